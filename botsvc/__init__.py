@@ -1,0 +1,1 @@
+"""The trading service, apart from its ways in and out (see the handlers package)."""

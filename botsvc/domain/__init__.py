@@ -1,0 +1,1 @@
+"""Markets, amounts, orders and events. No I/O."""

@@ -1,0 +1,1 @@
+"""The ports that services trade through, and an adapter for each exchange."""

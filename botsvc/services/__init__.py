@@ -1,0 +1,1 @@
+"""The operations that chat and webhooks share."""

@@ -1,0 +1,1 @@
+"""Alert bodies and chat lines, read into intents. No I/O."""

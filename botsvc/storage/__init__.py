@@ -1,0 +1,1 @@
+"""The tables, and a repository for each subject. Repositories are functions of a connection."""

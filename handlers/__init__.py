@@ -1,0 +1,1 @@
+"""Every way in or out for a person: the command line, Telegram and webhooks."""

@@ -1,0 +1,1 @@
+"""The unchanged service, run against the sandbox."""

@@ -1,0 +1,1 @@
+"""A router for each topic. A handler parses, calls one service and renders."""

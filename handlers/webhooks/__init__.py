@@ -1,0 +1,1 @@
+"""The routes that TradingView and exchanges call."""
