@@ -1,0 +1,165 @@
+"""The controls that every simulated exchange offers to tests and the demo."""
+
+import asyncio
+import random
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from decimal import Decimal
+from typing import ClassVar, Self
+from urllib.parse import urlsplit
+
+from botsvc.sandbox.exchanges.background import Background
+from botsvc.sandbox.exchanges.faults import Fault
+from botsvc.sandbox.exchanges.gateway import OPERATIONS, UNKNOWN, Gateway, RequestRecord, Route
+from botsvc.sandbox.exchanges.matching import MatchingEngine
+from botsvc.sandbox.exchanges.model import Amount, Side, SimAccount, SimOrder, Style
+from botsvc.sandbox.loopback import serve_on_loopback
+
+
+class ExchangeSim(ABC):
+    default_balances: ClassVar[Mapping[str, Amount]] = {"USDT": 10_000, "BTC": "0.5"}
+
+    def __init__(self, style: Style, engine: MatchingEngine, gateway: Gateway) -> None:
+        if style not in ("reference", "notes"):
+            raise ValueError(f"unknown style: {style}")
+        self.style = style
+        self._engine = engine
+        self._gateway = gateway
+        self._background = Background()
+        self._rest_servers = AsyncExitStack()
+        self._rest_urls: dict[str, str] = {}
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, str]:
+        """The environment variables that point the service at this simulator."""
+
+    @abstractmethod
+    def _rest_hosts(self) -> Mapping[str, list[Route]]:
+        """The routes of each of the exchange's REST hosts, by a name. Each gets a port of its own."""
+
+    @abstractmethod
+    def _pushing(self) -> AbstractAsyncContextManager[object]:
+        """Runs whatever carries the exchange's own messages: a stream, or callbacks."""
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[Self]:
+        async with self._pushing():
+            try:
+                await self._listen()
+                yield self
+            finally:
+                await self._rest_servers.aclose()
+                await self._background.stop()
+
+    @asynccontextmanager
+    async def offline(self) -> AsyncIterator[None]:
+        """REST refuses connections inside the block. Streams and callbacks carry on."""
+        await self._rest_servers.aclose()
+        try:
+            yield
+        finally:
+            await self._listen()
+
+    async def _listen(self) -> None:
+        for host, routes in self._rest_hosts().items():
+            port = urlsplit(self._rest_urls.get(host, "")).port or 0
+            server = serve_on_loopback(self._gateway.application(routes), port)
+            self._rest_urls[host] = await self._rest_servers.enter_async_context(server)
+
+    def open_account(self, balances: Mapping[str, Amount] | None = None) -> SimAccount:
+        return self._engine.open_account(self.default_balances if balances is None else balances)
+
+    def revoke(self, account: SimAccount) -> None:
+        account.revoked = True
+
+    def bid(self, symbol: str) -> Decimal:
+        return self._engine.prices.bid(symbol)
+
+    def ask(self, symbol: str) -> Decimal:
+        return self._engine.prices.ask(symbol)
+
+    def set_price(self, symbol: str, mid: Amount) -> None:
+        """Resting orders that now cross fill at their own limit."""
+        self._engine.set_price(self._engine.markets[symbol].symbol, Decimal(mid))
+
+    def set_liquidity(self, symbol: str, quantity: Amount | None) -> None:
+        """The most that one order takes in one match. None is no limit."""
+        self._engine.liquidity[self._engine.markets[symbol].symbol] = None if quantity is None else Decimal(quantity)
+
+    async def drift(self, seed: int, interval_seconds: float) -> None:
+        """Walks every price at random until cancelled."""
+        chance = random.Random(seed)
+        while True:
+            await asyncio.sleep(interval_seconds)
+            for symbol in self._engine.markets:
+                self.set_price(symbol, self._engine.prices.random_step(symbol, chance))
+
+    def fill(self, order: SimOrder, quantity: Amount | None = None) -> None:
+        """Fills a resting order at its limit, wherever the market is."""
+        if order.price is None:
+            raise ValueError(f"a market order never rests: {order}")
+        self._engine.fill(order, order.unfilled if quantity is None else Decimal(quantity), order.price, maker=True)
+
+    def place_elsewhere(
+        self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount | None = None
+    ) -> SimOrder:
+        """Places as the exchange's own app would. With no price, all of it fills at once."""
+        if price is not None:
+            order = self._engine.accept(account, symbol, side, Decimal(quantity), Decimal(price))
+            self._engine.match(order)
+            return order
+        touch = self._engine.prices.touch(symbol, side)
+        limit = None if self._engine.markets[symbol].takes_market_orders else touch
+        order = self._engine.accept(account, symbol, side, Decimal(quantity), limit)
+        self._engine.fill(order, order.quantity, touch, maker=False)
+        return order
+
+    def cancel_elsewhere(self, order: SimOrder) -> None:
+        self._engine.end(order, "cancelled")
+
+    def fail(self, operation: str, fault: Fault, times: int | None = 1, seconds: float = 0) -> None:
+        """Spoils the next requests that pass authentication and the rate limit. With times=None, all until heal()."""
+        if operation != "*" and operation not in OPERATIONS:
+            raise ValueError(f"unknown operation: {operation}")
+        self._gateway.faults.add(operation, fault, times, seconds)
+
+    def heal(self) -> None:
+        self._gateway.faults.heal()
+
+    @property
+    def requests(self) -> deque[RequestRecord]:
+        """The latest requests, oldest first, refused ones too."""
+        return self._gateway.requests
+
+    def count(self, operation: str | None = None) -> int:
+        """Counts from the start, also those that `requests` no longer holds."""
+        if operation is None:
+            return self._gateway.counts.total()
+        # A misspelt name would count 0, and so pass a test that expects no requests.
+        if operation != UNKNOWN and operation not in OPERATIONS:
+            raise ValueError(f"unknown operation: {operation}")
+        return self._gateway.counts[operation]
+
+    @property
+    def rate_limited(self) -> int:
+        """The 429s that callers earned, without those that fail() asked for."""
+        return self._gateway.rate_limited
+
+    @property
+    def rate_limit_per_second(self) -> int:
+        return self._gateway.rate_limit_per_second
+
+    @rate_limit_per_second.setter
+    def rate_limit_per_second(self, calls: int) -> None:
+        self._gateway.rate_limit_per_second = calls
+
+    @property
+    def clock_offset_seconds(self) -> float:
+        return self._gateway.clock.offset_seconds
+
+    @clock_offset_seconds.setter
+    def clock_offset_seconds(self, seconds: float) -> None:
+        self._gateway.clock.offset_seconds = seconds

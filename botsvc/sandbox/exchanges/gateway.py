@@ -1,0 +1,184 @@
+"""The way of every REST request: recorded, authenticated, rate limited, perhaps sabotaged, then answered."""
+
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass, field
+from email.utils import formatdate
+from functools import partial
+from typing import ClassVar
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.faults import Fault, FaultPlan
+from botsvc.sandbox.exchanges.model import SimAccount
+from botsvc.sandbox.exchanges.rate_limit import Limit, RateLimiter
+from botsvc.sandbox.exchanges.wire import Refusal, html_reply
+
+OPERATIONS = frozenset({"markets", "ticker", "book", "balances", "place", "cancel", "amend", "order", "list", "trades"})
+# The operation recorded for a path or method that the exchange does not serve.
+UNKNOWN = "unknown"
+REQUESTS_KEPT = 10_000
+
+
+@dataclass(frozen=True)
+class RequestRecord:
+    operation: str
+    method: str
+    path: str
+    key: str | None = field(repr=False)
+    body: str
+
+
+@dataclass(frozen=True)
+class SignedCall:
+    request: web.Request
+    body: bytes
+    account: SimAccount
+
+
+@dataclass(frozen=True)
+class PublicRoute:
+    path: str
+    operation: str
+    handler: Callable[[web.Request], Awaitable[web.Response]]
+    method: str = "GET"
+
+
+@dataclass(frozen=True)
+class SignedRoute:
+    method: str
+    path: str
+    operation: str
+    handler: Callable[[SignedCall], Awaitable[web.Response]]
+    calls_per_minute: int | None = None
+
+
+Route = PublicRoute | SignedRoute
+Action = Callable[[], Awaitable[web.Response]]
+
+
+class Gateway(ABC):
+    """Each exchange supplies its authentication and the wording of its errors."""
+
+    key_header: ClassVar[str]
+    requires_user_agent: ClassVar[bool] = False
+
+    def __init__(self, clock: Clock, rate_limit_per_second: int) -> None:
+        self.clock = clock
+        self.rate_limit_per_second = rate_limit_per_second
+        self.rate_limited = 0
+        self.faults = FaultPlan()
+        self.requests: deque[RequestRecord] = deque(maxlen=REQUESTS_KEPT)
+        self.counts: Counter[str] = Counter()
+        self._limiter = RateLimiter()
+
+    @abstractmethod
+    def authenticate(self, request: web.Request, body: bytes) -> SimAccount:
+        """Raises Refusal unless the request is properly signed."""
+
+    @abstractmethod
+    def too_many_requests(self, retry_after_seconds: float) -> web.Response: ...
+
+    @abstractmethod
+    def server_error(self) -> web.Response: ...
+
+    @abstractmethod
+    def no_such_order(self) -> web.Response: ...
+
+    @abstractmethod
+    def no_such_route(self, *, path_exists: bool) -> web.Response: ...
+
+    def application(self, routes: Iterable[Route]) -> web.Application:
+        app = web.Application(middlewares=[self._front_end])
+        for route in routes:
+            app.router.add_route(route.method, route.path, partial(self._serve, route))
+        return app
+
+    @web.middleware
+    async def _front_end(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        unrouted = request.match_info.http_exception
+        if unrouted is None:
+            response = await handler(request)
+        else:
+            self._record(UNKNOWN, request, await request.read())
+            response = self.no_such_route(path_exists=unrouted.status == 405)
+        response.headers["Date"] = formatdate(self.clock.now(), usegmt=True)
+        return response
+
+    async def _serve(self, route: Route, request: web.Request) -> web.Response:
+        body = await request.read()
+        self._record(route.operation, request, body)
+        try:
+            action = self._admit(route, request, body)
+        except Refusal as refusal:
+            return refusal.response
+        return await self._act_or_fail(route.operation, request, action)
+
+    def _record(self, operation: str, request: web.Request, body: bytes) -> None:
+        key = request.headers.get(self.key_header)
+        self.requests.append(RequestRecord(operation, request.method, request.path, key, body.decode(errors="replace")))
+        self.counts[operation] += 1
+
+    def _admit(self, route: Route, request: web.Request, body: bytes) -> Action:
+        if self.requires_user_agent and not request.headers.get("User-Agent"):
+            raise Refusal(html_reply("403 Forbidden", 403))
+        if isinstance(route, PublicRoute):
+            self._spend([Limit(f"address {request.remote}", self.rate_limit_per_second, 1)])
+            return partial(route.handler, request)
+        account = self.authenticate(request, body)
+        limits = [Limit(account.key, self.rate_limit_per_second, 1)]
+        if route.calls_per_minute:
+            limits.append(Limit(f"{account.key} {route.path}", route.calls_per_minute, 60))
+        self._spend(limits)
+        return partial(route.handler, SignedCall(request, body, account))
+
+    def _spend(self, limits: list[Limit]) -> None:
+        if not self._limiter.admit(limits):
+            self.rate_limited += 1
+            raise Refusal(self.too_many_requests(retry_after_seconds=1))
+
+    async def _act_or_fail(self, operation: str, request: web.Request, action: Action) -> web.Response:
+        planned = self.faults.take(operation)
+        if planned is None:
+            return await _act(action)
+        match planned.fault:
+            case Fault.DROP_BEFORE:
+                return _drop(request)
+            case Fault.ERROR_BEFORE:
+                return self.server_error()
+            case Fault.HTML_FORBIDDEN:
+                return html_reply("403 Forbidden", 403)
+            case Fault.RATE_LIMIT:
+                return self.too_many_requests(planned.seconds)
+            case Fault.NOT_FOUND:
+                return self.no_such_order()
+            case Fault.HANG_BEFORE:
+                await planned.hang()
+        response = await _act(action)
+        match planned.fault:
+            case Fault.DROP_AFTER:
+                return _drop(request)
+            case Fault.ERROR_AFTER:
+                return self.server_error()
+            case Fault.HTML_AFTER:
+                return html_reply("Down for maintenance", 200)
+            case Fault.HANG_AFTER:
+                await planned.hang()
+        return response
+
+
+async def _act(action: Action) -> web.Response:
+    try:
+        return await action()
+    except Refusal as refusal:
+        return refusal.response
+
+
+def _drop(request: web.Request) -> web.Response:
+    """aiohttp wants a response, and discards it when it finds the connection closed."""
+    if request.transport:
+        request.transport.close()
+    return web.Response()

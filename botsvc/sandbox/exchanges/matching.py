@@ -1,0 +1,150 @@
+"""Holds funds, fills orders and settles them. It knows no exchange's rules or wire format."""
+
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges.model import ZERO, Amount, Side, SimAccount, SimMarket, SimOrder, SimTrade, Status
+from botsvc.sandbox.exchanges.prices import Prices
+
+# Told of each change to an order, with the trade if a fill caused it.
+Listener = Callable[[SimOrder, SimTrade | None], None]
+
+
+class InsufficientFunds(Exception):
+    pass
+
+
+class MatchingEngine:
+    """Orders trade against the quoted prices, never against each other."""
+
+    def __init__(self, markets: Iterable[SimMarket], next_order_id: Callable[[], str]) -> None:
+        self.markets = {market.symbol: market for market in markets}
+        self.prices = Prices(self.markets.values())
+        self.liquidity: dict[str, Decimal | None] = dict.fromkeys(self.markets)
+        self.accounts: dict[str, SimAccount] = {}
+        self.listeners: list[Listener] = []
+        self._orders: dict[str, SimOrder] = {}
+        self._open: dict[str, SimOrder] = {}
+        self._next_order_id = next_order_id
+        self._trade_ids = itertools.count(700_001)
+
+    def open_account(self, balances: Mapping[str, Amount]) -> SimAccount:
+        account = SimAccount(defaultdict(Decimal, {asset: Decimal(total) for asset, total in balances.items()}))
+        self.accounts[account.key] = account
+        return account
+
+    def find(self, account: SimAccount, order_id: str) -> SimOrder | None:
+        order = self._orders.get(order_id)
+        return order if order and order.account is account else None
+
+    def accept(
+        self,
+        account: SimAccount,
+        symbol: str,
+        side: Side,
+        quantity: Decimal,
+        price: Decimal | None,
+        client_id: str | None = None,
+    ) -> SimOrder:
+        """Opens an order without matching it, as some exchanges answer between the two."""
+        order = SimOrder(
+            id=self._next_order_id(),
+            client_id=client_id,
+            account=account,
+            market=self.markets[symbol],
+            side=side,
+            quantity=quantity,
+            price=price,
+        )
+        self._require_funds(order, quantity, price)
+        account.orders.append(order)
+        if client_id is not None:
+            account.orders_by_client_id[client_id] = order
+        self._orders[order.id] = self._open[order.id] = order
+        self._changed(order)
+        return order
+
+    def amend(self, order: SimOrder, quantity: Decimal, price: Decimal) -> None:
+        """The quantity is the new total, counting what has filled."""
+        self._require_funds(order, quantity - order.filled, price)
+        order.quantity, order.price = quantity, price
+        self._changed(order)
+
+    def crosses(self, order: SimOrder) -> bool:
+        if order.price is None:
+            return True
+        touch = self.prices.touch(order.symbol, order.side)
+        return order.price >= touch if order.side == "buy" else order.price <= touch
+
+    def match(self, order: SimOrder) -> None:
+        """Takes what is on offer. The rest of a limit order rests, and that of a market order is cancelled."""
+        if order.status == "open" and self.crosses(order) and (quantity := self._available(order)):
+            self.fill(order, quantity, self.prices.touch(order.symbol, order.side), maker=False)
+        if order.status == "open" and order.price is None:
+            self.end(order, "cancelled")
+
+    def set_price(self, symbol: str, mid: Decimal) -> None:
+        self.prices.mids[symbol] = mid
+        for order in [order for order in self._open.values() if order.symbol == symbol]:
+            if order.price is not None and self.crosses(order) and (quantity := self._available(order)):
+                self.fill(order, quantity, order.price, maker=True)
+
+    def fill(self, order: SimOrder, quantity: Decimal, price: Decimal, *, maker: bool) -> None:
+        if order.status != "open" or not 0 < quantity <= order.unfilled:
+            raise ValueError(f"cannot fill {quantity} of {order}")
+        trade = SimTrade(id=next(self._trade_ids), order=order, quantity=quantity, price=price, maker=maker)
+        order.trades.append(trade)
+        order.account.trades.append(trade)
+        self._settle(trade, direction=1)
+        if not order.unfilled:
+            order.status = "filled"
+        self._changed(order, trade)
+
+    def end(self, order: SimOrder, status: Status) -> None:
+        if order.status != "open":
+            raise ValueError(f"already finished: {order}")
+        order.status = status
+        self._changed(order)
+
+    def reverse(self, order: SimOrder) -> None:
+        """Gives back what the fills moved. They stay on record."""
+        if order.status == "reversed":
+            raise ValueError(f"already reversed: {order}")
+        for trade in order.trades:
+            self._settle(trade, direction=-1)
+        order.status = "reversed"
+        self._changed(order)
+
+    def _available(self, order: SimOrder) -> Decimal:
+        liquidity = self.liquidity[order.symbol]
+        return order.unfilled if liquidity is None else min(liquidity, order.unfilled)
+
+    def _cost(self, order: SimOrder, quantity: Decimal, price: Decimal | None) -> Decimal:
+        if order.side == "sell":
+            return quantity
+        notional = quantity * (price or self.prices.ask(order.symbol))
+        return notional * (1 + order.market.fee_rate) if order.market.fee_in_quote else notional
+
+    def _require_funds(self, order: SimOrder, quantity: Decimal, price: Decimal | None) -> None:
+        if self._cost(order, quantity, price) > order.account.free(order.paying_asset) + order.held:
+            raise InsufficientFunds(order.paying_asset)
+
+    def _settle(self, trade: SimTrade, direction: int) -> None:
+        order = trade.order
+        bought = direction if order.side == "buy" else -direction
+        order.account.totals[order.market.coin] += bought * trade.quantity
+        order.account.totals[order.market.quote] -= bought * trade.notional
+        order.account.totals[trade.fee_asset] -= direction * trade.fee
+
+    def _changed(self, order: SimOrder, trade: SimTrade | None = None) -> None:
+        held = self._cost(order, order.unfilled, order.price) if order.status == "open" else ZERO
+        order.account.held[order.paying_asset] += held - order.held
+        order.held = held
+        order.updated_at = time.time()
+        if order.status != "open":
+            self._open.pop(order.id, None)
+        for listener in self.listeners:
+            listener(order, trade)
