@@ -1,0 +1,1 @@
+"""A simulated CoinDCX: spot REST and the private spot stream."""

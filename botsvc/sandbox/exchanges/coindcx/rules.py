@@ -1,0 +1,93 @@
+"""Reads a signed request's fields, and refuses what CoinDCX would."""
+
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges.coindcx.gateway import error
+from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS, Listing
+from botsvc.sandbox.exchanges.gateway import SignedCall
+from botsvc.sandbox.exchanges.model import Side, Style
+from botsvc.sandbox.exchanges.wire import ExponentNumber, Refusal, decode_object, plain, positive_amount, whole_number
+
+MAX_CLIENT_ID_LENGTH = 36
+MAX_BATCH = 10
+
+
+def broken_rule(message: str) -> Refusal:
+    return Refusal(error(400, message))
+
+
+class Fields:
+    def __init__(self, call: SignedCall, style: Style) -> None:
+        self._values = decode_object(call.request, call.body) or {}
+        self._style = style
+
+    def __contains__(self, name: str) -> bool:
+        return self._values.get(name) is not None
+
+    def invalid(self) -> Refusal:
+        """It does not say which field is at fault."""
+        return Refusal(error(422 if self._style == "notes" else 400, "Invalid Request"))
+
+    def text(self, name: str) -> str:
+        value = self._values.get(name)
+        if not isinstance(value, str) or not value:
+            raise self.invalid()
+        return value
+
+    def choice(self, name: str, *allowed: str) -> str:
+        if (value := self.text(name)) not in allowed:
+            raise self.invalid()
+        return value
+
+    def side(self) -> Side:
+        return "buy" if self.choice("side", "buy", "sell") == "buy" else "sell"
+
+    def listing(self, name: str = "market") -> Listing:
+        return LISTINGS[self.choice(name, *LISTINGS)]
+
+    def amount(self, name: str) -> Decimal:
+        value = self._values.get(name)
+        amount = positive_amount(value)
+        if amount is None or (self._style == "notes" and isinstance(value, str | ExponentNumber)):
+            raise self.invalid()
+        return amount
+
+    def integer(self, name: str, default: int, least: int = 0) -> int:
+        value = whole_number(self._values[name]) if name in self else default
+        if value is None or value < least:
+            raise self.invalid()
+        return value
+
+    def batch(self, name: str) -> list[str]:
+        ids = self._values.get(name)
+        if not isinstance(ids, list) or not 0 < len(ids) <= MAX_BATCH or not all(isinstance(i, str) for i in ids):
+            raise self.invalid()
+        return ids
+
+
+def check_client_id(call: SignedCall, client_id: str) -> None:
+    if len(client_id) > MAX_CLIENT_ID_LENGTH:
+        raise broken_rule(f"client_order_id is longer than {MAX_CLIENT_ID_LENGTH} characters")
+    if client_id in call.account.orders_by_client_id:
+        raise broken_rule("client_order_id has already been used")
+
+
+def check_order(listing: Listing, quantity: Decimal, price: Decimal | None, touch: Decimal) -> None:
+    """A market order has no price, and is valued at the touch."""
+    if not listing.active:
+        raise broken_rule("Market is not active")
+    if price is None and not listing.lists_market_orders:
+        raise broken_rule("Order type not allowed")
+    most = listing.max_quantity_market if price is None else listing.max_quantity
+    if not listing.min_quantity <= quantity <= most:
+        raise broken_rule(f"Quantity should be between {plain(listing.min_quantity)} and {plain(most)}")
+    if quantity != round(quantity, listing.quantity_precision):
+        raise broken_rule(f"{listing.coin} precision should be {listing.quantity_precision}")
+    if quantity % listing.step:
+        raise broken_rule(f"Quantity should be a multiple of {plain(listing.step)}")
+    if price is not None and not listing.min_price <= price <= listing.max_price:
+        raise broken_rule(f"Price should be between {plain(listing.min_price)} and {plain(listing.max_price)}")
+    if price is not None and price % listing.price_step:
+        raise broken_rule(f"{listing.quote} precision should be {listing.price_precision}")
+    if quantity * (price or touch) < listing.min_notional:
+        raise broken_rule(f"Minimum order value is {plain(listing.min_notional)} {listing.quote}")
