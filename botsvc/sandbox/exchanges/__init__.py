@@ -1,0 +1,9 @@
+"""Simulated exchanges that speak their wire protocols on loopback."""
+
+from botsvc.sandbox.exchanges.base import ExchangeSim
+from botsvc.sandbox.exchanges.bitdax.sim import BitdaxSim
+from botsvc.sandbox.exchanges.coindcx.sim import CoinDcxSim
+from botsvc.sandbox.exchanges.faults import Fault
+from botsvc.sandbox.exchanges.model import SimAccount, SimOrder
+
+__all__ = ["BitdaxSim", "CoinDcxSim", "ExchangeSim", "Fault", "SimAccount", "SimOrder"]

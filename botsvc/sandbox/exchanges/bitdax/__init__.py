@@ -1,0 +1,1 @@
+"""A simulated BitDAX: REST and order callbacks."""

@@ -1,0 +1,64 @@
+"""Puts the simulated BitDAX together."""
+
+import itertools
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+
+from botsvc.sandbox.exchanges.base import ExchangeSim
+from botsvc.sandbox.exchanges.bitdax.account_routes import AccountRoutes
+from botsvc.sandbox.exchanges.bitdax.callbacks import Callbacks
+from botsvc.sandbox.exchanges.bitdax.gateway import PREFIX, BitdaxGateway
+from botsvc.sandbox.exchanges.bitdax.market_routes import MarketRoutes
+from botsvc.sandbox.exchanges.bitdax.markets import PAIRS
+from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
+from botsvc.sandbox.exchanges.bitdax.views import Views
+from botsvc.sandbox.exchanges.gateway import Route
+from botsvc.sandbox.exchanges.matching import MatchingEngine
+from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, Style
+
+FIRST_ORDER_ID = 52_001
+
+
+class BitdaxSim(ExchangeSim):
+    def __init__(self, style: Style = "notes") -> None:
+        numbers = itertools.count(FIRST_ORDER_ID)
+        engine = MatchingEngine(PAIRS.values(), lambda: str(next(numbers)))
+        gateway = BitdaxGateway(style, engine.accounts)
+        super().__init__(style, engine, gateway)
+        views = Views(style, gateway.clock)
+        self._callbacks = Callbacks(style, gateway.clock, views)
+        engine.listeners.append(self._callbacks.publish)
+        self._queue = OrderQueue(engine, self._background)
+        self._market_routes = MarketRoutes(style, engine, gateway.clock)
+        self._account_routes = AccountRoutes(style, engine, views, self._queue)
+
+    @property
+    def settings(self) -> dict[str, str]:
+        return {"BITDAX_API_URL": self._rest_urls["api"] + PREFIX}
+
+    @property
+    def match_delay_seconds(self) -> float:
+        """How long after the reply an order is matched or cancelled."""
+        return self._queue.delay_seconds
+
+    @match_delay_seconds.setter
+    def match_delay_seconds(self, seconds: float) -> None:
+        self._queue.delay_seconds = seconds
+
+    @property
+    def callback_statuses(self) -> list[int]:
+        """One for each callback that was answered."""
+        return self._callbacks.statuses
+
+    def callback_headers(self, account: SimAccount, age_seconds: float = 0) -> dict[str, str]:
+        return self._callbacks.headers(account, age_seconds)
+
+    def reverse(self, order: SimOrder) -> None:
+        """Undoes an order, as an administrator can. No callback tells of it."""
+        self._engine.reverse(order)
+
+    def _rest_hosts(self) -> Mapping[str, list[Route]]:
+        return {"api": self._market_routes.routes() + self._account_routes.routes()}
+
+    def _pushing(self) -> AbstractAsyncContextManager[object]:
+        return self._callbacks.running()

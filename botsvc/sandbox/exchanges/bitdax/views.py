@@ -1,0 +1,67 @@
+"""Orders as BitDAX shows them. By its reference, each route shows other fields."""
+
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges.bitdax.markets import DECIMALS, pair_name
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.model import ZERO, Side, SimOrder, Style
+from botsvc.sandbox.exchanges.wire import Json
+
+STATES = {"open": 0, "filled": 1, "cancelled": 2, "reversed": 3}
+# Indexed by the `operation` field.
+SIDES: tuple[Side, Side] = ("buy", "sell")
+LIMIT_TYPE = 0
+
+
+class Views:
+    def __init__(self, style: Style, clock: Clock) -> None:
+        self._notes = style == "notes"
+        self._clock = clock
+
+    def listed(self, order: SimOrder) -> Json:
+        return self._common(order) | {
+            "quantity_left": self._amount(order.unfilled),
+            "vwap": self._amount(ZERO if order.status == "open" else order.average_price),
+            "created": self._clock.milliseconds(order.created_at),
+            "updated": self._clock.milliseconds(order.updated_at),
+        }
+
+    def placed(self, order: SimOrder) -> Json:
+        if self._notes:
+            return self.listed(order)
+        return self._common(order) | {"quantity_left": self._amount(order.unfilled)}
+
+    def details(self, order: SimOrder) -> Json:
+        return self.listed(order) if self._notes else self._common(order) | {"matches": self._matches(order)}
+
+    def callback(self, order: SimOrder) -> Json:
+        return self.listed(order) | {
+            "matches": self._matches(order),
+            "otc_percent": None,
+            "otc_limit": None,
+            "data": {"special_data": {"limit": None, "percent": None}},
+        }
+
+    def _common(self, order: SimOrder) -> Json:
+        return {
+            "id": int(order.id),
+            "pair": pair_name(order.market),
+            "type": LIMIT_TYPE,
+            "operation": SIDES.index(order.side),
+            "state": STATES[order.status],
+            "executed": bool(order.trades),
+            "quantity": self._amount(order.quantity),
+            "price": self._amount(order.price or ZERO),
+        }
+
+    def _matches(self, order: SimOrder) -> list[Json]:
+        price_field = "price" if self._notes else "order_price"
+        return [
+            {"id": trade.id, "quantity": self._amount(trade.quantity), price_field: self._amount(trade.price)}
+            for trade in order.trades
+        ]
+
+    def _amount(self, value: Decimal) -> Decimal | str:
+        """As text, zero comes out as "0E-8", as it does from BitDAX."""
+        rounded = round(value, DECIMALS)
+        return rounded if self._notes else str(rounded)
