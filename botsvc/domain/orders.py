@@ -1,0 +1,164 @@
+"""Orders, what exchanges report of them, and how a report moves an order on."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from decimal import Decimal
+from enum import StrEnum
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import Side
+from botsvc.domain.markets import Pair
+
+
+class Style(StrEnum):
+    MARKET = "market"
+    LIMIT = "limit"
+    # A limit priced through the book in place of a market order; what is left is cancelled.
+    CROSSING = "crossing"
+    # A stop, OTC or other order that was placed elsewhere.
+    OTHER = "other"
+
+
+class Origin(StrEnum):
+    CHAT = "chat"
+    ALERT = "alert"
+    ELSEWHERE = "elsewhere"
+
+
+class State(StrEnum):
+    SENDING = "sending"
+    NOT_SENT = "not_sent"
+    UNKNOWN = "unknown"
+    # The user's word on an unknown order. The exchange's own answer still overrides it.
+    PRESUMED_PLACED = "presumed_placed"
+    PRESUMED_ABSENT = "presumed_absent"
+    OPEN = "open"
+    PART_FILLED = "part_filled"
+    # Once open, and now the exchange keeps saying that there is no such order.
+    MISSING = "missing"
+    FILLED = "filled"
+    CANCELLED = "cancelled"
+    REJECTED = "rejected"
+    REVERSED = "reversed"
+
+
+RESTING = frozenset({State.OPEN, State.PART_FILLED})
+LIVE = RESTING | {State.SENDING, State.UNKNOWN}
+IN_DOUBT = frozenset({State.UNKNOWN, State.PRESUMED_PLACED, State.PRESUMED_ABSENT})
+_ENDED = frozenset({State.FILLED, State.CANCELLED, State.REJECTED, State.REVERSED})
+_REPORTED = RESTING | _ENDED
+
+TRANSITIONS: dict[State, frozenset[State]] = {
+    State.SENDING: _REPORTED | {State.NOT_SENT, State.UNKNOWN},
+    State.NOT_SENT: _REPORTED,
+    State.UNKNOWN: _REPORTED | {State.PRESUMED_PLACED, State.PRESUMED_ABSENT},
+    State.PRESUMED_PLACED: _REPORTED,
+    State.PRESUMED_ABSENT: _REPORTED,
+    State.OPEN: _ENDED | {State.PART_FILLED, State.MISSING},
+    State.PART_FILLED: _ENDED | {State.MISSING},
+    State.MISSING: _REPORTED,
+    State.CANCELLED: frozenset({State.FILLED, State.REVERSED}),
+    State.REJECTED: frozenset({State.FILLED}),
+    State.FILLED: frozenset({State.REVERSED}),
+    State.REVERSED: frozenset(),
+}
+
+# When an order of ours can have been created on the exchange, counted from when it was stored.
+_EARLIEST = timedelta(seconds=-5)
+_LATEST = timedelta(minutes=5)
+
+
+@dataclass(frozen=True)
+class OrderReport:
+    """An exchange's word on one order, from a reply, a stream or a poll. Amounts are totals so far."""
+
+    exchange_id: str
+    pair: Pair
+    side: Side
+    style: Style
+    state: State
+    quantity: Decimal
+    price: Decimal | None
+    filled: Decimal
+    average_price: Decimal | None = None
+    # In the pair's quote currency.
+    fee: Decimal | None = None
+    fee_percent: Decimal | None = None
+    client_id: str | None = None
+    # Both by our clock.
+    created_at: datetime | None = None
+    updated_at: datetime | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    id: int
+    account_id: int
+    pair: Pair
+    side: Side
+    style: Style
+    state: State
+    origin: Origin
+    quantity: Decimal
+    price: Decimal | None
+    created_at: datetime
+    client_id: str | None = None
+    exchange_id: str | None = None
+    hook_name: str | None = None
+    note: str | None = None
+    filled: Decimal = ZERO
+    # Some exchanges give a fill's price only later: `priced` is the part of `filled` that `priced_value` covers.
+    priced: Decimal = ZERO
+    priced_value: Decimal = ZERO
+    fee: Decimal | None = None
+    fee_percent: Decimal | None = None
+    reported_at: datetime | None = None
+    # From this time on, the service cancels what is left, until the exchange confirms it.
+    cancel_at: datetime | None = None
+    cancel_asked: bool = False
+
+    @property
+    def remaining(self) -> Decimal:
+        return max(ZERO, self.quantity - self.filled)
+
+    @property
+    def average_price(self) -> Decimal | None:
+        return self.priced_value / self.priced if self.priced and self.priced == self.filled else None
+
+    def can_become(self, state: State) -> bool:
+        return state in TRANSITIONS[self.state]
+
+    def resembles(self, report: OrderReport) -> bool:
+        """Whether a report that carries no client id could be about this order."""
+        return (
+            (report.pair, report.side, report.quantity) == (self.pair, self.side, self.quantity)
+            and (report.style is Style.MARKET if self.price is None else report.price == self.price)
+            and (report.created_at is None or _EARLIEST <= report.created_at - self.created_at <= _LATEST)
+        )
+
+
+def advance(order: Order, report: OrderReport) -> Order:
+    """The order after a report. Reports may repeat and come in any order: nothing here moves backward."""
+    filled = max(order.filled, report.filled)
+    after = replace(order, exchange_id=report.exchange_id, filled=filled)
+
+    if report.average_price is not None and report.filled == filled > order.priced:
+        after = replace(after, priced=report.filled, priced_value=report.filled * report.average_price)
+    if report.fee is not None and report.filled and report.fee > (order.fee or ZERO):
+        after = replace(after, fee=report.fee)
+    if order.fee_percent is None:
+        after = replace(after, fee_percent=report.fee_percent)
+
+    stale = report.filled < order.filled or (
+        order.reported_at is not None and report.updated_at is not None and report.updated_at < order.reported_at
+    )
+    if not stale and order.state not in _ENDED:
+        price = report.price if order.price is not None and report.price is not None else order.price
+        after = replace(after, quantity=report.quantity, price=price)
+
+    state = State.PART_FILLED if report.state is State.OPEN and filled else report.state
+    if order.can_become(state):
+        after = replace(after, state=state)
+    if after != order and not stale and report.updated_at is not None:
+        after = replace(after, reported_at=report.updated_at)
+    return after

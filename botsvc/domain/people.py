@@ -1,0 +1,61 @@
+"""Users, their accounts and their hooks."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from enum import StrEnum
+
+
+class Admission(StrEnum):
+    """How a user got in. The first two make an admin."""
+
+    SETTING = "setting"
+    CLAIM = "claim"
+    INVITE = "invite"
+
+
+@dataclass(frozen=True)
+class User:
+    # The Telegram user id, which is also the id of their private chat.
+    id: int
+    name: str
+    admission: Admission
+    revoked: bool
+    paused: bool
+    # Whether they have blocked the bot; their messages then wait.
+    unreachable: bool
+    default_account_id: int | None
+
+    @property
+    def is_admin(self) -> bool:
+        return self.admission is not Admission.INVITE
+
+
+class Health(StrEnum):
+    OK = "ok"
+    BLIND = "blind"
+    KEY_REFUSED = "key_refused"
+
+
+@dataclass(frozen=True)
+class AccountLabel:
+    name: str
+    exchange_title: str
+
+
+@dataclass(frozen=True)
+class Account:
+    id: int
+    user_id: int
+    exchange: str
+    name: str
+    health: Health
+    linked_at: datetime
+    has_callback: bool
+
+
+@dataclass(frozen=True)
+class Hook:
+    id: int
+    user_id: int
+    name: str
+    account_ids: tuple[int, ...]

@@ -1,0 +1,182 @@
+"""From an intent to an order that the market's rules allow."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+
+from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import Intent, Measure, Price, Side, Size
+from botsvc.domain.markets import Market, Pair, Quote
+from botsvc.domain.orders import Style
+
+_DOLLARS = frozenset({"USDT", "USDC", "USD"})
+
+
+@dataclass(frozen=True)
+class Plan:
+    pair: Pair
+    side: Side
+    style: Style
+    quantity: Decimal
+    # The limit that is sent; None for a market order.
+    price: Decimal | None
+    # The best opposite price when the plan was made, where it was known.
+    market_price: Decimal | None
+
+    @property
+    def expected_price(self) -> Decimal | None:
+        return self.price if self.style is Style.LIMIT else self.market_price
+
+    @property
+    def value(self) -> Decimal | None:
+        return None if self.expected_price is None else self.quantity * self.expected_price
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a plan is made from, beside the intent."""
+
+    exchange_title: str
+    market: Market
+    slippage_percent: Decimal
+    # Kept back from a buy of everything, where the fee is charged on top.
+    fee_reserve_percent: Decimal = ZERO
+    quote: Quote | None = None
+    # What is free of the asset that the order spends; None when it was not looked up.
+    free: Decimal | None = None
+
+
+def spent_asset(pair: Pair, side: Side) -> str:
+    return pair.quote if side is Side.BUY else pair.base
+
+
+def needs_quote(intent: Intent, market: Market) -> bool:
+    """False when the order can go out although the exchange gives no price."""
+    if intent.limit is not None:
+        return False
+    size = intent.size
+    in_coins = _measure(size, market.pair) is Measure.COINS
+    return not (in_coins and market.takes_market_order(round_down(size.amount, market.quantity_step)))
+
+
+def make_plan(intent: Intent, given: Conditions) -> Plan:
+    market, side = given.market, intent.side
+    if not market.active:
+        raise Refusal(f"{given.exchange_title} has stopped trading in {market.pair.symbol}.")
+    best = None if given.quote is None else given.quote.ask if side is Side.BUY else given.quote.bid
+
+    if intent.limit is not None:
+        price = limit_price(intent.limit, side, market)
+        plan = Plan(market.pair, side, Style.LIMIT, _quantity(intent, given, price, price), price, best)
+    elif best is not None:
+        plan = _at_market(intent, given, best)
+    elif not needs_quote(intent, market):
+        plan = Plan(market.pair, side, Style.MARKET, round_down(intent.size.amount, market.quantity_step), None, None)
+    else:
+        others = "sellers" if side is Side.BUY else "buyers"
+        raise Refusal(
+            f"{given.exchange_title} shows no {others} of {market.pair.symbol} right now, so there is no market "
+            "price. Give a limit price instead."
+        )
+    check_rules(given.exchange_title, market, plan.quantity, plan.price, plan.expected_price)
+    _check_funds(plan, given)
+    return plan
+
+
+def limit_price(price: Price, side: Side, market: Market) -> Decimal:
+    """Rounded to the side that is no worse for the user."""
+    if price.unit is not None and not _is_unit(price.unit, market.pair.quote):
+        raise Refusal(f"{market.pair.symbol} is priced in {market.pair.quote}, not in {price.unit}.")
+    return (round_down if side is Side.BUY else round_up)(price.amount, market.price_step)
+
+
+def check_rules(title: str, market: Market, quantity: Decimal, limit: Decimal | None, price: Decimal | None) -> None:
+    """`limit` is the price that is sent, and `price` the one that the order is expected to fill at."""
+    base, quote = market.pair.base, market.pair.quote
+    lowest = max(market.min_price, market.price_step)
+    if limit is not None and limit < lowest:
+        raise Refusal(f"The lowest price that {title} takes for {base} is {exact(lowest)} {quote}.")
+    if limit is not None and market.max_price is not None and limit > market.max_price:
+        raise Refusal(f"The highest price that {title} takes for {base} is {exact(market.max_price)} {quote}.")
+
+    # An exchange values a limit order at its limit, even one that fills at a better price.
+    valued_at = limit or price
+    by_value = market.min_value / valued_at if valued_at else ZERO
+    smallest = round_up(max(market.min_quantity, market.quantity_step, by_value), market.quantity_step)
+    if quantity < smallest:
+        if valued_at and quantity and quantity * valued_at < market.min_value:
+            cause = (
+                f"{exact(quantity)} {base} is worth {money(quantity * valued_at)} {quote}, "
+                f"and {title} needs at least {exact(market.min_value)} {quote}."
+            )
+        else:
+            cause = f"That is less {base} than {title} trades."
+        raise Refusal(f"{cause} The smallest order is {plain(smallest)} {base}.")
+    if market.max_quantity is not None and quantity > market.max_quantity:
+        raise Refusal(f"{title} takes at most {exact(market.max_quantity)} {base} in one order. Split it.")
+
+
+def _at_market(intent: Intent, given: Conditions, best: Decimal) -> Plan:
+    market, side = given.market, intent.side
+    slack = given.slippage_percent / HUNDRED
+    if side is Side.BUY:
+        cap = max(round_down(best * (ONE + slack), market.price_step), round_up(best, market.price_step))
+    else:
+        cap = min(round_up(best * (ONE - slack), market.price_step), round_down(best, market.price_step))
+    worst = cap if side is Side.BUY else best
+
+    quantity = _quantity(intent, given, best, worst)
+    if market.takes_market_order(quantity):
+        return Plan(market.pair, side, Style.MARKET, quantity, None, best)
+    # Sized at the cap, so that a buy by value can never spend more than was asked.
+    return Plan(market.pair, side, Style.CROSSING, _quantity(intent, given, worst, worst), cap, best)
+
+
+def _quantity(intent: Intent, given: Conditions, price: Decimal, worst_price: Decimal) -> Decimal:
+    size, pair = intent.size, given.market.pair
+    if not price:
+        return ZERO
+    measure = _measure(size, pair)
+    if measure is Measure.COINS:
+        coins = size.amount
+    elif measure is Measure.VALUE:
+        coins = size.amount / price
+    elif not given.free:
+        raise Refusal(f"The account has no free {spent_asset(pair, intent.side)}. See /balance and /orders.")
+    elif intent.side is Side.SELL:
+        coins = given.free * size.amount / HUNDRED
+    else:
+        affordable = given.free / (ONE + given.fee_reserve_percent / HUNDRED) / worst_price
+        coins = min(given.free * size.amount / HUNDRED / price, affordable)
+    return round_down(coins, given.market.quantity_step)
+
+
+def _measure(size: Size, pair: Pair) -> Measure:
+    if size.unit is None:
+        return size.measure
+    if _is_unit(size.unit, pair.quote) and size.measure is not Measure.COINS:
+        return Measure.VALUE
+    if size.unit == pair.base and size.measure is not Measure.VALUE:
+        return Measure.COINS
+    raise Refusal(
+        f"{size} does not fit {pair.symbol}. Give a number of coins in {pair.base}, or a value in {pair.quote}."
+    )
+
+
+def _is_unit(unit: str, asset: str) -> bool:
+    return unit == asset or (unit == "$" and asset in _DOLLARS)
+
+
+def _check_funds(plan: Plan, given: Conditions) -> None:
+    if given.free is None:
+        return
+    asset = spent_asset(plan.pair, plan.side)
+    if plan.side is Side.SELL:
+        if plan.quantity > given.free:
+            advice = " Use the size “all” to sell what there is." if given.free else ""
+            raise Refusal(f"That sells {exact(plan.quantity)} {asset}, and {exact(given.free)} is free.{advice}")
+    elif (price := plan.price or plan.market_price) and plan.quantity * price > given.free:
+        raise Refusal(
+            f"That needs {money(plan.quantity * price)} {asset}, and {money(given.free)} is free. "
+            "Use a smaller size, or a share such as 50%."
+        )
