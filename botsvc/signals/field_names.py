@@ -1,0 +1,81 @@
+"""Which of an alert's keys are read, which are ignored, and which stop it."""
+
+import re
+from difflib import get_close_matches
+
+from botsvc.domain.errors import Refusal, quoted
+from botsvc.signals.text import fold
+
+_READ = {
+    "action": ("side", "order_action"),
+    "symbol": ("ticker", "pair", "market", "instrument"),
+    "quantity": ("qty", "contracts", "order_contracts", "size"),
+    "quote": ("value", "notional", "quote_quantity", "quote_qty", "quote_amount"),
+    "percent": ("pct", "percentage"),
+    "order_type": ("type",),
+    "limit_price": ("limit",),
+    "price": ("order_price",),
+    "fired_at": ("timenow",),
+    "time": ("timestamp",),
+    "interval": ("timeframe",),
+    "signal_id": (),
+    "note": ("comment",),
+    "reduce_only": (),
+}
+# These change the trade. Trading without them would be a guess.
+_UNSUPPORTED = {
+    "stop_loss": ("sl", "stop", "stop_price", "trigger_price"),
+    "take_profit": ("tp", "target"),
+    "trail": ("trailing_stop",),
+    "leverage": ("lev",),
+    "risk": (),
+    "position": ("position_size", "market_position", "market_position_size"),
+    "prev_position": (),
+    "account": ("accounts",),
+    "sentiment": (),
+    "quantity_type": (),
+    "price_type": (),
+    "strategy_info": (),
+    "order": ("orders",),
+    "max_lag": (),
+    "expires_at": (),
+    "time_in_force": ("tif", "post_only"),
+    "test": ("dry_run", "paper"),
+}
+_CHART_DATA = (
+    "open", "high", "low", "close", "volume", "exchange", "id", "order_id", "strategy", "name", "message", "text",
+    "bar_time", "currency", "base_currency", "signal", "source", "description",
+)  # fmt: skip
+_TRADE_WORDS = re.compile("stop|profit|trail|leverage|margin|position|quantity|qty|size|amount|limit|risk|percent")
+
+
+def _squeeze(key: str) -> str:
+    return re.sub(r"[\s_.-]", "", fold(key)).lower()
+
+
+def _index(table: dict[str, tuple[str, ...]]) -> dict[str, str]:
+    return {_squeeze(spelling): field for field, others in table.items() for spelling in (field, *others)}
+
+
+_READ_INDEX, _UNSUPPORTED_INDEX = _index(_READ), _index(_UNSUPPORTED)
+_KNOWN = _READ_INDEX | _UNSUPPORTED_INDEX
+_IGNORED = frozenset(map(_squeeze, _CHART_DATA))
+
+
+def field_for(key: str) -> str | None:
+    """The field that a key stands for, or None for one that cannot change the trade."""
+    squeezed = _squeeze(key)
+    if squeezed in _READ_INDEX:
+        return _READ_INDEX[squeezed]
+    if squeezed in _IGNORED:
+        return None
+    if squeezed == "amount":
+        raise Refusal("“amount” could be coins or a value. Call it “quantity” for coins, or “quote” for a value.")
+    if squeezed not in _UNSUPPORTED_INDEX and (near := get_close_matches(squeezed[:40], _KNOWN, n=1, cutoff=0.8)):
+        raise Refusal(f"There is no field {quoted(key)}. Did you mean “{_KNOWN[near[0]]}”?")
+    if squeezed in _UNSUPPORTED_INDEX or _TRADE_WORDS.search(squeezed):
+        raise Refusal(
+            f"This version does not support {quoted(key)}, and will not trade as if it were not there. "
+            "Remove it to trade without it."
+        )
+    return None
