@@ -1,0 +1,152 @@
+"""Every setting and its default. They come from the environment or `.env`, prefixed BOTSVC_."""
+
+import io
+import ipaddress
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
+
+from dotenv.parser import parse_stream
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
+from pydantic import field_validator as validates
+
+from botsvc.errors import StartupError
+from botsvc.signals.text import decode, fold, tidy
+from botsvc.vault import decode_master_key
+
+PREFIX = "BOTSVC_"
+_SECRETS = ("telegram_token", "master_key", "database_url")
+
+
+def _web_address(text: str) -> str:
+    try:
+        parts = urlsplit(text)
+        usable = parts.scheme in ("http", "https", "ws", "wss") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or re.search(r"[\s?#]", text):
+        raise ValueError("must be an address like https://bot.example.com")
+    return parts.geturl().rstrip("/")
+
+
+Url = Annotated[str, AfterValidator(_web_address)]
+_AnyCase = BeforeValidator(lambda text: text.lower())
+_DecimalComma = BeforeValidator(lambda text: str(text).removesuffix("%").strip().replace(",", "."))
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, hide_input_in_errors=True)
+
+    telegram_token: SecretStr | None = None
+    telegram_mode: Annotated[Literal["polling", "webhook"], _AnyCase] = "polling"
+    admins: tuple[int, ...] = ()
+    data_dir: Annotated[Path, AfterValidator(Path.expanduser)] = Path("data")
+    database_url: SecretStr | None = None
+    master_key: SecretStr | None = None
+    host: str = "127.0.0.1"
+    port: int = Field(8080, ge=0, le=65535)
+    public_url: Url | None = None
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], _AnyCase] = "info"
+    # How far through the book a crossing limit is priced, and how long its remainder may rest.
+    slippage_percent: Annotated[Decimal, _DecimalComma] = Field(Decimal("0.5"), gt=0, le=10)
+    crossing_seconds: Annotated[float, _DecimalComma] = Field(5, gt=0, le=60)
+
+    telegram_api_url: Url = "https://api.telegram.org"
+    coindcx_api_url: Url = "https://api.coindcx.com"
+    coindcx_public_url: Url = "https://public.coindcx.com"
+    coindcx_spot_stream_url: Url = "https://stream-spot.coindcx.com"
+    bitdax_api_url: Url = "https://bitdax.co/api/public/v1"
+
+    @validates("telegram_token")
+    @classmethod
+    def _check_token(cls, token: SecretStr) -> SecretStr:
+        if not re.fullmatch(r"[0-9]+:[A-Za-z0-9_-]+", token.get_secret_value()):
+            raise ValueError("must be the token from @BotFather: digits, a colon, then letters and digits")
+        return token
+
+    @validates("master_key")
+    @classmethod
+    def _check_master_key(cls, key: SecretStr) -> SecretStr:
+        decode_master_key(key.get_secret_value())
+        return key
+
+    @validates("admins", mode="before")
+    @classmethod
+    def _split_admins(cls, text: str) -> list[int]:
+        ids = re.findall(r"[^\s,;\[\]\"']+", fold(text))
+        if not all(re.fullmatch(r"[1-9][0-9]{0,15}", user_id) for user_id in ids):
+            raise ValueError("must be numeric Telegram user ids separated by commas, not @names")
+        return [int(user_id) for user_id in ids]
+
+
+def is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def load_settings(environment: Mapping[str, str], env_file: Path | None = None) -> Settings:
+    """The environment wins over the file. A blank value counts as not set."""
+    values: dict[str, Any] = _named(_read_env_file(env_file)) if env_file and env_file.is_file() else {}
+    values |= _named(environment)
+    try:
+        return Settings(**values)
+    except ValidationError as error:
+        faults = [
+            f"{PREFIX}{str(fault['loc'][0]).upper()} "
+            + re.sub(r"^Value error, |^(Input|Value) (?=should)", "", fault["msg"]).partition(", unable to")[0]
+            for fault in error.errors()
+        ]
+        raise StartupError("; ".join(faults) + ".") from None
+
+
+def _named(source: Mapping[str, str]) -> dict[str, str]:
+    """One source's settings by field name, with each _FILE form read."""
+    values = {
+        name.upper().removeprefix(PREFIX).lower(): value
+        for name, raw in source.items()
+        if name.upper().startswith(PREFIX) and (value := _unquoted(raw))
+    }
+    for secret in _SECRETS:
+        if (path := values.pop(f"{secret}_file", None)) is None:
+            continue
+        name = PREFIX + secret.upper()
+        if secret in values:
+            raise StartupError(f"Both {name} and {name}_FILE are set. Keep one.")
+        values[secret] = _unquoted(_read(Path(path).expanduser(), f"The file that {name}_FILE names"))
+    # Other names are let through, since Kubernetes adds its own; but a typo must not fall back to a default.
+    known = [*Settings.model_fields, *(f"{secret}_file" for secret in _SECRETS)]
+    for name in values.keys() - known:
+        if near := get_close_matches(name, known, n=1, cutoff=0.9):
+            raise StartupError(f"There is no setting {PREFIX}{name.upper()}. Did you mean {PREFIX}{near[0].upper()}?")
+    return values
+
+
+def _unquoted(raw: str) -> str:
+    # docker --env-file keeps quotes, and word processors curl them.
+    text = tidy(raw)
+    return text[1:-1].strip() if len(text) > 1 and text[0] in "\"'“‘" and text[-1] in "\"'”’" else text
+
+
+def _read(path: Path, what: str) -> str:
+    try:
+        return tidy(decode(path.read_bytes()))
+    except OSError as error:
+        raise StartupError(f"{what} cannot be read: {error.strerror}.") from None
+
+
+def _read_env_file(path: Path) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for binding in parse_stream(io.StringIO(_read(path, str(path)))):
+        if (binding.error or (binding.key and binding.value is None)) and PREFIX in binding.original.string.upper():
+            name = re.findall(rf"{PREFIX}[A-Z_]*", binding.original.string.upper())[0]
+            raise StartupError(f"The line for {name} in {path} is not in the form NAME=value.")
+        if binding.key and binding.value is not None:
+            values[binding.key] = binding.value
+    return values

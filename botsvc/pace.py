@@ -1,0 +1,35 @@
+"""How often the service looks, and how long it waits. Tests shrink these; operators have no need to."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Pace:
+    # Polls: behind a healthy stream, with no stream, and while an order is expected to change at any moment.
+    streaming_idle_seconds: float = 30
+    streaming_open_seconds: float = 10
+    polling_idle_seconds: float = 10
+    polling_open_seconds: float = 3
+    eager_seconds: float = 1
+    # Looking for resting orders that were placed elsewhere costs more requests than a poll.
+    sweep_seconds: float = 60
+    blind_after_seconds: float = 60
+    missing_after_seconds: float = 600
+    refused_key_recheck_seconds: float = 900
+    # Failures are retried after this, doubling up to the cap.
+    retry_seconds: float = 0.5
+    retry_cap_seconds: float = 30
+    # A stream's hint waits this long for the full report that usually follows it.
+    hint_seconds: float = 0.2
+    request_timeout_seconds: float = 8
+    # An order waits longer for its reply, because giving up makes it unknown.
+    placing_timeout_seconds: float = 20
+    # Telegram takes about one message a second in each chat.
+    chat_seconds: float = 1
+    # Refusals and duplicates that repeat within this are told as one.
+    repeat_seconds: float = 60
+    # The share of each rate limit's published window that is really waited.
+    rate_window_share: float = 1
+
+    def backoff(self, failures: int) -> float:
+        return min(self.retry_cap_seconds, self.retry_seconds * (1 << min(max(failures - 1, 0), 20)))
