@@ -1,0 +1,97 @@
+"""BitDAX's signing, rate limits and errors."""
+
+import hashlib
+import hmac
+import re
+from typing import Any
+
+from botsvc.clock import to_millis
+from botsvc.exchanges import wire
+from botsvc.exchanges.errors import KeyRefused, NoSuchOrder, Rejected
+from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.exchanges.transport import Reply, Transport, their_words
+from botsvc.pace import Pace
+from botsvc.throttle import Limit, Priority
+
+TITLE = "BitDAX"
+LIMITS = (
+    Limit(2, 1, reserved=1),
+    # A nonce below the last is refused, so requests must not overtake each other.
+    Limit(1, 0),
+)
+
+
+class NoSuchRoute(NoSuchOrder):
+    """A 404 or 405. BitDAX answers alike for a missing order and for a route that its version lacks."""
+
+
+def signature(credentials: Credentials, nonce: str) -> str:
+    signed = (credentials.key + nonce).encode()
+    return hmac.new(credentials.secret.encode(), signed, hashlib.sha256).hexdigest().upper()
+
+
+class Rest:
+    def __init__(self, api_url: str, server_clock: ServerClock, pace: Pace, credentials: Credentials | None) -> None:
+        self._api_url = api_url
+        self._server_clock = server_clock
+        self._credentials = credentials
+        self._transport = Transport(TITLE, LIMITS, server_clock, pace)
+        self._last_nonce = 0
+
+    async def call(
+        self,
+        method: str,
+        path: str,
+        priority: Priority,
+        *,
+        query: dict[str, str | int] | None = None,
+        fields: dict[str, Any] | None = None,
+        place_within: float | None = None,
+    ) -> Any:
+        reply = await self._transport.request(
+            method,
+            f"{self._api_url}/{path}",
+            priority,
+            query=query,
+            sign=lambda: (self._signed_headers(), wire.dumps(fields) if fields else None),
+            place_within=place_within,
+        )
+        if reply.status in (404, 405) and not (reply.is_page and place_within is not None):
+            raise NoSuchRoute(f"{TITLE} does not know that order or request (HTTP {reply.status}).")
+        self._transport.require_answer(reply)
+        if reply.status < 300:
+            return reply.data
+        refusal = KeyRefused if reply.status in (401, 403) else Rejected
+        raise refusal(their_words(TITLE, _complaint(reply), self._credentials))
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    def _signed_headers(self) -> dict[str, str]:
+        if self._credentials is None:
+            return {}
+        # By the exchange's clock: one nonce from the future would lock the key out.
+        self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.now()))
+        nonce = str(self._last_nonce)
+        return {"APIKEY": self._credentials.key, "NONCE": nonce, "SIGNATURE": signature(self._credentials, nonce)}
+
+
+def _complaint(reply: Reply) -> str:
+    return "; ".join(dict.fromkeys(_messages(reply.data))) or f"HTTP {reply.status}"
+
+
+def _messages(data: Any, depth: int = 0) -> list[str]:
+    """A 400 is a name at type.message, a list of faults for each field, or a bare list."""
+    if isinstance(data, str):
+        # NotEnoughFunds reads better as words.
+        is_name = re.fullmatch(r"(?:[A-Z][a-z]+){2,}", data)
+        return [re.sub(r"(?<!^)(?=[A-Z])", " ", data).lower() if is_name else data]
+    if depth > 4 or not isinstance(data, list | dict):
+        return []
+    if isinstance(data, list):
+        return [message for item in data for message in _messages(item, depth + 1)]
+    for key in ("message", "detail", "type"):
+        if key in data:
+            return _messages(data[key], depth + 1)
+    return [f"{field}: {message}" for field, faults in data.items() for message in _messages(faults, depth + 1)]

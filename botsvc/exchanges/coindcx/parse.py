@@ -1,0 +1,169 @@
+"""CoinDCX's replies, in our terms. Its "base" is the pricing currency, and its "target" is the coin."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from math import lcm
+from typing import Any
+
+import structlog
+
+from botsvc.domain.amounts import ONE, ZERO
+from botsvc.domain.intents import Side
+from botsvc.domain.markets import Balance, Market, MarketList, Pair, Quote
+from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.exchanges import wire
+from botsvc.exchanges.coindcx.rest import TITLE
+from botsvc.exchanges.server_clock import ServerClock
+
+log = structlog.get_logger()
+
+_STATES = {
+    "init": State.OPEN,
+    "initial": State.OPEN,
+    "untriggered": State.OPEN,
+    "open": State.OPEN,
+    "partially_filled": State.OPEN,
+    "filled": State.FILLED,
+    "partially_cancelled": State.CANCELLED,
+    "cancelled": State.CANCELLED,
+    "rejected": State.REJECTED,
+}
+_STYLES = {"market_order": Style.MARKET, "limit_order": Style.LIMIT}
+
+
+@dataclass(frozen=True)
+class Listing:
+    market: Market
+    # Orders and the ticker go by this name, and the book by `book_name`.
+    name: str
+    book_name: str
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    markets: MarketList
+    listings: dict[Pair, Listing]
+    pairs: dict[str, Pair]
+
+
+@dataclass(frozen=True)
+class Trade:
+    id: str
+    order_id: str
+    quantity: Decimal
+    price: Decimal
+    millis: int
+
+
+def catalogue(data: Any) -> Catalogue:
+    listings: dict[Pair, Listing] = {}
+    pairs: dict[str, Pair] = {}
+    for row in wire.rows(data):
+        try:
+            listing = _listing(row)
+        except wire.MALFORMED:
+            log.warning("skipped a market with unreadable rules", exchange=TITLE)
+            continue
+        pair = listing.market.pair
+        if pair not in listings or not listings[pair].market.active:
+            listings[pair] = listing
+        pairs.setdefault(str(row.get("symbol")), pair)
+        pairs[listing.name] = pair
+    if not listings:
+        raise ValueError("no markets")
+    return Catalogue(MarketList(TITLE, (listing.market for listing in listings.values())), listings, pairs)
+
+
+def _listing(row: Any) -> Listing:
+    precision_step = ONE.scaleb(-int(row["target_currency_precision"]))
+    takes_market = "market_order" in (row.get("order_types") or ())
+    market_cap = row.get("max_quantity_market")
+    market = Market(
+        pair=Pair(row["target_currency_short_name"].upper(), row["base_currency_short_name"].upper()),
+        quantity_step=_common_step(wire.positive(row.get("step")) or precision_step, precision_step),
+        price_step=ONE.scaleb(-int(row["base_currency_precision"])),
+        min_quantity=wire.positive(row.get("min_quantity")) or ZERO,
+        max_quantity=wire.positive(row.get("max_quantity")),
+        min_value=wire.positive(row.get("min_notional")) or ZERO,
+        min_price=wire.positive(row.get("min_price")) or ZERO,
+        max_price=wire.positive(row.get("max_price")),
+        max_market_quantity=(None if market_cap is None else wire.amount(market_cap)) if takes_market else ZERO,
+        active=row.get("status", "active") == "active",
+    )
+    return Listing(market, row["coindcx_name"], row["pair"])
+
+
+def _common_step(first: Decimal, second: Decimal) -> Decimal:
+    """The smallest amount that is a multiple of both."""
+    places = -min(int(first.as_tuple().exponent), int(second.as_tuple().exponent), 0)
+    return Decimal(lcm(int(first.scaleb(places)), int(second.scaleb(places)))).scaleb(-places)
+
+
+def book(data: Any) -> Quote:
+    def prices(side: str) -> list[Decimal]:
+        levels = (data[side] or {}).items()
+        return [level for price, size in levels if wire.positive(size) and (level := wire.positive(price))]
+
+    return Quote(bid=max(prices("bids"), default=None), ask=min(prices("asks"), default=None))
+
+
+def balances(data: Any) -> list[Balance]:
+    return [
+        Balance(row["currency"].upper(), wire.amount(row["balance"]), wire.amount(row.get("locked_balance") or 0))
+        for row in wire.rows(data)
+    ]
+
+
+def order_rows(data: Any) -> list[Any]:
+    """From a list, `{"orders": […]}`, or one order."""
+    return wire.rows(data.get("orders", [data]) if isinstance(data, dict) else data)
+
+
+def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
+    style = _STYLES.get(row["order_type"], Style.OTHER)
+    return OrderReport(
+        exchange_id=wire.identifier(row["id"]),
+        client_id=row.get("client_order_id") or None,
+        pair=pair,
+        side=Side(row["side"].lower()),
+        style=style,
+        state=_STATES[row["status"].lower()],
+        quantity=wire.amount(row["total_quantity"]),
+        price=None if style is Style.MARKET else wire.positive(row.get("price_per_unit")),
+        filled=_filled(row) or ZERO,
+        average_price=wire.positive(row.get("avg_price")),
+        fee=wire.positive(row.get("fee_amount")),
+        fee_percent=wire.positive(row.get("taker_fee")) or wire.positive(row.get("fee")),
+        created_at=server_clock.to_ours(wire.moment(row.get("created_at"))),
+        updated_at=server_clock.to_ours(wire.moment(row.get("updated_at"))),
+    )
+
+
+def needs_trades(row: Any) -> bool:
+    """Whether only the order's trades can say how much filled, or at what price."""
+    filled = _filled(row)
+    return filled is None or (filled > 0 and wire.positive(row.get("avg_price")) is None)
+
+
+def _filled(row: Any) -> Decimal | None:
+    total, status = wire.amount(row["total_quantity"]), row["status"].lower()
+    if status == "filled":
+        return total
+    traded = status.startswith("partially") or wire.positive(row.get("avg_price")) is not None
+    if not traded and row.get("remaining_quantity") is None:
+        return ZERO
+    unfilled = wire.amount(row["remaining_quantity"]) + (wire.positive(row.get("cancelled_quantity")) or ZERO)
+    if unfilled:
+        return max(ZERO, total - unfilled)
+    # What remains leaves out what was cancelled, so a zero does not mean "all filled".
+    return None if traded else ZERO
+
+
+def trade(row: Any) -> Trade:
+    return Trade(
+        id=wire.identifier(row["id"]),
+        order_id=wire.identifier(row["order_id"]),
+        quantity=wire.amount(row["quantity"]),
+        price=wire.amount(row["price"]),
+        millis=int(wire.amount(row["timestamp"])),
+    )

@@ -1,0 +1,66 @@
+"""CoinDCX's signing, rate limits and errors."""
+
+import hashlib
+import hmac
+from typing import Any
+
+from botsvc.clock import to_millis
+from botsvc.exchanges import wire
+from botsvc.exchanges.errors import KeyRefused, NoSuchOrder, Rejected
+from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.exchanges.transport import Reply, Transport, their_words
+from botsvc.pace import Pace
+from botsvc.throttle import Limit, Priority
+
+TITLE = "CoinDCX"
+LIMITS = (
+    Limit(16, 1, reserved=4),
+    Limit(300, 60, route="orders/active_orders"),
+)
+
+
+def signature(credentials: Credentials, payload: str) -> str:
+    return hmac.new(credentials.secret.encode(), payload.encode(), hashlib.sha256).hexdigest()
+
+
+class Rest:
+    def __init__(self, api_url: str, server_clock: ServerClock, pace: Pace) -> None:
+        self._api_url = api_url
+        self._server_clock = server_clock
+        self._transport = Transport(TITLE, LIMITS, server_clock, pace)
+
+    async def get(self, url: str, **query: str) -> Any:
+        return self._data(await self._transport.request("GET", url, Priority.LOOKUP, query=dict(query)), None)
+
+    async def post(
+        self,
+        credentials: Credentials,
+        route: str,
+        fields: dict[str, Any],
+        priority: Priority,
+        place_within: float | None = None,
+    ) -> Any:
+        def sign() -> tuple[dict[str, str], str]:
+            body = wire.dumps(fields | {"timestamp": to_millis(self._server_clock.now())})
+            return {"X-AUTH-APIKEY": credentials.key, "X-AUTH-SIGNATURE": signature(credentials, body)}, body
+
+        url = f"{self._api_url}/exchange/v1/{route}"
+        reply = await self._transport.request("POST", url, priority, route=route, sign=sign, place_within=place_within)
+        return self._data(reply, credentials)
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    def _data(self, reply: Reply, credentials: Credentials | None) -> Any:
+        self._transport.require_answer(reply)
+        if reply.status < 300:
+            return reply.data
+        said = reply.data.get("message") if isinstance(reply.data, dict) else None
+        reason = their_words(TITLE, said or f"HTTP {reply.status}", credentials)
+        if reply.status == 401:
+            raise KeyRefused(reason)
+        # A wrong path is a 404 too, and only its message tells the two apart.
+        if reply.status == 404 and said != "not_found":
+            raise NoSuchOrder(reason)
+        raise Rejected(reason)

@@ -1,0 +1,64 @@
+"""Finding open orders on an exchange that lists them one market at a time."""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from decimal import Decimal
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import Side
+from botsvc.domain.markets import Balance, Pair
+from botsvc.domain.orders import OrderReport
+from botsvc.domain.plans import spent_asset
+from botsvc.exchanges.ports import OpenOrders
+
+# Hundreds of markets can hold INR or USDT, so one search takes a few and the next goes on from there.
+MARKETS_PER_SEARCH = 12
+_ROOM_FOR_FEES = Decimal("1.01")
+
+
+class OpenOrderSearch:
+    """Follows the money: it searches markets until the orders found account for the funds that are held."""
+
+    def __init__(self, list_market: Callable[[Pair], Awaitable[list[OrderReport]]]) -> None:
+        self._list_market = list_market
+        # For each asset: what was not accounted for, and the markets searched since it last grew.
+        self._progress: dict[str, tuple[Decimal, set[Pair]]] = {}
+
+    async def run(self, balances: Sequence[Balance], listed: Collection[Pair], certain: Collection[Pair]) -> OpenOrders:
+        reports = [report for pair in certain if pair in listed for report in await self._list_market(pair)]
+        searched_now = set(certain)
+        owned = {balance.asset for balance in balances if balance.free or balance.held}
+        budget, complete = MARKETS_PER_SEARCH, True
+        progress = {}
+        for balance in balances:
+            asset, unexplained = balance.asset, _unexplained(balance, reports)
+            if not unexplained:
+                continue
+            before, searched = self._progress.get(asset, (ZERO, set()))
+            if unexplained > before * _ROOM_FOR_FEES:
+                searched = set()
+            candidates = [pair for pair in listed if asset in (pair.base, pair.quote)]
+            candidates.sort(key=lambda pair: (pair.base != asset, pair.base not in owned))
+            for pair in candidates:
+                if pair in searched or pair in searched_now:
+                    continue
+                if not budget:
+                    complete = False
+                    break
+                budget -= 1
+                found = await self._list_market(pair)
+                reports += found
+                searched_now.add(pair)
+                if found and not (unexplained := _unexplained(balance, reports)):
+                    break
+            progress[asset] = (unexplained, searched | searched_now)
+        self._progress = progress
+        return OpenOrders(reports, complete)
+
+
+def _unexplained(balance: Balance, reports: Sequence[OrderReport]) -> Decimal:
+    held: dict[str, Decimal] = defaultdict(Decimal)
+    for report in reports:
+        each = (report.price or ZERO) * _ROOM_FOR_FEES if report.side is Side.BUY else 1
+        held[spent_asset(report.pair, report.side)] += (report.quantity - report.filled) * each
+    return max(ZERO, balance.held - held[balance.asset])

@@ -1,0 +1,202 @@
+"""One CoinDCX key's spot trading."""
+
+import json
+from collections.abc import AsyncGenerator, Collection, Sequence
+from contextlib import aclosing, suppress
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from botsvc.clock import to_millis
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.markets import Balance, Pair
+from botsvc.domain.orders import OrderReport, State
+from botsvc.exchanges import wire
+from botsvc.exchanges.cache import RULES_MAX_AGE
+from botsvc.exchanges.coindcx import parse
+from botsvc.exchanges.coindcx.public import Public
+from botsvc.exchanges.coindcx.rest import TITLE, Rest
+from botsvc.exchanges.coindcx.search import OpenOrderSearch
+from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
+from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
+from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, OrderRequest, Subscribed
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.throttle import Priority
+
+_BATCH = 10
+_ORDERS_PER_PAGE = 200
+_TRADES_PER_PAGE = 500
+# Trades are listed again this far back, in case one is recorded after a later one.
+_OVERLAP_MILLIS = 60_000
+# How long a trade is kept in view while its order cannot be read.
+_LAGGING_MILLIS = 3_600_000
+
+
+class CoinDcxSession:
+    def __init__(
+        self, credentials: Credentials, rest: Rest, public: Public, server_clock: ServerClock, stream_url: str
+    ) -> None:
+        self._credentials = credentials
+        self._rest = rest
+        self._public = public
+        self._server_clock = server_clock
+        self._stream_url = stream_url
+        self._search = OpenOrderSearch(self._active_orders)
+
+    async def balances(self) -> list[Balance]:
+        with wire.understanding(TITLE):
+            return parse.balances(await self._post("users/balances", {}, Priority.LOOKUP))
+
+    async def place(self, request: OrderRequest, max_wait: float) -> OrderReport:
+        try:
+            listing = await self._public.listing(request.pair)
+        except NoAnswer as error:
+            raise NotSent(str(error)) from None
+        fields: dict[str, Any] = {
+            "market": listing.name,
+            "side": request.side.value,
+            "order_type": "market_order" if request.price is None else "limit_order",
+            "total_quantity": request.quantity,
+            "client_order_id": request.client_id,
+        }
+        if request.price is not None:
+            fields["price_per_unit"] = request.price
+        data = await self._rest.post(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
+        with wire.understanding(TITLE):
+            row = parse.order_rows(data)[0]
+            report = parse.order(row, request.pair, self._server_clock)
+            # Left open for a poll to finish, so that no second request's failure is taken for this one's.
+            return replace(report, state=State.OPEN, filled=ZERO) if parse.needs_trades(row) else report
+
+    async def cancel(self, order: OrderRef) -> None:
+        await self._post("orders/cancel", {"id": order.exchange_id}, Priority.ORDER)
+
+    async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
+        await self._post("orders/edit", {"id": order.exchange_id, "price_per_unit": price}, Priority.ORDER)
+
+    async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
+        with wire.understanding(TITLE):
+            rows = await self._rows_by_id([order.exchange_id for order in orders if order.exchange_id])
+            for order in orders:
+                if order.exchange_id is None and order.client_id:
+                    rows += await self._one_row({"client_order_id": order.client_id})
+            return await self._reports(rows)
+
+    async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
+        listings = (await self._public.catalogue.get(RULES_MAX_AGE)).listings
+        return await self._search.run(await self.balances(), listings.keys(), pairs)
+
+    async def activity(self, cursor: str | None) -> Activity:
+        """Reads the trade history, which covers all markets, and then the orders that new trades belong to."""
+        await self._public.catalogue.get(RULES_MAX_AGE)
+        now = to_millis(self._server_clock.now())
+        mark: dict[str, Any] = json.loads(cursor) if cursor else {"since": now - _OVERLAP_MILLIS, "seen": []}
+        with wire.understanding(TITLE):
+            trades = await self._trades(mark["since"])
+            seen = set(mark["seen"])
+            new = [trade for trade in trades if trade.id not in seen] if cursor else []
+            reports = await self._reports(await self._rows_by_id(list(dict.fromkeys(t.order_id for t in new))))
+        read = {report.exchange_id for report in reports}
+        lagging = [trade for trade in new if trade.order_id not in read and now - trade.millis < _LAGGING_MILLIS]
+        newest = max((trade.millis for trade in trades), default=0)
+        since = max(mark["since"], min([newest - _OVERLAP_MILLIS, *(trade.millis - 1 for trade in lagging)]))
+        done = [trade.id for trade in trades if trade.millis >= since and trade not in lagging]
+        return Activity(reports, json.dumps({"since": since, "seen": done}))
+
+    async def stream(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:
+        async with aclosing(private_events(self._stream_url, self._credentials)) as events:
+            async for name, argument in events:
+                if name == JOINED:
+                    yield Subscribed()
+                elif name in ("order-update", "trade-update"):
+                    for item in await self._stream_items(name, argument):
+                        yield item
+
+    async def close(self) -> None:
+        await self._rest.close()
+
+    async def _stream_items(self, name: str, argument: Any) -> list[OrderReport | Hint]:
+        try:
+            if name == "trade-update":
+                return [Hint(wire.identifier(row["o"])) for row in event_rows(argument)]
+            return [
+                Hint(wire.identifier(row["id"])) if parse.needs_trades(row) else await self._report(row)
+                for row in event_rows(argument)
+            ]
+        except (*wire.MALFORMED, ExchangeError):
+            return [Hint(None)]
+
+    async def _post(self, route: str, fields: dict[str, Any], priority: Priority = Priority.POLL) -> Any:
+        return await self._rest.post(self._credentials, route, fields, priority)
+
+    async def _one_row(self, which: dict[str, str]) -> list[Any]:
+        with suppress(NoSuchOrder):
+            return parse.order_rows(await self._post("orders/status", which))
+        return []
+
+    async def _rows_by_id(self, ids: Sequence[str]) -> list[Any]:
+        rows = []
+        for start in range(0, len(ids), _BATCH):
+            batch = ids[start : start + _BATCH]
+            if len(batch) > 1:
+                try:
+                    rows += parse.order_rows(await self._post("orders/status_multiple", {"ids": batch}))
+                    continue
+                except KeyRefused:
+                    raise
+                except Rejected:
+                    pass  # One unknown id may spoil its batch.
+            for exchange_id in batch:
+                rows += await self._one_row({"id": exchange_id})
+        return rows
+
+    async def _report(self, row: Any) -> OrderReport:
+        return parse.order(row, await self._public.pair_named(row["market"]), self._server_clock)
+
+    async def _reports(self, rows: Sequence[Any]) -> list[OrderReport]:
+        reports = []
+        for row in rows:
+            report = await self._report(row)
+            if parse.needs_trades(row):
+                created_at = wire.moment(row.get("created_at"))
+                history = await self._trades(to_millis(created_at) - _OVERLAP_MILLIS if created_at else 0)
+                report = _with_trades(report, [trade for trade in history if trade.order_id == report.exchange_id])
+            reports.append(report)
+        return reports
+
+    async def _active_orders(self, pair: Pair) -> list[OrderReport]:
+        market = (await self._public.listing(pair)).name
+        found: dict[str, Any] = {}
+        with wire.understanding(TITLE):
+            while True:
+                page = {"market": market, "page": len(found) // _ORDERS_PER_PAGE + 1, "size": _ORDERS_PER_PAGE}
+                try:
+                    rows = parse.order_rows(await self._post("orders/active_orders", page))
+                except KeyRefused:
+                    raise
+                except Rejected:
+                    rows = []  # A market that has closed must not hide the others.
+                known = len(found)
+                found |= {wire.identifier(row["id"]): row for row in rows}
+                if len(rows) < _ORDERS_PER_PAGE or len(found) == known:
+                    return await self._reports(list(found.values()))
+
+    async def _trades(self, since_millis: int) -> list[parse.Trade]:
+        query: dict[str, Any] = {"from_timestamp": since_millis, "sort": "asc", "limit": _TRADES_PER_PAGE}
+        found: dict[str, parse.Trade] = {}
+        while True:
+            rows = wire.rows(await self._post("orders/trade_history", query))
+            known = len(found)
+            found |= {trade.id: trade for trade in map(parse.trade, rows)}
+            if len(rows) < _TRADES_PER_PAGE or len(found) == known:
+                return [trade for trade in found.values() if trade.millis >= since_millis]
+            query["from_id"] = rows[-1]["id"]
+
+
+def _with_trades(report: OrderReport, trades: Sequence[parse.Trade]) -> OrderReport:
+    traded = sum((trade.quantity for trade in trades), ZERO)
+    if not traded or traded < report.filled:
+        # The history lags. A fill of known size is told without its price; one of unknown size is read again.
+        return report if report.filled else replace(report, state=State.OPEN)
+    value = sum((trade.quantity * trade.price for trade in trades), ZERO)
+    return replace(report, filled=traded, average_price=value / traded)

@@ -1,0 +1,86 @@
+"""CoinDCX's private Socket.IO stream: one socket for each key, since events name no account."""
+
+import asyncio
+import json
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+from types import SimpleNamespace
+from typing import Any
+
+import aiohttp
+import socketio
+
+from botsvc.exchanges import wire
+from botsvc.exchanges.coindcx.rest import TITLE, signature
+from botsvc.exchanges.errors import NoAnswer, NotSent
+from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.transport import USER_AGENT
+
+JOINED = "joined"
+_CHANNEL = "coindcx"
+_CONNECT_SECONDS = 15
+_PING_SECONDS = 25
+# A join is never acknowledged; a bad one is dropped after about 100 ms.
+_JOIN_SECONDS = 0.3
+
+
+class _DecimalPacket(socketio.packet.Packet):  # type: ignore[misc]
+    # The client's own json= option would change every socket in the process.
+    json = SimpleNamespace(loads=wire.loads, dumps=json.dumps)
+
+
+async def private_events(url: str, credentials: Credentials) -> AsyncGenerator[tuple[str, Any]]:
+    """(JOINED, None), and each event's name and argument, until the connection ends."""
+    # Handlers run concurrently; a queue keeps events in order. None marks the end.
+    inbox: asyncio.Queue[tuple[str, Any] | None] = asyncio.Queue()
+    async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()) as http:
+        client = socketio.AsyncClient(
+            reconnection=False, handle_sigint=False, serializer=_DecimalPacket, http_session=http
+        )
+        client.on("*", lambda event, argument=None, *_: inbox.put_nowait((event, argument)))
+        client.on("disconnect", lambda *_: inbox.put_nowait(None))
+        try:
+            await _join(client, url, credentials)
+            await asyncio.sleep(_JOIN_SECONDS)
+            if not client.connected:
+                raise NoAnswer(f"{TITLE} closed the stream as soon as it was joined.")
+            yield JOINED, None
+            loop = asyncio.get_running_loop()
+            ping_at = loop.time() + _PING_SECONDS
+            while client.connected or not inbox.empty():
+                try:
+                    async with asyncio.timeout_at(ping_at):
+                        item = await inbox.get()
+                except TimeoutError:
+                    ping_at = loop.time() + _PING_SECONDS
+                    with suppress(socketio.exceptions.SocketIOError):
+                        await client.emit("ping", {"data": "ping"})
+                    continue
+                if item is None:
+                    return
+                yield item
+        finally:
+            with suppress(Exception):
+                async with asyncio.timeout(2):
+                    await client.disconnect()
+
+
+async def _join(client: Any, url: str, credentials: Credentials) -> None:
+    proof = signature(credentials, wire.dumps({"channel": _CHANNEL}))
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            await client.connect(
+                url, headers={"User-Agent": USER_AGENT}, transports=["websocket"], wait_timeout=_CONNECT_SECONDS
+            )
+            await client.emit("join", {"channelName": _CHANNEL, "authSignature": proof, "apiKey": credentials.key})
+    except (socketio.exceptions.SocketIOError, aiohttp.ClientError, TimeoutError):
+        raise NotSent(f"{TITLE}'s stream could not be reached.") from None
+
+
+def event_rows(argument: Any) -> list[Any]:
+    """Usually `{"event": …, "data": "<JSON text>"}`, but a ready list or object comes too."""
+    if isinstance(argument, str):
+        argument = wire.loads(argument)
+    if isinstance(argument, dict) and "data" in argument:
+        return event_rows(argument["data"])
+    return argument if isinstance(argument, list) else [argument]

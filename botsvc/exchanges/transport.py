@@ -1,0 +1,138 @@
+"""HTTP to an exchange: rate limits, time limits, and the difference between "not sent" and "no answer"."""
+
+import asyncio
+import ssl
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import httpx
+
+from botsvc.exchanges import wire
+from botsvc.exchanges.errors import NoAnswer, NotSent
+from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.pace import Pace
+from botsvc.redaction import HIDDEN
+from botsvc.throttle import Busy, Limit, Priority, Throttle
+
+USER_AGENT = "botsvc"
+_CONNECT_SECONDS = 5
+_TRIES_WHEN_LIMITED = 3
+_LONGEST_PAUSE_SECONDS = 300
+
+# Headers and a body. It is called when the turn comes, so that timestamps and nonces are fresh and in order.
+Signer = Callable[[], tuple[dict[str, str], str | None]]
+
+
+@dataclass(frozen=True)
+class Reply:
+    status: int
+    # None when the body is empty or is not JSON.
+    data: Any
+    # A front end's error page says nothing of what the exchange behind it did.
+    is_page: bool
+
+
+@cache
+def _tls() -> ssl.SSLContext:
+    return httpx.create_ssl_context()
+
+
+class Transport:
+    """One small client for each key: a shared httpx pool is several times slower under load."""
+
+    def __init__(self, title: str, limits: Sequence[Limit], server_clock: ServerClock, pace: Pace) -> None:
+        self._title = title
+        self._throttle = Throttle(limits, pace.rate_window_share)
+        self._server_clock = server_clock
+        self._pace = pace
+        self._limited_in_a_row = 0
+        self._client = httpx.AsyncClient(
+            verify=_tls(),
+            trust_env=False,
+            headers={"User-Agent": USER_AGENT, "Accept": "application/json"},
+            timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
+        )
+
+    async def request(
+        self,
+        method: str,
+        url: str,
+        priority: Priority,
+        *,
+        route: str | None = None,
+        query: dict[str, str | int] | None = None,
+        sign: Signer | None = None,
+        place_within: float | None = None,
+    ) -> Reply:
+        """`place_within` marks the placing of an order: one attempt, whose turn must come within those seconds."""
+        placing = place_within is not None
+        max_wait = place_within if placing else self._pace.request_timeout_seconds
+        seconds = self._pace.placing_timeout_seconds if placing else self._pace.request_timeout_seconds
+        for _ in range(1 if placing else _TRIES_WHEN_LIMITED):
+            try:
+                async with self._throttle.turn(priority, route, max_wait):
+                    response = await self._send(method, url, query, sign, seconds)
+                    if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
+                        self._back_off(response)
+                        continue
+            except Busy:
+                break
+            self._limited_in_a_row = 0
+            return _read(response)
+        raise NotSent(f"{self._title} is limiting requests.")
+
+    def require_answer(self, reply: Reply) -> None:
+        """Passes a success and a clear refusal; anything else may hide either."""
+        if reply.is_page:
+            raise NoAnswer(f"{self._title} answered with a web page (HTTP {reply.status}).")
+        if reply.status // 100 not in (2, 4) or reply.status == httpx.codes.REQUEST_TIMEOUT:
+            raise NoAnswer(f"{self._title} answered with an error (HTTP {reply.status}).")
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+    async def _send(
+        self, method: str, url: str, query: dict[str, str | int] | None, sign: Signer | None, seconds: float
+    ) -> httpx.Response:
+        if self._client.is_closed:
+            raise NotSent(f"The connection to {self._title} has been closed.")
+        headers, body = sign() if sign else ({}, None)
+        if body is not None:
+            headers["Content-Type"] = "application/json"
+        try:
+            async with asyncio.timeout(seconds):
+                response = await self._client.request(method, url, params=query, headers=headers, content=body)
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout):
+            raise NotSent(f"{self._title} could not be reached.") from None
+        except TimeoutError:
+            raise NoAnswer(f"{self._title} did not answer in time.") from None
+        except httpx.HTTPError:
+            raise NoAnswer(f"The connection to {self._title} broke before it answered.") from None
+        self._server_clock.observe(response.headers.get("Date"))
+        return response
+
+    def _back_off(self, response: httpx.Response) -> None:
+        self._limited_in_a_row += 1
+        asked = response.headers.get("Retry-After", "")
+        seconds = float(asked) if asked.isdecimal() else self._pace.backoff(self._limited_in_a_row + 1)
+        self._throttle.pause(min(seconds, _LONGEST_PAUSE_SECONDS))
+
+
+def _read(response: httpx.Response) -> Reply:
+    if not response.content.strip():
+        return Reply(response.status_code, None, is_page=False)
+    try:
+        return Reply(response.status_code, wire.loads(response.content), is_page=False)
+    except wire.MALFORMED:
+        return Reply(response.status_code, None, is_page=True)
+
+
+def their_words(title: str, message: object, credentials: Credentials | None) -> str:
+    """An exchange's refusal as a sentence. It may echo the request, so the key is taken out."""
+    text = " ".join(str(message).split())
+    for secret in (credentials.key, credentials.secret) if credentials else ():
+        text = text.replace(secret, HIDDEN)
+    return f"{title} says: {text[:200].rstrip('.')}."
