@@ -1,0 +1,71 @@
+"""Linked exchange accounts."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+
+from botsvc.domain.people import Account, Health
+from botsvc.storage.tables import accounts, hook_accounts, users
+
+_LINKED = accounts.c.name_key.is_not(None)
+_OWNER_IS_IN = accounts.c.user_id.in_(select(users.c.id).where(~users.c.revoked))
+
+
+def get(connection: Connection, account_id: int) -> Account:
+    """Also one that has been disconnected."""
+    return _where(connection, accounts.c.id == account_id)[0]
+
+
+def of_user(connection: Connection, user_id: int) -> list[Account]:
+    return _where(connection, _LINKED & (accounts.c.user_id == user_id))
+
+
+def in_service(connection: Connection, account_id: int | None = None) -> list[Account]:
+    """Linked, and their owner not revoked."""
+    only = [] if account_id is None else [accounts.c.id == account_id]
+    return _where(connection, _LINKED, _OWNER_IS_IN, *only)
+
+
+def with_callback(connection: Connection, callback_hash: str) -> Account | None:
+    return next(iter(_where(connection, accounts.c.callback_hash == callback_hash, _OWNER_IS_IN)), None)
+
+
+def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | None:
+    return next(iter(_where(connection, accounts.c.user_id == user_id, accounts.c.key_hash == key_hash)), None)
+
+
+def sealed_key(connection: Connection, account_id: int) -> str | None:
+    return _text(connection, accounts.c.sealed_key, account_id)
+
+
+def cursor(connection: Connection, account_id: int) -> str | None:
+    return _text(connection, accounts.c.cursor, account_id)
+
+
+def add(connection: Connection, user_id: int, exchange: str, name: str, now: datetime) -> int:
+    row = {"user_id": user_id, "exchange": exchange, "name": name, "name_key": name.lower(), "linked_at": now}
+    return int(
+        connection.execute(insert(accounts).values(health=Health.OK, **row).returning(accounts.c.id)).scalar_one()
+    )
+
+
+def change(connection: Connection, account_id: int, /, **values: Any) -> None:
+    connection.execute(update(accounts).where(accounts.c.id == account_id).values(**values))
+
+
+def remove(connection: Connection, account_id: int) -> None:
+    change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None, cursor=None)
+    connection.execute(delete(hook_accounts).where(hook_accounts.c.account_id == account_id))
+    connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
+
+
+def _text(connection: Connection, column: ColumnElement[str], account_id: int) -> str | None:
+    return connection.scalar(select(column).where(accounts.c.id == account_id))
+
+
+def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Account]:
+    return [
+        Account(row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, bool(row.callback_hash))
+        for row in connection.execute(select(accounts).where(*conditions).order_by(accounts.c.id))
+    ]

@@ -1,0 +1,60 @@
+"""Column types that read back exactly, and alike on SQLite and PostgreSQL."""
+
+from datetime import datetime
+from decimal import Decimal
+from functools import cache
+from typing import Any, get_args
+
+from pydantic import TypeAdapter
+from sqlalchemy import BigInteger, Dialect, Integer, Text, TypeDecorator
+
+from botsvc.clock import from_millis, to_millis
+from botsvc.domain.amounts import plain
+
+# SQLite counts up by itself only in a column declared INTEGER, which is 64 bits there.
+Id = BigInteger().with_variant(Integer(), "sqlite")
+
+
+class Amount(TypeDecorator[Decimal]):
+    """Text, because SQLite would keep a NUMERIC as a float."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Decimal | None, dialect: Dialect) -> str | None:
+        return None if value is None else plain(value)
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> Decimal | None:
+        return None if value is None else Decimal(value)
+
+
+class Moment(TypeDecorator[datetime]):
+    """Unix milliseconds."""
+
+    impl = BigInteger
+    cache_ok = True
+
+    def process_bind_param(self, value: datetime | None, dialect: Dialect) -> int | None:
+        return None if value is None else to_millis(value)
+
+    def process_result_value(self, value: int | None, dialect: Dialect) -> datetime | None:
+        return None if value is None else from_millis(value)
+
+
+def pack(value: object) -> dict[str, str]:
+    """A dataclass as the values of a `kind` and a `payload` column."""
+    kind: type = type(value)
+    return {"kind": kind.__name__, "payload": _adapter(kind).dump_json(value).decode()}
+
+
+def unpack(union: Any, kind: str, payload: str) -> Any:
+    """Raises ValueError unless `kind` names a member of the union and the payload fits it."""
+    for member in get_args(union):
+        if member.__name__ == kind:
+            return _adapter(member).validate_json(payload)
+    raise ValueError(f"unknown kind {kind}")
+
+
+@cache
+def _adapter(kind: type) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)

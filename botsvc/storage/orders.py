@@ -1,0 +1,95 @@
+"""Orders and their fills."""
+
+from collections.abc import Collection
+from dataclasses import fields, replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, Row, insert, select, update
+
+from botsvc.domain.intents import Side
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.orders import Order, OrderReport, Origin, State, Style
+from botsvc.storage.tables import accounts, fills, orders
+
+_PLAIN_FIELDS = tuple(field.name for field in fields(Order) if field.name not in ("id", "pair"))
+_LARGEST_ID = 2**63 - 1
+
+
+def get(connection: Connection, order_id: int) -> Order:
+    return _where(connection, orders.c.id == order_id)[0]
+
+
+def of_user(connection: Connection, user_id: int, order_id: int) -> Order | None:
+    if not 0 < order_id <= _LARGEST_ID:
+        return None
+    theirs = orders.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
+    return next(iter(_where(connection, orders.c.id == order_id, theirs)), None)
+
+
+def in_states(connection: Connection, states: Collection[State], account_ids: Collection[int] | None) -> list[Order]:
+    """Oldest first. With no accounts named, of every account."""
+    whose = select(accounts.c.id) if account_ids is None else account_ids
+    return _where(connection, orders.c.account_id.in_(whose), orders.c.state.in_(states))
+
+
+def with_exchange_ids(connection: Connection, account_id: int, exchange_ids: Collection[str]) -> list[Order]:
+    return _where(connection, orders.c.account_id == account_id, orders.c.exchange_id.in_(exchange_ids))
+
+
+def reported_in(connection: Connection, account_id: int, report: OrderReport) -> Order | None:
+    """The order that a report names, by the exchange's id or else by ours."""
+    for order in with_exchange_ids(connection, account_id, [report.exchange_id]):
+        if order.pair.kind is report.pair.kind:
+            return order
+    if report.client_id is None:
+        return None
+    ours = (orders.c.client_id == report.client_id) & orders.c.exchange_id.is_(None)
+    return next(iter(_where(connection, orders.c.account_id == account_id, ours)), None)
+
+
+def latest_fee_percent(connection: Connection, account_id: int, pair: Pair) -> Decimal | None:
+    alike = (orders.c.account_id == account_id) & (orders.c.quote == pair.quote) & (orders.c.market_kind == pair.kind)
+    recent = connection.scalars(select(orders.c.fee_percent).where(alike).order_by(orders.c.id.desc()).limit(20)).all()
+    return next(filter(None, recent), None)
+
+
+def add(connection: Connection, order: Order, job_id: int | None = None) -> Order:
+    """The id of the order passed in is ignored."""
+    new_id = connection.execute(insert(orders).returning(orders.c.id), _values(order) | {"job_id": job_id})
+    return replace(order, id=new_id.scalar_one())
+
+
+def save(connection: Connection, order: Order) -> None:
+    connection.execute(update(orders).where(orders.c.id == order.id), _values(order))
+
+
+def add_fill(connection: Connection, order_id: int, quantity: Decimal, filled_at: datetime) -> None:
+    connection.execute(insert(fills), {"order_id": order_id, "quantity": quantity, "filled_at": filled_at})
+
+
+def price_fills(connection: Connection, order_id: int, price: Decimal) -> None:
+    """Gives this price to each of the order's fills that has none."""
+    connection.execute(update(fills).where(fills.c.order_id == order_id, fills.c.price.is_(None)).values(price=price))
+
+
+def _values(order: Order) -> dict[str, Any]:
+    pair = {"base": order.pair.base, "quote": order.pair.quote, "market_kind": order.pair.kind}
+    return {name: getattr(order, name) for name in _PLAIN_FIELDS} | pair
+
+
+def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Order]:
+    # Sorted here: ORDER BY id would tempt the planner away from the index that fits the conditions.
+    return sorted(map(_order, connection.execute(select(orders).where(*conditions))), key=lambda order: order.id)
+
+
+def _order(row: Row[Any]) -> Order:
+    values = {name: getattr(row, name) for name in _PLAIN_FIELDS}
+    values |= {
+        "side": Side(row.side),
+        "style": Style(row.style),
+        "state": State(row.state),
+        "origin": Origin(row.origin),
+    }
+    return Order(id=row.id, pair=Pair(row.base, row.quote, MarketKind(row.market_kind)), **values)

@@ -1,0 +1,74 @@
+"""Events that wait to be told. One is stored in the same transaction as the change that it tells of."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sqlalchemy import Connection, func, insert, select, update
+
+from botsvc.domain.events import Event, Urgency, urgency_of
+from botsvc.storage.columns import pack, unpack
+from botsvc.storage.database import Topic, announce
+from botsvc.storage.tables import outbox, users
+
+_WAITING = outbox.c.delivered_at.is_(None)
+
+
+@dataclass(frozen=True)
+class Notice:
+    id: int
+    # None when the stored event cannot be read; the user is then told that much.
+    event: Event | None
+    urgency: Urgency
+    times: int
+
+
+def add(
+    connection: Connection, user_id: int, event: Event, not_before: datetime, repeat_key: str | None = None
+) -> None:
+    row = {"user_id": user_id, "urgency": urgency_of(event), "times": 1, "not_before": not_before}
+    connection.execute(insert(outbox), row | pack(event) | {"repeat_key": repeat_key})
+    announce(connection, Topic.OUTBOX, user_id)
+
+
+def add_repeating(
+    connection: Connection, user_id: int, event: Event, now: datetime, repeat_key: str, window: timedelta
+) -> None:
+    """The first is told at once. Those that follow within the window are counted, and told as one at its end."""
+    same = select(outbox.c.id, outbox.c.not_before).where(outbox.c.repeat_key == repeat_key)
+    last = connection.execute(same.order_by(outbox.c.id.desc()).limit(1)).first()
+    if last is not None and last.not_before > now:
+        connection.execute(update(outbox).where(outbox.c.id == last.id).values(times=outbox.c.times + 1, **pack(event)))
+    else:
+        add(connection, user_id, event, max(now, last.not_before + window) if last else now, repeat_key)
+
+
+def waiting_users(connection: Connection) -> list[int]:
+    return list(connection.scalars(select(outbox.c.user_id).where(_WAITING).distinct()))
+
+
+def due(connection: Connection, user_id: int, now: datetime, limit: int) -> tuple[list[Notice], datetime | None]:
+    """What can be told now, most urgent first, and when the next that is held back comes due."""
+    if connection.scalar(select(users.c.unreachable).where(users.c.id == user_id)):
+        return [], None
+    theirs = _WAITING & (outbox.c.user_id == user_id)
+    # Only a repeat is held back, so a clock that was set back delays nothing else.
+    held_back = outbox.c.repeat_key.is_not(None) & (outbox.c.not_before > now)
+    ready = select(outbox).where(theirs, ~held_back).order_by(outbox.c.urgency, outbox.c.id).limit(limit)
+    notices = [
+        Notice(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times)
+        for row in connection.execute(ready)
+    ]
+    return notices, connection.scalar(select(func.min(outbox.c.not_before)).where(theirs, held_back))
+
+
+def mark_delivered(connection: Connection, notice_ids: Collection[int], now: datetime) -> None:
+    connection.execute(update(outbox).where(outbox.c.id.in_(notice_ids)).values(delivered_at=now))
+
+
+def _event(kind: str, payload: str) -> Event | None:
+    try:
+        event: Event = unpack(Event, kind, payload)
+    except ValueError:
+        return None
+    return event

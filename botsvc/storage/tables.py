@@ -1,0 +1,221 @@
+"""The schema. Every change here needs a new migration."""
+
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    ForeignKey,
+    Index,
+    Integer,
+    MetaData,
+    Table,
+    Text,
+    UniqueConstraint,
+)
+
+from botsvc.storage.columns import Amount, Id, Moment
+
+metadata = MetaData(
+    naming_convention={
+        "pk": "pk_%(table_name)s",
+        "fk": "fk_%(table_name)s_%(column_0_name)s",
+        "uq": "uq_%(table_name)s_%(column_0_N_name)s",
+        "ix": "ix_%(table_name)s_%(column_0_N_name)s",
+    }
+)
+
+facts = Table(
+    "facts",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", Text, nullable=False),
+)
+
+users = Table(
+    "users",
+    metadata,
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    Column("name", Text, nullable=False),
+    Column("admission", Text, nullable=False),
+    Column("revoked", Boolean, nullable=False),
+    Column("paused", Boolean, nullable=False),
+    Column("unreachable", Boolean, nullable=False),
+    Column("default_account_id", Id),
+    Column("joined_at", Moment, nullable=False),
+)
+
+invites = Table(
+    "invites",
+    metadata,
+    Column("token_hash", Text, primary_key=True),
+    # Null for the claim link.
+    Column("invited_by", BigInteger, ForeignKey("users.id")),
+    Column("expires_at", Moment, nullable=False),
+)
+
+# A disconnected account keeps its row, for its orders' sake; its name_key and all that concerns its key are null.
+accounts = Table(
+    "accounts",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
+    Column("exchange", Text, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("name_key", Text),
+    Column("sealed_key", Text),
+    Column("key_hash", Text),
+    Column("callback_hash", Text, unique=True),
+    Column("health", Text, nullable=False),
+    Column("cursor", Text),
+    Column("linked_at", Moment, nullable=False),
+    UniqueConstraint("user_id", "name_key"),
+    sqlite_autoincrement=True,
+)
+
+# A deleted hook keeps its row, for its signals' sake; its name_key and token_hash are null.
+hooks = Table(
+    "hooks",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
+    Column("name", Text, nullable=False),
+    Column("name_key", Text),
+    Column("token_hash", Text, unique=True),
+    Column("created_at", Moment, nullable=False),
+    UniqueConstraint("user_id", "name_key"),
+    sqlite_autoincrement=True,
+)
+
+hook_accounts = Table(
+    "hook_accounts",
+    metadata,
+    Column("hook_id", Id, ForeignKey("hooks.id"), primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
+)
+
+signals = Table(
+    "signals",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("hook_id", Id, ForeignKey("hooks.id"), nullable=False),
+    Column("received_at", Moment, nullable=False),
+    Column("body", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("reason", Text),
+    # These three are set only on an accepted signal.
+    Column("fingerprint", Text),
+    Column("duplicate_until", Moment),
+    Column("is_entry", Boolean),
+    Index(None, "hook_id", "fingerprint", "duplicate_until"),
+    Index(None, "hook_id", "received_at"),
+    sqlite_autoincrement=True,
+)
+
+tickets = Table(
+    "tickets",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("payload", Text, nullable=False),
+    Column("expires_at", Moment, nullable=False, index=True),
+    Column("used", Boolean, nullable=False),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    Column("signal_id", Id, ForeignKey("signals.id")),
+    Column("ticket_id", Text, unique=True),
+    Column("kind", Text, nullable=False),
+    Column("payload", Text, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("reason", Text),
+    Column("created_at", Moment, nullable=False),
+    Column("expires_at", Moment, nullable=False),
+    Index(None, "state", "account_id", "id"),
+    sqlite_autoincrement=True,
+)
+
+orders = Table(
+    "orders",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    Column("job_id", Id, ForeignKey("jobs.id"), index=True),
+    Column("base", Text, nullable=False),
+    Column("quote", Text, nullable=False),
+    Column("market_kind", Text, nullable=False),
+    Column("side", Text, nullable=False),
+    Column("style", Text, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("origin", Text, nullable=False),
+    Column("quantity", Amount, nullable=False),
+    Column("price", Amount),
+    Column("created_at", Moment, nullable=False),
+    Column("client_id", Text),
+    Column("exchange_id", Text),
+    Column("hook_name", Text),
+    Column("note", Text),
+    Column("filled", Amount, nullable=False),
+    Column("priced", Amount, nullable=False),
+    Column("priced_value", Amount, nullable=False),
+    Column("fee", Amount),
+    Column("fee_percent", Amount),
+    Column("reported_at", Moment),
+    Column("cancel_at", Moment),
+    Column("cancel_asked", Boolean, nullable=False),
+    UniqueConstraint("account_id", "client_id"),
+    UniqueConstraint("account_id", "exchange_id", "market_kind"),
+    Index(None, "account_id", "state"),
+    Index(None, "account_id", "quote", "id"),
+    sqlite_autoincrement=True,
+)
+
+# One row each time an order's filled amount grows, which may cover several of the exchange's trades.
+fills = Table(
+    "fills",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("order_id", Id, ForeignKey("orders.id"), nullable=False, index=True),
+    Column("quantity", Amount, nullable=False),
+    Column("price", Amount),
+    Column("filled_at", Moment, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+outbox = Table(
+    "outbox",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("payload", Text, nullable=False),
+    Column("urgency", Integer, nullable=False),
+    Column("repeat_key", Text, index=True),
+    Column("times", Integer, nullable=False),
+    Column("not_before", Moment, nullable=False),
+    Column("delivered_at", Moment),
+    Index(None, "delivered_at", "user_id"),
+    sqlite_autoincrement=True,
+)
+
+telegram_updates = Table(
+    "telegram_updates",
+    metadata,
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    Column("seen_at", Moment, nullable=False, index=True),
+)
+
+# The command that a user is completing: their next message goes between `head` and `tail`. Never a key.
+dialogues = Table(
+    "dialogues",
+    metadata,
+    Column("user_id", BigInteger, ForeignKey("users.id"), primary_key=True, autoincrement=False),
+    Column("head", Text, nullable=False),
+    Column("tail", Text, nullable=False),
+    Column("expires_at", Moment, nullable=False),
+)

@@ -1,0 +1,39 @@
+"""What a Confirm button stands for. The button itself carries only the ticket's id."""
+
+import secrets
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sqlalchemy import Connection, delete, insert, select, update
+
+from botsvc.domain.work import Amendment, ConfirmedOrder
+from botsvc.storage.columns import pack, unpack
+from botsvc.storage.tables import tickets
+
+LIFE = timedelta(seconds=60)
+# An expired ticket can still be turned into a fresh preview for this long.
+_KEPT = timedelta(days=2)
+
+
+@dataclass(frozen=True)
+class Ticket:
+    account_id: int
+    work: ConfirmedOrder | Amendment
+    expires_at: datetime
+
+
+def add(connection: Connection, user_id: int, account_id: int, work: ConfirmedOrder | Amendment, now: datetime) -> str:
+    connection.execute(delete(tickets).where(tickets.c.expires_at < now - _KEPT))
+    ticket_id = secrets.token_hex(12)
+    row = {"id": ticket_id, "user_id": user_id, "account_id": account_id, "expires_at": now + LIFE, "used": False}
+    connection.execute(insert(tickets), row | pack(work))
+    return ticket_id
+
+
+def use(connection: Connection, user_id: int, ticket_id: str) -> Ticket | None:
+    """Returns the ticket once, and only to its owner."""
+    unused = update(tickets).where(tickets.c.id == ticket_id, tickets.c.user_id == user_id, ~tickets.c.used)
+    if connection.execute(unused.values(used=True)).rowcount != 1:
+        return None
+    row = connection.execute(select(tickets).where(tickets.c.id == ticket_id)).one()
+    return Ticket(row.account_id, unpack(ConfirmedOrder | Amendment, row.kind, row.payload), row.expires_at)

@@ -1,0 +1,53 @@
+"""Users and their invitations."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, insert, select, update
+
+from botsvc.domain.people import Admission, User
+from botsvc.storage.tables import invites, users
+
+
+def get(connection: Connection, user_id: int) -> User | None:
+    row = connection.execute(select(users).where(users.c.id == user_id)).first()
+    return _user(row) if row else None
+
+
+def everyone(connection: Connection) -> list[User]:
+    return [_user(row) for row in connection.execute(select(users).order_by(users.c.joined_at, users.c.id))]
+
+
+def admit(connection: Connection, user_id: int, admission: Admission, now: datetime) -> None:
+    if get(connection, user_id):
+        change(connection, user_id, admission=admission, revoked=False)
+        return
+    flags = {"revoked": False, "paused": False, "unreachable": False}
+    connection.execute(insert(users).values(id=user_id, name="", admission=admission, joined_at=now, **flags))
+
+
+def change(connection: Connection, user_id: int, /, **values: Any) -> None:
+    connection.execute(update(users).where(users.c.id == user_id).values(**values))
+
+
+def add_invite(connection: Connection, token_hash: str, invited_by: int | None, expires_at: datetime) -> None:
+    connection.execute(insert(invites).values(token_hash=token_hash, invited_by=invited_by, expires_at=expires_at))
+
+
+def find_invite(connection: Connection, token_hash: str, now: datetime) -> Row[Any] | None:
+    wanted = (invites.c.token_hash == token_hash) & (invites.c.expires_at >= now)
+    return connection.execute(select(invites.c.invited_by).where(wanted).with_for_update()).first()
+
+
+def drop_invite(connection: Connection, token_hash: str) -> None:
+    connection.execute(delete(invites).where(invites.c.token_hash == token_hash))
+
+
+def drop_invites_by(connection: Connection, invited_by: int | None) -> None:
+    connection.execute(delete(invites).where(invites.c.invited_by.is_not_distinct_from(invited_by)))
+
+
+def _user(row: Row[Any]) -> User:
+    return User(
+        row.id, row.name, Admission(row.admission), row.revoked, row.paused, row.unreachable, row.default_account_id
+    )

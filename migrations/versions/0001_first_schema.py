@@ -1,0 +1,218 @@
+"""First schema."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0001"
+down_revision = None
+
+ID = sa.BigInteger().with_variant(sa.Integer(), "sqlite")
+
+
+def upgrade() -> None:
+    op.create_table(
+        "facts",
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("value", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("name", name=op.f("pk_facts")),
+    )
+    op.create_table(
+        "telegram_updates",
+        sa.Column("id", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("seen_at", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_telegram_updates")),
+    )
+    op.create_index(op.f("ix_telegram_updates_seen_at"), "telegram_updates", ["seen_at"], unique=False)
+    op.create_table(
+        "users",
+        sa.Column("id", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("admission", sa.Text(), nullable=False),
+        sa.Column("revoked", sa.Boolean(), nullable=False),
+        sa.Column("paused", sa.Boolean(), nullable=False),
+        sa.Column("unreachable", sa.Boolean(), nullable=False),
+        sa.Column("default_account_id", ID, nullable=True),
+        sa.Column("joined_at", sa.BigInteger(), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_users")),
+    )
+    op.create_table(
+        "accounts",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("exchange", sa.Text(), nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("name_key", sa.Text(), nullable=True),
+        sa.Column("sealed_key", sa.Text(), nullable=True),
+        sa.Column("key_hash", sa.Text(), nullable=True),
+        sa.Column("callback_hash", sa.Text(), nullable=True),
+        sa.Column("health", sa.Text(), nullable=False),
+        sa.Column("cursor", sa.Text(), nullable=True),
+        sa.Column("linked_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_accounts_user_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_accounts")),
+        sa.UniqueConstraint("callback_hash", name=op.f("uq_accounts_callback_hash")),
+        sa.UniqueConstraint("user_id", "name_key", name=op.f("uq_accounts_user_id_name_key")),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
+        "dialogues",
+        sa.Column("user_id", sa.BigInteger(), autoincrement=False, nullable=False),
+        sa.Column("head", sa.Text(), nullable=False),
+        sa.Column("tail", sa.Text(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_dialogues_user_id")),
+        sa.PrimaryKeyConstraint("user_id", name=op.f("pk_dialogues")),
+    )
+    op.create_table(
+        "hooks",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("name_key", sa.Text(), nullable=True),
+        sa.Column("token_hash", sa.Text(), nullable=True),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_hooks_user_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_hooks")),
+        sa.UniqueConstraint("token_hash", name=op.f("uq_hooks_token_hash")),
+        sa.UniqueConstraint("user_id", "name_key", name=op.f("uq_hooks_user_id_name_key")),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
+        "invites",
+        sa.Column("token_hash", sa.Text(), nullable=False),
+        sa.Column("invited_by", sa.BigInteger(), nullable=True),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["invited_by"], ["users.id"], name=op.f("fk_invites_invited_by")),
+        sa.PrimaryKeyConstraint("token_hash", name=op.f("pk_invites")),
+    )
+    op.create_table(
+        "outbox",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("payload", sa.Text(), nullable=False),
+        sa.Column("urgency", sa.Integer(), nullable=False),
+        sa.Column("repeat_key", sa.Text(), nullable=True),
+        sa.Column("times", sa.Integer(), nullable=False),
+        sa.Column("not_before", sa.BigInteger(), nullable=False),
+        sa.Column("delivered_at", sa.BigInteger(), nullable=True),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_outbox_user_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_outbox")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_outbox_delivered_at_user_id"), "outbox", ["delivered_at", "user_id"], unique=False)
+    op.create_index(op.f("ix_outbox_repeat_key"), "outbox", ["repeat_key"], unique=False)
+    op.create_table(
+        "hook_accounts",
+        sa.Column("hook_id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_hook_accounts_account_id")),
+        sa.ForeignKeyConstraint(["hook_id"], ["hooks.id"], name=op.f("fk_hook_accounts_hook_id")),
+        sa.PrimaryKeyConstraint("hook_id", "account_id", name=op.f("pk_hook_accounts")),
+    )
+    op.create_table(
+        "signals",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("hook_id", ID, nullable=False),
+        sa.Column("received_at", sa.BigInteger(), nullable=False),
+        sa.Column("body", sa.Text(), nullable=False),
+        sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=True),
+        sa.Column("fingerprint", sa.Text(), nullable=True),
+        sa.Column("duplicate_until", sa.BigInteger(), nullable=True),
+        sa.Column("is_entry", sa.Boolean(), nullable=True),
+        sa.ForeignKeyConstraint(["hook_id"], ["hooks.id"], name=op.f("fk_signals_hook_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_signals")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(
+        op.f("ix_signals_hook_id_fingerprint_duplicate_until"),
+        "signals",
+        ["hook_id", "fingerprint", "duplicate_until"],
+        unique=False,
+    )
+    op.create_index(op.f("ix_signals_hook_id_received_at"), "signals", ["hook_id", "received_at"], unique=False)
+    op.create_table(
+        "tickets",
+        sa.Column("id", sa.Text(), nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("payload", sa.Text(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.Column("used", sa.Boolean(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_tickets_account_id")),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_tickets_user_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_tickets")),
+    )
+    op.create_index(op.f("ix_tickets_expires_at"), "tickets", ["expires_at"], unique=False)
+    op.create_table(
+        "jobs",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("signal_id", ID, nullable=True),
+        sa.Column("ticket_id", sa.Text(), nullable=True),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("payload", sa.Text(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=True),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_jobs_account_id")),
+        sa.ForeignKeyConstraint(["signal_id"], ["signals.id"], name=op.f("fk_jobs_signal_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_jobs")),
+        sa.UniqueConstraint("ticket_id", name=op.f("uq_jobs_ticket_id")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_jobs_state_account_id_id"), "jobs", ["state", "account_id", "id"], unique=False)
+    op.create_table(
+        "orders",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("job_id", ID, nullable=True),
+        sa.Column("base", sa.Text(), nullable=False),
+        sa.Column("quote", sa.Text(), nullable=False),
+        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("side", sa.Text(), nullable=False),
+        sa.Column("style", sa.Text(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.Column("origin", sa.Text(), nullable=False),
+        sa.Column("quantity", sa.Text(), nullable=False),
+        sa.Column("price", sa.Text(), nullable=True),
+        sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("client_id", sa.Text(), nullable=True),
+        sa.Column("exchange_id", sa.Text(), nullable=True),
+        sa.Column("hook_name", sa.Text(), nullable=True),
+        sa.Column("note", sa.Text(), nullable=True),
+        sa.Column("filled", sa.Text(), nullable=False),
+        sa.Column("priced", sa.Text(), nullable=False),
+        sa.Column("priced_value", sa.Text(), nullable=False),
+        sa.Column("fee", sa.Text(), nullable=True),
+        sa.Column("fee_percent", sa.Text(), nullable=True),
+        sa.Column("reported_at", sa.BigInteger(), nullable=True),
+        sa.Column("cancel_at", sa.BigInteger(), nullable=True),
+        sa.Column("cancel_asked", sa.Boolean(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_orders_account_id")),
+        sa.ForeignKeyConstraint(["job_id"], ["jobs.id"], name=op.f("fk_orders_job_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_orders")),
+        sa.UniqueConstraint("account_id", "client_id", name=op.f("uq_orders_account_id_client_id")),
+        sa.UniqueConstraint(
+            "account_id", "exchange_id", "market_kind", name=op.f("uq_orders_account_id_exchange_id_market_kind")
+        ),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_orders_account_id_quote_id"), "orders", ["account_id", "quote", "id"], unique=False)
+    op.create_index(op.f("ix_orders_account_id_state"), "orders", ["account_id", "state"], unique=False)
+    op.create_index(op.f("ix_orders_job_id"), "orders", ["job_id"], unique=False)
+    op.create_table(
+        "fills",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("order_id", ID, nullable=False),
+        sa.Column("quantity", sa.Text(), nullable=False),
+        sa.Column("price", sa.Text(), nullable=True),
+        sa.Column("filled_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["order_id"], ["orders.id"], name=op.f("fk_fills_order_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_fills")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_fills_order_id"), "fills", ["order_id"], unique=False)
