@@ -1,0 +1,134 @@
+"""Who may use the bot. It is closed by default."""
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+from sqlalchemy import Connection
+
+from botsvc.domain.errors import Refusal
+from botsvc.domain.events import AccessRevoked, UserJoined
+from botsvc.domain.orders import LIVE
+from botsvc.domain.people import Admission, User
+from botsvc.services.core import Core
+from botsvc.storage import accounts, hooks, orders, outbox, users
+from botsvc.storage.database import Topic, announce
+from botsvc.tokens import hash_token, new_token
+
+INVITE_LIFE = timedelta(days=7)
+
+
+@dataclass(frozen=True)
+class Member:
+    """What an admin may know of a user: counts, and nothing of their trading."""
+
+    user: User
+    accounts: int
+    hooks: int
+    open_orders: int
+
+
+class Access:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._db = core.db
+
+    async def apply_settings(self) -> str | None:
+        """Makes the admins those of the setting. Returns a claim token if that leaves no admin at all."""
+        token, admins, now = new_token(), self._core.settings.admins, self._core.clock()
+
+        def write(connection: Connection) -> str | None:
+            for user in users.everyone(connection):
+                if user.admission is Admission.SETTING and user.id not in admins and not user.revoked:
+                    self._revoke(connection, user)
+            for user_id in admins:
+                users.admit(connection, user_id, Admission.SETTING, now)
+            users.drop_invites_by(connection, None)
+            if any(user.is_admin and not user.revoked for user in users.everyone(connection)):
+                return None
+            users.add_invite(connection, hash_token(token), None, now + INVITE_LIFE)
+            return token
+
+        return await self._db.write(write)
+
+    async def identify(self, user_id: int, name: str) -> User | None:
+        """None for a stranger, and for a user who was revoked."""
+        user = await self._db.read(users.get, user_id)
+        if user is None or user.revoked:
+            return None
+        if user.name != name:
+            await self._db.write(users.change, user_id, name=name)
+        return replace(user, name=name)
+
+    async def redeem(self, token: str, user_id: int, name: str) -> bool:
+        now, token_hash = self._core.clock(), hash_token(token)
+
+        def write(connection: Connection) -> bool:
+            invite, known = users.find_invite(connection, token_hash, now), users.get(connection, user_id)
+            # An admin who tries their own link must not use it up.
+            if invite is None or (invite.invited_by and known and not known.revoked):
+                return False
+            users.drop_invite(connection, token_hash)
+            users.admit(connection, user_id, Admission.INVITE if invite.invited_by else Admission.CLAIM, now)
+            _announce_accounts(connection, user_id)
+            if invite.invited_by:
+                outbox.add(connection, invite.invited_by, UserJoined(user_id, name), now)
+            return True
+
+        return await self._db.write(write)
+
+    async def invite(self, admin: User) -> str:
+        _require_admin(admin)
+        token = new_token()
+        await self._db.write(users.add_invite, hash_token(token), admin.id, self._core.clock() + INVITE_LIFE)
+        return token
+
+    async def members(self, admin: User) -> list[Member]:
+        _require_admin(admin)
+        return await self._db.read(
+            lambda connection: [_member(connection, user) for user in users.everyone(connection)]
+        )
+
+    async def revocable(self, admin: User, user_id: int) -> Member:
+        return await self._db.read(lambda connection: _member(connection, _revocable(connection, admin, user_id)))
+
+    async def revoke(self, admin: User, user_id: int) -> User:
+        def write(connection: Connection) -> User:
+            user = _revocable(connection, admin, user_id)
+            self._revoke(connection, user)
+            return user
+
+        return await self._db.write(write)
+
+    def _revoke(self, connection: Connection, user: User) -> None:
+        users.change(connection, user.id, revoked=True)
+        users.drop_invites_by(connection, user.id)
+        _announce_accounts(connection, user.id)
+        outbox.add(connection, user.id, AccessRevoked(_member(connection, user).open_orders), self._core.clock())
+
+
+def _require_admin(user: User) -> None:
+    if not user.is_admin:
+        raise Refusal("Only an admin can do that.")
+
+
+def _revocable(connection: Connection, admin: User, user_id: int) -> User:
+    _require_admin(admin)
+    user = users.get(connection, user_id) if 0 < user_id < 2**63 else None
+    if user is None or user.revoked:
+        raise Refusal("There is no such user, or they are already revoked. /users lists them.")
+    if user.id == admin.id:
+        raise Refusal("You cannot revoke yourself.")
+    if user.admission is Admission.SETTING:
+        raise Refusal("That admin comes from the BOTSVC_ADMINS setting. Remove them there, and restart.")
+    return user
+
+
+def _member(connection: Connection, user: User) -> Member:
+    account_ids = [account.id for account in accounts.of_user(connection, user.id)]
+    open_orders = orders.in_states(connection, LIVE, account_ids)
+    return Member(user, len(account_ids), len(hooks.of_user(connection, user.id)), len(open_orders))
+
+
+def _announce_accounts(connection: Connection, user_id: int) -> None:
+    for account in accounts.of_user(connection, user_id):
+        announce(connection, Topic.ACCOUNTS, account.id)

@@ -1,0 +1,79 @@
+"""Cancels an account's orders when their `cancel_at` comes, until the exchange confirms it.
+
+It runs beside the lane, so that a cancel never waits behind an order that is slow to place.
+"""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from botsvc.domain.events import Change
+from botsvc.domain.orders import RESTING, Order
+from botsvc.exchanges.errors import ExchangeError, KeyRefused
+from botsvc.exchanges.ports import OrderRef
+from botsvc.services.core import Core
+from botsvc.services.ledger import Ledger
+from botsvc.services.links import Link
+from botsvc.services.reconcile import Reconciler
+from botsvc.storage import orders
+
+_TRIES_BEFORE_TELLING = 3
+# A long /cancel all goes in rounds, so that its first results are told while the rest are sent.
+_ROUND = 10
+
+
+@dataclass
+class _Tries:
+    count: int = 0
+    next_at: float = 0
+    reason: str | None = None
+
+
+class Canceller:
+    def __init__(self, core: Core, link: Link, ledger: Ledger, reconciler: Reconciler) -> None:
+        self._core = core
+        self._link = link
+        self._ledger = ledger
+        self._reconciler = reconciler
+        self._tries: dict[int, _Tries] = {}
+
+    async def step(self) -> float | None:
+        """Returns the seconds until there is more to do."""
+        resting = await self._core.db.read(orders.in_states, RESTING, [self._link.account_id])
+        now = self._core.clock()
+        waits = {order.id: (order.cancel_at - now).total_seconds() for order in resting if order.cancel_at}
+        self._tries = {order_id: self._tries.get(order_id, _Tries()) for order_id in waits}
+        for order_id, tries in self._tries.items():
+            waits[order_id] = max(waits[order_id], tries.next_at - time.monotonic())
+        due = [order for order in resting if waits.get(order.id, 1) <= 0]
+        if not due:
+            return min(waits.values(), default=None)
+        await self._cancel(sorted(due, key=lambda order: self._tries[order.id].count)[:_ROUND])
+        return 0
+
+    async def _cancel(self, due: list[Order]) -> None:
+        pace = self._core.pace
+        for order in due:
+            tries = self._tries[order.id]
+            tries.count += 1
+            rest = pace.eager_seconds + pace.backoff(tries.count)
+            try:
+                await self._link.session.cancel(OrderRef(order.pair, order.exchange_id))
+            except ExchangeError as error:
+                tries.reason = str(error)
+                if isinstance(error, KeyRefused):
+                    rest = max(rest, pace.retry_cap_seconds)
+            tries.next_at = time.monotonic() + rest
+        # Neither answer proves anything: a cancel can be queued, and a refusal can mean "just filled".
+        with suppress(ExchangeError):
+            await self._reconciler.read(self._link, due)
+        for order in due:
+            if self._tries[order.id].count == _TRIES_BEFORE_TELLING:
+                await self._core.db.write(self._tell_if_still_open, order.id, self._tries[order.id].reason)
+
+    def _tell_if_still_open(self, connection: Connection, order_id: int, reason: str | None) -> None:
+        order = orders.get(connection, order_id)
+        if order.state in RESTING:
+            self._ledger.book(connection, self._link).tell(Change.CANCEL_FAILED, order, reason=reason)

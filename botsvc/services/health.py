@@ -1,0 +1,71 @@
+"""Whether the service can see an account. Each change is told once."""
+
+import time
+from collections.abc import Callable
+
+from sqlalchemy import Connection
+
+from botsvc.domain.events import HealthChanged
+from botsvc.domain.people import Health
+from botsvc.services.core import Core
+from botsvc.storage import accounts, outbox
+
+# One refusal can be a nonce that crossed another program's, and one timeout can be anything.
+_REFUSALS_TO_BELIEVE = 2
+_FAILURES_TO_BELIEVE = 3
+
+
+def set_health(connection: Connection, core: Core, account_id: int, health: Health, reason: str | None) -> None:
+    for account in accounts.in_service(connection, account_id):
+        if account.health is not health:
+            accounts.change(connection, account_id, health=health)
+            event = HealthChanged(core.label(account), health, reason, account.exchange)
+            outbox.add(connection, account.user_id, event, core.clock())
+
+
+class HealthMonitor:
+    """Judges one account by how its polls go. A failure's method returns how long to rest."""
+
+    def __init__(self, core: Core, account_id: int, health: Health, on_change: Callable[[], None]) -> None:
+        self._core = core
+        self._account_id = account_id
+        self._on_change = on_change
+        self.health = health
+        self.seen_at: float | None = None
+        self._started_at = time.monotonic()
+        self._failures = 0
+        self._refusals = 0
+
+    async def succeeded(self) -> None:
+        self._failures = self._refusals = 0
+        self.seen_at = time.monotonic()
+        await self._become(Health.OK, None)
+
+    async def failed(self, reason: str) -> float:
+        if self.health is Health.KEY_REFUSED:
+            return self._rest_for_refused_key()
+        pace = self._core.pace
+        self._failures += 1
+        unseen_for = time.monotonic() - (self.seen_at or self._started_at)
+        if self._failures >= _FAILURES_TO_BELIEVE and unseen_for >= pace.blind_after_seconds:
+            await self._become(Health.BLIND, reason)
+        return pace.backoff(self._failures)
+
+    async def key_refused(self, reason: str) -> float:
+        self._refusals += 1
+        if self._refusals < _REFUSALS_TO_BELIEVE and self.health is not Health.KEY_REFUSED:
+            return self._core.pace.eager_seconds
+        await self._become(Health.KEY_REFUSED, reason)
+        return self._rest_for_refused_key()
+
+    def _rest_for_refused_key(self) -> float:
+        pace = self._core.pace
+        return min(
+            pace.refused_key_recheck_seconds, pace.refused_key_recheck_seconds / 60 * (1 << min(self._refusals, 6))
+        )
+
+    async def _become(self, health: Health, reason: str | None) -> None:
+        if health is not self.health:
+            await self._core.db.write(set_health, self._core, self._account_id, health, reason)
+            self.health = health
+            self._on_change()

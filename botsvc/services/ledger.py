@@ -1,0 +1,200 @@
+"""The one ledger. Replies, stream events, callbacks and polls all change orders through `Book.enter`."""
+
+import asyncio
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.events import Change, OrderChanged
+from botsvc.domain.markets import Pair
+from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, State, Style, advance
+from botsvc.domain.people import Account, AccountLabel
+from botsvc.services.core import Core
+from botsvc.services.links import Link
+from botsvc.storage import accounts, orders, outbox
+from botsvc.storage.database import Topic, announce
+
+_ENDINGS = {State.CANCELLED: Change.CANCELLED, State.REJECTED: Change.REJECTED, State.REVERSED: Change.REVERSED}
+_FAILURES = {
+    State.NOT_SENT: Change.NOT_SENT,
+    State.REJECTED: Change.REJECTED,
+    State.UNKNOWN: Change.UNKNOWN,
+    State.MISSING: Change.MISSING,
+}
+_LOST_SIGHT_OF = IN_DOUBT | {State.NOT_SENT, State.MISSING}
+
+
+@dataclass(frozen=True)
+class Book:
+    """One account's orders, inside one transaction: a change and its notice are committed together."""
+
+    connection: Connection
+    account_id: int
+    user_id: int
+    label: AccountLabel
+    linked_at: datetime
+    now: datetime
+    crossing_time: timedelta
+
+    def find(self, report: OrderReport) -> Order | None:
+        return orders.reported_in(self.connection, self.account_id, report)
+
+    def enter(self, report: OrderReport, order: Order | None, *, quietly: bool = False) -> bool:
+        """`order` is the one that the report names, if any. Returns whether it told of a new fill."""
+        if order is None:
+            order = self._doubted_twin(report) or self._adopt(report)
+            quietly = quietly or (order.origin is Origin.ELSEWHERE and self._predates_link(report))
+        after = advance(order, report)
+        if after.style is Style.CROSSING and after.state in RESTING and after.cancel_at is None:
+            after = replace(after, cancel_at=self.now + self.crossing_time)
+        if after == order:
+            return False
+        orders.save(self.connection, after)
+        if after.state in RESTING and order.state not in RESTING:
+            announce(self.connection, Topic.ORDERS, self.account_id)
+        if quietly:
+            return False
+
+        newly_filled = after.filled - order.filled
+        if newly_filled:
+            orders.add_fill(self.connection, order.id, newly_filled, report.updated_at or self.now)
+        if after.average_price is not None and after.priced > order.priced:
+            price = (after.priced_value - order.priced_value) / (after.priced - order.priced)
+            orders.price_fills(self.connection, order.id, price)
+        for change in _changes(order, after):
+            self.tell(change, after, newly_filled=newly_filled if change is Change.FILLED else ZERO)
+        return bool(newly_filled)
+
+    def fail(self, order_id: int, state: State, reason: str | None) -> None:
+        """Does nothing if the exchange has since said better, as when a stream beat a reply that never came."""
+        order = orders.get(self.connection, order_id)
+        if order.can_become(state) and (order.state is State.SENDING or state is State.MISSING):
+            order = replace(order, state=state)
+            orders.save(self.connection, order)
+            self.tell(_FAILURES[state], order, reason=reason)
+            announce(self.connection, Topic.ORDERS, self.account_id)
+
+    def tell(self, change: Change, order: Order, *, newly_filled: Decimal = ZERO, reason: str | None = None) -> None:
+        event = OrderChanged(self.label, change, order, newly_filled, reason)
+        outbox.add(self.connection, self.user_id, event, self.now)
+
+    def _doubted_twin(self, report: OrderReport) -> Order | None:
+        if report.client_id is not None:
+            return None
+        twins = [
+            order for order in orders.in_states(self.connection, IN_DOUBT, [self.account_id]) if order.resembles(report)
+        ]
+        return min(twins, key=lambda order: order.state is State.PRESUMED_ABSENT, default=None)
+
+    def _adopt(self, report: OrderReport) -> Order:
+        order = Order(
+            id=0,
+            account_id=self.account_id,
+            pair=report.pair,
+            side=report.side,
+            style=report.style,
+            state=State.SENDING,
+            origin=Origin.ELSEWHERE,
+            quantity=report.quantity,
+            price=report.price,
+            created_at=report.created_at or self.now,
+        )
+        return orders.add(self.connection, order)
+
+    def _predates_link(self, report: OrderReport) -> bool:
+        """An order that has rested untouched since before the account was linked is history."""
+        last_news_at = report.updated_at if report.filled else report.created_at
+        return report.state is State.OPEN and last_news_at is not None and last_news_at < self.linked_at
+
+
+def _changes(before: Order, after: Order) -> Iterator[Change]:
+    is_new, filled_more = before.state is State.SENDING, after.filled > before.filled
+    if before.state in _LOST_SIGHT_OF:
+        yield Change.FOUND
+    elif is_new and after.state in LIVE and not filled_more:
+        if not (after.origin is Origin.ELSEWHERE and after.style is Style.MARKET):
+            yield Change.PLACED
+    elif not is_new and (after.price, after.quantity) != (before.price, before.quantity):
+        yield Change.AMENDED
+    if filled_more:
+        yield Change.FILLED
+    if after.state is not before.state and after.state in _ENDINGS:
+        yield _ENDINGS[after.state]
+
+
+class Ledger:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._awaited: dict[int, tuple[Pair, asyncio.Event]] = {}
+
+    def book(self, connection: Connection, of: Link | Account) -> Book:
+        core = self._core
+        account_id, label = (of.account_id, of.label) if isinstance(of, Link) else (of.id, core.label(of))
+        crossing_time = timedelta(seconds=core.settings.crossing_seconds)
+        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time)
+
+    @contextmanager
+    def awaiting_reply(self, link: Link, pair: Pair) -> Iterator[None]:
+        """While an order is in flight, a report that names no order of ours may be about it, and so must wait."""
+        replied = asyncio.Event()
+        self._awaited[link.account_id] = (pair, replied)
+        try:
+            yield
+        finally:
+            del self._awaited[link.account_id]
+            replied.set()
+
+    async def record(self, link: Link, reports: Sequence[OrderReport], cursor: str | None = None) -> bool:
+        """Returns whether any told of a new fill. The cursor is stored with the last of the reports."""
+        if not reports and cursor is None:
+            return False
+        pair, replied = self._awaited.get(link.account_id, (None, None))
+        filled, held = await self._core.db.write(self._record, link, reports, cursor, pair)
+        if held and replied:
+            await replied.wait()
+            filled_too, _ = await self._core.db.write(self._record, link, held, cursor, None)
+            filled = filled or filled_too
+        return filled
+
+    def _record(
+        self, connection: Connection, link: Link, reports: Sequence[OrderReport], cursor: str | None, hold: Pair | None
+    ) -> tuple[bool, list[OrderReport]]:
+        book, filled, held = self.book(connection, link), False, []
+        for report in reports:
+            order = book.find(report)
+            if order is None and report.pair == hold:
+                held.append(report)
+            else:
+                filled |= book.enter(report, order)
+        if cursor is not None and not held:
+            accounts.change(connection, link.account_id, cursor=cursor)
+        return filled, held
+
+    async def record_reply(self, link: Link, order_id: int, report: OrderReport) -> None:
+        def write(connection: Connection) -> None:
+            book = self.book(connection, link)
+            named = book.find(report)
+            if named is None or named.id == order_id:
+                book.enter(report, orders.get(connection, order_id))
+            else:
+                book.fail(order_id, State.UNKNOWN, f"{link.label.exchange_title} answered with another order's id.")
+
+        await self._core.db.write(write)
+
+    async def fail(self, link: Link, order_id: int, state: State, reason: str | None = None) -> None:
+        await self._core.db.write(lambda connection: self.book(connection, link).fail(order_id, state, reason))
+
+    async def doubt_what_was_sending(self) -> None:
+        """At start: an order that was `sending` may or may not have left, and is never sent again."""
+
+        def write(connection: Connection) -> None:
+            for order in orders.in_states(connection, [State.SENDING], None):
+                book = self.book(connection, accounts.get(connection, order.account_id))
+                book.fail(order.id, State.UNKNOWN, "The service stopped while it was being sent.")
+
+        await self._core.db.write(write)

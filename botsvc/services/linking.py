@@ -1,0 +1,165 @@
+"""Linking and unlinking exchange accounts."""
+
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from botsvc.domain.errors import Refusal, listed
+from botsvc.domain.markets import Balance
+from botsvc.domain.orders import LIVE, RESTING, Order, State, Style
+from botsvc.domain.people import Account, Health, Hook, User
+from botsvc.exchanges.errors import ExchangeError, KeyRefused
+from botsvc.exchanges.ports import Activity, Credentials, OpenOrders, Traits
+from botsvc.services.core import Core
+from botsvc.services.ledger import Ledger
+from botsvc.services.links import KeyUnusable, Links
+from botsvc.services.names import account_named, check_name
+from botsvc.storage import accounts, hooks, orders, users
+from botsvc.storage.database import Topic, announce
+from botsvc.tokens import hash_token, new_token
+
+
+@dataclass(frozen=True)
+class Linked:
+    account: Account
+    balances: list[Balance]
+    open_orders: int
+    replaced_key: bool
+
+
+@dataclass(frozen=True)
+class Dependants:
+    """What would be left unwatched, or with nowhere to trade, if the account were disconnected."""
+
+    account: Account
+    orders: list[Order]
+    hooks: list[Hook]
+
+
+class Linking:
+    def __init__(self, core: Core, links: Links, ledger: Ledger) -> None:
+        self._core = core
+        self._db = core.db
+        self._links = links
+        self._ledger = ledger
+
+    @property
+    def exchanges(self) -> list[Traits]:
+        return [venue.traits for venue in self._core.venues.values()]
+
+    def exchange(self, name: str) -> Traits:
+        venue = self._core.venues.get(name.lower())
+        if venue is None:
+            raise Refusal(f"After /connect comes the exchange: {listed(list(self._core.venues))}.")
+        return venue.traits
+
+    async def accounts(self, user: User) -> list[Account]:
+        return await self._db.read(accounts.of_user, user.id)
+
+    async def connect(self, user: User, exchange: Traits, name: str, credentials: Credentials) -> Linked:
+        """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
+        check_name(name, "an account")
+        replacing = await self._replaceable(user, exchange, name)
+        key_hash = hash_token(f"{exchange.name} {credentials.key}")
+        twin = await self._db.read(accounts.with_key, user.id, key_hash)
+        if twin is not None and (replacing is None or twin.id != replacing.id):
+            raise Refusal(f"That key is already linked, as {twin.name}.")
+
+        started_at = self._core.clock()
+        session = self._core.venues[exchange.name].session(credentials)
+        try:
+            balances = await session.balances()
+            # A replaced key goes on from the old cursor, so that what filled meanwhile is told.
+            start = None if replacing else (await session.activity(None), await session.open_orders(()))
+        except KeyRefused as error:
+            raise Refusal(
+                f"{error} Nothing was stored. Check that the key comes first and the secret second, that both are "
+                "whole, and that the key allows this server's address."
+            ) from None
+        except ExchangeError as error:
+            raise Refusal(f"{error} The key could not be tried, so it was not stored. Try again shortly.") from None
+        finally:
+            await session.close()
+
+        def write(connection: Connection) -> Linked:
+            if replacing is None and any(a.name.lower() == name.lower() for a in accounts.of_user(connection, user.id)):
+                raise _name_taken(name)
+            account_id = (
+                replacing.id if replacing else accounts.add(connection, user.id, exchange.name, name, started_at)
+            )
+            sealed = self._core.vault.seal(credentials, user.id, account_id)
+            accounts.change(connection, account_id, sealed_key=sealed, key_hash=key_hash, health=Health.OK)
+            account = accounts.get(connection, account_id)
+            if start is not None:
+                self._take_stock(connection, account, *start)
+            announce(connection, Topic.ACCOUNTS, account_id)
+            return Linked(account, balances, len(orders.in_states(connection, RESTING, [account_id])), bool(replacing))
+
+        return await self._db.write(write)
+
+    async def new_callback_token(self, user: User, name: str) -> tuple[Account, str]:
+        """The one before it stops working."""
+        account, token = account_named(await self.accounts(user), name), new_token()
+        if not self.exchange(account.exchange).sends_callbacks:
+            raise Refusal(f"{account.name} needs no callback URL.")
+        await self._db.write(accounts.change, account.id, callback_hash=hash_token(token))
+        return account, token
+
+    async def use(self, user: User, name: str) -> Account:
+        account = account_named(await self.accounts(user), name)
+        await self._db.write(users.change, user.id, default_account_id=account.id)
+        return account
+
+    async def dependants(self, user: User, name: str) -> Dependants:
+        return await self._db.read(_dependants, account_named(await self.accounts(user), name))
+
+    async def disconnect(self, user: User, account_id: int) -> Account:
+        def write(connection: Connection) -> Account:
+            account = next((a for a in accounts.of_user(connection, user.id) if a.id == account_id), None)
+            if account is None:
+                raise Refusal("That account is already disconnected.")
+            for order in _dependants(connection, account).orders:
+                crossing = order.style is Style.CROSSING and order.state in RESTING and account.health is Health.OK
+                if crossing or order.state is State.SENDING:
+                    raise Refusal(f"Order #{order.id} is still under way. Try again in a few seconds.")
+            accounts.remove(connection, account_id)
+            announce(connection, Topic.ACCOUNTS, account_id)
+            return account
+
+        return await self._db.write(write)
+
+    def _take_stock(self, connection: Connection, account: Account, activity: Activity, resting: OpenOrders) -> None:
+        """Linking announces none of an account's history."""
+        accounts.change(connection, account.id, cursor=activity.cursor)
+        book = self._ledger.book(connection, account)
+        for report in resting.reports:
+            book.enter(report, book.find(report), quietly=True)
+
+    async def _replaceable(self, user: User, exchange: Traits, name: str) -> Account | None:
+        existing = next((a for a in await self.accounts(user) if a.name.lower() == name.lower()), None)
+        if existing is None or (existing.exchange == exchange.name and await self._key_is_dead(existing)):
+            return existing
+        raise _name_taken(existing.name)
+
+    async def _key_is_dead(self, account: Account) -> bool:
+        if account.health is Health.KEY_REFUSED:
+            return True
+        try:
+            await (await self._links.get(account.id)).session.balances()
+        except ExchangeError as error:
+            return isinstance(error, KeyRefused)
+        except KeyUnusable:
+            return True
+        return False
+
+
+def _name_taken(name: str) -> Refusal:
+    return Refusal(
+        f"You already have an account named {name}. Choose another name; or, to replace its key, "
+        "delete the old key on the exchange first."
+    )
+
+
+def _dependants(connection: Connection, account: Account) -> Dependants:
+    feeding = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
+    return Dependants(account, orders.in_states(connection, LIVE, [account.id]), feeding)

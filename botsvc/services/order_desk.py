@@ -1,0 +1,146 @@
+"""A user's open orders: listing them, cancelling them, and settling those whose fate is unknown."""
+
+import asyncio
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from sqlalchemy import Connection
+
+from botsvc.domain.errors import Refusal, listed, quoted
+from botsvc.domain.markets import MarketName, NotListed
+from botsvc.domain.orders import LIVE, Order, State
+from botsvc.domain.people import Account, AccountLabel, Health, User
+from botsvc.exchanges.errors import ExchangeError
+from botsvc.services import gate
+from botsvc.services.core import Core
+from botsvc.services.links import Links
+from botsvc.services.names import NoAccounts, account_named
+from botsvc.services.reconcile import Reconciler
+from botsvc.storage import accounts, orders
+from botsvc.storage.database import Topic, announce
+
+_REFRESH_SECONDS = 4
+
+
+@dataclass(frozen=True)
+class OrderList:
+    orders: list[Order]
+    labels: dict[int, AccountLabel]
+    # Accounts that could not be asked just now, and accounts that may hold orders not yet found.
+    unread: list[AccountLabel]
+    incomplete: list[AccountLabel]
+
+
+class OrderDesk:
+    def __init__(self, core: Core, links: Links, reconciler: Reconciler) -> None:
+        self._core = core
+        self._db = core.db
+        self._links = links
+        self._reconciler = reconciler
+
+    async def open_orders(
+        self, user: User, market: MarketName | None = None, account_name: str | None = None, *, refresh: bool = True
+    ) -> OrderList:
+        chosen = await self._accounts(user, account_name)
+        if market is not None:
+            await self._require_listed(chosen, market)
+        searches = await asyncio.gather(*(self._refresh(a, market) for a in chosen)) if refresh else []
+        labels = {account.id: self._core.label(account) for account in chosen}
+        results = list(zip(labels.values(), searches, strict=False))
+        return OrderList(
+            orders=await self._db.read(_live, chosen, market),
+            labels=labels,
+            unread=[label for label, complete in results if complete is None],
+            incomplete=[label for label, complete in results if complete is False and market is None],
+        )
+
+    async def find(self, user: User, reference: str) -> Order:
+        """By our number, as in #12, or by the exchange's id of an open order."""
+        number = re.fullmatch(r"#?([0-9]{1,18})", reference)
+        ours = await self._db.read(orders.of_user, user.id, int(number[1])) if number else None
+        live = await self._db.read(_live, await self._accounts(user, None), None)
+        readings = {order.id: order for order in live if reference == order.exchange_id or order == ours}
+        if len(readings) > 1:
+            raise Refusal(
+                f"{quoted(reference)} could be order {listed([f'#{each}' for each in readings])}. Write which."
+            )
+        order = next(iter(readings.values()), ours)
+        if order is None:
+            raise Refusal(f"You have no order {quoted(reference)}. /orders lists them.")
+        return order
+
+    async def cancel(self, user: User, reference: str) -> OrderList:
+        order = await self.find(user, reference)
+        if order.state not in LIVE:
+            raise Refusal(f"Order #{order.id} is not open: it is {order.state.replace('_', ' ')}.")
+        account = next((a for a in await self._accounts(user, None) if a.id == order.account_id), None)
+        if account is None:
+            raise Refusal(f"Order #{order.id} is on an account that you disconnected. Cancel it on the exchange.")
+        gate.check_key(account)
+        await self._db.write(self._ask_to_cancel, [order])
+        return OrderList([order], {account.id: self._core.label(account)}, [], [])
+
+    async def cancel_many(self, user: User, market: MarketName | None, account_name: str | None) -> OrderList:
+        """What we know of goes at once; the exchange is then asked for any that we do not."""
+        known = await self._db.read(_live, await self._accounts(user, account_name), market)
+        await self._db.write(self._ask_to_cancel, known)
+        listing = await self.open_orders(user, market, account_name)
+        await self._db.write(self._ask_to_cancel, listing.orders)
+        return replace(listing, orders=list({order.id: order for order in known + listing.orders}.values()))
+
+    async def settle(self, user: User, order_id: int, was_placed: bool) -> tuple[Order, bool]:
+        """Takes the user's word on an unknown order. False if the exchange, or an earlier tap, came first."""
+
+        def write(connection: Connection) -> tuple[Order, bool]:
+            order = orders.of_user(connection, user.id, order_id)
+            if order is None:
+                raise Refusal("You have no such order.")
+            if order.state is not State.UNKNOWN:
+                return order, False
+            order = replace(order, state=State.PRESUMED_PLACED if was_placed else State.PRESUMED_ABSENT)
+            orders.save(connection, order)
+            return order, True
+
+        return await self._db.write(write)
+
+    def _ask_to_cancel(self, connection: Connection, wanted: Sequence[Order]) -> None:
+        for order in (orders.get(connection, each.id) for each in wanted):
+            if order.state in LIVE and not order.cancel_asked:
+                orders.save(connection, replace(order, cancel_at=self._core.clock(), cancel_asked=True))
+                announce(connection, Topic.ORDERS, order.account_id)
+
+    async def _accounts(self, user: User, name: str | None) -> list[Account]:
+        linked = await self._db.read(accounts.of_user, user.id)
+        if not linked:
+            raise NoAccounts
+        return linked if name is None else [account_named(linked, name)]
+
+    async def _require_listed(self, chosen: Sequence[Account], market: MarketName) -> None:
+        """A mistyped market must not pass for one with no orders."""
+        misses = []
+        for account in chosen:
+            try:
+                (await self._core.venues[account.exchange].markets()).find(market)
+            except NotListed as miss:
+                misses.append(miss)
+            except ExchangeError:
+                return
+        if len(misses) == len(chosen) and not await self._db.read(_live, chosen, market):
+            raise misses[0]
+
+    async def _refresh(self, account: Account, market: MarketName | None) -> bool | None:
+        """Whether the search was complete; None if the exchange could not be asked."""
+        if account.health is not Health.KEY_REFUSED:
+            with suppress(ExchangeError, Refusal, TimeoutError):
+                async with asyncio.timeout(_REFRESH_SECONDS):
+                    link = await self._links.get(account.id)
+                    named = [each.pair for each in await link.venue.markets() if market and market.names(each.pair)]
+                    return await self._reconciler.sweep(link, named)
+        return None
+
+
+def _live(connection: Connection, chosen: Sequence[Account], market: MarketName | None) -> list[Order]:
+    live = orders.in_states(connection, LIVE, [account.id for account in chosen])
+    return [order for order in live if market is None or market.names(order.pair)]

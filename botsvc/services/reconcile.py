@@ -1,0 +1,49 @@
+"""Asking an exchange what is true, and handing its answers to the ledger."""
+
+from collections.abc import Collection, Sequence
+
+from botsvc.domain.markets import Pair
+from botsvc.domain.orders import RESTING, Order, State
+from botsvc.exchanges.ports import OrderRef
+from botsvc.services.core import Core
+from botsvc.services.ledger import Ledger
+from botsvc.services.links import Link
+from botsvc.storage import accounts, orders
+
+_WATCHED = RESTING | {State.UNKNOWN}
+
+
+class Reconciler:
+    def __init__(self, core: Core, ledger: Ledger) -> None:
+        self._db = core.db
+        self._ledger = ledger
+
+    async def watched(self, link: Link) -> list[Order]:
+        return await self._db.read(orders.in_states, _WATCHED, [link.account_id])
+
+    async def catch_up(self, link: Link) -> tuple[set[str], bool]:
+        """Returns the exchange's ids of the orders reported, and whether any had a new fill."""
+        cursor = await self._db.read(accounts.cursor, link.account_id)
+        activity = await link.session.activity(cursor)
+        filled = await self._ledger.record(
+            link, activity.reports, None if activity.cursor == cursor else activity.cursor
+        )
+        return {report.exchange_id for report in activity.reports}, filled
+
+    async def read(self, link: Link, wanted: Sequence[Order]) -> list[Order]:
+        """Returns those that the exchange did not find."""
+        if not wanted:
+            return []
+        reports = await link.session.read_orders([OrderRef(o.pair, o.exchange_id, o.client_id) for o in wanted])
+        await self._ledger.record(link, reports)
+        found = {report.exchange_id for report in reports}
+        return [order for order in wanted if order.exchange_id not in found]
+
+    async def sweep(self, link: Link, also: Collection[Pair] = ()) -> bool:
+        """Finds resting orders, wherever they were placed. Returns whether the search was complete."""
+        watched = await self.watched(link)
+        listed = await link.session.open_orders({order.pair for order in watched} | set(also))
+        await self._ledger.record(link, listed.reports)
+        still_open = {report.exchange_id for report in listed.reports}
+        await self.read(link, [order for order in watched if order.exchange_id not in still_open])
+        return listed.complete

@@ -1,0 +1,127 @@
+"""Orders from chat: preview, confirm, pause."""
+
+import asyncio
+from dataclasses import dataclass
+from datetime import timedelta
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import exact, round_down
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import Intent, Price, Side, Size
+from botsvc.domain.markets import MarketName, NotListed
+from botsvc.domain.orders import RESTING, Order, Style
+from botsvc.domain.people import Account, AccountLabel, User
+from botsvc.domain.plans import check_rules, limit_price
+from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
+from botsvc.exchanges.errors import ExchangeError
+from botsvc.services import gate
+from botsvc.services.core import Core
+from botsvc.services.links import Link, Links
+from botsvc.services.names import NoAccounts, account_named, choose_account
+from botsvc.services.planning import Planner, find_market, optional_quote
+from botsvc.storage import accounts, jobs, tickets, users
+
+# A confirmed order that cannot be sent within this is dropped, and the user is told.
+_CONFIRMED_LIFE = timedelta(seconds=30)
+
+
+@dataclass(frozen=True)
+class Queued:
+    account: AccountLabel
+    work: ConfirmedOrder | Amendment
+
+
+class Trading:
+    def __init__(self, core: Core, links: Links, planner: Planner) -> None:
+        self._core = core
+        self._db = core.db
+        self._links = links
+        self._planner = planner
+
+    async def preview(self, user: User, intent: Intent) -> Preview:
+        account = await self.account_for(user, intent.market, intent.account_name)
+        return await self._preview(await self._links.get(account.id), intent, None)
+
+    async def account_for(self, user: User, market: MarketName, name: str | None) -> Account:
+        linked = await self._db.read(accounts.of_user, user.id)
+        if name is not None:
+            return account_named(linked, name)
+        if not linked:
+            raise NoAccounts
+        linked.sort(key=lambda account: account.id != user.default_account_id)
+        if linked[0].id == user.default_account_id and await self._miss(linked[0], market) is None:
+            return linked[0]
+        misses = await asyncio.gather(*(self._miss(account, market) for account in linked))
+        fitting = [account for account, miss in zip(linked, misses, strict=True) if miss is None]
+        if not fitting:
+            raise max(filter(None, misses), key=lambda miss: bool(miss.options))
+        return choose_account(fitting, user.default_account_id)
+
+    async def preview_amendment(self, order: Order, price: Price | None, size: Size | None) -> Preview:
+        link = await self._links.get(order.account_id)
+        title, base = link.label.exchange_title, order.pair.base
+        if order.state not in RESTING or order.style is not Style.LIMIT or order.price is None:
+            raise Refusal(f"Only an open limit order can be amended, and #{order.id} is not one. See /orders.")
+        await self._db.read(gate.check_order, link.account_id, order.pair, order.side)
+        market = (await link.venue.markets()).of(order.pair)
+        if size is not None and size.unit not in (None, base):
+            raise Refusal(f"Give the order's new total in {base}.")
+        new_price = order.price if price is None else limit_price(price, order.side, market)
+        quantity = order.quantity if size is None else round_down(size.amount, market.quantity_step)
+        if quantity != order.quantity and not link.venue.traits.amends_quantity:
+            raise Refusal(f"{title} can change only an order's price. For another size, cancel it and place a new one.")
+        if (new_price, quantity) == (order.price, order.quantity):
+            raise Refusal(f"Order #{order.id} already has that price and size.")
+        check_rules(title, market, quantity, new_price, new_price)
+        if quantity <= order.filled:
+            raise Refusal(
+                f"{exact(order.filled)} {base} has filled, so the new total must be more. Or /cancel {order.id}"
+            )
+        quote = await optional_quote(link.venue, order.pair)
+        best = None if quote is None else quote.ask if order.side is Side.BUY else quote.bid
+        return await self._db.write(self._planner.issue_preview, link, Amendment(order, new_price, quantity), best)
+
+    async def confirm(self, user: User, ticket_id: str) -> Queued | Preview | None:
+        """A fresh preview if this one has expired; None if it was used, or is not this user's."""
+        now = self._core.clock()
+
+        def write(connection: Connection) -> tickets.Ticket | None:
+            ticket = tickets.use(connection, user.id, ticket_id)
+            if ticket is not None and now <= ticket.expires_at:
+                jobs.add(connection, ticket.account_id, ticket.work, now, now + _CONFIRMED_LIFE, ticket_id=ticket_id)
+            return ticket
+
+        ticket = await self._db.write(write)
+        if ticket is None:
+            return None
+        work = ticket.work
+        if now <= ticket.expires_at:
+            return Queued(self._core.label(await self._db.read(accounts.get, ticket.account_id)), work)
+        if isinstance(work, ConfirmedOrder):
+            return await self._preview(await self._links.get(ticket.account_id), work.intent, work.hook_name)
+        raise Refusal(f"That preview has expired, and nothing was changed. Send /amend {work.order.id} again.")
+
+    async def dismiss(self, user: User, ticket_id: str) -> bool:
+        return await self._db.write(tickets.use, user.id, ticket_id) is not None
+
+    async def set_paused(self, user: User, paused: bool) -> None:
+        await self._db.write(users.change, user.id, paused=paused)
+
+    async def _preview(self, link: Link, intent: Intent, hook_name: str | None) -> Preview:
+        await self._db.read(gate.check_account, link.account_id, intent.side)
+        market = await find_market(link.venue, intent.market)
+        await self._db.read(gate.check_order, link.account_id, market.pair, intent.side)
+        plan = await self._planner.plan(link, intent, for_preview=True)
+        work = ConfirmedOrder(intent, plan, hook_name)
+        return await self._db.write(self._planner.issue_preview, link, work, plan.market_price)
+
+    async def _miss(self, account: Account, market: MarketName) -> NotListed | None:
+        """An exchange that cannot be asked may still list the market, so it is not ruled out."""
+        try:
+            await find_market(self._core.venues[account.exchange], market)
+        except NotListed as miss:
+            return miss
+        except ExchangeError:
+            pass
+        return None

@@ -1,0 +1,175 @@
+"""Keeps one account's ledger true. Streams and callbacks are fast; polls are true."""
+
+import asyncio
+import math
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+import structlog
+
+from botsvc.domain.orders import RESTING, Order, OrderReport, State, Style
+from botsvc.domain.people import Health
+from botsvc.exchanges.errors import ExchangeError, KeyRefused
+from botsvc.exchanges.ports import Hint, Streams
+from botsvc.exchanges.reconnect import Reconnecting
+from botsvc.services.canceller import Canceller
+from botsvc.services.core import Core
+from botsvc.services.health import HealthMonitor
+from botsvc.services.ledger import Ledger
+from botsvc.services.links import Link
+from botsvc.services.reconcile import Reconciler
+from botsvc.storage import orders
+from botsvc.tasks import Bell, Tasks, repeat
+
+log = structlog.get_logger()
+
+_RULES_REFRESH_SECONDS = 900
+# More hints than this at once are answered with one poll.
+_MOST_HINTS = 20
+
+
+class Watcher:
+    def __init__(self, core: Core, link: Link, health: Health, ledger: Ledger, reconciler: Reconciler) -> None:
+        self.link = link
+        self._core = core
+        self._ledger = ledger
+        self._reconciler = reconciler
+        self.monitor = HealthMonitor(core, link.account_id, health, on_change=self._follow_health)
+        self._canceller = Canceller(core, link, ledger, reconciler)
+        self._poll_bell, self._hint_bell, self._cancel_bell = Bell(), Bell(), Bell()
+        self.stream = (
+            Reconnecting(link.session, core.pace, self._take, on_change=self._stream_changed)
+            if isinstance(link.session, Streams)
+            else None
+        )
+        self._tasks = Tasks()
+        self._needing_the_key: list[asyncio.Task[None]] = []
+        self._hints: set[str] = set()
+        self._not_before = 0.0
+        self._sweep_at = 0.0
+        self._missing_since: dict[int, float] = {}
+
+    def start(self) -> None:
+        self._tasks.spawn(repeat(self._poll, self._poll_bell, self._core.pace))
+        self._follow_health()
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    def orders_changed(self) -> None:
+        self._poll_bell.ring()
+        self._cancel_bell.ring()
+
+    def hint(self, hint: Hint) -> None:
+        if hint.exchange_id is None or len(self._hints) >= _MOST_HINTS:
+            self._poll_bell.ring()
+        else:
+            self._hints.add(hint.exchange_id)
+            self._hint_bell.ring()
+
+    def _follow_health(self) -> None:
+        """While the key is refused, only the poll goes on, and rarely."""
+        if self.monitor.health is Health.KEY_REFUSED:
+            while self._needing_the_key:
+                self._needing_the_key.pop().cancel()
+        elif not self._needing_the_key:
+            loops = [
+                repeat(self._canceller.step, self._cancel_bell, self._core.pace),
+                repeat(self._read_hinted, self._hint_bell, self._core.pace),
+                *([self.stream.run()] if self.stream else []),
+            ]
+            self._needing_the_key = [self._tasks.spawn(loop) for loop in loops]
+
+    def _stream_changed(self) -> None:
+        # Orders may have been placed elsewhere during the gap.
+        if self.stream and self.stream.is_up:
+            self._sweep_at = 0
+        self._poll_bell.ring()
+
+    async def _take(self, item: OrderReport | Hint) -> None:
+        if isinstance(item, Hint):
+            self.hint(item)
+        else:
+            await self._ledger.record(self.link, [item])
+
+    async def _read_hinted(self) -> None:
+        if not self._hints:
+            return
+        if self.stream:
+            await asyncio.sleep(self._core.pace.hint_seconds)
+        hinted, self._hints = self._hints, set()
+        known = await self._core.db.read(orders.with_exchange_ids, self.link.account_id, hinted)
+        # An id that we do not know is never read by itself: a false hint could dig up an old fill.
+        if len(known) < len(hinted):
+            self._poll_bell.ring()
+        try:
+            await self._reconciler.read(self.link, [order for order in known if order.state is not State.FILLED])
+        except ExchangeError:
+            self._poll_bell.ring()
+
+    async def _poll(self) -> float:
+        # After a failure, no bell cuts the rest short.
+        if (too_early := self._not_before - time.monotonic()) > 0:
+            return too_early
+        try:
+            await self._look()
+        except KeyRefused as error:
+            rest = await self.monitor.key_refused(str(error))
+        except ExchangeError as error:
+            log.info("poll failed", account=self.link.account_id, reason=str(error))
+            rest = await self.monitor.failed(str(error))
+        except Exception:
+            log.exception("poll failed", account=self.link.account_id)
+            rest = await self.monitor.failed("The service hit an error of its own.")
+        else:
+            await self.monitor.succeeded()
+            return self._rest(await self._reconciler.watched(self.link))
+        self._not_before = time.monotonic() + rest
+        return rest
+
+    async def _look(self) -> None:
+        reconciler, link = self._reconciler, self.link
+        reported: set[str] = set()
+        failure: ExchangeError | None = None
+        try:
+            reported, filled = await reconciler.catch_up(link)
+            if filled and self.stream:
+                self.stream.suspect()
+        except KeyRefused:
+            raise
+        except ExchangeError as error:
+            # The orders that we know of can still be read.
+            failure = error
+        unread = [order for order in await reconciler.watched(link) if order.exchange_id not in reported]
+        await self._note_missing(await reconciler.read(link, unread))
+        if failure is not None:
+            raise failure
+        if time.monotonic() >= self._sweep_at:
+            self._sweep_at = time.monotonic() + self._core.pace.sweep_seconds
+            if not await reconciler.sweep(link):
+                self._sweep_at = 0
+        with suppress(ExchangeError):
+            await link.venue.markets(_RULES_REFRESH_SECONDS)
+
+    async def _note_missing(self, not_found: Sequence[Order]) -> None:
+        now = time.monotonic()
+        self._missing_since = {o.id: self._missing_since.get(o.id, now) for o in not_found if o.state in RESTING}
+        for order_id, since in self._missing_since.items():
+            if now - since >= self._core.pace.missing_after_seconds:
+                await self._ledger.fail(self.link, order_id, State.MISSING)
+
+    def _rest(self, watched: Sequence[Order]) -> float:
+        pace = self._core.pace
+        streaming = self.stream is not None and self.stream.is_up
+        if not watched:
+            return pace.streaming_idle_seconds if streaming else pace.polling_idle_seconds
+        slowest = pace.streaming_open_seconds if streaming else pace.polling_open_seconds
+        now = self._core.clock()
+        youngest = min(((now - o.created_at).total_seconds() for o in watched if _is_due(o)), default=math.inf)
+        return min(slowest, max(pace.eager_seconds, youngest / 4))
+
+
+def _is_due(order: Order) -> bool:
+    """Whether news of it is expected at any moment."""
+    return order.state is State.UNKNOWN or order.style in (Style.MARKET, Style.CROSSING)

@@ -1,0 +1,103 @@
+"""Runs a watcher for each account in service, and for no other."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import suppress
+
+from botsvc.domain.orders import RESTING, Style
+from botsvc.domain.people import Health
+from botsvc.exchanges.ports import TakesCallbacks
+from botsvc.services.core import Core
+from botsvc.services.health import set_health
+from botsvc.services.ledger import Ledger
+from botsvc.services.links import KeyUnusable, Links
+from botsvc.services.reconcile import Reconciler
+from botsvc.services.watcher import Watcher
+from botsvc.storage import accounts, orders
+from botsvc.storage.database import Topic
+from botsvc.tasks import Bell, Tasks, repeat
+from botsvc.tokens import hash_token
+
+
+class UnknownCallback(Exception):
+    pass
+
+
+class Watchers:
+    def __init__(self, core: Core, links: Links, ledger: Ledger, reconciler: Reconciler) -> None:
+        self._core = core
+        self._links = links
+        self._ledger = ledger
+        self._reconciler = reconciler
+        self._watchers: dict[int, Watcher] = {}
+        self._changed: set[int] = set()
+        self._bell = Bell()
+        self._tasks = Tasks()
+
+    def of(self, account_id: int) -> Watcher | None:
+        return self._watchers.get(account_id)
+
+    async def start(self) -> None:
+        self._core.db.listen(Topic.ACCOUNTS, self._account_changed)
+        self._core.db.listen(Topic.ORDERS, self._orders_changed)
+        for account in await self._core.db.read(accounts.in_service):
+            await self._watch(account.id)
+        self._tasks.spawn(repeat(self._follow_changes, self._bell, self._core.pace))
+
+    async def stop(self) -> None:
+        """First lets crossing limits end: their remainders would otherwise rest until the next start."""
+        await self._tasks.stop()
+        with suppress(Exception):
+            async with asyncio.timeout(self._core.settings.crossing_seconds + 2):
+                while await self._has_crossing_orders():  # noqa: ASYNC110
+                    await asyncio.sleep(0.1)
+        await asyncio.gather(*(watcher.stop() for watcher in self._watchers.values()))
+
+    async def take_callback(self, exchange: str, token: str, headers: Mapping[str, str], body: bytes) -> bool:
+        """Whether it was authentic. It only prompts a read: nothing in it is believed."""
+        account = await self._core.db.read(accounts.with_callback, hash_token(token))
+        if account is None or account.exchange != exchange:
+            raise UnknownCallback
+        try:
+            session = (await self._links.get(account.id)).session
+        except KeyUnusable:
+            return False
+        hint = session.read_callback(headers, body) if isinstance(session, TakesCallbacks) else None
+        if hint is not None and (watcher := self.of(account.id)):
+            watcher.hint(hint)
+        return hint is not None
+
+    async def _has_crossing_orders(self) -> bool:
+        resting = await self._core.db.read(orders.in_states, RESTING, None)
+        return any(order.style is Style.CROSSING and order.account_id in self._watchers for order in resting)
+
+    def _account_changed(self, account_id: int) -> None:
+        self._changed.add(account_id)
+        self._bell.ring()
+
+    def _orders_changed(self, account_id: int) -> None:
+        if watcher := self.of(account_id):
+            watcher.orders_changed()
+
+    async def _follow_changes(self) -> None:
+        while self._changed:
+            account_id = self._changed.pop()
+            try:
+                if watcher := self._watchers.pop(account_id, None):
+                    await watcher.stop()
+                await self._links.drop(account_id)
+                await self._watch(account_id)
+            except Exception:
+                self._changed.add(account_id)
+                raise
+
+    async def _watch(self, account_id: int) -> None:
+        core = self._core
+        for account in await core.db.read(accounts.in_service, account_id):
+            try:
+                link = await self._links.get(account_id)
+            except KeyUnusable as error:
+                await core.db.write(set_health, core, account_id, Health.KEY_REFUSED, str(error))
+                return
+            self._watchers[account_id] = Watcher(core, link, account.health, self._ledger, self._reconciler)
+            self._watchers[account_id].start()
