@@ -61,6 +61,11 @@ class Settings(BaseModel):
     coindcx_spot_stream_url: Url = "https://stream-spot.coindcx.com"
     bitdax_api_url: Url = "https://bitdax.co/api/public/v1"
 
+    def bot_token(self) -> str:
+        if self.telegram_token is None:
+            raise StartupError("BOTSVC_TELEGRAM_TOKEN is not set. Get a token from @BotFather, and put it in .env.")
+        return self.telegram_token.get_secret_value()
+
     @validates("telegram_token")
     @classmethod
     def _check_token(cls, token: SecretStr) -> SecretStr:

@@ -56,7 +56,7 @@ class Alerts:
         now, token_hash = self._core.clock(), hash_token(token)
         hook = await self._core.db.read(hooks.with_token, token_hash)
         if hook is None:
-            return Receipt(Status.UNKNOWN_HOOK)
+            return Receipt(Status.UNKNOWN_HOOK, "No hook has this URL. /hook in the chat can make a new one.")
 
         reading: Alert | Receipt
         if self._is_flooded(hook):

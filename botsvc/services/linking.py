@@ -13,7 +13,7 @@ from botsvc.exchanges.ports import Activity, Credentials, OpenOrders, Traits
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import KeyUnusable, Links
-from botsvc.services.names import account_named, check_name
+from botsvc.services.names import account_named, check_name, linked_accounts
 from botsvc.storage import accounts, hooks, orders, users
 from botsvc.storage.database import Topic, announce
 from botsvc.tokens import hash_token, new_token
@@ -56,6 +56,9 @@ class Linking:
     async def accounts(self, user: User) -> list[Account]:
         return await self._db.read(accounts.of_user, user.id)
 
+    async def require_accounts(self, user: User) -> list[Account]:
+        return await self._db.read(linked_accounts, user)
+
     async def connect(self, user: User, exchange: Traits, name: str, credentials: Credentials) -> Linked:
         """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
         check_name(name, "an account")
@@ -97,13 +100,11 @@ class Linking:
 
         return await self._db.write(write)
 
-    async def new_callback_token(self, user: User, name: str) -> tuple[Account, str]:
+    async def new_callback_token(self, user: User, name: str) -> str:
         """The one before it stops working."""
         account, token = account_named(await self.accounts(user), name), new_token()
-        if not self.exchange(account.exchange).sends_callbacks:
-            raise Refusal(f"{account.name} needs no callback URL.")
         await self._db.write(accounts.change, account.id, callback_hash=hash_token(token))
-        return account, token
+        return token
 
     async def use(self, user: User, name: str) -> Account:
         account = account_named(await self.accounts(user), name)

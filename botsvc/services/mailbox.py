@@ -63,12 +63,12 @@ class Conversations:
     async def first_sight(self, update_id: int) -> bool:
         return await self._db.write(conversations.first_sight, update_id, self._clock())
 
-    async def pending(self, user_id: int) -> tuple[str, str] | None:
-        """The two parts of the command that the user's next message belongs between."""
-        return await self._db.read(conversations.dialogue, user_id, self._clock())
-
     async def await_answer(self, user_id: int, head: str, tail: str) -> None:
         await self._db.write(conversations.start_dialogue, user_id, head, tail, self._clock() + _DIALOGUE_LIFE)
 
-    async def end(self, user_id: int) -> None:
-        await self._db.write(conversations.end_dialogue, user_id)
+    async def take(self, user_id: int) -> tuple[str, str] | None:
+        """The two parts of the command that the user's next message belongs between. It ends the dialogue."""
+        question = await self._db.read(conversations.dialogue, user_id, self._clock())
+        if question is not None:
+            await self._db.write(conversations.end_dialogue, user_id)
+        return question

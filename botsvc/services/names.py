@@ -3,8 +3,11 @@
 import re
 from collections.abc import Sequence
 
+from sqlalchemy import Connection
+
 from botsvc.domain.errors import Refusal, Unclear, listed, quoted
-from botsvc.domain.people import Account
+from botsvc.domain.people import Account, User
+from botsvc.storage import accounts
 
 # Short enough for a button's 64 bytes, and too short to be a key typed in the wrong place.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,19}")
@@ -25,6 +28,14 @@ def check_name(name: str, of_what: str) -> None:
     # The name is not repeated back, in case it is a key.
     if not _NAME.fullmatch(name):
         raise Refusal(f"The name of {of_what} can have up to 20 letters (a to z), digits, - and _, such as main.")
+
+
+def linked_accounts(connection: Connection, user: User, name: str | None = None) -> list[Account]:
+    """All of the user's, or the one named; never none."""
+    linked = accounts.of_user(connection, user.id)
+    if not linked:
+        raise NoAccounts
+    return linked if name is None else [account_named(linked, name)]
 
 
 def account_named(linked: Sequence[Account], name: str) -> Account:

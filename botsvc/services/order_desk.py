@@ -16,9 +16,9 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Links
-from botsvc.services.names import NoAccounts, account_named
+from botsvc.services.names import linked_accounts
 from botsvc.services.reconcile import Reconciler
-from botsvc.storage import accounts, orders
+from botsvc.storage import orders
 from botsvc.storage.database import Topic, announce
 
 _REFRESH_SECONDS = 4
@@ -112,10 +112,7 @@ class OrderDesk:
                 announce(connection, Topic.ORDERS, order.account_id)
 
     async def _accounts(self, user: User, name: str | None) -> list[Account]:
-        linked = await self._db.read(accounts.of_user, user.id)
-        if not linked:
-            raise NoAccounts
-        return linked if name is None else [account_named(linked, name)]
+        return await self._db.read(linked_accounts, user, name)
 
     async def _require_listed(self, chosen: Sequence[Account], market: MarketName) -> None:
         """A mistyped market must not pass for one with no orders."""

@@ -15,7 +15,7 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Venue
 from botsvc.services.core import Core
 from botsvc.services.links import Links
-from botsvc.services.names import NoAccounts, account_named
+from botsvc.services.names import linked_accounts
 from botsvc.services.planning import find_market
 from botsvc.services.watchers import Watchers
 from botsvc.storage import accounts, orders
@@ -59,10 +59,7 @@ class Overview:
         self._watchers = watchers
 
     async def balances(self, user: User, account_name: str | None = None) -> list[Holdings]:
-        linked = await self._core.db.read(accounts.of_user, user.id)
-        if not linked:
-            raise NoAccounts
-        chosen = linked if account_name is None else [account_named(linked, account_name)]
+        chosen = await self._core.db.read(linked_accounts, user, account_name)
         return list(await asyncio.gather(*map(self._holdings, chosen)))
 
     async def prices(self, user: User, name: MarketName) -> list[PriceLine | str]:

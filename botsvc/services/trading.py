@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import exact, round_down
+from botsvc.domain.amounts import ZERO, exact, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Intent, Price, Side, Size
 from botsvc.domain.markets import MarketName, NotListed
@@ -18,7 +18,7 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link, Links
-from botsvc.services.names import NoAccounts, account_named, choose_account
+from botsvc.services.names import choose_account, linked_accounts
 from botsvc.services.planning import Planner, find_market, optional_quote
 from botsvc.storage import accounts, jobs, tickets, users
 
@@ -44,11 +44,7 @@ class Trading:
         return await self._preview(await self._links.get(account.id), intent, None)
 
     async def account_for(self, user: User, market: MarketName, name: str | None) -> Account:
-        linked = await self._db.read(accounts.of_user, user.id)
-        if name is not None:
-            return account_named(linked, name)
-        if not linked:
-            raise NoAccounts
+        linked = await self._db.read(linked_accounts, user, name)
         linked.sort(key=lambda account: account.id != user.default_account_id)
         if linked[0].id == user.default_account_id and await self._miss(linked[0], market) is None:
             return linked[0]
@@ -58,18 +54,23 @@ class Trading:
             raise max(filter(None, misses), key=lambda miss: bool(miss.options))
         return choose_account(fitting, user.default_account_id)
 
-    async def preview_amendment(self, order: Order, price: Price | None, size: Size | None) -> Preview:
-        link = await self._links.get(order.account_id)
-        title, base = link.label.exchange_title, order.pair.base
+    async def check_amendable(self, order: Order) -> bool:
+        """Returns whether its size can change too, and not only its price."""
         if order.state not in RESTING or order.style is not Style.LIMIT or order.price is None:
             raise Refusal(f"Only an open limit order can be amended, and #{order.id} is not one. See /orders.")
-        await self._db.read(gate.check_order, link.account_id, order.pair, order.side)
+        await self._db.read(gate.check_order, order.account_id, order.pair, order.side)
+        return (await self._links.get(order.account_id)).venue.traits.amends_quantity
+
+    async def preview_amendment(self, order: Order, price: Price | None, size: Size | None) -> Preview:
+        amends_quantity = await self.check_amendable(order)
+        link = await self._links.get(order.account_id)
+        title, base = link.label.exchange_title, order.pair.base
         market = (await link.venue.markets()).of(order.pair)
         if size is not None and size.unit not in (None, base):
             raise Refusal(f"Give the order's new total in {base}.")
-        new_price = order.price if price is None else limit_price(price, order.side, market)
+        new_price = (order.price or ZERO) if price is None else limit_price(price, order.side, market)
         quantity = order.quantity if size is None else round_down(size.amount, market.quantity_step)
-        if quantity != order.quantity and not link.venue.traits.amends_quantity:
+        if quantity != order.quantity and not amends_quantity:
             raise Refusal(f"{title} can change only an order's price. For another size, cancel it and place a new one.")
         if (new_price, quantity) == (order.price, order.quantity):
             raise Refusal(f"Order #{order.id} already has that price and size.")

@@ -102,7 +102,7 @@ def _clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str], dic
             feature = _UNSUPPORTED.get(lowered, "leverage or ladders")
             raise Refusal(f"This version does not offer {feature} ({quoted(word)}), and will not trade without it.")
         elif lowered in keywords:
-            if keywords[lowered] in clauses:
+            if clauses.get(keywords[lowered]):
                 raise Refusal(f"The {keywords[lowered]} is given twice. Keep one.")
             current = clauses[keywords[lowered]] = []
         else:

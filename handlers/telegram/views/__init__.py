@@ -1,1 +1,1 @@
-"""What the bot says, as Telegram HTML."""
+"""What the bot says. A view turns a result into a Screen, and does nothing else."""

@@ -1,0 +1,171 @@
+"""The one middleware that every message and button passes. No handler runs for anyone it does not let in."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+from weakref import WeakValueDictionary
+
+import structlog
+from aiogram import BaseMiddleware
+from aiogram.enums import ChatMemberStatus, ChatType
+from aiogram.types import CallbackQuery, ChatMemberUpdated, Message, TelegramObject, Update
+from aiogram.types import User as Sender
+
+from botsvc.domain.errors import Refusal
+from botsvc.domain.people import User
+from botsvc.exchanges.errors import ExchangeError
+from botsvc.runtime import Runtime
+from botsvc.signals.text import tidy
+from handlers.telegram.buttons import Run, TicketTap
+from handlers.telegram.courier import Courier
+from handlers.telegram.keys import may_hold_a_key
+from handlers.telegram.line import Line
+from handlers.telegram.screen import Screen
+from handlers.telegram.views import refusals
+from handlers.telegram.views.welcome import MENU
+
+log = structlog.get_logger()
+
+Question = tuple[str, str]
+Dispatch = Callable[[User, Line | None, Question | None], Awaitable[Screen]]
+
+_MAX_AGE = timedelta(seconds=60)
+_SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause"})
+# These have a queue of their own, so that they never wait behind a command that waits for an exchange.
+_BRAKES = frozenset({"pause", "resume", "cancel"})
+_STRANGER_REPLIES_A_MINUTE = 5
+
+
+class AccessMiddleware(BaseMiddleware):
+    def __init__(self, runtime: Runtime, courier: Courier) -> None:
+        self._runtime = runtime
+        self._courier = courier
+        self._exchanges = [traits.name for traits in runtime.linking.exchanges]
+        self._queues: WeakValueDictionary[tuple[int, bool], asyncio.Lock] = WeakValueDictionary()
+        self._stranger_replies: Counter[int] = Counter()
+        self._counted_minute = -1
+
+    async def __call__(
+        self, handler: Callable[[TelegramObject, dict[str, Any]], Awaitable[Any]], update: Any, data: dict[str, Any]
+    ) -> None:
+        async def dispatch(user: User, line: Line | None, question: Question | None) -> Screen:
+            try:
+                screen: Screen = await handler(update, data | {"user": user, "line": line})
+            except (Refusal, ExchangeError) as error:
+                # After an answer that would not do, the question still stands.
+                screen = replace(refusals.refused(error, line), awaits=question)
+            if screen.awaits:
+                await self._runtime.conversations.await_answer(user.id, *screen.awaits)
+            return screen
+
+        if (message := update.message or update.edited_message) and message.from_user:
+            await self._on_message(update, message, message.from_user, dispatch)
+        elif update.callback_query:
+            await self._on_tap(update, update.callback_query, dispatch)
+        elif update.my_chat_member:
+            await self._on_block_or_unblock(update.my_chat_member)
+
+    async def _on_message(self, update: Update, message: Message, sender: Sender, dispatch: Dispatch) -> None:
+        line = Line.read(message.text or message.caption or "")
+        is_private = message.chat.type == ChatType.PRIVATE
+        if not is_private and not line.has_slash:
+            return
+        # Before anything that could wait or fail, and whoever sent it.
+        deleting = self._delete(message) if may_hold_a_key(line, self._exchanges) else None
+
+        async def answer() -> Screen:
+            nonlocal deleting
+            if not is_private:
+                return self._to_stranger(message.chat.id, refusals.PRIVATE_ONLY)
+            user = await self._admit(sender, line)
+            if user is None:
+                return self._to_stranger(sender.id, refusals.stranger(sender.id, line))
+            question = await self._question_answered(user, line)
+            meant = Line.read(f"{question[0]} {message.text or ''} {question[1]}") if question else line
+            if question and meant.command == "connect":
+                deleting = deleting or self._delete(message)
+            age = self._runtime.core.clock() - message.date
+            if deleting and meant.command != "connect":
+                return refusals.STRAY_KEY
+            if update.edited_message:
+                return refusals.EDITED
+            if age > _MAX_AGE and meant.command not in _SAFE_WHEN_LATE:
+                return refusals.late(meant, age)
+            return await dispatch(user, meant, question)
+
+        async with self._queue(sender.id, line):
+            screen = await self._once(update, answer)
+            if deleting and screen.lines:
+                screen = refusals.after_deleting(screen, await deleting)
+            await self._courier.reply(message.chat.id, screen)
+        if deleting:
+            await deleting
+
+    async def _on_tap(self, update: Update, tap: CallbackQuery, dispatch: Dispatch) -> None:
+        run: Run | None = None
+        with suppress(TypeError, ValueError):
+            run = Run.unpack(tap.data or "")
+        line = Line.read(run.line) if run else None
+
+        async def answer() -> Screen:
+            in_own_chat = tap.message is not None and tap.message.chat.id == tap.from_user.id
+            user = await self._admit(tap.from_user, None) if in_own_chat else None
+            if user is None:
+                return refusals.NOT_YOURS
+            await self._runtime.conversations.take(user.id)
+            return await dispatch(user, line, None)
+
+        # A ticket is good once and for a minute, so it needs no queue and cannot afford one.
+        is_ticket = (tap.data or "").startswith(TicketTap.__prefix__)
+        async with nullcontext() if is_ticket else self._queue(tap.from_user.id, line):
+            screen = await self._once(update, answer)
+            in_place = tap.message and (screen.replaces or (run and run.in_place))
+            replacing = tap.message.message_id if tap.message and in_place else None
+            await asyncio.gather(
+                self._courier.acknowledge(tap, screen.toast), self._courier.reply(tap.from_user.id, screen, replacing)
+            )
+
+    async def _on_block_or_unblock(self, change: ChatMemberUpdated) -> None:
+        if change.chat.type == ChatType.PRIVATE:
+            reachable = change.new_chat_member.status != ChatMemberStatus.KICKED
+            await self._runtime.mailbox.set_reachable(change.chat.id, reachable)
+
+    async def _once(self, update: Update, answer: Callable[[], Awaitable[Screen]]) -> Screen:
+        """Telegram can deliver an update twice; the second time it is not answered."""
+        try:
+            return await answer() if await self._runtime.conversations.first_sight(update.update_id) else Screen()
+        except Exception:
+            log.exception("update failed", update=update.update_id)
+            return refusals.OUR_FAULT
+
+    async def _admit(self, sender: Sender, line: Line | None) -> User | None:
+        access, name = self._runtime.access, tidy(sender.full_name)
+        if line and line.command == "start" and line.arguments:
+            await access.redeem(line.arguments, sender.id, name)
+        user = await access.identify(sender.id, name)
+        if user and user.unreachable:
+            await self._runtime.mailbox.set_reachable(user.id, True)
+        return user
+
+    async def _question_answered(self, user: User, line: Line) -> Question | None:
+        """Whatever is not plainly a command answers the question that the bot last asked."""
+        question = await self._runtime.conversations.take(user.id)
+        return None if line.has_slash or (line.command in MENU and line.words) else question
+
+    def _queue(self, user_id: int, line: Line | None) -> AbstractAsyncContextManager[None]:
+        return self._queues.setdefault((user_id, line is not None and line.command in _BRAKES), asyncio.Lock())
+
+    def _delete(self, message: Message) -> asyncio.Task[bool]:
+        return asyncio.create_task(self._courier.delete(message))
+
+    def _to_stranger(self, chat_id: int, screen: Screen) -> Screen:
+        """Strangers must not use up the messages that Telegram allows the bot."""
+        minute = self._runtime.core.clock().minute
+        if minute != self._counted_minute:
+            self._counted_minute, self._stranger_replies = minute, Counter()
+        self._stranger_replies[chat_id] += 1
+        return screen if self._stranger_replies[chat_id] <= _STRANGER_REPLIES_A_MINUTE else Screen()

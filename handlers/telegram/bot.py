@@ -1,0 +1,54 @@
+"""Builds the aiogram bot and its dispatcher."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from aiogram import Bot, Dispatcher
+from aiogram.client.default import DefaultBotProperties
+from aiogram.client.session.aiohttp import AiohttpSession
+from aiogram.client.telegram import TelegramAPIServer
+from aiogram.exceptions import AiogramError, TelegramNotFound, TelegramUnauthorizedError
+
+from botsvc.errors import StartupError
+from botsvc.runtime import Runtime
+from handlers.addresses import Addresses
+from handlers.telegram.access import AccessMiddleware
+from handlers.telegram.courier import Courier
+from handlers.telegram.routers import accounts, hooks, orders, overview, people, trading, welcome
+
+_REQUEST_SECONDS = 15
+_FIRST_CALL_SECONDS = 3
+
+
+@asynccontextmanager
+async def open_bot(token: str, api_url: str) -> AsyncIterator[Bot]:
+    """Stops the start if Telegram refuses the token, but not if Telegram is down."""
+    session = AiohttpSession(api=TelegramAPIServer.from_base(api_url), timeout=_REQUEST_SECONDS)
+    # For a preview, Telegram would fetch the URLs in a message, and some hold a token.
+    async with Bot(token, session, DefaultBotProperties(link_preview_is_disabled=True)) as bot:
+        with suppress(AiogramError):
+            try:
+                await bot.get_me(request_timeout=_FIRST_CALL_SECONDS)
+            except (TelegramUnauthorizedError, TelegramNotFound):
+                raise StartupError("Telegram refuses BOTSVC_TELEGRAM_TOKEN. Copy it again from @BotFather.") from None
+        yield bot
+
+
+def build_dispatcher(runtime: Runtime, courier: Courier, addresses: Addresses) -> Dispatcher:
+    """A handler is given what its parameters name: these services, and `user` and `line` from the middleware."""
+    dispatcher = Dispatcher(
+        disable_fsm=True,
+        access=runtime.access,
+        addresses=addresses,
+        desk=runtime.desk,
+        hooks=runtime.hooks,
+        linking=runtime.linking,
+        overview=runtime.overview,
+        trading=runtime.trading,
+    )
+    dispatcher.update.outer_middleware(AccessMiddleware(runtime, courier))
+    # The last one answers whatever the others leave.
+    dispatcher.include_routers(
+        *(topic.router() for topic in (trading, orders, accounts, overview, hooks, people, welcome))
+    )
+    return dispatcher

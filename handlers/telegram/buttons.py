@@ -1,0 +1,72 @@
+"""Buttons. A client can send any data, so none carries a right: each handler checks the owner."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Literal, TypeVar
+
+from aiogram.filters.callback_data import CallbackData
+from aiogram.types import InlineKeyboardButton
+
+from handlers.telegram.line import Line
+from handlers.telegram.screen import Row
+
+T = TypeVar("T")
+
+
+class Run(CallbackData, prefix="run", sep="|"):
+    """The same as typing the line."""
+
+    in_place: bool
+    line: str
+
+
+class TicketTap(CallbackData, prefix="ticket"):
+    ticket_id: str
+    confirmed: bool
+
+
+class SettleTap(CallbackData, prefix="settle"):
+    order_id: int
+    was_placed: bool
+
+
+class DisconnectTap(CallbackData, prefix="disconnect"):
+    account_id: int
+
+
+class HookTap(CallbackData, prefix="hook"):
+    hook_id: int
+    action: Literal["show", "renew", "delete"]
+    confirmed: bool = False
+
+
+class RevokeTap(CallbackData, prefix="revoke"):
+    user_id: int
+    confirmed: bool = False
+
+
+def button(label: str, tap: CallbackData) -> InlineKeyboardButton:
+    return InlineKeyboardButton(text=label, callback_data=tap.pack())
+
+
+def choices(lines: Mapping[str, str], *, per_row: int = 3, in_place: bool = False) -> list[Row]:
+    """A button for each label, which runs its line. One too long for Telegram's 64 bytes must be typed."""
+    buttons = []
+    for label, line in lines.items():
+        with suppress(ValueError):
+            buttons.append(button(label, Run(in_place=in_place, line=" ".join(line.split()))))
+    return in_rows(buttons, per_row)
+
+
+def in_rows(buttons: Iterable[InlineKeyboardButton], per_row: int) -> list[Row]:
+    every = list(buttons)
+    return [every[start : start + per_row] for start in range(0, len(every), per_row)]
+
+
+def paged(items: Sequence[T], line: Line, size: int) -> tuple[Sequence[T], list[Row]]:
+    """The page that the line asks for, and the buttons that turn it."""
+    last = max(1, -(-len(items) // size))
+    page = min(line.page, last)
+    turns = {f"‹ Page {page - 1}": page - 1, f"Page {page + 1} of {last} ›": page + 1}
+    lines = {label: f"{line} page {number}" for label, number in turns.items() if 1 <= number <= last}
+    return items[(page - 1) * size : page * size], choices(lines, in_place=True)

@@ -1,0 +1,125 @@
+"""Tells each user what is in their outbox. A crash may repeat a message; nothing drops one."""
+
+import asyncio
+import time
+from collections import defaultdict, deque
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+import structlog
+from aiogram.exceptions import AiogramError, TelegramBadRequest, TelegramForbiddenError, TelegramRetryAfter
+
+from botsvc.domain.events import Urgency
+from botsvc.pace import Pace
+from botsvc.services.mailbox import Mailbox, Notice
+from botsvc.tasks import Bell, Tasks
+from botsvc.throttle import Priority
+from handlers.telegram.courier import Courier, why
+from handlers.telegram.screen import MAX_LENGTH, Screen, length
+from handlers.telegram.views import notices as views
+
+log = structlog.get_logger()
+
+# Telegram allows a short burst, so that a fill need not wait behind its own "placed".
+_BURST = 3
+_FLUSH_SECONDS = 4
+
+
+class Delivery:
+    def __init__(self, mailbox: Mailbox, courier: Courier, pace: Pace) -> None:
+        self._mailbox = mailbox
+        self._courier = courier
+        self._pace = pace
+        self._tasks = Tasks()
+        self._bells: dict[int, Bell] = {}
+        self._woken: set[int] = set()
+        self._sent_at: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_BURST))
+        self._stopping = False
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        await self._mailbox.follow(self._wake)
+        try:
+            yield
+        finally:
+            self._stopping = True
+            for bell in self._bells.values():
+                bell.ring()
+            await self._tasks.stop(_FLUSH_SECONDS)
+
+    def _wake(self, user_id: int) -> None:
+        self._woken.add(user_id)
+        if user_id in self._bells:
+            self._bells[user_id].ring()
+        elif not self._stopping:
+            self._bells[user_id] = Bell()
+            self._tasks.spawn(self._drain(user_id))
+
+    async def _drain(self, user_id: int) -> None:
+        failures = 0
+        while True:
+            try:
+                if not await self._step(user_id):
+                    del self._bells[user_id]
+                    return
+                failures = 0
+            except TelegramRetryAfter as error:
+                await asyncio.sleep(error.retry_after)
+            except Exception as error:
+                failures += 1
+                if isinstance(error, AiogramError):
+                    log.warning("message not delivered yet", user=user_id, reason=why(error))
+                else:
+                    log.exception("message not delivered yet", user=user_id)
+                await asyncio.sleep(self._pace.backoff(failures))
+
+    async def _step(self, user_id: int) -> bool:
+        """Whether there may be more. The outbox is read after each wait, so that the most urgent always goes next."""
+        sent_at = self._sent_at[user_id]
+        if len(sent_at) == _BURST:
+            await asyncio.sleep(sent_at[0] + _BURST * self._pace.chat_seconds - time.monotonic())
+        self._woken.discard(user_id)
+        notices, seconds_to_next = await self._mailbox.due(user_id)
+        if not notices:
+            if seconds_to_next is None or self._stopping:
+                return user_id in self._woken
+            await self._bells[user_id].wait(seconds_to_next)
+            return True
+
+        screen, told = _merge(notices)
+        try:
+            await self._courier.send(
+                user_id, screen, Priority.ORDER if told[0].urgency is Urgency.URGENT else Priority.POLL
+            )
+        except (TelegramForbiddenError, TelegramBadRequest) as error:
+            if isinstance(error, TelegramBadRequest) and "chat not found" not in error.message:
+                raise
+            log.warning("user is unreachable; their messages will wait", user=user_id)
+            await self._mailbox.set_reachable(user_id, False)
+            return True
+        sent_at.append(time.monotonic())
+        await self._mailbox.delivered([notice.id for notice in told])
+        return True
+
+
+def _merge(notices: Sequence[Notice]) -> tuple[Screen, Sequence[Notice]]:
+    """As many as fit in one message. One with buttons goes alone, so that it is clear what they act on."""
+    merged = _render(notices[0])
+    for count, notice in enumerate(notices[1:], start=1):
+        screen = _render(notice)
+        lines = [*merged.lines, "", *screen.lines]
+        if merged.rows or screen.rows or length(lines) > MAX_LENGTH:
+            return merged, notices[:count]
+        merged = replace(merged, lines=lines)
+    return merged, notices
+
+
+def _render(notice: Notice) -> Screen:
+    try:
+        screen = views.notice(notice.event, notice.times)
+    except Exception:
+        # One that cannot be shown must not hold up those behind it.
+        log.exception("notice cannot be shown", notice=notice.id)
+        screen = views.notice(None, 1)
+    return replace(screen, silent=notice.urgency is Urgency.QUIET)

@@ -1,0 +1,127 @@
+"""How updates get in: by long polling, or by Telegram's webhook."""
+
+import asyncio
+import hashlib
+import hmac
+import math
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import structlog
+from aiogram import Bot, Dispatcher
+from aiogram.exceptions import AiogramError, TelegramConflictError, TelegramRetryAfter
+from aiogram.methods import TelegramMethod
+from aiogram.types import BotCommand, Update
+from pydantic import ValidationError
+
+from botsvc.domain.events import TokenShared
+from botsvc.runtime import Runtime
+from botsvc.tasks import Tasks
+from handlers.addresses import Addresses
+from handlers.telegram.courier import why
+from handlers.telegram.views.welcome import MENU
+
+log = structlog.get_logger()
+
+T = TypeVar("T")
+
+_KINDS = ["message", "edited_message", "callback_query", "my_chat_member"]
+_POLL_SECONDS = 25
+_HANDLER_GRACE_SECONDS = 3
+_CONFLICT_TOLD_EVERY_SECONDS = 3600
+
+
+class _GetRawUpdates(TelegramMethod[list[dict[str, Any]]]):
+    """Unparsed, so that one update that aiogram cannot read does not jam all that follow."""
+
+    __returning__ = list[dict[str, Any]]
+    __api_method__ = "getUpdates"
+
+    offset: int | None
+    timeout: int = _POLL_SECONDS
+    allowed_updates: list[str] = _KINDS
+
+
+class Intake:
+    def __init__(self, bot: Bot, dispatcher: Dispatcher, runtime: Runtime, addresses: Addresses) -> None:
+        self._bot = bot
+        self._dispatcher = dispatcher
+        self._runtime = runtime
+        self._addresses = addresses
+        self._handling = Tasks()
+        self._conflict_told_at = -math.inf
+        # Derived, so that it is the same after a restart and needs no storing.
+        self.webhook_secret = hmac.new(bot.token.encode(), b"botsvc webhook", hashlib.sha256).hexdigest()
+
+    @asynccontextmanager
+    async def running(self, claim_token: str | None) -> AsyncIterator[None]:
+        """It does not wait for Telegram: alerts must trade while Telegram is down."""
+        tasks = Tasks()
+        tasks.spawn(self._introduce(claim_token))
+        tasks.spawn(self._subscribe())
+        try:
+            yield
+        finally:
+            await tasks.stop()
+            await self._handling.stop(_HANDLER_GRACE_SECONDS)
+
+    def accept(self, raw: object) -> asyncio.Task[None]:
+        return self._handling.spawn(self._handle(raw))
+
+    async def _handle(self, raw: object) -> None:
+        try:
+            update = Update.model_validate(raw, context={"bot": self._bot})
+        except ValidationError:
+            # Not logged in full: the error quotes the update.
+            log.warning("skipped an update that could not be read")
+            return
+        await self._dispatcher.feed_update(self._bot, update)
+
+    async def _introduce(self, claim_token: str | None) -> None:
+        me = await self._until_answered(self._bot.me)
+        log.info("connected to Telegram", bot=f"@{me.username}")
+        if claim_token:
+            log.warning(
+                f"No admin yet. Open this link, once, to become it: https://t.me/{me.username}?start={claim_token}"
+            )
+        menu = [BotCommand(command=command, description=description) for command, description in MENU.items()]
+        await self._until_answered(lambda: self._bot.set_my_commands(menu))
+
+    async def _subscribe(self) -> None:
+        if self._runtime.core.settings.telegram_mode == "webhook":
+            url, secret = self._addresses.telegram, self.webhook_secret
+            await self._until_answered(lambda: self._bot.set_webhook(url, secret_token=secret, allowed_updates=_KINDS))
+            return
+        await self._until_answered(self._bot.delete_webhook)
+        offset: int | None = None
+        while True:
+            poll = partial(self._bot, _GetRawUpdates(offset=offset), request_timeout=_POLL_SECONDS + 10)
+            updates = await self._until_answered(poll)
+            for update in updates:
+                self.accept(update)
+            # An offset is not kept once it has been sent: after a quiet week, ids start again at random.
+            offset = updates[-1]["update_id"] + 1 if updates else None
+
+    async def _until_answered(self, call: Callable[[], Awaitable[T]]) -> T:
+        pace, failures = self._runtime.core.pace, 0
+        while True:
+            try:
+                return await call()
+            except TelegramRetryAfter as error:
+                await asyncio.sleep(error.retry_after)
+            except TelegramConflictError:
+                self._tell_of_conflict()
+                await asyncio.sleep(pace.retry_cap_seconds)
+            except AiogramError as error:
+                failures += 1
+                log.warning("Telegram failed; trying again", reason=why(error))
+                await asyncio.sleep(pace.backoff(failures))
+
+    def _tell_of_conflict(self) -> None:
+        log.error("Another program is taking this bot's updates. Stop it, or give each its own BOTSVC_TELEGRAM_TOKEN.")
+        if time.monotonic() - self._conflict_told_at >= _CONFLICT_TOLD_EVERY_SECONDS:
+            self._conflict_told_at = time.monotonic()
+            self._handling.spawn(self._runtime.mailbox.tell_admins(TokenShared()))

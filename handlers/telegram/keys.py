@@ -1,0 +1,36 @@
+"""Exchange keys in chat: spotting one so that it is deleted, and reading the arguments of /connect."""
+
+import re
+from collections.abc import Collection
+
+from botsvc.domain.errors import Refusal
+from handlers.telegram.line import Line
+
+_KEY_LIKE = re.compile(r"[\w+/=-]{24,}", re.ASCII)
+# These take an invitation or an exchange's order id, which look like keys.
+_TAKE_LONG_WORDS = frozenset({"start", "cancel", "amend"})
+_LABELLED = re.compile(r"\b(?:api[ _-]?)?(key|secret)(?:[ _-]?key)?[\"']?\s*[:=]\s*(\S+)", re.IGNORECASE)
+_WRAPPING = "\"'“”‘’`<>[]{}(),;"
+
+
+def may_hold_a_key(line: Line, exchanges: Collection[str]) -> bool:
+    if line.command == "connect":
+        return bool(line.words) and line.arguments.lower() not in exchanges
+    # A mistyped /connect.
+    if len(line.words) > 2 and any(word.lower() in exchanges for word in line.words[:2]) and _near_connect(line):
+        return True
+    return line.command not in _TAKE_LONG_WORDS and bool(_KEY_LIKE.search(f"{line.command} {line.arguments}"))
+
+
+def _near_connect(line: Line) -> bool:
+    return (line.command or line.words[0]).lstrip("/\\").lower().startswith(("con", "link", "add"))
+
+
+def connect_words(arguments: str) -> list[str]:
+    """EXCHANGE [NAME] [KEY SECRET], without the quotes and labels that come along from an exchange's page."""
+    labelled = {label.lower(): value for label, value in _LABELLED.findall(arguments)}
+    words = [*_LABELLED.sub(" ", arguments).split(), *(labelled[name] for name in sorted(labelled))]
+    words = [bare for word in words if (bare := word.strip(_WRAPPING))]
+    if not all(word.isascii() and word.isprintable() for word in words[-2:] if len(words) > 2):
+        raise Refusal("The key or the secret holds a character that no key has. Copy both again from the exchange.")
+    return words

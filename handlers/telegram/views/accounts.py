@@ -1,0 +1,124 @@
+"""Linking, listing and unlinking accounts."""
+
+from collections.abc import Sequence
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain.errors import listed
+from botsvc.domain.people import Account, Health, User
+from botsvc.exchanges.ports import Traits
+from botsvc.services.linking import Dependants, Linked
+from handlers.addresses import Addresses
+from handlers.telegram.buttons import DisconnectTap, button, choices, paged
+from handlers.telegram.line import Line
+from handlers.telegram.screen import Node, Row, Screen
+from handlers.telegram.views import phrases
+
+_PAGE = 10
+_SHOWN = 8
+_HEALTH = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_REFUSED: " · 🔑 key refused"}
+
+
+def exchange_buttons(exchanges: Sequence[Traits]) -> list[Row]:
+    return choices({traits.title: f"/connect {traits.name}" for traits in exchanges})
+
+
+def ask_exchange(exchanges: Sequence[Traits]) -> Screen:
+    return Screen(["Which exchange do you want to link?"], exchange_buttons(exchanges))
+
+
+def ask_key(exchange: Traits, name: str | None) -> Screen:
+    lines: list[Node] = [
+        Bold(f"Link {exchange.title}"),
+        f"1. Make an API key in {exchange.where_to_get_a_key}.",
+        "2. Give it no withdrawal right, and bind it to this server's IP address.",
+        Text("3. Send me the key and the secret in one message: ", Code("KEY SECRET" if name else "NAME KEY SECRET")),
+        "",
+        *([] if name else ["NAME is yours to choose, such as main. You may leave it out."]),
+        "I delete that message at once, and store the key encrypted. It will still have passed through Telegram.",
+    ]
+    return Screen(lines, awaits=(f"/connect {exchange.name} {name or ''}".rstrip(), ""))
+
+
+def linked(result: Linked, exchange: Traits, callback: Sequence[Node]) -> Screen:
+    verb = "Replaced the key of" if result.replaced_key else "Linked"
+    held = phrases.balance_lines(result.balances)
+    lines: list[Node] = [Text("✅ ", Bold(f"{verb} {result.account.name} ({exchange.title})."))]
+    lines += held[:_SHOWN] or ["It holds no funds yet."]
+    if len(held) > _SHOWN:
+        lines.append(f"…and {len(held) - _SHOWN} more: /balance")
+    if result.open_orders:
+        lines.append(f"It has {phrases.counted(result.open_orders, 'open order')}: /orders")
+    lines += [
+        "",
+        "The key is stored encrypted. It should have no withdrawal right, and be bound to this server's IP address.",
+    ]
+    if callback:
+        lines += ["", *callback]
+    return Screen(lines, choices({"Place an order": "/buy", "Set up TradingView": "/hook new"}))
+
+
+def callback_url(exchange: Traits, token: str, addresses: Addresses) -> list[Node]:
+    lines: list[Node] = [
+        f"To hear of fills at once, paste this as the key's callback URL on {exchange.title}. It is shown only now.",
+        Code(addresses.callback(exchange.name, token)),
+    ]
+    if not addresses.is_public:
+        lines.append(
+            f"⚠️ {exchange.title} cannot reach that address from outside. I also ask for fills every few seconds."
+        )
+    return lines
+
+
+def no_callback_url(exchange: Traits) -> list[Node]:
+    return [
+        f"I ask {exchange.title} for fills every few seconds. Its callbacks would be faster, but they carry a "
+        "credential, so they need a BOTSVC_PUBLIC_URL that starts with https://."
+    ]
+
+
+def account_list(user: User, accounts: Sequence[tuple[Account, Traits]], line: Line) -> Screen:
+    shown, turns = paged(accounts, line, _PAGE)
+    lines: list[Node] = [Bold("Your accounts")]
+    rows: list[Row] = []
+    for account, exchange in shown:
+        is_default = account.id == user.default_account_id
+        remarks = (" · default" if is_default else "") + _HEALTH[account.health]
+        lines.append(Text(Code(account.name), f" {exchange.title}{remarks}"))
+        actions = {} if is_default or len(accounts) == 1 else {f"Use {account.name}": f"/use {account.name}"}
+        rows += choices(actions | {f"Disconnect {account.name}": f"/disconnect {account.name}"})
+        if exchange.sends_callbacks:
+            rows += choices({f"New callback URL for {account.name}": f"/callback {account.name}"})
+    return Screen(lines, [*rows, *turns, *choices({"Link another": "/connect"})])
+
+
+def ask_account(question: str, line: Line, accounts: Sequence[Account]) -> Screen:
+    shown, turns = paged(accounts, line, _PAGE)
+    options = choices({account.name: f"/{line.command} {account.name}" for account in shown}, in_place=True)
+    return Screen([question], [*options, *turns], awaits=(f"/{line.command}", ""))
+
+
+def default_chosen(account: Account) -> Screen:
+    return Screen(
+        [Text("Orders now go to ", Bold(account.name), " unless you name another, as in ", Code("on NAME"), ".")]
+    )
+
+
+def confirm_disconnect(dependants: Dependants) -> Screen:
+    account, orders = dependants.account, dependants.orders
+    lines: list[Node] = [Bold(f"Disconnect {account.name}?"), "I erase its key, and stop watching it."]
+    if orders:
+        lines.append(f"⚠️ {phrases.counted(len(orders), 'open order')} will stay on the exchange, unwatched:")
+        lines += [f"#{order.id} {phrases.terms(order)}" for order in orders[:_SHOWN]]
+    if dependants.hooks:
+        lines.append(
+            f"⚠️ These hooks will stop trading on it: {listed([hook.name for hook in dependants.hooks], 'and')}."
+        )
+    confirm = button("Confirm disconnect", DisconnectTap(account_id=account.id))
+    return Screen(lines, [[confirm], *choices({"Keep it": "/accounts"}, in_place=True)])
+
+
+def disconnected(account: Account) -> Screen:
+    return Screen(
+        [f"Disconnected {account.name}, and erased its key. Delete the key on the exchange too."], replaces=True
+    )

@@ -1,0 +1,67 @@
+"""Each event of the outbox, as a message."""
+
+from typing import assert_never
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain import events
+from botsvc.domain.people import Health
+from botsvc.domain.work import ConfirmedOrder
+from handlers.telegram.screen import Node, Screen
+from handlers.telegram.views import order_news, phrases, previews
+
+
+def notice(event: events.Event | None, times: int) -> Screen:
+    repeats = f" ({times} times)" if times > 1 else ""
+    match event:
+        case events.OrderChanged():
+            return order_news.changed(event)
+        case events.OrderDenied():
+            return order_news.denied(event)
+        case events.LateExitOffered(preview=preview):
+            hook = preview.work.hook_name if isinstance(preview.work, ConfirmedOrder) else None
+            return previews.preview(preview, [f"⚠️ A sell from hook {hook} is too old to send without asking you.", ""])
+        case events.AlertRefused():
+            head = Text("⛔ ", Bold("Alert refused"), f" on hook {event.hook_name}{repeats}")
+            return Screen([head, event.reason, *([Code(event.excerpt)] if event.excerpt else [])])
+        case events.AlertRepeated():
+            return Screen([f"A duplicate alert on hook {event.hook_name} was dropped{repeats}."])
+        case events.HealthChanged():
+            return Screen(_health(event))
+        case events.UserJoined():
+            return Screen([f"👋 {event.name} ({event.user_id}) has joined by your invitation. /users lists everyone."])
+        case events.AccessRevoked(open_orders=count):
+            left = f" You still have {phrases.counted(count, 'open order')}: see the exchange." if count else ""
+            return Screen(
+                [
+                    f"Your access has been revoked. Your hooks have stopped, "
+                    f"and your accounts are no longer watched.{left}"
+                ]
+            )
+        case events.TokenShared():
+            return Screen(
+                [
+                    "⚠️ Another program is using this bot's token, and takes some of its commands. Stop the other "
+                    "copy. If you run none, revoke the token at @BotFather. Alerts still trade."
+                ]
+            )
+        case None:
+            return Screen(["⚠️ I had something to tell you, and could not read it back. Check /orders and /balance."])
+        case _:
+            assert_never(event)
+
+
+def _health(event: events.HealthChanged) -> list[Node]:
+    account = phrases.account(event.account)
+    if event.health is Health.OK:
+        return [Text("✅ ", Bold(f"I can see {account} again."), " Whatever filled meanwhile is told as usual.")]
+    if event.health is Health.BLIND:
+        return [
+            Text("⚠️ ", Bold(f"I cannot see {account}.")),
+            f"{event.reason} Fills may be told late. I keep trying, and will say when it is over.",
+        ]
+    return [
+        Text("🔑 ", Bold(f"The key of {account} is refused.")),
+        f"{event.reason} Until it is mended, this account cannot trade and is not watched.",
+        Text("To replace it: ", Code(f"/connect {event.exchange} {event.account.name} KEY SECRET")),
+    ]

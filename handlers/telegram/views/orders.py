@@ -1,0 +1,91 @@
+"""/orders, /cancel and /amend."""
+
+from collections.abc import Iterator
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain.amounts import exact
+from botsvc.domain.orders import RESTING, Order, State, Style
+from botsvc.services.order_desk import OrderList
+from handlers.telegram.buttons import choices, paged
+from handlers.telegram.line import Line
+from handlers.telegram.screen import Node, Row, Screen
+from handlers.telegram.views import order_news, phrases
+
+_PAGE = 8
+_NAMED_WHEN_CANCELLING = 10
+_HEADS = {"cancel": "Which order should I cancel?", "amend": "Which order do you want to change?"}
+_REMARKS = {State.SENDING: "being sent", State.UNKNOWN: "❓ not known whether it was placed"}
+
+
+def open_orders(listing: OrderList, line: Line) -> Screen:
+    """The same list answers a bare /cancel and a bare /amend."""
+    if not listing.orders:
+        return Screen(["No open orders that I know of." if listing.unread else "No open orders.", *_gaps(listing)])
+    shown, turns = paged(listing.orders, line, _PAGE)
+    lines: list[Node] = [Bold(_HEADS.get(line.command) or phrases.counted(len(listing.orders), "open order"))]
+    lines += [_entry(order, listing) for order in shown]
+    rows = [row for order in shown for row in _actions(order)]
+    if len(listing.orders) > 1 and not line.arguments:
+        rows += choices({"Cancel all": "/cancel all"})
+    return Screen([*lines, *_gaps(listing)], [*rows, *turns])
+
+
+def cancelling(listing: OrderList) -> Screen:
+    if not listing.orders:
+        return Screen(["There is no open order to cancel.", *_gaps(listing)])
+    named, count = listing.orders[:_NAMED_WHEN_CANCELLING], len(listing.orders)
+    lines: list[Node] = [f"Cancelling {phrases.counted(count, 'order')}. I will tell you when the exchange confirms."]
+    lines += [_entry(order, listing) for order in named]
+    if count > len(named):
+        lines.append(f"…and {count - len(named)} more.")
+    if any(order.state is State.UNKNOWN for order in listing.orders):
+        lines.append("An unknown order is cancelled as soon as it is found.")
+    return Screen([*lines, *_gaps(listing)])
+
+
+def ask_amendment(order: Order, what: str, offers_size: bool) -> Screen:
+    head = f"/amend #{order.id}"
+    unit = order.pair.quote if what == "price" else f"{order.pair.base}, counting what has filled"
+    lines: list[Node] = [Text(Code(f"#{order.id}"), f" {phrases.terms(order)}"), f"Type its new {what}, in {unit}."]
+    rows = choices({"Change the size instead": f"{head} size"}, in_place=True) if offers_size else []
+    return Screen(lines, rows, awaits=(f"{head} {what}", ""))
+
+
+def settled(order: Order, taken: bool) -> Screen:
+    if not taken:
+        return Screen(toast=f"Order #{order.id} is no longer unknown: it is {order.state.replace('_', ' ')}.")
+    word = "placed" if order.state is State.PRESUMED_PLACED else "not placed"
+    return Screen(
+        [
+            f"Noted: order #{order.id} was {word}. {order.pair.symbol} takes buys again. "
+            "If the exchange reports on that order, I will tell you."
+        ]
+    )
+
+
+def _entry(order: Order, listing: OrderList) -> Text:
+    remarks = [
+        f"{exact(order.filled)} filled" if order.filled else None,
+        _REMARKS.get(order.state),
+        "stop or other special order" if order.style is Style.OTHER else None,
+        "being cancelled" if order.cancel_asked else None,
+    ]
+    parts = [phrases.terms(order), order.pair.symbol, listing.labels[order.account_id].name, *filter(None, remarks)]
+    return Text(Code(f"#{order.id}"), " ", " · ".join(parts))
+
+
+def _actions(order: Order) -> list[Row]:
+    if order.state is State.UNKNOWN:
+        return [order_news.settle_row(order)]
+    actions = {f"Cancel #{order.id}": f"/cancel #{order.id}"}
+    if order.state in RESTING and order.style is Style.LIMIT:
+        actions[f"Amend #{order.id}"] = f"/amend #{order.id}"
+    return choices(actions)
+
+
+def _gaps(listing: OrderList) -> Iterator[str]:
+    for label in listing.unread:
+        yield f"⚠️ {phrases.account(label)} could not be asked just now, so it may have other orders. See /status."
+    for label in listing.incomplete:
+        yield f"⚠️ {phrases.account(label)} may have orders that I have not found yet. Name a market to look there."

@@ -1,0 +1,130 @@
+"""The steps to an order: questions, the preview, and what a tap on it did."""
+
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain.amounts import HUNDRED, ONE, exact, money
+from botsvc.domain.intents import Measure, Side
+from botsvc.domain.markets import Pair
+from botsvc.domain.orders import Style
+from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
+from botsvc.services.trading import Queued
+from botsvc.signals.chat_line import Incomplete
+from handlers.telegram.buttons import TicketTap, button, choices
+from handlers.telegram.screen import Node, Screen
+from handlers.telegram.views import phrases
+
+_FAR_PERCENT = 5
+_SHARES = {Side.BUY: ("5%", "10%", "25%"), Side.SELL: ("25%", "50%", "all")}
+
+ALREADY_USED = Screen(toast="This preview has already been used. Nothing more was sent.")
+DISMISSED = Screen(["Dismissed. Nothing was sent."], replaces=True)
+
+
+def ask_market(command: str, suggestions: Sequence[str], rest: str = "") -> Screen:
+    question = Text("Which market? Type its name, such as ", Code("BTCUSDT"), ", or tap one." if suggestions else ".")
+    lines = {market: f"/{command} {market} {rest}" for market in suggestions}
+    return Screen([question], choices(lines, in_place=True), awaits=(f"/{command}", rest))
+
+
+def ask_size(side: Side, gap: Incomplete) -> Screen:
+    head = f"/{side} {gap.before}"
+    lines: list[Node] = [
+        f"How much to {side} on {gap.before.upper()}?",
+        Text("Type coins (", Code("0.01"), ") or a value (", Code("100 usdt"), "), or tap a share of what is free."),
+    ]
+    shares = {share: f"{head} {share} {gap.after}" for share in _SHARES[side]}
+    return Screen(lines, choices(shares, in_place=True), awaits=(head, gap.after))
+
+
+def preview(shown: Preview, lead: Sequence[Node] = (), *, replaces: bool = False) -> Screen:
+    work = shown.work
+    details = _order(work, shown) if isinstance(work, ConfirmedOrder) else _amendment(work, shown)
+    lines = [*lead, Bold(_headline(work)), f"Account: {phrases.account(shown.account)}", *details]
+    for order_id in shown.unknown_order_ids:
+        lines.append(f"⚠️ It is not yet known whether order #{order_id} in this market was placed.")
+    lines += ["", "Nothing is sent until you confirm. The preview is good for 60 seconds."]
+    action = work.plan.side if isinstance(work, ConfirmedOrder) else "change"
+    row = [
+        button(f"✅ Confirm {action}", TicketTap(ticket_id=shown.ticket_id, confirmed=True)),
+        button("Dismiss", TicketTap(ticket_id=shown.ticket_id, confirmed=False)),
+    ]
+    return Screen(lines, [row], replaces=replaces)
+
+
+def renewed(shown: Preview) -> Screen:
+    return preview(
+        shown, ["That preview had expired, so nothing was sent. Here it is with fresh figures.", ""], replaces=True
+    )
+
+
+def confirmed(queued: Queued) -> Screen:
+    lines: list[Node] = [
+        Text("Confirmed: ", Bold(_headline(queued.work))),
+        f"Account: {phrases.account(queued.account)}",
+    ]
+    return Screen(lines, toast="Sending…", replaces=True)
+
+
+def _headline(work: ConfirmedOrder | Amendment) -> str:
+    if isinstance(work, Amendment):
+        order = work.order
+        size, price = phrases.coins(work.quantity, order.pair), phrases.price(work.price, order.pair)
+        return f"Change order #{order.id} to {order.side} {size} at {price}"
+    plan = work.plan
+    at = phrases.price(plan.price, plan.pair) if plan.style is Style.LIMIT and plan.price else "market"
+    return f"{plan.side.title()} {phrases.coins(plan.quantity, plan.pair)} at {at}"
+
+
+def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
+    plan, intent, pair = work.plan, work.intent, work.plan.pair
+    about = "" if plan.style is Style.LIMIT else "about "
+    yield f"Market: {pair.symbol} spot"
+    in_coins = intent.size.measure is Measure.COINS or intent.size.unit == pair.base
+    if not in_coins or intent.size.amount != plan.quantity:
+        of_what = " of what is free" if intent.size.measure is Measure.PERCENT else ""
+        yield f"Size: {intent.size}{of_what}, rounded down to {phrases.coins(plan.quantity, pair)}"
+    if plan.expected_price is None or plan.value is None:
+        yield "⚠️ The exchange gave no price just now, so the value is not known."
+        return
+    was_rounded = intent.limit is not None and intent.limit.amount != plan.price
+    rounding = f", rounded from {exact(intent.limit.amount)}" if intent.limit and was_rounded else ""
+    yield f"Price: {about}{phrases.price(plan.expected_price, pair)}{rounding}"
+    yield f"Value: {about}{money(plan.value)} {pair.quote}"
+    if shown.fee_percent is not None:
+        yield f"Fee: about {money(plan.value * shown.fee_percent / HUNDRED)} {pair.quote} ({exact(shown.fee_percent)}%)"
+    if plan.style is Style.CROSSING and plan.price:
+        yield (
+            f"{shown.account.exchange_title} takes no market order for this, so it goes as a limit at "
+            f"{phrases.price(plan.price, pair)}, {_percent_apart(plan.price, plan.expected_price)}% past the best "
+            "price. What has not filled after a few seconds is cancelled."
+        )
+    elif plan.price:
+        yield from _against_market(plan.side, pair, plan.price, shown.market_price)
+
+
+def _amendment(work: Amendment, shown: Preview) -> Iterator[Node]:
+    order = work.order
+    yield f"Now: {phrases.terms(order)}" + (f", {exact(order.filled)} filled" if order.filled else "")
+    yield f"New value: {money(work.quantity * work.price)} {order.pair.quote}"
+    yield from _against_market(order.side, order.pair, work.price, shown.market_price)
+
+
+def _against_market(side: Side, pair: Pair, limit: Decimal, market: Decimal | None) -> Iterator[str]:
+    if market is None:
+        yield "⚠️ The exchange gave no price just now, so your limit was not compared with the market."
+        return
+    crosses = limit >= market if side is Side.BUY else limit <= market
+    outlook = "It should fill at once." if crosses else "It will wait on the book."
+    apart = _percent_apart(limit, market)
+    if apart >= _FAR_PERCENT:
+        way = "above" if limit > market else "below"
+        yield f"⚠️ Your limit is {apart:,}% {way} the market ({phrases.price(market, pair)}). Check it. {outlook}"
+    else:
+        yield f"The market is at {phrases.price(market, pair)}. {outlook}"
+
+
+def _percent_apart(price: Decimal, market: Decimal) -> Decimal:
+    return Decimal(f"{abs(price / market - ONE) * HUNDRED:.1f}")

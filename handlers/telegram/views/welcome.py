@@ -1,0 +1,85 @@
+"""The command menu, /start and /help."""
+
+from collections.abc import Sequence
+from difflib import get_close_matches
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain.people import User
+from botsvc.exchanges.ports import Traits
+from handlers.telegram.buttons import choices
+from handlers.telegram.line import Line
+from handlers.telegram.screen import Node, Screen
+from handlers.telegram.views.accounts import exchange_buttons
+
+MENU = {
+    "buy": "Buy on a spot market",
+    "sell": "Sell on a spot market",
+    "orders": "Open orders",
+    "cancel": "Cancel orders",
+    "amend": "Change an open order",
+    "balance": "What your accounts hold",
+    "price": "A market's price",
+    "hook": "TradingView alerts",
+    "accounts": "Your linked accounts",
+    "connect": "Link an exchange account",
+    "use": "Choose the default account",
+    "disconnect": "Unlink an account",
+    "status": "Whether all is well",
+    "pause": "Stop all buying",
+    "resume": "Allow buying again",
+    "help": "Commands, with examples",
+}
+_EXAMPLES = {
+    "/buy BTCUSDT 0.01": "0.01 BTC at market",
+    "/buy BTCUSDT 100 usdt": "by value",
+    "/sell BTCUSDT 25% @ 65000": "a share of what is free, at a limit",
+    "/sell ETHUSDT all on main": "on a named account",
+    "/amend 12 @ 64500": "a new price for order #12",
+    "/cancel 12": "or a market, or all",
+}
+
+
+def first_steps(user: User, exchanges: Sequence[Traits]) -> Screen:
+    lines: list[Node] = [
+        Bold(f"Welcome, {user.name}."),
+        "I trade on your exchange account from this chat and from TradingView alerts, and tell you of each fill.",
+        "",
+        "1. Link an account with an API key.",
+        "2. Place a first order. You see a preview, and nothing is sent until you confirm.",
+        "3. If you like, make a hook for TradingView.",
+        "",
+        "Which exchange do you use?",
+    ]
+    return Screen(lines, exchange_buttons(exchanges))
+
+
+def welcome_back(user: User) -> Screen:
+    steps = {"Buy": "/buy", "Sell": "/sell", "Balance": "/balance", "Orders": "/orders", "TradingView": "/hook"}
+    return Screen(
+        [Bold(f"Welcome back, {user.name}."), "What would you like to do? /help has examples."], choices(steps)
+    )
+
+
+def help_page(user: User) -> Screen:
+    lines: list[Node] = [
+        Bold("Trading"),
+        *(Text(Code(example), f" – {meaning}") for example, meaning in _EXAMPLES.items()),
+        "An order shows a preview first. Any command also works bare, and asks for what it needs.",
+        "",
+        Bold("Commands"),
+        *(f"/{command} – {description}" for command, description in MENU.items() if command != "help"),
+    ]
+    if user.is_admin:
+        lines += ["", Bold("For admins"), "/invite – Let someone in", "/users – List and revoke users"]
+    return Screen(lines)
+
+
+def not_understood(line: Line | None) -> Screen:
+    if line is None:
+        return Screen(toast="That button no longer works. Send the command again.")
+    if not (line.has_slash and line.command):
+        return Screen([Text("I take commands, such as ", Code("/buy BTCUSDT 0.01"), ". /help lists them.")])
+    near = get_close_matches(line.command, MENU, n=1, cutoff=0.65)
+    advice = f"Did you mean /{near[0]}?" if near else "/help lists those that it has."
+    return Screen([f"This version has no command “{line.command[:30]}”. {advice}"])
