@@ -1,0 +1,3 @@
+from handlers.cli import main
+
+main(prog_name="botsvc")

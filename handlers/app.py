@@ -1,0 +1,93 @@
+"""The one aiohttp application, and the order in which the service starts and stops."""
+
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+import structlog
+from aiohttp import web
+
+from botsvc.clock import Clock, system_clock
+from botsvc.config import Settings
+from botsvc.errors import StartupError
+from botsvc.pace import Pace
+from botsvc.runtime import Runtime, open_runtime
+from handlers.addresses import Addresses
+from handlers.telegram.bot import build_dispatcher, open_bot
+from handlers.telegram.courier import Courier
+from handlers.telegram.delivery import Delivery
+from handlers.telegram.intake import Intake
+from handlers.webhooks import bitdax, telegram, tradingview
+
+log = structlog.get_logger()
+
+_BACKLOG = 2048
+_REQUEST_GRACE_SECONDS = 3
+
+
+@dataclass(frozen=True)
+class Service:
+    runtime: Runtime
+    # Where it listens, which differs from PUBLIC_URL behind a proxy.
+    port: int
+
+
+def build_app(runtime: Runtime, intake: Intake) -> web.Application:
+    async def alive(_: web.Request) -> web.Response:
+        return web.json_response({"status": "ok"})
+
+    async def ready(_: web.Request) -> web.Response:
+        if await runtime.is_ready():
+            return web.json_response({"status": "ok"})
+        return web.json_response({"status": "unavailable", "reason": "The database takes no writes."}, status=503)
+
+    app = web.Application()
+    app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready)])
+    app.add_routes([*tradingview.routes(runtime.alerts), *bitdax.routes(runtime.watchers)])
+    if runtime.core.settings.telegram_mode == "webhook":
+        app.add_routes(telegram.routes(intake))
+    return app
+
+
+@asynccontextmanager
+async def running(settings: Settings, clock: Clock = system_clock, pace: Pace = Pace()) -> AsyncIterator[Service]:  # noqa: B008
+    """On the way out: take nothing new, finish the orders in flight, then tell their results."""
+    token = settings.bot_token()
+    async with AsyncExitStack() as stack:
+        runtime = await stack.enter_async_context(open_runtime(settings, clock, pace))
+        listener = stack.enter_context(_listen(settings))
+        port = listener.getsockname()[1]
+        addresses = Addresses.of(settings, port)
+        if settings.telegram_mode == "webhook" and not (settings.public_url and addresses.is_confidential):
+            raise StartupError("BOTSVC_TELEGRAM_MODE=webhook needs a BOTSVC_PUBLIC_URL that starts with https://.")
+        bot = await stack.enter_async_context(open_bot(token, settings.telegram_api_url))
+        courier = Courier(bot, pace)
+        intake = Intake(bot, build_dispatcher(runtime, courier, addresses), runtime, addresses)
+        claim_token = await runtime.access.apply_settings()
+
+        await stack.enter_async_context(Delivery(runtime.mailbox, courier, pace).running())
+        await stack.enter_async_context(runtime.working())
+        await stack.enter_async_context(intake.running(claim_token))
+        # No access log: the paths hold hook tokens.
+        runner = web.AppRunner(build_app(runtime, intake), access_log=None, shutdown_timeout=_REQUEST_GRACE_SECONDS)
+        await runner.setup()
+        stack.push_async_callback(runner.cleanup)
+        await web.SockSite(runner, listener, backlog=_BACKLOG).start()
+
+        log.info("listening", host=settings.host, port=port, telegram=settings.telegram_mode)
+        if settings.public_url is None:
+            log.warning(f"BOTSVC_PUBLIC_URL is not set, so hook URLs will start with {addresses.base}")
+        yield Service(runtime, port)
+        log.info("stopping: finishing what is in flight")
+
+
+def _listen(settings: Settings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        return socket.create_server((settings.host, settings.port), family=family, backlog=_BACKLOG)
+    except (OSError, TypeError) as error:
+        cause = str(getattr(error, "strerror", error)).partition(" (")[0]
+        raise StartupError(
+            f"Cannot listen on {settings.host}:{settings.port}: {cause}. Check BOTSVC_HOST and BOTSVC_PORT."
+        ) from None

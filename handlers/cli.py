@@ -1,0 +1,108 @@
+"""The `botsvc` command. Each command imports what it needs: aiogram alone takes seconds to load."""
+
+import json
+import os
+from collections.abc import Callable, Coroutine
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import click
+
+from botsvc.domain.errors import Refusal
+from botsvc.errors import StartupError
+
+if TYPE_CHECKING:
+    from botsvc.config import Settings
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        try:
+            return super().invoke(context)
+        except (StartupError, Refusal) as error:
+            raise click.ClickException(str(error)) from None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="botsvc")
+def main() -> None:
+    """Trade crypto from Telegram and from TradingView alerts.
+
+    Settings come from the environment or .env, prefixed BOTSVC_.
+    """
+
+
+@main.command()
+def serve() -> None:
+    """Migrate the database and run the service."""
+    settings = _settings()
+    settings.bot_token()
+
+    import asyncio
+
+    from botsvc.logs import configure_logging
+    from handlers.app import running
+
+    async def run() -> None:
+        async with running(settings):
+            await asyncio.Event().wait()
+
+    configure_logging(settings.log_level)
+    _run_until_signal(run)
+
+
+@main.command()
+@click.option("--once", is_flag=True, help="Play the tour, check it against the exchanges' books, and exit.")
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="The chat page's port. Any free one by default.")
+def demo(once: bool, port: int) -> None:
+    """Run the service against simulated exchanges and Telegram."""
+    from handlers.demo.show import run_demo
+
+    if not _run_until_signal(lambda: run_demo(click.echo, once=once, page_port=port)) and once:
+        raise click.Abort
+
+
+@main.command()
+def migrate() -> None:
+    """Bring the database up to date."""
+    from botsvc.storage.opening import database_path, migrated_engine
+
+    settings = _settings()
+    with migrated_engine(settings):
+        click.echo(f"{database_path(settings)} is up to date.")
+
+
+@main.command("parse-alert")
+@click.argument("file", type=click.File("rb"))
+def parse_alert(file: BinaryIO) -> None:
+    """Print how an alert body is read, as JSON. FILE may be - for standard input."""
+    from botsvc.clock import system_clock
+    from botsvc.signals.alert import MAX_BYTES, read_alert
+    from botsvc.signals.describe import describe
+
+    alert = read_alert(file.read(MAX_BYTES + 1))
+    alert.check_time(system_clock())
+    click.echo(json.dumps(describe(alert), indent=2))
+
+
+def _settings() -> "Settings":
+    from botsvc.config import load_settings
+
+    return load_settings(os.environ, Path(".env"))
+
+
+def _run_until_signal(work: Callable[[], Coroutine[Any, Any, None]]) -> bool:
+    """Whether the work ended by itself. It is cancelled only once, so a second signal cannot cut its clean-up short."""
+    import asyncio
+    import signal
+
+    async def run() -> bool:
+        task = asyncio.create_task(work())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+        return not task.cancelled()
+
+    return asyncio.run(run())

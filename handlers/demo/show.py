@@ -1,0 +1,75 @@
+"""`botsvc demo`: the tour, and then a chat page for the visitor."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from decimal import Decimal
+from functools import partial
+
+from botsvc.errors import StartupError
+from botsvc.logs import configure_logging
+from botsvc.sandbox.exchanges import Fault
+from botsvc.sandbox.loopback import serve_on_loopback
+from botsvc.sandbox.telegram import chat_page
+from handlers.demo.stage import Stage, open_stage
+from handlers.demo.tour import Tour, TourFailed, alert_body, fire_alert
+
+_DRIFT_SECONDS = 2
+_SUGGESTIONS = (
+    "/buy",
+    "/buy BTCUSDT 0.01 @ 59000",
+    "/sell ETHUSDT all on dax",
+    "/orders",
+    "/balance",
+    "/status",
+    "/help",
+)
+
+
+async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -> None:
+    configure_logging("error")
+    echo("This is a simulation. The real service runs against simulated CoinDCX, BitDAX and Telegram,")
+    echo("on this machine only. No account, network or money is involved, and nothing is kept.")
+    async with AsyncExitStack() as stack:
+        stage = await stack.enter_async_context(open_stage())
+        try:
+            hook_url = await Tour(stage, echo).play()
+        except TourFailed as failure:
+            raise StartupError(f"The tour failed. {failure}") from None
+        if once:
+            return
+        stage.visitor.say("/use main")
+        page = chat_page(stage.visitor, suggestions=_SUGGESTIONS, actions=_actions(stage, hook_url))
+        try:
+            url = await stack.enter_async_context(serve_on_loopback(page, page_port))
+        except OSError:
+            raise StartupError(f"Port {page_port} cannot be used. Choose another with --port.") from None
+        echo(f"\nNow try it yourself: open {url}")
+        echo(f"Or fire an alert: curl -d 'buy BTCUSDT 0.001' {hook_url}")
+        echo("Ctrl+C stops the simulation.")
+        await asyncio.gather(stage.coindcx.drift(1, _DRIFT_SECONDS), stage.bitdax.drift(2, _DRIFT_SECONDS))
+
+
+def _actions(stage: Stage, hook_url: str) -> dict[str, Callable[[], Awaitable[str]]]:
+    exchanges = (stage.coindcx, stage.bitdax)
+
+    async def alert() -> str:
+        return f"The hook answered {await fire_alert(hook_url, alert_body('buy', 'ETHUSDT', '0.05'))}"
+
+    async def move(factor: Decimal) -> str:
+        for exchange in exchanges:
+            exchange.set_price("BTCUSDT", round(exchange.bid("BTCUSDT") * factor))
+        return f"BTCUSDT is now near {stage.coindcx.bid('BTCUSDT'):,.0f}."
+
+    async def lose_reply() -> str:
+        for exchange in exchanges:
+            exchange.heal()
+            exchange.fail("place", Fault.DROP_AFTER)
+        return "Each exchange will take its next order, then drop the connection. Place one."
+
+    return {
+        "Fire an alert": alert,
+        "BTC falls 2%": partial(move, Decimal("0.98")),
+        "BTC rises 2%": partial(move, Decimal("1.02")),
+        "Lose the next reply": lose_reply,
+    }

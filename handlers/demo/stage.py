@@ -1,0 +1,40 @@
+"""The real service, wired to the simulators, in a folder that is thrown away."""
+
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from botsvc.config import PREFIX, load_settings
+from botsvc.sandbox.exchanges import BitdaxSim, CoinDcxSim, SimAccount
+from botsvc.sandbox.telegram import SimUser, TelegramSim
+from handlers.app import running
+
+_VISITOR_ID = 1001
+
+
+@dataclass(frozen=True)
+class Stage:
+    visitor: SimUser
+    coindcx: CoinDcxSim
+    coindcx_account: SimAccount
+    bitdax: BitdaxSim
+    bitdax_account: SimAccount
+
+
+@asynccontextmanager
+async def open_stage() -> AsyncIterator[Stage]:
+    async with AsyncExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="botsvc-demo-"))
+        telegram = await stack.enter_async_context(TelegramSim().running())
+        coindcx = await stack.enter_async_context(CoinDcxSim().running())
+        bitdax = await stack.enter_async_context(BitdaxSim().running())
+        # Neither the environment nor .env is read, so a real token or database is never touched.
+        values = {"DATA_DIR": folder, "PORT": "0", "ADMINS": str(_VISITOR_ID)}
+        values |= telegram.settings | coindcx.settings | bitdax.settings
+        await stack.enter_async_context(
+            running(load_settings({PREFIX + name: value for name, value in values.items()}))
+        )
+        yield Stage(
+            telegram.user(_VISITOR_ID, "Visitor"), coindcx, coindcx.open_account(), bitdax, bitdax.open_account()
+        )

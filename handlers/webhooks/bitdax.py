@@ -1,0 +1,25 @@
+"""POST /hooks/bitdax/{token}. Its headers would work as a credential, so they are never logged."""
+
+from aiohttp import web
+
+from botsvc.services.watchers import UnknownCallback, Watchers
+from handlers.webhooks.body import read_body
+
+# Only the order's id is read from it; a longer body prompts a poll instead.
+_MAX_BYTES = 64 * 1024
+
+
+def routes(watchers: Watchers) -> list[web.RouteDef]:
+    async def receive(request: web.Request) -> web.Response:
+        body = await read_body(request, _MAX_BYTES)
+        try:
+            authentic = await watchers.take_callback(
+                "bitdax", request.match_info["token"].strip(), request.headers, body
+            )
+        except UnknownCallback:
+            return web.json_response({"status": "refused", "reason": "No account has this URL."}, status=404)
+        if not authentic:
+            return web.json_response({"status": "refused", "reason": "Bad key, signature or nonce."}, status=401)
+        return web.json_response({"status": "accepted"})
+
+    return [web.post("/hooks/bitdax/{token}{slash:/?}", receive)]

@@ -1,0 +1,29 @@
+"""POST /hooks/telegram, in webhook mode."""
+
+import asyncio
+import hmac
+import json
+
+from aiohttp import web
+
+from handlers.telegram.intake import Intake
+from handlers.webhooks.body import read_body
+
+_MAX_BYTES = 1024 * 1024
+# Telegram holds back a chat's next update until this one is answered, and that one may be /pause.
+_HANDLING_SECONDS = 2
+
+
+def routes(intake: Intake) -> list[web.RouteDef]:
+    async def receive(request: web.Request) -> web.Response:
+        given = request.headers.get("X-Telegram-Bot-Api-Secret-Token", "")
+        if not hmac.compare_digest(given.encode(errors="replace"), intake.webhook_secret.encode()):
+            raise web.HTTPUnauthorized
+        try:
+            update = json.loads(await read_body(request, _MAX_BYTES))
+        except (ValueError, RecursionError):
+            raise web.HTTPBadRequest(text="The body is not JSON.") from None
+        await asyncio.wait([intake.accept(update)], timeout=_HANDLING_SECONDS)
+        return web.json_response({})
+
+    return [web.post("/hooks/telegram", receive)]

@@ -1,0 +1,28 @@
+"""POST /hooks/tradingview/{token}"""
+
+import structlog
+from aiohttp import web
+
+from botsvc.services.alerts import Alerts, Status
+from botsvc.signals.alert import MAX_BYTES
+from handlers.webhooks.body import read_body
+
+log = structlog.get_logger()
+
+_REFUSALS = {Status.REFUSED: 422, Status.TOO_LARGE: 413, Status.TOO_MANY: 429, Status.UNKNOWN_HOOK: 404}
+
+
+def routes(alerts: Alerts) -> list[web.RouteDef]:
+    async def receive(request: web.Request) -> web.Response:
+        body = await read_body(request, MAX_BYTES)
+        try:
+            receipt = await alerts.receive(request.match_info["token"].strip(), body)
+        except Exception:
+            # TradingView sends again after a 5xx, and after nothing else.
+            log.exception("alert not stored")
+            return web.json_response({"status": "unavailable", "reason": "Nothing was stored. Send again."}, status=503)
+        if receipt.status in _REFUSALS:
+            return web.json_response({"status": "refused", "reason": receipt.reason}, status=_REFUSALS[receipt.status])
+        return web.json_response({"status": receipt.status.value})
+
+    return [web.post("/hooks/tradingview/{token}{slash:/?}", receive)]
