@@ -95,5 +95,5 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             trading=Trading(core, links, planner),
             watchers=watchers,
             ledger=ledger,
-            lanes=Lanes(core, Executor(core, links, ledger, planner)),
+            lanes=Lanes(core, Executor(core, links, ledger, planner, reconciler)),
         )

@@ -78,8 +78,8 @@ async def running(settings: Settings, clock: Clock = system_clock, pace: Pace = 
         log.info("listening", host=settings.host, port=port, telegram=settings.telegram_mode)
         if settings.public_url is None:
             log.warning(f"BOTSVC_PUBLIC_URL is not set, so hook URLs will start with {addresses.base}")
+        stack.callback(log.info, "stopping: finishing what is in flight")
         yield Service(runtime, port)
-        log.info("stopping: finishing what is in flight")
 
 
 def _listen(settings: Settings) -> socket.socket:

@@ -1,24 +1,35 @@
 """An exchange's time of day, learnt from the Date header of its replies."""
 
 import time
+from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 
 from botsvc.clock import Clock
+from botsvc.exchanges.errors import ExchangeError, NotSent
 
 # The header has whole seconds, so a smaller difference is noise.
 _TOLERANCE = timedelta(seconds=2)
 
 
 class ServerClock:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, ask_anything: Callable[[], Awaitable[object]]) -> None:
         self._clock = clock
+        self._ask_anything = ask_anything
         # Anchored to the monotonic clock, so that a jump of ours between two replies is caught too.
         self._anchor: tuple[datetime, float] | None = None
-        self.has_heard = False
+        self._has_heard = False
+
+    async def learn(self) -> None:
+        """Before a signed request: a wrong time is refused, and one from the future can lock a key out."""
+        if not self._has_heard:
+            try:
+                await self._ask_anything()
+            except ExchangeError as error:
+                raise NotSent(str(error)) from None
 
     def observe(self, date_header: str | None) -> None:
-        self.has_heard = True
+        self._has_heard = True
         try:
             said = parsedate_to_datetime(date_header or "")
         except ValueError:

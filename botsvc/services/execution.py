@@ -23,6 +23,7 @@ from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import Link, Links
 from botsvc.services.planning import Planner
+from botsvc.services.reconcile import Reconciler
 from botsvc.storage import accounts, jobs, orders, outbox
 from botsvc.storage.database import Topic, announce
 
@@ -34,11 +35,12 @@ _TOO_LATE = "It could not be sent in time, and the price may have moved. Send it
 
 
 class Executor:
-    def __init__(self, core: Core, links: Links, ledger: Ledger, planner: Planner) -> None:
+    def __init__(self, core: Core, links: Links, ledger: Ledger, planner: Planner, reconciler: Reconciler) -> None:
         self._core = core
         self._links = links
         self._ledger = ledger
         self._planner = planner
+        self._reconciler = reconciler
         self.stopping = asyncio.Event()
 
     async def run(self, job: Job) -> None:
@@ -48,7 +50,11 @@ class Executor:
             if isinstance(job.work, Amendment):
                 await self._amend(link, job, job.work)
             else:
-                await self._order(link, job, job.work)
+                try:
+                    await self._order(link, job, job.work)
+                except gate.InDoubt:
+                    await self._reconciler.look_for_unknown(link)
+                    await self._order(link, job, job.work)
         except (Refusal, ExchangeError) as error:
             await self._core.db.write(self._deny, job, str(error))
         except OperationalError:

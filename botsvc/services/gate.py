@@ -10,6 +10,10 @@ from botsvc.domain.people import Account, Health
 from botsvc.storage import accounts, orders, users
 
 
+class InDoubt(Refusal):
+    """The market has an order whose fate is unknown."""
+
+
 def check_account(connection: Connection, account_id: int, side: Side) -> None:
     account = next(iter(accounts.in_service(connection, account_id)), None)
     if account is None:
@@ -34,7 +38,7 @@ def check_order(connection: Connection, account_id: int, pair: Pair, side: Side)
         return
     for order in unknown_orders(connection, account_id):
         if order.pair == pair:
-            raise Refusal(
+            raise InDoubt(
                 f"It is not yet known whether order #{order.id} in {pair.symbol} was placed, so that market takes "
                 "no new buy. Check on the exchange, then answer under /orders."
             )

@@ -1,9 +1,12 @@
 """Asking an exchange what is true, and handing its answers to the ledger."""
 
+import asyncio
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 from botsvc.domain.markets import Pair
 from botsvc.domain.orders import RESTING, Order, State
+from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import OrderRef
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
@@ -11,6 +14,7 @@ from botsvc.services.links import Link
 from botsvc.storage import accounts, orders
 
 _WATCHED = RESTING | {State.UNKNOWN}
+_QUICK_LOOK_SECONDS = 3
 
 
 class Reconciler:
@@ -38,6 +42,13 @@ class Reconciler:
         await self._ledger.record(link, reports)
         found = {report.exchange_id for report in reports}
         return [order for order in wanted if order.exchange_id not in found]
+
+    async def look_for_unknown(self, link: Link) -> None:
+        """One quick look, so that an entry is not refused over a doubt that the exchange could end at once."""
+        with suppress(ExchangeError, TimeoutError):
+            async with asyncio.timeout(_QUICK_LOOK_SECONDS):
+                await self.catch_up(link)
+                await self.read(link, [order for order in await self.watched(link) if order.state is State.UNKNOWN])
 
     async def sweep(self, link: Link, also: Collection[Pair] = ()) -> bool:
         """Finds resting orders, wherever they were placed. Returns whether the search was complete."""

@@ -22,7 +22,7 @@ TOO_LARGE = "The alert is larger than 64 KiB."
 _ORDER_LINE = re.compile(r"/?(buy|sell|long|short|close|cancel)(?: (.*))?", re.IGNORECASE)
 _SECRET = re.compile(
     r"""((?:secret|api[ _-]?key|token|pass(?:word|phrase)?|\bkey)[\\"'”’]{0,3}\s{0,9}[:=]\s{0,9})"""
-    r"""(?:\\?["“”](?:[^"”\\\n]|\\[^"])*+(?:\\?["”])?|'[^'\n]*+'?|[^\s,;}]++)""",
+    r"""(?:"(?:[^"\\\n]|\\.)*+"?|(?:\\"|[“”])(?:[^"”\\\n]|\\[^"])*+(?:\\?["”])?|'[^'\n]*+'?|[^\s,;}]++)""",
     re.IGNORECASE,
 )
 _OTHER_FORMATS = (

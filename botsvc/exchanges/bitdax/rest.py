@@ -49,6 +49,8 @@ class Rest:
         fields: dict[str, Any] | None = None,
         place_within: float | None = None,
     ) -> Any:
+        if self._credentials is not None:
+            await self._server_clock.learn()
         reply = await self._transport.request(
             method,
             f"{self._api_url}/{path}",
@@ -71,7 +73,6 @@ class Rest:
     def _signed_headers(self) -> dict[str, str]:
         if self._credentials is None:
             return {}
-        # By the exchange's clock: one nonce from the future would lock the key out.
         self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.now()))
         nonce = str(self._last_nonce)
         return {"APIKEY": self._credentials.key, "NONCE": nonce, "SIGNATURE": signature(self._credentials, nonce)}

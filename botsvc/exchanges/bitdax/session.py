@@ -1,7 +1,7 @@
 """One BitDAX key's trading. There is no client id here: a second POST is a second order."""
 
 import json
-from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
@@ -12,7 +12,7 @@ from botsvc.domain.orders import OrderReport
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax import callback, parse
 from botsvc.exchanges.bitdax.rest import TITLE, NoSuchRoute, Rest
-from botsvc.exchanges.errors import ExchangeError, NoSuchOrder, NotSent, Rejected
+from botsvc.exchanges.errors import NoSuchOrder, Rejected
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, OrderRequest
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
@@ -23,24 +23,17 @@ _PAGE_GROWTH = 4
 
 
 class BitdaxSession:
-    def __init__(
-        self,
-        credentials: Credentials,
-        rest: Rest,
-        server_clock: ServerClock,
-        learn_time: Callable[[], Awaitable[object]],
-    ) -> None:
+    def __init__(self, credentials: Credentials, rest: Rest, server_clock: ServerClock) -> None:
         self._credentials = credentials
         self._rest = rest
         self._server_clock = server_clock
-        self._learn_time = learn_time
         self._amends_by_post = False
         # Prices that a list left out and the order's own page gave, by order id and filled amount.
         self._prices: dict[tuple[str, Decimal], Decimal | None] = {}
 
     async def balances(self) -> list[Balance]:
         with wire.understanding(TITLE):
-            return parse.balances(await self._call("GET", "balance", Priority.LOOKUP))
+            return parse.balances(await self._rest.call("GET", "balance", Priority.LOOKUP))
 
     async def place(self, request: OrderRequest, max_wait: float) -> OrderReport:
         if request.price is None:
@@ -52,12 +45,12 @@ class BitdaxSession:
             "quantity": request.quantity,
             "price": request.price,
         }
-        data = await self._call("POST", "order", Priority.ORDER, fields=fields, place_within=max_wait)
+        data = await self._rest.call("POST", "order", Priority.ORDER, fields=fields, place_within=max_wait)
         with wire.understanding(TITLE):
             return parse.order(data, self._server_clock)
 
     async def cancel(self, order: OrderRef) -> None:
-        await self._call("DELETE", f"order/{order.exchange_id}", Priority.ORDER)
+        await self._rest.call("DELETE", f"order/{order.exchange_id}", Priority.ORDER)
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
         """Tries the reference's route, then the server's, and remembers the one that worked."""
@@ -95,25 +88,19 @@ class BitdaxSession:
     async def close(self) -> None:
         await self._rest.close()
 
-    async def _call(self, method: str, path: str, priority: Priority, **options: Any) -> Any:
-        if not self._server_clock.has_heard:
-            try:
-                await self._learn_time()
-            except ExchangeError as error:
-                raise NotSent(str(error)) from None
-        return await self._rest.call(method, path, priority, **options)
-
     async def _amend(self, order: OrderRef, fields: dict[str, Any], by_post: bool) -> None:
         if by_post:
-            await self._call(
+            await self._rest.call(
                 "POST", "order/update/", Priority.ORDER, fields={"id": int(order.exchange_id or 0), **fields}
             )
         else:
-            await self._call("PUT", f"order/{order.exchange_id}", Priority.ORDER, fields=fields)
+            await self._rest.call("PUT", f"order/{order.exchange_id}", Priority.ORDER, fields=fields)
 
     async def _read(self, exchange_id: str) -> OrderReport | None:
         with suppress(NoSuchOrder), wire.understanding(TITLE):
-            return parse.order(await self._call("GET", f"order/{exchange_id}", Priority.LOOKUP), self._server_clock)
+            return parse.order(
+                await self._rest.call("GET", f"order/{exchange_id}", Priority.LOOKUP), self._server_clock
+            )
         return None
 
     async def _list(self, filters: dict[str, str | int], down_to_id: int | None) -> list[OrderReport]:
@@ -122,7 +109,7 @@ class BitdaxSession:
         query = filters | {"limit": _FIRST_PAGE}
         with wire.understanding(TITLE):
             while True:
-                data = await self._call("GET", "order", Priority.POLL, query=query)
+                data = await self._rest.call("GET", "order", Priority.POLL, query=query)
                 is_paged = isinstance(data, dict)
                 page = [
                     parse.order(row, self._server_clock) for row in wire.rows(data["results"] if is_paged else data)

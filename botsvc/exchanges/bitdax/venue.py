@@ -30,7 +30,7 @@ class BitdaxVenue:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._api_url = settings.bitdax_api_url
         self._pace = pace
-        self._server_clock = ServerClock(clock)
+        self._server_clock = ServerClock(clock, self.markets)
         self._rest = Rest(self._api_url, self._server_clock, pace, None)
         self._markets = Cached(self._fetch_markets, old_will_do=True)
         self._summary = Cached(self._fetch_summary)
@@ -51,7 +51,7 @@ class BitdaxVenue:
 
     def session(self, credentials: Credentials) -> BitdaxSession:
         rest = Rest(self._api_url, self._server_clock, self._pace, credentials)
-        return BitdaxSession(credentials, rest, self._server_clock, learn_time=self.markets)
+        return BitdaxSession(credentials, rest, self._server_clock)
 
     async def close(self) -> None:
         await self._rest.close()

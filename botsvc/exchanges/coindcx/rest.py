@@ -45,6 +45,7 @@ class Rest:
             body = wire.dumps(fields | {"timestamp": to_millis(self._server_clock.now())})
             return {"X-AUTH-APIKEY": credentials.key, "X-AUTH-SIGNATURE": signature(credentials, body)}, body
 
+        await self._server_clock.learn()
         url = f"{self._api_url}/exchange/v1/{route}"
         reply = await self._transport.request("POST", url, priority, route=route, sign=sign, place_within=place_within)
         return self._data(reply, credentials)

@@ -21,6 +21,8 @@ class SimUser:
         self.chat = Chat({"id": user_id, "type": "private", **names})
         self.group = Chat({"id": -user_id, "type": "group", "title": f"{first_name}'s group"})
         self.taps: dict[str, SimTap] = {}
+        # Lets `ask` pass over messages that the bot sends by itself.
+        self.is_reply: Callable[[SimMessage], bool] = lambda _: True
         self._profile: Json = {"id": user_id, "is_bot": False, "language_code": "en", **names}
         self._bot = bot
         self._updates = updates
@@ -88,7 +90,9 @@ class SimUser:
     async def ask(self, text: str, timeout: float = 10) -> SimMessage:  # noqa: ASYNC109
         """Says the text, and returns the first bot message after it."""
         question = self.say(text)
-        return await self._next(lambda message: message.id > question.id, f"reply to {text!r}", timeout)
+        return await self._next(
+            lambda message: message.id > question.id and self.is_reply(message), f"reply to {text!r}", timeout
+        )
 
     def transcript(self) -> str:
         return "\n".join(map(repr, self.chat.messages))

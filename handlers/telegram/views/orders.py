@@ -35,7 +35,7 @@ def cancelling(listing: OrderList) -> Screen:
     if not listing.orders:
         return Screen(["There is no open order to cancel.", *_gaps(listing)])
     named, count = listing.orders[:_NAMED_WHEN_CANCELLING], len(listing.orders)
-    lines: list[Node] = [f"Cancelling {phrases.counted(count, 'order')}. I will tell you when the exchange confirms."]
+    lines: list[Node] = [f"Asked to cancel {phrases.counted(count, 'order')}. The result is told separately."]
     lines += [_entry(order, listing) for order in named]
     if count > len(named):
         lines.append(f"…and {count - len(named)} more.")
