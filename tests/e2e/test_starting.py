@@ -1,0 +1,85 @@
+import base64
+import os
+import stat
+
+import pytest
+
+from botsvc.config import load_settings
+from botsvc.errors import StartupError
+from botsvc.sandbox.exchanges import Fault
+from handlers.app import running
+from handlers.demo import show
+from handlers.demo.stage import open_stage
+from handlers.demo.tour import Tour, TourFailed
+from tests.world import trade
+
+
+def new_key():
+    return base64.urlsafe_b64encode(os.urandom(32)).decode()
+
+
+async def test_no_key_or_token_is_in_the_database_file_or_the_debug_log(world, user):
+    await world.invite(1)
+    accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
+    await world.fire(await world.hook("both one two"))
+    await user.expect("Filled", "two")
+    accounts[0].sim.fail("place", Fault.DROP_AFTER)
+    await trade(user, "/buy BTCUSDT 0.02 on one")
+    await user.expect("Filled: bought 0.02")
+    world.secrets.add((world.folder / "master.key").read_text().strip())
+    assert len(world.secrets) == 9
+    world.check_nothing_leaked_or_broke()
+
+    # The search does find what is there.
+    for present in ("both", "order placed"):
+        world.secrets.add(present)
+        with pytest.raises(AssertionError):
+            world.check_nothing_leaked_or_broke()
+        world.secrets.remove(present)
+
+
+async def test_data_is_readable_by_its_owner_alone(world):
+    for path in (
+        world.folder,
+        world.folder / "master.key",
+        *world.folder.glob("botsvc.db"),
+        *world.folder.glob("*wal"),
+    ):
+        assert stat.S_IMODE(path.stat().st_mode) & 0o077 == 0, path
+
+
+async def test_wrong_or_missing_master_key_stops_the_start_and_harms_nothing(world, user, coindcx):
+    key_file = world.folder / "master.key"
+    key = key_file.read_text()
+    with pytest.raises(StartupError, match="BOTSVC_MASTER_KEY is not the one that this database was encrypted with"):
+        await world.start(MASTER_KEY=new_key())
+    key_file.unlink()
+    with pytest.raises(StartupError, match="master key for this database is missing"):
+        await world.start(MASTER_KEY="")
+    await world.start(MASTER_KEY=key)
+    assert "USDT 10,000" in (await user.ask("/balance")).text
+
+
+async def test_second_copy_is_refused_the_database_and_the_port(world, tmp_path):
+    for change, reason in (({}, "Another botsvc is using"), ({"BOTSVC_DATA_DIR": str(tmp_path)}, "already in use")):
+        with pytest.raises(StartupError, match=reason):
+            async with running(load_settings(world.environment | change)):
+                pass
+
+
+async def test_token_that_telegram_refuses_stops_the_start(idle_world):
+    with pytest.raises(StartupError, match="Telegram refuses BOTSVC_TELEGRAM_TOKEN"):
+        await idle_world.start(TELEGRAM_TOKEN="1:wrong")
+
+
+async def test_tour_fails_when_the_exchanges_book_disagrees():
+    async with open_stage() as stage:
+        stage.coindcx.place_elsewhere(stage.coindcx_account, "ETHUSDT", "buy", "0.1", 2000)
+        with pytest.raises(TourFailed, match="CoinDCX should hold one filled buy"):
+            await Tour(stage, print).play()
+
+
+async def test_demo_once_returns_after_a_tour_that_happened():
+    lines = []
+    await show.run_demo(lines.append, once=True, page_port=0)
+    assert "BitDAX holds exactly one order" in lines[-1]

@@ -1,0 +1,119 @@
+"""The real `botsvc` command, in a process of its own."""
+
+import asyncio
+import os
+import re
+import signal
+import sys
+from contextlib import suppress
+
+import pytest
+
+from botsvc.sandbox.exchanges import Fault
+from tests.world import count_told, until
+
+CLEAN_ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("BOTSVC_")}
+START_SECONDS = 90
+
+
+@pytest.fixture
+async def botsvc(tmp_path):
+    processes = []
+
+    async def spawn(*arguments, environment=None):
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-m", "handlers", *arguments),
+            env=CLEAN_ENVIRONMENT | (environment or {}),
+            cwd=tmp_path,
+            stdout=asyncio.subprocess.PIPE,
+            stderr=asyncio.subprocess.STDOUT,
+        )
+        processes.append(process)
+        return process
+
+    yield spawn
+    for process in processes:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.communicate()
+
+
+async def output_until(process, pattern):
+    output = ""
+    async with asyncio.timeout(START_SECONDS):
+        while not (found := re.search(pattern, output)):
+            line = await process.stdout.readline()
+            assert line, output
+            output += line.decode()
+    return found
+
+
+async def serve_in_its_place(world, botsvc):
+    await world.stop()
+    process = await botsvc("serve", environment=world.environment | {"BOTSVC_LOG_LEVEL": "debug"})
+    world.log.write((await output_until(process, "listening")).string)
+    return process
+
+
+async def test_kill_while_sending_doubles_no_order_and_loses_no_alert(world, user, botsvc):
+    accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
+    url = await world.hook("both one two")
+    process = await serve_in_its_place(world, botsvc)
+    for linked in accounts:
+        linked.sim.fail("place", Fault.HANG_AFTER)
+    for quantity in ("0.001", "0.002", "0.003"):
+        assert (await world.fire(url, quantity=quantity)).status_code == 200
+    await until(lambda: all(linked.orders for linked in accounts))
+    process.kill()
+    world.log.write((await process.communicate())[0].decode())
+
+    await world.start()
+    await until(lambda: world.query("select count(*) from orders where state = 'filled'") == [(6,)], "six fills", 30)
+    for linked in accounts:
+        await world.settle(linked)
+        assert [str(order.filled) for order in linked.orders] == ["0.001", "0.002", "0.003"]
+    assert count_told(user, "Filled") >= 6
+    assert world.query("select distinct origin from orders") == [("alert",)]
+
+
+async def test_sigterm_finishes_the_order_in_flight_tells_it_and_exits_0(world, user, coindcx, botsvc):
+    url = await world.hook()
+    process = await serve_in_its_place(world, botsvc)
+    coindcx.sim.stream.silent = True
+    coindcx.sim.fail("place", Fault.HANG_BEFORE)
+    await world.fire(url, limit_price="50000")
+    await until(lambda: coindcx.sim.count("place"))
+    process.terminate()
+    await output_until(process, "stopping")
+    process.send_signal(signal.SIGINT)
+    coindcx.sim.heal()
+    world.log.write((await process.communicate())[0].decode())
+    assert process.returncode == 0
+    assert world.query("select state from orders") == [("open",)]
+    assert count_told(user, "Placed") == 1
+
+
+async def test_demo_plays_its_tour_then_serves_a_chat_that_works(idle_world, botsvc):
+    process = await botsvc("demo", environment={"BOTSVC_TELEGRAM_TOKEN": "never read"})
+    found = await output_until(process, r"open (http://\S+)")
+    assert found.string.startswith("This is a simulation.")
+    assert found.string.count("holds exactly one order") == 2
+
+    await idle_world.http.post(f"{found[1]}/say", json={"text": "/balance dax"})
+    chat = {"version": None, "messages": []}
+    while not any("ETH 0.0499" in message.get("text", "") for message in chat["messages"]):
+        chat = (await idle_world.http.get(f"{found[1]}/chat", params={"seen": chat["version"]})).json()
+    for label in chat["actions"]:
+        assert (await idle_world.http.post(f"{found[1]}/action", json={"label": label})).json()["toast"]
+    process.terminate()
+    assert b"Traceback" not in (await process.communicate())[0]
+    assert process.returncode == 0
+
+
+async def test_light_commands_do_not_load_aiogram(botsvc, tmp_path):
+    (tmp_path / "alert").write_text("buy BTCUSDT 0.01")
+    process = await botsvc("parse-alert", "alert", environment={"PYTHONPROFILEIMPORTTIME": "1"})
+    output = (await process.communicate())[0].decode()
+    assert '"symbol": "BTCUSDT"' in output
+    assert " click\n" in output
+    assert not re.search(r"aiogram|sqlalchemy|aiohttp", output)

@@ -1,0 +1,131 @@
+from dataclasses import replace
+from decimal import Decimal
+
+import pytest
+
+from botsvc.sandbox.exchanges import Fault
+from tests.world import QUICK, count_told, labels, trade, until
+
+
+def mute(linked):
+    """With no stream and no callback, only a look-up can find an order."""
+    linked.account.callback_url = None
+    if hasattr(linked.sim, "stream"):
+        linked.sim.stream.silent = True
+
+
+@pytest.fixture
+async def unknown_buy(user, linked):
+    linked.sim.fail("place", Fault.DROP_BEFORE)
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
+    return await user.expect("Unknown: buy 0.01 BTC", "I will not send it again")
+
+
+@pytest.mark.parametrize("fault", [Fault.DROP_AFTER, Fault.ERROR_AFTER, Fault.HTML_AFTER, Fault.HANG_AFTER])
+async def test_order_taken_but_not_answered_is_adopted_not_resent(idle_world, user, exchange, fault):
+    await idle_world.start(replace(QUICK, placing_timeout_seconds=1))
+    linked = await idle_world.link(exchange)
+    mute(linked)
+    linked.sim.fail("place", fault)
+    await trade(user, "/buy BTCUSDT 0.01")
+    await user.expect("Filled: bought 0.01 BTC", "#1 ")
+    await idle_world.settle(linked)
+    assert linked.sim.count("place") == len(linked.orders) == 1
+    assert [count_told(user, word) for word in ("Filled", "placed elsewhere")] == [1, 0]
+    assert idle_world.query("select id, state from orders") == [(1, "filled")]
+
+
+async def test_fill_that_beats_a_reply_that_never_comes_joins_its_order(world, user, linked):
+    linked.sim.fail("place", Fault.DROP_AFTER)
+    await trade(user, "/buy BTCUSDT 0.01")
+    await user.expect("Filled", "#1 ")
+    await world.settle(linked)
+    assert world.query("select count(*) from orders") == [(1,)]
+
+
+async def test_not_found_at_the_first_look_ups_causes_no_resend(world, user, coindcx):
+    mute(coindcx)
+    coindcx.sim.fail("place", Fault.DROP_AFTER)
+    coindcx.sim.fail("order", Fault.NOT_FOUND, times=6)
+    await trade(user, "/buy BTCUSDT 0.01")
+    await user.expect("Filled", "#1 ")
+    assert coindcx.sim.count("place") == 1
+
+
+async def test_unknown_outlasts_time_look_ups_and_a_restart(world, user, linked, unknown_buy):
+    await world.start()
+    world.clock_shift = 86400
+    await world.settle(linked)
+    assert world.query("select state from orders") == [("unknown",)]
+    assert linked.sim.count("place") == 1
+
+
+async def test_unknown_blocks_buys_in_its_market_only_until_the_user_settles_it(world, user, linked, unknown_buy):
+    assert labels(unknown_buy) == ["#1: it was placed", "#1: it was not"]
+    assert "not yet known whether order #1" in (await user.ask("/buy BTCUSDT 0.02")).text
+    await world.fire(await world.hook())
+    await user.expect("Not placed: buy BTCUSDT", "not yet known")
+    for line in ("/sell BTCUSDT 0.03", "/buy ETHUSDT 0.1"):
+        await trade(user, line)
+        await user.expect("Filled")
+    user.tap("it was not", unknown_buy)
+    await user.expect("Noted: order #1 was not placed")
+    await trade(user, "/buy BTCUSDT 0.02")
+    await user.expect("Filled: bought 0.02 BTC")
+    assert len(linked.orders) == 3
+
+
+async def test_unknown_sell_counts_as_filled_when_the_next_is_sized(user, linked):
+    linked.sim.fail("place", Fault.DROP_BEFORE)
+    await trade(user, "/sell BTCUSDT 0.2")
+    await user.expect("Unknown")
+    assert "Sell 0.3 BTC" in (await user.ask("/sell BTCUSDT all")).text
+
+
+async def test_unlike_order_from_elsewhere_is_not_taken_for_the_unknown_one(world, user, linked, unknown_buy):
+    linked.sim.place_elsewhere(linked.account, "BTCUSDT", "buy", "0.01", 50001)
+    await user.expect("New order", "placed elsewhere")
+    assert world.query("select state from orders order by id") == [("unknown",), ("open",)]
+
+
+async def test_earlier_twin_is_not_taken_for_the_unknown_one(world, user, bitdax):
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
+    await user.expect("Placed")
+    bitdax.sim.fail("place", Fault.DROP_BEFORE)
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
+    await user.expect("Unknown")
+    await world.settle(bitdax)
+    assert world.query("select state from orders order by id") == [("open",), ("unknown",)]
+
+
+async def test_rate_limited_order_is_sent_again_and_placed_once(world, user, linked):
+    linked.sim.fail("place", Fault.RATE_LIMIT)
+    await world.fire(await world.hook())
+    await user.expect("Filled")
+    assert (linked.sim.count("place"), len(linked.orders)) == (2, 1)
+
+
+async def test_unreachable_exchange_is_tried_only_while_the_alert_is_fresh(world, user, linked):
+    url = await world.hook()
+    await user.ask("/price BTCUSDT")
+    async with linked.sim.offline():
+        await world.fire(url, limit_price="50000")
+        await until(lambda: world.query("select 1 from orders"))
+    await user.expect("Placed")
+    async with linked.sim.offline():
+        await world.fire(url, limit_price="51000")
+        await until(lambda: world.query("select 1 from orders where id = 2"))
+        world.clock_shift = 61
+        await user.expect("Not placed: buy 0.01 BTC at 51,000", "could not be reached")
+    await world.settle(linked)
+    assert [order.price for order in linked.orders] == [Decimal(50000)]
+
+
+@pytest.mark.parametrize("offset", [-300, 300])
+async def test_wrong_clock_still_signs_orders_that_the_exchange_takes(world, user, exchange, offset):
+    world.exchanges[exchange].clock_offset_seconds = offset
+    linked = await world.link(exchange)
+    mute(linked)
+    linked.sim.fail("place", Fault.DROP_AFTER)
+    await trade(user, "/buy BTCUSDT 0.01")
+    await user.expect("Filled", "#1 ")

@@ -1,0 +1,43 @@
+from dataclasses import replace
+from datetime import UTC, datetime
+from decimal import Decimal
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from botsvc.domain.intents import Side
+from botsvc.domain.markets import Pair
+from botsvc.domain.orders import TRANSITIONS, Order, OrderReport, Origin, State, Style, advance
+
+TERMS = {"pair": Pair("A", "B"), "side": Side.BUY, "style": Style.LIMIT, "quantity": Decimal(10), "price": Decimal(5)}
+SENDING = Order(1, 1, state=State.SENDING, origin=Origin.CHAT, created_at=datetime(2026, 1, 1, tzinfo=UTC), **TERMS)
+
+
+def report(state, filled):
+    return OrderReport("x", state=state, filled=Decimal(filled), average_price=Decimal(5) if filled else None, **TERMS)
+
+
+@given(fills=st.sets(st.integers(0, 9), min_size=1), cancelled=st.booleans(), data=st.data())
+def test_reports_in_any_order_and_repeated_end_alike_and_never_go_back(fills, cancelled, data):
+    last = report(State.CANCELLED, max(fills)) if cancelled else report(State.FILLED, 10)
+    order, ended = SENDING, False
+    for each in data.draw(st.permutations([*(report(State.OPEN, filled) for filled in fills), last] * 2)):
+        after, ended = advance(order, each), ended or each is last
+        assert after.filled >= order.filled
+        assert (after.state is last.state) == ended
+        order = after
+    assert (order.filled, order.average_price) == (last.filled, last.average_price)
+
+
+def test_fill_that_comes_after_the_cancel_still_counts():
+    order = advance(advance(SENDING, report(State.CANCELLED, 0)), report(State.OPEN, 4))
+    assert (order.state, order.filled) == (State.CANCELLED, 4)
+
+
+def test_exchange_overrides_the_users_word():
+    assert advance(replace(SENDING, state=State.PRESUMED_ABSENT), report(State.FILLED, 10)).state is State.FILLED
+
+
+def test_nothing_leads_back_to_sending():
+    assert TRANSITIONS.keys() == set(State)
+    assert not any(State.SENDING in targets for targets in TRANSITIONS.values())

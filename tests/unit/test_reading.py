@@ -1,0 +1,133 @@
+import json
+from contextlib import suppress
+from datetime import UTC, datetime
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from botsvc.domain.amounts import plain
+from botsvc.domain.errors import Refusal, Unclear
+from botsvc.domain.intents import Side
+from botsvc.domain.markets import Market, MarketList, Pair
+from botsvc.signals.alert import read_alert, without_secrets
+from botsvc.signals.chat_line import read_order_line
+from botsvc.signals.describe import describe
+from botsvc.signals.market_names import read_market
+from botsvc.signals.numbers import read_number
+
+NOW = datetime(2026, 3, 4, 5, 36, 7, tzinfo=UTC)
+CASES = [json.loads(line) for line in (Path(__file__).parent / "alert_cases.jsonl").read_text().splitlines()]
+PLAIN = '{"action": "buy", "symbol": "BTCUSDT", "quantity": "0.01"}'
+
+
+def reading(body):
+    alert = read_alert(body.encode() if isinstance(body, str) else body)
+    alert.check_time(NOW)
+    return describe(alert)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_alert_as_people_send_it(case):
+    body = case["body"].replace("<NOW>", NOW.isoformat()).replace("<START OF THIS HOUR>", "2026-03-04T05:00:00Z")
+    if "refused" in case:
+        with pytest.raises(Refusal, match=case["refused"]):
+            reading(body)
+    else:
+        assert case["want"].items() <= reading(body).items()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_alert_reads_the_same_in_any_encoding(encoding):
+    assert reading(PLAIN.encode(encoding)) == reading(PLAIN)
+
+
+@pytest.mark.parametrize(
+    "fired_at",
+    ["2026-03-04T05:36:00Z", "2026-03-04 11:06:00+05:30", "2026/03/04 05:36:00 UTC", 1772602560, "1772602560000"],
+)
+def test_fire_time_in_its_usual_spellings(fired_at):
+    assert reading(json.dumps(json.loads(PLAIN) | {"fired_at": fired_at}))["fired_at"] == "2026-03-04T05:36:00+00:00"
+
+
+@pytest.mark.parametrize(
+    ("body", "reason"),
+    [
+        ("", "is empty"),
+        (f"[{PLAIN}, {{}}]", "has no “action”"),
+        ("buy BTCUSDT 1\n" * 21, "1 to 20 orders"),
+        ("[" * 21 + "]" * 21, "nested more than 20"),
+        (PLAIN.replace('"0.01"', "1e999999999"), "out of range"),
+        (PLAIN.replace('"quantity"', '"amount"'), "coins or a value"),
+        (PLAIN.replace("}", ', "fired_at": "2026-03-04T11:06:00"}'), "in the future"),
+        (PLAIN.replace("}", ', "order_type": "limit"}'), "needs a “limit_price”"),
+        (PLAIN[:-5], "looks like JSON but is broken"),
+        ("buy BTCUSDT 1 on other", "cannot name an account"),
+    ],
+)
+def test_alert_that_cannot_be_trusted_is_refused_whole_with_its_cause(body, reason):
+    with pytest.raises(Refusal, match=reason):
+        reading(body)
+
+
+@pytest.mark.parametrize(
+    "body",
+    ['{"secret": "hush \\" hush", "a": 1}', "TOKEN=hush;SYMBOL=X", "{'apiKey':'hush", '"{\\"secret\\":\\"hush\\"}"'],
+)
+def test_other_bots_secrets_are_blanked(body):
+    assert "hush" not in without_secrets(body.encode())
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"),
+    [
+        ("64,250.5", "64250.5"),
+        ("64.250,5", "64250.5"),
+        ("1,00,000", "100000"),
+        ("1'000'000", "1000000"),
+        ("60k", "60000"),
+        ("0,5", "0.5"),
+        ("0,500", "0.5"),
+        (".5", "0.5"),
+        ("1e-5", "0.00001"),
+        ("０．５", "0.5"),
+    ],
+)
+def test_number_as_people_type_it(typed, value):
+    assert read_number(typed, "size") == Decimal(value)
+
+
+@pytest.mark.parametrize("typed", ["NaN", "inf", "0", "−1", "1.2.3", "1,2,3", "10²", "0x10", "1e99", ""])
+def test_what_is_no_positive_number_is_refused(typed):
+    with pytest.raises(Refusal):
+        read_number(typed, "size")
+
+
+def test_market_is_split_by_the_exchanges_list_and_never_guessed():
+    markets = MarketList(
+        "X", [Market(Pair(*pair), Decimal(1), Decimal(1)) for pair in (("WB", "TUSD"), ("WBT", "USD"))]
+    )
+    assert markets.find(read_market("wbt/usd")).pair == Pair("WBT", "USD")
+    with pytest.raises(Unclear, match="WB/TUSD or WBT/USD"):
+        markets.find(read_market("WBTUSD"))
+
+
+@given(st.decimals(Decimal("1e-12"), Decimal("1e12"), places=12))
+def test_any_amount_reads_back_from_its_plain_spelling(amount):
+    assert "E" not in plain(amount)
+    assert read_number(plain(amount), "size") == amount
+
+
+FRAGMENTS = st.sampled_from(
+    [*'{}[]",:@%$ \n\\“', "buy", "sell", "BTCUSDT", '"action"', '"symbol"', '"qty"', "1", ".", "e9", "k", "on", "null"]
+)
+
+
+@given(st.binary(max_size=60) | st.lists(FRAGMENTS, max_size=25).map(lambda parts: "".join(parts).encode()))
+def test_any_body_is_an_order_of_positive_size_or_a_refusal(body):
+    with suppress(Refusal):
+        assert all(intent.size.amount > 0 for intent in read_alert(body).intents)
+    with suppress(Refusal):
+        assert read_order_line(Side.BUY, body.decode(errors="replace")).size.amount > 0

@@ -1,0 +1,213 @@
+"""The whole service on loopback, with simulated exchanges and Telegram around it."""
+
+import asyncio
+import io
+import json
+import re
+import sqlite3
+import time
+from contextlib import AsyncExitStack, closing
+from dataclasses import dataclass, replace
+from datetime import timedelta
+
+import httpx
+
+from botsvc.clock import system_clock
+from botsvc.config import PREFIX, load_settings
+from botsvc.logs import configure_logging
+from botsvc.pace import Pace
+from botsvc.sandbox.exchanges import BitdaxSim, CoinDcxSim, ExchangeSim, SimAccount
+from botsvc.sandbox.telegram import TelegramSim
+from handlers.app import running
+
+ADMIN_ID = 4_503_599_627_370_001
+SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim}
+NOTICE = re.compile(r"^#\d+ · |^⛔|^👋|^A duplicate", re.MULTILINE)
+
+QUICK = Pace(
+    streaming_idle_seconds=0.15,
+    streaming_open_seconds=0.15,
+    polling_idle_seconds=0.15,
+    polling_open_seconds=0.1,
+    eager_seconds=0.05,
+    sweep_seconds=0.4,
+    blind_after_seconds=30,
+    refused_key_recheck_seconds=600,
+    retry_seconds=0.03,
+    retry_cap_seconds=0.2,
+    hint_seconds=0.02,
+    chat_seconds=0.01,
+    repeat_seconds=0.5,
+    rate_window_share=0.01,
+)
+# With no polls to help, news can only have come by a stream or a callback.
+NO_POLLS = replace(
+    QUICK,
+    streaming_idle_seconds=600,
+    streaming_open_seconds=600,
+    polling_idle_seconds=600,
+    polling_open_seconds=600,
+    sweep_seconds=600,
+)
+
+
+async def until(condition, what="the condition", seconds=15):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"Waited {seconds} s for {what}."
+        await asyncio.sleep(0.01)
+    return result
+
+
+def url_in(message):
+    return re.search(r"https?://\S+", message.text)[0]
+
+
+def labels(message):
+    return [button.label for button in message.buttons]
+
+
+def count_told(user, *parts):
+    """How many notices hold every part. A message may merge several, with a blank line between."""
+    notices = [notice for message in user.received for notice in message.text.split("\n\n")]
+    return sum(all(part in notice for part in parts) for notice in notices)
+
+
+async def trade(user, line):
+    preview = await user.ask(line)
+    user.tap("Confirm", preview)
+    await user.expect("Confirmed:")
+    return preview
+
+
+@dataclass
+class Linked:
+    sim: ExchangeSim
+    account: SimAccount
+
+    @property
+    def orders(self):
+        return self.account.orders
+
+
+class World:
+    def __init__(self, folder):
+        self.folder = folder
+        self.log = io.StringIO()
+        self.secrets = set()
+        self.errors_expected = False
+        self.clock_shift = 0
+        self.service = None
+        self._pace = QUICK
+        self._settings = {"DATA_DIR": str(folder), "PORT": "0", "ADMINS": str(ADMIN_ID), "CROSSING_SECONDS": "0.3"}
+        self._stack = AsyncExitStack()
+        self._running = AsyncExitStack()
+
+    async def __aenter__(self):
+        configure_logging("debug", self.log)
+        self.telegram = await self._stack.enter_async_context(TelegramSim().running())
+        self.telegram.chat_limit = self.telegram.global_limit = (10_000, 1.0)
+        self.exchanges = {name: simulator() for name, simulator in SIMULATORS.items()}
+        for sim in self.exchanges.values():
+            await self._stack.enter_async_context(sim.running())
+            sim.rate_limit_per_second = 10_000
+            self._settings |= sim.settings
+        self._settings |= self.telegram.settings
+        self.secrets.add(self.telegram.token.partition(":")[2])
+        self.http = await self._stack.enter_async_context(httpx.AsyncClient(trust_env=False, verify=False))
+        self.admin = self.user(ADMIN_ID, "Admin")
+        return self
+
+    async def __aexit__(self, *_):
+        await self.stop()
+        await self._stack.aclose()
+
+    @property
+    def environment(self):
+        return {PREFIX + name: value for name, value in self._settings.items()}
+
+    @property
+    def url(self):
+        return f"http://127.0.0.1:{self._settings['PORT']}"
+
+    def user(self, user_id, name):
+        user = self.telegram.user(user_id, name)
+        user.is_reply = lambda message: not NOTICE.search(message.text)
+        return user
+
+    def now(self):
+        return system_clock() + timedelta(seconds=self.clock_shift)
+
+    def configure(self, **settings):
+        self._settings |= settings
+
+    async def start(self, pace=None, **settings):
+        """Restarts it if it is running. The port stays, so that hook URLs do."""
+        await self.stop()
+        self.configure(**settings)
+        self._pace = pace or self._pace
+        service = running(load_settings(self.environment), self.now, self._pace)
+        self.service = await self._running.enter_async_context(service)
+        self.configure(PORT=str(self.service.port))
+
+    async def stop(self):
+        await self._running.aclose()
+        self.service = None
+
+    def open_account(self, exchange, balances=None):
+        account = self.exchanges[exchange].open_account(balances)
+        self.secrets |= {account.key, account.secret}
+        return account
+
+    async def link(self, exchange, name="main", user=None, account=None, callbacks=True):
+        account = account or self.open_account(exchange)
+        reply = await (user or self.admin).ask(f"/connect {exchange} {name} {account.key} {account.secret}")
+        assert reply.text.startswith("✅"), reply
+        if "/hooks/" in reply.text:
+            self.secrets.add(url_in(reply).rpartition("/")[2])
+            account.callback_url = url_in(reply) if callbacks else None
+        return Linked(self.exchanges[exchange], account)
+
+    async def hook(self, arguments="trend", user=None):
+        url = url_in(await (user or self.admin).ask(f"/hook new {arguments}"))
+        self.secrets.add(url.rpartition("/")[2])
+        return url
+
+    async def fire(self, url, body=None, **fields):
+        order = {"action": "buy", "symbol": "BTCUSDT", "quantity": "0.01"} | fields
+        return await self.http.post(
+            url, content=json.dumps({k: v for k, v in order.items() if v}) if body is None else body
+        )
+
+    async def invite(self, user_id, name="Guest"):
+        token = url_in(await self.admin.ask("/invite")).partition("start=")[2]
+        self.secrets.add(token)
+        guest = self.user(user_id, name)
+        assert "Welcome" in (await guest.ask(f"/start {token}")).text
+        await self.admin.expect("has joined")
+        return guest
+
+    def query(self, sql, *values):
+        with closing(sqlite3.connect(self.folder / "botsvc.db", timeout=10)) as database, database:
+            return database.execute(sql, values).fetchall()
+
+    async def settle(self, linked=None):
+        """Waits until the service has nothing left to do or to tell; with an account, after a few more polls of it."""
+        waiting = """select 1 from jobs where state = 'queued' union select 1 from orders where state = 'sending'
+            union select 1 from outbox where delivered_at is null"""
+        await until(lambda: not self.query(waiting), "the lanes and the outbox to empty")
+        if linked:
+            poll = "trades" if isinstance(linked.sim, CoinDcxSim) else "list"
+            seen = linked.sim.count(poll)
+            await until(lambda: linked.sim.count(poll) >= seen + 3, "more polls")
+            await self.settle()
+
+    def check_nothing_leaked_or_broke(self):
+        """Run after every test that uses a world."""
+        log = self.log.getvalue()
+        stored = b"".join(path.read_bytes() for path in self.folder.glob("botsvc.db*"))
+        for secret in self.secrets:
+            assert secret not in log
+            assert secret.encode() not in stored
+        assert self.telegram.refused == []
+        assert self.errors_expected or not re.search(r"Traceback|\[error", log), log
