@@ -78,9 +78,10 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             stack.push_async_callback(venue.close)
 
         core = Core(settings, db, vault, venues, clock, pace)
-        links, ledger, planner = Links(core), Ledger(core), Planner(core)
+        links, ledger = Links(core), Ledger(core)
         stack.push_async_callback(links.close)
         reconciler = Reconciler(core, ledger)
+        planner = Planner(core, reconciler)
         watchers = Watchers(core, links, ledger, reconciler)
         yield Runtime(
             core=core,

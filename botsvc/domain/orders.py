@@ -84,6 +84,7 @@ class OrderReport:
     # In the pair's quote currency.
     fee: Decimal | None = None
     fee_percent: Decimal | None = None
+    # Empty when the exchange says that the order has none, and so is not ours; None when it does not say.
     client_id: str | None = None
     # Both by our clock.
     created_at: datetime | None = None

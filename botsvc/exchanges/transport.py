@@ -111,7 +111,8 @@ class Transport:
             raise NoAnswer(f"{self._title} did not answer in time.") from None
         except httpx.HTTPError:
             raise NoAnswer(f"The connection to {self._title} broke before it answered.") from None
-        self._server_clock.observe(response.headers.get("Date"))
+        if response.status_code < 500 and "Age" not in response.headers:
+            self._server_clock.observe(response.headers.get("Date"))
         return response
 
     def _back_off(self, response: httpx.Response) -> None:

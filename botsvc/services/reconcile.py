@@ -15,6 +15,7 @@ from botsvc.storage import accounts, orders
 
 _WATCHED = RESTING | {State.UNKNOWN}
 _QUICK_LOOK_SECONDS = 3
+_MISSING_RECHECKED = 10
 
 
 class Reconciler:
@@ -44,7 +45,7 @@ class Reconciler:
         return [order for order in wanted if order.exchange_id not in found]
 
     async def look_for_unknown(self, link: Link) -> None:
-        """One quick look, so that an entry is not refused over a doubt that the exchange could end at once."""
+        """One quick look, so that no order is refused or shrunk over a doubt that the exchange could end at once."""
         with suppress(ExchangeError, TimeoutError):
             async with asyncio.timeout(_QUICK_LOOK_SECONDS):
                 await self.catch_up(link)
@@ -56,5 +57,6 @@ class Reconciler:
         listed = await link.session.open_orders({order.pair for order in watched} | set(also))
         await self._ledger.record(link, listed.reports)
         still_open = {report.exchange_id for report in listed.reports}
-        await self.read(link, [order for order in watched if order.exchange_id not in still_open])
+        missing = (await self._db.read(orders.in_states, [State.MISSING], [link.account_id]))[-_MISSING_RECHECKED:]
+        await self.read(link, [order for order in watched + missing if order.exchange_id not in still_open])
         return listed.complete

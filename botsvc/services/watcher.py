@@ -142,9 +142,10 @@ class Watcher:
             # The orders that we know of can still be read.
             failure = error
         unread = [order for order in await reconciler.watched(link) if order.exchange_id not in reported]
-        await self._note_missing(await reconciler.read(link, unread))
+        not_found = await reconciler.read(link, unread)
         if failure is not None:
             raise failure
+        await self._note_missing(not_found)
         if time.monotonic() >= self._sweep_at:
             self._sweep_at = time.monotonic() + self._core.pace.sweep_seconds
             if not await reconciler.sweep(link):

@@ -173,3 +173,22 @@ async def test_first_request_is_signed_by_the_exchanges_clock(rig, offset):
 async def test_burst_stays_within_the_published_rate_limit(rig):
     await asyncio.gather(*(rig.session.balances() for _ in range(rig.sim.rate_limit_per_second + 2)))
     assert rig.sim.rate_limited == 0
+
+
+async def test_small_order_is_found_beside_a_large_one(rig):
+    rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.19", 50000)
+    rig.sim.place_elsewhere(rig.account, "ETHUSDT", "buy", "0.005", 2000)
+    assert len((await rig.session.open_orders([BTC])).reports) == 2
+
+
+@pytest.mark.parametrize("offset", [-3600, 3600])
+async def test_one_reply_with_a_wrong_date_moves_no_signature(rig, offset):
+    await rig.session.balances()
+    rig.sim.clock_offset_seconds = offset
+    await rig.venue.quote(BTC, 0)
+    rig.sim.clock_offset_seconds = 0
+    await place(rig)
+    restarted = rig.venue.session(Credentials(rig.account.key, rig.account.secret))
+    await asyncio.sleep(0.01)
+    assert await place(replace(rig, session=restarted))
+    await restarted.close()

@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import pytest
 
+from botsvc.sandbox.exchanges import Fault
 from tests.world import NO_POLLS, QUICK, count_told, trade, until
 
 
@@ -147,3 +148,15 @@ async def test_blindness_is_told_once_and_so_is_its_end(idle_world, user, exchan
         assert "not answering" in (await user.ask("/status")).text
     await user.expect("I can see main", "again")
     assert count_told(user, "I cannot see") == 1
+
+
+async def test_order_that_went_missing_is_told_and_so_is_its_later_fill(idle_world, user):
+    await idle_world.start(replace(QUICK, missing_after_seconds=0.2))
+    sim, account = idle_world.exchanges["bitdax"], idle_world.open_account("bitdax")
+    order = sim.place_elsewhere(account, "BTCUSDT", "buy", "0.01", 50000)
+    await idle_world.link("bitdax", account=account, callbacks=False)
+    sim.fail("order", Fault.NOT_FOUND, times=None)
+    sim.fill(order)
+    await user.expect("Missing: buy 0.01 BTC")
+    sim.heal()
+    await user.expect("Filled: bought 0.01 BTC")

@@ -79,7 +79,28 @@ async def test_unknown_sell_counts_as_filled_when_the_next_is_sized(user, linked
     linked.sim.fail("place", Fault.DROP_BEFORE)
     await trade(user, "/sell BTCUSDT 0.2")
     await user.expect("Unknown")
-    assert "Sell 0.3 BTC" in (await user.ask("/sell BTCUSDT all")).text
+    assert "Sell 0.15 BTC" in (await user.ask("/sell BTCUSDT 50%")).text
+    assert "unknown sell of 0.2 BTC counts as filled" in (await user.ask("/sell BTCUSDT 0.4")).text
+    assert "Sell 0.5 BTC" in (await user.ask("/sell BTCUSDT all")).text
+
+
+async def test_unknown_sell_that_did_fill_is_not_counted_twice(world, user, linked):
+    mute(linked)
+    linked.sim.fail("place", Fault.ERROR_AFTER)
+    await world.fire(await world.hook(), "sell BTCUSDT 0.3\nsell BTCUSDT 50%")
+    await world.settle(linked)
+    assert [str(order.filled) for order in linked.orders] == ["0.3", "0.1"]
+
+
+async def test_same_order_placed_by_hand_is_not_ours_where_client_ids_tell(world, user, coindcx):
+    coindcx.sim.fail("place", Fault.DROP_BEFORE)
+    await trade(user, "/sell BTCUSDT 0.01 @ 70000")
+    await user.expect("Unknown")
+    await user.ask("/cancel 1")
+    by_hand = coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "sell", "0.01", 70000)
+    await user.expect("New order", "placed elsewhere")
+    await world.settle(coindcx)
+    assert by_hand.status == "open"
 
 
 async def test_unlike_order_from_elsewhere_is_not_taken_for_the_unknown_one(world, user, linked, unknown_buy):

@@ -49,10 +49,12 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
         for match in row.get("matches") or ()
     ]
     matched = sum((size for size, _ in matches), ZERO)
-    if state is State.FILLED:
-        filled = quantity
-    elif row.get("quantity_left") is not None:
+    if row.get("quantity_left") is not None:
         filled = max(ZERO, quantity - wire.amount(row["quantity_left"]))
+        # The reference calls state 1 only "closed".
+        state = State.CANCELLED if state is State.FILLED and filled < quantity else state
+    elif state is State.FILLED:
+        filled = quantity
     else:
         filled = min(matched, quantity) if row.get("executed") else ZERO
 

@@ -59,7 +59,9 @@ class Rest:
             sign=lambda: (self._signed_headers(), wire.dumps(fields) if fields else None),
             place_within=place_within,
         )
-        if reply.status in (404, 405) and not (reply.is_page and place_within is not None):
+        # A page's 404 proves nothing of an order, but it is enough to try the other route for an amendment.
+        amending = fields is not None and place_within is None
+        if reply.status in (404, 405) and (amending or not reply.is_page):
             raise NoSuchRoute(f"{TITLE} does not know that order or request (HTTP {reply.status}).")
         self._transport.require_answer(reply)
         if reply.status < 300:
@@ -73,7 +75,8 @@ class Rest:
     def _signed_headers(self) -> dict[str, str]:
         if self._credentials is None:
             return {}
-        self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.now()))
+        # One nonce from the future would lock the key out.
+        self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.earliest()))
         nonce = str(self._last_nonce)
         return {"APIKEY": self._credentials.key, "NONCE": nonce, "SIGNATURE": signature(self._credentials, nonce)}
 

@@ -30,7 +30,7 @@ class BitdaxVenue:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._api_url = settings.bitdax_api_url
         self._pace = pace
-        self._server_clock = ServerClock(clock, self.markets)
+        self._server_clock = ServerClock(clock, lambda: self.markets(0))
         self._rest = Rest(self._api_url, self._server_clock, pace, None)
         self._markets = Cached(self._fetch_markets, old_will_do=True)
         self._summary = Cached(self._fetch_summary)

@@ -123,7 +123,7 @@ def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
     style = _STYLES.get(row["order_type"], Style.OTHER)
     return OrderReport(
         exchange_id=wire.identifier(row["id"]),
-        client_id=row.get("client_order_id") or None,
+        client_id=(row["client_order_id"] or "") if "client_order_id" in row else None,
         pair=pair,
         side=Side(row["side"].lower()),
         style=style,

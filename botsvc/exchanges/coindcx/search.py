@@ -1,10 +1,9 @@
 """Finding open orders on an exchange that lists them one market at a time."""
 
-from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from decimal import Decimal
 
-from botsvc.domain.amounts import ZERO
+from botsvc.domain.amounts import HUNDRED, ONE, ZERO
 from botsvc.domain.intents import Side
 from botsvc.domain.markets import Balance, Pair
 from botsvc.domain.orders import OrderReport
@@ -14,6 +13,7 @@ from botsvc.exchanges.ports import OpenOrders
 # Hundreds of markets can hold INR or USDT, so one search takes a few and the next goes on from there.
 MARKETS_PER_SEARCH = 12
 _ROOM_FOR_FEES = Decimal("1.01")
+_TAX_ON_FEES = Decimal("1.2")
 
 
 class OpenOrderSearch:
@@ -43,7 +43,8 @@ class OpenOrderSearch:
                 if pair in searched or pair in searched_now:
                     continue
                 if not budget:
-                    complete = False
+                    # What the fees may explain is still searched for, but is no cause for a warning.
+                    complete = complete and not _unexplained(balance, reports, with_fees=True)
                     break
                 budget -= 1
                 found = await self._list_market(pair)
@@ -56,9 +57,11 @@ class OpenOrderSearch:
         return OpenOrders(reports, complete)
 
 
-def _unexplained(balance: Balance, reports: Sequence[OrderReport]) -> Decimal:
-    held: dict[str, Decimal] = defaultdict(Decimal)
+def _unexplained(balance: Balance, reports: Sequence[OrderReport], *, with_fees: bool = False) -> Decimal:
+    held = ZERO
     for report in reports:
-        each = (report.price or ZERO) * _ROOM_FOR_FEES if report.side is Side.BUY else 1
-        held[spent_asset(report.pair, report.side)] += (report.quantity - report.filled) * each
-    return max(ZERO, balance.held - held[balance.asset])
+        if spent_asset(report.pair, report.side) == balance.asset:
+            fee_percent = (report.fee_percent or ONE) * _TAX_ON_FEES if with_fees else ZERO
+            each = (report.price or ZERO) * (ONE + fee_percent / HUNDRED) if report.side is Side.BUY else ONE
+            held += (report.quantity - report.filled) * each
+    return max(ZERO, balance.held - held)

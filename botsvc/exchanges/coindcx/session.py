@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import AsyncGenerator, Collection, Sequence
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -18,7 +18,7 @@ from botsvc.exchanges.coindcx.public import Public
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.search import OpenOrderSearch
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
-from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
+from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, OrderRequest, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
@@ -130,22 +130,25 @@ class CoinDcxSession:
         return await self._rest.post(self._credentials, route, fields, priority)
 
     async def _one_row(self, which: dict[str, str]) -> list[Any]:
-        with suppress(NoSuchOrder):
-            return parse.order_rows(await self._post("orders/status", which))
-        return []
+        return await self._rows_unless_refused("orders/status", which) or []
+
+    async def _rows_unless_refused(self, route: str, fields: dict[str, Any]) -> list[Any] | None:
+        """How it refuses an unknown id or a closed market is not documented, and neither may hide other orders."""
+        try:
+            return parse.order_rows(await self._post(route, fields))
+        except KeyRefused:
+            raise
+        except Rejected:
+            return None
 
     async def _rows_by_id(self, ids: Sequence[str]) -> list[Any]:
         rows = []
         for start in range(0, len(ids), _BATCH):
             batch = ids[start : start + _BATCH]
-            if len(batch) > 1:
-                try:
-                    rows += parse.order_rows(await self._post("orders/status_multiple", {"ids": batch}))
-                    continue
-                except KeyRefused:
-                    raise
-                except Rejected:
-                    pass  # One unknown id may spoil its batch.
+            together = len(batch) > 1 and await self._rows_unless_refused("orders/status_multiple", {"ids": batch})
+            if together:
+                rows += together
+                continue
             for exchange_id in batch:
                 rows += await self._one_row({"id": exchange_id})
         return rows
@@ -170,12 +173,7 @@ class CoinDcxSession:
         with wire.understanding(TITLE):
             while True:
                 page = {"market": market, "page": len(found) // _ORDERS_PER_PAGE + 1, "size": _ORDERS_PER_PAGE}
-                try:
-                    rows = parse.order_rows(await self._post("orders/active_orders", page))
-                except KeyRefused:
-                    raise
-                except Rejected:
-                    rows = []  # A market that has closed must not hide the others.
+                rows = await self._rows_unless_refused("orders/active_orders", page) or []
                 known = len(found)
                 found |= {wire.identifier(row["id"]): row for row in rows}
                 if len(rows) < _ORDERS_PER_PAGE or len(found) == known:

@@ -28,7 +28,7 @@ class CoinDcxVenue:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._settings = settings
         self._pace = pace
-        self._server_clock = ServerClock(clock, self.markets)
+        self._server_clock = ServerClock(clock, lambda: self.markets(0))
         self._rest = self._new_rest()
         self._public = Public(self._rest, settings.coindcx_api_url, settings.coindcx_public_url, self._server_clock)
 
