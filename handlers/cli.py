@@ -82,7 +82,7 @@ def parse_alert(file: BinaryIO) -> None:
 
     alert = read_alert(file.read(MAX_BYTES + 1))
     alert.check_time(system_clock())
-    click.echo(json.dumps(describe(alert), indent=2))
+    click.echo(json.dumps(describe(alert), indent=2, ensure_ascii=False))
 
 
 def _settings() -> "Settings":

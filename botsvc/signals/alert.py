@@ -20,6 +20,7 @@ MAX_AGE = timedelta(seconds=60)
 TOO_LARGE = "The alert is larger than 64 KiB."
 
 _ORDER_LINE = re.compile(r"/?(buy|sell|long|short|close|cancel)(?: (.*))?", re.IGNORECASE)
+_FENCE_OR_COMMENT = re.compile(r"^ *(?:#|//).*$|\A```(?:[a-z5]*$)?|```\Z", re.MULTILINE)
 _SECRET = re.compile(
     r"""((?:secret|api[ _-]?key|token|pass(?:word|phrase)?|\bkey)[\\"'”’]{0,3}\s{0,9}[:=]\s{0,9})"""
     r"""(?:"(?:[^"\\\n]|\\.)*+"?|(?:\\"|[“”])(?:[^"”\\\n]|\\[^"])*+(?:\\?["”])?|'[^'\n]*+'?|[^\s,;}]++)""",
@@ -81,6 +82,7 @@ def without_secrets(body: bytes) -> str:
 
 
 def _read_text(text: str, unwrapped: bool = False) -> list[AlertOrder]:
+    text = _FENCE_OR_COMMENT.sub("", text).strip()
     if not text:
         raise Refusal("The alert is empty. Put the order in the alert's Message box.")
     if not looks_like_json(text) or text.startswith("{{"):

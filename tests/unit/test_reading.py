@@ -131,3 +131,14 @@ def test_any_body_is_an_order_of_positive_size_or_a_refusal(body):
         assert all(intent.size.amount > 0 for intent in read_alert(body).intents)
     with suppress(Refusal):
         assert read_order_line(Side.BUY, body.decode(errors="replace")).size.amount > 0
+
+
+@pytest.mark.parametrize("form", ["```json\n{}\n```", "```{}```", "// my alert\n{}", "# my alert\n{}"])
+@pytest.mark.parametrize("order", [PLAIN, "buy BTCUSDT 0.01"])
+def test_fence_or_comment_copied_along_changes_nothing(form, order):
+    assert reading(form.format(order)) == reading(PLAIN)
+
+
+def test_note_keeps_its_joined_emoji_and_survives_a_stray_byte():
+    body = PLAIN.replace("}", ', "note": "é 👩\u200d🔧 ?"}').encode().replace(b"?", b"\xeb")
+    assert reading(body)["note"] == "é 👩\u200d🔧 ë"
