@@ -90,6 +90,14 @@ def limit_price(price: Price, side: Side, market: Market) -> Decimal:
     return (round_down if side is Side.BUY else round_up)(price.amount, market.price_step)
 
 
+def crossing_price(side: Side, best: Decimal, slippage_percent: Decimal, step: Decimal) -> Decimal:
+    """As far through the book as the cap allows, to six digits."""
+    slack, sixth_digit = best * slippage_percent / HUNDRED, ONE.scaleb(best.adjusted() - 5)
+    if side is Side.BUY:
+        return max(round_down(round_down(best + slack, sixth_digit), step), round_up(best, step))
+    return min(round_up(round_up(best - slack, sixth_digit), step), round_down(best, step))
+
+
 def check_rules(title: str, market: Market, quantity: Decimal, limit: Decimal | None, price: Decimal | None) -> None:
     """`limit` is the price that is sent, and `price` the one that the order is expected to fill at."""
     base, quote = market.pair.base, market.pair.quote
@@ -118,11 +126,7 @@ def check_rules(title: str, market: Market, quantity: Decimal, limit: Decimal | 
 
 def _at_market(intent: Intent, given: Conditions, best: Decimal) -> Plan:
     market, side = given.market, intent.side
-    slack = given.slippage_percent / HUNDRED
-    if side is Side.BUY:
-        cap = max(round_down(best * (ONE + slack), market.price_step), round_up(best, market.price_step))
-    else:
-        cap = min(round_up(best * (ONE - slack), market.price_step), round_down(best, market.price_step))
+    cap = crossing_price(side, best, given.slippage_percent, market.price_step)
     worst = cap if side is Side.BUY else best
 
     quantity = _quantity(intent, given, best, worst)
