@@ -43,16 +43,20 @@ class CoinDcxClient:
     def __init__(self, sim, http):
         self.sim, self.http, self.account = sim, http, sim.open_account()
 
-    async def send(self, route, text, signed_text=None, **options):
+    async def send(self, route, text, signed_text=None, method="POST", **options):
         headers = {
             "Content-Type": "application/json",
             "X-AUTH-APIKEY": self.account.key,
             "X-AUTH-SIGNATURE": sign(self.account.secret, signed_text or text),
         }
-        return await self.http.post(f"/exchange/v1/{route}", content=text, headers=headers, **options)
+        return await self.http.request(method, f"/exchange/v1/{route}", content=text, headers=headers, **options)
 
     async def call(self, route, **fields):
         return await self.send(route, json.dumps({"timestamp": now_ms()} | fields))
+
+    async def futures(self, route, method="POST", **fields):
+        text = json.dumps({"timestamp": now_ms()} | fields)
+        return await self.send(f"derivatives/futures/{route}", text, method=method)
 
     async def place(self, **changes):
         """By default, a buy that rests."""
@@ -63,17 +67,18 @@ class CoinDcxClient:
         return exact(await self.call("orders/status", id=order.id))
 
     @asynccontextmanager
-    async def socket(self, secret=None):
+    async def socket(self, secret=None, stream=None):
         """Yields the Socket.IO client and a growing list of (event, argument)."""
-        socket, events, joins = socketio.AsyncClient(reconnection=False, handle_sigint=False), [], self.sim.stream.joins
+        stream = stream or self.sim.stream
+        socket, events, joins = socketio.AsyncClient(reconnection=False, handle_sigint=False), [], stream.joins
         socket.on("*", lambda event, argument: events.append((event, argument)))
-        await socket.connect(self.sim.settings["COINDCX_SPOT_STREAM_URL"], transports=["websocket"])
+        await socket.connect(stream.url, transports=["websocket"])
         try:
             signature = sign(secret or self.account.secret, '{"channel":"coindcx"}')
             await socket.emit(
                 "join", {"channelName": "coindcx", "apiKey": self.account.key, "authSignature": signature}
             )
-            await until(lambda: self.sim.stream.joins > joins)
+            await until(lambda: stream.joins > joins)
             yield socket, events
         finally:
             await socket.disconnect()

@@ -17,7 +17,13 @@ from botsvc.sandbox.exchanges.model import SimAccount
 from botsvc.sandbox.exchanges.rate_limit import Limit, RateLimiter
 from botsvc.sandbox.exchanges.wire import Refusal, html_reply
 
-OPERATIONS = frozenset({"markets", "ticker", "book", "balances", "place", "cancel", "amend", "order", "list", "trades"})
+OPERATIONS = frozenset(
+    {"markets", "ticker", "book", "balances", "place", "cancel", "amend", "order", "list", "trades", "time"}
+    | {"perp_markets", "perp_instrument", "perp_book", "marks", "positions", "wallets", "cross_details", "transactions"}
+    | {"perp_place", "perp_cancel", "perp_amend", "perp_list", "perp_order", "perp_trades"}
+    | {"leverage", "margin_type", "add_margin", "remove_margin", "exit", "tpsl"}
+    | {"margin_place", "margin_list", "margin_order", "margin_cancel", "margin_exit", "margin_edit", "margin_funds"}
+)
 # The operation recorded for a path or method that the exchange does not serve.
 UNKNOWN = "unknown"
 REQUESTS_KEPT = 10_000

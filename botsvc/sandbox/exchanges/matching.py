@@ -26,6 +26,7 @@ class MatchingEngine:
         self.liquidity: dict[str, Decimal | None] = dict.fromkeys(self.markets)
         self.accounts: dict[str, SimAccount] = {}
         self.listeners: list[Listener] = []
+        self.price_listeners: list[Callable[[str, Decimal], None]] = []
         self._orders: dict[str, SimOrder] = {}
         self._open: dict[str, SimOrder] = {}
         self._next_order_id = next_order_id
@@ -91,6 +92,8 @@ class MatchingEngine:
         for order in [order for order in self._open.values() if order.symbol == symbol]:
             if order.price is not None and self.crosses(order) and (quantity := self._available(order)):
                 self.fill(order, quantity, order.price, maker=True)
+        for listener in self.price_listeners:
+            listener(symbol, mid)
 
     def fill(self, order: SimOrder, quantity: Decimal, price: Decimal, *, maker: bool) -> None:
         if order.status != "open" or not 0 < quantity <= order.unfilled:

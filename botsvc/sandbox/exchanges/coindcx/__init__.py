@@ -1,1 +1,1 @@
-"""A simulated CoinDCX: spot REST and the private spot stream."""
+"""A simulated CoinDCX: spot and futures, over REST and two streams."""

@@ -1,19 +1,19 @@
 """CoinDCX's signed spot routes."""
 
-import math
 import sys
 
 from aiohttp import web
 
 from botsvc.sandbox.exchanges.coindcx.gateway import error, order_not_found
 from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
+from botsvc.sandbox.exchanges.coindcx.paging import pagination
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, broken_rule, check_client_id, check_order
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
 from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
 from botsvc.sandbox.exchanges.model import SimOrder, Style
-from botsvc.sandbox.exchanges.wire import Refusal, encode, json_reply
+from botsvc.sandbox.exchanges.wire import Refusal, json_reply
 
 ORDERS = "/exchange/v1/orders"
 DEFAULT_PAGE_SIZE = 100
@@ -99,7 +99,7 @@ class AccountRoutes:
         page = fields.integer("page", 1, least=1)
         size = min(fields.integer("size", DEFAULT_PAGE_SIZE, least=1), MAX_PAGE_SIZE[self._style])
         rows = [self._views.order(order) for order in orders[(page - 1) * size : page * size]]
-        headers = {"x-pagination": _pagination(len(orders), page, size)}
+        headers = {"x-pagination": pagination(len(orders), page, size)}
         return json_reply({"orders": rows} if self._style == "notes" else rows, headers=headers)
 
     async def trade_history(self, call: SignedCall) -> web.Response:
@@ -158,19 +158,3 @@ class AccountRoutes:
         if self._style == "notes":
             return error(422, "Insufficient funds", errorCode="INSUFFICIENT_FUNDS")
         return error(400, "Insufficient funds")
-
-
-def _pagination(total: int, page: int, size: int) -> str:
-    pages = max(1, math.ceil(total / size))
-    return encode(
-        {
-            "total": total,
-            "total_pages": pages,
-            "offset": (page - 1) * size,
-            "first_page": page == 1,
-            "last_page": page == pages,
-            "out_of_bounds": page > pages,
-            "previous_page": page - 1 or None,
-            "next_page": page + 1 if page < pages else None,
-        }
-    )

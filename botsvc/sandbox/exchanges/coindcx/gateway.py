@@ -20,6 +20,10 @@ def error(status: int, message: str, **extra: str) -> web.Response:
     return json_reply({"code": status, "message": message, "status": "error", **extra}, status)
 
 
+def success(message: str = "success", **extra: object) -> web.Response:
+    return json_reply({"message": message, "status": 200, "code": 200, **extra})
+
+
 def order_not_found() -> web.Response:
     return error(404, "Order not found")
 

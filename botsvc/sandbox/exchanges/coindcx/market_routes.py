@@ -1,6 +1,7 @@
 """CoinDCX's public market data."""
 
 import time
+from decimal import Decimal
 
 from aiohttp import web
 
@@ -19,6 +20,7 @@ UNQUOTED_MARKET = "PEPEUSDT"
 
 class MarketRoutes:
     def __init__(self, style: Style, prices: Prices, clock: Clock) -> None:
+        self._style: Style = style
         self._notes = style == "notes"
         self._prices = prices
         self._clock = clock
@@ -72,10 +74,13 @@ class MarketRoutes:
         return ticker | {"bid": plain(self._prices.bid(symbol)), "ask": plain(self._prices.ask(symbol))}
 
     def _book_side(self, listing: Listing, side: Side) -> Json:
-        levels = self._prices.levels(listing.symbol, side) if listing.active else []
-        # With the best price in the middle, a reader that takes either end is wrong.
-        levels = levels[3:] + levels[:3] if self._notes else sorted(levels, reverse=True)
-        return {f"{price:.8f}": plain(size) for price, size in levels}
+        return book_side(self._prices.levels(listing.symbol, side) if listing.active else [], self._style)
+
+
+def book_side(levels: list[tuple[Decimal, Decimal]], style: Style) -> Json:
+    # With the best price in the middle, a reader that takes either end is wrong.
+    levels = levels[3:] + levels[:3] if style == "notes" else sorted(levels, reverse=True)
+    return {f"{price:.8f}": plain(size) for price, size in levels}
 
 
 def _details(listing: Listing) -> Json:

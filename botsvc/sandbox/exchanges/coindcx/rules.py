@@ -1,5 +1,6 @@
 """Reads a signed request's fields, and refuses what CoinDCX would."""
 
+import copy
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges.coindcx.gateway import error
@@ -12,8 +13,18 @@ MAX_CLIENT_ID_LENGTH = 36
 MAX_BATCH = 10
 
 
+class BrokenRule(Refusal):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(error(status, message))
+        self.message = message
+
+
 def broken_rule(message: str) -> Refusal:
-    return Refusal(error(400, message))
+    return BrokenRule(400, message)
+
+
+def unprocessable(message: str) -> Refusal:
+    return BrokenRule(422, message)
 
 
 class Fields:
@@ -51,6 +62,25 @@ class Fields:
         if amount is None or (self._style == "notes" and isinstance(value, str | ExponentNumber)):
             raise self.invalid()
         return amount
+
+    def number(self, name: str) -> Decimal:
+        """For futures, whose reference quotes some amounts and not others."""
+        if (amount := positive_amount(self._values.get(name))) is None:
+            raise self.invalid()
+        return amount
+
+    def flag(self, name: str) -> bool:
+        value = self._values[name] if name in self else False
+        if not isinstance(value, bool):
+            raise self.invalid()
+        return value
+
+    def nested(self, name: str) -> "Fields":
+        if not isinstance(values := self._values.get(name), dict):
+            raise self.invalid()
+        inner = copy.copy(self)
+        inner._values = values
+        return inner
 
     def integer(self, name: str, default: int, least: int = 0) -> int:
         value = whole_number(self._values[name]) if name in self else default

@@ -2,12 +2,18 @@
 
 import itertools
 import uuid
-from collections.abc import Mapping
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
 from typing import ClassVar
 
-from botsvc.sandbox.exchanges.base import ExchangeSim
 from botsvc.sandbox.exchanges.coindcx.account_routes import AccountRoutes
+from botsvc.sandbox.exchanges.coindcx.futures.market_routes import FuturesMarketRoutes
+from botsvc.sandbox.exchanges.coindcx.futures.order_routes import OrderRoutes
+from botsvc.sandbox.exchanges.coindcx.futures.position_routes import PositionRoutes
+from botsvc.sandbox.exchanges.coindcx.futures.rules import CURRENCIES
+from botsvc.sandbox.exchanges.coindcx.futures.stream import FuturesStream
+from botsvc.sandbox.exchanges.coindcx.futures.views import FuturesViews
+from botsvc.sandbox.exchanges.coindcx.futures.wallet_routes import WalletRoutes
 from botsvc.sandbox.exchanges.coindcx.gateway import CoinDcxGateway
 from botsvc.sandbox.exchanges.coindcx.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
@@ -16,24 +22,49 @@ from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.gateway import Route
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.perps.book import PerpBook
+from botsvc.sandbox.exchanges.perps.engine import PerpEngine
+from botsvc.sandbox.exchanges.perps.sim import PerpSim
 
 # Above 2**53, so that an id which passes through a float is no longer found.
 FIRST_ORDER_ID = 9_100_000_000_000_001
 
 
-class CoinDcxSim(ExchangeSim):
-    default_balances: ClassVar[Mapping[str, Amount]] = {**ExchangeSim.default_balances, "INR": 500_000}
+class CoinDcxSim(PerpSim):
+    default_balances: ClassVar[Mapping[str, Amount]] = {**PerpSim.default_balances, "INR": 500_000}
+    default_futures_balances: ClassVar[Mapping[str, Amount]] = {**PerpSim.default_futures_balances, "INR": 500_000}
 
     def __init__(self, style: Style = "notes") -> None:
         numbers = itertools.count(FIRST_ORDER_ID)
         engine = MatchingEngine(LISTINGS.values(), lambda: str(next(numbers) if style == "notes" else uuid.uuid4()))
         gateway = CoinDcxGateway(engine.accounts)
-        super().__init__(style, engine, gateway)
+        book = PerpBook(CURRENCIES, lambda: str(uuid.uuid4()), hedged=False, leverage=1)
+        perps = PerpEngine(book, shows_liquidations=True)
+        super().__init__(style, engine, gateway, perps)
+
         views = Views(style, gateway.clock)
         self.stream = SpotStream(style, engine.accounts, views)
         engine.listeners.append(self.stream.publish)
-        self._market_routes = MarketRoutes(style, engine.prices, gateway.clock)
-        self._account_routes = AccountRoutes(style, engine, views, self.stream)
+        spot_data = MarketRoutes(style, engine.prices, gateway.clock)
+
+        futures_views = FuturesViews(style, gateway.clock)
+        self.futures_stream = FuturesStream(style, engine.accounts, futures_views, book.prices, gateway.clock)
+        book.order_listeners.append(self.futures_stream.publish_order)
+        book.wallet_listeners.append(self.futures_stream.publish_wallet)
+        perps.price_listeners.append(self.futures_stream.publish_price)
+        futures_data = FuturesMarketRoutes(style, perps, gateway.clock)
+
+        self._routes = {
+            "api": [
+                *spot_data.on_api_host(),
+                *AccountRoutes(style, engine, views, self.stream).routes(),
+                *futures_data.on_api_host(),
+                *OrderRoutes(style, perps, futures_views, self.futures_stream).routes(),
+                *PositionRoutes(style, perps, futures_views, self.futures_stream).routes(),
+                *WalletRoutes(style, book, futures_views, gateway.clock).routes(),
+            ],
+            "public": spot_data.on_public_host() + futures_data.on_public_host(),
+        }
 
     @property
     def settings(self) -> dict[str, str]:
@@ -41,21 +72,22 @@ class CoinDcxSim(ExchangeSim):
             "COINDCX_API_URL": self._rest_urls["api"],
             "COINDCX_PUBLIC_URL": self._rest_urls["public"],
             "COINDCX_SPOT_STREAM_URL": self.stream.url,
+            "COINDCX_FUTURES_STREAM_URL": self.futures_stream.url,
         }
 
     def revoke(self, account: SimAccount) -> None:
         super().revoke(account)
         self.stream.disconnect(account)
+        self.futures_stream.disconnect(account)
 
     def reject(self, order: SimOrder) -> None:
         """CoinDCX can reject an order after it has accepted it."""
         self._engine.end(order, "rejected")
 
     def _rest_hosts(self) -> Mapping[str, list[Route]]:
-        return {
-            "api": self._market_routes.on_api_host() + self._account_routes.routes(),
-            "public": self._market_routes.on_public_host(),
-        }
+        return self._routes
 
-    def _pushing(self) -> AbstractAsyncContextManager[object]:
-        return self.stream.running()
+    @asynccontextmanager
+    async def _pushing(self) -> AsyncIterator[None]:
+        async with self.stream.running(), self.futures_stream.running():
+            yield

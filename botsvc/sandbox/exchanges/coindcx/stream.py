@@ -1,138 +1,26 @@
-"""CoinDCX's private spot stream, over Socket.IO."""
+"""CoinDCX's private spot stream."""
 
-import asyncio
-import json
-from collections import defaultdict
-from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
-from typing import Any
+from collections.abc import Mapping
 
-import socketio
-from aiohttp import web
-from aiohttp.typedefs import Handler
-
-from botsvc.sandbox.exchanges.background import Background
-from botsvc.sandbox.exchanges.coindcx.gateway import signer
+from botsvc.sandbox.exchanges.coindcx.socket_server import SocketServer
 from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, SimTrade, Style
-from botsvc.sandbox.exchanges.wire import Json, encode, html_reply
-from botsvc.sandbox.loopback import serve_on_loopback
-
-PRIVATE_CHANNEL = "coindcx"
-SIGNED_TEXT = encode({"channel": PRIVATE_CHANNEL}).encode()
-BAD_JOIN_DELAY_SECONDS = 0.1
-# In turns of the event loop, because a head start in seconds would be lost on a busy machine.
-HEAD_START_TURNS = 40
 
 
-class SpotStream:
+class SpotStream(SocketServer):
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount], views: Views) -> None:
-        self.url = ""
-        self.joins = 0
-        self.silent = False
-        self.repeat = False
-        self.refusing = False
-        self.muted: set[str] = set()
-        self._style = style
-        self._accounts = accounts
+        super().__init__(style, accounts)
         self._views = views
-        self._background = Background()
-        self._transports: dict[str, asyncio.Transport] = {}
-        self._joined: dict[str, SimAccount] = {}
-        self._sockets: defaultdict[SimAccount, set[str]] = defaultdict(set)
-        self._server = socketio.AsyncServer(async_mode="aiohttp", transports=["websocket"], cors_allowed_origins="*")
-        self._server.on("connect", self._on_connect)
-        self._server.on("disconnect", self._on_disconnect)
-        self._server.on("join", self._on_join)
-        self._server.on("leave", self._on_leave)
-
-    @property
-    def connections(self) -> int:
-        """Sockets that have joined the private channel."""
-        return len(self._joined)
-
-    @asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        app = web.Application(middlewares=[self._front_end])
-        self._server.attach(app)
-        async with serve_on_loopback(app) as self.url:
-            try:
-                yield
-            finally:
-                await self._background.stop()
-                await self.disconnect_all()
-                await self._server.shutdown()
-
-    async def disconnect_all(self) -> None:
-        """Cuts every connection with no goodbye, as a network failure does."""
-        for sid, transport in self._transports.items():
-            self._leave(sid)
-            transport.close()
-        await asyncio.sleep(0)
-
-    def disconnect(self, account: SimAccount) -> None:
-        for sid in list(self._sockets[account]):
-            self._leave(sid)
-            self._background.start(self._server.disconnect(sid))
 
     def publish(self, order: SimOrder, trade: SimTrade | None) -> None:
         account = order.account
-        if self.silent or not self._sockets[account]:
+        if not self._heard(account):
             return
         if trade:
             self._send(account, "trade-update", [self._views.trade_event(trade)])
         self._send(account, "order-update", [self._views.order_event(order)])
-        assets = [order.market.coin, order.market.quote] if trade else [order.paying_asset]
-        self._send(account, "balance-update", [self._views.balance_event(account, asset) for asset in assets])
+        self.publish_balances(account, [order.market.coin, order.market.quote] if trade else [order.paying_asset])
 
-    async def flush(self, account: SimAccount) -> None:
-        """Gives the account's events time to be written and, by a client on this event loop, read."""
-        if self._sockets[account]:
-            for _ in range(HEAD_START_TURNS):
-                await asyncio.sleep(0)
-
-    def _send(self, account: SimAccount, event: str, rows: list[Json]) -> None:
-        if event in self.muted:
-            return
-        text = encode(rows)
-        argument = {"event": event, "data": text} if self._style == "notes" else json.loads(text)
-        for _ in range(2 if self.repeat else 1):
-            # Tasks start in the order of their creation, so events keep theirs.
-            self._background.start(self._server.emit(event, argument, to=list(self._sockets[account])))
-
-    @web.middleware
-    async def _front_end(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        return html_reply("503 Service Unavailable", 503) if self.refusing else await handler(request)
-
-    async def _on_connect(self, sid: str, environ: dict[str, Any], auth: object = None) -> None:
-        if transport := environ["aiohttp.request"].transport:
-            self._transports[sid] = transport
-
-    async def _on_disconnect(self, sid: str, reason: str) -> None:
-        self._transports.pop(sid, None)
-        self._leave(sid)
-
-    async def _on_join(self, sid: str, message: object = None) -> None:
-        self.joins += 1
-        if not isinstance(message, dict) or message.get("channelName") != PRIVATE_CHANNEL:
-            return
-        self._leave(sid)
-        account = signer(self._accounts, message.get("apiKey"), message.get("authSignature"), SIGNED_TEXT)
-        if account is None:
-            self._background.start(self._turn_away(sid))
-        # Handlers run as tasks, so the socket may have gone since it asked.
-        elif sid in self._transports and not self._transports[sid].is_closing():
-            self._joined[sid] = account
-            self._sockets[account].add(sid)
-
-    async def _on_leave(self, sid: str, message: object = None) -> None:
-        if isinstance(message, dict) and message.get("channelName") == PRIVATE_CHANNEL:
-            self._leave(sid)
-
-    async def _turn_away(self, sid: str) -> None:
-        await asyncio.sleep(BAD_JOIN_DELAY_SECONDS)
-        await self._server.disconnect(sid)
-
-    def _leave(self, sid: str) -> None:
-        if account := self._joined.pop(sid, None):
-            self._sockets[account].discard(sid)
+    def publish_balances(self, account: SimAccount, assets: list[str]) -> None:
+        if self._heard(account):
+            self._send(account, "balance-update", [self._views.balance_event(account, asset) for asset in assets])

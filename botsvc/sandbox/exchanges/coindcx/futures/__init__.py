@@ -1,0 +1,1 @@
+"""CoinDCX's futures: REST routes and the futures stream."""

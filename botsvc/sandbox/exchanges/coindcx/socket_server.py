@@ -1,0 +1,139 @@
+"""What CoinDCX's two Socket.IO hosts share: the private channel, and the ways in which it fails."""
+
+import asyncio
+import json
+from collections import defaultdict
+from collections.abc import AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
+from typing import Any
+
+import socketio
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from botsvc.sandbox.exchanges.background import Background
+from botsvc.sandbox.exchanges.coindcx.gateway import signer
+from botsvc.sandbox.exchanges.model import SimAccount, Style
+from botsvc.sandbox.exchanges.wire import Json, encode, html_reply
+from botsvc.sandbox.loopback import serve_on_loopback
+
+PRIVATE_CHANNEL = "coindcx"
+SIGNED_TEXT = encode({"channel": PRIVATE_CHANNEL}).encode()
+BAD_JOIN_DELAY_SECONDS = 0.1
+# In turns of the event loop, because a head start in seconds would be lost on a busy machine.
+HEAD_START_TURNS = 40
+
+
+def channel_of(message: object) -> object:
+    return message.get("channelName") if isinstance(message, dict) else None
+
+
+class SocketServer:
+    def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:
+        self.url = ""
+        self.joins = 0
+        self.silent = False
+        self.repeat = False
+        self.refusing = False
+        self.muted: set[str] = set()
+        self._style = style
+        self._accounts = accounts
+        self._background = Background()
+        self._transports: dict[str, asyncio.Transport] = {}
+        self._joined: dict[str, SimAccount] = {}
+        self._sockets: defaultdict[SimAccount, set[str]] = defaultdict(set)
+        self._server = socketio.AsyncServer(async_mode="aiohttp", transports=["websocket"], cors_allowed_origins="*")
+        self._server.on("connect", self._on_connect)
+        self._server.on("disconnect", self._on_disconnect)
+        self._server.on("join", self._on_join)
+        self._server.on("leave", self._on_leave)
+
+    @property
+    def connections(self) -> int:
+        """Sockets that have joined the private channel."""
+        return len(self._joined)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        app = web.Application(middlewares=[self._front_end])
+        self._server.attach(app)
+        async with serve_on_loopback(app) as self.url:
+            try:
+                yield
+            finally:
+                await self._background.stop()
+                await self.disconnect_all()
+                await self._server.shutdown()
+
+    async def disconnect_all(self) -> None:
+        """Cuts every connection with no goodbye, as a network failure does."""
+        for sid, transport in self._transports.items():
+            self._leave(sid)
+            transport.close()
+        await asyncio.sleep(0)
+
+    def disconnect(self, account: SimAccount) -> None:
+        for sid in list(self._sockets[account]):
+            self._leave(sid)
+            self._background.start(self._server.disconnect(sid))
+
+    async def flush(self, account: SimAccount) -> None:
+        """Gives the account's events time to be written and, by a client on this event loop, read."""
+        if self._sockets[account]:
+            for _ in range(HEAD_START_TURNS):
+                await asyncio.sleep(0)
+
+    def _heard(self, account: SimAccount) -> bool:
+        return not self.silent and bool(self._sockets[account])
+
+    def _send(self, account: SimAccount, event: str, rows: list[Json]) -> None:
+        for _ in range(2 if self.repeat else 1):
+            self._emit(self._sockets[account], event, rows)
+
+    def _emit(self, sids: Iterable[str], event: str, payload: object) -> None:
+        if event in self.muted:
+            return
+        text = encode(payload)
+        argument = {"event": event, "data": text} if self._style == "notes" else json.loads(text)
+        # Tasks start in the order of their creation, so events keep theirs.
+        self._background.start(self._server.emit(event, argument, to=list(sids)))
+
+    def _connected(self, sid: str) -> bool:
+        """Handlers run as tasks, so a socket may have gone since it asked to join."""
+        return sid in self._transports and not self._transports[sid].is_closing()
+
+    @web.middleware
+    async def _front_end(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        return html_reply("503 Service Unavailable", 503) if self.refusing else await handler(request)
+
+    async def _on_connect(self, sid: str, environ: dict[str, Any], auth: object = None) -> None:
+        if transport := environ["aiohttp.request"].transport:
+            self._transports[sid] = transport
+
+    async def _on_disconnect(self, sid: str, reason: str) -> None:
+        self._transports.pop(sid, None)
+        self._leave(sid)
+
+    async def _on_join(self, sid: str, message: object = None) -> None:
+        self.joins += 1
+        if not isinstance(message, dict) or message.get("channelName") != PRIVATE_CHANNEL:
+            return
+        self._leave(sid)
+        account = signer(self._accounts, message.get("apiKey"), message.get("authSignature"), SIGNED_TEXT)
+        if account is None:
+            self._background.start(self._turn_away(sid))
+        elif self._connected(sid):
+            self._joined[sid] = account
+            self._sockets[account].add(sid)
+
+    async def _on_leave(self, sid: str, message: object = None) -> None:
+        if channel_of(message) == PRIVATE_CHANNEL:
+            self._leave(sid)
+
+    async def _turn_away(self, sid: str) -> None:
+        await asyncio.sleep(BAD_JOIN_DELAY_SECONDS)
+        await self._server.disconnect(sid)
+
+    def _leave(self, sid: str) -> None:
+        if account := self._joined.pop(sid, None):
+            self._sockets[account].discard(sid)

@@ -1,0 +1,1 @@
+"""Perpetual futures, shared by the simulators that list them. It knows no exchange's wire format."""

@@ -1,0 +1,81 @@
+"""Keeps every wallet, position and order, and tells listeners what has changed."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges.model import SimAccount
+from botsvc.sandbox.exchanges.perps.markets import PERP_MARKETS
+from botsvc.sandbox.exchanges.perps.orders import PerpOrder
+from botsvc.sandbox.exchanges.perps.positions import Direction, SimPosition, Wallet
+from botsvc.sandbox.exchanges.prices import Prices
+
+
+class PerpBook:
+    def __init__(
+        self, currencies: tuple[str, ...], next_order_id: Callable[[], str], *, hedged: bool, leverage: int
+    ) -> None:
+        """`leverage` is what a market starts at. With `hedged`, a long and a short are separate positions."""
+        self.currencies = currencies
+        self.hedged = hedged
+        self.prices = Prices(PERP_MARKETS.values())
+        self.wallets: dict[tuple[SimAccount, str], Wallet] = {}
+        self.orders: defaultdict[SimAccount, dict[str, PerpOrder]] = defaultdict(dict)
+        self.order_listeners: list[Callable[[PerpOrder], None]] = []
+        self.wallet_listeners: list[Callable[[Wallet, list[SimPosition]], None]] = []
+        self._next_order_id = next_order_id
+        self._leverage = Decimal(leverage)
+        self._unannounced: defaultdict[Wallet, list[SimPosition]] = defaultdict(list)
+
+    def wallet(self, account: SimAccount, currency: str = "USDT") -> Wallet:
+        if currency not in self.currencies:
+            raise ValueError(f"no futures wallet in {currency}")
+        if (account, currency) not in self.wallets:
+            self.wallets[account, currency] = Wallet(account=account, currency=currency, prices=self.prices)
+        return self.wallets[account, currency]
+
+    def position(
+        self, account: SimAccount, symbol: str, currency: str = "USDT", direction: Direction = "long"
+    ) -> SimPosition:
+        wallet, leg = self.wallet(account, currency), direction if self.hedged else None
+        if (symbol, leg) not in wallet.positions:
+            market = PERP_MARKETS[symbol]
+            wallet.positions[symbol, leg] = SimPosition(wallet=wallet, market=market, leg=leg, leverage=self._leverage)
+        return wallet.positions[symbol, leg]
+
+    def positions(self, account: SimAccount) -> list[SimPosition]:
+        """Flat ones too."""
+        return [each for currency in self.currencies for each in self.wallet(account, currency).positions.values()]
+
+    def add(self, order: PerpOrder) -> PerpOrder:
+        position = order.position
+        order.id, order.leverage, order.cross = self._next_order_id(), position.leverage, position.cross
+        order.mark_when_placed = position.mark
+        order.status = "open" if order.trigger is None else "untriggered"
+        self.orders[position.wallet.account][order.id] = order
+        position.live_orders.append(order)
+        self.order_changed(order)
+        return order
+
+    def order_changed(self, order: PerpOrder) -> None:
+        order.updated_at = time.time()
+        if not order.live:
+            order.position.live_orders.remove(order)
+        for listener in self.order_listeners:
+            listener(order)
+        self.position_changed(order.position)
+
+    def position_changed(self, position: SimPosition) -> None:
+        position.mark_when_updated, position.updated_at = position.mark, time.time()
+        if position not in self._unannounced[position.wallet]:
+            self._unannounced[position.wallet].append(position)
+
+    def wallet_changed(self, wallet: Wallet) -> None:
+        self._unannounced.setdefault(wallet, [])
+
+    def announce(self, wallet: Wallet) -> None:
+        """Positions are told of once, after all the orders that moved them."""
+        if (positions := self._unannounced.pop(wallet, None)) is not None:
+            for listener in self.wallet_listeners:
+                listener(wallet, positions)

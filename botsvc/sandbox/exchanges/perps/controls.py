@@ -1,0 +1,123 @@
+"""What tests and the demo can do to a simulator's perpetuals, as `sim.perps`."""
+
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges.model import Amount, Side, SimAccount
+from botsvc.sandbox.exchanges.perps import ledger
+from botsvc.sandbox.exchanges.perps.engine import PerpEngine
+from botsvc.sandbox.exchanges.perps.markets import PERP_MARKETS
+from botsvc.sandbox.exchanges.perps.orders import PerpOrder
+from botsvc.sandbox.exchanges.perps.positions import Direction, SimPosition
+
+
+class PerpControls:
+    """The "elsewhere" calls act as the exchange's own app would, but skip the rules of a market's listing."""
+
+    def __init__(self, engine: PerpEngine) -> None:
+        self._engine = engine
+        self._book = engine.book
+
+    def fund(self, account: SimAccount, amount: Amount, currency: str = "USDT") -> None:
+        """Sets the wallet. The margin of isolated positions is apart from it, and stays."""
+        self._engine.fund(self._book.wallet(account, currency), Decimal(amount))
+
+    def free(self, account: SimAccount, currency: str = "USDT") -> Decimal:
+        return self._book.wallet(account, currency).free
+
+    def positions(self, account: SimAccount) -> list[SimPosition]:
+        return [position for position in self._book.positions(account) if position.quantity]
+
+    def orders(self, account: SimAccount) -> list[PerpOrder]:
+        return list(self._book.orders[account].values())
+
+    def open_elsewhere(
+        self,
+        account: SimAccount,
+        symbol: str,
+        side: Direction,
+        quantity: Amount,
+        leverage: Amount = 10,
+        cross: bool = False,
+        currency: str = "USDT",
+    ) -> SimPosition:
+        if side not in ("long", "short"):
+            raise ValueError(f"neither long nor short: {side}")
+        position = self._book.position(account, symbol, currency, side)
+        if cross and currency != "USDT":
+            raise ValueError("cross margin is USDT only")
+        if cross != position.cross and (position.quantity or position.live_orders):
+            raise ValueError(f"the margin type is in use: {position}")
+        position.cross = cross
+        # Leverage is the market's, so a flat opposite leg follows.
+        opposite = self._book.position(account, symbol, currency, "short" if side == "long" else "long")
+        follows = opposite is not position and not opposite.quantity
+        ledger.change_leverage([position, opposite] if follows else [position], Decimal(leverage))
+        buy_or_sell: Side = "buy" if side == "long" else "sell"
+        self._place(PerpOrder(position=position, side=buy_or_sell, kind="market", quantity=Decimal(quantity)))
+        return position
+
+    def close_elsewhere(self, position: SimPosition, quantity: Amount | None = None) -> None:
+        if not position.quantity:
+            raise ValueError(f"already flat: {position}")
+        if quantity is None:
+            self._engine.exit(position)
+            return
+        side = position.closing_side
+        self._place(
+            PerpOrder(position=position, side=side, kind="market", quantity=Decimal(quantity), reduce_only=True)
+        )
+
+    def place_elsewhere(
+        self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount
+    ) -> PerpOrder:
+        """A limit order margined in USDT. Where a long and a short can coexist, it opens."""
+        position = self._book.position(account, symbol, "USDT", "long" if side == "buy" else "short")
+        order = PerpOrder(position=position, side=side, kind="limit", quantity=Decimal(quantity), price=Decimal(price))
+        return self._place(order)
+
+    def fill(self, order: PerpOrder, quantity: Amount | None = None) -> None:
+        """Fills a resting order at its limit, wherever the market is."""
+        self._engine.fill(order, order.unfilled if quantity is None else Decimal(quantity))
+
+    def cancel_elsewhere(self, order: PerpOrder) -> None:
+        self._engine.cancel(order)
+
+    def set_liquidity(self, symbol: str, quantity: Amount | None) -> None:
+        """The most that one limit order takes in one match. None is no limit."""
+        self._engine.liquidity[PERP_MARKETS[symbol].symbol] = None if quantity is None else Decimal(quantity)
+
+    def charge_funding(self, symbol: str, rate: Amount) -> None:
+        """The rate is a fraction of the value at the mark. When it is positive, longs pay shorts."""
+        self._engine.charge_funding(PERP_MARKETS[symbol].symbol, Decimal(rate))
+
+    def freeze(self, position: SimPosition) -> None:
+        """Marks a liquidation as under way until the position is gone. Only Cobidex shows it."""
+        position.frozen = True
+
+    @property
+    def liquidation_parts(self) -> int:
+        return self._engine.liquidation_parts
+
+    @liquidation_parts.setter
+    def liquidation_parts(self, parts: int) -> None:
+        self._engine.liquidation_parts = parts
+
+    @property
+    def exit_parts(self) -> int:
+        return self._engine.exit_parts
+
+    @exit_parts.setter
+    def exit_parts(self, parts: int) -> None:
+        self._engine.exit_parts = parts
+
+    @property
+    def refusing_stop_loss(self) -> bool:
+        return self._engine.refusing_stop_loss
+
+    @refusing_stop_loss.setter
+    def refusing_stop_loss(self, refusing: bool) -> None:
+        self._engine.refusing_stop_loss = refusing
+
+    def _place(self, order: PerpOrder) -> PerpOrder:
+        self._engine.match(self._engine.accept(order))
+        return order

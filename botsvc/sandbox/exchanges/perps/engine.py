@@ -1,0 +1,207 @@
+"""Matches, triggers and liquidates. Orders trade against the quoted prices, never against each other."""
+
+import itertools
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from decimal import ROUND_FLOOR, Decimal
+
+from botsvc.sandbox.exchanges.matching import InsufficientFunds
+from botsvc.sandbox.exchanges.model import ZERO
+from botsvc.sandbox.exchanges.perps import ledger
+from botsvc.sandbox.exchanges.perps.book import PerpBook
+from botsvc.sandbox.exchanges.perps.markets import LIQUIDATION_FEE_RATE, MAKER_FEE_RATE, PERP_MARKETS, TAKER_FEE_RATE
+from botsvc.sandbox.exchanges.perps.orders import FundingPayment, Guard, PerpOrder, PerpStatus, PerpTrade, Stage, money
+from botsvc.sandbox.exchanges.perps.positions import SimPosition, Wallet
+from botsvc.sandbox.exchanges.prices import to_step
+
+
+class PerpEngine:
+    def __init__(self, book: PerpBook, *, shows_liquidations: bool) -> None:
+        self.book = book
+        self.liquidity: dict[str, Decimal | None] = dict.fromkeys(PERP_MARKETS)
+        self.funding_rates = dict.fromkeys(PERP_MARKETS, Decimal("0.0001"))
+        self.liquidation_parts = 1
+        self.exit_parts = 1
+        self.refusing_stop_loss = False
+        self.price_listeners: list[Callable[[str], None]] = []
+        self._shows_liquidations = shows_liquidations
+        self._entry_ids = itertools.count(800_001)
+
+    def accept(self, order: PerpOrder) -> PerpOrder:
+        """Opens an order without matching it, as an exchange may answer between the two."""
+        ledger.require_room(order)
+        return self.book.add(order)
+
+    def match(self, order: PerpOrder) -> None:
+        if order.status == "open":
+            self._take(order)
+        self._review(order.position.wallet)
+
+    def amend(self, order: PerpOrder, quantity: Decimal, price: Decimal) -> None:
+        """The quantity is the new total, counting what has filled."""
+        ledger.require_room(replace(order, quantity=quantity, price=price), replacing=order)
+        order.quantity, order.price = quantity, price
+        self.book.order_changed(order)
+
+    def fill(self, order: PerpOrder, quantity: Decimal) -> None:
+        if order.status != "open" or order.price is None or not 0 < quantity <= order.unfilled:
+            raise ValueError(f"cannot fill {quantity} of {order}")
+        self._fill(order, quantity, order.price, maker=True)
+        self._review(order.position.wallet)
+
+    def cancel(self, order: PerpOrder) -> None:
+        if not order.live:
+            raise ValueError(f"already finished: {order}")
+        self._end(order, "cancelled")
+        self._review(order.position.wallet)
+
+    def exit(self, position: SimPosition) -> str:
+        """Returns the id of the group of orders that closed it."""
+        price = self.book.prices.touch(position.symbol, position.closing_side)
+        group_id = self._close(position, "exit", self.exit_parts, price)
+        self._review(position.wallet)
+        return group_id
+
+    def guard(self, position: SimPosition, kind: Guard, trigger: Decimal) -> PerpOrder:
+        """Sets the whole position's stop-loss or take-profit. The order has no quantity until it fires."""
+        if earlier := position.guard(kind):
+            self._end(earlier, "cancelled")
+        side = position.closing_side
+        order = PerpOrder(position=position, side=side, kind=kind, quantity=ZERO, trigger=trigger, stage="tpsl_exit")
+        order.reduce_only = True
+        return self.book.add(order)
+
+    def updated(self, position: SimPosition) -> None:
+        """To be called after changing a position from outside."""
+        self.book.position_changed(position)
+        self._review(position.wallet)
+
+    def fund(self, wallet: Wallet, cash: Decimal) -> None:
+        wallet.cash = cash
+        self.book.wallet_changed(wallet)
+        self._review(wallet)
+
+    def set_price(self, symbol: str, mid: Decimal) -> None:
+        if symbol not in PERP_MARKETS:
+            return
+        self.book.prices.mids[symbol] = mid
+        for listener in self.price_listeners:
+            listener(symbol)
+        positions = self._positions_in(symbol)
+        for order in [order for position in positions for order in position.live_orders]:
+            if order.status == "open" and order.price is not None and (quantity := self._available(order)):
+                self._fill(order, quantity, order.price, maker=True)
+        for position in positions:
+            self._review(position.wallet)
+
+    def charge_funding(self, symbol: str, rate: Decimal) -> None:
+        self.funding_rates[symbol] = rate
+        positions = [position for position in self._positions_in(symbol) if position.quantity]
+        for position in positions:
+            owed = money(position.quantity * position.mark * rate)
+            ledger.pay(position, owed)
+            position.wallet.history.append(FundingPayment(id=next(self._entry_ids), position=position, amount=-owed))
+        for position in positions:
+            self.updated(position)
+
+    def _positions_in(self, symbol: str) -> list[SimPosition]:
+        everyone = (position for wallet in self.book.wallets.values() for position in wallet.positions.values())
+        return [each for each in everyone if each.symbol == symbol and (each.quantity or each.live_orders)]
+
+    def _review(self, wallet: Wallet) -> None:
+        # Liquidation comes first, so a stop does not save a position from a price that jumps past both.
+        self._liquidate(wallet)
+        for order in [order for position in wallet.positions.values() for order in position.live_orders]:
+            if order.status == "untriggered" and order.trigger_reached:
+                self._fire(order)
+        self._liquidate(wallet)
+        self.book.announce(wallet)
+
+    def _fire(self, order: PerpOrder) -> None:
+        if order.stage == "tpsl_exit":
+            order.quantity = abs(order.position.quantity)
+        try:
+            ledger.require_room(order)
+        except (InsufficientFunds, ledger.PositionTooLarge):
+            self._end(order, "rejected")
+            return
+        order.status = "open"
+        self.book.order_changed(order)
+        self._take(order)
+
+    def _liquidate(self, wallet: Wallet) -> None:
+        doomed = [position for position in wallet.positions.values() if position.exhausted]
+        for position in doomed:
+            for order in list(position.live_orders):
+                self._end(order, "cancelled")
+            price = position.mark if position.cross else position.liquidation_price
+            if self._shows_liquidations:
+                self._close(position, "liquidate", self.liquidation_parts, price)
+            else:
+                ledger.reduce(position, abs(position.quantity), price, LIQUIDATION_FEE_RATE)
+                self.book.position_changed(position)
+        if doomed:
+            # The exchange bears any loss beyond the wallet.
+            wallet.cash = max(ZERO, wallet.cash)
+
+    def _close(self, position: SimPosition, stage: Stage, parts: int, price: Decimal) -> str:
+        group_id, side, whole = uuid.uuid4().hex, position.closing_side, abs(position.quantity)
+        part = to_step(whole / parts, position.market.step, ROUND_FLOOR)
+        for quantity in filter(None, [*[part] * (parts - 1), whole - part * (parts - 1)]):
+            order = PerpOrder(position=position, side=side, kind="market", quantity=quantity, reduce_only=True)
+            order.stage, order.group_id = stage, group_id
+            self._fill(self.book.add(order), quantity, price, maker=False)
+        return group_id
+
+    def _available(self, order: PerpOrder) -> Decimal:
+        if not order.crosses:
+            return ZERO
+        liquidity = self.liquidity[order.symbol]
+        return order.unfilled if liquidity is None or order.price is None else min(liquidity, order.unfilled)
+
+    def _take(self, order: PerpOrder) -> None:
+        quantity, rule = self._available(order), order.time_in_force
+        killed = (rule == "fok" and quantity < order.unfilled) or (rule == "post_only" and order.crosses)
+        if quantity and not killed:
+            self._fill(order, quantity, self.book.prices.touch(order.symbol, order.side), maker=False)
+        if order.live and (killed or rule == "ioc"):
+            self._end(order, "cancelled")
+
+    def _fill(self, order: PerpOrder, quantity: Decimal, price: Decimal, *, maker: bool) -> None:
+        position = order.position
+        closing = min(quantity, position.reducible_by(order.side))
+        opening = ZERO if order.reduce_only else quantity - closing
+        if closing or opening:
+            self._trade(order, closing, opening, price, maker=maker)
+        if not order.unfilled:
+            order.status = "filled"
+        elif order.reduce_only and not position.reducible_by(order.side):
+            order.status = "cancelled"
+        self.book.order_changed(order)
+        for other in list(position.live_orders):
+            if other.stage == "tpsl_exit" and not position.reducible_by(other.side):
+                self._end(other, "cancelled")
+        if opening:
+            guards, order.guards = order.guards, {}
+            for kind, trigger in guards.items():
+                if not (kind == "stop_market" and self.refusing_stop_loss):
+                    self.guard(position, kind, trigger)
+
+    def _trade(self, order: PerpOrder, closing: Decimal, opening: Decimal, price: Decimal, *, maker: bool) -> None:
+        position = order.position
+        rate = LIQUIDATION_FEE_RATE if order.stage == "liquidate" else MAKER_FEE_RATE if maker else TAKER_FEE_RATE
+        profit, fee = ledger.reduce(position, closing, price, rate) if closing else (ZERO, ZERO)
+        was_flat = not position.quantity
+        if opening:
+            fee += ledger.increase(position, order.side, opening, price, rate)
+        number, quantity = next(self._entry_ids), closing + opening
+        trade = PerpTrade(id=number, order=order, quantity=quantity, price=price, maker=maker, fee=fee, profit=profit)
+        order.trades.append(trade)
+        position.wallet.history.append(trade)
+        if opening and was_flat:
+            position.opened_by = trade
+
+    def _end(self, order: PerpOrder, status: PerpStatus) -> None:
+        order.status = status
+        self.book.order_changed(order)

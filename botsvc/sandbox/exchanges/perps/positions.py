@@ -1,0 +1,160 @@
+"""Futures wallets and their positions. Amounts are in USDT unless they say otherwise."""
+
+import time
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from typing import Literal
+
+from botsvc.sandbox.exchanges.model import ZERO, Side, SimAccount
+from botsvc.sandbox.exchanges.perps.markets import PerpMarket, maintenance_margin
+from botsvc.sandbox.exchanges.perps.orders import FundingPayment, Guard, PerpOrder, PerpTrade, money, sign
+from botsvc.sandbox.exchanges.prices import Prices, to_step
+
+Direction = Literal["long", "short"]
+# How much of each margin currency one USDT is worth.
+RATES = {"USDT": Decimal(1), "INR": Decimal(90)}
+
+
+@dataclass(eq=False, kw_only=True)
+class SimPosition:
+    """It outlives its quantity: a flat one keeps its leverage, its margin type and its orders."""
+
+    wallet: "Wallet" = field(repr=False)
+    market: PerpMarket = field(repr=False)
+    # Where a long and a short can coexist, which of the two this is.
+    leg: Direction | None
+    leverage: Decimal
+    cross: bool = False
+    quantity: Decimal = ZERO
+    entry: Decimal = ZERO
+    # What was put in. When isolated, `margin` is what fees and funding have left of it.
+    posted: Decimal = ZERO
+    margin: Decimal = ZERO
+    frozen: bool = False
+    # The trade that last opened it from flat.
+    opened_by: PerpTrade | None = field(default=None, repr=False)
+    live_orders: list[PerpOrder] = field(default_factory=list, repr=False)
+    # None until something changes it.
+    mark_when_updated: Decimal | None = None
+    updated_at: float = field(default_factory=time.time)
+
+    @property
+    def symbol(self) -> str:
+        return self.market.symbol
+
+    @property
+    def currency(self) -> str:
+        return self.wallet.currency
+
+    @property
+    def mark(self) -> Decimal:
+        return self.wallet.prices.mids[self.symbol]
+
+    @property
+    def closing_side(self) -> Side:
+        return "sell" if self.quantity > 0 else "buy"
+
+    @property
+    def notional(self) -> Decimal:
+        """At the entry price, so that the liquidation price stands still."""
+        return abs(self.quantity) * self.entry
+
+    @property
+    def unrealised(self) -> Decimal:
+        return money(self.quantity * (self.mark - self.entry))
+
+    @property
+    def maintenance(self) -> Decimal:
+        return money(maintenance_margin(self.notional))
+
+    @property
+    def order_margin(self) -> Decimal:
+        return sum((order.held for order in self.live_orders), ZERO)
+
+    @property
+    def liquidation_price(self) -> Decimal:
+        """Zero when no price would do it. Under cross margin it assumes that other markets stand still."""
+        if not self.cross or not self.quantity:
+            return self.isolated_liquidation_price
+        net = sum((each.quantity for each in self.wallet.open(cross=True) if each.market is self.market), ZERO)
+        return self._price_after_losing(self.wallet.cross_equity - self.wallet.cross_maintenance, self.mark, net)
+
+    @property
+    def isolated_liquidation_price(self) -> Decimal:
+        return self._price_after_losing(self.margin - self.maintenance, self.entry, self.quantity)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether it is due to be liquidated."""
+        if not self.quantity:
+            return False
+        if self.cross:
+            return self.wallet.cross_equity <= self.wallet.cross_maintenance
+        return (self.mark - self.liquidation_price) * self.quantity <= 0
+
+    @property
+    def stop_loss(self) -> Decimal | None:
+        return order.trigger if (order := self.guard("stop_market")) else None
+
+    @property
+    def take_profit(self) -> Decimal | None:
+        return order.trigger if (order := self.guard("take_profit_market")) else None
+
+    def guard(self, kind: Guard) -> PerpOrder | None:
+        return next((order for order in self.live_orders if order.stage == "tpsl_exit" and order.kind == kind), None)
+
+    def reducible_by(self, side: Side) -> Decimal:
+        return max(ZERO, -self.quantity * sign(side))
+
+    def pending(self, side: Side) -> Decimal:
+        return sum((each.unfilled for each in self.live_orders if each.side == side and each.status == "open"), ZERO)
+
+    def _price_after_losing(self, amount: Decimal, start: Decimal, quantity: Decimal) -> Decimal:
+        if not quantity:
+            return ZERO
+        rounding = ROUND_CEILING if quantity > 0 else ROUND_FLOOR
+        return max(ZERO, to_step(start - amount / quantity, self.market.price_step, rounding))
+
+
+@dataclass(eq=False, kw_only=True)
+class Wallet:
+    account: SimAccount = field(repr=False)
+    currency: str
+    prices: Prices = field(repr=False)
+    # In the wallet's own currency, without the margin of isolated positions.
+    cash: Decimal = ZERO
+    positions: dict[tuple[str, Direction | None], SimPosition] = field(default_factory=dict, repr=False)
+    history: list[PerpTrade | FundingPayment] = field(default_factory=list, repr=False)
+
+    @property
+    def rate(self) -> Decimal:
+        return RATES[self.currency]
+
+    @property
+    def free(self) -> Decimal:
+        """In the wallet's own currency. A cross loss counts against it, and a cross profit does not add to it."""
+        used = self.order_margin(cross=False) + self.order_margin(cross=True) + self.margin(cross=True)
+        return self.cash - (used - min(ZERO, self.unrealised(cross=True))) * self.rate
+
+    @property
+    def cross_equity(self) -> Decimal:
+        return self.cash / self.rate - self.order_margin(cross=False) + self.unrealised(cross=True)
+
+    @property
+    def cross_maintenance(self) -> Decimal:
+        return sum((position.maintenance for position in self.open(cross=True)), ZERO)
+
+    def open(self, *, cross: bool) -> list[SimPosition]:
+        return [position for position in self.positions.values() if position.quantity and position.cross == cross]
+
+    def margin(self, *, cross: bool) -> Decimal:
+        return sum((position.margin for position in self.open(cross=cross)), ZERO)
+
+    def unrealised(self, *, cross: bool) -> Decimal:
+        return sum((position.unrealised for position in self.open(cross=cross)), ZERO)
+
+    def order_margin(self, *, cross: bool) -> Decimal:
+        return sum((position.order_margin for position in self.positions.values() if position.cross == cross), ZERO)
+
+    def credit(self, usdt: Decimal) -> None:
+        self.cash += usdt * self.rate
