@@ -7,6 +7,7 @@ import ssl
 import time
 from contextlib import asynccontextmanager
 from decimal import Decimal
+from urllib.parse import urlencode
 
 import httpx
 import socketio
@@ -100,6 +101,42 @@ class BitdaxClient:
 
     async def details(self, order):
         return exact(await self.call("GET", f"order/{order.id}"))
+
+
+class CobidexClient:
+    def __init__(self, sim, http):
+        self.sim, self.http, self.account = sim, http, sim.open_account()
+
+    async def call(self, method, route, secret=None, **fields):
+        path, body, stamp = f"/fapi/v1/{route}", "", str(now_ms())
+        if method == "POST":
+            body = json.dumps(fields)
+        elif fields:
+            path += f"?{urlencode(fields)}"
+        headers = {
+            "Content-Type": "application/json",
+            "X-CH-APIKEY": self.account.key,
+            "X-CH-TS": stamp,
+            "X-CH-SIGN": sign(secret or self.account.secret, stamp + method + path + body),
+        }
+        return await self.http.request(method, path, content=body, headers=headers)
+
+    async def get(self, route, **fields):
+        return exact(await self.call("GET", route, **{"contractName": "E-BTC-USDT"} | fields))
+
+    async def post(self, route, **fields):
+        return exact(await self.call("POST", route, **{"contractName": "E-BTC-USDT"} | fields))
+
+    async def place(self, **changes):
+        """By default, an isolated buy that opens 0.01 BTC at once."""
+        order = {"side": "BUY", "type": "LIMIT", "open": "OPEN", "positionType": 2, "volume": 10, "price": 60100}
+        return await self.post("order", **order | changes)
+
+
+@asynccontextmanager
+async def cobidex_client(sim):
+    async with sim.running(), http_client(sim.settings["COBIDEX_FUTURES_URL"]) as http:
+        yield CobidexClient(sim, http)
 
 
 @asynccontextmanager

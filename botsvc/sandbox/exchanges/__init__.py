@@ -2,10 +2,21 @@
 
 from botsvc.sandbox.exchanges.base import ExchangeSim
 from botsvc.sandbox.exchanges.bitdax.sim import BitdaxSim
+from botsvc.sandbox.exchanges.cobidex.sim import CobidexSim
 from botsvc.sandbox.exchanges.coindcx.sim import CoinDcxSim
 from botsvc.sandbox.exchanges.faults import Fault
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder
 from botsvc.sandbox.exchanges.perps.orders import PerpOrder
 from botsvc.sandbox.exchanges.perps.positions import SimPosition
 
-__all__ = ["BitdaxSim", "CoinDcxSim", "ExchangeSim", "Fault", "PerpOrder", "SimAccount", "SimOrder", "SimPosition"]
+__all__ = [
+    "BitdaxSim",
+    "CobidexSim",
+    "CoinDcxSim",
+    "ExchangeSim",
+    "Fault",
+    "PerpOrder",
+    "SimAccount",
+    "SimOrder",
+    "SimPosition",
+]

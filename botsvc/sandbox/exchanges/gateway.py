@@ -97,6 +97,12 @@ class Gateway(ABC):
     @abstractmethod
     def no_such_route(self, *, path_exists: bool) -> web.Response: ...
 
+    def limits(self, route: Route, caller: str) -> list[Limit]:
+        limits = [Limit(caller, self.rate_limit_per_second, 1)]
+        if isinstance(route, SignedRoute) and route.calls_per_minute:
+            limits.append(Limit(f"{caller} {route.path}", route.calls_per_minute, 60))
+        return limits
+
     def application(self, routes: Iterable[Route]) -> web.Application:
         app = web.Application(middlewares=[self._front_end])
         for route in routes:
@@ -132,13 +138,10 @@ class Gateway(ABC):
         if self.requires_user_agent and not request.headers.get("User-Agent"):
             raise Refusal(html_reply("403 Forbidden", 403))
         if isinstance(route, PublicRoute):
-            self._spend([Limit(f"address {request.remote}", self.rate_limit_per_second, 1)])
+            self._spend(self.limits(route, f"address {request.remote}"))
             return partial(route.handler, request)
         account = self.authenticate(request, body)
-        limits = [Limit(account.key, self.rate_limit_per_second, 1)]
-        if route.calls_per_minute:
-            limits.append(Limit(f"{account.key} {route.path}", route.calls_per_minute, 60))
-        self._spend(limits)
+        self._spend(self.limits(route, account.key))
         return partial(route.handler, SignedCall(request, body, account))
 
     def _spend(self, limits: list[Limit]) -> None:

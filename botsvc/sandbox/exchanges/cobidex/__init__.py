@@ -1,0 +1,1 @@
+"""A simulated Cobidex: futures REST only."""

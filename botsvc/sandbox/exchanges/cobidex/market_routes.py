@@ -1,0 +1,106 @@
+"""Cobidex's public futures data."""
+
+import time
+from decimal import Decimal
+
+from aiohttp import web
+
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.cobidex.contracts import CONTRACTS, MAX_OPEN_ORDERS, MAX_ORDER_VALUE, Contract
+from botsvc.sandbox.exchanges.cobidex.gateway import PREFIX
+from botsvc.sandbox.exchanges.cobidex.rules import Fields
+from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
+from botsvc.sandbox.exchanges.model import Side, Style
+from botsvc.sandbox.exchanges.perps.engine import PerpEngine
+from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
+
+MAX_DEPTH = 100
+# The index is kept off the mark, so that a reader of the wrong one is caught.
+INDEX_OVER_MARK = Decimal("1.0005")
+
+
+class MarketRoutes:
+    def __init__(self, style: Style, engine: PerpEngine, clock: Clock) -> None:
+        self._style: Style = style
+        self._engine = engine
+        self._prices = engine.book.prices
+        self._clock = clock
+
+    def routes(self) -> list[Route]:
+        return [
+            PublicRoute(f"{PREFIX}/ping", "time", self.ping),
+            PublicRoute(f"{PREFIX}/time", "time", self.server_time),
+            PublicRoute(f"{PREFIX}/contracts", "perp_markets", self.contracts),
+            PublicRoute(f"{PREFIX}/depth", "perp_book", self.depth),
+            PublicRoute(f"{PREFIX}/ticker", "ticker", self.ticker),
+            PublicRoute(f"{PREFIX}/index", "marks", self.index),
+        ]
+
+    async def ping(self, request: web.Request) -> web.Response:
+        return json_reply({})
+
+    async def server_time(self, request: web.Request) -> web.Response:
+        return json_reply({"serverTime": self._now(), "timezone": "GMT+08:00"})
+
+    async def contracts(self, request: web.Request) -> web.Response:
+        return json_reply([_details(contract) for contract in CONTRACTS.values()])
+
+    async def depth(self, request: web.Request) -> web.Response:
+        fields = Fields(self._style, request)
+        contract, limit = fields.contract(), fields.integer("limit", MAX_DEPTH)
+        bids, asks = self._levels(contract, "buy"), self._levels(contract, "sell")
+        return json_reply({"time": self._now(), "bids": bids[:limit], "asks": asks[:limit]})
+
+    async def ticker(self, request: web.Request) -> web.Response:
+        market = Fields(self._style, request).contract().market
+        last, opening = self._prices.mids[market.symbol], market.opening_price
+        return json_reply(
+            {
+                "last": plain(last),
+                "high": plain(max(last, opening)),
+                "low": plain(min(last, opening)),
+                "rose": plain(round(last / opening - 1, 4)),
+                "vol": "250000",
+                "time": self._now(),
+            }
+        )
+
+    async def index(self, request: web.Request) -> web.Response:
+        contract = Fields(self._style, request).contract()
+        mark = self._prices.mids[contract.market.symbol]
+        return json_reply(
+            {
+                "contractName": contract.name,
+                "tagPrice" if self._style == "notes" else "markPrice": mark,
+                "indexPrice": mark * INDEX_OVER_MARK,
+                "lastFundingRate": self._engine.funding_rates[contract.market.symbol],
+                "time": self._now(),
+            }
+        )
+
+    def _levels(self, contract: Contract, side: Side) -> list[list[str]]:
+        levels = [] if contract.suspended else self._prices.levels(contract.market.symbol, side)
+        return [[f"{price:.8f}", f"{contract.volume(size):.8f}"] for price, size in levels]
+
+    def _now(self) -> int:
+        return self._clock.milliseconds(time.time())
+
+
+def _details(contract: Contract) -> Json:
+    market = contract.market
+    return {
+        "symbol": contract.name,
+        "type": contract.type,
+        "status": int(not contract.suspended),
+        "side": int(not contract.inverse),
+        "multiplier": contract.multiplier,
+        "multiplierCoin": "USD" if contract.inverse else market.coin,
+        "pricePrecision": -market.price_step.adjusted(),
+        "minOrderVolume": 1,
+        "minOrderMoney": market.min_notional,
+        "maxLimitVolume": max(1, int(contract.volume(market.max_quantity))),
+        "maxMarketVolume": max(1, int(contract.volume(market.max_quantity_market))),
+        "maxLimitMoney": MAX_ORDER_VALUE,
+        "maxMarketMoney": MAX_ORDER_VALUE,
+        "maxValidOrder": MAX_OPEN_ORDERS,
+    }
