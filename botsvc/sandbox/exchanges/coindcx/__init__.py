@@ -1,1 +1,1 @@
-"""A simulated CoinDCX: spot and futures, over REST and two streams."""
+"""A simulated CoinDCX: spot, margin and futures, over REST and two streams."""

@@ -1,6 +1,7 @@
 """CoinDCX's public market data."""
 
 import time
+from collections.abc import Mapping
 from decimal import Decimal
 
 from aiohttp import web
@@ -16,10 +17,14 @@ from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 TICKER_CACHE_SECONDS = 1
 ZERO_QUOTED_MARKET = "XRPUSDT"
 UNQUOTED_MARKET = "PEPEUSDT"
+MARKET_WITHOUT_LEVERAGE_FIELDS = "PEPEUSDT"
 
 
 class MarketRoutes:
-    def __init__(self, style: Style, prices: Prices, clock: Clock) -> None:
+    def __init__(
+        self, style: Style, prices: Prices, clock: Clock, margin_offers: Mapping[tuple[str, Side], Decimal]
+    ) -> None:
+        self._margin_offers = margin_offers
         self._style: Style = style
         self._notes = style == "notes"
         self._prices = prices
@@ -41,7 +46,7 @@ class MarketRoutes:
         return json_reply([symbol for symbol, listing in LISTINGS.items() if listing.active])
 
     async def details(self, request: web.Request) -> web.Response:
-        return json_reply([_details(listing) for listing in LISTINGS.values()])
+        return json_reply([_details(listing) | self._leverage(listing) for listing in LISTINGS.values()])
 
     async def ticker(self, request: web.Request) -> web.Response:
         if not self._notes or time.time() - self._tickers_at > TICKER_CACHE_SECONDS:
@@ -55,6 +60,16 @@ class MarketRoutes:
         if listing is None:
             return error(400, "Invalid Request")
         return json_reply({"bids": self._book_side(listing, "buy"), "asks": self._book_side(listing, "sell")})
+
+    def _leverage(self, listing: Listing) -> Json:
+        """No margin is said in three ways: zero, null and nothing."""
+        long, short = (
+            self._margin_offers.get((listing.symbol, "buy")),
+            self._margin_offers.get((listing.symbol, "sell")),
+        )
+        if long is None and listing.symbol == MARKET_WITHOUT_LEVERAGE_FIELDS:
+            return {}
+        return {"max_leverage": long or 0, "max_leverage_short": short or None}
 
     def _ticker(self, listing: Listing) -> Json:
         symbol, opening = listing.symbol, listing.opening_price
@@ -105,6 +120,4 @@ def _details(listing: Listing) -> Json:
         "max_price": listing.max_price,
         "min_notional": listing.min_notional,
         "order_types": ["limit_order", "market_order"] if listing.lists_market_orders else ["limit_order"],
-        "max_leverage": 0,
-        "max_leverage_short": None,
     }

@@ -15,6 +15,10 @@ from botsvc.sandbox.exchanges.coindcx.futures.stream import FuturesStream
 from botsvc.sandbox.exchanges.coindcx.futures.views import FuturesViews
 from botsvc.sandbox.exchanges.coindcx.futures.wallet_routes import WalletRoutes
 from botsvc.sandbox.exchanges.coindcx.gateway import CoinDcxGateway
+from botsvc.sandbox.exchanges.coindcx.margin.controls import MarginControls
+from botsvc.sandbox.exchanges.coindcx.margin.engine import MarginEngine
+from botsvc.sandbox.exchanges.coindcx.margin.routes import MarginRoutes
+from botsvc.sandbox.exchanges.coindcx.margin.views import MarginViews
 from botsvc.sandbox.exchanges.coindcx.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
@@ -45,7 +49,11 @@ class CoinDcxSim(PerpSim):
         views = Views(style, gateway.clock)
         self.stream = SpotStream(style, engine.accounts, views)
         engine.listeners.append(self.stream.publish)
-        spot_data = MarketRoutes(style, engine.prices, gateway.clock)
+
+        margin = MarginEngine(engine.prices, self.stream.publish_balances)
+        self.margin = MarginControls(margin)
+        engine.price_listeners.append(margin.on_price)
+        spot_data = MarketRoutes(style, engine.prices, gateway.clock, margin.offers)
 
         futures_views = FuturesViews(style, gateway.clock)
         self.futures_stream = FuturesStream(style, engine.accounts, futures_views, book.prices, gateway.clock)
@@ -58,6 +66,7 @@ class CoinDcxSim(PerpSim):
             "api": [
                 *spot_data.on_api_host(),
                 *AccountRoutes(style, engine, views, self.stream).routes(),
+                *MarginRoutes(style, margin, MarginViews(style, gateway.clock)).routes(),
                 *futures_data.on_api_host(),
                 *OrderRoutes(style, perps, futures_views, self.futures_stream).routes(),
                 *PositionRoutes(style, perps, futures_views, self.futures_stream).routes(),

@@ -1,0 +1,1 @@
+"""CoinDCX's margin orders. Each is a position of its own, backed from the spot wallet."""
