@@ -59,7 +59,9 @@ class Settings(BaseModel):
     coindcx_api_url: Url = "https://api.coindcx.com"
     coindcx_public_url: Url = "https://public.coindcx.com"
     coindcx_spot_stream_url: Url = "https://stream-spot.coindcx.com"
+    coindcx_futures_stream_url: Url = "https://stream.coindcx.com"
     bitdax_api_url: Url = "https://bitdax.co/api/public/v1"
+    cobidex_futures_url: Url = "https://openapi.cobidex.com"
 
     def bot_token(self) -> str:
         if self.telegram_token is None:

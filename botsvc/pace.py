@@ -16,6 +16,16 @@ class Pace:
     blind_after_seconds: float = 60
     missing_after_seconds: float = 600
     refused_key_recheck_seconds: float = 900
+    # Marks are polled when they are older than this.
+    mark_seconds: float = 2
+    # The last warning repeats until it is acknowledged.
+    warning_repeat_seconds: float = 300
+    # A position that is gone waits this long for the order that explains it.
+    explain_seconds: float = 4
+    # A held stop whose close failed fires again after this, doubling each time.
+    refire_seconds: float = 10
+    # /panic reports what is left after this.
+    panic_seconds: float = 25
     # Failures are retried after this, doubling up to the cap.
     retry_seconds: float = 0.5
     retry_cap_seconds: float = 30

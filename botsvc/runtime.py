@@ -6,24 +6,34 @@ from dataclasses import dataclass
 
 from botsvc.clock import Clock
 from botsvc.config import Settings
-from botsvc.exchanges.registry import open_venues
+from botsvc.exchanges.registry import open_exchanges
 from botsvc.pace import Pace
 from botsvc.redaction import keep_secret
 from botsvc.services.access import Access
 from botsvc.services.alerts import Alerts
+from botsvc.services.choices import Choices
 from botsvc.services.core import Core
+from botsvc.services.endings import Endings
 from botsvc.services.execution import Executor
+from botsvc.services.guard import Guard
 from botsvc.services.hooks import Hooks
 from botsvc.services.lanes import Lanes
 from botsvc.services.ledger import Ledger
 from botsvc.services.linking import Linking
 from botsvc.services.links import Links
 from botsvc.services.mailbox import Conversations, Mailbox
+from botsvc.services.marks import MarkFeeds
 from botsvc.services.order_desk import OrderDesk
 from botsvc.services.overview import Overview
+from botsvc.services.panic import Panics
 from botsvc.services.planning import Planner
+from botsvc.services.position_desk import PositionDesk
+from botsvc.services.position_work import PositionWorker
 from botsvc.services.reconcile import Reconciler
+from botsvc.services.sending import Sender
+from botsvc.services.sightings import Sightings
 from botsvc.services.trading import Trading
+from botsvc.services.watcher import Tools
 from botsvc.services.watchers import Watchers
 from botsvc.storage.database import Database
 from botsvc.storage.opening import migrated_engine, open_vault
@@ -35,7 +45,12 @@ class Runtime:
     access: Access
     alerts: Alerts
     conversations: Conversations
+    choices: Choices
     desk: OrderDesk
+    guard: Guard
+    panics: Panics
+    position_desk: PositionDesk
+    position_worker: PositionWorker
     hooks: Hooks
     linking: Linking
     mailbox: Mailbox
@@ -50,10 +65,10 @@ class Runtime:
         """Orders are sent and accounts are watched inside this. Leaving it finishes what is in flight."""
         async with AsyncExitStack() as stack:
             await self.ledger.doubt_what_was_sending()
-            stack.push_async_callback(self.watchers.stop)
-            await self.watchers.start()
-            stack.push_async_callback(self.lanes.stop)
-            await self.lanes.start()
+            await self.position_worker.doubt_what_was_sending()
+            for worker in (self.watchers, self.lanes, self.guard, self.panics):
+                stack.push_async_callback(worker.stop)
+                await worker.start()
             yield
 
     async def is_ready(self) -> bool:
@@ -73,28 +88,36 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         keep_secret(vault, *(s.get_secret_value() for s in (settings.telegram_token, settings.master_key) if s))
         db = Database(engine)
         stack.push_async_callback(db.close)
-        venues = open_venues(settings, clock, pace)
-        for venue in venues.values():
-            stack.push_async_callback(venue.close)
+        exchanges = open_exchanges(settings, clock, pace)
+        for exchange in exchanges.values():
+            stack.push_async_callback(exchange.close)
 
-        core = Core(settings, db, vault, venues, clock, pace)
+        core = Core(settings, db, vault, exchanges, clock, pace)
         links, ledger = Links(core), Ledger(core)
         stack.push_async_callback(links.close)
-        reconciler = Reconciler(core, ledger)
-        planner = Planner(core, reconciler)
-        watchers = Watchers(core, links, ledger, reconciler)
+        reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger), MarkFeeds(pace)
+        sightings = Sightings(core, feeds)
+        planner = Planner(core, reconciler, sightings)
+        watchers = Watchers(core, links, Tools(ledger, reconciler, sightings, Endings(core, feeds)))
+        desk, position_desk = OrderDesk(core, links, reconciler), PositionDesk(core, links, sightings, feeds)
+        position_worker = PositionWorker(core, sender, sightings, feeds, reconciler)
         yield Runtime(
             core=core,
             access=Access(core),
             alerts=Alerts(core),
             conversations=Conversations(core),
-            desk=OrderDesk(core, links, reconciler),
+            choices=Choices(core),
+            desk=desk,
+            guard=Guard(core, sightings, feeds),
+            panics=Panics(core, desk, position_desk),
+            position_desk=position_desk,
+            position_worker=position_worker,
             hooks=Hooks(core),
             linking=Linking(core, links, ledger),
             mailbox=Mailbox(core),
             overview=Overview(core, links, watchers),
-            trading=Trading(core, links, planner),
+            trading=Trading(core, links, planner, position_desk),
             watchers=watchers,
             ledger=ledger,
-            lanes=Lanes(core, Executor(core, links, ledger, planner, reconciler)),
+            lanes=Lanes(core, Executor(core, links, ledger, planner, reconciler, sender, position_worker)),
         )

@@ -3,6 +3,7 @@
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 ZERO = Decimal(0)
+CENT = Decimal("0.01")
 ONE = Decimal(1)
 HUNDRED = Decimal(100)
 

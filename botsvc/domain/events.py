@@ -5,14 +5,19 @@ from decimal import Decimal
 from enum import IntEnum, StrEnum
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.orders import Order, Style
+from botsvc.domain.markets import Pair, Side
+from botsvc.domain.orders import Order, Origin, Style
 from botsvc.domain.people import AccountLabel, Health
+from botsvc.domain.positions import Bracket, Position, PositionRef
+from botsvc.domain.preferences import Rescue, Subject
+from botsvc.domain.risk import Risk
 from botsvc.domain.work import Preview
 
 
 class Urgency(IntEnum):
     """The lowest goes first. The gaps leave room for levels between."""
 
+    LIQUIDATION = 0
     URGENT = 10
     NORMAL = 20
     QUIET = 30
@@ -41,6 +46,8 @@ class OrderChanged:
     order: Order
     newly_filled: Decimal = ZERO
     reason: str | None = None
+    # Whether what a close left is being tried again.
+    chasing: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,8 @@ class OrderDenied:
     is_entry: bool
     hook_name: str | None = None
     note: str | None = None
+    is_order: bool = True
+    automatic: bool = False
 
 
 @dataclass(frozen=True)
@@ -88,11 +97,106 @@ class UserJoined:
 @dataclass(frozen=True)
 class AccessRevoked:
     open_orders: int
+    positions: int = 0
 
 
 @dataclass(frozen=True)
 class TokenShared:
     """Another program is taking this bot's updates."""
+
+
+@dataclass(frozen=True)
+class Marked:
+    position: Position
+    mark: Decimal
+
+
+@dataclass(frozen=True)
+class RiskWarning:
+    account: AccountLabel
+    alarm_id: int
+    # One isolated position, or all the cross positions with the worst first.
+    positions: tuple[Marked, ...]
+    risk: Risk
+    step: int
+    is_last_step: bool
+    # In the quote currency.
+    top_up: Decimal
+    can_add_margin: bool
+    can_close_part: bool
+    # What the automatic rescue is doing about it. None when it is on and cannot help here.
+    rescue: Rescue | None = Rescue.OFF
+
+
+class Ending(StrEnum):
+    LIQUIDATED = "liquidated"
+    PROBABLY_LIQUIDATED = "probably_liquidated"
+    UNEXPLAINED = "unexplained"
+
+
+@dataclass(frozen=True)
+class PositionLost:
+    account: AccountLabel
+    ending: Ending
+    pair: Pair
+    side: Side
+    quantity: Decimal
+    entry: Decimal | None
+    # What it was liquidated at; if that is not certain, what it would have been.
+    price: Decimal | None
+    loss: Decimal | None
+    # What is still open, after a liquidation in part.
+    left: Decimal = ZERO
+
+
+@dataclass(frozen=True)
+class MarginChanged:
+    account: AccountLabel
+    position: PositionRef
+    # None when it is not known how much was being added.
+    amount: Decimal | None
+    currency: str
+    automatic: bool
+    # The position afterwards, where it could be read.
+    after: Position | None = None
+    # Set when it is not known whether the change was made.
+    doubt: str | None = None
+    # Why a rescue added less than was needed.
+    shortfall: str | None = None
+
+
+@dataclass(frozen=True)
+class Protected:
+    account: AccountLabel
+    position: PositionRef
+    on_exchange: Bracket
+    held: Bracket
+    # Why the exchange does not hold those, although it should.
+    failure: str | None = None
+
+
+@dataclass(frozen=True)
+class GuardSight:
+    account: AccountLabel
+    # What has not been seen; empty when the blindness is over.
+    unseen: tuple[str, ...]
+    held_stops: int = 0
+
+
+@dataclass(frozen=True)
+class PanicOutcome:
+    account: AccountLabel
+    closed: int
+    cancelled: int
+    positions_left: tuple[Position, ...]
+    entries_left: tuple[Order, ...]
+    # Why some of the account could not be read.
+    unread: str | None
+
+
+@dataclass(frozen=True)
+class PanicReport:
+    outcomes: tuple[PanicOutcome, ...]
 
 
 Event = (
@@ -105,20 +209,52 @@ Event = (
     | UserJoined
     | AccessRevoked
     | TokenShared
+    | RiskWarning
+    | PositionLost
+    | MarginChanged
+    | Protected
+    | GuardSight
+    | PanicReport
 )
 
 _ALARMING = frozenset({Change.UNKNOWN, Change.REVERSED, Change.MISSING, Change.CANCEL_FAILED, Change.AMEND_UNKNOWN})
+_ORDER_SUBJECTS = {
+    Change.FILLED: Subject.FILLS,
+    **dict.fromkeys((Change.PLACED, Change.AMENDED, Change.CANCELLED), Subject.ORDERS),
+    **dict.fromkeys((Change.REJECTED, Change.NOT_SENT, Change.AMEND_FAILED), Subject.REFUSALS),
+}
 
 
 def urgency_of(event: Event) -> Urgency:
     match event:
+        case RiskWarning():
+            return Urgency.LIQUIDATION
         case OrderChanged(change=change, order=order):
-            gave_up = change is Change.CANCELLED and order.style is Style.CROSSING and not order.cancel_asked
-            failed_exit = not order.side.is_entry and (gave_up or change in (Change.REJECTED, Change.NOT_SENT))
-            return Urgency.URGENT if change in _ALARMING or failed_exit else Urgency.NORMAL
-        case OrderDenied(is_entry=False) | LateExitOffered() | HealthChanged():
+            gave_up = change is Change.CANCELLED and order.style is not Style.LIMIT and not order.cancel_asked
+            failed = (gave_up and not event.chasing) or change in (Change.REJECTED, Change.NOT_SENT)
+            return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
+        case OrderDenied(is_entry=False) | LateExitOffered() | HealthChanged() | GuardSight() | PositionLost():
+            return Urgency.URGENT
+        case Protected(failure=str()) | MarginChanged(doubt=str()):
             return Urgency.URGENT
         case AlertRepeated():
             return Urgency.QUIET
         case _:
             return Urgency.NORMAL
+
+
+def subject_of(event: Event | None) -> Subject | None:
+    """What /notify files it under. None is always told: it needs a decision, or the service acted by itself."""
+    match event:
+        case RiskWarning(is_last_step=False, rescue=Rescue.OFF):
+            return Subject.WARNINGS
+        case HealthChanged(health=Health.OK | Health.BLIND):
+            return Subject.CONNECTION
+        case OrderChanged(change=change, order=order) if order.origin is not Origin.GUARD:
+            return _ORDER_SUBJECTS.get(change) if urgency_of(event) is Urgency.NORMAL else None
+        case OrderDenied(is_entry=True) | AlertRefused():
+            return Subject.REFUSALS
+        case AlertRepeated():
+            return Subject.DUPLICATES
+        case _:
+            return None

@@ -1,21 +1,29 @@
 """What a person or an alert asks for, before any exchange's rules are applied."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from enum import StrEnum
 
 from botsvc.domain.amounts import exact
-from botsvc.domain.markets import MarketName
+from botsvc.domain.markets import MarketKind, MarketName, Pair, Side
 
 
-class Side(StrEnum):
-    BUY = "buy"
-    SELL = "sell"
+class MarginMode(StrEnum):
+    ISOLATED = "isolated"
+    CROSS = "cross"
+
+
+class Exit(StrEnum):
+    STOP_LOSS = "stop_loss"
+    TAKE_PROFIT = "take_profit"
 
     @property
-    def is_entry(self) -> bool:
-        """On spot a sell can only shrink a holding, so what blocks entries never blocks it."""
-        return self is Side.BUY
+    def words(self) -> str:
+        return self.value.replace("_", "-")
+
+    def is_reached(self, side: Side, trigger: Decimal, price: Decimal) -> bool:
+        gain = side.sign * (price - trigger)
+        return gain <= 0 if self is Exit.STOP_LOSS else gain >= 0
 
 
 class Measure(StrEnum):
@@ -47,6 +55,17 @@ class Price:
 
 
 @dataclass(frozen=True)
+class Level:
+    """A price, or a distance from the entry."""
+
+    amount: Decimal
+    is_percent: bool
+
+    def __str__(self) -> str:
+        return exact(self.amount) + "%" * self.is_percent
+
+
+@dataclass(frozen=True)
 class Intent:
     side: Side
     market: MarketName
@@ -54,7 +73,32 @@ class Intent:
     limit: Price | None = None
     account_name: str | None = None
     note: str | None = None
+    # The rest is for leveraged markets only.
+    trigger: Price | None = None
+    leverage: Decimal | None = None
+    mode: MarginMode | None = None
+    currency: str | None = None
+    levels: dict[Exit, Level] = field(default_factory=dict)
+    # Whether the stop-loss follows the price.
+    trailing: bool = False
+
+    @property
+    def is_entry(self) -> bool:
+        """On spot a sell can only shrink a holding, so what blocks entries never blocks it."""
+        return self.market.kind is not MarketKind.SPOT or self.side is Side.BUY
 
     def __str__(self) -> str:
         at = f" @ {exact(self.limit.amount)}" if self.limit else ""
-        return f"{self.side} {self.market.letters} {self.size}{at}"
+        return f"{self.market.kind.verb(self.side)} {self.market.letters} {self.size}{at}"
+
+
+@dataclass(frozen=True)
+class Selector:
+    """Which position is meant: by our number, or by its market and perhaps its side."""
+
+    position_id: int | None = None
+    market: MarketName | None = None
+    side: Side | None = None
+
+    def picks(self, pair: Pair, side: Side) -> bool:
+        return (self.market is None or self.market.covers(pair)) and self.side in (None, side)

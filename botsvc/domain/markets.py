@@ -1,8 +1,8 @@
 """Markets, their rules and their prices."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from difflib import get_close_matches
 from enum import StrEnum
@@ -11,9 +11,38 @@ from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal, Unclear, listed, quoted
 
 
+class Side(StrEnum):
+    BUY = "buy"
+    SELL = "sell"
+
+    @property
+    def sign(self) -> int:
+        return 1 if self is Side.BUY else -1
+
+    @property
+    def opposite(self) -> "Side":
+        return Side.SELL if self is Side.BUY else Side.BUY
+
+    @property
+    def direction(self) -> str:
+        return "long" if self is Side.BUY else "short"
+
+
 class MarketKind(StrEnum):
     SPOT = "spot"
     PERPETUAL = "perpetual"
+    # Spot with borrowed funds, where each order is a position of its own.
+    MARGIN = "margin"
+
+    @property
+    def markets(self) -> str:
+        return "perpetuals" if self is MarketKind.PERPETUAL else f"{self} markets"
+
+    def verb(self, side: Side) -> str:
+        return side.value if self is MarketKind.SPOT else side.direction
+
+
+_ENDINGS = {MarketKind.SPOT: "", MarketKind.PERPETUAL: ".P", MarketKind.MARGIN: " margin"}
 
 
 @dataclass(frozen=True)
@@ -26,7 +55,7 @@ class Pair:
 
     @property
     def symbol(self) -> str:
-        return self.base + self.quote + (".P" if self.kind is MarketKind.PERPETUAL else "")
+        return self.base + self.quote + _ENDINGS[self.kind]
 
 
 @dataclass(frozen=True)
@@ -40,6 +69,28 @@ class MarketName:
 
     def names(self, pair: Pair) -> bool:
         return pair.base + pair.quote == self.letters and self.base in (None, pair.base) and self.kind is pair.kind
+
+    def covers(self, pair: Pair) -> bool:
+        """For looking up what is open, where a name with no ending stands for every kind."""
+        return (replace(self, kind=pair.kind) if self.kind is MarketKind.SPOT else self).names(pair)
+
+
+@dataclass(frozen=True)
+class Lending:
+    """A leveraged market's further rules."""
+
+    # For each side, each leverage with the largest position value that it allows. None where they are not published.
+    tiers: Mapping[Side, Mapping[Decimal, Decimal]] | None = None
+    maintenance_percent: Decimal = Decimal("0.5")
+    fee_percent: Decimal | None = None
+    # How far through the market a limit may be priced.
+    band_percent: Decimal | None = None
+    exit_only: bool = False
+
+    def most_leverage(self, side: Side, value: Decimal) -> Decimal | None:
+        if self.tiers is None:
+            return None
+        return max((leverage for leverage, largest in self.tiers[side].items() if value <= largest), default=ZERO)
 
 
 @dataclass(frozen=True)
@@ -55,6 +106,7 @@ class Market:
     # Zero where the market takes no market order; None where any size will do.
     max_market_quantity: Decimal | None = ZERO
     active: bool = True
+    lending: Lending | None = None
 
     def takes_market_order(self, quantity: Decimal) -> bool:
         return self.max_market_quantity is None or ZERO < quantity <= self.max_market_quantity
@@ -66,6 +118,9 @@ class Quote:
 
     bid: Decimal | None
     ask: Decimal | None
+
+    def against(self, side: Side) -> Decimal | None:
+        return self.ask if side is Side.BUY else self.bid
 
 
 @dataclass(frozen=True)
@@ -84,6 +139,10 @@ class Balance:
 
 class NotListed(Unclear):
     """The exchange has no market of that name."""
+
+    def helpfulness(self) -> tuple[bool, bool]:
+        """For choosing which of several exchanges' answers to show."""
+        return bool(self.options), bool(self.typed)
 
 
 class MarketList:
@@ -107,7 +166,8 @@ class MarketList:
             raise Unclear(f"{quoted(name.typed)} could be {listed(readings)}. Write which.", name.typed, readings)
         near = self._near(name.letters)
         advice = f"Did you mean {listed(near)}?" if near else "Name the coin and its currency, as in BTCUSDT."
-        raise NotListed(f"{self._title} has no market {quoted(name.typed)}. {advice}", name.typed, near)
+        noun = "perpetual" if name.kind is MarketKind.PERPETUAL else "market"
+        raise NotListed(f"{self._title} has no {noun} {quoted(name.typed)}. {advice}", name.typed, near)
 
     def of(self, pair: Pair) -> Market:
         return self.find(MarketName(pair.symbol, pair.base + pair.quote, pair.base, pair.kind))
@@ -121,6 +181,6 @@ class MarketList:
 def require_spot(name: MarketName) -> None:
     if name.kind is not MarketKind.SPOT:
         raise Refusal(
-            f"{quoted(name.typed)} is a perpetual, and this version trades spot only. "
+            f"{quoted(name.typed)} is a perpetual, which is traded only from chat, with /long and /short. "
             f"For the spot market, write {name.letters}."
         )

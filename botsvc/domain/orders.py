@@ -1,13 +1,13 @@
 """Orders, what exchanges report of them, and how a report moves an order on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from enum import StrEnum
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Pair
+from botsvc.domain.markets import MarketKind, Pair, Side
+from botsvc.domain.positions import Bracket, PositionRef
 
 
 class Style(StrEnum):
@@ -23,6 +23,18 @@ class Origin(StrEnum):
     CHAT = "chat"
     ALERT = "alert"
     ELSEWHERE = "elsewhere"
+    # The guard's rescue, or a stop that the service holds.
+    GUARD = "guard"
+
+
+class Role(StrEnum):
+    """Every role but the first can only shrink a position."""
+
+    TRADE = "trade"
+    CLOSE = "close"
+    STOP_LOSS = "stop_loss"
+    TAKE_PROFIT = "take_profit"
+    LIQUIDATION = "liquidation"
 
 
 class State(StrEnum):
@@ -89,6 +101,21 @@ class OrderReport:
     # Both by our clock.
     created_at: datetime | None = None
     updated_at: datetime | None = None
+    role: Role = Role.TRADE
+    trigger: Decimal | None = None
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What an order of ours is to do to a position. Stored as JSON: add, never rename."""
+
+    # The position's tag; None where it is the order's own id.
+    tag: str | None
+    # For an entry: what to set once it fills.
+    bracket: Bracket = field(default_factory=dict)
+    # For a close: the position's entry price, and the tries that came before this one.
+    entry: Decimal | None = None
+    attempt: int = 0
 
 
 @dataclass(frozen=True)
@@ -117,6 +144,28 @@ class Order:
     # From this time on, the service cancels what is left, until the exchange confirms it.
     cancel_at: datetime | None = None
     cancel_asked: bool = False
+    role: Role = Role.TRADE
+    # It waits until the price reaches this.
+    trigger: Decimal | None = None
+    aim: Aim | None = None
+    # Of a liquidation, which is told with its position and not fill by fill: how much has been told.
+    told: Decimal = ZERO
+
+    @property
+    def is_entry(self) -> bool:
+        return self.side is Side.BUY if self.pair.kind is MarketKind.SPOT else self.role is Role.TRADE
+
+    @property
+    def is_due(self) -> bool:
+        """Whether news of it is expected at any moment."""
+        return self.state is State.UNKNOWN or (self.style in (Style.MARKET, Style.CROSSING) and self.trigger is None)
+
+    @property
+    def position(self) -> PositionRef | None:
+        if self.aim is None:
+            return None
+        side = self.side if self.is_entry else self.side.opposite
+        return PositionRef(self.pair, side, self.aim.tag or self.exchange_id or "")
 
     @property
     def remaining(self) -> Decimal:
@@ -133,6 +182,8 @@ class Order:
         """Whether a report that carries no client id could be about this order."""
         return (
             (report.pair, report.side, report.quantity) == (self.pair, self.side, self.quantity)
+            and report.trigger == self.trigger
+            and report.role in (Role.TRADE, Role.CLOSE if not self.is_entry else None)
             and (report.style is Style.MARKET if self.price is None else report.price == self.price)
             and (report.created_at is None or _EARLIEST <= report.created_at - self.created_at <= _LATEST)
         )

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 
+from botsvc.domain.positions import Terms
+from botsvc.domain.preferences import Preferences
+
 
 class Admission(StrEnum):
     """How a user got in. The first two make an admin."""
@@ -24,6 +27,7 @@ class User:
     # Whether they have blocked the bot; their messages then wait.
     unreachable: bool
     default_account_id: int | None
+    preferences: Preferences
 
     @property
     def is_admin(self) -> bool:
@@ -50,7 +54,8 @@ class Account:
     name: str
     health: Health
     linked_at: datetime
-    has_callback: bool
+    # For new positions.
+    terms: Terms
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,28 @@
 """From an intent to an order that the market's rules allow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, Measure, Price, Side, Size
-from botsvc.domain.markets import Market, Pair, Quote
-from botsvc.domain.orders import Style
+from botsvc.domain.intents import Intent, Measure, Price, Size
+from botsvc.domain.markets import Market, Pair, Quote, Side
+from botsvc.domain.orders import Role, Style
+from botsvc.domain.positions import Bracket, Position, Terms
 
 _DOLLARS = frozenset({"USDT", "USDC", "USD"})
+
+
+@dataclass(frozen=True)
+class Financing:
+    terms: Terms
+    # The margin currency's price for one unit of the quote currency.
+    rate: Decimal
+    fee_percent: Decimal | None
+    # An estimate, and only for a new isolated position.
+    liquidation_price: Decimal | None
+    # The open position that the order adds to or reduces.
+    position: Position | None
 
 
 @dataclass(frozen=True)
@@ -22,10 +35,22 @@ class Plan:
     price: Decimal | None
     # The best opposite price when the plan was made, where it was known.
     market_price: Decimal | None
+    # For a leveraged entry.
+    financing: Financing | None = None
+    trigger: Decimal | None = None
+    bracket: Bracket = field(default_factory=dict)
+    trailing: bool = False
+    # For a close.
+    role: Role = Role.TRADE
+    closes: Position | None = None
 
     @property
     def expected_price(self) -> Decimal | None:
-        return self.price if self.style is Style.LIMIT else self.market_price
+        return self.price if self.style is Style.LIMIT else self.trigger or self.market_price
+
+    @property
+    def trigger_is_above(self) -> bool:
+        return bool(self.trigger and self.market_price and self.trigger > self.market_price)
 
     @property
     def value(self) -> Decimal | None:
@@ -63,7 +88,7 @@ def make_plan(intent: Intent, given: Conditions) -> Plan:
     market, side = given.market, intent.side
     if not market.active:
         raise Refusal(f"{given.exchange_title} has stopped trading in {market.pair.symbol}.")
-    best = None if given.quote is None else given.quote.ask if side is Side.BUY else given.quote.bid
+    best = None if given.quote is None else given.quote.against(side)
 
     if intent.limit is not None:
         price = limit_price(intent.limit, side, market)
@@ -85,7 +110,7 @@ def make_plan(intent: Intent, given: Conditions) -> Plan:
 
 def limit_price(price: Price, side: Side, market: Market) -> Decimal:
     """Rounded to the side that is no worse for the user."""
-    if price.unit is not None and not _is_unit(price.unit, market.pair.quote):
+    if price.unit is not None and not is_unit(price.unit, market.pair.quote):
         raise Refusal(f"{market.pair.symbol} is priced in {market.pair.quote}, not in {price.unit}.")
     return (round_down if side is Side.BUY else round_up)(price.amount, market.price_step)
 
@@ -158,7 +183,7 @@ def _quantity(intent: Intent, given: Conditions, price: Decimal, worst_price: De
 def _measure(size: Size, pair: Pair) -> Measure:
     if size.unit is None:
         return size.measure
-    if _is_unit(size.unit, pair.quote) and size.measure is not Measure.COINS:
+    if is_unit(size.unit, pair.quote) and size.measure is not Measure.COINS:
         return Measure.VALUE
     if size.unit == pair.base and size.measure is not Measure.VALUE:
         return Measure.COINS
@@ -167,7 +192,7 @@ def _measure(size: Size, pair: Pair) -> Measure:
     )
 
 
-def _is_unit(unit: str, asset: str) -> bool:
+def is_unit(unit: str, asset: str) -> bool:
     return unit == asset or (unit == "$" and asset in _DOLLARS)
 
 

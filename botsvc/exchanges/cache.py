@@ -4,14 +4,18 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Generic, TypeVar
 
 from botsvc.exchanges.errors import ExchangeError
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 # An order never waits for rules unless they are this old; polls refresh them long before.
 RULES_MAX_AGE = 24 * 3600.0
+# For a market that an older list lacks.
+NEW_MARKET_MAX_AGE = 60.0
 QUOTE_MAX_AGE = 1.0
 _REST_AFTER_FAILURE = 60.0
 
@@ -45,3 +49,15 @@ class Cached(Generic[T]):
             if fallback is None:
                 raise self._failure[0]
             return fallback
+
+
+class CachedByKey(Generic[K, T]):
+    def __init__(self, fetch: Callable[[K], Awaitable[T]], *, old_will_do: bool = False) -> None:
+        self._fetch = fetch
+        self._old_will_do = old_will_do
+        self._values: dict[K, Cached[T]] = {}
+
+    async def get(self, key: K, max_age: float) -> T:
+        if key not in self._values:
+            self._values[key] = Cached(partial(self._fetch, key), old_will_do=self._old_will_do)
+        return await self._values[key].get(max_age)

@@ -23,3 +23,7 @@ class KeyRefused(Rejected):
 
 class NoSuchOrder(Rejected):
     """Proves nothing about an order whose fate is unknown: look-ups lag."""
+
+
+def unsupported(title: str, feature: str) -> Rejected:
+    return Rejected(f"{title}'s API offers no way to {feature}.")

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Protocol, runtime_checkable
 
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Balance, DayStats, MarketList, Pair, Quote
-from botsvc.domain.orders import OrderReport
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.markets import Balance, DayStats, Market, MarketKind, MarketList, Pair, Quote, Side
+from botsvc.domain.orders import Order, OrderReport
+from botsvc.domain.plans import Plan
+from botsvc.domain.positions import Exposure, Position, Terms
 from botsvc.redaction import keep_secret
 
 
@@ -21,31 +24,47 @@ class Credentials:
 
 
 @dataclass(frozen=True)
-class Traits:
+class Profile:
     name: str
     title: str
     where_to_get_a_key: str
-    amends_quantity: bool
-    sends_callbacks: bool
-    # The most that a fee can add to the cost of a buy; zero where it comes out of the coins received.
-    fee_reserve_percent: Decimal
+    sends_callbacks: bool = False
 
 
 @dataclass(frozen=True)
-class OrderRequest:
-    pair: Pair
-    side: Side
-    quantity: Decimal
-    # None for a market order.
-    price: Decimal | None
-    client_id: str
+class Traits:
+    """What one kind of market on one exchange can do."""
+
+    title: str
+    amends_price: bool = True
+    amends_quantity: bool = False
+    # The most that a fee can add to the cost of a buy; zero where it comes out of the coins received.
+    fee_reserve_percent: Decimal = ZERO
+    # The rest is for leveraged markets.
+    # With a trigger and a limit; with a trigger alone.
+    stop_limit_orders: bool = False
+    stop_market_orders: bool = False
+    holds_stops: bool = False
+    trails_stops: bool = False
+    changes_margin: bool = False
+    # Each currency that margin can be paid in, with its modes. Empty where it is the market's own, and isolated.
+    margins: Mapping[str, Collection[MarginMode]] = field(default_factory=dict)
+    # Whether an order against a position reduces it. Otherwise it opens another.
+    nets_positions: bool = False
+    closes_part: bool = True
+    closes_part_at_market: bool = False
 
 
 @dataclass(frozen=True)
 class OrderRef:
     pair: Pair
+    side: Side
     exchange_id: str | None
     client_id: str | None = None
+
+    @classmethod
+    def of(cls, order: Order) -> "OrderRef":
+        return cls(order.pair, order.side, order.exchange_id, order.client_id)
 
 
 @dataclass(frozen=True)
@@ -75,12 +94,12 @@ class Subscribed:
 
 
 class Session(Protocol):
-    """One key's spot trading. Each call raises only ExchangeError."""
+    """One key's trading in one kind of market. Each call raises only ExchangeError."""
 
     async def balances(self) -> list[Balance]: ...
 
-    async def place(self, request: OrderRequest, max_wait: float) -> OrderReport:
-        """Sends at most one request, and only if its turn comes within `max_wait` seconds."""
+    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+        """Sends at most one request, if its turn comes within `max_wait` seconds. A close can never flip a position."""
 
     async def cancel(self, order: OrderRef) -> None:
         """Asks. Only a later report says whether the order was cancelled."""
@@ -100,6 +119,23 @@ class Session(Protocol):
 
 
 @runtime_checkable
+class HoldsPositions(Protocol):
+    """A session in leveraged markets. Its traits say which of these it can do."""
+
+    async def exposure(self) -> Exposure:
+        """Every open position. A failure raises: it is never read as flat."""
+
+    async def prepare(self, pair: Pair, terms: Terms) -> None:
+        """Sets the leverage and the margin mode for an entry. Safe to repeat."""
+
+    async def change_margin(self, position: Position, amount: Decimal, max_wait: float) -> None:
+        """In the margin's currency, and below zero to remove. Like `place`, it sends at most one request."""
+
+    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
+        """Replaces the one before it. Safe to repeat."""
+
+
+@runtime_checkable
 class Streams(Protocol):
     """A session with a private stream."""
 
@@ -116,7 +152,7 @@ class TakesCallbacks(Protocol):
 
 
 class Venue(Protocol):
-    """One exchange's public side, shared by all users."""
+    """The public side of one kind of market on one exchange, shared by all users."""
 
     @property
     def traits(self) -> Traits: ...
@@ -128,6 +164,35 @@ class Venue(Protocol):
 
     async def day_stats(self, pair: Pair) -> DayStats: ...
 
-    def session(self, credentials: Credentials) -> Session: ...
+
+@runtime_checkable
+class Lends(Protocol):
+    """A venue of leveraged markets."""
+
+    async def rules(self, pair: Pair) -> Market:
+        """Cached, and in full: its list of markets may hold no more than their names."""
+
+    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        """Leaves out a pair that has no fresh one."""
+
+    async def rate(self, currency: str) -> Decimal:
+        """What one unit of the quote currency costs in a margin currency."""
+
+
+@runtime_checkable
+class StreamsMarks(Protocol):
+    def mark_stream(self) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]: ...
+
+
+class Exchange(Protocol):
+    @property
+    def profile(self) -> Profile: ...
+
+    @property
+    def venues(self) -> Mapping[MarketKind, Venue]:
+        """The first is the one that a key is tried on, and that its health is judged by."""
+
+    def sessions(self, credentials: Credentials) -> Mapping[MarketKind, Session]:
+        """They share the key's connection and rate limits, so closing one closes all."""
 
     async def close(self) -> None: ...

@@ -1,32 +1,35 @@
-"""The one reconnect loop, for every private stream."""
+"""The one reconnect loop, for every stream."""
 
 import asyncio
 import math
 import random
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
+from typing import Generic, TypeVar
 
 import structlog
 
-from botsvc.domain.orders import OrderReport
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Hint, Streams, Subscribed
+from botsvc.exchanges.ports import Subscribed
 from botsvc.pace import Pace
 
 log = structlog.get_logger()
 
 
-class Reconnecting:
+T = TypeVar("T")
+
+
+class Reconnecting(Generic[T]):
     def __init__(
         self,
-        source: Streams,
+        connect: Callable[[], AsyncGenerator[Subscribed | T]],
         pace: Pace,
-        deliver: Callable[[OrderReport | Hint], Awaitable[None]],
+        deliver: Callable[[T], Awaitable[None]],
         on_change: Callable[[], None],
     ) -> None:
         """`on_change` is called when the stream comes up or goes down: either way there is a gap to poll."""
-        self._source = source
+        self._connect = connect
         self._pace = pace
         self._deliver = deliver
         self._on_change = on_change
@@ -41,7 +44,7 @@ class Reconnecting:
             try:
                 await self._listen()
             except (ExchangeError, TimeoutError) as error:
-                log.info("stream down", reason=str(error) or "it missed a fill and stayed silent")
+                log.info("stream down", reason=str(error) or "it stayed silent while polls found news")
             except Exception:
                 log.exception("stream failed")
             finally:
@@ -53,14 +56,14 @@ class Reconnecting:
             await asyncio.sleep(self._pace.backoff(failures) * random.uniform(0.7, 1))
 
     def suspect(self) -> None:
-        """A poll found a fill first. A quiet account's stream is silent too, so only this arms the watchdog."""
+        """A poll found news first. A quiet account's stream is silent too, so only this arms the watchdog."""
         patience = self._pace.streaming_open_seconds
         watchdog = self._watchdog
         if self.is_up and watchdog and watchdog.when() is None and time.monotonic() - self._heard_at > patience:
             watchdog.reschedule(asyncio.get_running_loop().time() + patience)
 
     async def _listen(self) -> None:
-        async with aclosing(self._source.stream()) as items, asyncio.timeout(None) as watchdog:
+        async with aclosing(self._connect()) as items, asyncio.timeout(None) as watchdog:
             self._watchdog = watchdog
             try:
                 async for item in items:

@@ -2,15 +2,17 @@
 
 from botsvc.clock import Clock
 from botsvc.config import Settings
-from botsvc.exchanges.bitdax.venue import BitdaxVenue
-from botsvc.exchanges.coindcx.venue import CoinDcxVenue
-from botsvc.exchanges.ports import Venue
+from botsvc.exchanges.bitdax.exchange import Bitdax
+from botsvc.exchanges.cobidex.exchange import Cobidex
+from botsvc.exchanges.coindcx.exchange import CoinDcx
+from botsvc.exchanges.ports import Exchange
 from botsvc.pace import Pace
 
 
-def open_venues(settings: Settings, clock: Clock, pace: Pace) -> dict[str, Venue]:
-    venues: list[Venue] = [
-        CoinDcxVenue(settings, clock, pace),
-        BitdaxVenue(settings, clock, pace),
+def open_exchanges(settings: Settings, clock: Clock, pace: Pace) -> dict[str, Exchange]:
+    exchanges: list[Exchange] = [
+        CoinDcx(settings, clock, pace),
+        Bitdax(settings, clock, pace),
+        Cobidex(settings, clock, pace),
     ]
-    return {venue.traits.name: venue for venue in venues}
+    return {exchange.profile.name: exchange for exchange in exchanges}

@@ -47,6 +47,11 @@ class ServerClock:
         else:
             self._dissent = (said, time.monotonic())
 
+    def set(self, said: datetime | None) -> None:
+        """From a route that tells the time, which is trusted at once."""
+        if said is not None:
+            self._anchor, self._dissent, self._has_heard = (said, time.monotonic()), None, True
+
     def now(self) -> datetime:
         return self._clock() + self._lead()
 

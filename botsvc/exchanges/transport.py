@@ -76,7 +76,7 @@ class Transport:
                 async with self._throttle.turn(priority, route, max_wait):
                     response = await self._send(method, url, query, sign, seconds)
                     if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
-                        self._back_off(response)
+                        self.slow_down(response.headers.get("Retry-After", ""))
                         continue
             except Busy:
                 break
@@ -115,9 +115,8 @@ class Transport:
             self._server_clock.observe(response.headers.get("Date"))
         return response
 
-    def _back_off(self, response: httpx.Response) -> None:
+    def slow_down(self, asked: str = "") -> None:
         self._limited_in_a_row += 1
-        asked = response.headers.get("Retry-After", "")
         seconds = float(asked) if asked.isdecimal() else self._pace.backoff(self._limited_in_a_row + 1)
         self._throttle.pause(min(seconds, _LONGEST_PAUSE_SECONDS))
 

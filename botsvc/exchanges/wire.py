@@ -18,13 +18,11 @@ def loads(text: str | bytes) -> Any:
     return json.loads(text, parse_float=Decimal, parse_constant=lambda _: None)
 
 
-def dumps(fields: dict[str, Any]) -> str:
-    """A flat object, with decimals unquoted and without exponents."""
-    pairs = (
-        f'"{name}":{plain(value) if isinstance(value, Decimal) else json.dumps(value, separators=(",", ":"))}'
-        for name, value in fields.items()
-    )
-    return "{" + ",".join(pairs) + "}"
+def dumps(value: Any) -> str:
+    """With decimals unquoted and without exponents."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f'"{name}":{dumps(each)}' for name, each in value.items()) + "}"
+    return plain(value) if isinstance(value, Decimal) else json.dumps(value, separators=(",", ":"))
 
 
 def amount(value: Any) -> Decimal:

@@ -10,7 +10,7 @@ from botsvc.domain.events import AccessRevoked, UserJoined
 from botsvc.domain.orders import LIVE
 from botsvc.domain.people import Admission, User
 from botsvc.services.core import Core
-from botsvc.storage import accounts, hooks, orders, outbox, users
+from botsvc.storage import accounts, hooks, orders, outbox, positions, users
 from botsvc.storage.database import Topic, announce
 from botsvc.tokens import hash_token, new_token
 
@@ -25,6 +25,7 @@ class Member:
     accounts: int
     hooks: int
     open_orders: int
+    positions: int
 
 
 class Access:
@@ -103,7 +104,8 @@ class Access:
         users.change(connection, user.id, revoked=True)
         users.drop_invites_by(connection, user.id)
         _announce_accounts(connection, user.id)
-        outbox.add(connection, user.id, AccessRevoked(_member(connection, user).open_orders), self._core.clock())
+        member = _member(connection, user)
+        outbox.add(connection, user.id, AccessRevoked(member.open_orders, member.positions), self._core.clock())
 
 
 def _require_admin(user: User) -> None:
@@ -126,7 +128,13 @@ def _revocable(connection: Connection, admin: User, user_id: int) -> User:
 def _member(connection: Connection, user: User) -> Member:
     account_ids = [account.id for account in accounts.of_user(connection, user.id)]
     open_orders = orders.in_states(connection, LIVE, account_ids)
-    return Member(user, len(account_ids), len(hooks.of_user(connection, user.id)), len(open_orders))
+    return Member(
+        user,
+        len(account_ids),
+        len(hooks.of_user(connection, user.id)),
+        len(open_orders),
+        len(positions.open_on(connection, account_ids)),
+    )
 
 
 def _announce_accounts(connection: Connection, user_id: int) -> None:

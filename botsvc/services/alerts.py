@@ -108,7 +108,7 @@ class Alerts:
 
 
 def _is_entry(alert: Alert) -> bool:
-    return any(intent.side.is_entry for intent in alert.intents)
+    return any(intent.is_entry for intent in alert.intents)
 
 
 def _judge(connection: Connection, hook: Hook, alert: Alert, now: datetime) -> Receipt:

@@ -41,7 +41,7 @@ class Canceller:
 
     async def step(self) -> float | None:
         """Returns the seconds until there is more to do."""
-        resting = await self._core.db.read(orders.in_states, RESTING, [self._link.account_id])
+        resting = await self._reconciler.watched(self._link, RESTING)
         now = self._core.clock()
         waits = {order.id: (order.cancel_at - now).total_seconds() for order in resting if order.cancel_at}
         self._tries = {order_id: self._tries.get(order_id, _Tries()) for order_id in waits}
@@ -60,7 +60,7 @@ class Canceller:
             tries.count += 1
             rest = pace.eager_seconds + pace.backoff(tries.count)
             try:
-                await self._link.session.cancel(OrderRef(order.pair, order.exchange_id))
+                await self._link.session.cancel(OrderRef.of(order))
             except ExchangeError as error:
                 tries.reason = str(error)
                 if isinstance(error, KeyRefused):

@@ -3,7 +3,6 @@
 from sqlalchemy import Connection
 
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Side
 from botsvc.domain.markets import Pair
 from botsvc.domain.orders import Order, State
 from botsvc.domain.people import Account, Health
@@ -14,14 +13,14 @@ class InDoubt(Refusal):
     """The market has an order whose fate is unknown."""
 
 
-def check_account(connection: Connection, account_id: int, side: Side) -> None:
+def check_account(connection: Connection, account_id: int, is_entry: bool) -> None:
     account = next(iter(accounts.in_service(connection, account_id)), None)
     if account is None:
         raise Refusal("The account was disconnected, or your access was revoked.")
     check_key(account)
     user = users.get(connection, account.user_id)
-    if side.is_entry and user is not None and user.paused:
-        raise Refusal("Buying is paused. /resume allows it again.")
+    if is_entry and user is not None and user.paused:
+        raise Refusal("Entries are paused. /resume allows them again.")
 
 
 def check_key(account: Account) -> None:
@@ -32,15 +31,15 @@ def check_key(account: Account) -> None:
         )
 
 
-def check_order(connection: Connection, account_id: int, pair: Pair, side: Side) -> None:
-    check_account(connection, account_id, side)
-    if not side.is_entry:
+def check_order(connection: Connection, account_id: int, pair: Pair, is_entry: bool) -> None:
+    check_account(connection, account_id, is_entry)
+    if not is_entry:
         return
     for order in unknown_orders(connection, account_id):
         if order.pair == pair:
             raise InDoubt(
                 f"It is not yet known whether order #{order.id} in {pair.symbol} was placed, so that market takes "
-                "no new buy. Check on the exchange, then answer under /orders."
+                "no new entry. Check on the exchange, then answer under /orders."
             )
 
 

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from sqlalchemy import Connection
 
 from botsvc.domain.events import HealthChanged
 from botsvc.domain.people import Health
 from botsvc.services.core import Core
+from botsvc.services.links import Link
 from botsvc.storage import accounts, outbox
 
 # One refusal can be a nonce that crossed another program's, and one timeout can be anything.
@@ -24,11 +26,14 @@ def set_health(connection: Connection, core: Core, account_id: int, health: Heal
 
 
 class HealthMonitor:
-    """Judges one account by how its polls go. A failure's method returns how long to rest."""
+    """Judges one account, in one kind of market, by how its polls go. A failure's method returns how long to rest."""
 
-    def __init__(self, core: Core, account_id: int, health: Health, on_change: Callable[[], None]) -> None:
+    def __init__(self, core: Core, link: Link, health: Health, on_change: Callable[[], None]) -> None:
         self._core = core
-        self._account_id = account_id
+        self._link = link
+        # The first kind of market judges first, so that an outage of them all is told once.
+        self._patience = 1 if link.is_first else 2
+        self._told_of_part = False
         self._on_change = on_change
         self.health = health
         self.seen_at: float | None = None
@@ -47,13 +52,16 @@ class HealthMonitor:
         pace = self._core.pace
         self._failures += 1
         unseen_for = time.monotonic() - (self.seen_at or self._started_at)
-        if self._failures >= _FAILURES_TO_BELIEVE and unseen_for >= pace.blind_after_seconds:
+        if (
+            self._failures >= _FAILURES_TO_BELIEVE * self._patience
+            and unseen_for >= pace.blind_after_seconds * self._patience
+        ):
             await self._become(Health.BLIND, reason)
         return pace.backoff(self._failures)
 
     async def key_refused(self, reason: str) -> float:
         self._refusals += 1
-        if self._refusals < _REFUSALS_TO_BELIEVE and self.health is not Health.KEY_REFUSED:
+        if self._refusals < _REFUSALS_TO_BELIEVE * self._patience and self.health is not Health.KEY_REFUSED:
             return self._core.pace.eager_seconds
         await self._become(Health.KEY_REFUSED, reason)
         return self._rest_for_refused_key()
@@ -66,6 +74,20 @@ class HealthMonitor:
 
     async def _become(self, health: Health, reason: str | None) -> None:
         if health is not self.health:
-            await self._core.db.write(set_health, self._core, self._account_id, health, reason)
+            if self._link.is_first:
+                await self._core.db.write(set_health, self._core, self._link.account_id, health, reason)
+            elif (health is Health.OK) == self._told_of_part:
+                self._told_of_part = await self._core.db.write(self._tell_of_part, health, reason)
             self.health = health
             self._on_change()
+
+    def _tell_of_part(self, connection: Connection, health: Health, reason: str | None) -> bool:
+        """Only of a kind of market that could once be read: a key may have no right to the others."""
+        link, is_lost = self._link, health is not Health.OK
+        account = accounts.get(connection, link.account_id)
+        if is_lost and (account.health is not Health.OK or not accounts.cursor(connection, account.id, link.kind)):
+            return False
+        label = replace(link.label, exchange_title=f"{link.label.exchange_title} {link.kind.markets}")
+        event = HealthChanged(label, Health.BLIND if is_lost else Health.OK, reason, account.exchange)
+        outbox.add(connection, link.user_id, event, self._core.clock())
+        return is_lost

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from decimal import Decimal
 
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.events import Change, OrderChanged
-from botsvc.domain.markets import Pair
-from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, State, Style, advance
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, Role, State, Style, advance
 from botsvc.domain.people import Account, AccountLabel
+from botsvc.services import follow_ups
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.storage import accounts, orders, outbox
@@ -55,8 +55,9 @@ class Book:
         if after == order:
             return False
         orders.save(self.connection, after)
-        if after.state in RESTING and order.state not in RESTING:
-            announce(self.connection, Topic.ORDERS, self.account_id)
+        moved_position = after.pair.kind is not MarketKind.SPOT and after.filled > order.filled
+        if moved_position or (after.state in RESTING and order.state not in RESTING):
+            announce(self.connection, Topic.ORDERS, (self.account_id, after.pair.kind))
         if quietly:
             return False
 
@@ -66,8 +67,14 @@ class Book:
         if after.average_price is not None and after.priced > order.priced:
             price = (after.priced_value - order.priced_value) / (after.priced - order.priced)
             orders.price_fills(self.connection, order.id, price)
-        for change in _changes(order, after):
-            self.tell(change, after, newly_filled=newly_filled if change is Change.FILLED else ZERO)
+        follow_ups.protect_new_fill(self.connection, order, after, self.now)
+        chasing = follow_ups.chase_remainder(self.connection, order, after, self.now)
+        # A liquidation is told whole, with its position.
+        for change in () if after.role is Role.LIQUIDATION else _changes(order, after):
+            event = OrderChanged(
+                self.label, change, after, newly_filled if change is Change.FILLED else ZERO, chasing=chasing
+            )
+            outbox.add(self.connection, self.user_id, event, self.now)
         return bool(newly_filled)
 
     def fail(self, order_id: int, state: State, reason: str | None) -> None:
@@ -77,10 +84,10 @@ class Book:
             order = replace(order, state=state)
             orders.save(self.connection, order)
             self.tell(_FAILURES[state], order, reason=reason)
-            announce(self.connection, Topic.ORDERS, self.account_id)
+            announce(self.connection, Topic.ORDERS, (self.account_id, order.pair.kind))
 
-    def tell(self, change: Change, order: Order, *, newly_filled: Decimal = ZERO, reason: str | None = None) -> None:
-        event = OrderChanged(self.label, change, order, newly_filled, reason)
+    def tell(self, change: Change, order: Order, *, reason: str | None = None) -> None:
+        event = OrderChanged(self.label, change, order, reason=reason)
         outbox.add(self.connection, self.user_id, event, self.now)
 
     def _doubted_twin(self, report: OrderReport) -> Order | None:
@@ -103,6 +110,8 @@ class Book:
             quantity=report.quantity,
             price=report.price,
             created_at=report.created_at or self.now,
+            role=report.role,
+            trigger=report.trigger,
         )
         return orders.add(self.connection, order)
 
@@ -172,7 +181,7 @@ class Ledger:
             else:
                 filled |= book.enter(report, order)
         if cursor is not None and not held:
-            accounts.change(connection, link.account_id, cursor=cursor)
+            accounts.set_cursor(connection, link.account_id, link.kind, cursor)
         return filled, held
 
     async def record_reply(self, link: Link, order_id: int, report: OrderReport) -> None:

@@ -1,20 +1,23 @@
 """Linking and unlinking exchange accounts."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
 from botsvc.domain.errors import Refusal, listed
-from botsvc.domain.markets import Balance
-from botsvc.domain.orders import LIVE, RESTING, Order, State, Style
+from botsvc.domain.markets import Balance, MarketKind
+from botsvc.domain.orders import LIVE, RESTING, Order, OrderReport, State, Style
 from botsvc.domain.people import Account, Health, Hook, User
+from botsvc.domain.positions import Position
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
-from botsvc.exchanges.ports import Activity, Credentials, OpenOrders, Traits
+from botsvc.exchanges.ports import Credentials, HoldsPositions, Profile, Session
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import KeyUnusable, Links
 from botsvc.services.names import account_named, check_name, linked_accounts
-from botsvc.storage import accounts, hooks, orders, users
+from botsvc.storage import accounts, held_stops, hooks, orders, positions, users
 from botsvc.storage.database import Topic, announce
 from botsvc.tokens import hash_token, new_token
 
@@ -22,8 +25,12 @@ from botsvc.tokens import hash_token, new_token
 @dataclass(frozen=True)
 class Linked:
     account: Account
+    # The kind of market that the balances are of.
+    kind: MarketKind
     balances: list[Balance]
     open_orders: int
+    positions: int
+    unread: list[MarketKind]
     replaced_key: bool
 
 
@@ -34,6 +41,15 @@ class Dependants:
     account: Account
     orders: list[Order]
     hooks: list[Hook]
+    positions: list[Position]
+    held_stops: int
+
+
+@dataclass(frozen=True)
+class _Stock:
+    cursor: str
+    resting: Sequence[OrderReport]
+    positions: int
 
 
 class Linking:
@@ -44,14 +60,14 @@ class Linking:
         self._ledger = ledger
 
     @property
-    def exchanges(self) -> list[Traits]:
-        return [venue.traits for venue in self._core.venues.values()]
+    def exchanges(self) -> list[Profile]:
+        return [exchange.profile for exchange in self._core.exchanges.values()]
 
-    def exchange(self, name: str) -> Traits:
-        venue = self._core.venues.get(name.lower())
-        if venue is None:
-            raise Refusal(f"After /connect comes the exchange: {listed(list(self._core.venues))}.")
-        return venue.traits
+    def exchange(self, name: str) -> Profile:
+        exchange = self._core.exchanges.get(name.lower())
+        if exchange is None:
+            raise Refusal(f"After /connect comes the exchange: {listed(list(self._core.exchanges))}.")
+        return exchange.profile
 
     async def accounts(self, user: User) -> list[Account]:
         return await self._db.read(accounts.of_user, user.id)
@@ -59,7 +75,7 @@ class Linking:
     async def require_accounts(self, user: User) -> list[Account]:
         return await self._db.read(linked_accounts, user)
 
-    async def connect(self, user: User, exchange: Traits, name: str, credentials: Credentials) -> Linked:
+    async def connect(self, user: User, exchange: Profile, name: str, credentials: Credentials) -> Linked:
         """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
         check_name(name, "an account")
         replacing = await self._replaceable(user, exchange, name)
@@ -69,11 +85,16 @@ class Linking:
             raise Refusal(f"That key is already linked, as {twin.name}.")
 
         started_at = self._core.clock()
-        session = self._core.venues[exchange.name].session(credentials)
+        (first_kind, session), *others = self._core.exchanges[exchange.name].sessions(credentials).items()
+        stock: dict[MarketKind, _Stock] = {}
         try:
             balances = await session.balances()
-            # A replaced key goes on from the old cursor, so that what filled meanwhile is told.
-            start = None if replacing else (await session.activity(None), await session.open_orders(()))
+            # A replaced key goes on from the old cursors, so that what filled meanwhile is told.
+            if replacing is None:
+                stock[first_kind] = await _count(session)
+                for kind, other in others:
+                    with suppress(ExchangeError):
+                        stock[kind] = await _count(other)
         except KeyRefused as error:
             raise Refusal(
                 f"{error} Nothing was stored. Check that the key comes first and the secret second, that both are "
@@ -93,10 +114,18 @@ class Linking:
             sealed = self._core.vault.seal(credentials, user.id, account_id)
             accounts.change(connection, account_id, sealed_key=sealed, key_hash=key_hash, health=Health.OK)
             account = accounts.get(connection, account_id)
-            if start is not None:
-                self._take_stock(connection, account, *start)
+            for kind, counted in stock.items():
+                self._take_stock(connection, account, kind, counted)
             announce(connection, Topic.ACCOUNTS, account_id)
-            return Linked(account, balances, len(orders.in_states(connection, RESTING, [account_id])), bool(replacing))
+            return Linked(
+                account=account,
+                kind=first_kind,
+                balances=balances,
+                open_orders=len(orders.in_states(connection, RESTING, [account_id])),
+                positions=sum(counted.positions for counted in stock.values()),
+                unread=[] if replacing else [kind for kind, _ in others if kind not in stock],
+                replaced_key=bool(replacing),
+            )
 
         return await self._db.write(write)
 
@@ -129,14 +158,14 @@ class Linking:
 
         return await self._db.write(write)
 
-    def _take_stock(self, connection: Connection, account: Account, activity: Activity, resting: OpenOrders) -> None:
+    def _take_stock(self, connection: Connection, account: Account, kind: MarketKind, stock: _Stock) -> None:
         """Linking announces none of an account's history."""
-        accounts.change(connection, account.id, cursor=activity.cursor)
+        accounts.set_cursor(connection, account.id, kind, stock.cursor)
         book = self._ledger.book(connection, account)
-        for report in resting.reports:
+        for report in stock.resting:
             book.enter(report, book.find(report), quietly=True)
 
-    async def _replaceable(self, user: User, exchange: Traits, name: str) -> Account | None:
+    async def _replaceable(self, user: User, exchange: Profile, name: str) -> Account | None:
         existing = next((a for a in await self.accounts(user) if a.name.lower() == name.lower()), None)
         if existing is None or (existing.exchange == exchange.name and await self._key_is_dead(existing)):
             return existing
@@ -146,12 +175,18 @@ class Linking:
         if account.health is Health.KEY_REFUSED:
             return True
         try:
-            await (await self._links.get(account.id)).session.balances()
+            await (await self._links.all_of(account.id))[0].session.balances()
         except ExchangeError as error:
             return isinstance(error, KeyRefused)
         except KeyUnusable:
             return True
         return False
+
+
+async def _count(session: Session) -> _Stock:
+    activity, resting = await session.activity(None), await session.open_orders(())
+    held = (await session.exposure()).positions if isinstance(session, HoldsPositions) else ()
+    return _Stock(activity.cursor, resting.reports, len(held))
 
 
 def _name_taken(name: str) -> Refusal:
@@ -163,4 +198,6 @@ def _name_taken(name: str) -> Refusal:
 
 def _dependants(connection: Connection, account: Account) -> Dependants:
     feeding = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
-    return Dependants(account, orders.in_states(connection, LIVE, [account.id]), feeding)
+    guarded = [seen.position for seen in positions.open_on(connection, [account.id])]
+    live = orders.in_states(connection, LIVE, [account.id])
+    return Dependants(account, live, feeding, guarded, len(held_stops.on(connection, [account.id])))

@@ -1,11 +1,13 @@
 """The outbox and the state of conversations, as the chat's handlers see them."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from datetime import timedelta
 
 from sqlalchemy import Connection
 
-from botsvc.domain.events import Event
+from botsvc.domain.events import Event, subject_of
+from botsvc.domain.preferences import Preferences, Volume
 from botsvc.services.core import Core
 from botsvc.storage import conversations, outbox, users
 from botsvc.storage.database import Topic, announce
@@ -32,6 +34,12 @@ class Mailbox:
         """What to tell now, and the seconds until a notice that is held back comes due."""
         now = self._clock()
         notices, next_at = await self._db.read(outbox.due, user_id, now, _NOTICES_AT_ONCE)
+        preferences = await self._db.read(users.preferences, user_id) if notices else Preferences()
+        volumes = {notice.id: preferences.volume(subject_of(notice.event)) for notice in notices}
+        if muted := [notice_id for notice_id, volume in volumes.items() if volume is Volume.OFF]:
+            await self.delivered(muted)
+            return await self.due(user_id)
+        notices = [replace(notice, silent=volumes[notice.id] is Volume.SILENT) for notice in notices]
         return notices, None if next_at is None else (next_at - now).total_seconds()
 
     async def delivered(self, notice_ids: Collection[int]) -> None:

@@ -5,20 +5,21 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import datetime
 
 from sqlalchemy import Connection
 
 from botsvc.domain.errors import Refusal, listed, quoted
 from botsvc.domain.markets import MarketName, NotListed
-from botsvc.domain.orders import LIVE, Order, State
+from botsvc.domain.orders import LIVE, Order, Role, State
 from botsvc.domain.people import Account, AccountLabel, Health, User
-from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.services import gate
 from botsvc.services.core import Core
-from botsvc.services.links import Links
+from botsvc.services.links import Link, Links
 from botsvc.services.names import linked_accounts
 from botsvc.services.reconcile import Reconciler
-from botsvc.storage import orders
+from botsvc.storage import accounts, orders
 from botsvc.storage.database import Topic, announce
 
 _REFRESH_SECONDS = 4
@@ -46,7 +47,7 @@ class OrderDesk:
         chosen = await self._accounts(user, account_name)
         if market is not None:
             await self._require_listed(chosen, market)
-        searches = await asyncio.gather(*(self._refresh(a, market) for a in chosen)) if refresh else []
+        searches = await asyncio.gather(*(self.refresh(a, market) for a in chosen)) if refresh else []
         labels = {account.id: self._core.label(account) for account in chosen}
         results = list(zip(labels.values(), searches, strict=False))
         return OrderList(
@@ -79,15 +80,15 @@ class OrderDesk:
         if account is None:
             raise Refusal(f"Order #{order.id} is on an account that you disconnected. Cancel it on the exchange.")
         gate.check_key(account)
-        await self._db.write(self._ask_to_cancel, [order])
+        await self._db.write(ask_to_cancel, [order], self._core.clock())
         return OrderList([order], {account.id: self._core.label(account)}, [], [])
 
     async def cancel_many(self, user: User, market: MarketName | None, account_name: str | None) -> OrderList:
         """What we know of goes at once; the exchange is then asked for any that we do not."""
         known = await self._db.read(_live, await self._accounts(user, account_name), market)
-        await self._db.write(self._ask_to_cancel, known)
+        await self._db.write(ask_to_cancel, known, self._core.clock())
         listing = await self.open_orders(user, market, account_name)
-        await self._db.write(self._ask_to_cancel, listing.orders)
+        await self._db.write(ask_to_cancel, listing.orders, self._core.clock())
         return replace(listing, orders=list({order.id: order for order in known + listing.orders}.values()))
 
     async def settle(self, user: User, order_id: int, was_placed: bool) -> tuple[Order, bool]:
@@ -105,12 +106,6 @@ class OrderDesk:
 
         return await self._db.write(write)
 
-    def _ask_to_cancel(self, connection: Connection, wanted: Sequence[Order]) -> None:
-        for order in (orders.get(connection, each.id) for each in wanted):
-            if order.state in LIVE and not order.cancel_asked:
-                orders.save(connection, replace(order, cancel_at=self._core.clock(), cancel_asked=True))
-                announce(connection, Topic.ORDERS, order.account_id)
-
     async def _accounts(self, user: User, name: str | None) -> list[Account]:
         return await self._db.read(linked_accounts, user, name)
 
@@ -118,26 +113,49 @@ class OrderDesk:
         """A mistyped market must not pass for one with no orders."""
         misses = []
         for account in chosen:
-            try:
-                (await self._core.venues[account.exchange].markets()).find(market)
-            except NotListed as miss:
-                misses.append(miss)
-            except ExchangeError:
-                return
-        if len(misses) == len(chosen) and not await self._db.read(_live, chosen, market):
+            for kind, venue in self._core.exchanges[account.exchange].venues.items():
+                try:
+                    (await venue.markets()).find(replace(market, kind=kind))
+                    return
+                except NotListed as miss:
+                    misses.append(miss)
+                except ExchangeError:
+                    return
+        if not await self._db.read(_live, chosen, market):
             raise misses[0]
 
-    async def _refresh(self, account: Account, market: MarketName | None) -> bool | None:
-        """Whether the search was complete; None if the exchange could not be asked."""
+    async def refresh(self, account: Account, market: MarketName | None) -> bool | None:
+        """Looks for open orders. Returns whether the search was complete; None if the exchange could not be asked."""
         if account.health is not Health.KEY_REFUSED:
-            with suppress(ExchangeError, Refusal, TimeoutError):
-                async with asyncio.timeout(_REFRESH_SECONDS):
-                    link = await self._links.get(account.id)
-                    named = [each.pair for each in await link.venue.markets() if market and market.names(each.pair)]
-                    return await self._reconciler.sweep(link, named)
+            with suppress(Refusal):
+                results = await asyncio.gather(
+                    *(self._sweep(link, market) for link in await self._links.all_of(account.id))
+                )
+                return None if None in results else all(results)
         return None
+
+    async def _sweep(self, link: Link, market: MarketName | None) -> bool | None:
+        try:
+            async with asyncio.timeout(_REFRESH_SECONDS):
+                named = [each.pair for each in await link.venue.markets() if market.covers(each.pair)] if market else []
+                return await self._reconciler.sweep(link, named)
+        except (ExchangeError, TimeoutError) as error:
+            # A key may have no right to a kind of market that its owner does not use.
+            is_unused = isinstance(error, Rejected) and not await self._db.read(
+                accounts.cursor, link.account_id, link.kind
+            )
+            return True if is_unused else None
+
+
+def ask_to_cancel(connection: Connection, wanted: Sequence[Order], now: datetime) -> None:
+    for order in (orders.get(connection, each.id) for each in wanted):
+        if order.state in LIVE and not order.cancel_asked:
+            orders.save(connection, replace(order, cancel_at=now, cancel_asked=True))
+            announce(connection, Topic.ORDERS, (order.account_id, order.pair.kind))
 
 
 def _live(connection: Connection, chosen: Sequence[Account], market: MarketName | None) -> list[Order]:
     live = orders.in_states(connection, LIVE, [account.id for account in chosen])
-    return [order for order in live if market is None or market.names(order.pair)]
+    return [
+        order for order in live if order.role is not Role.LIQUIDATION and (market is None or market.covers(order.pair))
+    ]

@@ -2,25 +2,29 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import HUNDRED, ZERO, exact
-from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, Measure, Side, Size
-from botsvc.domain.markets import Market, MarketName, NotListed, Pair, Quote
+from botsvc.domain.errors import Refusal, listed
+from botsvc.domain.intents import Intent, MarginMode, Measure, Size
+from botsvc.domain.leveraged_plans import Standing, choose_terms, plan_entry
+from botsvc.domain.markets import Market, MarketName, NotListed, Pair, Quote, Side
 from botsvc.domain.plans import Conditions, Plan, make_plan, needs_quote, spent_asset
+from botsvc.domain.positions import Terms
 from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
+from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Venue
+from botsvc.exchanges.ports import Traits, Venue
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.reconcile import Reconciler
-from botsvc.storage import orders, tickets
+from botsvc.services.sightings import Sightings
+from botsvc.storage import accounts, orders, tickets
 
-_NEW_MARKET_MAX_AGE = 60.0
 # Enough for checking a market order against the smallest value allowed.
 _ROUGH_QUOTE_MAX_AGE = 60.0
 _OPTIONAL_QUOTE_SECONDS = 1.5
@@ -31,7 +35,7 @@ async def find_market(venue: Venue, name: MarketName) -> Market:
     with suppress(NotListed):
         if (market := (await venue.markets()).find(name)).active:
             return market
-    return (await venue.markets(_NEW_MARKET_MAX_AGE)).find(name)
+    return (await venue.markets(NEW_MARKET_MAX_AGE)).find(name)
 
 
 async def optional_quote(venue: Venue, pair: Pair, max_age: float = 1) -> Quote | None:
@@ -41,13 +45,32 @@ async def optional_quote(venue: Venue, pair: Pair, max_age: float = 1) -> Quote 
     return None
 
 
+def check_terms(traits: Traits, terms: Terms) -> None:
+    if terms.currency not in traits.margins:
+        raise Refusal(f"{traits.title} takes margin in {listed(list(traits.margins))}, not in {terms.currency}.")
+    if terms.mode not in traits.margins[terms.currency]:
+        raise Refusal(f"{traits.title} offers no {terms.mode} margin in {terms.currency}.")
+
+
+def _check_abilities(traits: Traits, intent: Intent) -> None:
+    if intent.trigger and not traits.stop_limit_orders:
+        raise Refusal(f"{traits.title}'s API has no stop orders. For an exit, use sl or tp, which I hold myself.")
+    if intent.trigger and not intent.limit and not traits.stop_market_orders:
+        raise Refusal(f"On {traits.title}, that stop order needs a limit price too, after @.")
+    if intent.trailing and not traits.trails_stops:
+        raise Refusal("This version offers a trailing stop only on margin orders, and will not trade without it.")
+
+
 class Planner:
-    def __init__(self, core: Core, reconciler: Reconciler) -> None:
+    def __init__(self, core: Core, reconciler: Reconciler, sightings: Sightings) -> None:
         self._core = core
         self._reconciler = reconciler
+        self._sightings = sightings
 
     async def plan(self, link: Link, intent: Intent, *, for_preview: bool) -> Plan:
         market = await find_market(link.venue, intent.market)
+        if link.is_leveraged:
+            return await self._plan_entry(link, intent, market.pair)
         maybe_sold = await self._maybe_sold(link, market.pair, intent)
         # The balance first, so that the price is the fresher of the two.
         free = None
@@ -71,6 +94,24 @@ class Planner:
             doubt = f"An unknown sell of {exact(maybe_sold)} {market.pair.base} counts as filled: see /orders."
             raise Refusal(f"{refusal} {doubt}") from None
 
+    async def _plan_entry(self, link: Link, intent: Intent, pair: Pair) -> Plan:
+        traits = link.venue.traits
+        _check_abilities(traits, intent)
+        if traits.margins:
+            default = (await self._core.db.read(accounts.get, link.account_id)).terms
+            held = [each for each in (await self._sightings.read(link)).positions if each.ref.pair == pair]
+        else:
+            default, held = Terms(currency=pair.quote), []
+            traits = replace(traits, margins={pair.quote: [MarginMode.ISOLATED]})
+        terms, position = choose_terms(intent, default, held, traits.nets_positions)
+        check_terms(traits, terms)
+        market = await link.lender.rules(pair)
+        free = sum((each.free for each in await link.session.balances() if each.asset == terms.currency), ZERO)
+        rate = (position and position.rate) or await link.lender.rate(terms.currency)
+        slippage, quote = self._core.settings.slippage_percent, await link.venue.quote(pair)
+        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote)
+        return plan_entry(intent, given, Standing(terms, position, free, rate))
+
     def issue_preview(
         self, connection: Connection, link: Link, work: ConfirmedOrder | Amendment, market_price: Decimal | None
     ) -> Preview:
@@ -82,6 +123,7 @@ class Planner:
             market_price=market_price,
             fee_percent=orders.latest_fee_percent(connection, link.account_id, pair),
             unknown_order_ids=tuple(o.id for o in gate.unknown_orders(connection, link.account_id) if o.pair == pair),
+            exchange_holds_stops=link.venue.traits.holds_stops,
         )
 
     async def _maybe_sold(self, link: Link, pair: Pair, intent: Intent) -> Decimal:

@@ -23,12 +23,13 @@ class Reconciler:
         self._db = core.db
         self._ledger = ledger
 
-    async def watched(self, link: Link) -> list[Order]:
-        return await self._db.read(orders.in_states, _WATCHED, [link.account_id])
+    async def watched(self, link: Link, states: Collection[State] = _WATCHED) -> list[Order]:
+        found = await self._db.read(orders.in_states, states, [link.account_id])
+        return [order for order in found if order.pair.kind is link.kind]
 
     async def catch_up(self, link: Link) -> tuple[set[str], bool]:
         """Returns the exchange's ids of the orders reported, and whether any had a new fill."""
-        cursor = await self._db.read(accounts.cursor, link.account_id)
+        cursor = await self._db.read(accounts.cursor, link.account_id, link.kind)
         activity = await link.session.activity(cursor)
         filled = await self._ledger.record(
             link, activity.reports, None if activity.cursor == cursor else activity.cursor
@@ -39,7 +40,7 @@ class Reconciler:
         """Returns those that the exchange did not find."""
         if not wanted:
             return []
-        reports = await link.session.read_orders([OrderRef(o.pair, o.exchange_id, o.client_id) for o in wanted])
+        reports = await link.session.read_orders([OrderRef.of(order) for order in wanted])
         await self._ledger.record(link, reports)
         found = {report.exchange_id for report in reports}
         return [order for order in wanted if order.exchange_id not in found]
@@ -49,7 +50,7 @@ class Reconciler:
         with suppress(ExchangeError, TimeoutError):
             async with asyncio.timeout(_QUICK_LOOK_SECONDS):
                 await self.catch_up(link)
-                await self.read(link, [order for order in await self.watched(link) if order.state is State.UNKNOWN])
+                await self.read(link, [order for order in await self.watched(link) if order.is_due])
 
     async def sweep(self, link: Link, also: Collection[Pair] = ()) -> bool:
         """Finds resting orders, wherever they were placed. Returns whether the search was complete."""
@@ -57,6 +58,6 @@ class Reconciler:
         listed = await link.session.open_orders({order.pair for order in watched} | set(also))
         await self._ledger.record(link, listed.reports)
         still_open = {report.exchange_id for report in listed.reports}
-        missing = (await self._db.read(orders.in_states, [State.MISSING], [link.account_id]))[-_MISSING_RECHECKED:]
+        missing = (await self.watched(link, [State.MISSING]))[-_MISSING_RECHECKED:]
         await self.read(link, [order for order in watched + missing if order.exchange_id not in still_open])
         return listed.complete

@@ -8,19 +8,29 @@ from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO, exact, round_down
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, Price, Side, Size
+from botsvc.domain.intents import Intent, Price, Size
 from botsvc.domain.markets import MarketName, NotListed
 from botsvc.domain.orders import RESTING, Order, Style
 from botsvc.domain.people import Account, AccountLabel, User
 from botsvc.domain.plans import check_rules, limit_price
-from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
+from botsvc.domain.work import (
+    Amendment,
+    Confirmable,
+    ConfirmedOrder,
+    Panic,
+    PositionPreview,
+    PositionWork,
+    Preview,
+    Protecting,
+)
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.services import gate
+from botsvc.services import follow_ups, gate
 from botsvc.services.core import Core
-from botsvc.services.links import Link, Links
+from botsvc.services.links import Links
 from botsvc.services.names import choose_account, linked_accounts
 from botsvc.services.planning import Planner, find_market, optional_quote
-from botsvc.storage import accounts, jobs, tickets, users
+from botsvc.services.position_desk import PositionDesk
+from botsvc.storage import accounts, jobs, panics, tickets, users
 
 # A confirmed order that cannot be sent within this is dropped, and the user is told.
 _CONFIRMED_LIFE = timedelta(seconds=30)
@@ -28,20 +38,22 @@ _CONFIRMED_LIFE = timedelta(seconds=30)
 
 @dataclass(frozen=True)
 class Queued:
-    account: AccountLabel
-    work: ConfirmedOrder | Amendment
+    # None for what acts on all of the user's accounts.
+    account: AccountLabel | None
+    work: Confirmable
 
 
 class Trading:
-    def __init__(self, core: Core, links: Links, planner: Planner) -> None:
+    def __init__(self, core: Core, links: Links, planner: Planner, position_desk: PositionDesk) -> None:
         self._core = core
         self._db = core.db
         self._links = links
         self._planner = planner
+        self._position_desk = position_desk
 
     async def preview(self, user: User, intent: Intent) -> Preview:
         account = await self.account_for(user, intent.market, intent.account_name)
-        return await self._preview(await self._links.get(account.id), intent, None)
+        return await self._preview(account.id, intent, None)
 
     async def account_for(self, user: User, market: MarketName, name: str | None) -> Account:
         linked = await self._db.read(linked_accounts, user, name)
@@ -51,21 +63,26 @@ class Trading:
         misses = await asyncio.gather(*(self._miss(account, market) for account in linked))
         fitting = [account for account, miss in zip(linked, misses, strict=True) if miss is None]
         if not fitting:
-            raise max(filter(None, misses), key=lambda miss: bool(miss.options))
+            raise max(filter(None, misses), key=NotListed.helpfulness)
         return choose_account(fitting, user.default_account_id)
 
     async def check_amendable(self, order: Order) -> bool:
         """Returns whether its size can change too, and not only its price."""
-        if order.state not in RESTING or order.style is not Style.LIMIT or order.price is None:
+        if order.state not in RESTING or order.style is not Style.LIMIT or order.price is None or order.trigger:
             raise Refusal(f"Only an open limit order can be amended, and #{order.id} is not one. See /orders.")
-        await self._db.read(gate.check_order, order.account_id, order.pair, order.side)
-        return (await self._links.get(order.account_id)).venue.traits.amends_quantity
+        await self._db.read(gate.check_order, order.account_id, order.pair, order.is_entry)
+        traits = (await self._links.get(order.account_id, order.pair.kind)).venue.traits
+        if not traits.amends_price:
+            raise Refusal(f"{traits.title}'s API offers no way to amend that order. Cancel it, and place a new one.")
+        return traits.amends_quantity
 
     async def preview_amendment(self, order: Order, price: Price | None, size: Size | None) -> Preview:
         amends_quantity = await self.check_amendable(order)
-        link = await self._links.get(order.account_id)
+        link = await self._links.get(order.account_id, order.pair.kind)
         title, base = link.label.exchange_title, order.pair.base
-        market = (await link.venue.markets()).of(order.pair)
+        market = (
+            await link.lender.rules(order.pair) if link.is_leveraged else (await link.venue.markets()).of(order.pair)
+        )
         if size is not None and size.unit not in (None, base):
             raise Refusal(f"Give the order's new total in {base}.")
         new_price = (order.price or ZERO) if price is None else limit_price(price, order.side, market)
@@ -80,28 +97,38 @@ class Trading:
                 f"{exact(order.filled)} {base} has filled, so the new total must be more. Or /cancel {order.id}"
             )
         quote = await optional_quote(link.venue, order.pair)
-        best = None if quote is None else quote.ask if order.side is Side.BUY else quote.bid
+        best = None if quote is None else quote.against(order.side)
         return await self._db.write(self._planner.issue_preview, link, Amendment(order, new_price, quantity), best)
 
-    async def confirm(self, user: User, ticket_id: str) -> Queued | Preview | None:
+    async def confirm(self, user: User, ticket_id: str) -> Queued | Preview | PositionPreview | None:
         """A fresh preview if this one has expired; None if it was used, or is not this user's."""
         now = self._core.clock()
 
         def write(connection: Connection) -> tickets.Ticket | None:
             ticket = tickets.use(connection, user.id, ticket_id)
-            if ticket is not None and now <= ticket.expires_at:
+            if ticket is None or now > ticket.expires_at:
+                return ticket
+            if isinstance(ticket.work, Panic) or ticket.account_id is None:
+                users.change(connection, user.id, paused=True)
+                panics.add(connection, ticket_id, user.id, now)
+            elif isinstance(ticket.work, Protecting):
+                follow_ups.protect(connection, ticket.account_id, ticket.work, now, ticket_id)
+            else:
                 jobs.add(connection, ticket.account_id, ticket.work, now, now + _CONFIRMED_LIFE, ticket_id=ticket_id)
             return ticket
 
         ticket = await self._db.write(write)
         if ticket is None:
             return None
-        work = ticket.work
+        work, account_id = ticket.work, ticket.account_id
         if now <= ticket.expires_at:
-            return Queued(self._core.label(await self._db.read(accounts.get, ticket.account_id)), work)
-        if isinstance(work, ConfirmedOrder):
-            return await self._preview(await self._links.get(ticket.account_id), work.intent, work.hook_name)
-        raise Refusal(f"That preview has expired, and nothing was changed. Send /amend {work.order.id} again.")
+            return Queued(self._core.label(await self._db.read(accounts.get, account_id)) if account_id else None, work)
+        if account_id and isinstance(work, ConfirmedOrder):
+            return await self._preview(account_id, work.intent, work.hook_name)
+        if account_id and isinstance(work, PositionWork):
+            return await self._position_desk.preview_again(user, account_id, work)
+        again = f"/amend {work.order.id}" if isinstance(work, Amendment) else "/panic"
+        raise Refusal(f"That preview has expired, and nothing was changed. Send {again} again.")
 
     async def dismiss(self, user: User, ticket_id: str) -> bool:
         return await self._db.write(tickets.use, user.id, ticket_id) is not None
@@ -109,10 +136,11 @@ class Trading:
     async def set_paused(self, user: User, paused: bool) -> None:
         await self._db.write(users.change, user.id, paused=paused)
 
-    async def _preview(self, link: Link, intent: Intent, hook_name: str | None) -> Preview:
-        await self._db.read(gate.check_account, link.account_id, intent.side)
+    async def _preview(self, account_id: int, intent: Intent, hook_name: str | None) -> Preview:
+        link = await self._links.get(account_id, intent.market.kind)
+        await self._db.read(gate.check_account, link.account_id, intent.is_entry)
         market = await find_market(link.venue, intent.market)
-        await self._db.read(gate.check_order, link.account_id, market.pair, intent.side)
+        await self._db.read(gate.check_order, link.account_id, market.pair, intent.is_entry)
         plan = await self._planner.plan(link, intent, for_preview=True)
         work = ConfirmedOrder(intent, plan, hook_name)
         return await self._db.write(self._planner.issue_preview, link, work, plan.market_price)
@@ -120,7 +148,7 @@ class Trading:
     async def _miss(self, account: Account, market: MarketName) -> NotListed | None:
         """An exchange that cannot be asked may still list the market, so it is not ruled out."""
         try:
-            await find_market(self._core.venues[account.exchange], market)
+            await find_market(self._core.venue(account, market.kind), market)
         except NotListed as miss:
             return miss
         except ExchangeError:

@@ -1,24 +1,28 @@
-"""Keeps one account's ledger true. Streams and callbacks are fast; polls are true."""
+"""Keeps one account's ledger true, in one kind of market. Streams and callbacks are fast; polls are true."""
 
 import asyncio
 import math
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import structlog
 
-from botsvc.domain.orders import RESTING, Order, OrderReport, State, Style
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.orders import RESTING, Order, OrderReport, State
 from botsvc.domain.people import Health
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
 from botsvc.exchanges.ports import Hint, Streams
 from botsvc.exchanges.reconnect import Reconnecting
 from botsvc.services.canceller import Canceller
 from botsvc.services.core import Core
+from botsvc.services.endings import Endings
 from botsvc.services.health import HealthMonitor
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import Link
 from botsvc.services.reconcile import Reconciler
+from botsvc.services.sightings import Sightings
 from botsvc.storage import orders
 from botsvc.tasks import Bell, Tasks, repeat
 
@@ -29,17 +33,25 @@ _RULES_REFRESH_SECONDS = 900
 _MOST_HINTS = 20
 
 
+@dataclass(frozen=True)
+class Tools:
+    ledger: Ledger
+    reconciler: Reconciler
+    sightings: Sightings
+    endings: Endings
+
+
 class Watcher:
-    def __init__(self, core: Core, link: Link, health: Health, ledger: Ledger, reconciler: Reconciler) -> None:
+    def __init__(self, core: Core, link: Link, health: Health, tools: Tools) -> None:
         self.link = link
         self._core = core
-        self._ledger = ledger
-        self._reconciler = reconciler
-        self.monitor = HealthMonitor(core, link.account_id, health, on_change=self._follow_health)
-        self._canceller = Canceller(core, link, ledger, reconciler)
+        self._ledger, self._reconciler = tools.ledger, tools.reconciler
+        self._sightings, self._endings = tools.sightings, tools.endings
+        self.monitor = HealthMonitor(core, link, health, on_change=self._follow_health)
+        self._canceller = Canceller(core, link, tools.ledger, tools.reconciler)
         self._poll_bell, self._hint_bell, self._cancel_bell = Bell(), Bell(), Bell()
         self.stream = (
-            Reconnecting(link.session, core.pace, self._take, on_change=self._stream_changed)
+            Reconnecting(link.session.stream, core.pace, self._take, on_change=self._stream_changed)
             if isinstance(link.session, Streams)
             else None
         )
@@ -49,6 +61,7 @@ class Watcher:
         self._not_before = 0.0
         self._sweep_at = 0.0
         self._missing_since: dict[int, float] = {}
+        self._awaits_explanation = False
 
     def start(self) -> None:
         self._tasks.spawn(repeat(self._poll, self._poll_bell, self._core.pace))
@@ -131,21 +144,21 @@ class Watcher:
     async def _look(self) -> None:
         reconciler, link = self._reconciler, self.link
         reported: set[str] = set()
-        failure: ExchangeError | None = None
-        try:
+        failures: list[ExchangeError] = []
+        # Positions first, so that the orders which explain a change are read after it.
+        if link.is_leveraged:
+            with _noting(failures):
+                await self._sightings.read(link)
+        with _noting(failures):
             reported, filled = await reconciler.catch_up(link)
             if filled and self.stream:
                 self.stream.suspect()
-        except KeyRefused:
-            raise
-        except ExchangeError as error:
-            # The orders that we know of can still be read.
-            failure = error
         unread = [order for order in await reconciler.watched(link) if order.exchange_id not in reported]
         not_found = await reconciler.read(link, unread)
-        if failure is not None:
-            raise failure
+        if failures:
+            raise failures[0]
         await self._note_missing(not_found)
+        self._awaits_explanation = link.is_leveraged and await self._endings.settle(link)
         if time.monotonic() >= self._sweep_at:
             self._sweep_at = time.monotonic() + self._core.pace.sweep_seconds
             if not await reconciler.sweep(link):
@@ -163,14 +176,25 @@ class Watcher:
     def _rest(self, watched: Sequence[Order]) -> float:
         pace = self._core.pace
         streaming = self.stream is not None and self.stream.is_up
-        if not watched:
-            return pace.streaming_idle_seconds if streaming else pace.polling_idle_seconds
+        if self._awaits_explanation:
+            return pace.eager_seconds
+        sighting = self._sightings.latest(self.link.account_id, self.link.kind)
+        if not watched and not (sighting and sighting.exposure.positions):
+            # Few accounts use margin, and it has no stream to spare the polls.
+            rarely = streaming or self.link.kind is MarketKind.MARGIN
+            return pace.streaming_idle_seconds if rarely else pace.polling_idle_seconds
         slowest = pace.streaming_open_seconds if streaming else pace.polling_open_seconds
         now = self._core.clock()
-        youngest = min(((now - o.created_at).total_seconds() for o in watched if _is_due(o)), default=math.inf)
+        youngest = min(((now - o.created_at).total_seconds() for o in watched if o.is_due), default=math.inf)
         return min(slowest, max(pace.eager_seconds, youngest / 4))
 
 
-def _is_due(order: Order) -> bool:
-    """Whether news of it is expected at any moment."""
-    return order.state is State.UNKNOWN or order.style in (Style.MARKET, Style.CROSSING)
+@contextmanager
+def _noting(failures: list[ExchangeError]) -> Iterator[None]:
+    """One route that fails must not stop what the others can tell."""
+    try:
+        yield
+    except KeyRefused:
+        raise
+    except ExchangeError as error:
+        failures.append(error)

@@ -4,15 +4,14 @@ import asyncio
 from collections.abc import Mapping
 from contextlib import suppress
 
+from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import RESTING, Style
 from botsvc.domain.people import Health
 from botsvc.exchanges.ports import TakesCallbacks
 from botsvc.services.core import Core
 from botsvc.services.health import set_health
-from botsvc.services.ledger import Ledger
 from botsvc.services.links import KeyUnusable, Links
-from botsvc.services.reconcile import Reconciler
-from botsvc.services.watcher import Watcher
+from botsvc.services.watcher import Tools, Watcher
 from botsvc.storage import accounts, orders
 from botsvc.storage.database import Topic
 from botsvc.tasks import Bell, Tasks, repeat
@@ -24,18 +23,18 @@ class UnknownCallback(Exception):
 
 
 class Watchers:
-    def __init__(self, core: Core, links: Links, ledger: Ledger, reconciler: Reconciler) -> None:
+    def __init__(self, core: Core, links: Links, tools: Tools) -> None:
         self._core = core
         self._links = links
-        self._ledger = ledger
-        self._reconciler = reconciler
-        self._watchers: dict[int, Watcher] = {}
+        self._tools = tools
+        self._watchers: dict[int, list[Watcher]] = {}
         self._changed: set[int] = set()
         self._bell = Bell()
         self._tasks = Tasks()
 
-    def of(self, account_id: int) -> Watcher | None:
-        return self._watchers.get(account_id)
+    def of(self, account_id: int) -> list[Watcher]:
+        """One for each kind of market, and none for an account that is not in service."""
+        return self._watchers.get(account_id, [])
 
     async def start(self) -> None:
         self._core.db.listen(Topic.ACCOUNTS, self._account_changed)
@@ -51,7 +50,7 @@ class Watchers:
             async with asyncio.timeout(self._core.settings.crossing_seconds + 2):
                 while await self._has_crossing_orders():  # noqa: ASYNC110
                     await asyncio.sleep(0.1)
-        await asyncio.gather(*(watcher.stop() for watcher in self._watchers.values()))
+        await asyncio.gather(*(watcher.stop() for each in self._watchers.values() for watcher in each))
 
     async def take_callback(self, exchange: str, token: str, headers: Mapping[str, str], body: bytes) -> bool:
         """Whether it was authentic. It only prompts a read: nothing in it is believed."""
@@ -59,12 +58,12 @@ class Watchers:
         if account is None or account.exchange != exchange:
             raise UnknownCallback
         try:
-            session = (await self._links.get(account.id)).session
+            session = (await self._links.all_of(account.id))[0].session
         except KeyUnusable:
             return False
         hint = session.read_callback(headers, body) if isinstance(session, TakesCallbacks) else None
-        if hint is not None and (watcher := self.of(account.id)):
-            watcher.hint(hint)
+        if hint is not None and (watchers := self.of(account.id)):
+            watchers[0].hint(hint)
         return hint is not None
 
     async def _has_crossing_orders(self) -> bool:
@@ -75,15 +74,16 @@ class Watchers:
         self._changed.add(account_id)
         self._bell.ring()
 
-    def _orders_changed(self, account_id: int) -> None:
-        if watcher := self.of(account_id):
-            watcher.orders_changed()
+    def _orders_changed(self, where: tuple[int, MarketKind]) -> None:
+        for watcher in self.of(where[0]):
+            if watcher.link.kind is where[1]:
+                watcher.orders_changed()
 
     async def _follow_changes(self) -> None:
         while self._changed:
             account_id = self._changed.pop()
             try:
-                if watcher := self._watchers.pop(account_id, None):
+                for watcher in self._watchers.pop(account_id, []):
                     await watcher.stop()
                 await self._links.drop(account_id)
                 await self._watch(account_id)
@@ -95,9 +95,10 @@ class Watchers:
         core = self._core
         for account in await core.db.read(accounts.in_service, account_id):
             try:
-                link = await self._links.get(account_id)
+                links = await self._links.all_of(account_id)
             except KeyUnusable as error:
                 await core.db.write(set_health, core, account_id, Health.KEY_REFUSED, str(error))
                 return
-            self._watchers[account_id] = Watcher(core, link, account.health, self._ledger, self._reconciler)
-            self._watchers[account_id].start()
+            self._watchers[account_id] = [Watcher(core, link, account.health, self._tools) for link in links]
+            for watcher in self._watchers[account_id]:
+                watcher.start()

@@ -51,7 +51,7 @@ class Alert:
             ahead = duration((self.fired_at - now).total_seconds())
             raise Refusal(f"Its fire time is {ahead} in the future. Check its time zone, and this server's clock.")
         expires_at = self.expires_at(now)
-        if expires_at < now and any(intent.side.is_entry for intent in self.intents):
+        if expires_at < now and any(intent.is_entry for intent in self.intents):
             age = duration((now - expires_at + MAX_AGE).total_seconds())
             raise Refusal(
                 f"It is stale: it fired {age} ago, and the limit is {duration(MAX_AGE.total_seconds())}. "

@@ -1,24 +1,38 @@
-"""The arguments of /buy, /sell and /amend."""
+"""The arguments of /buy, /sell, /long, /short and /amend."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import Decimal
 
 from botsvc.domain.errors import Refusal, quoted
-from botsvc.domain.intents import Intent, Measure, Price, Side, Size
-from botsvc.domain.markets import require_spot
+from botsvc.domain.intents import Exit, Intent, MarginMode, Measure, Price, Size
+from botsvc.domain.markets import MarketKind, Side, require_spot
 from botsvc.signals.market_names import read_market
-from botsvc.signals.numbers import read_price, read_size
+from botsvc.signals.numbers import read_level, read_number, read_price, read_size
 from botsvc.signals.text import fold
 
 _ORDER_CLAUSES = {"@": "price", "at": "price", "on": "account", "market": "market", "limit": "limit"}
+_LEVERAGED_CLAUSES = _ORDER_CLAUSES | {
+    "stop": "stop price",
+    "trigger": "stop price",
+    "sl": "stop-loss",
+    "tp": "take-profit",
+    "trail": "trailing stop",
+    "with": "margin currency",
+    "crossed": "cross",
+    **{flag: flag for flag in ("margin", "cross", "isolated")},
+}
+_FLAGS = ("market", "limit", "margin", "cross", "isolated")
 _AMEND_CLAUSES = {"@": "price", "at": "price", "price": "price", "size": "size", "qty": "size", "quantity": "size"}
 _UNSUPPORTED = {
-    "stop": "stop orders",
+    "stop": "a stop price",
     "sl": "a stop-loss",
     "tp": "a take-profit",
     "trail": "a trailing stop",
-    "margin": "margin orders",
+    "margin": "margin",
 }
+LEVERAGE = re.compile(r"[\d.,]+[x×]|[x×]\d+", re.IGNORECASE)
+_MOST_LEVERAGE = 200
 _NUMERIC = re.compile(r"[$₹]?[\d.,]+[k%]?", re.IGNORECASE)
 
 
@@ -38,22 +52,29 @@ class AmendLine:
     size: Size | None
 
 
-def read_order_line(side: Side, arguments: str) -> Intent:
-    """MARKET SIZE [@ PRICE] [on ACCOUNT]"""
-    words = _words(arguments)
-    if len(words) > 1 and _NUMERIC.fullmatch(words[0]) and words[1].lower() not in _ORDER_CLAUSES:
+def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> Intent:
+    """MARKET SIZE [@ PRICE] [on ACCOUNT], and if leveraged: [stop PRICE] [Nx] [sl LEVEL] [tp LEVEL] and the like."""
+    keywords = _LEVERAGED_CLAUSES if leveraged else _ORDER_CLAUSES
+    words = words_of(arguments)
+    if (
+        len(words) > 1
+        and _NUMERIC.fullmatch(words[0])
+        and words[1].lower() not in keywords
+        and not LEVERAGE.fullmatch(words[1])
+    ):
         words[0], words[1] = words[1], words[0]
-    if not words or words[0].lower() in _ORDER_CLAUSES or _NUMERIC.fullmatch(words[0]):
+    if not words or words[0].lower() in keywords or _NUMERIC.fullmatch(words[0]) or LEVERAGE.fullmatch(words[0]):
         raise Incomplete("market", "", " ".join(words))
     market = read_market(words[0])
-    require_spot(market)
+    if not leveraged:
+        require_spot(market)
 
-    size_words, clauses = _clauses(words[1:], _ORDER_CLAUSES)
+    size_words, clauses = _clauses(words[1:], keywords)
     if not size_words:
         raise Incomplete("size", words[0], " ".join(words[1:]))
     if clauses.get("limit") and "price" not in clauses:
         clauses["price"] = clauses.pop("limit")
-    for flag in ("market", "limit"):
+    for flag in _FLAGS:
         if clauses.get(flag):
             raise Refusal(f"I can't place {quoted(' '.join(clauses[flag]))} after “{flag}”. A price goes after @.")
     if "limit" in clauses and "price" not in clauses:
@@ -62,18 +83,57 @@ def read_order_line(side: Side, arguments: str) -> Intent:
         raise Refusal("That asks for both a market order and a limit price. Keep one.")
     if "account" in clauses and len(clauses["account"]) != 1:
         raise Refusal("“on” takes one account's name. /accounts lists them.")
-    return Intent(
+    intent = Intent(
         side=side,
         market=market,
         size=read_size(_one_amount(size_words, "size")),
         limit=read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None,
         account_name=clauses["account"][0] if "account" in clauses else None,
     )
+    return _with_leverage(intent, clauses) if leveraged else intent
+
+
+def read_leverage(word: str) -> Decimal:
+    leverage = read_number(word.lower().strip("x×"), "leverage")
+    if not 1 <= leverage <= _MOST_LEVERAGE:
+        raise Refusal(f"The leverage must be from 1x to {_MOST_LEVERAGE}x, not {quoted(word)}.")
+    return leverage
+
+
+def _with_leverage(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
+    amounts = {name: _one_amount(words, name) for name, words in clauses.items() if name not in (*_FLAGS, "account")}
+    for first, second in (("cross", "isolated"), ("stop-loss", "trailing stop")):
+        if first in clauses and second in clauses:
+            raise Refusal(f"That asks for both {first} and {second}. Keep one.")
+    if "margin" in clauses and intent.market.kind is MarketKind.PERPETUAL:
+        raise Refusal(
+            f"{quoted(intent.market.typed)} is a perpetual, and “margin” means a margin order on spot. Keep one."
+        )
+    # In “cross margin” and “with inr margin”, the word names no margin order.
+    names = list(clauses)
+    is_margin_order = "margin" in names and names[: names.index("margin")][-1:] not in (
+        ["cross"],
+        ["isolated"],
+        ["margin currency"],
+    )
+    levels = {exit_: read_level(amounts[exit_.words], exit_.words) for exit_ in Exit if exit_.words in amounts}
+    if "trailing stop" in amounts:
+        levels[Exit.STOP_LOSS] = read_level(amounts["trailing stop"], "trailing stop")
+    return replace(
+        intent,
+        market=replace(intent.market, kind=MarketKind.MARGIN if is_margin_order else MarketKind.PERPETUAL),
+        trigger=read_price(amounts["stop price"], "stop price") if "stop price" in amounts else None,
+        leverage=read_leverage(amounts["leverage"]) if "leverage" in amounts else None,
+        mode=next((mode for mode in MarginMode if mode in clauses), None),
+        currency=amounts["margin currency"].upper()[:10] if "margin currency" in amounts else None,
+        levels=levels,
+        trailing="trailing stop" in amounts,
+    )
 
 
 def read_amend_line(arguments: str) -> AmendLine:
     """What follows the order's id: `@ PRICE`, `size SIZE`, both, or `SIZE @ PRICE` as in /buy."""
-    leading, clauses = _clauses(_words(arguments.replace("=", " ")), _AMEND_CLAUSES)
+    leading, clauses = _clauses(words_of(arguments.replace("=", " ")), _AMEND_CLAUSES)
     if leading and "price" in clauses and "size" not in clauses:
         clauses["size"] = leading
     elif leading:
@@ -85,7 +145,7 @@ def read_amend_line(arguments: str) -> AmendLine:
     return AmendLine(read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None, size)
 
 
-def _words(arguments: str) -> list[str]:
+def words_of(arguments: str) -> list[str]:
     return re.sub(r" ?/ ?", "/", " ".join(fold(arguments).replace("@", " @ ").split())).split()
 
 
@@ -98,9 +158,13 @@ def _clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str], dic
         lowered = word.lower()
         if current is clauses.get("account") and not current:
             current.append(word)
-        elif lowered in _UNSUPPORTED or re.fullmatch(r"[\d.]+x|x\d+", lowered):
-            feature = _UNSUPPORTED.get(lowered, "leverage or ladders")
-            raise Refusal(f"This version does not offer {feature} ({quoted(word)}), and will not trade without it.")
+        elif LEVERAGE.fullmatch(word) and keywords is _LEVERAGED_CLAUSES:
+            if "leverage" in clauses:
+                raise Refusal("The leverage is given twice. Keep one.")
+            clauses["leverage"] = [word]
+        elif lowered not in keywords and (lowered in _UNSUPPORTED or LEVERAGE.fullmatch(word)):
+            feature = _UNSUPPORTED.get(lowered, "leverage")
+            raise Refusal(f"Only /long and /short take {feature} ({quoted(word)}), and I will not trade without it.")
         elif lowered in keywords:
             if clauses.get(keywords[lowered]):
                 raise Refusal(f"The {keywords[lowered]} is given twice. Keep one.")

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from botsvc.domain.errors import Refusal, listed, quoted
-from botsvc.domain.intents import Intent, Measure, Price, Side, Size
-from botsvc.domain.markets import require_spot
+from botsvc.domain.intents import Intent, Measure, Price, Size
+from botsvc.domain.markets import Side, require_spot
 from botsvc.signals.field_names import field_for
 from botsvc.signals.json_body import Fields
 from botsvc.signals.market_names import read_market
@@ -128,7 +128,7 @@ def _check_reduce_only(text: str, side: Side) -> None:
     answer = fold(text).lower()
     if answer not in ("true", "yes", "1", "false", "no", "0"):
         raise Refusal(f"reduce_only must be true or false, not {quoted(text)}.")
-    if answer in ("true", "yes", "1") and side.is_entry:
+    if answer in ("true", "yes", "1") and side is Side.BUY:
         raise Refusal("A spot buy can only grow a holding, so it cannot be reduce_only.")
 
 

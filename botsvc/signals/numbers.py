@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, plain
 from botsvc.domain.errors import Refusal, Unclear, quoted
-from botsvc.domain.intents import Measure, Price, Size
+from botsvc.domain.intents import Level, Measure, Price, Size
 from botsvc.signals.text import fold
 
 _MAX_LENGTH = 60
@@ -86,6 +86,15 @@ def read_price(text: str, what: str = "price") -> Price:
     if unit == "%":
         raise Refusal(f"The {what} must be a price, not a percentage.")
     return Price(amount, unit)
+
+
+def read_level(text: str, what: str) -> Level:
+    """A price, or a distance such as `2%`. A distance has no sign: a stop-loss is always on the losing side."""
+    typed = fold(text)
+    amount, unit, _ = _split_unit(typed.lstrip("+-") if typed.endswith("%") else typed, what)
+    if unit not in (None, "%", "$", "USDT"):
+        raise Refusal(f"Give the {what} as a plain price or a percentage, not in {unit}.")
+    return Level(amount, is_percent=unit == "%")
 
 
 def _split_unit(text: str, what: str) -> tuple[Decimal, str | None, bool]:

@@ -5,8 +5,10 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
+from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, Health
-from botsvc.storage.tables import accounts, hook_accounts, users
+from botsvc.domain.positions import Terms
+from botsvc.storage.tables import accounts, alarms, cursors, held_stops, hook_accounts, positions, users
 
 _LINKED = accounts.c.name_key.is_not(None)
 _OWNER_IS_IN = accounts.c.user_id.in_(select(users.c.id).where(~users.c.revoked))
@@ -36,17 +38,24 @@ def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | N
 
 
 def sealed_key(connection: Connection, account_id: int) -> str | None:
-    return _text(connection, accounts.c.sealed_key, account_id)
+    return _text(connection, accounts.c.sealed_key, accounts.c.id == account_id)
 
 
-def cursor(connection: Connection, account_id: int) -> str | None:
-    return _text(connection, accounts.c.cursor, account_id)
+def cursor(connection: Connection, account_id: int, kind: MarketKind) -> str | None:
+    return _text(connection, cursors.c.cursor, (cursors.c.account_id == account_id) & (cursors.c.market_kind == kind))
+
+
+def set_cursor(connection: Connection, account_id: int, kind: MarketKind, value: str) -> None:
+    connection.execute(delete(cursors).where(cursors.c.account_id == account_id, cursors.c.market_kind == kind))
+    connection.execute(insert(cursors).values(account_id=account_id, market_kind=kind, cursor=value))
 
 
 def add(connection: Connection, user_id: int, exchange: str, name: str, now: datetime) -> int:
     row = {"user_id": user_id, "exchange": exchange, "name": name, "name_key": name.lower(), "linked_at": now}
     return int(
-        connection.execute(insert(accounts).values(health=Health.OK, **row).returning(accounts.c.id)).scalar_one()
+        connection.execute(
+            insert(accounts).values(health=Health.OK, terms=Terms(), **row).returning(accounts.c.id)
+        ).scalar_one()
     )
 
 
@@ -55,17 +64,18 @@ def change(connection: Connection, account_id: int, /, **values: Any) -> None:
 
 
 def remove(connection: Connection, account_id: int) -> None:
-    change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None, cursor=None)
-    connection.execute(delete(hook_accounts).where(hook_accounts.c.account_id == account_id))
+    change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None)
+    for table in (hook_accounts, cursors, positions, held_stops, alarms):
+        connection.execute(delete(table).where(table.c.account_id == account_id))
     connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
 
 
-def _text(connection: Connection, column: ColumnElement[str], account_id: int) -> str | None:
-    return connection.scalar(select(column).where(accounts.c.id == account_id))
+def _text(connection: Connection, column: ColumnElement[str], where: ColumnElement[bool]) -> str | None:
+    return connection.scalar(select(column).where(where))
 
 
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Account]:
     return [
-        Account(row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, bool(row.callback_hash))
+        Account(row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, row.terms)
         for row in connection.execute(select(accounts).where(*conditions).order_by(accounts.c.id))
     ]

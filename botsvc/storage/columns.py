@@ -14,6 +14,8 @@ from botsvc.domain.amounts import plain
 # SQLite counts up by itself only in a column declared INTEGER, which is 64 bits there.
 Id = BigInteger().with_variant(Integer(), "sqlite")
 
+LARGEST_ID = 2**63 - 1
+
 
 class Amount(TypeDecorator[Decimal]):
     """Text, because SQLite would keep a NUMERIC as a float."""
@@ -39,6 +41,23 @@ class Moment(TypeDecorator[datetime]):
 
     def process_result_value(self, value: int | None, dialect: Dialect) -> datetime | None:
         return None if value is None else from_millis(value)
+
+
+class Json(TypeDecorator[Any]):
+    """A dataclass, as JSON text."""
+
+    impl = Text
+    cache_ok = True
+
+    def __init__(self, kind: type) -> None:
+        super().__init__()
+        self.kind = kind
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> str | None:
+        return None if value is None else _adapter(self.kind).dump_json(value).decode()
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> Any:
+        return None if value is None else _adapter(self.kind).validate_json(value)
 
 
 def pack(value: object) -> dict[str, str]:

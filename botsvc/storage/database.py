@@ -8,7 +8,7 @@ import asyncio
 import queue
 import threading
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from enum import StrEnum
@@ -29,13 +29,17 @@ _BUSY_SECONDS = 2
 class Topic(StrEnum):
     # Keyed by account.
     JOBS = "jobs"
-    ORDERS = "orders"
     ACCOUNTS = "accounts"
+    GUARD = "guard"
+    # Keyed by account and kind of market.
+    ORDERS = "orders"
     # Keyed by user.
     OUTBOX = "outbox"
+    # Keyed by the panic itself.
+    PANICS = "panics"
 
 
-def announce(connection: Connection, topic: Topic, key: int) -> None:
+def announce(connection: Connection, topic: Topic, key: Hashable) -> None:
     connection.info.setdefault("announced", set()).add((topic, key))
 
 
@@ -71,14 +75,14 @@ class Database:
         self._engine = engine
         self._reading = engine.execution_options(reading=True)
         self._loop = asyncio.get_running_loop()
-        self._listeners: dict[Topic, list[Callable[[int], None]]] = defaultdict(list)
+        self._listeners: dict[Topic, list[Callable[[Any], None]]] = defaultdict(list)
         self._writes: queue.SimpleQueue[_Write | None] = queue.SimpleQueue()
         self._closed = False
         self._readers = ThreadPoolExecutor(_READERS, thread_name_prefix="db-reader")
         self._writer = threading.Thread(target=self._write_forever, name="db-writer", daemon=True)
         self._writer.start()
 
-    def listen(self, topic: Topic, listener: Callable[[int], None]) -> None:
+    def listen(self, topic: Topic, listener: Callable[[Any], None]) -> None:
         self._listeners[topic].append(listener)
 
     async def read(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -132,7 +136,7 @@ class Database:
         self._loop.call_soon_threadsafe(self._succeed, group, results, announced)
         return []
 
-    def _succeed(self, group: list[_Write], results: list[Any], announced: set[tuple[Topic, int]]) -> None:
+    def _succeed(self, group: list[_Write], results: list[Any], announced: set[tuple[Topic, Hashable]]) -> None:
         for write, result in zip(group, results, strict=True):
             if not write.done.cancelled():
                 write.done.set_result(result)

@@ -8,13 +8,13 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Row, insert, select, update
 
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import MarketKind, Pair
-from botsvc.domain.orders import Order, OrderReport, Origin, State, Style
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.markets import MarketKind, Pair, Side
+from botsvc.domain.orders import Order, OrderReport, Origin, Role, State, Style
+from botsvc.storage.columns import LARGEST_ID
 from botsvc.storage.tables import accounts, fills, orders
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Order) if field.name not in ("id", "pair"))
-_LARGEST_ID = 2**63 - 1
 
 
 def get(connection: Connection, order_id: int) -> Order:
@@ -22,7 +22,7 @@ def get(connection: Connection, order_id: int) -> Order:
 
 
 def of_user(connection: Connection, user_id: int, order_id: int) -> Order | None:
-    if not 0 < order_id <= _LARGEST_ID:
+    if not 0 < order_id <= LARGEST_ID:
         return None
     theirs = orders.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
     return next(iter(_where(connection, orders.c.id == order_id, theirs)), None)
@@ -55,6 +55,29 @@ def latest_fee_percent(connection: Connection, account_id: int, pair: Pair) -> D
     return next(filter(None, recent), None)
 
 
+def untold_liquidations(connection: Connection, account_id: int, kind: MarketKind) -> list[Order]:
+    theirs = (orders.c.account_id == account_id) & (orders.c.market_kind == kind)
+    return _where(connection, theirs, orders.c.role == Role.LIQUIDATION, orders.c.told != orders.c.filled)
+
+
+def latest_filled(connection: Connection, account_id: int, pair: Pair, side: Side, before: datetime) -> list[Order]:
+    """Newest first."""
+    traded = select(orders).where(_on(account_id, pair, side), orders.c.filled != ZERO, orders.c.created_at <= before)
+    return [_order(row) for row in connection.execute(traded.order_by(orders.c.created_at.desc()).limit(100))]
+
+
+def newest_fill_id(connection: Connection, before: datetime) -> int:
+    return (
+        connection.scalar(select(fills.c.id).where(fills.c.filled_at < before).order_by(fills.c.id.desc()).limit(1))
+        or 0
+    )
+
+
+def filled_after(connection: Connection, account_id: int, pair: Pair, side: Side, fill_id: int) -> Decimal:
+    later = select(fills.c.quantity).join(orders).where(_on(account_id, pair, side), fills.c.id > fill_id)
+    return sum(connection.scalars(later), ZERO)
+
+
 def add(connection: Connection, order: Order, job_id: int | None = None) -> Order:
     """The id of the order passed in is ignored."""
     new_id = connection.execute(insert(orders).returning(orders.c.id), _values(order) | {"job_id": job_id})
@@ -74,6 +97,11 @@ def price_fills(connection: Connection, order_id: int, price: Decimal) -> None:
     connection.execute(update(fills).where(fills.c.order_id == order_id, fills.c.price.is_(None)).values(price=price))
 
 
+def _on(account_id: int, pair: Pair, side: Side) -> ColumnElement[bool]:
+    market = (orders.c.base == pair.base) & (orders.c.quote == pair.quote) & (orders.c.market_kind == pair.kind)
+    return (orders.c.account_id == account_id) & market & (orders.c.side == side)
+
+
 def _values(order: Order) -> dict[str, Any]:
     pair = {"base": order.pair.base, "quote": order.pair.quote, "market_kind": order.pair.kind}
     return {name: getattr(order, name) for name in _PLAIN_FIELDS} | pair
@@ -91,5 +119,6 @@ def _order(row: Row[Any]) -> Order:
         "style": Style(row.style),
         "state": State(row.state),
         "origin": Origin(row.origin),
+        "role": Role(row.role),
     }
     return Order(id=row.id, pair=Pair(row.base, row.quote, MarketKind(row.market_kind)), **values)

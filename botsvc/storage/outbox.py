@@ -21,13 +21,19 @@ class Notice:
     event: Event | None
     urgency: Urgency
     times: int
+    silent: bool = False
 
 
 def add(
-    connection: Connection, user_id: int, event: Event, not_before: datetime, repeat_key: str | None = None
+    connection: Connection,
+    user_id: int,
+    event: Event,
+    not_before: datetime,
+    repeat_key: str | None = None,
+    subject: str | None = None,
 ) -> None:
     row = {"user_id": user_id, "urgency": urgency_of(event), "times": 1, "not_before": not_before}
-    connection.execute(insert(outbox), row | pack(event) | {"repeat_key": repeat_key})
+    connection.execute(insert(outbox), row | pack(event) | {"repeat_key": repeat_key, "subject": subject})
     announce(connection, Topic.OUTBOX, user_id)
 
 
@@ -41,6 +47,12 @@ def add_repeating(
         connection.execute(update(outbox).where(outbox.c.id == last.id).values(times=outbox.c.times + 1, **pack(event)))
     else:
         add(connection, user_id, event, max(now, last.not_before + window) if last else now, repeat_key)
+
+
+def add_replacing(connection: Connection, user_id: int, event: Event, now: datetime, subject: str) -> None:
+    """What waits on the same subject is outdated by this, and is not told."""
+    connection.execute(update(outbox).where(outbox.c.subject == subject, _WAITING).values(delivered_at=now))
+    add(connection, user_id, event, now, subject=subject)
 
 
 def waiting_users(connection: Connection) -> list[int]:

@@ -13,7 +13,10 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-from botsvc.storage.columns import Amount, Id, Moment
+from botsvc.domain.orders import Aim
+from botsvc.domain.positions import Position, PositionRef, Terms
+from botsvc.domain.preferences import Preferences
+from botsvc.storage.columns import Amount, Id, Json, Moment
 
 metadata = MetaData(
     naming_convention={
@@ -41,6 +44,7 @@ users = Table(
     Column("paused", Boolean, nullable=False),
     Column("unreachable", Boolean, nullable=False),
     Column("default_account_id", Id),
+    Column("preferences", Json(Preferences), nullable=False),
     Column("joined_at", Moment, nullable=False),
 )
 
@@ -66,10 +70,19 @@ accounts = Table(
     Column("key_hash", Text),
     Column("callback_hash", Text, unique=True),
     Column("health", Text, nullable=False),
-    Column("cursor", Text),
+    Column("terms", Json(Terms), nullable=False),
     Column("linked_at", Moment, nullable=False),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
+)
+
+# How far each kind of market's history has been read. Only the adapter understands it.
+cursors = Table(
+    "cursors",
+    metadata,
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
+    Column("market_kind", Text, primary_key=True),
+    Column("cursor", Text, nullable=False),
 )
 
 # A deleted hook keeps its row, for its signals' sake; its name_key and token_hash are null.
@@ -116,7 +129,8 @@ tickets = Table(
     metadata,
     Column("id", Text, primary_key=True),
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
-    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    # Null for what acts on all of the user's accounts.
+    Column("account_id", Id, ForeignKey("accounts.id")),
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
     Column("expires_at", Moment, nullable=False, index=True),
@@ -130,6 +144,9 @@ jobs = Table(
     Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
     Column("signal_id", Id, ForeignKey("signals.id")),
     Column("ticket_id", Text, unique=True),
+    Column("market", Text, nullable=False),
+    # Whether it goes ahead of other markets' waiting work.
+    Column("is_rescue", Boolean, nullable=False),
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
     Column("state", Text, nullable=False),
@@ -168,10 +185,15 @@ orders = Table(
     Column("reported_at", Moment),
     Column("cancel_at", Moment),
     Column("cancel_asked", Boolean, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("trigger", Amount),
+    Column("aim", Json(Aim)),
+    Column("told", Amount, nullable=False),
     UniqueConstraint("account_id", "client_id"),
     UniqueConstraint("account_id", "exchange_id", "market_kind"),
     Index(None, "account_id", "state"),
     Index(None, "account_id", "quote", "id"),
+    Index(None, "account_id", "role"),
     sqlite_autoincrement=True,
 )
 
@@ -187,6 +209,66 @@ fills = Table(
     sqlite_autoincrement=True,
 )
 
+positions = Table(
+    "positions",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False, index=True),
+    Column("market_kind", Text, nullable=False),
+    Column("position", Json(Position), nullable=False),
+    Column("steady_quantity", Amount, nullable=False),
+    Column("steady_fill_id", Id, nullable=False),
+    Column("last_step", Integer, nullable=False),
+    Column("gone_at", Moment),
+    sqlite_autoincrement=True,
+)
+
+held_stops = Table(
+    "held_stops",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False, index=True),
+    Column("position", Json(PositionRef), nullable=False),
+    Column("exit", Text, nullable=False),
+    Column("price", Amount, nullable=False),
+    Column("set_at", Moment, nullable=False),
+    Column("times_fired", Integer, nullable=False),
+    Column("fired_at", Moment),
+    sqlite_autoincrement=True,
+)
+
+alarms = Table(
+    "alarms",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    Column("market_kind", Text, nullable=False),
+    Column("subject", Text, nullable=False),
+    Column("step", Integer, nullable=False),
+    Column("acknowledged", Boolean, nullable=False),
+    Column("told_at", Moment),
+    UniqueConstraint("account_id", "market_kind", "subject"),
+    sqlite_autoincrement=True,
+)
+
+# The guard's top-ups, in USDT, that were made or may have been.
+top_ups = Table(
+    "top_ups",
+    metadata,
+    Column("job_id", Id, ForeignKey("jobs.id"), primary_key=True, autoincrement=False),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False, index=True),
+    Column("amount", Amount, nullable=False),
+    Column("added_at", Moment, nullable=False),
+)
+
+panics = Table(
+    "panics",
+    metadata,
+    Column("ticket_id", Text, primary_key=True),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
+    Column("started_at", Moment, nullable=False),
+)
+
 outbox = Table(
     "outbox",
     metadata,
@@ -196,6 +278,7 @@ outbox = Table(
     Column("payload", Text, nullable=False),
     Column("urgency", Integer, nullable=False),
     Column("repeat_key", Text, index=True),
+    Column("subject", Text),
     Column("times", Integer, nullable=False),
     Column("not_before", Moment, nullable=False),
     Column("delivered_at", Moment),

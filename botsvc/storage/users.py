@@ -6,12 +6,18 @@ from typing import Any
 from sqlalchemy import Connection, Row, delete, insert, select, update
 
 from botsvc.domain.people import Admission, User
+from botsvc.domain.preferences import Preferences
 from botsvc.storage.tables import invites, users
 
 
 def get(connection: Connection, user_id: int) -> User | None:
     row = connection.execute(select(users).where(users.c.id == user_id)).first()
     return _user(row) if row else None
+
+
+def preferences(connection: Connection, user_id: int) -> Preferences:
+    user = get(connection, user_id)
+    return user.preferences if user else Preferences()
 
 
 def everyone(connection: Connection) -> list[User]:
@@ -22,7 +28,7 @@ def admit(connection: Connection, user_id: int, admission: Admission, now: datet
     if get(connection, user_id):
         change(connection, user_id, admission=admission, revoked=False)
         return
-    flags = {"revoked": False, "paused": False, "unreachable": False}
+    flags = {"revoked": False, "paused": False, "unreachable": False, "preferences": Preferences()}
     connection.execute(insert(users).values(id=user_id, name="", admission=admission, joined_at=now, **flags))
 
 
@@ -49,5 +55,12 @@ def drop_invites_by(connection: Connection, invited_by: int | None) -> None:
 
 def _user(row: Row[Any]) -> User:
     return User(
-        row.id, row.name, Admission(row.admission), row.revoked, row.paused, row.unreachable, row.default_account_id
+        row.id,
+        row.name,
+        Admission(row.admission),
+        row.revoked,
+        row.paused,
+        row.unreachable,
+        row.default_account_id,
+        row.preferences,
     )

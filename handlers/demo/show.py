@@ -15,20 +15,24 @@ from handlers.demo.stage import Stage, open_stage
 from handlers.demo.tour import Tour, TourFailed, alert_body, fire_alert
 
 _DRIFT_SECONDS = 2
+_MOVED = ("BTCUSDT", "ETHUSDT")
 _SUGGESTIONS = (
     "/buy",
     "/buy BTCUSDT 0.01 @ 59000",
     "/sell ETHUSDT all on dax",
+    "/positions",
+    "/short BTCUSDT 500 usdt 20x sl 2%",
     "/orders",
     "/balance",
-    "/status",
+    "/guard",
+    "/panic",
     "/help",
 )
 
 
 async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -> None:
     configure_logging("error")
-    echo("This is a simulation. The real service runs against simulated CoinDCX, BitDAX and Telegram,")
+    echo("This is a simulation. The real service runs against simulated exchanges and Telegram,")
     echo("on this machine only. No account, network or money is involved, and nothing is kept.")
     async with AsyncExitStack() as stack:
         stage = await stack.enter_async_context(open_stage())
@@ -58,18 +62,20 @@ def _actions(stage: Stage, hook_url: str) -> dict[str, Callable[[], Awaitable[st
 
     async def move(factor: Decimal) -> str:
         for exchange in exchanges:
-            exchange.set_price("BTCUSDT", round(exchange.bid("BTCUSDT") * factor))
-        return f"BTCUSDT is now near {stage.coindcx.bid('BTCUSDT'):,.0f}."
+            for symbol in _MOVED:
+                exchange.set_price(symbol, round(exchange.bid(symbol) * factor))
+        return ", ".join(f"{symbol} is near {stage.coindcx.bid(symbol):,.0f}" for symbol in _MOVED)
 
     async def lose_reply() -> str:
         for exchange in exchanges:
             exchange.heal()
             exchange.fail("place", Fault.DROP_AFTER)
+        stage.coindcx.fail("perp_place", Fault.DROP_AFTER)
         return "Each exchange will take its next order, then drop the connection. Place one."
 
     return {
         "Fire an alert": alert,
-        "BTC falls 2%": partial(move, Decimal("0.98")),
-        "BTC rises 2%": partial(move, Decimal("1.02")),
+        "Prices fall 3%": partial(move, Decimal("0.97")),
+        "Prices rise 3%": partial(move, Decimal("1.03")),
         "Lose the next reply": lose_reply,
     }

@@ -46,8 +46,7 @@ class Tour:
 
         self._echo("\n2. Buy from chat; the fill comes by CoinDCX's private stream")
         await self._say("/buy BTCUSDT 100 usdt", "Nothing is sent until you confirm")
-        self._print("you", f"(taps {self._visitor.received[-1].buttons[0].label})")
-        self._visitor.tap("Confirm")
+        self._tap("Confirm")
         await self._hear("Filled:", "bought", "BTC")
 
         self._echo("\n3. Link BitDAX, and make a hook for TradingView")
@@ -60,10 +59,45 @@ class Tour:
             self._print("alert", f"{body}\n-> {await fire_alert(hook_url, body)}")
         await self._hear("Filled:", "bought 0.05 ETH", "hook trend")
 
-        self._echo("\n5. Check the exchanges' own books")
+        self._echo("\n5. Go long; the price falls; the guard warns, and one tap leads to the rescue")
+        first_liquidation_price = await self._long_and_rescue()
+
+        self._echo("\n6. Check the exchanges' own books")
         self._check_book("CoinDCX", stage.coindcx_account, "BTCUSDT", Decimal("0.00166"))
         self._check_book("BitDAX", stage.bitdax_account, "ETHUSDT", Decimal("0.05"))
+        self._check_rescue(first_liquidation_price)
         return hook_url
+
+    async def _long_and_rescue(self) -> Decimal:
+        """Returns the liquidation price from before the rescue."""
+        exchange, account = self._stage.coindcx, self._stage.coindcx_account
+        await self._say("/long ETHUSDT 1 10x on main", "Long 1 ETH")
+        self._tap("Confirm")
+        await self._hear("Filled:", "ETHUSDT.P")
+        first_liquidation_price = exchange.perps.positions(account)[0].liquidation_price
+        self._move_price(Decimal(2360))
+        await self._hear("of the way to liquidation")
+        self._tap("Add")
+        await self._hear("of margin to your long")
+        self._tap("Confirm")
+        await self._hear("Margin added")
+        return first_liquidation_price
+
+    def _check_rescue(self, first_liquidation_price: Decimal) -> None:
+        held = self._stage.coindcx.perps.positions(self._stage.coindcx_account)
+        if [position.quantity for position in held] != [1] or held[0].liquidation_price >= first_liquidation_price:
+            raise TourFailed(f"CoinDCX should hold one long with added margin, and holds {held}.")
+        moved = f"{first_liquidation_price:,.2f} to {held[0].liquidation_price:,.2f}"
+        self._print("book", f"CoinDCX holds one long of 1 ETH, whose liquidation price has moved from {moved}.")
+
+    def _move_price(self, price: Decimal) -> None:
+        self._print("price", f"ETHUSDT falls to {price:,}")
+        self._stage.coindcx.set_price("ETHUSDT", price)
+
+    def _tap(self, label_part: str) -> None:
+        buttons = (button for message in reversed(self._visitor.received) for button in message.buttons)
+        self._print("you", f"(taps {next(button.label for button in buttons if label_part in button.label)})")
+        self._visitor.tap(label_part)
 
     async def _connect(self, exchange: str, name: str, account: SimAccount) -> SimMessage:
         self._print("you", f"/connect {exchange} {name} <key> <secret>")
@@ -83,7 +117,7 @@ class Tour:
             message = await self._visitor.expect(*parts, timeout=_PATIENCE_SECONDS)
         except AssertionError as silence:
             raise TourFailed(str(silence)) from None
-        self._print("bot", message.text)
+        self._print("bot", "\n".join([message.text, " ".join(f"[{button.label}]" for button in message.buttons)]))
         return message
 
     def _check_book(self, title: str, account: SimAccount, symbol: str, quantity: Decimal) -> None:

@@ -34,9 +34,9 @@ Question = tuple[str, str]
 Dispatch = Callable[[User, Line | None, Question | None], Awaitable[Screen]]
 
 _MAX_AGE = timedelta(seconds=60)
-_SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause"})
-# These have a queue of their own, so that they never wait behind a command that waits for an exchange.
-_BRAKES = frozenset({"pause", "resume", "cancel"})
+_SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause", "panic"})
+# Brakes and rescues have queues of their own, so that they never wait behind a command that waits for an exchange.
+_QUEUES = {"pause": "brake", "resume": "brake", "panic": "brake", "cancel": "cancel", "close": "exit", "margin": "exit"}
 _STRANGER_REPLIES_A_MINUTE = 5
 
 
@@ -44,8 +44,8 @@ class AccessMiddleware(BaseMiddleware):
     def __init__(self, runtime: Runtime, courier: Courier) -> None:
         self._runtime = runtime
         self._courier = courier
-        self._exchanges = [traits.name for traits in runtime.linking.exchanges]
-        self._queues: WeakValueDictionary[tuple[int, bool], asyncio.Lock] = WeakValueDictionary()
+        self._exchanges = [profile.name for profile in runtime.linking.exchanges]
+        self._queues: WeakValueDictionary[tuple[int, str], asyncio.Lock] = WeakValueDictionary()
         self._stranger_replies: Counter[int] = Counter()
         self._counted_minute = -1
 
@@ -157,7 +157,7 @@ class AccessMiddleware(BaseMiddleware):
         return None if line.has_slash or (line.command in MENU and line.words) else question
 
     def _queue(self, user_id: int, line: Line | None) -> AbstractAsyncContextManager[None]:
-        return self._queues.setdefault((user_id, line is not None and line.command in _BRAKES), asyncio.Lock())
+        return self._queues.setdefault((user_id, _QUEUES.get(line.command, "") if line else ""), asyncio.Lock())
 
     def _delete(self, message: Message) -> asyncio.Task[bool]:
         return asyncio.create_task(self._courier.delete(message))

@@ -14,7 +14,7 @@ from botsvc.runtime import Runtime
 from handlers.addresses import Addresses
 from handlers.telegram.access import AccessMiddleware
 from handlers.telegram.courier import Courier
-from handlers.telegram.routers import accounts, hooks, orders, overview, people, trading, welcome
+from handlers.telegram.routers import accounts, choices, hooks, orders, overview, people, positions, trading, welcome
 
 _REQUEST_SECONDS = 15
 _FIRST_CALL_SECONDS = 3
@@ -40,7 +40,11 @@ def build_dispatcher(runtime: Runtime, courier: Courier, addresses: Addresses) -
         disable_fsm=True,
         access=runtime.access,
         addresses=addresses,
+        choices=runtime.choices,
         desk=runtime.desk,
+        guard=runtime.guard,
+        panics=runtime.panics,
+        position_desk=runtime.position_desk,
         hooks=runtime.hooks,
         linking=runtime.linking,
         overview=runtime.overview,
@@ -49,6 +53,6 @@ def build_dispatcher(runtime: Runtime, courier: Courier, addresses: Addresses) -
     dispatcher.update.outer_middleware(AccessMiddleware(runtime, courier))
     # The last one answers whatever the others leave.
     dispatcher.include_routers(
-        *(topic.router() for topic in (trading, orders, accounts, overview, hooks, people, welcome))
+        *(topic.router() for topic in (trading, positions, orders, choices, accounts, overview, hooks, people, welcome))
     )
     return dispatcher

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import Literal, TypeVar
 
 from aiogram.filters.callback_data import CallbackData
 from aiogram.types import InlineKeyboardButton
+from pydantic import Field
 
+from botsvc.domain.preferences import Rescue, Volume
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Row
 
@@ -43,6 +46,19 @@ class HookTap(CallbackData, prefix="hook"):
 class RevokeTap(CallbackData, prefix="revoke"):
     user_id: int
     confirmed: bool = False
+
+
+class AcknowledgeTap(CallbackData, prefix="seen"):
+    alarm_id: int
+
+
+class RescueTap(CallbackData, prefix="rescue"):
+    rescue: Rescue
+    daily_cap: Decimal = Field(ge=0, le=10**15)
+
+
+class MuteTap(CallbackData, prefix="mute"):
+    volume: Volume
 
 
 def button(label: str, tap: CallbackData) -> InlineKeyboardButton:

@@ -90,7 +90,7 @@ class Delivery:
         screen, told = _merge(notices)
         try:
             await self._courier.send(
-                user_id, screen, Priority.ORDER if told[0].urgency is Urgency.URGENT else Priority.POLL
+                user_id, screen, Priority.ORDER if told[0].urgency <= Urgency.URGENT else Priority.POLL
             )
         except (TelegramForbiddenError, TelegramBadRequest) as error:
             if isinstance(error, TelegramBadRequest) and "chat not found" not in error.message:
@@ -109,7 +109,7 @@ def _merge(notices: Sequence[Notice]) -> tuple[Screen, Sequence[Notice]]:
     for count, notice in enumerate(notices[1:], start=1):
         screen = _render(notice)
         lines = [*merged.lines, "", *screen.lines]
-        if merged.rows or screen.rows or length(lines) > MAX_LENGTH:
+        if merged.rows or screen.rows or merged.silent != screen.silent or length(lines) > MAX_LENGTH:
             return merged, notices[:count]
         merged = replace(merged, lines=lines)
     return merged, notices
@@ -122,4 +122,4 @@ def _render(notice: Notice) -> Screen:
         # One that cannot be shown must not hold up those behind it.
         log.exception("notice cannot be shown", notice=notice.id)
         screen = views.notice(None, 1)
-    return replace(screen, silent=notice.urgency is Urgency.QUIET)
+    return replace(screen, silent=notice.silent)

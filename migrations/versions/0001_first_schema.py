@@ -32,6 +32,7 @@ def upgrade() -> None:
         sa.Column("paused", sa.Boolean(), nullable=False),
         sa.Column("unreachable", sa.Boolean(), nullable=False),
         sa.Column("default_account_id", ID, nullable=True),
+        sa.Column("preferences", sa.Text(), nullable=False),
         sa.Column("joined_at", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_users")),
     )
@@ -46,7 +47,7 @@ def upgrade() -> None:
         sa.Column("key_hash", sa.Text(), nullable=True),
         sa.Column("callback_hash", sa.Text(), nullable=True),
         sa.Column("health", sa.Text(), nullable=False),
-        sa.Column("cursor", sa.Text(), nullable=True),
+        sa.Column("terms", sa.Text(), nullable=False),
         sa.Column("linked_at", sa.BigInteger(), nullable=False),
         sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_accounts_user_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_accounts")),
@@ -93,6 +94,7 @@ def upgrade() -> None:
         sa.Column("payload", sa.Text(), nullable=False),
         sa.Column("urgency", sa.Integer(), nullable=False),
         sa.Column("repeat_key", sa.Text(), nullable=True),
+        sa.Column("subject", sa.Text(), nullable=True),
         sa.Column("times", sa.Integer(), nullable=False),
         sa.Column("not_before", sa.BigInteger(), nullable=False),
         sa.Column("delivered_at", sa.BigInteger(), nullable=True),
@@ -103,6 +105,53 @@ def upgrade() -> None:
     op.create_index(op.f("ix_outbox_delivered_at_user_id"), "outbox", ["delivered_at", "user_id"], unique=False)
     op.create_index(op.f("ix_outbox_repeat_key"), "outbox", ["repeat_key"], unique=False)
     op.create_table(
+        "panics",
+        sa.Column("ticket_id", sa.Text(), nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("started_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_panics_user_id")),
+        sa.PrimaryKeyConstraint("ticket_id", name=op.f("pk_panics")),
+    )
+    op.create_table(
+        "alarms",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("subject", sa.Text(), nullable=False),
+        sa.Column("step", sa.Integer(), nullable=False),
+        sa.Column("acknowledged", sa.Boolean(), nullable=False),
+        sa.Column("told_at", sa.BigInteger(), nullable=True),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_alarms_account_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_alarms")),
+        sa.UniqueConstraint(
+            "account_id", "market_kind", "subject", name=op.f("uq_alarms_account_id_market_kind_subject")
+        ),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
+        "cursors",
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("cursor", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_cursors_account_id")),
+        sa.PrimaryKeyConstraint("account_id", "market_kind", name=op.f("pk_cursors")),
+    )
+    op.create_table(
+        "held_stops",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("position", sa.Text(), nullable=False),
+        sa.Column("exit", sa.Text(), nullable=False),
+        sa.Column("price", sa.Text(), nullable=False),
+        sa.Column("set_at", sa.BigInteger(), nullable=False),
+        sa.Column("times_fired", sa.Integer(), nullable=False),
+        sa.Column("fired_at", sa.BigInteger(), nullable=True),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_held_stops_account_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_held_stops")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_held_stops_account_id"), "held_stops", ["account_id"], unique=False)
+    op.create_table(
         "hook_accounts",
         sa.Column("hook_id", ID, nullable=False),
         sa.Column("account_id", ID, nullable=False),
@@ -110,6 +159,21 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(["hook_id"], ["hooks.id"], name=op.f("fk_hook_accounts_hook_id")),
         sa.PrimaryKeyConstraint("hook_id", "account_id", name=op.f("pk_hook_accounts")),
     )
+    op.create_table(
+        "positions",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("position", sa.Text(), nullable=False),
+        sa.Column("steady_quantity", sa.Text(), nullable=False),
+        sa.Column("steady_fill_id", ID, nullable=False),
+        sa.Column("last_step", sa.Integer(), nullable=False),
+        sa.Column("gone_at", sa.BigInteger(), nullable=True),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_positions_account_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_positions")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_positions_account_id"), "positions", ["account_id"], unique=False)
     op.create_table(
         "signals",
         sa.Column("id", ID, nullable=False),
@@ -136,7 +200,7 @@ def upgrade() -> None:
         "tickets",
         sa.Column("id", sa.Text(), nullable=False),
         sa.Column("user_id", sa.BigInteger(), nullable=False),
-        sa.Column("account_id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=True),
         sa.Column("kind", sa.Text(), nullable=False),
         sa.Column("payload", sa.Text(), nullable=False),
         sa.Column("expires_at", sa.BigInteger(), nullable=False),
@@ -152,6 +216,8 @@ def upgrade() -> None:
         sa.Column("account_id", ID, nullable=False),
         sa.Column("signal_id", ID, nullable=True),
         sa.Column("ticket_id", sa.Text(), nullable=True),
+        sa.Column("market", sa.Text(), nullable=False),
+        sa.Column("is_rescue", sa.Boolean(), nullable=False),
         sa.Column("kind", sa.Text(), nullable=False),
         sa.Column("payload", sa.Text(), nullable=False),
         sa.Column("state", sa.Text(), nullable=False),
@@ -192,6 +258,10 @@ def upgrade() -> None:
         sa.Column("reported_at", sa.BigInteger(), nullable=True),
         sa.Column("cancel_at", sa.BigInteger(), nullable=True),
         sa.Column("cancel_asked", sa.Boolean(), nullable=False),
+        sa.Column("role", sa.Text(), nullable=False),
+        sa.Column("trigger", sa.Text(), nullable=True),
+        sa.Column("aim", sa.Text(), nullable=True),
+        sa.Column("told", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_orders_account_id")),
         sa.ForeignKeyConstraint(["job_id"], ["jobs.id"], name=op.f("fk_orders_job_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_orders")),
@@ -202,8 +272,20 @@ def upgrade() -> None:
         sqlite_autoincrement=True,
     )
     op.create_index(op.f("ix_orders_account_id_quote_id"), "orders", ["account_id", "quote", "id"], unique=False)
+    op.create_index(op.f("ix_orders_account_id_role"), "orders", ["account_id", "role"], unique=False)
     op.create_index(op.f("ix_orders_account_id_state"), "orders", ["account_id", "state"], unique=False)
     op.create_index(op.f("ix_orders_job_id"), "orders", ["job_id"], unique=False)
+    op.create_table(
+        "top_ups",
+        sa.Column("job_id", ID, autoincrement=False, nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("amount", sa.Text(), nullable=False),
+        sa.Column("added_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["job_id"], ["jobs.id"], name=op.f("fk_top_ups_job_id")),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_top_ups_user_id")),
+        sa.PrimaryKeyConstraint("job_id", name=op.f("pk_top_ups")),
+    )
+    op.create_index(op.f("ix_top_ups_user_id"), "top_ups", ["user_id"], unique=False)
     op.create_table(
         "fills",
         sa.Column("id", ID, nullable=False),

@@ -4,8 +4,7 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Balance, Market, MarketList, Pair
+from botsvc.domain.markets import Balance, Market, MarketList, Pair, Side
 from botsvc.domain.orders import OrderReport, State, Style
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax.rest import TITLE

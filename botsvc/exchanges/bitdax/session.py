@@ -9,11 +9,12 @@ from typing import Any
 
 from botsvc.domain.markets import Balance, Pair
 from botsvc.domain.orders import OrderReport
+from botsvc.domain.plans import Plan
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax import callback, parse
 from botsvc.exchanges.bitdax.rest import TITLE, NoSuchRoute, Rest
 from botsvc.exchanges.errors import NoSuchOrder, Rejected
-from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, OrderRequest
+from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
 
@@ -35,15 +36,15 @@ class BitdaxSession:
         with wire.understanding(TITLE):
             return parse.balances(await self._rest.call("GET", "balance", Priority.LOOKUP))
 
-    async def place(self, request: OrderRequest, max_wait: float) -> OrderReport:
-        if request.price is None:
+    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+        if plan.price is None:
             raise Rejected(f"{TITLE} takes no market orders.")
         fields = {
             "type": parse.LIMIT_TYPE,
-            "pair": parse.pair_name(request.pair),
-            "operation": parse.OPERATIONS[request.side],
-            "quantity": request.quantity,
-            "price": request.price,
+            "pair": parse.pair_name(plan.pair),
+            "operation": parse.OPERATIONS[plan.side],
+            "quantity": plan.quantity,
+            "price": plan.price,
         }
         data = await self._rest.call("POST", "order", Priority.ORDER, fields=fields, place_within=max_wait)
         with wire.understanding(TITLE):

@@ -1,1 +1,1 @@
-"""CoinDCX spot. See docs/exchanges/coindcx.md."""
+"""CoinDCX. See docs/exchanges/coindcx.md."""

@@ -33,13 +33,14 @@ class Rest:
     async def get(self, url: str, **query: str) -> Any:
         return self._data(await self._transport.request("GET", url, Priority.LOOKUP, query=dict(query)), None)
 
-    async def post(
+    async def signed(
         self,
         credentials: Credentials,
         route: str,
         fields: dict[str, Any],
         priority: Priority,
         place_within: float | None = None,
+        method: str = "POST",
     ) -> Any:
         def sign() -> tuple[dict[str, str], str]:
             body = wire.dumps(fields | {"timestamp": to_millis(self._server_clock.now())})
@@ -47,7 +48,7 @@ class Rest:
 
         await self._server_clock.learn()
         url = f"{self._api_url}/exchange/v1/{route}"
-        reply = await self._transport.request("POST", url, priority, route=route, sign=sign, place_within=place_within)
+        reply = await self._transport.request(method, url, priority, route=route, sign=sign, place_within=place_within)
         return self._data(reply, credentials)
 
     async def close(self) -> None:

@@ -1,4 +1,4 @@
-"""CoinDCX's private Socket.IO stream: one socket for each key, since events name no account."""
+"""CoinDCX's Socket.IO streams."""
 
 import asyncio
 import json
@@ -29,7 +29,13 @@ class _DecimalPacket(socketio.packet.Packet):  # type: ignore[misc]
     json = SimpleNamespace(loads=wire.loads, dumps=json.dumps)
 
 
-async def private_events(url: str, credentials: Credentials) -> AsyncGenerator[tuple[str, Any]]:
+def private_events(url: str, credentials: Credentials) -> AsyncGenerator[tuple[str, Any]]:
+    """One socket for each key, since events name no account."""
+    proof = signature(credentials, wire.dumps({"channel": _CHANNEL}))
+    return channel_events(url, {"channelName": _CHANNEL, "authSignature": proof, "apiKey": credentials.key})
+
+
+async def channel_events(url: str, channel: dict[str, str]) -> AsyncGenerator[tuple[str, Any]]:
     """(JOINED, None), and each event's name and argument, until the connection ends."""
     # Handlers run concurrently; a queue keeps events in order. None marks the end.
     inbox: asyncio.Queue[tuple[str, Any] | None] = asyncio.Queue()
@@ -40,7 +46,7 @@ async def private_events(url: str, credentials: Credentials) -> AsyncGenerator[t
         client.on("*", lambda event, argument=None, *_: inbox.put_nowait((event, argument)))
         client.on("disconnect", lambda *_: inbox.put_nowait(None))
         try:
-            await _join(client, url, credentials)
+            await _join(client, url, channel)
             await asyncio.sleep(_JOIN_SECONDS)
             if not client.connected:
                 raise NoAnswer(f"{TITLE} closed the stream as soon as it was joined.")
@@ -65,14 +71,13 @@ async def private_events(url: str, credentials: Credentials) -> AsyncGenerator[t
                     await client.disconnect()
 
 
-async def _join(client: Any, url: str, credentials: Credentials) -> None:
-    proof = signature(credentials, wire.dumps({"channel": _CHANNEL}))
+async def _join(client: Any, url: str, channel: dict[str, str]) -> None:
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
             await client.connect(
                 url, headers={"User-Agent": USER_AGENT}, transports=["websocket"], wait_timeout=_CONNECT_SECONDS
             )
-            await client.emit("join", {"channelName": _CHANNEL, "authSignature": proof, "apiKey": credentials.key})
+            await client.emit("join", channel)
     except (socketio.exceptions.SocketIOError, aiohttp.ClientError, TimeoutError):
         raise NotSent(f"{TITLE}'s stream could not be reached.") from None
 

@@ -6,7 +6,7 @@ from aiogram import Router
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.people import User
-from botsvc.exchanges.ports import Credentials, Traits
+from botsvc.exchanges.ports import Credentials, Profile
 from botsvc.services.linking import Linking
 from botsvc.services.names import account_named
 from handlers.addresses import Addresses
@@ -76,7 +76,7 @@ async def callback(user: User, line: Line, linking: Linking, addresses: Addresse
     return Screen(lines or [f"{account.name} needs no callback URL."])
 
 
-async def _callback_url(user: User, name: str, exchange: Traits, linking: Linking, addresses: Addresses) -> list[Node]:
+async def _callback_url(user: User, name: str, exchange: Profile, linking: Linking, addresses: Addresses) -> list[Node]:
     if not exchange.sends_callbacks:
         return []
     if not addresses.is_confidential:

@@ -2,7 +2,7 @@
 
 from aiogram import Router
 
-from botsvc.domain.markets import require_spot
+from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import User
 from botsvc.services.hooks import Hooks
 from botsvc.services.overview import Overview
@@ -27,10 +27,8 @@ async def balance(user: User, line: Line, overview: Overview) -> Screen:
 async def price(user: User, line: Line, overview: Overview) -> Screen:
     typed, _ = line.split_account()
     if not typed:
-        return previews.ask_market("price", await overview.suggest_markets(user, None))
-    market = read_market(typed)
-    require_spot(market)
-    return views.prices(await overview.prices(user, market))
+        return previews.ask_market("price", await overview.suggest_markets(user, MarketKind.SPOT, None))
+    return views.prices(await overview.prices(user, read_market(typed)))
 
 
 async def status(user: User, line: Line, overview: Overview, hooks: Hooks) -> Screen:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.errors import listed
+from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, Health, User
-from botsvc.exchanges.ports import Traits
+from botsvc.exchanges.ports import Profile
 from botsvc.services.linking import Dependants, Linked
 from handlers.addresses import Addresses
 from handlers.telegram.buttons import DisconnectTap, button, choices, paged
@@ -19,15 +20,15 @@ _SHOWN = 8
 _HEALTH = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_REFUSED: " · 🔑 key refused"}
 
 
-def exchange_buttons(exchanges: Sequence[Traits]) -> list[Row]:
-    return choices({traits.title: f"/connect {traits.name}" for traits in exchanges})
+def exchange_buttons(exchanges: Sequence[Profile]) -> list[Row]:
+    return choices({each.title: f"/connect {each.name}" for each in exchanges})
 
 
-def ask_exchange(exchanges: Sequence[Traits]) -> Screen:
+def ask_exchange(exchanges: Sequence[Profile]) -> Screen:
     return Screen(["Which exchange do you want to link?"], exchange_buttons(exchanges))
 
 
-def ask_key(exchange: Traits, name: str | None) -> Screen:
+def ask_key(exchange: Profile, name: str | None) -> Screen:
     lines: list[Node] = [
         Bold(f"Link {exchange.title}"),
         f"1. Make an API key in {exchange.where_to_get_a_key}.",
@@ -40,7 +41,7 @@ def ask_key(exchange: Traits, name: str | None) -> Screen:
     return Screen(lines, awaits=(f"/connect {exchange.name} {name or ''}".rstrip(), ""))
 
 
-def linked(result: Linked, exchange: Traits, callback: Sequence[Node]) -> Screen:
+def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Screen:
     verb = "Replaced the key of" if result.replaced_key else "Linked"
     held = phrases.balance_lines(result.balances)
     lines: list[Node] = [Text("✅ ", Bold(f"{verb} {result.account.name} ({exchange.title})."))]
@@ -49,16 +50,21 @@ def linked(result: Linked, exchange: Traits, callback: Sequence[Node]) -> Screen
         lines.append(f"…and {len(held) - _SHOWN} more: /balance")
     if result.open_orders:
         lines.append(f"It has {phrases.counted(result.open_orders, 'open order')}: /orders")
+    if result.positions:
+        lines.append(f"It has {phrases.counted(result.positions, 'open position')}, which I now guard: /positions")
+    for kind in result.unread:
+        lines.append(f"⚠️ I could not read its {kind.markets}. I keep trying; see /status.")
     lines += [
         "",
         "The key is stored encrypted. It should have no withdrawal right, and be bound to this server's IP address.",
     ]
     if callback:
         lines += ["", *callback]
-    return Screen(lines, choices({"Place an order": "/buy", "Set up TradingView": "/hook new"}))
+    on_spot = {"Place an order": "/buy", "Set up TradingView": "/hook new"}
+    return Screen(lines, choices(on_spot if result.kind is MarketKind.SPOT else {"Place an order": "/long"}))
 
 
-def callback_url(exchange: Traits, token: str, addresses: Addresses) -> list[Node]:
+def callback_url(exchange: Profile, token: str, addresses: Addresses) -> list[Node]:
     lines: list[Node] = [
         f"To hear of fills at once, paste this as the key's callback URL on {exchange.title}. It is shown only now.",
         Code(addresses.callback(exchange.name, token)),
@@ -70,14 +76,14 @@ def callback_url(exchange: Traits, token: str, addresses: Addresses) -> list[Nod
     return lines
 
 
-def no_callback_url(exchange: Traits) -> list[Node]:
+def no_callback_url(exchange: Profile) -> list[Node]:
     return [
         f"I ask {exchange.title} for fills every few seconds. Its callbacks would be faster, but they carry a "
         "credential, so they need a BOTSVC_PUBLIC_URL that starts with https://."
     ]
 
 
-def account_list(user: User, accounts: Sequence[tuple[Account, Traits]], line: Line) -> Screen:
+def account_list(user: User, accounts: Sequence[tuple[Account, Profile]], line: Line) -> Screen:
     shown, turns = paged(accounts, line, _PAGE)
     lines: list[Node] = [Bold("Your accounts")]
     rows: list[Row] = []
@@ -110,6 +116,11 @@ def confirm_disconnect(dependants: Dependants) -> Screen:
     if orders:
         lines.append(f"⚠️ {phrases.counted(len(orders), 'open order')} will stay on the exchange, unwatched:")
         lines += [f"#{order.id} {phrases.terms(order)}" for order in orders[:_SHOWN]]
+    if dependants.positions:
+        lines.append("⚠️ These will get no liquidation warning and no rescue:")
+        lines += [phrases.position(position) for position in dependants.positions[:_SHOWN]]
+    if dependants.held_stops:
+        lines.append(f"🚨 {phrases.counted(dependants.held_stops, 'stop')} that I hold will be gone.")
     if dependants.hooks:
         lines.append(
             f"⚠️ These hooks will stop trading on it: {listed([hook.name for hook in dependants.hooks], 'and')}."

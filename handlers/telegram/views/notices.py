@@ -8,7 +8,7 @@ from botsvc.domain import events
 from botsvc.domain.people import Health
 from botsvc.domain.work import ConfirmedOrder
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import order_news, phrases, previews
+from handlers.telegram.views import guard_news, order_news, phrases, previews
 
 
 def notice(event: events.Event | None, times: int) -> Screen:
@@ -32,6 +32,7 @@ def notice(event: events.Event | None, times: int) -> Screen:
             return Screen([f"👋 {event.name} ({event.user_id}) has joined by your invitation. /users lists everyone."])
         case events.AccessRevoked(open_orders=count):
             left = f" You still have {phrases.counted(count, 'open order')}: see the exchange." if count else ""
+            left += " 🚨 Your positions have lost the guard, and any stop that I held." if event.positions else ""
             return Screen(
                 [
                     f"Your access has been revoked. Your hooks have stopped, "
@@ -45,6 +46,18 @@ def notice(event: events.Event | None, times: int) -> Screen:
                     "copy. If you run none, revoke the token at @BotFather. Alerts still trade."
                 ]
             )
+        case events.RiskWarning():
+            return guard_news.warning(event)
+        case events.PositionLost():
+            return guard_news.position_lost(event)
+        case events.MarginChanged():
+            return guard_news.margin_changed(event)
+        case events.Protected():
+            return guard_news.protected(event)
+        case events.GuardSight():
+            return guard_news.sight(event)
+        case events.PanicReport():
+            return guard_news.panic_report(event)
         case None:
             return Screen(["⚠️ I had something to tell you, and could not read it back. Check /orders and /balance."])
         case _:

@@ -3,19 +3,22 @@
 from collections.abc import Iterator
 from typing import assert_never
 
-from aiogram.utils.formatting import Bold, Italic, Text
+from aiogram.utils.formatting import Italic
 
 from botsvc.domain.amounts import about, exact, money
 from botsvc.domain.events import Change, OrderChanged, OrderDenied
-from botsvc.domain.orders import RESTING, Order, Origin, State, Style
+from botsvc.domain.markets import Side
+from botsvc.domain.orders import RESTING, Order, Origin, Role, Style
 from handlers.telegram.buttons import SettleTap, button
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
 
+_EXITS = {Role.STOP_LOSS: ("🛑", "Stop-loss hit"), Role.TAKE_PROFIT: ("🎯", "Take-profit hit")}
+
 
 def changed(event: OrderChanged) -> Screen:
     order = event.order
-    source = "placed elsewhere" if order.origin is Origin.ELSEWHERE else order.hook_name and f"hook {order.hook_name}"
+    source = _source(order)
     footer = " · ".join(filter(None, [f"#{order.id}", order.pair.symbol, phrases.account(event.account), source]))
     lines = [*filter(None, _story(event)), footer, *([Italic(order.note)] if order.note else [])]
     return Screen(lines, [settle_row(order)] if event.change is Change.UNKNOWN else [])
@@ -23,7 +26,12 @@ def changed(event: OrderChanged) -> Screen:
 
 def denied(event: OrderDenied) -> Screen:
     footer = phrases.account(event.account) + (f" · hook {event.hook_name}" if event.hook_name else "")
-    lines: list[Node] = [_head("⛔", "Not placed", event.asked), event.reason, footer]
+    footer += " · by the guard" if event.automatic else ""
+    lines: list[Node] = [
+        phrases.head("⛔", "Not placed" if event.is_order else "Not done", event.asked),
+        event.reason,
+        footer,
+    ]
     return Screen([*lines, *([Italic(event.note)] if event.note else [])])
 
 
@@ -34,8 +42,12 @@ def settle_row(order: Order) -> Row:
     ]
 
 
-def _head(sign: str, title: str, what: str) -> Text:
-    return Text(f"{sign} ", Bold(f"{title}:"), f" {what}")
+def _source(order: Order) -> str | None:
+    if order.origin is Origin.GUARD:
+        return "automatic rescue" if order.role is Role.CLOSE else f"the {order.role.replace('_', '-')} that I held"
+    if order.origin is Origin.ELSEWHERE:
+        return None if order.role in _EXITS else "placed elsewhere"
+    return order.hook_name and f"hook {order.hook_name}"
 
 
 def _story(event: OrderChanged) -> Iterator[Node | None]:
@@ -43,42 +55,42 @@ def _story(event: OrderChanged) -> Iterator[Node | None]:
     terms = phrases.terms(order)
     match event.change:
         case Change.PLACED:
-            yield _head("📝", "New order" if order.origin is Origin.ELSEWHERE else "Placed", terms)
-            if order.style is Style.CROSSING:
+            yield phrases.head("📝", "New order" if order.origin is Origin.ELSEWHERE else "Placed", terms)
+            if order.style is Style.CROSSING and order.role is Role.TRADE:
                 yield "This limit stands in for a market order. What has not filled after a few seconds is cancelled."
         case Change.FILLED:
             yield from _fill(event)
         case Change.AMENDED:
-            yield _head("✏️", "Amended", f"now {terms}")
+            yield phrases.head("✏️", "Amended", f"now {terms}")
         case Change.CANCELLED:
-            yield from _cancellation(order)
+            yield from _cancellation(order, event.chasing)
         case Change.REJECTED:
-            yield _head("⛔", "Rejected", terms)
+            yield phrases.head("⛔", "Rejected", terms)
             yield reason or f"{exchange} gave no reason."
         case Change.NOT_SENT:
-            yield _head("⛔", "Not placed", terms)
+            yield phrases.head("⛔", "Not placed", terms)
             yield f"{reason} It did not take the order. Send it again if you still want it."
         case Change.REVERSED:
-            yield _head("⚠️", "Reversed", terms)
+            yield phrases.head("⚠️", "Reversed", terms)
             yield f"{exchange} has undone this order. Check /balance."
         case Change.UNKNOWN:
-            yield _head("❓", "Unknown", terms)
+            yield phrases.head("❓", "Unknown", terms)
             yield f"{reason} It may or may not have been placed. I will not send it again, and I keep looking for it."
-            yield "Until it is known, this market takes no new buy. If you have checked on the exchange, tell me below."
+            yield "Until it is known, this market takes no new entry. If you check on the exchange, tell me below."
         case Change.FOUND:
-            yield _head("🔎", "Found", terms)
+            yield phrases.head("🔎", "Found", terms)
             yield f"It did reach {exchange}" + (", and is open." if order.state in RESTING else ".")
         case Change.MISSING:
-            yield _head("❓", "Missing", terms)
+            yield phrases.head("❓", "Missing", terms)
             yield f"{exchange} no longer finds this order, and has not said how it ended. Check it there."
         case Change.CANCEL_FAILED:
-            yield _head("⚠️", "Still open", terms)
+            yield phrases.head("⚠️", "Still open", terms)
             yield f"{reason or f'{exchange} has not confirmed the cancel.'} I keep trying. You can cancel it there."
         case Change.AMEND_FAILED:
-            yield _head("⛔", "Not amended", terms)
+            yield phrases.head("⛔", "Not amended", terms)
             yield reason
         case Change.AMEND_UNKNOWN:
-            yield _head("❓", "Amendment unknown", terms)
+            yield phrases.head("❓", "Amendment unknown", terms)
             yield f"{reason} If the change did go through, I will tell you."
         case _:
             assert_never(event.change)
@@ -86,28 +98,40 @@ def _story(event: OrderChanged) -> Iterator[Node | None]:
 
 def _fill(event: OrderChanged) -> Iterator[Node]:
     order, pair = event.order, event.order.pair
-    verb = "bought" if order.side.is_entry else "sold"
+    verb = "bought" if order.side is Side.BUY else "sold"
+    if order.role is not Role.TRADE:
+        verb = f"closed {order.side.opposite.direction}"
     average = order.average_price
     at = f" at {about(average)} {pair.quote}" if average else ""
     if order.remaining:
-        yield _head("🔹", "Partly filled", f"{verb} {exact(order.filled)} of {phrases.coins(order.quantity, pair)}{at}")
+        yield phrases.head(
+            "🔹", "Partly filled", f"{verb} {exact(order.filled)} of {phrases.coins(order.quantity, pair)}{at}"
+        )
     else:
-        yield _head("✅", "Filled", f"{verb} {phrases.coins(order.filled, pair)}{at}")
+        yield phrases.head(*_EXITS.get(order.role, ("✅", "Filled")), f"{verb} {phrases.coins(order.filled, pair)}{at}")
     if event.newly_filled != order.filled:
         yield f"This fill: {phrases.coins(event.newly_filled, pair)}." + (" The price is the average." if at else "")
     if average:
         fee = f" · fee {money(order.fee)} {pair.quote}" if order.fee else ""
         yield f"Value {money(average * order.filled)} {pair.quote}{fee}"
+        if order.aim and order.aim.entry:
+            yield f"{phrases.result(order.side.sign * (order.aim.entry - average) * order.filled, pair)}, before fees"
     else:
         limit = f" Its limit is {phrases.price(order.price, pair)}." if order.price else ""
         yield f"{event.account.exchange_title} has not given the price.{limit}"
 
 
-def _cancellation(order: Order) -> Iterator[Node]:
+def _cancellation(order: Order, chasing: bool) -> Iterator[Node]:
     left = phrases.coins(order.remaining, order.pair)
-    yield _head("🚫", "Cancelled", phrases.terms(order))
+    yield phrases.head("🚫", "Cancelled", phrases.terms(order))
     if order.filled:
         yield f"{phrases.coins(order.filled, order.pair)} had filled; {left} had not."
-    if order.style is Style.CROSSING and not order.cancel_asked and order.state is State.CANCELLED:
-        result = f"{left} was not bought" if order.side.is_entry else f"you still hold that {left}"
+    if chasing:
+        yield f"I am trying the {left} again."
+    elif order.cancel_asked or order.origin is Origin.ELSEWHERE:
+        return
+    elif order.role is not Role.TRADE:
+        yield f"🚨 I could not close that {left}, and have stopped trying. It is still open: /positions"
+    elif order.style is Style.CROSSING:
+        result = f"{left} was not traded" if order.is_entry else f"you still hold that {left}"
         yield f"It did not fill within the slippage cap, so {result}. Send a new order if you still want it."

@@ -58,7 +58,7 @@ def settled(order: Order, taken: bool) -> Screen:
     word = "placed" if order.state is State.PRESUMED_PLACED else "not placed"
     return Screen(
         [
-            f"Noted: order #{order.id} was {word}. {order.pair.symbol} takes buys again. "
+            f"Noted: order #{order.id} was {word}. {order.pair.symbol} takes entries again. "
             "If the exchange reports on that order, I will tell you."
         ]
     )
@@ -79,7 +79,7 @@ def _actions(order: Order) -> list[Row]:
     if order.state is State.UNKNOWN:
         return [order_news.settle_row(order)]
     actions = {f"Cancel #{order.id}": f"/cancel #{order.id}"}
-    if order.state in RESTING and order.style is Style.LIMIT:
+    if order.state in RESTING and order.style is Style.LIMIT and not order.trigger:
         actions[f"Amend #{order.id}"] = f"/amend #{order.id}"
     return choices(actions)
 

@@ -42,6 +42,10 @@ def confirm_revoke(member: Member) -> Screen:
     ]
     if member.open_orders:
         lines.append(f"⚠️ {phrases.counted(member.open_orders, 'open order')} will stay on the exchange.")
+    if member.positions:
+        lines.append(
+            f"🚨 {phrases.counted(member.positions, 'position')} will lose the guard, and any stop that I hold."
+        )
     confirm = button("Confirm revoke", RevokeTap(user_id=user.id, confirmed=True))
     return Screen(lines, [[confirm], *choices({"Keep them": "/users"}, in_place=True)], replaces=True)
 

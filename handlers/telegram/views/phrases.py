@@ -5,10 +5,11 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Text
 
-from botsvc.domain.amounts import exact
-from botsvc.domain.markets import Balance, Pair
-from botsvc.domain.orders import Order, Style
+from botsvc.domain.amounts import exact, money
+from botsvc.domain.markets import Balance, Pair, Side
+from botsvc.domain.orders import Order, Role, Style
 from botsvc.domain.people import AccountLabel
+from botsvc.domain.positions import Position, Terms
 from handlers.telegram.screen import Node
 
 
@@ -28,13 +29,51 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
+def head(sign: str, title: str, what: str) -> Text:
+    return Text(f"{sign} ", Bold(f"{title}:"), f" {what}")
+
+
 def terms(order: Order) -> str:
     """As in: buy 0.01 BTC at 59,000 USDT"""
-    what = f"{order.side} {coins(order.quantity, order.pair)}"
+    size = coins(order.quantity, order.pair)
+    if order.role is not Role.TRADE:
+        what = f"close {size} of the {order.side.opposite.direction}"
+    else:
+        # One placed elsewhere may open a position or reduce one, so only its side is certain.
+        what = f"{order.pair.kind.verb(order.side) if order.aim else order.side} {size}"
+    when = f", once the price reaches {exact(order.trigger)}" if order.trigger else ""
     if order.price is None:
-        return f"{what} at market" if order.style is Style.MARKET else what
-    bound = (" or less" if order.side.is_entry else " or more") if order.style is Style.CROSSING else ""
-    return f"{what} at {price(order.price, order.pair)}{bound}"
+        return f"{what}{' at market' if order.style is Style.MARKET else ''}{when}"
+    bound = (" or less" if order.side is Side.BUY else " or more") if order.style is Style.CROSSING else ""
+    return f"{what} at {price(order.price, order.pair)}{bound}{when}"
+
+
+def position(held: Position) -> str:
+    """As in: long 0.01 BTCUSDT.P"""
+    return f"{held.ref.side.direction} {exact(held.quantity)} {held.ref.pair.symbol}"
+
+
+def terms_of(financed: Terms) -> str:
+    return (
+        f"{exact(financed.leverage)}x {financed.mode}"
+        if financed.leverage
+        else f"{financed.mode}, at the exchange's own leverage"
+    )
+
+
+def margin(amount: Decimal, held: Position) -> str:
+    """An amount in the quote currency, shown in the margin's own where that is known."""
+    return (
+        f"{money(amount * held.rate)} {held.terms.currency}" if held.rate else f"{money(amount)} {held.ref.pair.quote}"
+    )
+
+
+def result(profit: Decimal, pair: Pair) -> str:
+    return f"{'Loss' if profit < 0 else 'Profit'} {money(abs(profit))} {pair.quote}"
+
+
+def distance(level: Decimal, mark: Decimal | None) -> str:
+    return f" ({abs(level / mark - 1):.1%} away)" if mark else ""
 
 
 def balance_lines(balances: Sequence[Balance]) -> list[Node]:

@@ -1,23 +1,34 @@
 """The steps to an order: questions, the preview, and what a tap on it did."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.amounts import HUNDRED, ONE, exact, money
-from botsvc.domain.intents import Measure, Side
-from botsvc.domain.markets import Pair
+from botsvc.domain.intents import Measure
+from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import Style
-from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
+from botsvc.domain.positions import Position
+from botsvc.domain.work import (
+    Amendment,
+    Closing,
+    Confirmable,
+    ConfirmedOrder,
+    Panic,
+    PositionPreview,
+    Preview,
+    describe,
+)
 from botsvc.services.trading import Queued
 from botsvc.signals.chat_line import Incomplete
 from handlers.telegram.buttons import TicketTap, button, choices
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import phrases
+from handlers.telegram.views import phrases, position_previews
 
 _FAR_PERCENT = 5
-_SHARES = {Side.BUY: ("5%", "10%", "25%"), Side.SELL: ("25%", "50%", "all")}
+_SHARES, _SELL_SHARES = ("5%", "10%", "25%"), ("25%", "50%", "all")
 
 ALREADY_USED = Screen(toast="This preview has already been used. Nothing more was sent.")
 DISMISSED = Screen(["Dismissed. Nothing was sent."], replaces=True)
@@ -29,62 +40,84 @@ def ask_market(command: str, suggestions: Sequence[str], rest: str = "") -> Scre
     return Screen([question], choices(lines, in_place=True), awaits=(f"/{command}", rest))
 
 
-def ask_size(side: Side, gap: Incomplete) -> Screen:
-    head = f"/{side} {gap.before}"
+def ask_size(command: str, gap: Incomplete) -> Screen:
+    head = f"/{command} {gap.before}"
+    share_of = "your free margin" if command in ("long", "short") else "what is free"
     lines: list[Node] = [
-        f"How much to {side} on {gap.before.upper()}?",
-        Text("Type coins (", Code("0.01"), ") or a value (", Code("100 usdt"), "), or tap a share of what is free."),
+        f"How much to {command} on {gap.before.upper()}?",
+        Text("Type coins (", Code("0.01"), ") or a value (", Code("100 usdt"), f"), or tap a share of {share_of}."),
     ]
-    shares = {share: f"{head} {share} {gap.after}" for share in _SHARES[side]}
+    shares = {share: f"{head} {share} {gap.after}" for share in (_SELL_SHARES if command == "sell" else _SHARES)}
     return Screen(lines, choices(shares, in_place=True), awaits=(head, gap.after))
 
 
-def preview(shown: Preview, lead: Sequence[Node] = (), *, replaces: bool = False) -> Screen:
+def preview(shown: Preview, lead: Sequence[Node] = ()) -> Screen:
     work = shown.work
     details = _order(work, shown) if isinstance(work, ConfirmedOrder) else _amendment(work, shown)
     lines = [*lead, Bold(_headline(work)), f"Account: {phrases.account(shown.account)}", *details]
     for order_id in shown.unknown_order_ids:
         lines.append(f"⚠️ It is not yet known whether order #{order_id} in this market was placed.")
-    lines += ["", "Nothing is sent until you confirm. The preview is good for 60 seconds."]
-    action = work.plan.side if isinstance(work, ConfirmedOrder) else "change"
-    row = [
-        button(f"✅ Confirm {action}", TicketTap(ticket_id=shown.ticket_id, confirmed=True)),
-        button("Dismiss", TicketTap(ticket_id=shown.ticket_id, confirmed=False)),
-    ]
-    return Screen(lines, [row], replaces=replaces)
+    action = work.plan.pair.kind.verb(work.plan.side) if isinstance(work, ConfirmedOrder) else "change"
+    return _asking(lines, action, shown.ticket_id)
 
 
-def renewed(shown: Preview) -> Screen:
-    return preview(
-        shown, ["That preview had expired, so nothing was sent. Here it is with fresh figures.", ""], replaces=True
-    )
+def position_preview(shown: PositionPreview) -> Screen:
+    lines: list[Node] = [Bold(position_previews.headline(shown)), f"Account: {phrases.account(shown.account)}"]
+    action = "close" if isinstance(shown.work, Closing) else "change"
+    return _asking([*lines, *position_previews.details(shown)], action, shown.ticket_id)
+
+
+def panic(ticket_id: str, positions: Sequence[Position]) -> Screen:
+    return _asking([Bold("Panic"), *position_previews.panic(positions)], "panic", ticket_id)
+
+
+def renewed(shown: Preview | PositionPreview) -> Screen:
+    screen = preview(shown) if isinstance(shown, Preview) else position_preview(shown)
+    lead = "That preview had expired, so nothing was sent. Here it is with fresh figures."
+    return replace(screen, lines=[lead, "", *screen.lines], replaces=True)
 
 
 def confirmed(queued: Queued) -> Screen:
-    lines: list[Node] = [
-        Text("Confirmed: ", Bold(_headline(queued.work))),
-        f"Account: {phrases.account(queued.account)}",
-    ]
+    lines: list[Node] = [Text("Confirmed: ", Bold(_headline(queued.work)))]
+    lines.append(
+        f"Account: {phrases.account(queued.account)}" if queued.account else "Entries are paused. A report follows."
+    )
     return Screen(lines, toast="Sending…", replaces=True)
 
 
-def _headline(work: ConfirmedOrder | Amendment) -> str:
+def _asking(lines: Sequence[Node], action: str, ticket_id: str) -> Screen:
+    row = [
+        button(f"✅ Confirm {action}", TicketTap(ticket_id=ticket_id, confirmed=True)),
+        button("Dismiss", TicketTap(ticket_id=ticket_id, confirmed=False)),
+    ]
+    return Screen([*lines, "", "Nothing is sent until you confirm. The preview is good for 60 seconds."], [row])
+
+
+def _headline(work: Confirmable) -> str:
     if isinstance(work, Amendment):
         order = work.order
         size, price = phrases.coins(work.quantity, order.pair), phrases.price(work.price, order.pair)
         return f"Change order #{order.id} to {order.side} {size} at {price}"
+    if not isinstance(work, ConfirmedOrder):
+        return "panic" if isinstance(work, Panic) else describe(work)
     plan = work.plan
     at = phrases.price(plan.price, plan.pair) if plan.style is Style.LIMIT and plan.price else "market"
-    return f"{plan.side.title()} {phrases.coins(plan.quantity, plan.pair)} at {at}"
+    when = (
+        f", once the price {'rises' if plan.trigger_is_above else 'falls'} to {exact(plan.trigger)}"
+        if plan.trigger
+        else ""
+    )
+    return f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)} at {at}{when}"
 
 
 def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
     plan, intent, pair = work.plan, work.intent, work.plan.pair
     about = "" if plan.style is Style.LIMIT else "about "
-    yield f"Market: {pair.symbol} spot"
+    yield f"Market: {pair.base}{pair.quote} {pair.kind}"
     in_coins = intent.size.measure is Measure.COINS or intent.size.unit == pair.base
     if not in_coins or intent.size.amount != plan.quantity:
         of_what = " of what is free" if intent.size.measure is Measure.PERCENT else ""
+        of_what += ", as margin" if of_what and plan.financing else ""
         yield f"Size: {intent.size}{of_what}, rounded down to {phrases.coins(plan.quantity, pair)}"
     if plan.expected_price is None or plan.value is None:
         yield "⚠️ The exchange gave no price just now, so the value is not known."
@@ -93,15 +126,17 @@ def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
     rounding = f", rounded from {exact(intent.limit.amount)}" if intent.limit and was_rounded else ""
     yield f"Price: {about}{phrases.price(plan.expected_price, pair)}{rounding}"
     yield f"Value: {about}{money(plan.value)} {pair.quote}"
-    if shown.fee_percent is not None:
-        yield f"Fee: about {money(plan.value * shown.fee_percent / HUNDRED)} {pair.quote} ({exact(shown.fee_percent)}%)"
+    if fee_percent := shown.fee_percent or (plan.financing and plan.financing.fee_percent):
+        yield f"Fee: about {money(plan.value * fee_percent / HUNDRED)} {pair.quote} ({exact(fee_percent)}%)"
+    if plan.financing:
+        yield from position_previews.entry(plan, plan.financing, shown)
     if plan.style is Style.CROSSING and plan.price:
         yield (
             f"{shown.account.exchange_title} takes no market order for this, so it goes as a limit at "
             f"{phrases.price(plan.price, pair)}, {_percent_apart(plan.price, plan.expected_price)}% past the best "
             "price. What has not filled after a few seconds is cancelled."
         )
-    elif plan.price:
+    elif plan.price and not plan.trigger:
         yield from _against_market(plan.side, pair, plan.price, shown.market_price)
 
 

@@ -21,7 +21,12 @@ OUR_FAULT = Screen(
     ["That failed because of an error in the service; its log has the details. Check /orders before you try again."]
 )
 
-_LEADS = {"buy": "Not placed: ", "sell": "Not placed: ", "amend": "Not amended: ", "connect": "Not linked: "}
+_LEADS = {
+    **dict.fromkeys(("buy", "sell", "long", "short"), "Not placed: "),
+    "close": "Nothing was closed. ",
+    "amend": "Not amended: ",
+    "connect": "Not linked: ",
+}
 
 
 def refused(error: Exception, line: Line | None) -> Screen:

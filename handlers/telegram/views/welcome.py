@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.people import User
-from botsvc.exchanges.ports import Traits
+from botsvc.exchanges.ports import Profile
 from handlers.telegram.buttons import choices
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Screen
@@ -15,6 +15,10 @@ from handlers.telegram.views.accounts import exchange_buttons
 MENU = {
     "buy": "Buy on a spot market",
     "sell": "Sell on a spot market",
+    "long": "Open a leveraged long",
+    "short": "Open a leveraged short",
+    "positions": "Positions, and how safe they are",
+    "close": "Close a position",
     "orders": "Open orders",
     "cancel": "Cancel orders",
     "amend": "Change an open order",
@@ -26,24 +30,37 @@ MENU = {
     "use": "Choose the default account",
     "disconnect": "Unlink an account",
     "status": "Whether all is well",
-    "pause": "Stop all buying",
-    "resume": "Allow buying again",
+    "guard": "Liquidation warnings and rescue",
+    "notify": "Choose what you are told",
+    "pause": "Stop all entries",
+    "resume": "Allow entries again",
+    "panic": "Pause, cancel and close everything",
     "help": "Commands, with examples",
+}
+# These are mostly reached by buttons, so the menu leaves them out.
+_OTHERS = {
+    "sl": "Set a position's stop-loss",
+    "tp": "Set a position's take-profit",
+    "margin": "Add or remove margin",
+    "leverage": "Terms for new positions",
 }
 _EXAMPLES = {
     "/buy BTCUSDT 0.01": "0.01 BTC at market",
     "/buy BTCUSDT 100 usdt": "by value",
     "/sell BTCUSDT 25% @ 65000": "a share of what is free, at a limit",
     "/sell ETHUSDT all on main": "on a named account",
+    "/long BTCUSDT 500 usdt 5x sl 2% tp 6%": "a perpetual, with its exits",
+    "/close BTCUSDT 50%": "can only shrink it",
     "/amend 12 @ 64500": "a new price for order #12",
     "/cancel 12": "or a market, or all",
 }
 
 
-def first_steps(user: User, exchanges: Sequence[Traits]) -> Screen:
+def first_steps(user: User, exchanges: Sequence[Profile]) -> Screen:
     lines: list[Node] = [
         Bold(f"Welcome, {user.name}."),
-        "I trade on your exchange account from this chat and from TradingView alerts, and tell you of each fill.",
+        "I trade on your exchange account from this chat and from TradingView alerts, tell you of each fill, "
+        "and warn you before a position is liquidated.",
         "",
         "1. Link an account with an API key.",
         "2. Place a first order. You see a preview, and nothing is sent until you confirm.",
@@ -55,7 +72,8 @@ def first_steps(user: User, exchanges: Sequence[Traits]) -> Screen:
 
 
 def welcome_back(user: User) -> Screen:
-    steps = {"Buy": "/buy", "Sell": "/sell", "Balance": "/balance", "Orders": "/orders", "TradingView": "/hook"}
+    steps = {name.title(): f"/{name}" for name in ("buy", "sell", "orders", "long", "short", "positions", "balance")}
+    steps["TradingView"] = "/hook"
     return Screen(
         [Bold(f"Welcome back, {user.name}."), "What would you like to do? /help has examples."], choices(steps)
     )
@@ -68,7 +86,7 @@ def help_page(user: User) -> Screen:
         "An order shows a preview first. Any command also works bare, and asks for what it needs.",
         "",
         Bold("Commands"),
-        *(f"/{command} – {description}" for command, description in MENU.items() if command != "help"),
+        *(f"/{command} – {description}" for command, description in (MENU | _OTHERS).items() if command != "help"),
     ]
     if user.is_admin:
         lines += ["", Bold("For admins"), "/invite – Let someone in", "/users – List and revoke users"]

@@ -1,31 +1,24 @@
-"""BitDAX as a Venue."""
+"""BitDAX, which has only spot markets and so is its own venue."""
 
 from typing import Any
 
 from botsvc.clock import Clock
 from botsvc.config import Settings
-from botsvc.domain.amounts import ZERO
-from botsvc.domain.markets import DayStats, MarketList, Pair, Quote
+from botsvc.domain.markets import DayStats, MarketKind, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax import parse
 from botsvc.exchanges.bitdax.rest import TITLE, Rest
 from botsvc.exchanges.bitdax.session import BitdaxSession
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached
-from botsvc.exchanges.ports import Credentials, Traits
+from botsvc.exchanges.ports import Credentials, Profile, Session, Traits, Venue
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.pace import Pace
 from botsvc.throttle import Priority
 
 
-class BitdaxVenue:
-    traits = Traits(
-        name="bitdax",
-        title=TITLE,
-        where_to_get_a_key="your BitDAX account's API settings",
-        amends_quantity=True,
-        sends_callbacks=True,
-        fee_reserve_percent=ZERO,
-    )
+class Bitdax:
+    profile = Profile("bitdax", TITLE, "your BitDAX account's API settings", sends_callbacks=True)
+    traits = Traits(TITLE, amends_quantity=True)
 
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._api_url = settings.bitdax_api_url
@@ -34,6 +27,7 @@ class BitdaxVenue:
         self._rest = Rest(self._api_url, self._server_clock, pace, None)
         self._markets = Cached(self._fetch_markets, old_will_do=True)
         self._summary = Cached(self._fetch_summary)
+        self.venues: dict[MarketKind, Venue] = {MarketKind.SPOT: self}
 
     async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
         return await self._markets.get(max_age)
@@ -49,9 +43,9 @@ class BitdaxVenue:
         with wire.understanding(TITLE):
             return DayStats(*(wire.positive(row.get(field)) for field in ("last_price", "high_24h", "low_24h")))
 
-    def session(self, credentials: Credentials) -> BitdaxSession:
+    def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
         rest = Rest(self._api_url, self._server_clock, self._pace, credentials)
-        return BitdaxSession(credentials, rest, self._server_clock)
+        return {MarketKind.SPOT: BitdaxSession(credentials, rest, self._server_clock)}
 
     async def close(self) -> None:
         await self._rest.close()

@@ -11,15 +11,16 @@ from botsvc.clock import to_millis
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import Balance, Pair
 from botsvc.domain.orders import OrderReport, State
+from botsvc.domain.plans import Plan
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import RULES_MAX_AGE
-from botsvc.exchanges.coindcx import parse
-from botsvc.exchanges.coindcx.public import Public
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
-from botsvc.exchanges.coindcx.search import OpenOrderSearch
+from botsvc.exchanges.coindcx.spot import parse
+from botsvc.exchanges.coindcx.spot.search import OpenOrderSearch
+from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
-from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, OrderRequest, Subscribed
+from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
 
@@ -32,13 +33,13 @@ _OVERLAP_MILLIS = 60_000
 _LAGGING_MILLIS = 3_600_000
 
 
-class CoinDcxSession:
+class SpotSession:
     def __init__(
-        self, credentials: Credentials, rest: Rest, public: Public, server_clock: ServerClock, stream_url: str
+        self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, stream_url: str
     ) -> None:
         self._credentials = credentials
         self._rest = rest
-        self._public = public
+        self._venue = venue
         self._server_clock = server_clock
         self._stream_url = stream_url
         self._search = OpenOrderSearch(self._active_orders)
@@ -47,24 +48,24 @@ class CoinDcxSession:
         with wire.understanding(TITLE):
             return parse.balances(await self._post("users/balances", {}, Priority.LOOKUP))
 
-    async def place(self, request: OrderRequest, max_wait: float) -> OrderReport:
+    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
         try:
-            listing = await self._public.listing(request.pair)
+            listing = await self._venue.listing(plan.pair)
         except NoAnswer as error:
             raise NotSent(str(error)) from None
         fields: dict[str, Any] = {
             "market": listing.name,
-            "side": request.side.value,
-            "order_type": "market_order" if request.price is None else "limit_order",
-            "total_quantity": request.quantity,
-            "client_order_id": request.client_id,
+            "side": plan.side.value,
+            "order_type": "market_order" if plan.price is None else "limit_order",
+            "total_quantity": plan.quantity,
+            "client_order_id": client_id,
         }
-        if request.price is not None:
-            fields["price_per_unit"] = request.price
-        data = await self._rest.post(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
+        if plan.price is not None:
+            fields["price_per_unit"] = plan.price
+        data = await self._rest.signed(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
         with wire.understanding(TITLE):
             row = parse.order_rows(data)[0]
-            report = parse.order(row, request.pair, self._server_clock)
+            report = parse.order(row, plan.pair, self._server_clock)
             # Left open for a poll to finish, so that no second request's failure is taken for this one's.
             return replace(report, state=State.OPEN, filled=ZERO) if parse.needs_trades(row) else report
 
@@ -83,12 +84,12 @@ class CoinDcxSession:
             return await self._reports(rows)
 
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
-        listings = (await self._public.catalogue.get(RULES_MAX_AGE)).listings
+        listings = (await self._venue.catalogue.get(RULES_MAX_AGE)).listings
         return await self._search.run(await self.balances(), listings.keys(), pairs)
 
     async def activity(self, cursor: str | None) -> Activity:
         """Reads the trade history, which covers all markets, and then the orders that new trades belong to."""
-        await self._public.catalogue.get(RULES_MAX_AGE)
+        await self._venue.catalogue.get(RULES_MAX_AGE)
         now = to_millis(self._server_clock.now())
         mark: dict[str, Any] = json.loads(cursor) if cursor else {"since": now - _OVERLAP_MILLIS, "seen": []}
         with wire.understanding(TITLE):
@@ -127,7 +128,7 @@ class CoinDcxSession:
             return [Hint(None)]
 
     async def _post(self, route: str, fields: dict[str, Any], priority: Priority = Priority.POLL) -> Any:
-        return await self._rest.post(self._credentials, route, fields, priority)
+        return await self._rest.signed(self._credentials, route, fields, priority)
 
     async def _one_row(self, which: dict[str, str]) -> list[Any]:
         return await self._rows_unless_refused("orders/status", which) or []
@@ -154,7 +155,7 @@ class CoinDcxSession:
         return rows
 
     async def _report(self, row: Any) -> OrderReport:
-        return parse.order(row, await self._public.pair_named(row["market"]), self._server_clock)
+        return parse.order(row, await self._venue.pair_named(row["market"]), self._server_clock)
 
     async def _reports(self, rows: Sequence[Any]) -> list[OrderReport]:
         reports = []
@@ -168,7 +169,7 @@ class CoinDcxSession:
         return reports
 
     async def _active_orders(self, pair: Pair) -> list[OrderReport]:
-        market = (await self._public.listing(pair)).name
+        market = (await self._venue.listing(pair)).name
         found: dict[str, Any] = {}
         with wire.understanding(TITLE):
             while True:

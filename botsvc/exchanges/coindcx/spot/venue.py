@@ -1,23 +1,26 @@
-"""CoinDCX's market data, cached."""
+"""CoinDCX's spot rules and prices, cached."""
 
 from datetime import timedelta
-from functools import partial
+from decimal import Decimal
 from typing import Any
 
-from botsvc.domain.markets import DayStats, Pair, Quote
+from botsvc.domain.markets import DayStats, MarketList, Pair, Quote
 from botsvc.exchanges import wire
-from botsvc.exchanges.cache import RULES_MAX_AGE, Cached
-from botsvc.exchanges.coindcx import parse
+from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE, QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
+from botsvc.exchanges.coindcx.spot import parse
 from botsvc.exchanges.errors import ExchangeError, Rejected
+from botsvc.exchanges.ports import Traits
 from botsvc.exchanges.server_clock import ServerClock
 
 _TICKER_MAX_AGE = 5.0
 _TICKER_TOO_OLD = timedelta(seconds=30)
-_NEW_MARKET_MAX_AGE = 60.0
 
 
-class Public:
+class SpotVenue:
+    # The reference shows a fee of 0.5% on INR markets; the rest is room for tax on it.
+    traits = Traits(TITLE, fee_reserve_percent=Decimal("0.6"))
+
     def __init__(self, rest: Rest, api_url: str, public_url: str, server_clock: ServerClock) -> None:
         self._rest = rest
         self._api_url = api_url
@@ -25,7 +28,10 @@ class Public:
         self._server_clock = server_clock
         self.catalogue = Cached(self._fetch_catalogue, old_will_do=True)
         self._tickers = Cached(self._fetch_tickers)
-        self._quotes: dict[Pair, Cached[Quote]] = {}
+        self._quotes = CachedByKey(self._fetch_quote)
+
+    async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
+        return (await self.catalogue.get(max_age)).markets
 
     async def listing(self, pair: Pair) -> parse.Listing:
         listing = (await self.catalogue.get(RULES_MAX_AGE)).listings.get(pair)
@@ -34,16 +40,14 @@ class Public:
         return listing
 
     async def pair_named(self, name: str) -> Pair:
-        for max_age in (RULES_MAX_AGE, _NEW_MARKET_MAX_AGE):
+        for max_age in (RULES_MAX_AGE, NEW_MARKET_MAX_AGE):
             if pair := (await self.catalogue.get(max_age)).pairs.get(name):
                 return pair
         # A fill in a market that is not listed is still told, under the exchange's own name for it.
         return Pair(name.upper(), "")
 
-    async def quote(self, pair: Pair, max_age: float) -> Quote:
-        if pair not in self._quotes:
-            self._quotes[pair] = Cached(partial(self._fetch_quote, pair))
-        return await self._quotes[pair].get(max_age)
+    async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
+        return await self._quotes.get(pair, max_age)
 
     async def day_stats(self, pair: Pair) -> DayStats:
         row = await self._ticker(pair)

@@ -4,8 +4,7 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Balance, Pair
+from botsvc.domain.markets import Balance, Pair, Side
 from botsvc.domain.orders import OrderReport
 from botsvc.domain.plans import spent_asset
 from botsvc.exchanges.ports import OpenOrders

@@ -1,6 +1,6 @@
 """CoinDCX's replies, in our terms. Its "base" is the pricing currency, and its "target" is the coin."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from math import lcm
 from typing import Any
@@ -8,8 +8,7 @@ from typing import Any
 import structlog
 
 from botsvc.domain.amounts import ONE, ZERO
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Balance, Market, MarketList, Pair, Quote
+from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Quote, Side
 from botsvc.domain.orders import OrderReport, State, Style
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE
@@ -37,11 +36,13 @@ class Listing:
     # Orders and the ticker go by this name, and the book by `book_name`.
     name: str
     book_name: str
+    lending: Lending
 
 
 @dataclass(frozen=True)
 class Catalogue:
     markets: MarketList
+    margin_markets: MarketList
     listings: dict[Pair, Listing]
     pairs: dict[str, Pair]
 
@@ -71,7 +72,12 @@ def catalogue(data: Any) -> Catalogue:
         pairs[listing.name] = pair
     if not listings:
         raise ValueError("no markets")
-    return Catalogue(MarketList(TITLE, (listing.market for listing in listings.values())), listings, pairs)
+    on_margin = (
+        replace(each.market, pair=replace(pair, kind=MarketKind.MARGIN), lending=each.lending)
+        for pair, each in listings.items()
+    )
+    spot = MarketList(TITLE, (listing.market for listing in listings.values()))
+    return Catalogue(spot, MarketList(TITLE, on_margin), listings, pairs)
 
 
 def _listing(row: Any) -> Listing:
@@ -90,7 +96,9 @@ def _listing(row: Any) -> Listing:
         max_market_quantity=(None if market_cap is None else wire.amount(market_cap)) if takes_market else ZERO,
         active=row.get("status", "active") == "active",
     )
-    return Listing(market, row["coindcx_name"], row["pair"])
+    most = {Side.BUY: row.get("max_leverage"), Side.SELL: row.get("max_leverage_short")}
+    tiers = {side: {wire.positive(leverage) or ZERO: Decimal("Infinity")} for side, leverage in most.items()}
+    return Listing(market, row["coindcx_name"], row["pair"], Lending(tiers))
 
 
 def _common_step(first: Decimal, second: Decimal) -> Decimal:

@@ -1,0 +1,1 @@
+"""Cobidex futures. See docs/exchanges/cobidex.md."""

@@ -1,0 +1,172 @@
+"""Cobidex's replies, in our terms. It counts contracts, and we count coins."""
+
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import ONE, ZERO
+from botsvc.domain.intents import MarginMode
+from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Quote, Side
+from botsvc.domain.orders import OrderReport, Role, State, Style
+from botsvc.domain.positions import CrossPool, Exposure, Position, PositionRef, Terms
+from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex.rest import TITLE
+from botsvc.exchanges.server_clock import ServerClock
+
+POSITION_TYPES = {MarginMode.CROSS: 1, MarginMode.ISOLATED: 2}
+
+_STATES = {
+    **dict.fromkeys(("INIT", "NEW", "PART_FILLED", "PARTIALLY_FILLED", "PENDING_CANCEL"), State.OPEN),
+    **dict.fromkeys(("CANCELED", "CANCELLED", "EXPIRED"), State.CANCELLED),
+    "FILLED": State.FILLED,
+    "REJECTED": State.REJECTED,
+}
+
+
+@dataclass(frozen=True)
+class Contract:
+    name: str
+    market: Market
+    multiplier: Decimal
+    # An inverse contract's multiplier is a value. It is watched, but not traded.
+    inverse: bool
+
+    def coins(self, volume: Any, price: Decimal | None) -> Decimal:
+        size = wire.amount(volume) * self.multiplier
+        return round(size / price, 8) if self.inverse and price else size
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    markets: MarketList
+    by_name: dict[str, Contract]
+    by_pair: dict[Pair, Contract]
+
+
+def catalogue(data: Any) -> Catalogue:
+    contracts = [_contract(row) for row in wire.rows(data)]
+    # Test and mixed contracts are not offered.
+    offered = [each.market for each in contracts if each.name.startswith("E-") and not each.inverse]
+    by_pair = {each.market.pair: each for each in contracts}
+    return Catalogue(MarketList(TITLE, offered), {each.name: each for each in contracts}, by_pair)
+
+
+def _contract(row: Any) -> Contract:
+    name, multiplier = row["symbol"], wire.amount(row["multiplier"])
+    base, quote = name.removeprefix("E-").upper().rsplit("-", 1)
+    largest = wire.positive(row.get("maxLimitVolume"))
+    market = Market(
+        pair=Pair(base, quote, MarketKind.PERPETUAL),
+        quantity_step=multiplier,
+        price_step=ONE.scaleb(-int(row["pricePrecision"])),
+        min_quantity=multiplier * wire.amount(row.get("minOrderVolume") or 1),
+        max_quantity=largest and largest * multiplier,
+        min_value=wire.positive(row.get("minOrderMoney")) or ZERO,
+        # Some of its siblings read the volume of a market order that opens as USDT.
+        max_market_quantity=ZERO,
+        active=int(row["status"]) == 1,
+        lending=Lending(),
+    )
+    return Contract(name, market, multiplier, inverse=int(row.get("side", 1)) == 0)
+
+
+def book(data: Any) -> Quote:
+    bids, asks = ([wire.amount(level[0]) for level in data[side] or ()] for side in ("bids", "asks"))
+    return Quote(max(bids, default=None), min(asks, default=None))
+
+
+def balances(data: Any) -> list[Balance]:
+    held = ("accountLock", "partPositionNormal", "totalPositionNormal")
+    return [
+        Balance(
+            row["marginCoin"].upper(),
+            wire.amount(row["accountNormal"]),
+            sum((wire.amount(row.get(name) or 0) for name in held), ZERO),
+        )
+        for row in wire.rows(data["account"])
+    ]
+
+
+def position_rows(data: Any) -> list[tuple[Any, str, Any]]:
+    """Each open position, with its wallet and its contract's name."""
+    return [
+        (wallet, group["contractName"], row)
+        for wallet in wire.rows(data["account"])
+        for group in wallet["positionVos"] or ()
+        for row in group["positions"] or ()
+        if wire.positive(row["volume"]) and int(row.get("status", 1))
+    ]
+
+
+def exposure(data: Any, contracts: dict[str, Contract]) -> Exposure:
+    positions: dict[PositionRef, Position] = {}
+    marks: dict[Pair, Decimal] = {}
+    pool = None
+    for wallet, name, row in position_rows(data):
+        position, mark = (
+            _position(row, contracts[name], wallet["marginCoin"].upper()),
+            wire.positive(row.get("indexPrice")),
+        )
+        if position.ref in positions:
+            position = replace(position, ref=replace(position.ref, tag=position.exchange_id))
+        positions[position.ref] = position
+        if mark:
+            marks[position.ref.pair] = mark
+        if position.terms.mode is MarginMode.CROSS and position.rate == ONE:
+            price, pool = mark or position.entry, pool or CrossPool(wire.amount(wallet["totalEquity"]), ZERO)
+            maintenance = wire.amount(row.get("keepRate") or 0) * position.quantity * price
+            pool = CrossPool(pool.funds - position.profit(price), pool.maintenance + maintenance)
+    return Exposure(tuple(positions.values()), pool, marks)
+
+
+def _position(row: Any, contract: Contract, currency: str) -> Position:
+    entry, pair = wire.amount(row["avgPrice"]), contract.market.pair
+    is_cross = int(row["positionType"]) == POSITION_TYPES[MarginMode.CROSS]
+    return Position(
+        # Its reference is mistranslated: BUY is long.
+        ref=PositionRef(pair, Side(row["side"].lower()), currency),
+        exchange_id=wire.identifier(row["id"]),
+        quantity=contract.coins(row["volume"], entry),
+        entry=entry,
+        terms=Terms(
+            wire.positive(row["leverageLevel"]), MarginMode.CROSS if is_cross else MarginMode.ISOLATED, currency
+        ),
+        margin=wire.amount(row["holdAmount"]) * (entry if contract.inverse else ONE),
+        liquidation_price=None if is_cross else wire.positive(row.get("reducePrice")),
+        being_liquidated=int(row.get("freezeLock") or 0) == 1,
+        rate=ONE if currency == pair.quote else None,
+    )
+
+
+def order_rows(data: Any) -> list[Any]:
+    return [] if data is None else data if isinstance(data, list) else [data]
+
+
+def order(row: Any, contract: Contract, server_clock: ServerClock) -> OrderReport:
+    at_market = str(row["type"]).upper() == "MARKET"
+    price, average = None if at_market else wire.positive(row.get("price")), wire.positive(row.get("avgPrice"))
+    state, filled = _STATES[row["status"].upper()], contract.coins(row.get("executedQty") or 0, price or average)
+    role = Role.CLOSE if str(row.get("action")).upper() == "CLOSE" else Role.TRADE
+    quantity = contract.coins(row["origQty"], price or average)
+    # The size of a market order that opens may be in USDT.
+    if at_market and role is Role.TRADE and filled:
+        quantity = filled
+    return OrderReport(
+        exchange_id=wire.identifier(row["orderId"]),
+        pair=contract.market.pair,
+        side=Side(row["side"].lower()),
+        style=Style.MARKET if at_market else Style.LIMIT,
+        state=state,
+        quantity=quantity,
+        price=price,
+        filled=filled,
+        average_price=average,
+        client_id=row.get("clientOrderId") or None,
+        created_at=server_clock.to_ours(wire.moment(row.get("transactTime"))),
+        role=role,
+    )
+
+
+def own_order_id(trade: Any) -> str:
+    is_buyer = trade["isBuyer"] if "isBuyer" in trade else trade["side"].upper() == "BUY"
+    return wire.identifier(trade["bidId" if is_buyer else "askId"])

@@ -1,0 +1,47 @@
+"""Puts CoinDCX's three kinds of market together."""
+
+from botsvc.clock import Clock
+from botsvc.config import Settings
+from botsvc.domain.markets import MarketKind
+from botsvc.exchanges.coindcx.futures.session import FuturesSession
+from botsvc.exchanges.coindcx.futures.venue import FuturesVenue
+from botsvc.exchanges.coindcx.margin.session import MarginSession
+from botsvc.exchanges.coindcx.margin.venue import MarginVenue
+from botsvc.exchanges.coindcx.rest import TITLE, Rest
+from botsvc.exchanges.coindcx.spot.session import SpotSession
+from botsvc.exchanges.coindcx.spot.venue import SpotVenue
+from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.pace import Pace
+
+
+class CoinDcx:
+    profile = Profile("coindcx", TITLE, "your CoinDCX profile, under API dashboard")
+
+    def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
+        self._settings = settings
+        self._pace = pace
+        self._server_clock = ServerClock(clock, lambda: self._spot.markets(0))
+        self._rest = self._new_rest()
+        self._spot: SpotVenue = SpotVenue(
+            self._rest, settings.coindcx_api_url, settings.coindcx_public_url, self._server_clock
+        )
+        self._futures = FuturesVenue(self._rest, settings, self._server_clock, self._spot)
+        self.venues: dict[MarketKind, Venue] = {
+            MarketKind.SPOT: self._spot,
+            MarketKind.PERPETUAL: self._futures,
+            MarketKind.MARGIN: MarginVenue(self._spot),
+        }
+
+    def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
+        rest, clock, settings = self._new_rest(), self._server_clock, self._settings
+        spot = SpotSession(credentials, rest, self._spot, clock, settings.coindcx_spot_stream_url)
+        futures = FuturesSession(credentials, rest, self._futures, clock, settings.coindcx_futures_stream_url)
+        margin = MarginSession(credentials, rest, self._spot, clock, spot.balances)
+        return {MarketKind.SPOT: spot, MarketKind.PERPETUAL: futures, MarketKind.MARGIN: margin}
+
+    async def close(self) -> None:
+        await self._rest.close()
+
+    def _new_rest(self) -> Rest:
+        return Rest(self._settings.coindcx_api_url, self._server_clock, self._pace)

@@ -1,0 +1,158 @@
+"""CoinDCX's futures replies, in our terms."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import ONE, ZERO
+from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.markets import Balance, Lending, Market, MarketKind, Pair, Side
+from botsvc.domain.orders import OrderReport, Role, State, Style
+from botsvc.domain.positions import CrossPool, Position, PositionRef, Terms
+from botsvc.exchanges import wire
+from botsvc.exchanges.coindcx.spot import parse as spot
+from botsvc.exchanges.server_clock import ServerClock
+
+GROUP = "group:"
+EXIT_TYPES = {Exit.STOP_LOSS: "stop_market", Exit.TAKE_PROFIT: "take_profit_market"}
+
+_ROLES = {"exit": Role.CLOSE, "liquidate": Role.LIQUIDATION}
+# Below this, the margin ratio has too few digits to give the equity.
+_SMALLEST_USABLE_RATIO = Decimal("0.0001")
+
+
+def pair(name: str) -> Pair:
+    base, quote = name.partition("-")[2].upper().rsplit("_", 1)
+    return Pair(base, quote, MarketKind.PERPETUAL)
+
+
+def market(row: Any) -> Market:
+    tiers = {wire.amount(k): wire.amount(v) for k, v in (row.get("dynamic_position_leverage_details") or {}).items()}
+    safety = {wire.amount(k): wire.amount(v) for k, v in (row.get("dynamic_safety_margin_details") or {}).items()}
+    lending = Lending(
+        tiers=dict.fromkeys(Side, tiers) if tiers else None,
+        fee_percent=wire.positive(row.get("taker_fee")),
+        band_percent=wire.positive(row.get("multiplier_up")),
+        exit_only=bool(row.get("exit_only")),
+    )
+    return Market(
+        pair=pair(row["pair"]),
+        quantity_step=wire.amount(row["quantity_increment"]),
+        price_step=wire.amount(row["price_increment"]),
+        min_quantity=wire.positive(row.get("min_quantity")) or ZERO,
+        max_quantity=wire.positive(row.get("max_quantity")),
+        min_value=wire.positive(row.get("min_notional")) or ZERO,
+        min_price=wire.positive(row.get("min_price")) or ZERO,
+        max_price=wire.positive(row.get("max_price")),
+        max_market_quantity=wire.positive(row.get("max_market_order_quantity")),
+        active=row.get("status", "active") == "active",
+        lending=replace(lending, maintenance_percent=safety[min(safety)]) if safety else lending,
+    )
+
+
+def wallets(data: Any) -> list[Balance]:
+    """Its `balance` leaves out isolated margin, but still holds cross margin."""
+    balances = []
+    for row in wire.rows(data):
+        cross = sum((wire.amount(row.get(name) or 0) for name in ("cross_order_margin", "cross_user_margin")), ZERO)
+        free = max(ZERO, wire.amount(row["balance"]) - cross)
+        balances.append(Balance(row["currency_short_name"].upper(), free, wire.amount(row["locked_balance"]) + cross))
+    return balances
+
+
+def terms(row: Any) -> Terms:
+    mode = MarginMode.CROSS if str(row.get("margin_type")).lower() == "crossed" else MarginMode.ISOLATED
+    return Terms(wire.positive(row.get("leverage")), mode, (row.get("margin_currency_short_name") or "USDT").upper())
+
+
+def position(row: Any) -> Position | None:
+    """None for a flat one: each pair that was ever traded keeps its row."""
+    signed = wire.amount(row["active_pos"])
+    if not signed:
+        return None
+    its_pair, its_terms = pair(row["pair"]), terms(row)
+    triggers = {exit_: wire.positive(row.get(f"{exit_}_trigger")) for exit_ in Exit}
+    return Position(
+        ref=PositionRef(its_pair, Side.BUY if signed > 0 else Side.SELL, its_terms.currency),
+        exchange_id=wire.identifier(row["id"]),
+        quantity=abs(signed),
+        entry=wire.amount(row["avg_price"]),
+        terms=its_terms,
+        margin=wire.amount(row.get("locked_margin") or 0),
+        liquidation_price=None if its_terms.mode is MarginMode.CROSS else wire.positive(row.get("liquidation_price")),
+        bracket={exit_: price for exit_, price in triggers.items() if price},
+        rate=ONE if its_terms.currency == its_pair.quote else wire.positive(row.get("settlement_currency_avg_price")),
+    )
+
+
+def cross_pool(row: Any) -> CrossPool:
+    """From the margin ratio where it can be, since that is what the exchange liquidates by."""
+    maintenance, ratio = wire.amount(row["maintenance_margin"]), wire.amount(row.get("margin_ratio_cross") or 0)
+    if ratio >= _SMALLEST_USABLE_RATIO:
+        equity = maintenance / ratio
+    else:
+        equity = wire.amount(row["total_account_equity"]) - wire.amount(row.get("total_initial_margin_isolated") or 0)
+    return CrossPool(equity - wire.amount(row["pnl"]), maintenance)
+
+
+def order_id(row: Any) -> str:
+    """The parts of a split order go by their group's id."""
+    group = row.get("group_id")
+    return wire.identifier(row["id"]) if group in (None, "", "None") else f"{GROUP}{group}"
+
+
+def exit_of(row: Any) -> Exit | None:
+    """Which of a position's own exits this order is, if either."""
+    if row.get("stage") != "tpsl_exit":
+        return None
+    return Exit.TAKE_PROFIT if row["order_type"].startswith("take_profit") else Exit.STOP_LOSS
+
+
+def orders(rows: Iterable[Any], server_clock: ServerClock) -> list[OrderReport]:
+    """Oldest first. A position's own exits are left out until they fire: they show on the position."""
+    groups: dict[str, list[OrderReport]] = defaultdict(list)
+    for row in sorted({row["id"]: row for row in rows}.values(), key=millis):
+        report = order(row, server_clock)
+        if report.filled or not exit_of(row):
+            groups[report.exchange_id].append(report)
+    return [_merged(parts) for parts in groups.values()]
+
+
+def millis(row: Any, field: str = "updated_at") -> int:
+    moment = wire.moment(row.get(field) or row.get("created_at"))
+    return round(moment.timestamp() * 1000) if moment else 0
+
+
+def order(row: Any, server_clock: ServerClock) -> OrderReport:
+    at_market, exit_ = "market" in row["order_type"], exit_of(row)
+    report = spot.order(row, pair(row["pair"]), server_clock)
+    return replace(
+        report,
+        exchange_id=order_id(row),
+        # It may ignore a client id, so a null does not show that an order is not ours.
+        client_id=None,
+        style=Style.MARKET if at_market else Style.LIMIT,
+        price=None if at_market else wire.positive(row.get("price")),
+        role=Role(exit_.value) if exit_ else _ROLES.get(row.get("stage"), Role.TRADE),
+        trigger=None if exit_ else wire.positive(row.get("stop_price")),
+    )
+
+
+def _merged(parts: list[OrderReport]) -> OrderReport:
+    if len(parts) == 1:
+        return parts[0]
+    states, filled = {part.state for part in parts}, sum((part.filled for part in parts), ZERO)
+    priced = filled and all(part.average_price or not part.filled for part in parts)
+    return replace(
+        parts[-1],
+        state=State.OPEN if State.OPEN in states else states.pop() if len(states) == 1 else State.CANCELLED,
+        quantity=sum((part.quantity for part in parts), ZERO),
+        filled=filled,
+        average_price=sum((part.filled * (part.average_price or 0) for part in parts), ZERO) / filled
+        if priced
+        else None,
+        fee=sum((part.fee or ZERO for part in parts), ZERO) or None,
+        created_at=parts[0].created_at,
+    )

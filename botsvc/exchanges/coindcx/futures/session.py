@@ -1,0 +1,185 @@
+"""One CoinDCX key's futures trading."""
+
+from collections.abc import AsyncGenerator, Collection, Sequence
+from contextlib import aclosing, suppress
+from dataclasses import replace
+from decimal import Decimal
+from itertools import count
+from typing import Any
+
+from botsvc.domain.amounts import ZERO, plain
+from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.markets import Balance, Pair, Side
+from botsvc.domain.orders import OrderReport, Role, State, Style
+from botsvc.domain.plans import Plan
+from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.exchanges import wire
+from botsvc.exchanges.coindcx.futures import parse
+from botsvc.exchanges.coindcx.futures.orders import BOTH_MARGINS, PAGE, OrderList
+from botsvc.exchanges.coindcx.futures.venue import FuturesVenue, name_of
+from botsvc.exchanges.coindcx.rest import TITLE, Rest
+from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
+from botsvc.exchanges.errors import ExchangeError, Rejected
+from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.exchanges.transport import their_words
+from botsvc.throttle import Priority
+
+
+class FuturesSession:
+    def __init__(
+        self, credentials: Credentials, rest: Rest, venue: FuturesVenue, server_clock: ServerClock, stream_url: str
+    ) -> None:
+        self._credentials = credentials
+        self._rest = rest
+        self._venue = venue
+        self._server_clock = server_clock
+        self._stream_url = stream_url
+        self._orders = OrderList(lambda route, fields: self._call(route, fields, Priority.POLL), server_clock)
+
+    async def balances(self) -> list[Balance]:
+        with wire.understanding(TITLE):
+            return parse.wallets(await self._call("wallets", {}, Priority.LOOKUP, method="GET"))
+
+    async def exposure(self) -> Exposure:
+        with wire.understanding(TITLE):
+            positions = list(filter(None, map(parse.position, await self._position_rows())))
+        pool = None
+        # Neither failure may hide the positions themselves.
+        if any(position.terms.mode is MarginMode.CROSS for position in positions):
+            with suppress(ExchangeError), wire.understanding(TITLE):
+                details = await self._call("positions/cross_margin_details", {}, Priority.LOOKUP, method="GET")
+                pool = parse.cross_pool(details)
+        for index, position in enumerate(positions):
+            if position.rate is None:
+                with suppress(ExchangeError):
+                    positions[index] = replace(position, rate=await self._venue.rate(position.terms.currency))
+        return Exposure(tuple(positions), pool)
+
+    async def prepare(self, pair: Pair, terms: Terms) -> None:
+        with wire.understanding(TITLE):
+            known = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
+        now = next((each for each in known if each.currency == terms.currency), Terms(leverage=None))
+        which = {"pair": name_of(pair), "margin_currency_short_name": terms.currency}
+        if terms.mode is not now.mode:
+            margin_type = "crossed" if terms.mode is MarginMode.CROSS else "isolated"
+            await self._call("positions/margin_type", {"pair": name_of(pair), "margin_type": margin_type})
+        if terms.leverage not in (None, now.leverage):
+            await self._call("positions/update_leverage", which | {"leverage": plain(terms.leverage or ZERO)})
+
+    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+        # A market order cannot be reduce-only; this route is the one way to close at market.
+        if plan.closes and plan.price is None:
+            return await self._exit(plan, plan.closes, max_wait)
+        data = await self._call("orders/create", {"order": _order_fields(plan)}, place_within=max_wait)
+        with wire.understanding(TITLE):
+            return parse.order(wire.rows(data)[0], self._server_clock)
+
+    async def cancel(self, order: OrderRef) -> None:
+        if (order.exchange_id or "").startswith(parse.GROUP):
+            raise Rejected(f"{TITLE} cannot cancel an exit that is under way.")
+        await self._call("orders/cancel", {"id": order.exchange_id})
+
+    async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
+        await self._call("orders/edit", {"id": order.exchange_id, "price": price, "total_quantity": quantity})
+
+    async def change_margin(self, position: Position, amount: Decimal, max_wait: float) -> None:
+        route = "positions/add_margin" if amount > 0 else "positions/remove_margin"
+        await self._call(route, {"id": position.exchange_id, "amount": abs(amount)}, place_within=max_wait)
+
+    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
+        with wire.understanding(TITLE):
+            # It takes no second one, so the old must go first.
+            if exit_ in position.bracket:
+                for row in await self._orders.open_rows(position.ref.side.opposite):
+                    same = (
+                        parse.pair(row["pair"]) == position.ref.pair and parse.terms(row).currency == position.ref.tag
+                    )
+                    if same and parse.exit_of(row) is exit_:
+                        await self._call("orders/cancel", {"id": row["id"]})
+            wanted = {"stop_price": plain(price), "order_type": parse.EXIT_TYPES[exit_]}
+            result = (await self._call("positions/create_tpsl", {"id": position.exchange_id, exit_: wanted}))[exit_]
+            if result.get("success") is False or "id" not in result:
+                raise Rejected(their_words(TITLE, result.get("error") or "it was not set", self._credentials))
+
+    async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
+        return await self._orders.read(orders)
+
+    async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
+        return OpenOrders([each for each in await self._orders.open() if not each.exchange_id.startswith(parse.GROUP)])
+
+    async def activity(self, cursor: str | None) -> Activity:
+        return await self._orders.activity(cursor)
+
+    async def stream(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:
+        async with aclosing(private_events(self._stream_url, self._credentials)) as events:
+            async for name, argument in events:
+                if name == JOINED:
+                    yield Subscribed()
+                elif name == "df-position-update":
+                    yield Hint(None)
+                elif name == "df-order-update":
+                    for item in self._stream_items(argument):
+                        yield item
+
+    async def close(self) -> None:
+        await self._rest.close()
+
+    def _stream_items(self, argument: Any) -> list[OrderReport | Hint]:
+        """One part of a group, or a fill with no price, is not the whole story: a poll reads that."""
+        try:
+            reports = parse.orders(event_rows(argument), self._server_clock)
+        except wire.MALFORMED:
+            return [Hint(None)]
+        return [
+            Hint(None) if each.exchange_id.startswith(parse.GROUP) or (each.filled and not each.average_price) else each
+            for each in reports
+        ]
+
+    async def _exit(self, plan: Plan, position: Position, max_wait: float) -> OrderReport:
+        if plan.quantity != position.quantity:
+            raise Rejected(f"{TITLE} closes only a whole position at market.")
+        data = await self._call("positions/exit", {"id": position.exchange_id}, place_within=max_wait)
+        with wire.understanding(TITLE):
+            group = parse.GROUP + wire.identifier(data["data"]["group_id"])
+        return OrderReport(
+            group, plan.pair, plan.side, Style.MARKET, State.OPEN, plan.quantity, None, ZERO, role=Role.CLOSE
+        )
+
+    async def _position_rows(self) -> list[Any]:
+        found: dict[str, Any] = {}
+        for number in count(1):
+            query = {"page": str(number), "size": str(PAGE)}
+            page, known = wire.rows(await self._call("positions", query | BOTH_MARGINS, Priority.LOOKUP)), len(found)
+            found |= {row["id"]: row for row in page}
+            if len(page) < PAGE or len(found) == known:
+                break
+        return list(found.values())
+
+    async def _call(
+        self, route: str, fields: dict[str, Any], priority: Priority = Priority.ORDER, **options: Any
+    ) -> Any:
+        return await self._rest.signed(self._credentials, f"derivatives/futures/{route}", fields, priority, **options)
+
+
+def _order_fields(plan: Plan) -> dict[str, Any]:
+    terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else Terms()
+    kind = "market" if plan.price is None else "limit"
+    # A stop goes the way of the trade, and a take-profit order against it.
+    trigger_kind = "stop" if plan.trigger_is_above == (plan.side is Side.BUY) else "take_profit"
+    fields = {
+        "side": plan.side.value,
+        "pair": name_of(plan.pair),
+        "order_type": f"{trigger_kind}_{kind}" if plan.trigger else f"{kind}_order",
+        "price": plan.price,
+        "stop_price": plan.trigger,
+        "total_quantity": plan.quantity,
+        "leverage": terms.leverage,
+        "notification": "no_notification",
+        "margin_currency_short_name": terms.currency,
+        "time_in_force": "immediate_or_cancel" if plan.style is Style.CROSSING else None,
+        "reduce_only": True if plan.closes else None,
+        # On the order too, so that one that fills while the service is down is protected.
+        **({} if plan.trigger else {f"{exit_}_price": price for exit_, price in plan.bracket.items()}),
+    }
+    return {name: value for name, value in fields.items() if value is not None}

@@ -1,0 +1,130 @@
+"""CoinDCX's futures rules and prices, cached."""
+
+from collections.abc import AsyncGenerator, Collection
+from contextlib import aclosing, suppress
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from botsvc.config import Settings
+from botsvc.domain.amounts import ONE
+from botsvc.domain.intents import MarginMode
+from botsvc.domain.markets import DayStats, Market, MarketList, Pair, Quote
+from botsvc.exchanges import wire
+from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
+from botsvc.exchanges.coindcx.futures import parse
+from botsvc.exchanges.coindcx.rest import TITLE, Rest
+from botsvc.exchanges.coindcx.spot import parse as spot_parse
+from botsvc.exchanges.coindcx.spot.venue import SpotVenue
+from botsvc.exchanges.coindcx.stream import JOINED, channel_events, event_rows
+from botsvc.exchanges.errors import Rejected
+from botsvc.exchanges.ports import Subscribed, Traits
+from botsvc.exchanges.server_clock import ServerClock
+
+_INSTRUMENT_MAX_AGE = 900.0
+_RATE_MAX_AGE = 300.0
+_MARK_TOO_OLD = timedelta(seconds=30)
+
+
+def name_of(pair: Pair) -> str:
+    return f"B-{pair.base}_{pair.quote}"
+
+
+class FuturesVenue:
+    traits = Traits(
+        TITLE,
+        amends_quantity=True,
+        stop_limit_orders=True,
+        stop_market_orders=True,
+        holds_stops=True,
+        changes_margin=True,
+        margins={"USDT": tuple(MarginMode), "INR": (MarginMode.ISOLATED,)},
+        nets_positions=True,
+    )
+
+    def __init__(self, rest: Rest, settings: Settings, server_clock: ServerClock, spot: SpotVenue) -> None:
+        self._rest = rest
+        self._settings = settings
+        self._data_url = f"{settings.coindcx_api_url}/exchange/v1/derivatives/futures/data"
+        self._prices_url = f"{settings.coindcx_public_url}/market_data/v3"
+        self._server_clock = server_clock
+        self._spot = spot
+        self._markets = Cached(self._fetch_markets, old_will_do=True)
+        self._prices = Cached(self._fetch_prices)
+        self._rules = CachedByKey(self._fetch_rules, old_will_do=True)
+        self._quotes = CachedByKey(self._fetch_quote)
+        self._rates = CachedByKey(self._fetch_rate, old_will_do=True)
+
+    async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
+        return await self._markets.get(max_age)
+
+    async def rules(self, pair: Pair) -> Market:
+        return await self._rules.get(pair, _INSTRUMENT_MAX_AGE)
+
+    async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
+        return await self._quotes.get(pair, max_age)
+
+    async def day_stats(self, pair: Pair) -> DayStats:
+        row = (await self._prices.get(QUOTE_MAX_AGE)).get(name_of(pair), {})
+        with wire.understanding(TITLE):
+            return DayStats(*(wire.positive(row.get(field)) for field in ("ls", "h", "l")))
+
+    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        prices = await self._prices.get(0)
+        return self._fresh_marks({name: prices[name] for name in map(name_of, pairs) if name in prices})
+
+    async def rate(self, currency: str) -> Decimal:
+        return ONE if currency == "USDT" else await self._rates.get(currency, _RATE_MAX_AGE)
+
+    async def mark_stream(self) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
+        url, channel = self._settings.coindcx_futures_stream_url, {"channelName": "currentPrices@futures@rt"}
+        async with aclosing(channel_events(url, channel)) as events:
+            async for name, argument in events:
+                if name == JOINED:
+                    yield Subscribed()
+                elif name == "currentPrices@futures#update":
+                    with wire.understanding(TITLE):
+                        marks = self._fresh_marks(event_rows(argument)[0]["prices"])
+                    yield marks
+
+    def _fresh_marks(self, prices: dict[str, Any]) -> dict[Pair, Decimal]:
+        """An entry may have no mark, and one of a halted market keeps its last for ever."""
+        marks, oldest = {}, self._server_clock.now() - _MARK_TOO_OLD
+        for name, row in prices.items():
+            with suppress(*wire.MALFORMED):
+                if (mark := wire.positive(row.get("mp"))) and (wire.moment(row.get("bmST")) or oldest) >= oldest:
+                    marks[parse.pair(name)] = mark
+        return marks
+
+    async def _fetch_markets(self) -> MarketList:
+        with wire.understanding(TITLE):
+            names = set(wire.rows(await self._rest.get(f"{self._data_url}/active_instruments")))
+            with suppress(Rejected):
+                in_rupees = {"margin_currency_short_name[]": "INR"}
+                names |= set(wire.rows(await self._rest.get(f"{self._data_url}/active_instruments", **in_rupees)))
+            return MarketList(TITLE, (Market(parse.pair(name), ONE, ONE) for name in sorted(names) if name[:2] == "B-"))
+
+    async def _fetch_rules(self, pair: Pair) -> Market:
+        with wire.understanding(TITLE):
+            market = parse.market(
+                (await self._rest.get(f"{self._data_url}/instrument", pair=name_of(pair)))["instrument"]
+            )
+        # For a pair that it does not know, it answers with another's rules.
+        if market.pair != pair:
+            raise Rejected(f"{TITLE} gives no rules for {pair.symbol}.")
+        return market
+
+    async def _fetch_quote(self, pair: Pair) -> Quote:
+        with wire.understanding(TITLE):
+            return spot_parse.book(await self._rest.get(f"{self._prices_url}/orderbook/{name_of(pair)}-futures/10"))
+
+    async def _fetch_prices(self) -> dict[str, Any]:
+        with wire.understanding(TITLE):
+            return dict((await self._rest.get(f"{self._prices_url}/current_prices/futures/rt"))["prices"])
+
+    async def _fetch_rate(self, currency: str) -> Decimal:
+        """Only for estimates, and only until a position states its own: the futures rate is set apart from spot's."""
+        ask = (await self._spot.quote(Pair("USDT", currency))).ask
+        if ask is None:
+            raise Rejected(f"{TITLE} gives no price for USDT in {currency}.")
+        return ask

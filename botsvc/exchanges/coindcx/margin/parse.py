@@ -1,0 +1,93 @@
+"""A margin order is three things to us: its entry, then a position, then its exit."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import Exit
+from botsvc.domain.markets import Pair, Side
+from botsvc.domain.orders import OrderReport, Role, State, Style
+from botsvc.domain.positions import Bracket, Position, PositionRef, Terms
+from botsvc.exchanges import wire
+from botsvc.exchanges.server_clock import ServerClock
+
+EXIT = ":exit"
+
+_ENDINGS = {"rejected": State.REJECTED, "cancelled": State.CANCELLED, "close": State.CANCELLED}
+# An exit this near to its stop or target is taken for that.
+_NEAR = Decimal("0.002")
+
+
+def position(row: Any, pair: Pair) -> Position | None:
+    quantity = _size(row, "active_pos")
+    if not quantity or row["status"] == "close":
+        return None
+    order_id = wire.identifier(row["id"])
+    return Position(
+        ref=PositionRef(pair, Side(row["side"]), order_id),
+        exchange_id=order_id,
+        quantity=quantity,
+        entry=wire.amount(row["avg_entry"]),
+        terms=Terms(wire.positive(row.get("leverage")), currency=pair.quote),
+        margin=wire.amount(row.get("initial_margin") or 0),
+        liquidation_price=None,
+        bracket=_bracket(row),
+        trailing=bool(row.get("trailing_sl")),
+    )
+
+
+def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderReport]:
+    quantity, exited, status = wire.amount(row["quantity"]), _size(row, "exit_pos"), row["status"]
+    entered = min(quantity, max(_size(row, "total_pos"), _size(row, "active_pos") + exited))
+    at_market = row["order_type"] == "market_order"
+    entry = OrderReport(
+        exchange_id=wire.identifier(row["id"]),
+        pair=pair,
+        side=Side(row["side"]),
+        style=Style.MARKET if at_market else Style.LIMIT,
+        state=State.FILLED if entered == quantity else _ENDINGS.get(status, State.OPEN),
+        quantity=quantity,
+        price=None if at_market else wire.positive(row.get("price")),
+        filled=entered,
+        average_price=wire.positive(row.get("avg_entry")),
+        fee=wire.positive(row.get("entry_fee")),
+        created_at=server_clock.to_ours(wire.moment(row.get("created_at"))),
+        updated_at=server_clock.to_ours(wire.moment(row.get("updated_at"))),
+        trigger=wire.positive(row.get("stop_price")),
+    )
+    yield entry
+    if status == "close" and exited:
+        price = wire.positive(row.get("avg_exit"))
+        yield replace(
+            exit_report(entry.exchange_id, pair, entry.side.opposite, exited),
+            state=State.FILLED,
+            filled=exited,
+            average_price=price,
+            fee=wire.positive(row.get("exit_fee")),
+            created_at=entry.updated_at,
+            updated_at=entry.updated_at,
+            role=_role(entry.side, price, _bracket(row)),
+        )
+
+
+def exit_report(order_id: str, pair: Pair, side: Side, quantity: Decimal) -> OrderReport:
+    return OrderReport(order_id + EXIT, pair, side, Style.MARKET, State.OPEN, quantity, None, ZERO, role=Role.CLOSE)
+
+
+def _size(row: Any, field: str) -> Decimal:
+    return abs(wire.amount(row.get(field) or 0))
+
+
+def _bracket(row: Any) -> Bracket:
+    prices = {Exit.STOP_LOSS: row.get("sl_price"), Exit.TAKE_PROFIT: row.get("target_price")}
+    return {exit_: price for exit_, value in prices.items() if (price := wire.positive(value))}
+
+
+def _role(side: Side, price: Decimal | None, bracket: Bracket) -> Role:
+    """The reference names no field that says why an order closed."""
+    for exit_, trigger in bracket.items():
+        if price and (exit_.is_reached(side, trigger, price) or abs(price / trigger - 1) <= _NEAR):
+            return Role(exit_.value)
+    return Role.CLOSE

@@ -1,0 +1,161 @@
+"""One CoinDCX key's margin orders. They have no client id and no stream."""
+
+import json
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.intents import Exit
+from botsvc.domain.markets import Balance, MarketKind, Pair, Side
+from botsvc.domain.orders import OrderReport, State
+from botsvc.domain.plans import Plan
+from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.exchanges import wire
+from botsvc.exchanges.coindcx.futures.parse import millis
+from botsvc.exchanges.coindcx.margin import parse
+from botsvc.exchanges.coindcx.margin.venue import on_spot
+from botsvc.exchanges.coindcx.rest import TITLE, Rest
+from botsvc.exchanges.coindcx.spot.venue import SpotVenue
+from botsvc.exchanges.errors import NoAnswer, NoSuchOrder, NotSent, unsupported
+from botsvc.exchanges.ports import Activity, Credentials, OpenOrders, OrderRef
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.throttle import Priority
+
+_LIVE = "init,open,partial_entry,partial_close,triggered"
+# The list has a size, but no pages.
+_SIZE = 200
+_OVERLAP_MILLIS = 60_000
+
+
+class MarginSession:
+    def __init__(
+        self,
+        credentials: Credentials,
+        rest: Rest,
+        spot: SpotVenue,
+        server_clock: ServerClock,
+        spot_balances: Callable[[], Awaitable[list[Balance]]],
+    ) -> None:
+        self._credentials = credentials
+        self._rest = rest
+        self._spot = spot
+        self._server_clock = server_clock
+        self._spot_balances = spot_balances
+
+    async def balances(self) -> list[Balance]:
+        return await self._spot_balances()
+
+    async def exposure(self) -> Exposure:
+        with wire.understanding(TITLE):
+            positions = [parse.position(row, await self._pair(row)) for row in await self._rows(_LIVE, Priority.LOOKUP)]
+        return Exposure(tuple(filter(None, positions)))
+
+    async def prepare(self, pair: Pair, terms: Terms) -> None:
+        """Each order carries its own leverage."""
+
+    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+        if plan.closes:
+            if plan.quantity != plan.closes.quantity:
+                raise unsupported(TITLE, "close part of a margin order")
+            await self._call("exit", {"id": plan.closes.exchange_id}, place_within=max_wait)
+            return parse.exit_report(plan.closes.exchange_id, plan.pair, plan.side, plan.quantity)
+        try:
+            listing = await self._spot.listing(on_spot(plan.pair))
+        except NoAnswer as error:
+            raise NotSent(str(error)) from None
+        trigger_type = "stop_limit" if plan.trigger_is_above == (plan.side is Side.BUY) else "take_profit"
+        fields = {
+            "market": listing.name,
+            "ecode": listing.book_name.partition("-")[0],
+            "side": plan.side.value,
+            "order_type": trigger_type if plan.trigger else "limit_order" if plan.price else "market_order",
+            "quantity": plan.quantity,
+            "price": plan.price,
+            "stop_price": plan.trigger,
+            "leverage": plan.financing and plan.financing.terms.leverage,
+            "target_price": plan.bracket.get(Exit.TAKE_PROFIT),
+            "trailing_sl": plan.trailing,
+        }
+        data = await self._call(
+            "create", {name: value for name, value in fields.items() if value}, place_within=max_wait
+        )
+        with wire.understanding(TITLE):
+            return next(parse.reports(wire.rows(data)[0], plan.pair, self._server_clock))
+
+    async def cancel(self, order: OrderRef) -> None:
+        await self._call("cancel", {"id": order.exchange_id})
+
+    async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
+        raise unsupported(TITLE, "amend a margin order's entry")
+
+    async def change_margin(self, position: Position, amount: Decimal, max_wait: float) -> None:
+        route = "add_margin" if amount > 0 else "remove_margin"
+        await self._call(route, {"id": position.exchange_id, "amount": abs(amount)}, place_within=max_wait)
+
+    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
+        if exit_ is Exit.TAKE_PROFIT:
+            await self._call("edit_target", {"id": position.exchange_id, "target_price": price})
+        else:
+            route = "edit_trailing_sl" if position.trailing else "edit_sl"
+            await self._call(route, {"id": position.exchange_id, "sl_price": price})
+
+    async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
+        wanted = {order.exchange_id for order in orders if order.exchange_id}
+        with wire.understanding(TITLE):
+            rows = await self._rows_by_id({each.removesuffix(parse.EXIT) for each in wanted})
+            return [report for report in await self._reports(rows) if report.exchange_id in wanted]
+
+    async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
+        with wire.understanding(TITLE):
+            return OpenOrders(
+                [each for each in await self._reports(await self._rows(_LIVE)) if each.state is State.OPEN]
+            )
+
+    async def activity(self, cursor: str | None) -> Activity:
+        """Orders that were live at the last poll are followed by id, since they may be too old for the list."""
+        mark = json.loads(cursor) if cursor else None
+        with wire.understanding(TITLE):
+            rows = await self._rows(None)
+            if mark is None:
+                rows += await self._rows(_LIVE)
+                linked = since = max(map(millis, rows), default=0)
+            else:
+                rows += await self._rows_by_id(set(mark["live"]) - {row["id"] for row in rows})
+                linked, since = mark["linked"], mark["since"]
+            # An entry that had filled before the account was linked is history, even when its exit is news.
+            old = {row["id"] for row in rows if millis(row, "created_at") <= linked}
+            changed = await self._reports([row for row in rows if millis(row) > since])
+            live = sorted({row["id"] for row in rows if row["status"] in _LIVE.split(",")})
+            since = max(since, max(map(millis, rows), default=0) - _OVERLAP_MILLIS)
+        news = [report for report in changed if report.exchange_id not in old]
+        return Activity(news, json.dumps({"linked": linked, "since": since, "live": live}))
+
+    async def close(self) -> None:
+        await self._rest.close()
+
+    async def _rows(self, statuses: str | None, priority: Priority = Priority.POLL) -> list[Any]:
+        query = {"size": _SIZE, **({"status": statuses} if statuses else {})}
+        return wire.rows(await self._call("fetch_orders", query, priority))
+
+    async def _rows_by_id(self, ids: Collection[str]) -> list[Any]:
+        rows = []
+        for order_id in ids:
+            with suppress(NoSuchOrder):
+                rows += wire.rows(await self._call("order", {"id": order_id}, Priority.POLL))
+        return rows
+
+    async def _reports(self, rows: Sequence[Any]) -> list[OrderReport]:
+        reports: list[OrderReport] = []
+        for row in sorted(rows, key=millis):
+            reports += parse.reports(row, await self._pair(row), self._server_clock)
+        return reports
+
+    async def _pair(self, row: Any) -> Pair:
+        return replace(await self._spot.pair_named(row["market"]), kind=MarketKind.MARGIN)
+
+    async def _call(
+        self, route: str, fields: dict[str, Any], priority: Priority = Priority.ORDER, **options: Any
+    ) -> Any:
+        return await self._rest.signed(self._credentials, f"margin/{route}", fields, priority, **options)

@@ -1,0 +1,52 @@
+"""CoinDCX's margin markets: the spot markets, with what each lends."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from decimal import Decimal
+
+from botsvc.domain.amounts import ONE
+from botsvc.domain.markets import DayStats, Market, MarketKind, MarketList, Pair, Quote
+from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE
+from botsvc.exchanges.coindcx.rest import TITLE
+from botsvc.exchanges.coindcx.spot.venue import SpotVenue
+from botsvc.exchanges.ports import Traits
+
+
+def on_spot(pair: Pair) -> Pair:
+    return replace(pair, kind=MarketKind.SPOT)
+
+
+class MarginVenue:
+    traits = Traits(
+        TITLE,
+        amends_price=False,
+        fee_reserve_percent=SpotVenue.traits.fee_reserve_percent,
+        stop_limit_orders=True,
+        holds_stops=True,
+        trails_stops=True,
+        changes_margin=True,
+        closes_part=False,
+    )
+
+    def __init__(self, spot: SpotVenue) -> None:
+        self._spot = spot
+
+    async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
+        return (await self._spot.catalogue.get(max_age)).margin_markets
+
+    async def rules(self, pair: Pair) -> Market:
+        return (await self.markets()).of(pair)
+
+    async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
+        return await self._spot.quote(on_spot(pair), max_age)
+
+    async def day_stats(self, pair: Pair) -> DayStats:
+        return await self._spot.day_stats(on_spot(pair))
+
+    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        """There is no mark here, so the middle of the book stands in."""
+        quotes = {pair: await self.quote(pair, 0) for pair in pairs}
+        return {pair: (quote.bid + quote.ask) / 2 for pair, quote in quotes.items() if quote.bid and quote.ask}
+
+    async def rate(self, currency: str) -> Decimal:
+        return ONE

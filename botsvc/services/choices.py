@@ -1,0 +1,49 @@
+"""What a user can set: the guard, what they are told, and each account's terms for new positions."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.errors import Refusal
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.people import Account, User
+from botsvc.domain.positions import Terms
+from botsvc.domain.preferences import Preferences
+from botsvc.services.core import Core
+from botsvc.services.names import choose_account, linked_accounts
+from botsvc.services.planning import check_terms
+from botsvc.services.position_work import CAP_WINDOW
+from botsvc.storage import accounts, alarms, users
+from botsvc.storage.database import Topic, announce
+
+
+class Choices:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+
+    async def change(self, user: User, how: Callable[[Preferences], Preferences]) -> Preferences:
+        def write(connection: Connection) -> Preferences:
+            preferences = how(users.preferences(connection, user.id))
+            users.change(connection, user.id, preferences=preferences)
+            for account in accounts.of_user(connection, user.id):
+                announce(connection, Topic.GUARD, account.id)
+            return preferences
+
+        return await self._core.db.write(write)
+
+    async def topped_up_today(self, user: User) -> Decimal:
+        return await self._core.db.read(alarms.topped_up_since, user.id, self._core.clock() - CAP_WINDOW)
+
+    async def leveraged_account(self, user: User, name: str | None) -> Account:
+        linked = await self._core.db.read(linked_accounts, user, name)
+        fitting = [each for each in linked if MarketKind.PERPETUAL in self._core.exchanges[each.exchange].venues]
+        if not fitting:
+            raise Refusal("That needs an account with perpetuals. /connect links one.")
+        return choose_account(fitting, user.default_account_id)
+
+    async def set_terms(self, account: Account, terms: Terms) -> Account:
+        check_terms(self._core.venue(account, MarketKind.PERPETUAL).traits, terms)
+        await self._core.db.write(accounts.change, account.id, terms=terms)
+        return replace(account, terms=terms)

@@ -1,0 +1,127 @@
+"""Accounting for positions that are gone. A liquidation is told here and nowhere else, so that it is told once."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.events import Ending, PositionLost
+from botsvc.domain.markets import Pair, Side
+from botsvc.domain.orders import Order
+from botsvc.domain.risk import isolated_risk
+from botsvc.services.core import Core
+from botsvc.services.links import Link
+from botsvc.services.marks import MarkFeeds
+from botsvc.storage import orders, outbox, positions
+from botsvc.storage.positions import Seen
+
+# A position that vanishes this far along, with no order to show for it, was probably liquidated.
+_NEAR_THE_END_PERCENT = 85
+
+
+class Endings:
+    def __init__(self, core: Core, feeds: MarkFeeds) -> None:
+        self._core = core
+        self._feeds = feeds
+
+    async def settle(self, link: Link) -> bool:
+        """Call it once the ledger has caught up. Returns whether anything still waits for its explanation."""
+        gone, liquidations = await self._core.db.read(_unsettled, link)
+        if not gone and not liquidations:
+            return False
+        marks = await self._feeds.of(link.venue).fresh({seen.position.ref.pair for seen in gone})
+        return await self._core.db.write(self._settle, link, marks)
+
+    def _settle(self, connection: Connection, link: Link, marks: Mapping[Pair, Decimal]) -> bool:
+        now, waiting = self._core.clock(), False
+        long_ago = now - timedelta(seconds=self._core.pace.explain_seconds)
+        known = positions.of_account(connection, link.account_id, link.kind)
+        gone, liquidations = _unsettled(connection, link)
+
+        for (pair, side), parts in liquidations.items():
+            alike = [seen for seen in known if (seen.position.ref.pair, seen.position.ref.side) == (pair, side)]
+            seen = next((each for each in alike if each.gone_at), next(iter(alike), None))
+            # More parts may follow while some of the position is left, or some of the order.
+            is_whole = seen is not None and seen.gone_at is not None and _is_accounted_for(connection, seen)
+            if is_whole or all((part.reported_at or part.created_at) <= long_ago for part in parts):
+                outbox.add(connection, link.user_id, _liquidation(connection, link, parts, seen), now)
+                for part in parts:
+                    orders.save(connection, replace(part, told=part.filled))
+                if seen is not None and seen in gone:
+                    gone.remove(seen)
+                    positions.remove(connection, seen.position.id)
+            else:
+                waiting = True
+                gone = [each for each in gone if each != seen]
+
+        for seen in gone:
+            if not _is_accounted_for(connection, seen):
+                if (seen.gone_at or now) > long_ago:
+                    waiting = True
+                    continue
+                outbox.add(connection, link.user_id, _vanishing(link, seen, marks), now)
+            positions.remove(connection, seen.position.id)
+        return waiting
+
+
+def _unsettled(connection: Connection, link: Link) -> tuple[list[Seen], dict[tuple[Pair, Side], list[Order]]]:
+    liquidations: dict[tuple[Pair, Side], list[Order]] = defaultdict(list)
+    for order in orders.untold_liquidations(connection, link.account_id, link.kind):
+        liquidations[order.pair, order.side.opposite].append(order)
+    return [seen for seen in positions.of_account(connection, link.account_id, link.kind) if seen.gone_at], liquidations
+
+
+def _is_accounted_for(connection: Connection, seen: Seen) -> bool:
+    ref = seen.position.ref
+    closed = orders.filled_after(connection, seen.account_id, ref.pair, ref.side.opposite, seen.steady_fill_id)
+    return closed >= max(seen.steady_quantity, seen.position.quantity)
+
+
+def _liquidation(connection: Connection, link: Link, parts: Sequence[Order], seen: Seen | None) -> PositionLost:
+    pair, side = parts[0].pair, parts[0].side.opposite
+    quantity = sum((part.filled - part.told for part in parts), ZERO)
+    price = _average([(part.filled - part.told, part.average_price) for part in parts])
+    if seen is not None and (seen.gone_at is None or seen.position.quantity >= quantity):
+        entry: Decimal | None = seen.position.entry
+    else:
+        entry = _entry_from_fills(connection, link, pair, side, quantity, parts[-1].created_at)
+    fees = sum(((part.fee or ZERO) * (part.filled - part.told) / part.filled for part in parts), ZERO)
+    loss = side.sign * (entry - price) * quantity + fees if entry and price else seen.position.margin if seen else None
+    left = seen.position.quantity if seen and seen.gone_at is None else ZERO
+    return PositionLost(link.label, Ending.LIQUIDATED, pair, side, quantity, entry, price, loss or None, left)
+
+
+def _entry_from_fills(
+    connection: Connection, link: Link, pair: Pair, side: Side, quantity: Decimal, before: datetime
+) -> Decimal | None:
+    """For a position that was opened, or added to, while nobody looked."""
+    taken: list[tuple[Decimal, Decimal | None]] = []
+    for order in orders.latest_filled(connection, link.account_id, pair, side, before):
+        taken.append((min(order.filled, quantity), order.average_price))
+        quantity -= taken[-1][0]
+        if not quantity:
+            return _average(taken)
+    return None
+
+
+def _average(parts: Sequence[tuple[Decimal, Decimal | None]]) -> Decimal | None:
+    if not all(price for _, price in parts):
+        return None
+    return sum((size * (price or ZERO) for size, price in parts), ZERO) / sum(size for size, _ in parts)
+
+
+def _vanishing(link: Link, seen: Seen, marks: Mapping[Pair, Decimal]) -> PositionLost:
+    position, ref = seen.position, seen.position.ref
+    mark = marks.get(ref.pair)
+    risk = isolated_risk(position, mark) if mark else None
+    was_near = (
+        position.being_liquidated or max(int(risk.percent) if risk else 0, seen.last_step) >= _NEAR_THE_END_PERCENT
+    )
+    price = position.liquidation_price or mark
+    loss = -position.profit(price) if price and position.profit(price) < 0 else None
+    ending = Ending.PROBABLY_LIQUIDATED if was_near else Ending.UNEXPLAINED
+    return PositionLost(link.label, ending, ref.pair, ref.side, position.quantity, position.entry, price, loss)

@@ -1,0 +1,134 @@
+"""The guard: a sentry for each account with open positions, woken by marks, by reads of the account, and by time."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from sqlalchemy import Connection
+
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.people import User
+from botsvc.domain.positions import Exposure
+from botsvc.services.core import Core
+from botsvc.services.marks import MarkFeed, MarkFeeds
+from botsvc.services.sentry import Act, Briefing, Sentry
+from botsvc.services.sightings import Sightings
+from botsvc.storage import accounts, alarms, held_stops, positions, users
+from botsvc.storage.database import Topic
+from botsvc.tasks import Bell, Tasks, repeat
+
+_Key = tuple[int, MarketKind]
+
+
+@dataclass
+class _Post:
+    sentry: Sentry
+    feed: MarkFeed
+    wake: Callable[[], None]
+    followed: set[Pair] = field(default_factory=set)
+
+    def follow(self, pairs: set[Pair]) -> None:
+        self.feed.follow(self.wake, self.followed, pairs)
+        self.followed = pairs
+
+
+class Guard:
+    def __init__(self, core: Core, sightings: Sightings, feeds: MarkFeeds) -> None:
+        self._core = core
+        self._sightings = sightings
+        self._feeds = feeds
+        self._posts: dict[_Key, _Post] = {}
+        self._to_brief: set[int] = set()
+        self._to_judge: set[_Key] = set()
+        self._round_at = 0.0
+        self._bell = Bell()
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        """From what was stored, so that prices are watched even if the account cannot be read."""
+        db = self._core.db
+        self._sightings.on_sighting = self._brief_again
+        for topic in (Topic.GUARD, Topic.ACCOUNTS):
+            db.listen(topic, self._brief_again)
+        self._to_brief |= {seen.account_id for seen in await db.read(positions.open_on, None)}
+        self._to_brief |= set(await db.read(alarms.accounts_with_any))
+        self._tasks.spawn(repeat(self._step, self._bell, self._core.pace))
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+        await self._feeds.stop()
+
+    async def acknowledge(self, user: User, alarm_id: int) -> bool:
+        return await self._core.db.write(alarms.acknowledge, user.id, alarm_id)
+
+    def _brief_again(self, account_id: int) -> None:
+        self._to_brief.add(account_id)
+        self._bell.ring()
+
+    async def _step(self) -> float | None:
+        while self._to_brief:
+            account_id = self._to_brief.pop()
+            try:
+                self._post(account_id, await self._core.db.read(self._briefings, account_id))
+            except Exception:
+                self._to_brief.add(account_id)
+                raise
+        # Repeats and blindness come with time alone.
+        if time.monotonic() >= self._round_at:
+            self._round_at = time.monotonic() + self._core.pace.mark_seconds / 2
+            self._to_judge |= self._posts.keys()
+        due, self._to_judge = self._to_judge & self._posts.keys(), set()
+        writes = []
+        for key in due:
+            sighting = self._sightings.latest(*key)
+            if acts := self._posts[key].sentry.judge(sighting.whole_at if sighting else None):
+                self._brief_again(key[0])
+                writes.append(self._core.db.write(_act, acts))
+        for outcome in await asyncio.gather(*writes, return_exceptions=True):
+            if outcome is not None:
+                raise outcome
+        return max(0, self._round_at - time.monotonic()) if self._posts else None
+
+    def _briefings(self, connection: Connection, account_id: int) -> dict[MarketKind, Briefing]:
+        briefings = {}
+        for account in accounts.in_service(connection, account_id):
+            preferences = users.preferences(connection, account.user_id)
+            stored, stops = positions.open_on(connection, [account_id]), held_stops.on(connection, [account_id])
+            for kind in self._core.exchanges[account.exchange].venues.keys() - {MarketKind.SPOT}:
+                briefings[kind] = Briefing(
+                    account=account,
+                    preferences=preferences,
+                    exposure=Exposure(tuple(seen.position for seen in stored if seen.position.ref.pair.kind is kind)),
+                    alarms=alarms.of_account(connection, account_id, kind),
+                    stops=[stop for stop in stops if stop.position.pair.kind is kind],
+                )
+        return briefings
+
+    def _post(self, account_id: int, briefings: dict[MarketKind, Briefing]) -> None:
+        for kind in MarketKind:
+            key, briefing = (account_id, kind), briefings.get(kind)
+            # The pool means something only beside the positions that were read with it.
+            if briefing and (sighting := self._sightings.latest(*key)):
+                briefing = replace(briefing, exposure=sighting.exposure)
+            if briefing is None or not (briefing.exposure.positions or briefing.alarms):
+                if post := self._posts.pop(key, None):
+                    post.follow(set())
+                continue
+            if key not in self._posts:
+                feed = self._feeds.of(self._core.exchanges[briefing.account.exchange].venues[kind])
+                self._posts[key] = _Post(Sentry(self._core, kind, feed, briefing), feed, partial(self._wake, key))
+            post = self._posts[key]
+            post.sentry.briefing = briefing
+            post.follow(post.sentry.pairs)
+            self._to_judge.add(key)
+
+    def _wake(self, key: _Key) -> None:
+        self._to_judge.add(key)
+        self._bell.ring()
+
+
+def _act(connection: Connection, acts: list[Act]) -> None:
+    for act in acts:
+        act(connection)

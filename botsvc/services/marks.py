@@ -1,0 +1,105 @@
+"""One feed of mark prices for each venue, shared by all users, and running only while a position needs it."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from decimal import Decimal
+
+import structlog
+
+from botsvc.domain.markets import Pair
+from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.ports import Lends, StreamsMarks, Venue
+from botsvc.exchanges.reconnect import Reconnecting
+from botsvc.pace import Pace
+from botsvc.tasks import Bell, Tasks, repeat
+
+log = structlog.get_logger()
+
+# When the exchange cannot be asked, a mark this many polls old still does for a preview.
+_USABLE_POLLS = 5
+_ASKING_SECONDS = 3
+
+
+class MarkFeed:
+    def __init__(self, venue: Lends, pace: Pace, tasks: Tasks) -> None:
+        self._venue = venue
+        self._pace = pace
+        self._tasks = tasks
+        self._running: list[asyncio.Task[None]] = []
+        self._bell = Bell()
+        self._marks: dict[Pair, tuple[Decimal, float]] = {}
+        self._listeners: dict[Pair, set[Callable[[], None]]] = {}
+        self._stream = (
+            Reconnecting(venue.mark_stream, pace, self._take, self._bell.ring)
+            if isinstance(venue, StreamsMarks)
+            else None
+        )
+
+    def follow(self, listener: Callable[[], None], before: set[Pair], now: set[Pair]) -> None:
+        """Moves a listener from one set of pairs to another. It is called when one of their marks changes."""
+        for pair in now - before:
+            self._listeners.setdefault(pair, set()).add(listener)
+            self._bell.ring()
+        for pair in before - now:
+            self._listeners[pair].discard(listener)
+            if not self._listeners[pair]:
+                del self._listeners[pair]
+        if self._listeners and not self._running:
+            loops = [repeat(self._poll, self._bell, self._pace), *([self._stream.run()] if self._stream else [])]
+            self._running = [self._tasks.spawn(loop) for loop in loops]
+        while self._running and not self._listeners:
+            self._running.pop().cancel()
+
+    def offer(self, marks: Mapping[Pair, Decimal]) -> None:
+        now = time.monotonic()
+        for pair, mark in marks.items():
+            moved = self._marks.get(pair, (None, 0))[0] != mark
+            self._marks[pair] = (mark, now)
+            for listener in self._listeners.get(pair, ()) if moved else ():
+                listener()
+
+    def heard_at(self, pair: Pair) -> float:
+        return self._marks.get(pair, (None, -math.inf))[1]
+
+    def recent(self, pairs: Collection[Pair], max_age: float) -> dict[Pair, Decimal]:
+        oldest = time.monotonic() - max_age
+        return {pair: self._marks[pair][0] for pair in pairs if self.heard_at(pair) >= oldest}
+
+    async def fresh(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        with suppress(ExchangeError, TimeoutError):
+            async with asyncio.timeout(_ASKING_SECONDS):
+                self.offer(await self._venue.marks(pairs) if pairs else {})
+        return self.recent(pairs, _USABLE_POLLS * self._pace.mark_seconds)
+
+    async def _take(self, marks: dict[Pair, Decimal]) -> None:
+        self.offer(marks)
+
+    async def _poll(self) -> float:
+        """Asks for what the stream, if there is one, has not given lately."""
+        if stale := self._listeners.keys() - self.recent(self._listeners, self._pace.mark_seconds).keys():
+            try:
+                self.offer(await self._venue.marks(stale))
+            except ExchangeError as error:
+                log.info("marks failed", reason=str(error))
+            if self._stream:
+                self._stream.suspect()
+        return self._pace.mark_seconds / 2
+
+
+class MarkFeeds:
+    def __init__(self, pace: Pace) -> None:
+        self._pace = pace
+        self._tasks = Tasks()
+        self._feeds: dict[Venue, MarkFeed] = {}
+
+    def of(self, venue: Venue) -> MarkFeed:
+        if venue not in self._feeds:
+            assert isinstance(venue, Lends)
+            self._feeds[venue] = MarkFeed(venue, self._pace, self._tasks)
+        return self._feeds[venue]
+
+    async def stop(self) -> None:
+        await self._tasks.stop()

@@ -1,0 +1,134 @@
+"""/panic: stop entering, cancel entries, close leveraged positions, and report what is left."""
+
+import asyncio
+import time
+from datetime import timedelta
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import HUNDRED
+from botsvc.domain.events import PanicOutcome, PanicReport
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.orders import LIVE, Order, State
+from botsvc.domain.people import Account, User
+from botsvc.domain.positions import Position
+from botsvc.domain.work import Closing, Panic
+from botsvc.services.core import Core
+from botsvc.services.follow_ups import AUTOMATIC_LIFE
+from botsvc.services.order_desk import OrderDesk, ask_to_cancel
+from botsvc.services.position_desk import PositionDesk
+from botsvc.storage import accounts, jobs, orders, outbox, panics, positions, tickets
+from botsvc.storage.database import Topic
+from botsvc.storage.panics import OpenPanic
+from botsvc.tasks import Tasks
+
+# One that a restart interrupted for longer than this only reports: what is open by then may be meant to be.
+_RESUMED_WITHIN = timedelta(minutes=10)
+
+
+class Panics:
+    def __init__(self, core: Core, desk: OrderDesk, position_desk: PositionDesk) -> None:
+        self._core = core
+        self._db = core.db
+        self._desk = desk
+        self._position_desk = position_desk
+        self._tasks = Tasks()
+
+    async def preview(self, user: User) -> tuple[str, list[Position]]:
+        """The ticket, and the positions last seen. It asks no exchange, so that it never waits for one."""
+
+        def write(connection: Connection) -> tuple[str, list[Position]]:
+            account_ids = [account.id for account in accounts.of_user(connection, user.id)]
+            known = [seen.position for seen in positions.open_on(connection, account_ids)]
+            return tickets.add(connection, user.id, None, Panic(), self._core.clock()), known
+
+        return await self._db.write(write)
+
+    async def start(self) -> None:
+        self._db.listen(Topic.PANICS, self._begin)
+        for panic in await self._db.read(panics.unfinished):
+            self._begin(panic)
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    def _begin(self, panic: OpenPanic) -> None:
+        self._tasks.spawn(self._run(panic))
+
+    async def _run(self, panic: OpenPanic) -> None:
+        linked = await self._db.read(accounts.of_user, panic.user_id)
+        outcomes = await asyncio.gather(*(self._clear(panic, account) for account in linked))
+
+        def write(connection: Connection) -> None:
+            panics.finish(connection, panic.ticket_id)
+            outbox.add(connection, panic.user_id, PanicReport(tuple(outcomes)), self._core.clock())
+
+        await self._db.write(write)
+
+    async def _clear(self, panic: OpenPanic, account: Account) -> PanicOutcome:
+        """Goes round until the account is clear or the time is up. Each position is closed once."""
+        acts = self._core.clock() - panic.started_at <= _RESUMED_WITHIN
+        deadline = time.monotonic() + self._core.pace.panic_seconds
+        met: set[int] = set()
+        entries: set[int] = set()
+        # What is already known goes first, before any exchange is asked.
+        held = [seen.position for seen in await self._db.read(positions.open_on, [account.id])]
+        unread: str | None = "It was not read."
+        while True:
+            met |= {position.id for position in held}
+            left = await self._db.write(self._act, panic, account, held, acts)
+            entries |= {order.id for order in left}
+            if unread is None and not held and not left:
+                break
+            if time.monotonic() >= deadline or (unread is None and not acts):
+                break
+            if unread is None or met or entries:
+                await asyncio.sleep(self._core.pace.eager_seconds)
+            held, unread = await self._look(account)
+        cancelled = [await self._db.read(orders.get, order_id) for order_id in entries]
+        return PanicOutcome(
+            account=self._core.label(account),
+            closed=len(met - {position.id for position in held}),
+            cancelled=sum(order.state is State.CANCELLED for order in cancelled),
+            positions_left=tuple(held),
+            entries_left=tuple(left),
+            unread=unread,
+        )
+
+    async def _look(self, account: Account) -> tuple[list[Position], str | None]:
+        portfolio, complete = await asyncio.gather(
+            self._position_desk.of_account(account), self._desk.refresh(account, None)
+        )
+        held = [seen.position for seen in await self._db.read(positions.open_on, [account.id])]
+        if portfolio.unread:
+            return held, portfolio.unread[0][1]
+        return held, None if complete else "Its open orders could not all be listed."
+
+    def _act(
+        self, connection: Connection, panic: OpenPanic, account: Account, held: list[Position], acts: bool
+    ) -> list[Order]:
+        """Returns the entries that are still live."""
+        now = self._core.clock()
+        entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _enters(order, held)]
+        if acts:
+            ask_to_cancel(connection, entries, now)
+            for position in held:
+                once = f"{panic.ticket_id} {position.id}"
+                if not jobs.exists(connection, once):
+                    jobs.add(
+                        connection,
+                        account.id,
+                        Closing(position.ref, HUNDRED),
+                        now,
+                        now + AUTOMATIC_LIFE,
+                        ticket_id=once,
+                    )
+        return entries
+
+
+def _enters(order: Order, held: list[Position]) -> bool:
+    """A plain order against an open position may be its stop, and stays until that position is gone."""
+    protects = order.pair.kind is MarketKind.PERPETUAL and any(
+        (position.ref.pair, position.ref.side.opposite) == (order.pair, order.side) for position in held
+    )
+    return order.is_entry and not protects

@@ -1,0 +1,180 @@
+"""The guard's judgement of one account in one kind of market: what to warn of, and which held stops to fire."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from decimal import Decimal
+from functools import partial
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import HUNDRED, ZERO
+from botsvc.domain.events import GuardSight, Marked, RiskWarning
+from botsvc.domain.intents import MarginMode
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.orders import Origin, Role
+from botsvc.domain.people import Account
+from botsvc.domain.positions import Exposure, Position
+from botsvc.domain.preferences import Preferences, Rescue
+from botsvc.domain.risk import Alarm, Risk, next_alarm, risk_of
+from botsvc.domain.work import Closing, MarginChange, PositionWork
+from botsvc.services.core import Core
+from botsvc.services.follow_ups import AUTOMATIC_LIFE
+from botsvc.services.marks import MarkFeed
+from botsvc.storage import alarms, held_stops, jobs, outbox, positions
+from botsvc.storage.held_stops import HeldStop
+
+Act = Callable[[Connection], None]
+
+_CROSS, _BLIND = "cross", "blind"
+_LONGEST_REFIRE_DOUBLINGS = 6
+_HALF = Decimal(50)
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """All that a sentry knows, apart from the marks."""
+
+    account: Account
+    preferences: Preferences
+    exposure: Exposure
+    alarms: dict[str, Alarm]
+    stops: list[HeldStop]
+
+
+class Sentry:
+    def __init__(self, core: Core, kind: MarketKind, feed: MarkFeed, briefing: Briefing) -> None:
+        self._core = core
+        self._kind = kind
+        self._feed = feed
+        self._traits = core.exchanges[briefing.account.exchange].venues[kind].traits
+        self._posted_at = time.monotonic()
+        self._followed_since: dict[Pair, float] = {}
+        self.briefing = briefing
+
+    @property
+    def pairs(self) -> set[Pair]:
+        return {position.ref.pair for position in self.briefing.exposure.positions}
+
+    def judge(self, read_at: float | None) -> list[Act]:
+        """What is due, as writes for one transaction. `read_at` is when the account was last read whole."""
+        now, marks = self._core.clock(), self._feed.recent(self.pairs, self._core.pace.blind_after_seconds)
+        return [*self._fire_stops(marks, now), *self._sound_alarms(marks, now), *self._check_sight(read_at, now)]
+
+    def _fire_stops(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[Act]:
+        """A stop stays until its position is gone, so one whose close failed fires again."""
+        for stop in self.briefing.stops:
+            ref, mark = stop.position, marks.get(stop.position.pair)
+            rest = self._core.pace.refire_seconds * 2 ** min(stop.times_fired - 1, _LONGEST_REFIRE_DOUBLINGS)
+            is_rested = stop.fired_at is None or now - stop.fired_at >= timedelta(seconds=rest)
+            if (
+                mark
+                and is_rested
+                and self.briefing.exposure.find(ref)
+                and stop.exit.is_reached(ref.side, stop.price, mark)
+            ):
+                yield partial(self._fire, stop=stop, now=now)
+
+    def _fire(self, connection: Connection, stop: HeldStop, now: datetime) -> None:
+        if held_stops.fire(connection, stop, now):
+            self._queue(
+                connection, Closing(stop.position, HUNDRED, role=Role(stop.exit.value), origin=Origin.GUARD), now
+            )
+
+    def _sound_alarms(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[Act]:
+        briefing, subjects = self.briefing, self._subjects()
+        repeat = timedelta(seconds=self._core.pace.warning_repeat_seconds)
+        for subject, group in subjects.items():
+            is_measurable = all(each.ref.pair in marks for each in group) and (
+                subject != _CROSS or briefing.exposure.pool
+            )
+            if not is_measurable:
+                continue
+            risk, before = risk_of(group[0], briefing.exposure, marks), briefing.alarms.get(subject, Alarm())
+            after = next_alarm(before, risk.percent if risk else ZERO, briefing.preferences.steps, now, repeat)
+            if after != before:
+                marked = sorted(
+                    (Marked(each, marks[each.ref.pair]) for each in group), key=lambda m: m.position.profit(m.mark)
+                )
+                yield partial(self._sound, subject=subject, marked=tuple(marked), risk=risk, before=before, after=after)
+        if over := briefing.alarms.keys() - subjects.keys() - {_BLIND}:
+            yield partial(alarms.remove, account_id=briefing.account.id, kind=self._kind, subjects=over)
+
+    def _subjects(self) -> dict[str, list[Position]]:
+        subjects: dict[str, list[Position]] = {}
+        for position in self.briefing.exposure.positions:
+            subject = _CROSS if position.terms.mode is MarginMode.CROSS else f"position {position.id}"
+            subjects.setdefault(subject, []).append(position)
+        return subjects
+
+    def _sound(
+        self,
+        connection: Connection,
+        subject: str,
+        marked: tuple[Marked, ...],
+        risk: Risk | None,
+        before: Alarm,
+        after: Alarm,
+    ) -> None:
+        account, preferences, now = self.briefing.account, self.briefing.preferences, self._core.clock()
+        if after.step == before.step:
+            alarm_id = alarms.repeat(connection, account.id, self._kind, subject, now)
+        else:
+            alarm_id = alarms.save(connection, account.id, self._kind, subject, after)
+            for each in marked:
+                positions.change(connection, each.position.id, last_step=after.step)
+        if alarm_id is None or risk is None or after.step < before.step:
+            return
+
+        worst = marked[0].position
+        can_add_margin = self._traits.changes_margin and subject != _CROSS
+        rescue: Rescue | None = (
+            preferences.rescue if after.step > before.step and after.step >= preferences.rescue_step else Rescue.OFF
+        )
+        if rescue is Rescue.TOP_UP and can_add_margin:
+            self._queue(connection, MarginChange(worst.ref, None), now)
+        elif rescue is Rescue.REDUCE and self._traits.closes_part:
+            self._queue(connection, Closing(worst.ref, _HALF, origin=Origin.GUARD), now)
+        elif rescue is not Rescue.OFF:
+            rescue = None
+        warning = RiskWarning(
+            account=self._core.label(account),
+            alarm_id=alarm_id,
+            positions=marked,
+            risk=risk,
+            step=after.step,
+            is_last_step=after.step >= preferences.steps[-1],
+            top_up=risk.top_up(preferences.steps),
+            can_add_margin=can_add_margin,
+            can_close_part=self._traits.closes_part,
+            rescue=rescue,
+        )
+        outbox.add_replacing(connection, account.user_id, warning, now, f"risk {account.id} {self._kind} {subject}")
+
+    def _check_sight(self, read_at: float | None, now: datetime) -> Iterator[Act]:
+        clock, pairs = time.monotonic(), self.pairs
+        self._followed_since = {pair: self._followed_since.get(pair, clock) for pair in pairs}
+        too_old = clock - self._core.pace.blind_after_seconds
+        heard = {
+            f"the price of {pair.symbol}": (self._feed.heard_at(pair), self._followed_since[pair]) for pair in pairs
+        }
+        heard |= {"your positions": (read_at or 0, self._posted_at)} if pairs else {}
+        was_blind = _BLIND in self.briefing.alarms
+        # A restart gives a fresh minute before blindness is declared, but only real data ends it.
+        unseen = sorted(what for what, (at, since) in heard.items() if (at if was_blind else max(at, since)) < too_old)
+        if bool(unseen) != was_blind:
+            yield partial(self._tell_of_sight, unseen=tuple(unseen), now=now)
+
+    def _tell_of_sight(self, connection: Connection, unseen: tuple[str, ...], now: datetime) -> None:
+        account = self.briefing.account
+        if unseen:
+            alarms.save(connection, account.id, self._kind, _BLIND, Alarm(told_at=now))
+        else:
+            alarms.remove(connection, account.id, self._kind, [_BLIND])
+        outbox.add(
+            connection, account.user_id, GuardSight(self._core.label(account), unseen, len(self.briefing.stops)), now
+        )
+
+    def _queue(self, connection: Connection, work: PositionWork, now: datetime) -> None:
+        jobs.add(connection, self.briefing.account.id, work, now, now + AUTOMATIC_LIFE)

@@ -1,0 +1,55 @@
+"""Stop-losses and take-profits that the service holds, because the exchange cannot or did not."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from sqlalchemy import Connection, delete, insert, select, update
+
+from botsvc.domain.intents import Exit
+from botsvc.domain.positions import Bracket, PositionRef
+from botsvc.storage.database import Topic, announce
+from botsvc.storage.tables import held_stops
+
+
+@dataclass(frozen=True)
+class HeldStop:
+    id: int
+    position: PositionRef
+    exit: Exit
+    price: Decimal
+    set_at: datetime
+    times_fired: int
+    fired_at: datetime | None
+
+
+def on(connection: Connection, account_ids: Collection[int]) -> list[HeldStop]:
+    return [
+        HeldStop(row.id, row.position, Exit(row.exit), row.price, row.set_at, row.times_fired, row.fired_at)
+        for row in connection.execute(select(held_stops).where(held_stops.c.account_id.in_(account_ids)))
+    ]
+
+
+def bracket(connection: Connection, account_id: int, position: PositionRef) -> Bracket:
+    return {stop.exit: stop.price for stop in on(connection, [account_id]) if stop.position == position}
+
+
+def hold(connection: Connection, account_id: int, position: PositionRef, exits: Bracket, now: datetime) -> None:
+    replaced = [stop for stop in on(connection, [account_id]) if stop.position == position and stop.exit in exits]
+    release(connection, account_id, replaced)
+    row = {"account_id": account_id, "position": position, "set_at": now, "times_fired": 0}
+    connection.execute(insert(held_stops), [row | {"exit": exit_, "price": price} for exit_, price in exits.items()])
+    announce(connection, Topic.GUARD, account_id)
+
+
+def release(connection: Connection, account_id: int, stops: Collection[HeldStop]) -> None:
+    if stops:
+        connection.execute(delete(held_stops).where(held_stops.c.id.in_([stop.id for stop in stops])))
+        announce(connection, Topic.GUARD, account_id)
+
+
+def fire(connection: Connection, stop: HeldStop, now: datetime) -> bool:
+    """False if it has since been replaced, released or fired."""
+    unchanged = update(held_stops).where(held_stops.c.id == stop.id, held_stops.c.times_fired == stop.times_fired)
+    return connection.execute(unchanged.values(times_fired=stop.times_fired + 1, fired_at=now)).rowcount == 1

@@ -1,0 +1,71 @@
+"""The positions last seen on each account, so that one which goes is noticed, also across a restart."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.positions import Position
+from botsvc.storage.columns import LARGEST_ID
+from botsvc.storage.tables import accounts, positions
+
+
+@dataclass(frozen=True)
+class Seen:
+    account_id: int
+    position: Position
+    # Its size when it last stood still, and the newest fill by then. Later fills must account for its going.
+    steady_quantity: Decimal
+    steady_fill_id: int
+    # The guard's step that it stood at.
+    last_step: int
+    gone_at: datetime | None
+
+
+def of_account(connection: Connection, account_id: int, kind: MarketKind) -> list[Seen]:
+    """Also those that are gone and not yet accounted for."""
+    return _where(connection, positions.c.account_id == account_id, positions.c.market_kind == kind)
+
+
+def open_on(connection: Connection, account_ids: Collection[int] | None) -> list[Seen]:
+    whose = [] if account_ids is None else [positions.c.account_id.in_(account_ids)]
+    return _where(connection, positions.c.gone_at.is_(None), *whose)
+
+
+def of_user(connection: Connection, user_id: int, position_id: int) -> Seen | None:
+    theirs = positions.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
+    return next(iter(_where(connection, positions.c.id == min(position_id, LARGEST_ID), theirs)), None)
+
+
+def add(connection: Connection, account_id: int, position: Position, fill_id: int) -> Position:
+    row = {"account_id": account_id, "market_kind": position.ref.pair.kind, "position": position, "last_step": 0}
+    steady = {"steady_quantity": position.quantity, "steady_fill_id": fill_id}
+    return replace(
+        position, id=connection.execute(insert(positions).returning(positions.c.id), row | steady).scalar_one()
+    )
+
+
+def change(connection: Connection, position_id: int, /, **values: Any) -> None:
+    connection.execute(update(positions).where(positions.c.id == position_id).values(**values))
+
+
+def remove(connection: Connection, position_id: int) -> None:
+    connection.execute(delete(positions).where(positions.c.id == position_id))
+
+
+def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Seen]:
+    return [
+        Seen(
+            row.account_id,
+            replace(row.position, id=row.id),
+            row.steady_quantity,
+            row.steady_fill_id,
+            row.last_step,
+            row.gone_at,
+        )
+        for row in connection.execute(select(positions).where(*conditions).order_by(positions.c.id))
+    ]

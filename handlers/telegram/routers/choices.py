@@ -1,0 +1,78 @@
+"""/guard, /notify, /leverage, and acknowledging a warning."""
+
+from dataclasses import replace
+from functools import partial
+
+from aiogram import Router
+
+from botsvc.domain.people import User
+from botsvc.domain.preferences import Preferences, Rescue, Subject, Volume
+from botsvc.services.choices import Choices
+from botsvc.services.guard import Guard
+from botsvc.signals.position_line import read_terms
+from botsvc.signals.settings_line import read_guard, read_notify
+from handlers.telegram.buttons import AcknowledgeTap, MuteTap, RescueTap
+from handlers.telegram.line import Line
+from handlers.telegram.routing import routes
+from handlers.telegram.screen import Screen
+from handlers.telegram.views import choices as views
+from handlers.telegram.views import positions as position_views
+
+
+def router() -> Router:
+    return routes(
+        {"guard": guard, "notify": notify, "leverage": leverage},
+        {RescueTap: allow_rescue, MuteTap: mute_warnings, AcknowledgeTap: acknowledge},
+    )
+
+
+async def guard(user: User, line: Line, choices: Choices) -> Screen:
+    preferences = user.preferences
+    if question := {"steps": views.ASK_STEPS, "topup": views.ASK_CAP}.get(line.arguments.lower()):
+        return question
+    if line.arguments:
+        wanted = read_guard(line.arguments, preferences)
+        if wanted.rescue is not Rescue.OFF and replace(wanted, steps=preferences.steps) != preferences:
+            return views.confirm_rescue(wanted)
+        preferences = await choices.change(user, partial(read_guard, line.arguments))
+    return views.guard(preferences, await choices.topped_up_today(user))
+
+
+async def allow_rescue(user: User, callback_data: RescueTap, choices: Choices) -> Screen:
+    wanted = partial(replace, rescue=callback_data.rescue, daily_cap=callback_data.daily_cap)
+    return views.guard(await choices.change(user, wanted), await choices.topped_up_today(user), replaces=True)
+
+
+async def notify(user: User, line: Line, choices: Choices) -> Screen:
+    if not line.words:
+        return views.notify(user.preferences)
+    subject, volume = read_notify(line.words)
+    if volume is None:
+        return views.ask_volume(subject)
+    if subject is Subject.WARNINGS and volume is not Volume.ON:
+        return views.confirm_mute(volume)
+    return views.notify(await choices.change(user, partial(_with_volume, subject, volume)))
+
+
+async def mute_warnings(user: User, callback_data: MuteTap, choices: Choices) -> Screen:
+    muted = partial(_with_volume, Subject.WARNINGS, callback_data.volume)
+    return views.notify(await choices.change(user, muted), replaces=True)
+
+
+async def leverage(user: User, line: Line, choices: Choices) -> Screen:
+    arguments, account_name = line.split_account()
+    account = await choices.leveraged_account(user, account_name)
+    if arguments:
+        account = await choices.set_terms(account, read_terms(arguments, account.terms))
+    return position_views.default_terms(account)
+
+
+async def acknowledge(user: User, callback_data: AcknowledgeTap, guard: Guard) -> Screen:
+    stands = await guard.acknowledge(user, callback_data.alarm_id)
+    return Screen(
+        toast="Acknowledged. I will not repeat it." if stands else "That warning is over, or a newer one stands."
+    )
+
+
+def _with_volume(subject: Subject, volume: Volume, preferences: Preferences) -> Preferences:
+    return replace(preferences, volumes=preferences.volumes | {subject: volume})

@@ -1,0 +1,84 @@
+"""/positions, /close, /margin, /sl, /tp and /panic."""
+
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+from aiogram import Router
+
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import Exit
+from botsvc.domain.people import User
+from botsvc.domain.plans import is_unit
+from botsvc.services.panic import Panics
+from botsvc.services.position_desk import Holding, PositionDesk, WhichPosition
+from botsvc.signals.numbers import read_level
+from botsvc.signals.position_line import read_margin_change, read_share, split_selector
+from handlers.telegram.line import Line
+from handlers.telegram.routing import Handler, routes
+from handlers.telegram.screen import Screen
+from handlers.telegram.views import positions as views
+from handlers.telegram.views import previews
+
+Action = Callable[[User, Holding, str, PositionDesk], Awaitable[Screen]]
+
+
+def router() -> Router:
+    return routes(
+        {
+            "positions": list_positions,
+            "close": _on_a_position(close),
+            "margin": _on_a_position(margin),
+            **{command: _on_a_position(partial(set_exit, exit_)) for exit_, command in views.COMMANDS.items()},
+            "panic": panic,
+        }
+    )
+
+
+async def list_positions(user: User, line: Line, position_desk: PositionDesk) -> Screen:
+    bare_name, name = line.split_account()
+    return views.portfolio(await position_desk.portfolio(user, name or bare_name or None), line)
+
+
+async def close(user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
+    return previews.position_preview(await desk.preview_close(user, holding, read_share(rest)))
+
+
+async def margin(user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
+    desk.check_margin_can_change(holding)
+    if not rest:
+        return views.ask_margin(holding, None)
+    if rest.lower() == "safe":
+        return previews.position_preview(await desk.preview_margin(user, holding, None))
+    sign, amount = read_margin_change(rest)
+    if amount is None:
+        return views.ask_margin(holding, "add" if sign > 0 else "remove")
+    currency = holding.position.terms.currency
+    if amount.unit is not None and not is_unit(amount.unit, currency):
+        raise Refusal(f"That position's margin is in {currency}, not in {amount.unit}.")
+    return previews.position_preview(await desk.preview_margin(user, holding, sign * amount.amount))
+
+
+async def set_exit(exit_: Exit, user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
+    typed = rest.removeprefix("@").removeprefix("at ").strip()
+    if not typed:
+        return views.ask_exit(holding, exit_)
+    return previews.position_preview(await desk.preview_exits(user, holding, {exit_: read_level(typed, exit_.words)}))
+
+
+async def panic(user: User, panics: Panics) -> Screen:
+    return previews.panic(*await panics.preview(user))
+
+
+def _on_a_position(action: Action) -> Handler:
+    """Finds the position that the line begins with, and hands the action the rest."""
+
+    async def handle(user: User, line: Line, position_desk: PositionDesk) -> Screen:
+        arguments, account_name = line.split_account()
+        selector, rest = split_selector(arguments)
+        try:
+            holding = await position_desk.find(user, selector, account_name)
+        except WhichPosition as question:
+            return views.which(question.holdings, line.command, rest)
+        return await action(user, holding, rest, position_desk)
+
+    return handle

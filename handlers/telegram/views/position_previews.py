@@ -1,0 +1,105 @@
+"""What a leveraged entry, a close, a change of margin, a stop or a panic would do."""
+
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+
+from botsvc.domain.amounts import about, exact, money
+from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
+from botsvc.domain.markets import MarketKind, Side
+from botsvc.domain.plans import Financing, Plan
+from botsvc.domain.positions import Bracket, Position
+from botsvc.domain.work import Closing, MarginChange, PositionPreview, Preview
+from handlers.telegram.views import phrases
+
+_SHOWN = 10
+
+
+def entry(plan: Plan, financing: Financing, shown: Preview) -> Iterator[str]:
+    terms, held, pair = financing.terms, financing.position, plan.pair
+    reduces = held is not None and held.ref.side is not plan.side
+    yield f"Leverage: {phrases.terms_of(terms)}"
+    if plan.value and terms.leverage and not reduces:
+        yield f"Margin: about {money(plan.value / terms.leverage * financing.rate)} {terms.currency}"
+    if end := financing.liquidation_price:
+        yield f"Liquidation: about {about(end)}{phrases.distance(end, plan.expected_price)}"
+    elif terms.mode is MarginMode.CROSS:
+        yield "Under cross margin, all of your futures wallet stands behind it."
+    elif pair.kind is MarketKind.MARGIN and Exit.STOP_LOSS not in plan.bracket:
+        yield f"{shown.account.exchange_title} sets its stop, near where the margin would be gone."
+    yield from _exits(plan.bracket, plan.side, financing.liquidation_price, shown.exchange_holds_stops, plan.trailing)
+    if held and reduces:
+        past = f", and then opens a {plan.side.direction}" if plan.quantity > held.quantity else ""
+        yield f"⚠️ This reduces your {phrases.position(held)}{past}. Unlike /close, it is not reduce-only."
+    elif held:
+        yield f"It adds to your {phrases.position(held)}." + (" Its stops cover all of it." if plan.bracket else "")
+    if held and terms.leverage != held.terms.leverage:
+        yield f"⚠️ That position's leverage changes too, from {phrases.terms_of(held.terms)}."
+
+
+def headline(shown: PositionPreview) -> str:
+    work, position = shown.work, shown.position
+    if isinstance(work, Closing):
+        part = "all" if work.at_most is None else phrases.coins(work.at_most, position.ref.pair)
+        return f"Close {part} of your {phrases.position(position)}"
+    if isinstance(work, MarginChange):
+        amount = work.amount or Decimal(0)
+        verb, way = ("Add", "to") if amount > 0 else ("Remove", "from")
+        return (
+            f"{verb} {exact(abs(amount))} {position.terms.currency} of margin {way} your {phrases.position(position)}"
+        )
+    return f"Protect your {phrases.position(position)}"
+
+
+def details(shown: PositionPreview) -> Iterator[str]:
+    work, position, mark = shown.work, shown.position, shown.mark
+    yield f"Entry {about(position.entry)} · mark {about(mark) if mark else 'not known'}"
+    if isinstance(work, Closing):
+        if mark:
+            share = (work.at_most or position.quantity) / position.quantity
+            yield f"{phrases.result(position.profit(mark) * share, position.ref.pair)}, before fees"
+        how = (
+            "at market"
+            if shown.at_market
+            else f"as a limit just past the best price, tried up to {CLOSE_ATTEMPTS} times and wider each time"
+        )
+        yield f"It goes {how}, and can only shrink the position."
+    elif isinstance(work, MarginChange):
+        yield from _margin_change(position, work.amount or Decimal(0))
+    else:
+        yield from _exits(
+            work.bracket, position.ref.side, position.liquidation_price, shown.exchange_holds_stops, position.trailing
+        )
+
+
+def panic(positions: Sequence[Position]) -> Iterator[str]:
+    yield "On all of your accounts, I will:"
+    yield "• pause entries, until /resume;"
+    yield "• cancel every order that would buy on spot or open a position;"
+    yield "• close every leveraged position at market."
+    yield "Spot coins are not sold. Stops stay on whatever stays open."
+    if positions:
+        more = f", and {len(positions) - _SHOWN} more" if len(positions) > _SHOWN else ""
+        yield f"Last seen open: {', '.join(map(phrases.position, positions[:_SHOWN]))}{more}."
+
+
+def _margin_change(position: Position, amount: Decimal) -> Iterator[str]:
+    if position.rate is None:
+        return
+    change = amount / position.rate
+    yield f"Margin: {phrases.margin(position.margin, position)} → {phrases.margin(position.margin + change, position)}"
+    if position.liquidation_price:
+        after = position.liquidation_price - position.ref.side.sign * change / position.quantity
+        yield f"Liquidation: {about(position.liquidation_price)} → {f'about {about(after)}' if after > 0 else 'none'}"
+
+
+def _exits(
+    bracket: Bracket, side: Side, liquidation_price: Decimal | None, on_exchange: bool, trailing: bool
+) -> Iterator[str]:
+    for exit_, price in bracket.items():
+        yield f"{'Trailing stop' if trailing and exit_ is Exit.STOP_LOSS else exit_.words.capitalize()}: {exact(price)}"
+    stop = bracket.get(Exit.STOP_LOSS)
+    if stop and liquidation_price and side.sign * (stop - liquidation_price) <= 0:
+        yield "⚠️ That stop-loss is past the liquidation price, so it would never fire."
+    if bracket and not on_exchange:
+        yield "This exchange holds no stops, so I do. They work only while I am running."
