@@ -10,7 +10,7 @@ run: .venv/.runtime
 	$(BIN)/botsvc serve
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(BIN)/pytest -q -n 4
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +7,11 @@ from tests.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # aiogram's classes make every full collection slow.
+    gc.freeze()
 
 
 @pytest.fixture
@@ -44,3 +51,13 @@ async def coindcx(world):
 @pytest.fixture
 async def bitdax(world):
     return await world.link("bitdax")
+
+
+@pytest.fixture(params=["coindcx", "cobidex"])
+async def leveraged(request, world):
+    return await world.link(request.param)
+
+
+@pytest.fixture
+async def cobidex(world):
+    return await world.link("cobidex")

@@ -13,26 +13,30 @@ from datetime import timedelta
 import httpx
 
 from botsvc.clock import system_clock
-from botsvc.config import PREFIX, load_settings
+from botsvc.config import PREFIX, Settings, load_settings
 from botsvc.logs import configure_logging
 from botsvc.pace import Pace
-from botsvc.sandbox.exchanges import BitdaxSim, CoinDcxSim, ExchangeSim, SimAccount
+from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, ExchangeSim, SimAccount
 from botsvc.sandbox.telegram import TelegramSim
 from handlers.app import running
 
 ADMIN_ID = 4_503_599_627_370_001
-SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim}
-NOTICE = re.compile(r"^#\d+ · |^⛔|^👋|^A duplicate", re.MULTILINE)
+SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim}
+OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items() if "://" in str(field.default)}
+NOTICE = re.compile(r"^#\d+ · |\A(⛔|👋|A duplicate|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)", re.MULTILINE)
 
 QUICK = Pace(
-    streaming_idle_seconds=0.15,
-    streaming_open_seconds=0.15,
-    polling_idle_seconds=0.15,
-    polling_open_seconds=0.1,
+    streaming_idle_seconds=0.6,
+    streaming_open_seconds=0.6,
+    polling_idle_seconds=0.6,
+    polling_open_seconds=0.3,
     eager_seconds=0.05,
-    sweep_seconds=0.4,
+    sweep_seconds=1,
     blind_after_seconds=30,
     refused_key_recheck_seconds=600,
+    mark_seconds=0.2,
+    explain_seconds=0.5,
+    refire_seconds=0.3,
     retry_seconds=0.03,
     retry_cap_seconds=0.2,
     hint_seconds=0.02,
@@ -48,6 +52,7 @@ NO_POLLS = replace(
     polling_idle_seconds=600,
     polling_open_seconds=600,
     sweep_seconds=600,
+    mark_seconds=600,
 )
 
 
@@ -89,6 +94,26 @@ class Linked:
     def orders(self):
         return self.account.orders
 
+    @property
+    def perp_orders(self):
+        return self.sim.perps.orders(self.account)
+
+    @property
+    def positions(self):
+        return self.sim.perps.positions(self.account)
+
+    @property
+    def sizes(self):
+        return [str(position.quantity.normalize()) for position in self.positions]
+
+    def open_elsewhere(self, side="long", quantity="0.1", symbol="BTCUSDT", **terms):
+        return self.sim.perps.open_elsewhere(self.account, symbol, side, quantity, **terms)
+
+    def move_along(self, position, percent):
+        """Moves the price that share of the way from the entry to liquidation."""
+        price = position.entry + (position.liquidation_price - position.entry) * percent / 100
+        self.sim.set_price(position.symbol, round(price, 1))
+
 
 class World:
     def __init__(self, folder):
@@ -113,6 +138,7 @@ class World:
             sim.rate_limit_per_second = 10_000
             self._settings |= sim.settings
         self._settings |= self.telegram.settings
+        assert self._settings.keys() >= OUTSIDE_ADDRESSES
         self.secrets.add(self.telegram.token.partition(":")[2])
         self.http = await self._stack.enter_async_context(httpx.AsyncClient(trust_env=False, verify=False))
         self.admin = self.user(ADMIN_ID, "Admin")
@@ -197,9 +223,20 @@ class World:
             union select 1 from outbox where delivered_at is null"""
         await until(lambda: not self.query(waiting), "the lanes and the outbox to empty")
         if linked:
-            poll = "trades" if isinstance(linked.sim, CoinDcxSim) else "list"
-            seen = linked.sim.count(poll)
-            await until(lambda: linked.sim.count(poll) >= seen + 3, "more polls")
+            rows = self.query("select id, exchange from accounts")
+            watchers = self.service.runtime.watchers
+            theirs = [account_id for account_id, exchange in rows if self.exchanges[exchange] is linked.sim]
+            await until(lambda: theirs and all(map(watchers.of, theirs)), "its watchers")
+            polling = [watcher for account_id in theirs for watcher in watchers.of(account_id)]
+            # The first may have begun before this call.
+            for _ in range(2):
+                since = time.monotonic()
+                for watcher in polling:
+                    watcher.orders_changed()
+                await until(lambda at=since: all((each.monitor.seen_at or 0) > at for each in polling), "more polls")
+            # Long enough for a mark to be polled and judged, when no stream brings it.
+            if self.query("select 1 from positions"):
+                await asyncio.sleep(QUICK.mark_seconds)
             await self.settle()
 
     def check_nothing_leaked_or_broke(self):

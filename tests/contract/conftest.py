@@ -3,22 +3,28 @@ from dataclasses import dataclass
 import pytest
 
 from botsvc.clock import system_clock
-from botsvc.config import PREFIX, Settings, load_settings
-from botsvc.exchanges.ports import Credentials, Session, Venue
-from botsvc.exchanges.registry import open_venues
+from botsvc.config import PREFIX, load_settings
+from botsvc.domain.markets import MarketKind
+from botsvc.exchanges.ports import Credentials, Exchange, Session, Venue
+from botsvc.exchanges.registry import open_exchanges
 from botsvc.sandbox.exchanges import ExchangeSim, SimAccount
-from tests.world import QUICK, SIMULATORS
+from tests.world import OUTSIDE_ADDRESSES, QUICK, SIMULATORS
 
 # An adapter that is not under test must not keep its real address.
-NOWHERE = {name.upper(): "http://127.0.0.1:9" for name in Settings.model_fields if name.endswith("_url")}
+NOWHERE = dict.fromkeys(OUTSIDE_ADDRESSES, "http://127.0.0.1:9")
 
 
 @dataclass
 class Rig:
     sim: ExchangeSim
     account: SimAccount
+    exchange: Exchange
+    kind: MarketKind
     venue: Venue
     session: Session
+
+    def another_session(self, secret=None):
+        return self.exchange.sessions(Credentials(self.account.key, secret or self.account.secret))[self.kind]
 
 
 @pytest.fixture(params=["reference", "notes"])
@@ -32,16 +38,16 @@ def pace():
 
 
 @pytest.fixture
-async def rig(exchange, style, pace):
+async def rig(exchange, kind, style, pace):
     async with SIMULATORS[exchange](style).running() as sim:
         if pace is QUICK:
             sim.rate_limit_per_second = 10_000
         settings = load_settings({PREFIX + name: value for name, value in (NOWHERE | sim.settings).items()})
-        venues = open_venues(settings, system_clock, pace)
-        assert venues.keys() == SIMULATORS.keys()
-        account = sim.open_account()
-        session = venues[exchange].session(Credentials(account.key, account.secret))
-        yield Rig(sim, account, venues[exchange], session)
-        await session.close()
-        for venue in venues.values():
-            await venue.close()
+        exchanges = open_exchanges(settings, system_clock, pace)
+        assert exchanges.keys() == SIMULATORS.keys()
+        rig = Rig(sim, sim.open_account(), exchanges[exchange], kind, exchanges[exchange].venues[kind], None)
+        rig.session = rig.another_session()
+        yield rig
+        await rig.session.close()
+        for each in exchanges.values():
+            await each.close()

@@ -7,11 +7,11 @@ from decimal import Decimal
 
 import pytest
 
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Balance, Pair, Quote
-from botsvc.domain.orders import State
+from botsvc.domain.markets import Balance, MarketKind, Pair, Quote, Side
+from botsvc.domain.orders import State, Style
+from botsvc.domain.plans import Plan
 from botsvc.exchanges.errors import KeyRefused, NoAnswer, NotSent, Rejected
-from botsvc.exchanges.ports import Credentials, OrderRef, OrderRequest
+from botsvc.exchanges.ports import OrderRef
 from botsvc.sandbox.exchanges import Fault
 from botsvc.signals.market_names import read_market
 from tests.world import QUICK, until
@@ -19,12 +19,18 @@ from tests.world import QUICK, until
 BTC = Pair("BTC", "USDT")
 
 
+@pytest.fixture
+def kind():
+    return MarketKind.SPOT
+
+
 async def place(rig, quantity="0.01", price="50000", side=Side.BUY, pair=BTC):
-    return await rig.session.place(OrderRequest(pair, side, Decimal(quantity), Decimal(price), uuid.uuid4().hex), 5)
+    plan = Plan(pair, side, Style.LIMIT, Decimal(quantity), Decimal(price), None)
+    return await rig.session.place(plan, uuid.uuid4().hex, 5)
 
 
 async def read(rig, order):
-    [report] = await rig.session.read_orders([OrderRef(BTC, order.id)])
+    [report] = await rig.session.read_orders([OrderRef(BTC, Side.BUY, order.id)])
     return report
 
 
@@ -82,7 +88,7 @@ async def test_cancelled_order_keeps_what_had_filled_and_no_more(rig, filled):
     [order] = rig.account.orders
     if Decimal(filled):
         rig.sim.fill(order, filled)
-    await rig.session.cancel(OrderRef(BTC, order.id))
+    await rig.session.cancel(OrderRef(BTC, Side.BUY, order.id))
     await until(lambda: order.status == "cancelled")
     report = await read(rig, order)
     assert (report.state, report.filled) == (State.CANCELLED, Decimal(filled))
@@ -92,14 +98,14 @@ async def test_amend_changes_the_price(rig):
     await place(rig)
     [order] = rig.account.orders
     for price in (51000, 52000):
-        await rig.session.amend(OrderRef(BTC, order.id), Decimal(price), order.quantity)
+        await rig.session.amend(OrderRef(BTC, Side.BUY, order.id), Decimal(price), order.quantity)
         await until(lambda price=price: order.price == price)
         assert (await read(rig, order)).price == price
 
 
 async def test_order_that_does_not_exist_is_left_out_and_spoils_no_other(rig):
     await place(rig)
-    wanted = [OrderRef(BTC, "404"), OrderRef(BTC, rig.account.orders[0].id)]
+    wanted = [OrderRef(BTC, Side.BUY, "404"), OrderRef(BTC, Side.BUY, rig.account.orders[0].id)]
     assert [report.exchange_id for report in await rig.session.read_orders(wanted)] == [wanted[1].exchange_id]
 
 
@@ -127,7 +133,7 @@ async def test_lack_of_funds_is_a_rejection(rig):
 
 
 async def test_wrong_secret_is_a_refused_key_that_names_no_key(rig):
-    session = rig.venue.session(Credentials(rig.account.key, "wrong"))
+    session = rig.another_session(secret="wrong")
     with pytest.raises(KeyRefused) as caught:
         await session.balances()
     await session.close()
@@ -188,7 +194,7 @@ async def test_one_reply_with_a_wrong_date_moves_no_signature(rig, offset):
     await rig.venue.quote(BTC, 0)
     rig.sim.clock_offset_seconds = 0
     await place(rig)
-    restarted = rig.venue.session(Credentials(rig.account.key, rig.account.secret))
+    restarted = rig.another_session()
     await asyncio.sleep(0.01)
     assert await place(replace(rig, session=restarted))
     await restarted.close()

@@ -18,7 +18,7 @@ async def link_without_polls(world, exchange):
     """Returns once the polls that follow linking and placing are over."""
     await world.start(NO_POLLS)
     linked = await world.link(exchange)
-    watcher = await until(lambda: world.service.runtime.watchers.of(1))
+    watcher, *_ = await until(lambda: world.service.runtime.watchers.of(1))
     await until(lambda: watcher.stream is None or watcher.stream.is_up)
     order = await rest_an_order(world.admin, linked)
     await world.admin.ask("/orders")

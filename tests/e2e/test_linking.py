@@ -1,5 +1,6 @@
 import pytest
 
+from botsvc.domain.people import Health
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.telegram import TelegramFault
 from tests.world import count_told, labels, trade, until, url_in
@@ -40,8 +41,8 @@ async def test_key_links_however_it_is_pasted(world, user, form):
     [
         ("/connect coindcx main {key}", "both the key and the secret"),
         ("/connect coindcx main {key} {secret} extra", "both the key and the secret"),
-        ("/connect binance main {key} {secret}", "coindcx or bitdax"),
-        ("/connect {key} {secret}", "coindcx or bitdax"),
+        ("/connect binance main {key} {secret}", "coindcx, bitdax or cobidex"),
+        ("/connect {key} {secret}", "coindcx, bitdax or cobidex"),
         ("/connect coindcx {key} {secret} main", "The name of an account"),
         ("/connect coindcx main {secret} {key}", "key comes first"),
         ("/connect coindcx main {key} {secret}é", "a character that no key has"),
@@ -168,6 +169,8 @@ async def test_revoked_key_is_told_once_and_not_hammered(world, user, linked, ex
     url = await world.hook()
     linked.sim.revoke(linked.account)
     await user.expect("The key of main", "is refused")
+    watchers = world.service.runtime.watchers.of(1)
+    await until(lambda: all(watcher.monitor.health is Health.KEY_REFUSED for watcher in watchers))
     requests, joins = linked.sim.count(), world.exchanges["coindcx"].stream.joins
 
     other = await world.link("bitdax" if exchange == "coindcx" else "coindcx", "other")

@@ -82,4 +82,4 @@ async def test_tour_fails_when_the_exchanges_book_disagrees():
 async def test_demo_once_returns_after_a_tour_that_happened():
     lines = []
     await show.run_demo(lines.append, once=True, page_port=0)
-    assert "BitDAX holds exactly one order" in lines[-1]
+    assert "liquidation price has moved" in lines[-1]

@@ -5,8 +5,7 @@ from decimal import Decimal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Pair
+from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import TRANSITIONS, Order, OrderReport, Origin, State, Style, advance
 
 TERMS = {"pair": Pair("A", "B"), "side": Side.BUY, "style": Style.LIMIT, "quantity": Decimal(10), "price": Decimal(5)}

@@ -4,8 +4,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, Measure, Price, Side, Size
-from botsvc.domain.markets import Market, Pair, Quote
+from botsvc.domain.intents import Intent, Measure, Price, Size
+from botsvc.domain.markets import Market, Pair, Quote, Side
 from botsvc.domain.orders import Style
 from botsvc.domain.plans import Conditions, make_plan
 from botsvc.signals.market_names import read_market

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from botsvc.domain.amounts import plain
 from botsvc.domain.errors import Refusal, Unclear
-from botsvc.domain.intents import Side
-from botsvc.domain.markets import Market, MarketList, Pair
+from botsvc.domain.markets import Market, MarketList, Pair, Side
 from botsvc.signals.alert import read_alert, without_secrets
 from botsvc.signals.chat_line import read_order_line
 from botsvc.signals.describe import describe
