@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from decimal import Decimal
 
-from botsvc.domain.amounts import ONE
+from botsvc.domain.amounts import ONE, ZERO
 from botsvc.domain.intents import Exit, MarginMode
 from botsvc.domain.markets import Pair, Side
 
@@ -53,6 +53,8 @@ class Position:
     # Those that the exchange holds.
     bracket: Bracket = field(default_factory=dict)
     trailing: bool = False
+    # The part that resting orders have claimed, and that no other close can have.
+    reserved: Decimal = ZERO
     being_liquidated: bool = False
     # What one unit of the quote currency costs in the margin's currency; None when that is not known.
     rate: Decimal | None = ONE

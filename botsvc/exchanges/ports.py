@@ -52,7 +52,8 @@ class Traits:
     # Whether an order against a position reduces it. Otherwise it opens another.
     nets_positions: bool = False
     closes_part: bool = True
-    closes_part_at_market: bool = False
+    # Otherwise as a crossing limit, as a part always is.
+    closes_whole_at_market: bool = True
 
 
 @dataclass(frozen=True)

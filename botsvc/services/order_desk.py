@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from datetime import datetime
 
 from sqlalchemy import Connection
 
@@ -20,7 +19,6 @@ from botsvc.services.links import Link, Links
 from botsvc.services.names import linked_accounts
 from botsvc.services.reconcile import Reconciler
 from botsvc.storage import accounts, orders
-from botsvc.storage.database import Topic, announce
 
 _REFRESH_SECONDS = 4
 
@@ -80,15 +78,15 @@ class OrderDesk:
         if account is None:
             raise Refusal(f"Order #{order.id} is on an account that you disconnected. Cancel it on the exchange.")
         gate.check_key(account)
-        await self._db.write(ask_to_cancel, [order], self._core.clock())
+        await self._db.write(orders.ask_to_cancel, [order], self._core.clock())
         return OrderList([order], {account.id: self._core.label(account)}, [], [])
 
     async def cancel_many(self, user: User, market: MarketName | None, account_name: str | None) -> OrderList:
         """What we know of goes at once; the exchange is then asked for any that we do not."""
         known = await self._db.read(_live, await self._accounts(user, account_name), market)
-        await self._db.write(ask_to_cancel, known, self._core.clock())
+        await self._db.write(orders.ask_to_cancel, known, self._core.clock())
         listing = await self.open_orders(user, market, account_name)
-        await self._db.write(ask_to_cancel, listing.orders, self._core.clock())
+        await self._db.write(orders.ask_to_cancel, listing.orders, self._core.clock())
         return replace(listing, orders=list({order.id: order for order in known + listing.orders}.values()))
 
     async def settle(self, user: User, order_id: int, was_placed: bool) -> tuple[Order, bool]:
@@ -145,13 +143,6 @@ class OrderDesk:
                 accounts.cursor, link.account_id, link.kind
             )
             return True if is_unused else None
-
-
-def ask_to_cancel(connection: Connection, wanted: Sequence[Order], now: datetime) -> None:
-    for order in (orders.get(connection, each.id) for each in wanted):
-        if order.state in LIVE and not order.cancel_asked:
-            orders.save(connection, replace(order, cancel_at=now, cancel_asked=True))
-            announce(connection, Topic.ORDERS, (order.account_id, order.pair.kind))
 
 
 def _live(connection: Connection, chosen: Sequence[Account], market: MarketName | None) -> list[Order]:

@@ -15,7 +15,7 @@ from botsvc.domain.positions import Position
 from botsvc.domain.work import Closing, Panic
 from botsvc.services.core import Core
 from botsvc.services.follow_ups import AUTOMATIC_LIFE
-from botsvc.services.order_desk import OrderDesk, ask_to_cancel
+from botsvc.services.order_desk import OrderDesk
 from botsvc.services.position_desk import PositionDesk
 from botsvc.storage import accounts, jobs, orders, outbox, panics, positions, tickets
 from botsvc.storage.database import Topic
@@ -111,7 +111,7 @@ class Panics:
         now = self._core.clock()
         entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _enters(order, held)]
         if acts:
-            ask_to_cancel(connection, entries, now)
+            orders.ask_to_cancel(connection, entries, now)
             for position in held:
                 once = f"{panic.ticket_id} {position.id}"
                 if not jobs.exists(connection, once):

@@ -173,7 +173,7 @@ class PositionDesk:
         await self._db.read(gate.check_account, holding.account_id, is_entry(work))
         ticket_id = await self._db.write(tickets.add, user.id, holding.account_id, work, self._core.clock())
         traits = holding.traits
-        at_market = not isinstance(work, Closing) or work.at_most is None or traits.closes_part_at_market
+        at_market = not isinstance(work, Closing) or (work.at_most is None and traits.closes_whole_at_market)
         return PositionPreview(
             ticket_id, holding.label, work, holding.position, holding.mark, traits.holds_stops, at_market
         )

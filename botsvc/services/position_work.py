@@ -13,7 +13,7 @@ from botsvc.domain.amounts import CENT, HUNDRED, ZERO, money, round_down, round_
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import MarginChanged, Protected
 from botsvc.domain.leveraged_plans import closing_limit, closing_quantity, plan_close
-from botsvc.domain.markets import Pair
+from botsvc.domain.markets import Pair, Quote
 from botsvc.domain.orders import LIVE, Role
 from botsvc.domain.plans import Conditions, Financing
 from botsvc.domain.positions import Bracket, Exposure, Position, PositionRef
@@ -79,7 +79,9 @@ class PositionWorker:
         else:
             quantity = closing_quantity(left, work.percent, await link.lender.rules(position.ref.pair))
         limit = None
-        if quantity < position.quantity and not link.venue.traits.closes_part_at_market:
+        if quantity > position.quantity - position.reserved:
+            await self._reconciler.clear_the_way(link, position.ref.pair, position.ref.side.opposite)
+        if quantity < position.quantity or not link.venue.traits.closes_whole_at_market:
             limit = await self._sender.retrying(job, partial(self._closing_limit, link, position, work.attempt))
         await self._sender.send(link, job, work, plan_close(position, quantity, work.role, limit))
 
@@ -186,7 +188,14 @@ class PositionWorker:
 
     async def _closing_limit(self, link: Link, position: Position, attempt: int) -> Decimal:
         pair, slippage = position.ref.pair, self._core.settings.slippage_percent
-        market, quote = await link.lender.rules(pair), await link.venue.quote(pair, 0)
+        market = await link.lender.rules(pair)
+        try:
+            quote = await link.venue.quote(pair, 0)
+        except ExchangeError:
+            mark = (await self._feeds.of(link.venue).fresh([pair])).get(pair)
+            if mark is None:
+                raise
+            quote = Quote(mark, mark)
         return closing_limit(position, Conditions(link.label.exchange_title, market, slippage, quote=quote), attempt)
 
     async def _await_position(self, link: Link, job: Job, ref: PositionRef) -> Position:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 
-from botsvc.domain.markets import Pair
+from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import RESTING, Order, State
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import OrderRef
@@ -15,12 +15,14 @@ from botsvc.storage import accounts, orders
 
 _WATCHED = RESTING | {State.UNKNOWN}
 _QUICK_LOOK_SECONDS = 3
+_CANCEL_CHECK_SECONDS = 0.1
 _MISSING_RECHECKED = 10
 
 
 class Reconciler:
     def __init__(self, core: Core, ledger: Ledger) -> None:
         self._db = core.db
+        self._clock = core.clock
         self._ledger = ledger
 
     async def watched(self, link: Link, states: Collection[State] = _WATCHED) -> list[Order]:
@@ -51,6 +53,20 @@ class Reconciler:
             async with asyncio.timeout(_QUICK_LOOK_SECONDS):
                 await self.catch_up(link)
                 await self.read(link, [order for order in await self.watched(link) if order.is_due])
+
+    async def clear_the_way(self, link: Link, pair: Pair, side: Side) -> None:
+        """Cancels the resting exits that hold what a more pressing one needs, and gives that a moment to take."""
+
+        async def in_the_way() -> list[Order]:
+            resting = await self.watched(link, RESTING)
+            return [order for order in resting if (order.pair, order.side) == (pair, side) and not order.is_entry]
+
+        with suppress(ExchangeError, TimeoutError):
+            async with asyncio.timeout(2 * _QUICK_LOOK_SECONDS):
+                await self._ledger.record(link, (await link.session.open_orders([pair])).reports)
+                await self._db.write(orders.ask_to_cancel, await in_the_way(), self._clock())
+                while await in_the_way():  # noqa: ASYNC110
+                    await asyncio.sleep(_CANCEL_CHECK_SECONDS)
 
     async def sweep(self, link: Link, also: Collection[Pair] = ()) -> bool:
         """Finds resting orders, wherever they were placed. Returns whether the search was complete."""

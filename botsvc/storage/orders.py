@@ -10,8 +10,9 @@ from sqlalchemy import ColumnElement, Connection, Row, insert, select, update
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import Order, OrderReport, Origin, Role, State, Style
+from botsvc.domain.orders import LIVE, Order, OrderReport, Origin, Role, State, Style
 from botsvc.storage.columns import LARGEST_ID
+from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import accounts, fills, orders
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Order) if field.name not in ("id", "pair"))
@@ -86,6 +87,13 @@ def add(connection: Connection, order: Order, job_id: int | None = None) -> Orde
 
 def save(connection: Connection, order: Order) -> None:
     connection.execute(update(orders).where(orders.c.id == order.id), _values(order))
+
+
+def ask_to_cancel(connection: Connection, wanted: Collection[Order], now: datetime) -> None:
+    for order in (get(connection, each.id) for each in wanted):
+        if order.state in LIVE and not order.cancel_asked:
+            save(connection, replace(order, cancel_at=now, cancel_asked=True))
+            announce(connection, Topic.ORDERS, (order.account_id, order.pair.kind))
 
 
 def add_fill(connection: Connection, order_id: int, quantity: Decimal, filled_at: datetime) -> None:

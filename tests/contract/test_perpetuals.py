@@ -44,6 +44,12 @@ async def enter(rig, price="60100", side=Side.BUY, terms=TEN_TIMES, style=Style.
     return await send(rig, Plan(BTC, side, style, Decimal("0.02"), Decimal(price), None, financing))
 
 
+async def close(rig, position, quantity):
+    at_market = quantity == position.quantity and rig.venue.traits.closes_whole_at_market
+    limit = None if at_market else Decimal(60000 - 300 * position.ref.side.sign)
+    return await send(rig, plan_close(position, quantity, Role.CLOSE, limit))
+
+
 async def read(rig, placed):
     reports = await rig.session.read_orders([OrderRef(BTC, placed.side, placed.exchange_id)])
     return next(report for report in reports if report.exchange_id == placed.exchange_id)
@@ -122,20 +128,20 @@ async def test_resting_order_is_listed_filled_in_part_and_cancelled(rig):
 
 
 @pytest.mark.parametrize("side", ["long", "short"])
-async def test_whole_close_at_market_is_one_report_even_when_split(rig, side):
+async def test_whole_close_is_one_report_even_when_split(rig, side):
     rig.sim.perps.exit_parts = 3
     _, position = await opened_elsewhere(rig, side)
-    report = await read(rig, await send(rig, plan_close(position, position.quantity, Role.CLOSE, None)))
+    report = await read(rig, await close(rig, position, position.quantity))
     assert (report.state, report.filled, report.role) == (State.FILLED, Decimal("0.1"), Role.CLOSE)
     assert (await rig.session.exposure()).positions == ()
 
 
-@pytest.mark.parametrize(("quantity", "limit"), [("0.1", None), ("0.08", Decimal(59700))])
+@pytest.mark.parametrize("quantity", ["0.1", "0.08"])
 @pytest.mark.parametrize("closed_meanwhile", ["0.05", "0.1"])
-async def test_close_of_more_than_is_left_never_flips(rig, quantity, limit, closed_meanwhile):
+async def test_close_of_more_than_is_left_never_flips(rig, quantity, closed_meanwhile):
     theirs, position = await opened_elsewhere(rig)
     rig.sim.perps.close_elsewhere(theirs, closed_meanwhile)
-    await asyncio.gather(send(rig, plan_close(position, Decimal(quantity), Role.CLOSE, limit)), return_exceptions=True)
+    await asyncio.gather(close(rig, position, Decimal(quantity)), return_exceptions=True)
     assert rig.sim.count("exit") + rig.sim.count("perp_place") == 1
     assert all(each.quantity > 0 for each in rig.sim.perps.positions(rig.account))
 
@@ -228,3 +234,33 @@ async def test_inr_margin_is_not_hidden_and_is_paid_in_inr(rig):
     margin = theirs.margin
     await rig.session.change_margin(position, Decimal(900), 5)
     assert theirs.margin - margin == 10
+
+
+async def test_order_that_takes_a_larger_ones_place_in_another_market_is_found(rig):
+    first = rig.sim.perps.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.1", 58000)
+    await rig.session.open_orders(())
+    rig.sim.perps.cancel_elsewhere(first)
+    second = rig.sim.perps.place_elsewhere(rig.account, "ETHUSDT", "buy", "0.1", 2400)
+    assert [report.exchange_id for report in (await rig.session.open_orders(())).reports] == [second.id]
+
+
+@pytest.mark.parametrize("exchange", ["coindcx"])
+async def test_margin_mode_of_a_pair_never_traded_is_set_and_not_assumed(rig):
+    await enter(rig)
+    await enter(rig)
+    assert rig.sim.count("margin_type") == 1
+
+
+@pytest.mark.parametrize("exchange", ["coindcx"])
+async def test_stop_set_long_ago_is_found_when_it_fires(rig):
+    _, position = await opened_elsewhere(rig)
+    await rig.session.set_exit(position, Exit.STOP_LOSS, Decimal(58000))
+    await asyncio.sleep(0.01)
+    for _ in range(110):
+        rig.sim.perps.open_elsewhere(rig.account, "ETHUSDT", "short", "0.01")
+    await rig.session.exposure()
+    cursor = (await rig.session.activity((await rig.session.activity(None)).cursor)).cursor
+    await asyncio.sleep(0.01)
+    rig.sim.set_price("BTCUSDT", 57900)
+    await rig.session.exposure()
+    assert [report.role for report in (await rig.session.activity(cursor)).reports] == [Role.STOP_LOSS]

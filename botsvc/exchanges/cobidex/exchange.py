@@ -15,7 +15,7 @@ from botsvc.exchanges.cobidex import parse
 from botsvc.exchanges.cobidex.contracts import Contracts
 from botsvc.exchanges.cobidex.rest import TITLE, Rest
 from botsvc.exchanges.cobidex.session import FuturesSession
-from botsvc.exchanges.errors import Rejected
+from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Credentials, Profile, Session, Traits, Venue
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.pace import Pace
@@ -29,7 +29,8 @@ class Cobidex:
         amends_price=False,
         fee_reserve_percent=Decimal("0.25"),
         margins={"USDT": tuple(MarginMode)},
-        closes_part_at_market=True,
+        # Its market orders have a lower cap than its positions, and still need a price.
+        closes_whole_at_market=False,
     )
 
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
@@ -58,7 +59,7 @@ class Cobidex:
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         marks = {}
         for pair in pairs:
-            with suppress(Rejected), wire.understanding(TITLE):
+            with suppress(ExchangeError), wire.understanding(TITLE):
                 row = await self._rest.get("index", Priority.POLL, contractName=(await self._contracts.of(pair)).name)
                 if mark := wire.positive(row.get("markPrice") or row.get("tagPrice")):
                     marks[pair] = mark

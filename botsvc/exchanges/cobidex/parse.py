@@ -133,6 +133,7 @@ def _position(row: Any, contract: Contract, currency: str) -> Position:
         ),
         margin=wire.amount(row["holdAmount"]) * (entry if contract.inverse else ONE),
         liquidation_price=None if is_cross else wire.positive(row.get("reducePrice")),
+        reserved=contract.coins(row.get("pendingCloseVolume") or 0, entry),
         being_liquidated=int(row.get("freezeLock") or 0) == 1,
         rate=ONE if currency == pair.quote else None,
     )

@@ -16,7 +16,7 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex import parse
 from botsvc.exchanges.cobidex.contracts import Contracts
 from botsvc.exchanges.cobidex.rest import TITLE, NoSuchRoute, Rest
-from botsvc.exchanges.cobidex.trail import Trail
+from botsvc.exchanges.cobidex.trail import WARM_MILLIS, Trail
 from botsvc.exchanges.errors import KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
@@ -33,8 +33,10 @@ class FuturesSession:
         self._server_clock = server_clock
         # Contracts in which an order of ours may have traded.
         self._expected: set[str] = set()
-        # The funds held by orders, and the contracts searched since that changed.
-        self._searched: tuple[Decimal, set[str]] = (ZERO, set())
+        # The funds held by orders; the contracts not searched since that changed; and whose turn it is.
+        self._locked = ZERO
+        self._unsearched: set[str] = set()
+        self._turn = 0
 
     async def balances(self) -> list[Balance]:
         with wire.understanding(TITLE):
@@ -66,18 +68,18 @@ class FuturesSession:
         except NoAnswer as error:
             raise NotSent(str(error)) from None
         volume = plan.quantity / contract.multiplier
-        if contract.inverse or volume % 1 or plan.trigger or (plan.price is None and not plan.closes):
+        if contract.inverse or volume % 1 or plan.trigger or plan.price is None:
             raise unsupported(TITLE, "place that order safely")
         terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else Terms()
         fields: dict[str, Any] = {
             "contractName": contract.name,
             "side": plan.side.upper(),
-            "type": "MARKET" if plan.price is None else "LIMIT",
+            "type": "LIMIT",
             "open": "CLOSE" if plan.closes else "OPEN",
             "positionType": parse.POSITION_TYPES[terms.mode],
             "volume": volume,
             "clientOrderId": client_id,
-            **({} if plan.price is None else {"price": plan.price}),
+            "price": plan.price,
             **({"timeInForce": "IOC"} if plan.style is Style.CROSSING else {}),
         }
         self._expected.add(contract.name)
@@ -124,14 +126,18 @@ class FuturesSession:
             locked = sum((wire.amount(row.get("accountLock") or 0) for row in account["account"]), ZERO)
             names = {name for _, name, _ in parse.position_rows(account)}
         names |= {name for name, contract in contracts.items() if contract.market.pair in pairs}
-        searched = self._searched[1] if locked <= self._searched[0] else set()
-        left = [name for name in contracts if locked and name not in searched | names]
-        names |= set(left[:_CONTRACTS_A_SEARCH])
+        unsearched = (self._unsearched if locked == self._locked else set(contracts) if locked else set()) - names
+        # One order can take another's place and hold just as much, so the search never quite ends.
+        self._turn += 1
+        names |= set(
+            sorted(unsearched)[:_CONTRACTS_A_SEARCH]
+            or (sorted(contracts)[self._turn % len(contracts) :][:1] if locked else ())
+        )
         reports = [
             report for name in sorted(names & contracts.keys()) for report in await self._open_in(contracts[name])
         ]
-        self._searched = (locked, searched | names)
-        return OpenOrders(reports, complete=len(left) <= _CONTRACTS_A_SEARCH)
+        self._locked, self._unsearched = locked, unsearched - names
+        return OpenOrders(reports, complete=not self._unsearched)
 
     async def activity(self, cursor: str | None) -> Activity:
         account, contracts = await self._rest.get("account", Priority.POLL), await self._contracts.by_name()
@@ -140,14 +146,14 @@ class FuturesSession:
         reports = []
         with wire.understanding(TITLE):
             for name in trail.follow(account, contracts, expected, now):
-                reports += await self._traded(contracts[name], trail, is_history=cursor is None)
+                reports += await self._traded(contracts[name], trail, now, is_history=cursor is None)
         self._expected -= expected
         return Activity(reports, str(trail))
 
     async def close(self) -> None:
         await self._rest.close()
 
-    async def _traded(self, contract: parse.Contract, trail: Trail, is_history: bool) -> list[OrderReport]:
+    async def _traded(self, contract: parse.Contract, trail: Trail, now: int, is_history: bool) -> list[OrderReport]:
         last = trail.last_trade.get(contract.name)
         query: dict[str, str | int] = {} if last is None else {"fromId": last}
         trades = await self._list("myTrades", contract, limit=_TRADES, **query)
@@ -160,7 +166,8 @@ class FuturesSession:
             if not is_history and (last is not None or int(row["time"]) >= trail.linked) and order_id not in reports:
                 found = await self._read(contract, order_id)
                 # An order that lags its trade is read at a later poll.
-                if not (found and found[0].filled) and contract.name in trail.warm_until:
+                if not (found and found[0].filled) and now - int(row["time"]) < WARM_MILLIS:
+                    trail.warm_until[contract.name] = now + WARM_MILLIS
                     break
                 reports |= {report.exchange_id: report for report in found}
             trail.last_trade[contract.name] = number

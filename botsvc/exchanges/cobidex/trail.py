@@ -8,7 +8,7 @@ from typing import Any
 from botsvc.exchanges.cobidex import parse
 
 # A contract stays in view this long after a sign of life, since its trades can be listed late.
-_WARM_MILLIS = 30_000
+WARM_MILLIS = 30_000
 _SEARCHED_A_POLL = 2
 
 
@@ -45,7 +45,7 @@ class Trail:
         if funds != self.funds:
             self.to_search += [name for name in contracts if name not in self.to_search]
         self.positions, self.funds = positions, funds
-        self.warm_until |= dict.fromkeys(changed | set(expected), now + _WARM_MILLIS)
+        self.warm_until |= dict.fromkeys(changed | set(expected), now + WARM_MILLIS)
         self.warm_until = {name: until for name, until in self.warm_until.items() if until > now}
         cold = [name for name in self.to_search if name not in self.warm_until]
         self.to_search = cold[_SEARCHED_A_POLL:]

@@ -76,7 +76,7 @@ def panic(positions: Sequence[Position]) -> Iterator[str]:
     yield "On all of your accounts, I will:"
     yield "• pause entries, until /resume;"
     yield "• cancel every order that would buy on spot or open a position;"
-    yield "• close every leveraged position at market."
+    yield "• close every leveraged position."
     yield "Spot coins are not sold. Stops stay on whatever stays open."
     if positions:
         more = f", and {len(positions) - _SHOWN} more" if len(positions) > _SHOWN else ""

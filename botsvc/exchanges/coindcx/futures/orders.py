@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from botsvc.domain.markets import Side
-from botsvc.domain.orders import OrderReport
+from botsvc.domain.orders import OrderReport, State
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures import parse
 from botsvc.exchanges.coindcx.rest import TITLE
@@ -17,8 +17,7 @@ BOTH_MARGINS = {"margin_currency_short_name": ["INR", "USDT"]}
 PAGE = 100
 
 _OPEN = "open,partially_filled,untriggered"
-_OPEN_OR_TRADED = f"{_OPEN},filled,partially_cancelled"
-_ANY = f"{_OPEN_OR_TRADED},cancelled,rejected"
+_ANY = f"{_OPEN},filled,partially_cancelled,cancelled,rejected"
 _MOST_PAGES = 20
 # Orders are listed again this far back, in case one is recorded after a later one.
 _OVERLAP_MILLIS = 60_000
@@ -28,6 +27,8 @@ class OrderList:
     def __init__(self, post: Callable[[str, dict[str, Any]], Awaitable[Any]], server_clock: ServerClock) -> None:
         self._post = post
         self._server_clock = server_clock
+        # The list goes by creation, so a stop that was set long ago and has just fired lies deep in it.
+        self.look_far_back = True
 
     async def open_rows(self, side: Side) -> list[Any]:
         return await self._rows(side, _OPEN, lambda _: False)
@@ -58,18 +59,21 @@ class OrderList:
 
     async def activity(self, cursor: str | None) -> Activity:
         since = json.loads(cursor)["since"] if cursor else None
+        far_back = self.look_far_back
 
         def far_enough(rows: list[Any]) -> bool:
             first, last = parse.millis(rows[0], "created_at"), parse.millis(rows[-1], "created_at")
-            return first >= last and (since is None or last <= since)
+            return first >= last and (since is None or (last <= since and not far_back))
 
         with wire.understanding(TITLE):
-            rows = [row for side in Side for row in await self._rows(side, _OPEN_OR_TRADED, far_enough)]
+            rows = [row for side in Side for row in await self._rows(side, _ANY, far_enough)]
             newest = max(map(parse.millis, rows), default=0)
             if since is None:
                 return Activity([], json.dumps({"since": newest}))
             changed = {parse.order_id(row) for row in rows if parse.millis(row) > since}
             reports = parse.orders([row for row in rows if parse.order_id(row) in changed], self._server_clock)
+        self.look_far_back &= not far_back
+        reports = [report for report in reports if report.filled or report.state is State.OPEN]
         return Activity(reports, json.dumps({"since": max(since, newest - _OVERLAP_MILLIS)}))
 
     async def _rows(self, side: Side, statuses: str, enough: Callable[[list[Any]], bool]) -> list[Any]:

@@ -12,7 +12,7 @@ from botsvc.domain.intents import Exit, MarginMode
 from botsvc.domain.markets import Balance, Pair, Side
 from botsvc.domain.orders import OrderReport, Role, State, Style
 from botsvc.domain.plans import Plan
-from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.domain.positions import Exposure, Position, PositionRef, Terms
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures import parse
 from botsvc.exchanges.coindcx.futures.orders import BOTH_MARGINS, PAGE, OrderList
@@ -35,6 +35,7 @@ class FuturesSession:
         self._venue = venue
         self._server_clock = server_clock
         self._stream_url = stream_url
+        self._protected: set[PositionRef] = set()
         self._orders = OrderList(lambda route, fields: self._call(route, fields, Priority.POLL), server_clock)
 
     async def balances(self) -> list[Balance]:
@@ -44,7 +45,9 @@ class FuturesSession:
     async def exposure(self) -> Exposure:
         with wire.understanding(TITLE):
             positions = list(filter(None, map(parse.position, await self._position_rows())))
-        pool = None
+        protected = {position.ref for position in positions if position.bracket}
+        self._orders.look_far_back |= bool(self._protected - protected)
+        self._protected, pool = protected, None
         # Neither failure may hide the positions themselves.
         if any(position.terms.mode is MarginMode.CROSS for position in positions):
             with suppress(ExchangeError), wire.understanding(TITLE):
@@ -57,14 +60,17 @@ class FuturesSession:
         return Exposure(tuple(positions), pool)
 
     async def prepare(self, pair: Pair, terms: Terms) -> None:
-        with wire.understanding(TITLE):
-            known = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
-        now = next((each for each in known if each.currency == terms.currency), Terms(leverage=None))
-        which = {"pair": name_of(pair), "margin_currency_short_name": terms.currency}
-        if terms.mode is not now.mode:
+        now = await self._terms_now(pair, terms.currency)
+        # A pair that was never traded has no row, and its default mode is not documented.
+        if terms.currency == pair.quote and (now is None or now.mode is not terms.mode):
             margin_type = "crossed" if terms.mode is MarginMode.CROSS else "isolated"
-            await self._call("positions/margin_type", {"pair": name_of(pair), "margin_type": margin_type})
-        if terms.leverage not in (None, now.leverage):
+            try:
+                await self._call("positions/margin_type", {"pair": name_of(pair), "margin_type": margin_type})
+            except Rejected:
+                if (now := await self._terms_now(pair, terms.currency)) is None or now.mode is not terms.mode:
+                    raise
+        which = {"pair": name_of(pair), "margin_currency_short_name": terms.currency}
+        if terms.leverage not in (None, now and now.leverage):
             await self._call("positions/update_leverage", which | {"leverage": plain(terms.leverage or ZERO)})
 
     async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
@@ -145,6 +151,11 @@ class FuturesSession:
         return OrderReport(
             group, plan.pair, plan.side, Style.MARKET, State.OPEN, plan.quantity, None, ZERO, role=Role.CLOSE
         )
+
+    async def _terms_now(self, pair: Pair, currency: str) -> Terms | None:
+        with wire.understanding(TITLE):
+            known = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
+        return next((each for each in known if each.currency == currency), None)
 
     async def _position_rows(self) -> list[Any]:
         found: dict[str, Any] = {}

@@ -24,7 +24,6 @@ from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
 
 _LIVE = "init,open,partial_entry,partial_close,triggered"
-# The list has a size, but no pages.
 _SIZE = 200
 _OVERLAP_MILLIS = 60_000
 
@@ -136,8 +135,14 @@ class MarginSession:
         await self._rest.close()
 
     async def _rows(self, statuses: str | None, priority: Priority = Priority.POLL) -> list[Any]:
-        query = {"size": _SIZE, **({"status": statuses} if statuses else {})}
-        return wire.rows(await self._call("fetch_orders", query, priority))
+        """All of those in these statuses; with none, only the newest."""
+        found: dict[str, Any] = {}
+        while True:
+            query = {"size": _SIZE, "page": len(found) // _SIZE + 1, **({"status": statuses} if statuses else {})}
+            page, known = wire.rows(await self._call("fetch_orders", query, priority)), len(found)
+            found |= {row["id"]: row for row in page}
+            if statuses is None or len(page) < _SIZE or len(found) == known:
+                return list(found.values())
 
     async def _rows_by_id(self, ids: Collection[str]) -> list[Any]:
         rows = []

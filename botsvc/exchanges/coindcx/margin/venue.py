@@ -1,6 +1,7 @@
 """CoinDCX's margin markets: the spot markets, with what each lends."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
@@ -9,6 +10,7 @@ from botsvc.domain.markets import DayStats, Market, MarketKind, MarketList, Pair
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
+from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Traits
 
 
@@ -45,8 +47,13 @@ class MarginVenue:
 
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         """There is no mark here, so the middle of the book stands in."""
-        quotes = {pair: await self.quote(pair, 0) for pair in pairs}
-        return {pair: (quote.bid + quote.ask) / 2 for pair, quote in quotes.items() if quote.bid and quote.ask}
+        marks = {}
+        for pair in pairs:
+            with suppress(ExchangeError):
+                quote = await self.quote(pair, 0)
+                if quote.bid and quote.ask:
+                    marks[pair] = (quote.bid + quote.ask) / 2
+        return marks
 
     async def rate(self, currency: str) -> Decimal:
         return ONE
