@@ -42,6 +42,12 @@ class Preferences:
         """The first warning is left to the user, unless it is the only one."""
         return self.steps[min(1, len(self.steps) - 1)]
 
+    def rescues_more_than(self, other: "Preferences") -> bool:
+        is_more = (
+            self.rescue is not other.rescue or self.daily_cap > other.daily_cap or self.rescue_step < other.rescue_step
+        )
+        return self.rescue is not Rescue.OFF and is_more
+
     def volume(self, subject: Subject | None) -> Volume:
         if subject is None:
             return Volume.ON

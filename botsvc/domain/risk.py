@@ -16,6 +16,8 @@ _LONGEST_STAND_IN = Decimal("0.1")
 _SHORTEST_WAY = Decimal("0.1")
 # A top-up aims at this share of the first step, which is far enough back to re-arm it.
 _SAFE_SHARE = Decimal("0.6")
+# A stop that costs this share of the margin is taken for the exchange's own.
+_EXCHANGES_STOP_SHARE = Decimal("0.8")
 _RECOVERY_POINTS = Decimal(10)
 
 
@@ -46,6 +48,13 @@ def end_price(position: Position) -> Decimal | None:
     """A margin order is never liquidated: its stop closes it."""
     is_margin_order = position.ref.pair.kind is MarketKind.MARGIN
     return position.bracket.get(Exit.STOP_LOSS) if is_margin_order else position.liquidation_price
+
+
+def margin_helps(position: Position) -> bool:
+    """Margin moves the stop that an exchange gave a margin order, but not a nearer one that its owner set."""
+    end = end_price(position)
+    is_margin_order = position.ref.pair.kind is MarketKind.MARGIN
+    return not is_margin_order or (end is not None and -position.profit(end) >= position.margin * _EXCHANGES_STOP_SHARE)
 
 
 def risk_of(position: Position, exposure: Exposure, marks: Mapping[Pair, Decimal]) -> Risk | None:

@@ -25,9 +25,13 @@ class Choices:
 
     async def change(self, user: User, how: Callable[[Preferences], Preferences]) -> Preferences:
         def write(connection: Connection) -> Preferences:
-            preferences = how(users.preferences(connection, user.id))
+            before = users.preferences(connection, user.id)
+            preferences = how(before)
             users.change(connection, user.id, preferences=preferences)
             for account in accounts.of_user(connection, user.id):
+                # A rescue that is allowed during the danger acts on it.
+                if preferences.rescues_more_than(before):
+                    alarms.rearm_from(connection, account.id, preferences.rescue_step)
                 announce(connection, Topic.GUARD, account.id)
             return preferences
 

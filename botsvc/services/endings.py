@@ -46,7 +46,7 @@ class Endings:
             alike = [seen for seen in known if (seen.position.ref.pair, seen.position.ref.side) == (pair, side)]
             seen = next((each for each in alike if each.gone_at), next(iter(alike), None))
             # More parts may follow while some of the position is left, or some of the order.
-            is_whole = seen is not None and seen.gone_at is not None and _is_accounted_for(connection, seen)
+            is_whole = seen is not None and seen.gone_at is not None and _is_accounted_for(connection, link, seen)
             if is_whole or all((part.reported_at or part.created_at) <= long_ago for part in parts):
                 outbox.add(connection, link.user_id, _liquidation(connection, link, parts, seen), now)
                 for part in parts:
@@ -59,7 +59,7 @@ class Endings:
                 gone = [each for each in gone if each != seen]
 
         for seen in gone:
-            if not _is_accounted_for(connection, seen):
+            if not _is_accounted_for(connection, link, seen):
                 if (seen.gone_at or now) > long_ago:
                     waiting = True
                     continue
@@ -75,9 +75,8 @@ def _unsettled(connection: Connection, link: Link) -> tuple[list[Seen], dict[tup
     return [seen for seen in positions.of_account(connection, link.account_id, link.kind) if seen.gone_at], liquidations
 
 
-def _is_accounted_for(connection: Connection, seen: Seen) -> bool:
-    ref = seen.position.ref
-    closed = orders.filled_after(connection, seen.account_id, ref.pair, ref.side.opposite, seen.steady_fill_id)
+def _is_accounted_for(connection: Connection, link: Link, seen: Seen) -> bool:
+    closed = orders.closed_after(connection, link.account_id, seen.position.ref, link.nets, seen.steady_fill_id)
     return closed >= max(seen.steady_quantity, seen.position.quantity)
 
 
@@ -85,6 +84,10 @@ def _liquidation(connection: Connection, link: Link, parts: Sequence[Order], see
     pair, side = parts[0].pair, parts[0].side.opposite
     quantity = sum((part.filled - part.told for part in parts), ZERO)
     price = _average([(part.filled - part.told, part.average_price) for part in parts])
+    # An exchange may keep one row for a market, so what it shows now may be a later position.
+    newest = orders.latest_filled(connection, link.account_id, pair, side, None)
+    if newest and newest[0].created_at > parts[-1].created_at and seen and seen.gone_at is None:
+        seen = None
     if seen is not None and (seen.gone_at is None or seen.position.quantity >= quantity):
         entry: Decimal | None = seen.position.entry
     else:
@@ -121,7 +124,7 @@ def _vanishing(link: Link, seen: Seen, marks: Mapping[Pair, Decimal]) -> Positio
     was_near = (
         position.being_liquidated or max(int(risk.percent) if risk else 0, seen.last_step) >= _NEAR_THE_END_PERCENT
     )
-    price = position.liquidation_price or mark
+    price = position.liquidation_price or (None if seen.is_expected else mark)
     loss = -position.profit(price) if price and position.profit(price) < 0 else None
     ending = Ending.PROBABLY_LIQUIDATED if was_near else Ending.UNEXPLAINED
     return PositionLost(link.label, ending, ref.pair, ref.side, position.quantity, position.entry, price, loss)

@@ -1,12 +1,14 @@
 """Work that an order's fate calls for. It is queued in the same transaction, so it happens exactly once."""
 
 from datetime import datetime, timedelta
+from decimal import Decimal
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import HUNDRED
+from botsvc.domain.amounts import HUNDRED, ZERO
 from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
 from botsvc.domain.orders import Order, State
+from botsvc.domain.positions import Position, PositionRef, Terms
 from botsvc.domain.work import Closing, Protecting
 from botsvc.storage import held_stops, jobs, positions
 
@@ -34,6 +36,17 @@ def protect_new_fill(connection: Connection, before: Order, after: Order, now: d
         bracket = {exit_: price for exit_, price in bracket.items() if exit_ not in covered}
     if bracket:
         protect(connection, after.account_id, Protecting(after.position, bracket), now)
+
+
+def expect_position(connection: Connection, order: Order, quantity: Decimal, fill_id: int, now: datetime) -> None:
+    """Where a liquidation leaves no order, a position that comes and goes unseen is known only from its entry."""
+    ref = PositionRef(order.pair, order.side, order.pair.quote)
+    if not any(
+        seen.position.ref == ref for seen in positions.of_account(connection, order.account_id, order.pair.kind)
+    ):
+        entry = order.average_price or order.price or ZERO
+        expected = Position(ref, "", quantity, entry, Terms(), ZERO, None)
+        positions.change(connection, positions.add(connection, order.account_id, expected, fill_id).id, gone_at=now)
 
 
 def chase_remainder(connection: Connection, before: Order, after: Order, now: datetime) -> bool:

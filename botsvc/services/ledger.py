@@ -40,6 +40,7 @@ class Book:
     linked_at: datetime
     now: datetime
     crossing_time: timedelta
+    every_entry_opens: bool
 
     def find(self, report: OrderReport) -> Order | None:
         return orders.reported_in(self.connection, self.account_id, report)
@@ -63,7 +64,9 @@ class Book:
 
         newly_filled = after.filled - order.filled
         if newly_filled:
-            orders.add_fill(self.connection, order.id, newly_filled, report.updated_at or self.now)
+            fill_id = orders.add_fill(self.connection, order.id, newly_filled, report.updated_at or self.now)
+            if self.every_entry_opens and after.is_entry:
+                follow_ups.expect_position(self.connection, after, newly_filled, fill_id, self.now)
         if after.average_price is not None and after.priced > order.priced:
             price = (after.priced_value - order.priced_value) / (after.priced - order.priced)
             orders.price_fills(self.connection, order.id, price)
@@ -145,7 +148,8 @@ class Ledger:
         core = self._core
         account_id, label = (of.account_id, of.label) if isinstance(of, Link) else (of.id, core.label(of))
         crossing_time = timedelta(seconds=core.settings.crossing_seconds)
-        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time)
+        opens = isinstance(of, Link) and of.kind is MarketKind.PERPETUAL and not of.nets
+        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time, opens)
 
     @contextmanager
     def awaiting_reply(self, link: Link, pair: Pair) -> Iterator[None]:

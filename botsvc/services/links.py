@@ -33,6 +33,10 @@ class Link:
         return self.kind is not MarketKind.SPOT
 
     @property
+    def nets(self) -> bool:
+        return self.venue.traits.nets_positions
+
+    @property
     def holder(self) -> HoldsPositions:
         assert isinstance(self.session, HoldsPositions)
         return self.session

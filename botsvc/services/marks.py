@@ -18,7 +18,7 @@ from botsvc.tasks import Bell, Tasks, repeat
 
 log = structlog.get_logger()
 
-# When the exchange cannot be asked, a mark this many polls old still does for a preview.
+# A mark older than this many polls is not acted on.
 _USABLE_POLLS = 5
 _ASKING_SECONDS = 3
 
@@ -41,6 +41,9 @@ class MarkFeed:
     def follow(self, listener: Callable[[], None], before: set[Pair], now: set[Pair]) -> None:
         """Moves a listener from one set of pairs to another. It is called when one of their marks changes."""
         for pair in now - before:
+            # Left from an earlier position, it would be taken for today's price.
+            if pair not in self._listeners and not self.recent([pair], self._pace.mark_seconds):
+                self._marks.pop(pair, None)
             self._listeners.setdefault(pair, set()).add(listener)
             self._bell.ring()
         for pair in before - now:
@@ -68,11 +71,14 @@ class MarkFeed:
         oldest = time.monotonic() - max_age
         return {pair: self._marks[pair][0] for pair in pairs if self.heard_at(pair) >= oldest}
 
+    def usable(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        return self.recent(pairs, _USABLE_POLLS * self._pace.mark_seconds)
+
     async def fresh(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         with suppress(ExchangeError, TimeoutError):
             async with asyncio.timeout(_ASKING_SECONDS):
                 self.offer(await self._venue.marks(pairs) if pairs else {})
-        return self.recent(pairs, _USABLE_POLLS * self._pace.mark_seconds)
+        return self.usable(pairs)
 
     async def _take(self, marks: dict[Pair, Decimal]) -> None:
         self.offer(marks)

@@ -3,12 +3,12 @@
 import asyncio
 import time
 from datetime import timedelta
+from itertools import count
 
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import HUNDRED
 from botsvc.domain.events import PanicOutcome, PanicReport
-from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import LIVE, Order, State
 from botsvc.domain.people import Account, User
 from botsvc.domain.positions import Position
@@ -74,16 +74,20 @@ class Panics:
         # What is already known goes first, before any exchange is asked.
         held = [seen.position for seen in await self._db.read(positions.open_on, [account.id])]
         unread: str | None = "It was not read."
-        while True:
+        was_clear = False
+        for round_number in count():
             met |= {position.id for position in held}
             left = await self._db.write(self._act, panic, account, held, acts)
             entries |= {order.id for order in left}
-            if unread is None and not held and not left:
+            is_clear = unread is None and not held and not left
+            # An entry may have filled as it was cancelled, and its position shows a moment later.
+            if is_clear and (was_clear or not entries):
                 break
-            if time.monotonic() >= deadline or (unread is None and not acts):
+            if time.monotonic() >= deadline or (round_number and not acts):
                 break
-            if unread is None or met or entries:
+            if round_number:
                 await asyncio.sleep(self._core.pace.eager_seconds)
+            was_clear = is_clear
             held, unread = await self._look(account)
         cancelled = [await self._db.read(orders.get, order_id) for order_id in entries]
         return PanicOutcome(
@@ -109,7 +113,9 @@ class Panics:
     ) -> list[Order]:
         """Returns the entries that are still live."""
         now = self._core.clock()
-        entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _enters(order, held)]
+        venues = self._core.exchanges[account.exchange].venues
+        netted = [position for position in held if venues[position.ref.pair.kind].traits.nets_positions]
+        entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _enters(order, netted)]
         if acts:
             orders.ask_to_cancel(connection, entries, now)
             for position in held:
@@ -126,9 +132,7 @@ class Panics:
         return entries
 
 
-def _enters(order: Order, held: list[Position]) -> bool:
-    """A plain order against an open position may be its stop, and stays until that position is gone."""
-    protects = order.pair.kind is MarketKind.PERPETUAL and any(
-        (position.ref.pair, position.ref.side.opposite) == (order.pair, order.side) for position in held
-    )
+def _enters(order: Order, netted: list[Position]) -> bool:
+    """A plain order that would reduce a position may be its stop, and stays until that position is gone."""
+    protects = any((position.ref.pair, position.ref.side.opposite) == (order.pair, order.side) for position in netted)
     return order.is_entry and not protects

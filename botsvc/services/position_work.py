@@ -9,7 +9,7 @@ from functools import partial
 import structlog
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import CENT, HUNDRED, ZERO, money, round_down, round_up
+from botsvc.domain.amounts import CENT, HUNDRED, ZERO, exact, money, round_down, round_up
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import MarginChanged, Protected
 from botsvc.domain.leveraged_plans import closing_limit, closing_quantity, plan_close
@@ -34,7 +34,7 @@ log = structlog.get_logger()
 
 CAP_WINDOW = timedelta(hours=24)
 # A position can show a moment after its entry's fill.
-_LOOKS_FOR_A_NEW_POSITION = 3
+_LOOKS_FOR_A_NEW_POSITION = 4
 
 
 class PositionWorker:
@@ -129,29 +129,20 @@ class PositionWorker:
         """Whatever the exchange does not take stays with the service."""
         taken: Bracket = {}
         failure = None
-        if link.venue.traits.holds_stops:
-            try:
-                await self._db.read(gate.check_account, link.account_id, False)
-                position = await self._await_position(link, job, work.position)
-            except (ExchangeError, Refusal) as error:
-                failure = str(error)
-            else:
-                for exit_, price in work.bracket.items():
-                    try:
-                        if position.bracket.get(exit_) != price:
-                            await link.holder.set_exit(position, exit_, price)
-                        taken[exit_] = price
-                    except ExchangeError as error:
-                        failure = str(error)
-                with suppress(ExchangeError):
-                    await self._sightings.read(link)
+        try:
+            await self._db.read(gate.check_account, link.account_id, False)
+            position = await self._await_position(link, job, work.position)
+        except (ExchangeError, Refusal) as error:
+            failure = str(error) if link.venue.traits.holds_stops else None
+        else:
+            if position is None:
+                await self._db.write(_release, link, work.position, work.bracket)
+                raise Refusal(f"{link.label.exchange_title} shows no such position: it is no longer open.")
+            if link.venue.traits.holds_stops:
+                taken, failure = await self._hand_over(link, position, work.bracket)
 
         def write(connection: Connection) -> None:
-            stops = held_stops.on(connection, [link.account_id])
-            handed_over = [
-                stop for stop in stops if stop.position == work.position and taken.get(stop.exit) == stop.price
-            ]
-            held_stops.release(connection, link.account_id, handed_over)
+            _release(connection, link, work.position, taken)
             held = {exit_: price for exit_, price in work.bracket.items() if exit_ not in taken}
             self._finish(connection, link.user_id, job, Protected(link.label, work.position, taken, held, failure))
 
@@ -198,13 +189,31 @@ class PositionWorker:
             quote = Quote(mark, mark)
         return closing_limit(position, Conditions(link.label.exchange_title, market, slippage, quote=quote), attempt)
 
-    async def _await_position(self, link: Link, job: Job, ref: PositionRef) -> Position:
+    async def _await_position(self, link: Link, job: Job, ref: PositionRef) -> Position | None:
         for looks in range(1, _LOOKS_FOR_A_NEW_POSITION + 1):
             if position := (await self._sightings.read(link)).find(ref):
                 return position
             if looks < _LOOKS_FOR_A_NEW_POSITION:
                 await self._sender.rest_before_retry(job, looks)
-        raise Refusal(f"{link.label.exchange_title} does not show the position.")
+        return None
+
+    async def _hand_over(self, link: Link, position: Position, bracket: Bracket) -> tuple[Bracket, str | None]:
+        """Returns the exits that the exchange took, and why it did not take the others."""
+        taken, failures = {}, []
+        for exit_, price in bracket.items():
+            try:
+                if position.bracket.get(exit_) != price:
+                    await link.holder.set_exit(position, exit_, price)
+                taken[exit_] = price
+            except ExchangeError as error:
+                failures.append(str(error))
+        after = None
+        with suppress(ExchangeError):
+            after = (await self._sightings.read(link)).find(position.ref)
+        for exit_ in position.bracket.keys() & bracket.keys() - taken.keys():
+            fate = "may be gone" if after is None else "is still there" if exit_ in after.bracket else "is gone"
+            failures.append(f"Its earlier {exit_.words}, at {exact(position.bracket[exit_])}, {fate}.")
+        return taken, " ".join(dict.fromkeys(failures)) or None
 
     async def _risk_to_rescue(
         self, link: Link, exposure: Exposure, position: Position, rescue: Rescue
@@ -254,3 +263,10 @@ class PositionWorker:
     def _finish(self, connection: Connection, user_id: int, job: Job, event: MarginChanged | Protected) -> None:
         if jobs.finish(connection, job.id, jobs.Outcome.DONE):
             outbox.add(connection, user_id, event, self._core.clock())
+
+
+def _release(connection: Connection, link: Link, position: PositionRef, exits: Bracket) -> None:
+    """Not one that has since been moved."""
+    stops = held_stops.on(connection, [link.account_id])
+    same = [stop for stop in stops if stop.position == position and exits.get(stop.exit) == stop.price]
+    held_stops.release(connection, link.account_id, same)

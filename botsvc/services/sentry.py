@@ -17,7 +17,7 @@ from botsvc.domain.orders import Origin, Role
 from botsvc.domain.people import Account
 from botsvc.domain.positions import Exposure, Position
 from botsvc.domain.preferences import Preferences, Rescue
-from botsvc.domain.risk import Alarm, Risk, next_alarm, risk_of
+from botsvc.domain.risk import Alarm, Risk, margin_helps, next_alarm, risk_of
 from botsvc.domain.work import Closing, MarginChange, PositionWork
 from botsvc.services.core import Core
 from botsvc.services.follow_ups import AUTOMATIC_LIFE
@@ -59,21 +59,21 @@ class Sentry:
 
     def judge(self, read_at: float | None) -> list[Act]:
         """What is due, as writes for one transaction. `read_at` is when the account was last read whole."""
-        now, marks = self._core.clock(), self._feed.recent(self.pairs, self._core.pace.blind_after_seconds)
+        now, marks = self._core.clock(), self._feed.usable(self.pairs)
+        # Stored positions may have ended while the service was down, so the first read is given a moment.
+        if read_at is None and time.monotonic() - self._posted_at < self._core.pace.explain_seconds:
+            marks = {}
         return [*self._fire_stops(marks, now), *self._sound_alarms(marks, now), *self._check_sight(read_at, now)]
 
     def _fire_stops(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[Act]:
         """A stop stays until its position is gone, so one whose close failed fires again."""
         for stop in self.briefing.stops:
             ref, mark = stop.position, marks.get(stop.position.pair)
+            position = self.briefing.exposure.find(ref)
+            is_open = position is not None and stop.position_id in (None, position.id)
             rest = self._core.pace.refire_seconds * 2 ** min(stop.times_fired - 1, _LONGEST_REFIRE_DOUBLINGS)
             is_rested = stop.fired_at is None or now - stop.fired_at >= timedelta(seconds=rest)
-            if (
-                mark
-                and is_rested
-                and self.briefing.exposure.find(ref)
-                and stop.exit.is_reached(ref.side, stop.price, mark)
-            ):
+            if mark and is_rested and is_open and stop.exit.is_reached(ref.side, stop.price, mark):
                 yield partial(self._fire, stop=stop, now=now)
 
     def _fire(self, connection: Connection, stop: HeldStop, now: datetime) -> None:
@@ -128,7 +128,7 @@ class Sentry:
             return
 
         worst = marked[0].position
-        can_add_margin = self._traits.changes_margin and subject != _CROSS
+        can_add_margin = self._traits.changes_margin and subject != _CROSS and margin_helps(worst)
         rescue: Rescue | None = (
             preferences.rescue if after.step > before.step and after.step >= preferences.rescue_step else Rescue.OFF
         )

@@ -64,12 +64,9 @@ class Sightings:
     ) -> tuple[Position, ...]:
         if not accounts.in_service(connection, link.account_id):
             return exposure.positions
+        stored = positions.of_account(connection, link.account_id, link.kind)
         # Where an exchange numbers each position anew, one that ended and was opened again is another.
-        known = {
-            (seen.position.ref, seen.position.exchange_id): seen
-            for seen in positions.of_account(connection, link.account_id, link.kind)
-            if seen.gone_at is None
-        }
+        known = {(seen.position.ref, seen.position.exchange_id): seen for seen in stored if seen.gone_at is None}
         # A position can lag its fills, so only those of some time ago are surely in it.
         fill_id = orders.newest_fill_id(connection, started_at - timedelta(seconds=self._core.pace.explain_seconds))
         numbered = []
@@ -81,7 +78,7 @@ class Sightings:
             numbered.append(replace(position, id=seen.position.id))
             if numbered[-1] != seen.position:
                 positions.change(connection, seen.position.id, position=position)
-            if position.quantity == seen.position.quantity and _has_settled_anew(connection, seen, fill_id):
+            if position.quantity == seen.position.quantity and _has_settled_anew(connection, link, seen, fill_id):
                 positions.change(
                     connection, seen.position.id, steady_quantity=position.quantity, steady_fill_id=fill_id
                 )
@@ -89,21 +86,26 @@ class Sightings:
             positions.change(connection, seen.position.id, gone_at=started_at)
             announce(connection, Topic.ORDERS, (link.account_id, link.kind))
 
-        gone = {ref for ref, _ in known}
-        ended = [
-            stop
-            for stop in held_stops.on(connection, [link.account_id])
-            if stop.position.pair.kind is link.kind
-            and exposure.find(stop.position) is None
-            and stop.set_at < started_at - (timedelta() if stop.position in gone else _POSITION_LAG)
-        ]
-        held_stops.release(connection, link.account_id, ended)
+        for seen in stored:
+            if seen.is_expected and exposure.find(seen.position.ref):
+                positions.remove(connection, seen.position.id)
+        _match_stops(connection, link, numbered, started_at)
         return tuple(numbered)
 
 
-def _has_settled_anew(connection: Connection, seen: Seen, fill_id: int) -> bool:
-    ref = seen.position.ref
-    closed_after = partial(orders.filled_after, connection, seen.account_id, ref.pair, ref.side.opposite)
+def _match_stops(connection: Connection, link: Link, open_now: list[Position], read_at: datetime) -> None:
+    ids = {position.ref: position.id for position in open_now}
+    for stop in held_stops.on(connection, [link.account_id]):
+        if stop.position.pair.kind is not link.kind or stop.set_at > read_at:
+            continue
+        if stop.position_id is None and stop.position in ids:
+            held_stops.bind(connection, link.account_id, stop, ids[stop.position])
+        elif stop.position_id not in ids.values() and (stop.position_id or stop.set_at < read_at - _POSITION_LAG):
+            held_stops.release(connection, link.account_id, [stop])
+
+
+def _has_settled_anew(connection: Connection, link: Link, seen: Seen, fill_id: int) -> bool:
+    closed_after = partial(orders.closed_after, connection, link.account_id, seen.position.ref, link.nets)
     moved = seen.steady_quantity != seen.position.quantity or closed_after(seen.steady_fill_id)
     return bool(moved) and not closed_after(fill_id)
 

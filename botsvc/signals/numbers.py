@@ -89,8 +89,10 @@ def read_price(text: str, what: str = "price") -> Price:
 
 
 def read_level(text: str, what: str) -> Level:
-    """A price, or a distance such as `2%`. A distance has no sign: a stop-loss is always on the losing side."""
+    """A price, or a distance such as `2%`. A stop's is always on the losing side, and a take-profit's on the other."""
     typed = fold(text)
+    if typed.endswith("%") and typed.startswith("-" if "profit" in what else "+"):
+        raise Refusal(f"The {what} {quoted(typed)} could be on either side of the entry. Give it as a price.")
     amount, unit, _ = _split_unit(typed.lstrip("+-") if typed.endswith("%") else typed, what)
     if unit not in (None, "%", "$", "USDT"):
         raise Refusal(f"Give the {what} as a plain price or a percentage, not in {unit}.")

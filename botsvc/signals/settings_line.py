@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 
+from botsvc.domain.amounts import CENT, round_down
 from botsvc.domain.errors import Refusal, listed, quoted
 from botsvc.domain.preferences import Preferences, Rescue, Subject, Volume
 from botsvc.signals.numbers import read_price
@@ -30,7 +31,7 @@ def read_guard(arguments: str, preferences: Preferences) -> Preferences:
         cap = read_price(found["cap"], "daily cap")
         if cap.unit not in (None, "USDT", "$"):
             raise Refusal("Give the daily cap in USDT. Margin in another currency is converted.")
-        return replace(preferences, rescue=Rescue.TOP_UP, daily_cap=cap.amount)
+        return replace(preferences, rescue=Rescue.TOP_UP, daily_cap=round_down(cap.amount, CENT))
     return replace(preferences, rescue=Rescue.REDUCE if found["reduce"] else Rescue.OFF)
 
 

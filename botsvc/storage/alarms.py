@@ -43,6 +43,10 @@ def remove(connection: Connection, account_id: int, kind: MarketKind, subjects: 
     connection.execute(delete(alarms).where(theirs, alarms.c.subject.in_(subjects)))
 
 
+def rearm_from(connection: Connection, account_id: int, step: int) -> None:
+    connection.execute(delete(alarms).where(alarms.c.account_id == account_id, alarms.c.step >= step))
+
+
 def acknowledge(connection: Connection, user_id: int, alarm_id: int) -> bool:
     theirs = alarms.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
     seen = update(alarms).where(alarms.c.id == min(abs(alarm_id), LARGEST_ID), theirs).values(acknowledged=True)

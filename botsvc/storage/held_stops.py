@@ -17,6 +17,7 @@ from botsvc.storage.tables import held_stops
 class HeldStop:
     id: int
     position: PositionRef
+    position_id: int | None
     exit: Exit
     price: Decimal
     set_at: datetime
@@ -26,7 +27,9 @@ class HeldStop:
 
 def on(connection: Connection, account_ids: Collection[int]) -> list[HeldStop]:
     return [
-        HeldStop(row.id, row.position, Exit(row.exit), row.price, row.set_at, row.times_fired, row.fired_at)
+        HeldStop(
+            row.id, row.position, row.position_id, Exit(row.exit), row.price, row.set_at, row.times_fired, row.fired_at
+        )
         for row in connection.execute(select(held_stops).where(held_stops.c.account_id.in_(account_ids)))
     ]
 
@@ -40,6 +43,11 @@ def hold(connection: Connection, account_id: int, position: PositionRef, exits: 
     release(connection, account_id, replaced)
     row = {"account_id": account_id, "position": position, "set_at": now, "times_fired": 0}
     connection.execute(insert(held_stops), [row | {"exit": exit_, "price": price} for exit_, price in exits.items()])
+    announce(connection, Topic.GUARD, account_id)
+
+
+def bind(connection: Connection, account_id: int, stop: HeldStop, position_id: int) -> None:
+    connection.execute(update(held_stops).where(held_stops.c.id == stop.id).values(position_id=position_id))
     announce(connection, Topic.GUARD, account_id)
 
 

@@ -6,11 +6,12 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, insert, select, update
+from sqlalchemy import ColumnElement, Connection, Row, insert, select, true, update
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.orders import LIVE, Order, OrderReport, Origin, Role, State, Style
+from botsvc.domain.positions import PositionRef
 from botsvc.storage.columns import LARGEST_ID
 from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import accounts, fills, orders
@@ -61,9 +62,15 @@ def untold_liquidations(connection: Connection, account_id: int, kind: MarketKin
     return _where(connection, theirs, orders.c.role == Role.LIQUIDATION, orders.c.told != orders.c.filled)
 
 
-def latest_filled(connection: Connection, account_id: int, pair: Pair, side: Side, before: datetime) -> list[Order]:
+def latest_filled(
+    connection: Connection, account_id: int, pair: Pair, side: Side, before: datetime | None
+) -> list[Order]:
     """Newest first."""
-    traded = select(orders).where(_on(account_id, pair, side), orders.c.filled != ZERO, orders.c.created_at <= before)
+    traded = select(orders).where(
+        _on(account_id, pair, side),
+        orders.c.filled != ZERO,
+        true() if before is None else orders.c.created_at <= before,
+    )
     return [_order(row) for row in connection.execute(traded.order_by(orders.c.created_at.desc()).limit(100))]
 
 
@@ -74,9 +81,10 @@ def newest_fill_id(connection: Connection, before: datetime) -> int:
     )
 
 
-def filled_after(connection: Connection, account_id: int, pair: Pair, side: Side, fill_id: int) -> Decimal:
-    later = select(fills.c.quantity).join(orders).where(_on(account_id, pair, side), fills.c.id > fill_id)
-    return sum(connection.scalars(later), ZERO)
+def closed_after(connection: Connection, account_id: int, position: PositionRef, nets: bool, fill_id: int) -> Decimal:
+    """Where positions do not net, a plain order against one opens another."""
+    against = _on(account_id, position.pair, position.side.opposite) & (true() if nets else orders.c.role != Role.TRADE)
+    return sum(connection.scalars(select(fills.c.quantity).join(orders).where(against, fills.c.id > fill_id)), ZERO)
 
 
 def add(connection: Connection, order: Order, job_id: int | None = None) -> Order:
@@ -96,8 +104,9 @@ def ask_to_cancel(connection: Connection, wanted: Collection[Order], now: dateti
             announce(connection, Topic.ORDERS, (order.account_id, order.pair.kind))
 
 
-def add_fill(connection: Connection, order_id: int, quantity: Decimal, filled_at: datetime) -> None:
-    connection.execute(insert(fills), {"order_id": order_id, "quantity": quantity, "filled_at": filled_at})
+def add_fill(connection: Connection, order_id: int, quantity: Decimal, filled_at: datetime) -> int:
+    row = {"order_id": order_id, "quantity": quantity, "filled_at": filled_at}
+    return int(connection.execute(insert(fills).returning(fills.c.id), row).scalar_one())
 
 
 def price_fills(connection: Connection, order_id: int, price: Decimal) -> None:

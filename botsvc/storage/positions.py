@@ -25,6 +25,11 @@ class Seen:
     last_step: int
     gone_at: datetime | None
 
+    @property
+    def is_expected(self) -> bool:
+        """Known only from its entry's fill."""
+        return not self.position.exchange_id
+
 
 def of_account(connection: Connection, account_id: int, kind: MarketKind) -> list[Seen]:
     """Also those that are gone and not yet accounted for."""

@@ -229,6 +229,8 @@ held_stops = Table(
     Column("id", Id, primary_key=True),
     Column("account_id", Id, ForeignKey("accounts.id"), nullable=False, index=True),
     Column("position", Json(PositionRef), nullable=False),
+    # Set once the position has been seen, so that the stop never passes to a later one.
+    Column("position_id", Id),
     Column("exit", Text, nullable=False),
     Column("price", Amount, nullable=False),
     Column("set_at", Moment, nullable=False),

@@ -54,6 +54,7 @@ class AcknowledgeTap(CallbackData, prefix="seen"):
 
 class RescueTap(CallbackData, prefix="rescue"):
     rescue: Rescue
+    steps: str
     daily_cap: Decimal = Field(ge=0, le=10**15)
 
 

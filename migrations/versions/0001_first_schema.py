@@ -141,6 +141,7 @@ def upgrade() -> None:
         sa.Column("id", ID, nullable=False),
         sa.Column("account_id", ID, nullable=False),
         sa.Column("position", sa.Text(), nullable=False),
+        sa.Column("position_id", ID, nullable=True),
         sa.Column("exit", sa.Text(), nullable=False),
         sa.Column("price", sa.Text(), nullable=False),
         sa.Column("set_at", sa.BigInteger(), nullable=False),

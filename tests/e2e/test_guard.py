@@ -1,3 +1,4 @@
+import asyncio
 import re
 from dataclasses import replace
 from decimal import Decimal
@@ -278,3 +279,44 @@ async def test_warning_goes_ahead_of_a_backlog_and_only_the_newest_is_told(world
     await world.settle()
     assert WARNING in user.received[before].text
     assert warned(user) == [80]
+
+
+async def test_opening_the_other_side_does_not_hide_a_liquidation_and_no_stale_warning_comes(world, user, cobidex):
+    position = await watched(world, cobidex)
+    await world.stop()
+    cobidex.move_along(position, 101)
+    cobidex.open_elsewhere("short")
+    await world.start(replace(QUICK, explain_seconds=2))
+    await user.expect("Probably liquidated: long 0.1 BTC")
+    assert warned(user) == []
+
+
+async def test_entry_filled_and_liquidated_unseen_is_told_as_gone(world, user, cobidex):
+    await trade(user, "/long BTCUSDT 0.1 @ 59000 10x sl 57000")
+    await user.expect("Placed")
+    await world.stop()
+    for price in (58900, 50000):
+        cobidex.sim.set_price("BTCUSDT", price)
+    await world.start()
+    await user.expect("Position gone: long 0.1 BTC")
+    assert count_told(user, "Held by me") == 0
+
+
+async def test_loss_is_that_of_the_liquidated_position_not_of_the_next(world, user, coindcx):
+    position = await watched(world, coindcx)
+    await world.stop()
+    coindcx.move_along(position, 101)
+    await asyncio.sleep(0.01)
+    coindcx.open_elsewhere()
+    await world.start()
+    assert "still open" not in (await user.expect("Liquidated", "entered at 60,006.00")).text
+
+
+async def test_rescue_allowed_during_the_danger_acts_and_lower_steps_ask_first(world, user, coindcx):
+    position = await watched(world, coindcx)
+    await walk(world, coindcx, position, 92)
+    await allow(user, "topup 5000")
+    await user.expect("Margin added", "automatic rescue")
+    assert "Confirm" in labels(await user.ask("/guard steps 10 20"))
+    await world.settle(coindcx)
+    assert coindcx.sim.count("add_margin") == 1

@@ -90,3 +90,11 @@ async def test_order_taken_but_not_answered_is_adopted(world, user, lender):
     await trade(user, "/long ETHUSDT 1 2x margin")
     await user.expect("Found", "#1 ")
     assert len(margin_orders(lender)) == 1
+
+
+async def test_no_top_up_is_offered_where_the_users_own_stop_would_not_move(user, lender):
+    await trade(user, "/long ETHUSDT 1 2x margin sl 2400")
+    await user.expect("Set on CoinDCX")
+    lender.sim.set_price("ETHUSDT", 2430)
+    warning = await user.expect("of the way to its stop")
+    assert ("Adding" in warning.text, labels(warning)) == (False, ["Close it"])

@@ -95,3 +95,28 @@ async def test_warnings_are_muted_only_on_purpose_and_never_the_last(world, user
     coindcx.move_along(position, 95)
     assert not (await user.expect("🚨", "of the way to liquidation")).silent
     assert count_told(user, "of the way to liquidation") == 1
+
+
+async def test_entry_that_fills_as_panic_cancels_it_is_closed_too(world, user, leveraged):
+    await trade(user, "/long BTCUSDT 0.1 @ 58000 5x")
+    await user.expect("Placed")
+    leveraged.sim.fail("perp_cancel", Fault.HANG_BEFORE)
+    await trade(user, "/panic")
+    await until(lambda: leveraged.sim.count("perp_cancel"))
+    leveraged.sim.perps.fill(leveraged.perp_orders[0])
+    leveraged.sim.heal()
+    await user.expect("Panic: all clear", "1 position closed")
+    assert leveraged.positions == []
+
+
+async def test_panic_cancels_an_opposite_entry_that_would_open_and_does_not_hammer(world, user):
+    await world.start(replace(QUICK, panic_seconds=1, eager_seconds=0.25))
+    hedged, failing = await world.link("cobidex", "hedged"), await world.link("coindcx", "failing")
+    hedged.open_elsewhere()
+    entry = hedged.sim.perps.place_elsewhere(hedged.account, "BTCUSDT", "sell", "0.1", 62000)
+    hedged.sim.fail("perp_place", Fault.ERROR_BEFORE, times=None)
+    failing.sim.fail("positions", Fault.ERROR_BEFORE, times=None)
+    await trade(user, "/panic")
+    await user.expect("not everything worked")
+    await until(lambda: entry.status == "cancelled")
+    assert failing.sim.count("positions") < 30

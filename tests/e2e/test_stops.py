@@ -1,7 +1,9 @@
+import asyncio
+
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
-from tests.world import count_told, trade, until
+from tests.world import QUICK, count_told, trade, until
 
 
 @pytest.mark.parametrize(("price", "told"), [(57900, "Stop-loss hit"), (63100, "Take-profit hit")])
@@ -77,3 +79,61 @@ async def test_disconnect_names_what_would_lose_its_protection(user, cobidex):
     text = (await user.ask("/disconnect main")).text
     assert "no liquidation warning and no rescue:\nlong 0.1 BTCUSDT.P" in text
     assert "1 stop that I hold will be gone" in text
+
+
+async def test_mark_left_from_an_earlier_position_fires_no_stop(world, user, coindcx):
+    earlier = coindcx.open_elsewhere()
+    await world.settle(coindcx)
+    coindcx.sim.perps.close_elsewhere(earlier)
+    await until(lambda: not coindcx.sim.futures_stream.price_listeners)
+    await world.settle(coindcx)
+    coindcx.sim.perps.refusing_stop_loss = coindcx.sim.futures_stream.prices_silent = True
+    coindcx.sim.fail("marks", Fault.HANG_BEFORE, times=None)
+    coindcx.sim.set_price("BTCUSDT", 60600)
+    await asyncio.sleep(QUICK.mark_seconds)
+    await trade(user, "/long BTCUSDT 0.1 5x sl 0.5%")
+    await user.expect("I hold it myself")
+    await world.settle(coindcx)
+    assert coindcx.sizes == ["0.1"]
+
+
+async def test_held_stop_never_passes_to_a_later_position(world, user, cobidex):
+    first = cobidex.open_elsewhere(leverage=2)
+    await trade(user, "/sl BTCUSDT 58000")
+    await user.expect("Held by me")
+    await world.stop()
+    cobidex.sim.perps.close_elsewhere(first)
+    cobidex.sim.set_price("BTCUSDT", 55000)
+    cobidex.open_elsewhere(quantity="0.2")
+    await world.start()
+    await world.settle(cobidex)
+    assert (cobidex.sizes, world.query("select * from held_stops")) == (["0.2"], [])
+
+
+async def test_stop_confirmed_after_its_position_closed_is_not_kept(world, user, leveraged):
+    position = leveraged.open_elsewhere()
+    preview = await user.ask("/sl BTCUSDT 58000")
+    leveraged.sim.perps.close_elsewhere(position)
+    user.tap("Confirm", preview)
+    await user.expect("Not done: set the stop-loss", "no longer open")
+    assert world.query("select * from held_stops") == []
+
+
+async def test_move_that_the_exchange_refuses_says_what_became_of_the_old_stop(user, coindcx):
+    await trade(user, "/long BTCUSDT 0.1 5x sl 58000")
+    await user.expect("Set on CoinDCX")
+    assert "either side of the entry" in (await user.ask("/sl BTCUSDT +1%")).text
+    coindcx.sim.perps.refusing_stop_loss = True
+    await trade(user, "/sl BTCUSDT 59000")
+    await user.expect("Its earlier stop-loss, at 58,000, is gone.", "I hold it myself")
+
+
+async def test_resting_close_is_cancelled_to_make_way_for_the_stop(world, user, cobidex):
+    cobidex.open_elsewhere(leverage=2)
+    resting = cobidex.sim.perps.place_elsewhere(cobidex.account, "BTCUSDT", "sell", "0.1", 65000, closes=True)
+    await trade(user, "/sl BTCUSDT 58000")
+    await user.expect("Held by me")
+    cobidex.sim.set_price("BTCUSDT", 57900)
+    await user.expect("Stop-loss hit")
+    sent = [each.operation for each in cobidex.sim.requests if each.operation in ("perp_cancel", "perp_place")]
+    assert (sent, resting.status) == (["perp_cancel", "perp_place"], "cancelled")

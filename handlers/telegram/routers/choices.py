@@ -6,7 +6,7 @@ from functools import partial
 from aiogram import Router
 
 from botsvc.domain.people import User
-from botsvc.domain.preferences import Preferences, Rescue, Subject, Volume
+from botsvc.domain.preferences import Preferences, Subject, Volume
 from botsvc.services.choices import Choices
 from botsvc.services.guard import Guard
 from botsvc.signals.position_line import read_terms
@@ -32,14 +32,17 @@ async def guard(user: User, line: Line, choices: Choices) -> Screen:
         return question
     if line.arguments:
         wanted = read_guard(line.arguments, preferences)
-        if wanted.rescue is not Rescue.OFF and replace(wanted, steps=preferences.steps) != preferences:
+        if wanted.rescues_more_than(preferences):
             return views.confirm_rescue(wanted)
         preferences = await choices.change(user, partial(read_guard, line.arguments))
     return views.guard(preferences, await choices.topped_up_today(user))
 
 
 async def allow_rescue(user: User, callback_data: RescueTap, choices: Choices) -> Screen:
-    wanted = partial(replace, rescue=callback_data.rescue, daily_cap=callback_data.daily_cap)
+    def wanted(preferences: Preferences) -> Preferences:
+        stepped = read_guard(f"steps {callback_data.steps}", preferences)
+        return replace(stepped, rescue=callback_data.rescue, daily_cap=callback_data.daily_cap)
+
     return views.guard(await choices.change(user, wanted), await choices.topped_up_today(user), replaces=True)
 
 

@@ -42,9 +42,11 @@ def confirm_rescue(wanted: Preferences) -> Screen:
     lines: list[Node] = [
         Bold("Let the guard act without asking?"),
         f"Automatic rescue: {_rescue(wanted)}",
-        "You are told each time.",
+        "It acts at once on a position that is already that far. You are told each time.",
     ]
-    confirm = button("Confirm", RescueTap(rescue=wanted.rescue, daily_cap=wanted.daily_cap))
+    confirm = button(
+        "Confirm", RescueTap(rescue=wanted.rescue, steps=" ".join(map(str, wanted.steps)), daily_cap=wanted.daily_cap)
+    )
     return Screen(lines, [[confirm], *choices({"Leave it as it is": "/guard"}, in_place=True)])
 
 

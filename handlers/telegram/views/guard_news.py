@@ -12,7 +12,7 @@ from botsvc.domain.intents import MarginMode
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.positions import Bracket
 from botsvc.domain.preferences import Rescue
-from botsvc.domain.risk import end_price
+from botsvc.domain.risk import end_price, margin_helps
 from handlers.telegram.buttons import AcknowledgeTap, button, choices
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
@@ -141,7 +141,8 @@ def _isolated_warning(event: RiskWarning) -> Iterator[Node]:
     yield f"Mark {about(mark)} · {fate} {about(end)}{phrases.distance(end, mark)}"
     yield f"{phrases.result(risk.profit, pair)} so far, from an entry at {about(position.entry)}"
     where = "" if event.can_add_margin else ", in the exchange's app,"
-    yield f"Adding {_top_up(event)} of margin{where} would bring it back to safety."
+    if margin_helps(position):
+        yield f"Adding {_top_up(event)} of margin{where} would bring it back to safety."
 
 
 def _cross_warning(event: RiskWarning) -> Iterator[Node]:

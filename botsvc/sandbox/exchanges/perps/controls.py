@@ -68,11 +68,18 @@ class PerpControls:
         )
 
     def place_elsewhere(
-        self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount
+        self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount, closes: bool = False
     ) -> PerpOrder:
-        """A limit order margined in USDT. Where a long and a short can coexist, it opens."""
-        position = self._book.position(account, symbol, "USDT", "long" if side == "buy" else "short")
-        order = PerpOrder(position=position, side=side, kind="limit", quantity=Decimal(quantity), price=Decimal(price))
+        """A limit order margined in USDT. Where a long and a short can coexist, it opens unless told to close."""
+        position = self._book.position(account, symbol, "USDT", "long" if (side == "buy") != closes else "short")
+        order = PerpOrder(
+            position=position,
+            side=side,
+            kind="limit",
+            quantity=Decimal(quantity),
+            price=Decimal(price),
+            reduce_only=closes,
+        )
         return self._place(order)
 
     def fill(self, order: PerpOrder, quantity: Amount | None = None) -> None:
