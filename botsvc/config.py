@@ -6,12 +6,21 @@ import re
 from collections.abc import Mapping
 from decimal import Decimal
 from difflib import get_close_matches
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 from dotenv.parser import parse_stream
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SecretStr,
+    ValidationError,
+)
 from pydantic import field_validator as validates
 
 from botsvc.errors import StartupError
@@ -50,6 +59,8 @@ class Settings(BaseModel):
     host: str = "127.0.0.1"
     port: int = Field(8080, ge=0, le=65535)
     public_url: Url | None = None
+    # Forwarding headers are believed only from these.
+    trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = ()
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _AnyCase] = "info"
     # How far through the book a crossing limit is priced, and how long its remainder may rest.
     slippage_percent: Annotated[Decimal, _DecimalComma] = Field(Decimal("0.5"), gt=0, le=10)
@@ -80,6 +91,14 @@ class Settings(BaseModel):
     def _check_master_key(cls, key: SecretStr) -> SecretStr:
         decode_master_key(key.get_secret_value())
         return key
+
+    @validates("trusted_proxies", mode="before")
+    @classmethod
+    def _split_proxies(cls, text: str) -> list[IPv4Network | IPv6Network]:
+        try:
+            return [ipaddress.ip_network(each, strict=False) for each in re.findall(r"[^\s,;]+", text)]
+        except ValueError:
+            raise ValueError("must be IP addresses or ranges separated by commas, such as 127.0.0.1") from None
 
     @validates("admins", mode="before")
     @classmethod

@@ -12,26 +12,33 @@ from botsvc.redaction import keep_secret
 from botsvc.services.access import Access
 from botsvc.services.alerts import Alerts
 from botsvc.services.choices import Choices
+from botsvc.services.closing import Closer
 from botsvc.services.core import Core
 from botsvc.services.endings import Endings
-from botsvc.services.execution import Executor
+from botsvc.services.execution import Executor, Workers
 from botsvc.services.guard import Guard
 from botsvc.services.hooks import Hooks
 from botsvc.services.lanes import Lanes
 from botsvc.services.ledger import Ledger
+from botsvc.services.limits import LimitCheck
 from botsvc.services.linking import Linking
 from botsvc.services.links import Links
 from botsvc.services.mailbox import Conversations, Mailbox
+from botsvc.services.margin_work import MarginWorker
 from botsvc.services.marks import MarkFeeds
 from botsvc.services.order_desk import OrderDesk
 from botsvc.services.overview import Overview
 from botsvc.services.panic import Panics
 from botsvc.services.planning import Planner
 from botsvc.services.position_desk import PositionDesk
-from botsvc.services.position_work import PositionWorker
+from botsvc.services.protecting import Protector
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
+from botsvc.services.signal_log import SignalLog
+from botsvc.services.signalling import Signaller
+from botsvc.services.stop_desk import StopDesk
+from botsvc.services.survey import Surveyor
 from botsvc.services.trading import Trading
 from botsvc.services.watcher import Tools
 from botsvc.services.watchers import Watchers
@@ -50,7 +57,10 @@ class Runtime:
     guard: Guard
     panics: Panics
     position_desk: PositionDesk
-    position_worker: PositionWorker
+    limits: LimitCheck
+    margin_worker: MarginWorker
+    signal_log: SignalLog
+    stop_desk: StopDesk
     hooks: Hooks
     linking: Linking
     mailbox: Mailbox
@@ -65,7 +75,7 @@ class Runtime:
         """Orders are sent and accounts are watched inside this. Leaving it finishes what is in flight."""
         async with AsyncExitStack() as stack:
             await self.ledger.doubt_what_was_sending()
-            await self.position_worker.doubt_what_was_sending()
+            await self.margin_worker.doubt_what_was_sending()
             for worker in (self.watchers, self.lanes, self.guard, self.panics):
                 stack.push_async_callback(worker.stop)
                 await worker.start()
@@ -98,9 +108,17 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger), MarkFeeds(pace)
         sightings = Sightings(core, feeds)
         planner = Planner(core, reconciler, sightings)
-        watchers = Watchers(core, links, Tools(ledger, reconciler, sightings, Endings(core, feeds)))
+        tools, limits = Tools(ledger, reconciler, sightings, Endings(core, feeds)), LimitCheck(core)
+        watchers = Watchers(core, links, tools)
         desk, position_desk = OrderDesk(core, links, reconciler), PositionDesk(core, links, sightings, feeds)
-        position_worker = PositionWorker(core, sender, sightings, feeds, reconciler)
+        workers = Workers(
+            signaller=Signaller(
+                core, links, Surveyor(core, sightings, reconciler), planner, limits, sender, reconciler
+            ),
+            closer=Closer(core, sender, sightings, feeds, reconciler),
+            margin=MarginWorker(core, sender, sightings, feeds),
+            protector=Protector(core, sender, sightings),
+        )
         yield Runtime(
             core=core,
             access=Access(core),
@@ -111,13 +129,16 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             guard=Guard(core, sightings, feeds),
             panics=Panics(core, desk, position_desk),
             position_desk=position_desk,
-            position_worker=position_worker,
-            hooks=Hooks(core),
+            limits=limits,
+            margin_worker=workers.margin,
+            signal_log=SignalLog(core),
+            stop_desk=StopDesk(core),
+            hooks=Hooks(core, workers.signaller),
             linking=Linking(core, links, ledger),
             mailbox=Mailbox(core),
             overview=Overview(core, links, watchers),
-            trading=Trading(core, links, planner, position_desk),
+            trading=Trading(core, links, planner, limits, position_desk, workers.signaller),
             watchers=watchers,
             ledger=ledger,
-            lanes=Lanes(core, Executor(core, links, ledger, planner, reconciler, sender, position_worker)),
+            lanes=Lanes(core, Executor(core, links, tools, limits, sender, workers)),
         )

@@ -44,7 +44,9 @@ def build_app(runtime: Runtime, intake: Intake) -> web.Application:
 
     app = web.Application()
     app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready)])
-    app.add_routes([*tradingview.routes(runtime.alerts), *bitdax.routes(runtime.watchers)])
+    app.add_routes(
+        [*tradingview.routes(runtime.alerts, runtime.core.settings.trusted_proxies), *bitdax.routes(runtime.watchers)]
+    )
     if runtime.core.settings.telegram_mode == "webhook":
         app.add_routes(telegram.routes(intake))
     return app

@@ -75,13 +75,14 @@ def migrate() -> None:
 @main.command("parse-alert")
 @click.argument("file", type=click.File("rb"))
 def parse_alert(file: BinaryIO) -> None:
-    """Print how an alert body is read, as JSON. FILE may be - for standard input."""
+    """Print how a new hook would read an alert, as JSON. FILE may be - for standard input."""
     from botsvc.clock import system_clock
+    from botsvc.domain.hook_rules import HookRules
     from botsvc.signals.alert import MAX_BYTES, read_alert
     from botsvc.signals.describe import describe
 
-    alert = read_alert(file.read(MAX_BYTES + 1))
-    alert.check_time(system_clock())
+    alert = read_alert(file.read(MAX_BYTES + 1)).under(HookRules())
+    alert.require_exit(alert.staleness(system_clock()), lambda _: False)
     click.echo(json.dumps(describe(alert), indent=2, ensure_ascii=False))
 
 

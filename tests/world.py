@@ -23,7 +23,7 @@ from handlers.app import running
 ADMIN_ID = 4_503_599_627_370_001
 SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim}
 OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items() if "://" in str(field.default)}
-NOTICE = re.compile(r"^#\d+ · |\A(⛔|👋|A duplicate|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)", re.MULTILINE)
+NOTICE = re.compile(r"^#\d+ · |\A(⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)", re.MULTILINE)
 
 QUICK = Pace(
     streaming_idle_seconds=0.6,
@@ -194,8 +194,10 @@ class World:
             account.callback_url = url_in(reply) if callbacks else None
         return Linked(self.exchanges[exchange], account)
 
-    async def hook(self, arguments="trend", user=None):
+    async def hook(self, arguments="trend", *settings, user=None):
         url = url_in(await (user or self.admin).ask(f"/hook new {arguments}"))
+        for setting in settings:
+            assert "Settings of" in (await (user or self.admin).ask(f"/hook {arguments.split()[0]} {setting}")).text
         self.secrets.add(url.rpartition("/")[2])
         return url
 

@@ -11,7 +11,7 @@ from botsvc.domain.people import AccountLabel, Health
 from botsvc.domain.positions import Bracket, Position, PositionRef
 from botsvc.domain.preferences import Rescue, Subject
 from botsvc.domain.risk import Risk
-from botsvc.domain.work import Preview
+from botsvc.domain.work import Outline
 
 
 class Urgency(IntEnum):
@@ -63,8 +63,36 @@ class OrderDenied:
 
 
 @dataclass(frozen=True)
-class LateExitOffered:
-    preview: Preview
+class SignalOffered:
+    ticket_id: str
+    # Why it is not simply done.
+    reason: str
+    outline: Outline
+
+
+@dataclass(frozen=True)
+class SignalNoted:
+    """Something to know of an alert, short of a refusal."""
+
+    hook_name: str
+    asked: str
+    remark: str
+    # None when it concerns the alert as a whole.
+    account: AccountLabel | None = None
+
+
+@dataclass(frozen=True)
+class AlertForwarded:
+    hook_name: str
+    text: str
+
+
+@dataclass(frozen=True)
+class StopsEnded:
+    """The coins that held stops covered were sold some other way."""
+
+    account: AccountLabel
+    position: PositionRef
 
 
 @dataclass(frozen=True)
@@ -173,6 +201,8 @@ class Protected:
     held: Bracket
     # Why the exchange does not hold those, although it should.
     failure: str | None = None
+    # A trailing stop that the service holds, in percent.
+    trail: Decimal | None = None
 
 
 @dataclass(frozen=True)
@@ -202,7 +232,10 @@ class PanicReport:
 Event = (
     OrderChanged
     | OrderDenied
-    | LateExitOffered
+    | SignalOffered
+    | SignalNoted
+    | AlertForwarded
+    | StopsEnded
     | AlertRefused
     | AlertRepeated
     | HealthChanged
@@ -233,7 +266,7 @@ def urgency_of(event: Event) -> Urgency:
             gave_up = change is Change.CANCELLED and order.style is not Style.LIMIT and not order.cancel_asked
             failed = (gave_up and not event.chasing) or change in (Change.REJECTED, Change.NOT_SENT)
             return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
-        case OrderDenied(is_entry=False) | LateExitOffered() | HealthChanged() | GuardSight() | PositionLost():
+        case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost():
             return Urgency.URGENT
         case Protected(failure=str()) | MarginChanged(doubt=str()):
             return Urgency.URGENT
@@ -252,7 +285,7 @@ def subject_of(event: Event | None) -> Subject | None:
             return Subject.CONNECTION
         case OrderChanged(change=change, order=order) if order.origin is not Origin.GUARD:
             return _ORDER_SUBJECTS.get(change) if urgency_of(event) is Urgency.NORMAL else None
-        case OrderDenied(is_entry=True) | AlertRefused():
+        case OrderDenied(is_entry=True) | AlertRefused() | SignalNoted():
             return Subject.REFUSALS
         case AlertRepeated():
             return Subject.DUPLICATES

@@ -32,6 +32,15 @@ class Measure(StrEnum):
     PERCENT = "percent"
     # "100 usdt" is coins on USDTINR and a value on BTCUSDT: the market decides.
     BY_UNIT = "by_unit"
+    # The value to lose at the stop.
+    RISK = "risk"
+    # Shares of the open position, and of the whole holding, free or not.
+    OF_POSITION = "of_position"
+    OF_TOTAL = "of_total"
+
+    @property
+    def is_share(self) -> bool:
+        return self in (Measure.PERCENT, Measure.OF_POSITION, Measure.OF_TOTAL)
 
 
 @dataclass(frozen=True)
@@ -41,8 +50,10 @@ class Size:
     unit: str | None = None
 
     def __str__(self) -> str:
-        if self.measure is Measure.PERCENT:
+        if self.measure.is_share:
             return f"{exact(self.amount)}%"
+        if self.measure is Measure.RISK:
+            return f"a risk of {exact(self.amount)}"
         if self.unit == "$":
             return f"${exact(self.amount)}"
         return f"{exact(self.amount)} {self.unit or ('worth' if self.measure is Measure.VALUE else '')}".rstrip()
@@ -60,6 +71,13 @@ class Level:
 
     amount: Decimal
     is_percent: bool
+    is_offset: bool = False
+
+    def price(self, exit_: Exit, side: Side, entry: Decimal) -> Decimal:
+        away = side.sign * (-1 if exit_ is Exit.STOP_LOSS else 1)
+        if self.is_percent:
+            return entry * (1 + away * self.amount / 100)
+        return entry + away * self.amount if self.is_offset else self.amount
 
     def __str__(self) -> str:
         return exact(self.amount) + "%" * self.is_percent
@@ -72,15 +90,19 @@ class Intent:
     size: Size
     limit: Price | None = None
     account_name: str | None = None
-    note: str | None = None
-    # The rest is for leveraged markets only.
+    # These four are for leveraged markets only.
     trigger: Price | None = None
     leverage: Decimal | None = None
     mode: MarginMode | None = None
     currency: str | None = None
     levels: dict[Exit, Level] = field(default_factory=dict)
-    # Whether the stop-loss follows the price.
-    trailing: bool = False
+    # The distance, in percent, at which the stop-loss follows the price.
+    trail: Decimal | None = None
+
+    @property
+    def exits(self) -> dict[Exit, Level]:
+        """A trailing stop begins as a stop-loss at its distance."""
+        return {Exit.STOP_LOSS: Level(self.trail, is_percent=True)} | self.levels if self.trail else self.levels
 
     @property
     def is_entry(self) -> bool:

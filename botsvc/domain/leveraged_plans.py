@@ -1,16 +1,16 @@
 """Plans that open and close leveraged positions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
-from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, round_down, round_up
+from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, round_down
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Exit, Intent, Level, MarginMode, Measure, Size
+from botsvc.domain.intents import Intent, MarginMode, Measure, Size
 from botsvc.domain.markets import Lending, Market, MarketKind, Quote, Side
 from botsvc.domain.orders import Role, Style
-from botsvc.domain.plans import Conditions, Financing, Plan, crossing_price, limit_price, make_plan
-from botsvc.domain.positions import Bracket, Position, Terms
+from botsvc.domain.plans import Conditions, Financing, Plan, crossing_price, entry_price, limit_price, make_plan
+from botsvc.domain.positions import Position, Terms
 
 # A close that goes as a crossing limit is tried this often, each time twice as wide, and never wider than the bound.
 CLOSE_ATTEMPTS = 4
@@ -59,10 +59,8 @@ def plan_entry(intent: Intent, given: Conditions, standing: Standing) -> Plan:
         _check_band(given.exchange_title, plan, best, lending)
 
     reduces = standing.position is not None and standing.position.ref.side is not side
-    # A limit through the book fills at the market's price, not at its own.
-    entry = (min if side is Side.BUY else max)(price, best) if best and not trigger else price
-    bracket = bracket_prices(intent.levels, side, entry, entry, market)
-    if bracket and reduces:
+    entry = entry_price(side, price, None if trigger else best)
+    if plan.bracket and reduces:
         raise Refusal("That order reduces your open position, so it cannot carry a stop-loss or a take-profit.")
     if not reduces:
         _check_leverage(given, standing, lending, value, side)
@@ -73,27 +71,7 @@ def plan_entry(intent: Intent, given: Conditions, standing: Standing) -> Plan:
         liquidation_price=None if standing.position else _liquidation_price(plan, entry, terms, lending),
         position=standing.position,
     )
-    return replace(
-        plan, market_price=best, trigger=trigger, bracket=bracket, trailing=intent.trailing, financing=financing
-    )
-
-
-def bracket_prices(levels: Mapping[Exit, Level], side: Side, entry: Decimal, now: Decimal, market: Market) -> Bracket:
-    """Each is rounded toward the price, so that it fires no later than was asked."""
-    bracket = {}
-    for exit_, level in levels.items():
-        away = side.sign * (-1 if exit_ is Exit.STOP_LOSS else 1)
-        price = entry * (ONE + away * level.amount / HUNDRED) if level.is_percent else level.amount
-        price = (round_up if away < 0 else round_down)(price, market.price_step)
-        if price <= 0:
-            raise Refusal(f"A {exit_.words} of {level} would be at no price. Use a smaller distance.")
-        if exit_.is_reached(side, price, now):
-            raise Refusal(
-                f"A {exit_.words} at {exact(price)} would close the {side.direction} at once. "
-                f"It must be {'below' if away < 0 else 'above'} {exact(now)}."
-            )
-        bracket[exit_] = price
-    return bracket
+    return replace(plan, market_price=best, trigger=trigger, financing=financing)
 
 
 def closing_quantity(position: Position, percent: Decimal, market: Market) -> Decimal:
@@ -107,18 +85,21 @@ def closing_quantity(position: Position, percent: Decimal, market: Market) -> De
     return quantity
 
 
-def plan_close(position: Position, quantity: Decimal, role: Role, limit: Decimal | None) -> Plan:
-    style = Style.MARKET if limit is None else Style.CROSSING
+def plan_close(position: Position, quantity: Decimal, role: Role, limit: Decimal | None, rests: bool = False) -> Plan:
+    style = Style.MARKET if limit is None else Style.LIMIT if rests else Style.CROSSING
     return Plan(position.ref.pair, position.ref.side.opposite, style, quantity, limit, None, role=role, closes=position)
 
 
-def closing_limit(position: Position, given: Conditions, attempt: int) -> Decimal:
+def closing_limit(position: Position, given: Conditions) -> Decimal:
     side = position.ref.side.opposite
     best = given.quote.against(side) if given.quote else None
     if best is None:
         raise Refusal(f"{given.exchange_title} shows no price to close {position.ref.pair.symbol} at.")
-    slippage = min(given.slippage_percent * 2**attempt, max(given.slippage_percent, WIDEST_CLOSE_PERCENT))
-    return crossing_price(side, best, slippage, given.market.price_step)
+    return crossing_price(side, best, given.slippage_percent, given.market.price_step)
+
+
+def closing_slippage(first_percent: Decimal, attempt: int) -> Decimal:
+    return min(first_percent * (1 << attempt), max(first_percent, WIDEST_CLOSE_PERCENT))
 
 
 def _lending(given: Conditions, side: Side) -> Lending:
@@ -148,16 +129,17 @@ def _size(intent: Intent, given: Conditions, standing: Standing, lending: Lendin
     """A percentage is the margin to commit, and a value in the margin's currency is converted."""
     size, terms = intent.size, standing.terms
     if size.unit == terms.currency != given.market.pair.quote:
-        return Size(size.amount / standing.rate, Measure.VALUE)
-    if size.measure is not Measure.PERCENT:
+        return Size(size.amount / standing.rate, Measure.RISK if size.measure is Measure.RISK else Measure.VALUE)
+    if size.measure not in (Measure.PERCENT, Measure.OF_TOTAL):
         return size
     if terms.leverage is None:
         raise Refusal("A percentage needs a known leverage. Add one, such as 5x, or give coins or a value.")
     free = standing.free / standing.rate
     if not free:
         raise Refusal(_short_of_funds(given, standing, "There is no free margin."))
+    share = (free + given.held / standing.rate * (size.measure is Measure.OF_TOTAL)) * size.amount / HUNDRED
     room = ((lending.fee_percent or given.fee_reserve_percent) + given.slippage_percent) / HUNDRED
-    return Size(min(free * size.amount / HUNDRED * terms.leverage, free / (ONE / terms.leverage + room)), Measure.VALUE)
+    return Size(min(share * terms.leverage, free / (ONE / terms.leverage + room)), Measure.VALUE)
 
 
 def _check_band(title: str, plan: Plan, best: Decimal, lending: Lending) -> None:

@@ -67,6 +67,14 @@ class MarketName:
     base: str | None = None
     kind: MarketKind = MarketKind.SPOT
 
+    @classmethod
+    def of(cls, pair: Pair) -> "MarketName":
+        return cls(pair.symbol, pair.base + pair.quote, pair.base, pair.kind)
+
+    @property
+    def symbol(self) -> str:
+        return self.letters + _ENDINGS[self.kind]
+
     def names(self, pair: Pair) -> bool:
         return pair.base + pair.quote == self.letters and self.base in (None, pair.base) and self.kind is pair.kind
 
@@ -136,6 +144,10 @@ class Balance:
     free: Decimal
     held: Decimal
 
+    @property
+    def total(self) -> Decimal:
+        return self.free + self.held
+
 
 class NotListed(Unclear):
     """The exchange has no market of that name."""
@@ -170,7 +182,7 @@ class MarketList:
         raise NotListed(f"{self._title} has no {noun} {quoted(name.typed)}. {advice}", name.typed, near)
 
     def of(self, pair: Pair) -> Market:
-        return self.find(MarketName(pair.symbol, pair.base + pair.quote, pair.base, pair.kind))
+        return self.find(MarketName.of(pair))
 
     def _near(self, letters: str) -> list[str]:
         pairs = [market.pair for market in self if market.active]
@@ -181,6 +193,6 @@ class MarketList:
 def require_spot(name: MarketName) -> None:
     if name.kind is not MarketKind.SPOT:
         raise Refusal(
-            f"{quoted(name.typed)} is a perpetual, which is traded only from chat, with /long and /short. "
+            f"{quoted(name.typed)} is a perpetual, which is traded with /long and /short. "
             f"For the spot market, write {name.letters}."
         )

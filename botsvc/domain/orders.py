@@ -113,6 +113,9 @@ class Aim:
     tag: str | None
     # For an entry: what to set once it fills.
     bracket: Bracket = field(default_factory=dict)
+    trail: Decimal | None = None
+    # The position's size before it; on spot, the account's coins, where fees come out of them.
+    before: Decimal | None = None
     # For a close: the position's entry price, and the tries that came before this one.
     entry: Decimal | None = None
     attempt: int = 0
@@ -150,6 +153,7 @@ class Order:
     aim: Aim | None = None
     # Of a liquidation, which is told with its position and not fill by fill: how much has been told.
     told: Decimal = ZERO
+    job_id: int | None = None
 
     @property
     def is_entry(self) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 
+from botsvc.domain.hook_rules import HookRules, Limits
 from botsvc.domain.positions import Terms
 from botsvc.domain.preferences import Preferences
 
@@ -56,6 +57,7 @@ class Account:
     linked_at: datetime
     # For new positions.
     terms: Terms
+    limits: Limits
 
 
 @dataclass(frozen=True)
@@ -64,3 +66,4 @@ class Hook:
     user_id: int
     name: str
     account_ids: tuple[int, ...]
+    rules: HookRules

@@ -1,12 +1,13 @@
 """From an intent to an order that the market's rules allow."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, Measure, Price, Size
-from botsvc.domain.markets import Market, Pair, Quote, Side
+from botsvc.domain.intents import Exit, Intent, Level, Measure, Price, Size
+from botsvc.domain.markets import Market, MarketKind, Pair, Quote, Side
 from botsvc.domain.orders import Role, Style
 from botsvc.domain.positions import Bracket, Position, Terms
 
@@ -38,8 +39,12 @@ class Plan:
     # For a leveraged entry.
     financing: Financing | None = None
     trigger: Decimal | None = None
+    # For any entry.
     bracket: Bracket = field(default_factory=dict)
-    trailing: bool = False
+    trail: Decimal | None = None
+    # On spot: whose coins these are, where they have an owner.
+    owner: str | None = None
+    coins_before: Decimal | None = None
     # For a close.
     role: Role = Role.TRADE
     closes: Position | None = None
@@ -47,6 +52,15 @@ class Plan:
     @property
     def expected_price(self) -> Decimal | None:
         return self.price if self.style is Style.LIMIT else self.trigger or self.market_price
+
+    @property
+    def is_entry(self) -> bool:
+        return self.side is Side.BUY if self.pair.kind is MarketKind.SPOT else self.closes is None
+
+    @property
+    def only_reduces(self) -> bool:
+        held = self.financing.position if self.financing else None
+        return held is not None and held.ref.side is not self.side and self.quantity <= held.quantity
 
     @property
     def trigger_is_above(self) -> bool:
@@ -69,6 +83,10 @@ class Conditions:
     quote: Quote | None = None
     # What is free of the asset that the order spends; None when it was not looked up.
     free: Decimal | None = None
+    held: Decimal = ZERO
+
+    def share_of(self, measure: Measure) -> Decimal:
+        return (self.free or ZERO) + (self.held if measure is Measure.OF_TOTAL else ZERO)
 
 
 def spent_asset(pair: Pair, side: Side) -> str:
@@ -77,10 +95,12 @@ def spent_asset(pair: Pair, side: Side) -> str:
 
 def needs_quote(intent: Intent, market: Market) -> bool:
     """False when the order can go out although the exchange gives no price."""
+    if intent.exits:
+        return True
     if intent.limit is not None:
         return False
     size = intent.size
-    in_coins = _measure(size, market.pair) is Measure.COINS
+    in_coins = measure_of(size, market.pair) is Measure.COINS
     return not (in_coins and market.takes_market_order(round_down(size.amount, market.quantity_step)))
 
 
@@ -105,7 +125,32 @@ def make_plan(intent: Intent, given: Conditions) -> Plan:
         )
     check_rules(given.exchange_title, market, plan.quantity, plan.price, plan.expected_price)
     _check_funds(plan, given)
-    return plan
+    if not intent.exits or plan.expected_price is None:
+        return plan
+    entry = entry_price(side, plan.expected_price, best)
+    return replace(plan, bracket=bracket_prices(intent.exits, side, entry, entry, market), trail=intent.trail)
+
+
+def entry_price(side: Side, price: Decimal, best: Decimal | None) -> Decimal:
+    """A limit through the book fills at the market's price, not at its own."""
+    return (min if side is Side.BUY else max)(price, best or price)
+
+
+def bracket_prices(levels: Mapping[Exit, Level], side: Side, entry: Decimal, now: Decimal, market: Market) -> Bracket:
+    """Each is rounded toward the price, so that it fires no later than was asked."""
+    bracket = {}
+    for exit_, level in levels.items():
+        is_below = (exit_ is Exit.STOP_LOSS) == (side is Side.BUY)
+        price = (round_up if is_below else round_down)(level.price(exit_, side, entry), market.price_step)
+        if price <= 0:
+            raise Refusal(f"A {exit_.words} of {level} would be at no price. Use a smaller distance.")
+        if exit_.is_reached(side, price, now):
+            raise Refusal(
+                f"A {exit_.words} at {exact(price)} would close the {side.direction} at once. "
+                f"It must be {'below' if is_below else 'above'} {exact(now)}."
+            )
+        bracket[exit_] = price
+    return bracket
 
 
 def limit_price(price: Price, side: Side, market: Market) -> Decimal:
@@ -165,27 +210,39 @@ def _quantity(intent: Intent, given: Conditions, price: Decimal, worst_price: De
     size, pair = intent.size, given.market.pair
     if not price:
         return ZERO
-    measure = _measure(size, pair)
+    measure = measure_of(size, pair)
     if measure is Measure.COINS:
         coins = size.amount
     elif measure is Measure.VALUE:
         coins = size.amount / price
+    elif measure is Measure.RISK:
+        coins = size.amount / _loss_at_stop(intent, given, price)
+    elif measure is Measure.OF_POSITION:
+        raise Refusal("A share of the position can size an exit, but not an entry.")
     elif not given.free:
         raise Refusal(f"The account has no free {spent_asset(pair, intent.side)}. See /balance and /orders.")
     elif intent.side is Side.SELL:
-        coins = given.free * size.amount / HUNDRED
+        coins = min(given.free, given.share_of(measure) * size.amount / HUNDRED)
     else:
         affordable = given.free / (ONE + given.fee_reserve_percent / HUNDRED) / worst_price
-        coins = min(given.free * size.amount / HUNDRED / price, affordable)
+        coins = min(given.share_of(measure) * size.amount / HUNDRED / price, affordable)
     return round_down(coins, given.market.quantity_step)
 
 
-def _measure(size: Size, pair: Pair) -> Measure:
-    if size.unit is None:
+def _loss_at_stop(intent: Intent, given: Conditions, price: Decimal) -> Decimal:
+    """For one coin, before fees."""
+    if Exit.STOP_LOSS not in intent.exits:
+        raise Refusal("A risk is the loss at the stop, so it needs a stop-loss.")
+    entry = entry_price(intent.side, price, given.quote.against(intent.side) if given.quote else None)
+    return abs(price - bracket_prices(intent.exits, intent.side, entry, entry, given.market)[Exit.STOP_LOSS])
+
+
+def measure_of(size: Size, pair: Pair) -> Measure:
+    if size.unit is None or (size.measure is Measure.RISK and is_unit(size.unit, pair.quote)):
         return size.measure
     if is_unit(size.unit, pair.quote) and size.measure is not Measure.COINS:
         return Measure.VALUE
-    if size.unit == pair.base and size.measure is not Measure.VALUE:
+    if size.unit == pair.base and size.measure not in (Measure.VALUE, Measure.RISK):
         return Measure.COINS
     raise Refusal(
         f"{size} does not fit {pair.symbol}. Give a number of coins in {pair.base}, or a value in {pair.quote}."

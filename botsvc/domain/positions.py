@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import ONE, ZERO
 from botsvc.domain.intents import Exit, MarginMode
-from botsvc.domain.markets import Pair, Side
+from botsvc.domain.markets import MarketKind, Pair, Side
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,13 @@ class PositionRef:
     pair: Pair
     # A long is BUY.
     side: Side
-    # Tells apart an account's positions on one side of a market: the margin's currency, or a margin order's id.
+    # Tells apart an account's positions on one side of a market: the margin's currency, a margin order's id,
+    # or the owner of spot coins.
     tag: str
 
-    @property
-    def key(self) -> str:
-        return f"{self.pair.symbol} {self.side} {self.tag}"
-
     def __str__(self) -> str:
+        if self.pair.kind is MarketKind.SPOT:
+            return f"{self.pair.base} bought by {self.tag} on {self.pair.symbol}"
         return f"{self.side.direction} {self.pair.symbol}"
 
 

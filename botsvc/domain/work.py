@@ -5,20 +5,38 @@ from datetime import datetime
 from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, exact
-from botsvc.domain.intents import Intent
+from botsvc.domain.hook_rules import HookRules
+from botsvc.domain.intents import Intent, Price
 from botsvc.domain.markets import MarketName
 from botsvc.domain.orders import Order, Origin, Role
 from botsvc.domain.people import AccountLabel
 from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Bracket, Position, PositionRef
+from botsvc.domain.signals import Action, Signal
 
 
 @dataclass(frozen=True)
-class AlertedOrder:
-    """Planned when its turn comes."""
+class Source:
+    origin: Origin = Origin.CHAT
+    hook_name: str | None = None
+    note: str | None = None
 
-    intent: Intent
+
+@dataclass(frozen=True)
+class Signalled:
+    """One order of an alert, for one account. What it comes to is decided when its turn comes."""
+
+    signal: Signal
+    signal_id: int
+    hook_id: int
     hook_name: str
+    rules: HookRules
+    # Why it may only exit, if that is so.
+    no_entry: str | None = None
+    # Whether the user has confirmed it.
+    approved: bool = False
+    # The second half of a reversal: it may open, once nothing is left to close.
+    after_close: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,7 +45,6 @@ class ConfirmedOrder:
 
     intent: Intent
     plan: Plan
-    hook_name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -47,8 +64,10 @@ class Closing:
     # Never more than this: what was previewed, or what an earlier try left. None for no bound.
     at_most: Decimal | None = None
     role: Role = Role.CLOSE
-    origin: Origin = Origin.CHAT
+    source: Source = Source()
     attempt: int = 0
+    # It then rests, and is not chased.
+    limit: Price | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +83,8 @@ class Protecting:
 
     position: PositionRef
     bracket: Bracket
+    # The distance, in percent, at which the stop-loss follows the price.
+    trail: Decimal | None = None
 
 
 @dataclass(frozen=True)
@@ -72,19 +93,24 @@ class Panic:
 
 
 PositionWork = Closing | MarginChange | Protecting
-Work = AlertedOrder | ConfirmedOrder | Amendment | PositionWork
-Confirmable = ConfirmedOrder | Amendment | PositionWork | Panic
+Work = Signalled | ConfirmedOrder | Amendment | PositionWork
+Confirmable = Work | Panic
 
 
 def describe(work: Work) -> str:
     """As the user might have typed it."""
     match work:
-        case AlertedOrder() | ConfirmedOrder():
+        case Signalled():
+            return str(work.signal)
+        case ConfirmedOrder():
             return str(work.intent)
         case Amendment():
             return f"amend #{work.order.id} to {exact(work.quantity)} @ {exact(work.price)}"
         case Closing():
-            return f"close {'all' if work.percent >= HUNDRED else f'{exact(work.percent)}%'} of the {work.position}"
+            part = (
+                exact(work.at_most) if work.at_most else "all" if work.percent >= HUNDRED else f"{exact(work.percent)}%"
+            )
+            return f"close {part} of the {work.position}"
         case MarginChange():
             return f"{'remove margin from' if (work.amount or 0) < 0 else 'add margin to'} the {work.position}"
         case Protecting():
@@ -94,7 +120,9 @@ def describe(work: Work) -> str:
 def is_entry(work: Work) -> bool:
     """Whether it adds risk."""
     match work:
-        case AlertedOrder() | ConfirmedOrder():
+        case Signalled():
+            return work.after_close or work.signal.action in (Action.BUY, Action.LONG) or not work.signal.may_exit
+        case ConfirmedOrder():
             return work.intent.is_entry
         case Amendment():
             return work.order.is_entry
@@ -102,17 +130,25 @@ def is_entry(work: Work) -> bool:
             return isinstance(work, MarginChange) and (work.amount or 0) < 0
 
 
+def source_of(work: Work) -> Source:
+    if isinstance(work, Signalled):
+        return Source(Origin.ALERT, work.hook_name, work.signal.note)
+    return work.source if isinstance(work, Closing) else Source()
+
+
 def is_automatic(work: Work) -> bool:
-    return (isinstance(work, Closing) and work.origin is Origin.GUARD) or (
+    return (isinstance(work, Closing) and work.source.origin is Origin.GUARD) or (
         isinstance(work, MarginChange) and work.amount is None
     )
 
 
 def market_of(work: Work) -> MarketName:
-    if isinstance(work, AlertedOrder | ConfirmedOrder):
+    if isinstance(work, Signalled):
+        return work.signal.market
+    if isinstance(work, ConfirmedOrder):
         return work.intent.market
     pair = work.order.pair if isinstance(work, Amendment) else work.position.pair
-    return MarketName(pair.symbol, pair.base + pair.quote, pair.base, pair.kind)
+    return MarketName.of(pair)
 
 
 @dataclass(frozen=True)
@@ -146,3 +182,18 @@ class PositionPreview:
     # Whether the exchange itself can hold a stop; and whether a close goes at market, or as a crossing limit.
     exchange_holds_stops: bool = False
     at_market: bool = True
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What a signal would do on one account, for a test or a question."""
+
+    account: AccountLabel
+    hook_name: str
+    asked: str
+    cancels: int = 0
+    # Each position, with how much of it would be closed.
+    closes: tuple[tuple[Position, Decimal], ...] = ()
+    # The entry: planned, or only named when a close must come first.
+    opens: Plan | str | None = None
+    remarks: tuple[str, ...] = ()

@@ -40,6 +40,8 @@ class Traits:
     amends_quantity: bool = False
     # The most that a fee can add to the cost of a buy; zero where it comes out of the coins received.
     fee_reserve_percent: Decimal = ZERO
+    # Whether a buy's fee comes out of the coins received.
+    fee_in_coins: bool = False
     # The rest is for leveraged markets.
     # With a trigger and a limit; with a trigger alone.
     stop_limit_orders: bool = False
@@ -173,11 +175,14 @@ class Lends(Protocol):
     async def rules(self, pair: Pair) -> Market:
         """Cached, and in full: its list of markets may hold no more than their names."""
 
-    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
-        """Leaves out a pair that has no fresh one."""
-
     async def rate(self, currency: str) -> Decimal:
         """What one unit of the quote currency costs in a margin currency."""
+
+
+@runtime_checkable
+class HasMarks(Protocol):
+    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        """Leaves out a pair that has no fresh one."""
 
 
 @runtime_checkable

@@ -1,4 +1,4 @@
-"""What a user can set: the guard, what they are told, and each account's terms for new positions."""
+"""What a user can set: the guard, what they are told, and each account's limits and terms."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,14 +7,15 @@ from decimal import Decimal
 from sqlalchemy import Connection
 
 from botsvc.domain.errors import Refusal
+from botsvc.domain.hook_rules import Limits
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, User
 from botsvc.domain.positions import Terms
 from botsvc.domain.preferences import Preferences
 from botsvc.services.core import Core
+from botsvc.services.margin_work import CAP_WINDOW
 from botsvc.services.names import choose_account, linked_accounts
 from botsvc.services.planning import check_terms
-from botsvc.services.position_work import CAP_WINDOW
 from botsvc.storage import accounts, alarms, users
 from botsvc.storage.database import Topic, announce
 
@@ -46,6 +47,13 @@ class Choices:
         if not fitting:
             raise Refusal("That needs an account with perpetuals. /connect links one.")
         return choose_account(fitting, user.default_account_id)
+
+    async def account(self, user: User, name: str | None) -> Account:
+        return choose_account(await self._core.db.read(linked_accounts, user, name), user.default_account_id)
+
+    async def set_limits(self, account: Account, limits: Limits) -> Account:
+        await self._core.db.write(accounts.change, account.id, limits=limits)
+        return replace(account, limits=limits)
 
     async def set_terms(self, account: Account, terms: Terms) -> Account:
         check_terms(self._core.venue(account, MarketKind.PERPETUAL).traits, terms)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import timedelta
 from decimal import Decimal
 
 from sqlalchemy import Connection
@@ -16,7 +16,7 @@ from botsvc.domain.risk import isolated_risk
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
-from botsvc.storage import orders, outbox, positions
+from botsvc.storage import orders, outbox, positions, results
 from botsvc.storage.positions import Seen
 
 # A position that vanishes this far along, with no order to show for it, was probably liquidated.
@@ -63,7 +63,10 @@ class Endings:
                 if (seen.gone_at or now) > long_ago:
                     waiting = True
                     continue
-                outbox.add(connection, link.user_id, _vanishing(link, seen, marks), now)
+                lost = _vanishing(link, seen, marks)
+                outbox.add(connection, link.user_id, lost, now)
+                if lost.ending is Ending.PROBABLY_LIQUIDATED:
+                    results.add(connection, link.account_id, -(lost.loss or ZERO), lost.pair.quote, now)
             positions.remove(connection, seen.position.id)
         return waiting
 
@@ -91,24 +94,11 @@ def _liquidation(connection: Connection, link: Link, parts: Sequence[Order], see
     if seen is not None and (seen.gone_at is None or seen.position.quantity >= quantity):
         entry: Decimal | None = seen.position.entry
     else:
-        entry = _entry_from_fills(connection, link, pair, side, quantity, parts[-1].created_at)
+        entry = orders.average_cost(connection, link.account_id, pair, side, quantity, parts[-1].created_at)
     fees = sum(((part.fee or ZERO) * (part.filled - part.told) / part.filled for part in parts), ZERO)
     loss = side.sign * (entry - price) * quantity + fees if entry and price else seen.position.margin if seen else None
     left = seen.position.quantity if seen and seen.gone_at is None else ZERO
     return PositionLost(link.label, Ending.LIQUIDATED, pair, side, quantity, entry, price, loss or None, left)
-
-
-def _entry_from_fills(
-    connection: Connection, link: Link, pair: Pair, side: Side, quantity: Decimal, before: datetime
-) -> Decimal | None:
-    """For a position that was opened, or added to, while nobody looked."""
-    taken: list[tuple[Decimal, Decimal | None]] = []
-    for order in orders.latest_filled(connection, link.account_id, pair, side, before):
-        taken.append((min(order.filled, quantity), order.average_price))
-        quantity -= taken[-1][0]
-        if not quantity:
-            return _average(taken)
-    return None
 
 
 def _average(parts: Sequence[tuple[Decimal, Decimal | None]]) -> Decimal | None:

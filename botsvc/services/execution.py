@@ -1,6 +1,7 @@
 """Runs one job. Whatever stops it is told to the user."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import structlog
@@ -8,61 +9,72 @@ from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
 
 from botsvc.domain.errors import Refusal
-from botsvc.domain.events import Change, LateExitOffered, OrderDenied
+from botsvc.domain.events import Change, OrderDenied
+from botsvc.domain.markets import Pair
 from botsvc.domain.orders import RESTING
+from botsvc.domain.plans import Financing, Plan
 from botsvc.domain.work import (
-    AlertedOrder,
     Amendment,
     Closing,
     ConfirmedOrder,
     Job,
     MarginChange,
     Protecting,
+    Signalled,
+    Source,
     describe,
     is_automatic,
     is_entry,
     market_of,
+    source_of,
 )
 from botsvc.exchanges.errors import ExchangeError, NoAnswer
 from botsvc.exchanges.ports import OrderRef
 from botsvc.services import gate
+from botsvc.services.closing import Closer
 from botsvc.services.core import Core
-from botsvc.services.ledger import Ledger
+from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Link, Links
-from botsvc.services.planning import Planner
-from botsvc.services.position_work import PositionWorker
-from botsvc.services.reconcile import Reconciler
+from botsvc.services.margin_work import MarginWorker
+from botsvc.services.protecting import Protector
 from botsvc.services.sending import Sender
+from botsvc.services.signalling import Signaller
+from botsvc.services.watcher import Tools
 from botsvc.storage import accounts, alarms, jobs, orders, outbox
 from botsvc.storage.database import Topic, announce
 
 log = structlog.get_logger()
 
 
+@dataclass(frozen=True)
+class Workers:
+    signaller: Signaller
+    closer: Closer
+    margin: MarginWorker
+    protector: Protector
+
+
 class Executor:
     def __init__(
-        self,
-        core: Core,
-        links: Links,
-        ledger: Ledger,
-        planner: Planner,
-        reconciler: Reconciler,
-        sender: Sender,
-        positions: PositionWorker,
+        self, core: Core, links: Links, tools: Tools, limits: LimitCheck, sender: Sender, workers: Workers
     ) -> None:
         self._core = core
         self._links = links
-        self._ledger = ledger
-        self._planner = planner
-        self._reconciler = reconciler
+        self._ledger, self._reconciler, self._sightings = tools.ledger, tools.reconciler, tools.sightings
+        self._limits = limits
         self._sender = sender
-        self._positions = positions
+        self._workers = workers
         self.stopping = sender.stopping
 
     async def run(self, job: Job) -> None:
         """Raises only when the database is unavailable; the job then stays queued."""
         try:
-            await self._run(await self._links.get(job.account_id, market_of(job.work).kind), job)
+            link = await self._links.get(job.account_id, market_of(job.work).kind)
+            try:
+                await self._run(link, job)
+            except gate.InDoubt:
+                await self._reconciler.look_for_unknown(link)
+                await self._run(link, job)
         except (Refusal, ExchangeError) as error:
             await self._sender.insist(partial(self._core.db.write, self._deny, job, str(error)))
         except OperationalError:
@@ -76,45 +88,35 @@ class Executor:
             case Amendment():
                 await self._amend(link, job, job.work)
             case Closing():
-                await self._positions.close(link, job, job.work)
+                await self._workers.closer.close(link, job, job.work)
             case MarginChange():
-                await self._positions.change_margin(link, job, job.work)
+                await self._workers.margin.change_margin(link, job, job.work)
             case Protecting():
-                await self._positions.protect(link, job, job.work)
-            case _:
-                try:
-                    await self._order(link, job, job.work)
-                except gate.InDoubt:
-                    await self._reconciler.look_for_unknown(link)
-                    await self._order(link, job, job.work)
+                await self._workers.protector.protect(link, job, job.work)
+            case Signalled():
+                await self._workers.signaller.run(link, job, job.work)
+            case ConfirmedOrder(plan=plan):
+                await self._order(link, job, plan)
 
-    async def _order(self, link: Link, job: Job, work: AlertedOrder | ConfirmedOrder) -> None:
-        sender = self._sender
-        if isinstance(work, ConfirmedOrder):
-            plan = work.plan
-        else:
-            await self._core.db.read(gate.check_account, link.account_id, work.intent.is_entry)
-            plan = await sender.retrying(job, partial(self._planner.plan, link, work.intent, for_preview=False))
-            if not work.intent.is_entry and sender.seconds_left(job) <= 0:
-                await self._offer(link, job, work)
-                return
+    async def _order(self, link: Link, job: Job, plan: Plan) -> None:
+        # Preparing changes an open position's leverage, so it waits until the order is sure to be allowed.
+        self._sender.require_time(job)
+        await self._core.db.read(gate.check_order, link.account_id, plan.pair, plan.is_entry)
+        await self._sender.retrying(job, partial(self._limits.check, link, plan))
         if plan.financing:
-            # Preparing changes an open position's leverage, so it waits until the order is sure to be allowed.
-            sender.require_time(job)
-            await self._core.db.read(gate.check_order, link.account_id, plan.pair, True)
-            await sender.retrying(job, partial(self._positions.prepare, link, plan.pair, plan.financing))
-        await sender.send(link, job, work, plan)
+            await self._sender.retrying(job, partial(self._prepare, link, plan.pair, plan.financing))
+        await self._sender.send(link, job, plan, Source())
 
-    async def _offer(self, link: Link, job: Job, work: AlertedOrder) -> None:
-        plan = await self._planner.plan(link, work.intent, for_preview=True)
-
-        def write(connection: Connection) -> None:
-            if jobs.finish(connection, job.id, jobs.Outcome.OFFERED):
-                offer = ConfirmedOrder(work.intent, plan, work.hook_name)
-                preview = self._planner.issue_preview(connection, link, offer, plan.market_price)
-                outbox.add(connection, link.user_id, LateExitOffered(preview), self._core.clock())
-
-        await self._core.db.write(write)
+    async def _prepare(self, link: Link, pair: Pair, financing: Financing) -> None:
+        """An order that was previewed as reducing a position must not open one instead, nor the other way round."""
+        if link.nets:
+            held = (await self._sightings.read(link)).positions
+            now = next(
+                (p.ref for p in held if (p.ref.pair, p.terms.currency) == (pair, financing.terms.currency)), None
+            )
+            if now != (financing.position.ref if financing.position else None):
+                raise Refusal("Your position in that market has changed since the preview. Send the order again.")
+        await link.holder.prepare(pair, financing.terms)
 
     async def _amend(self, link: Link, job: Job, work: Amendment) -> None:
         """Safe to repeat after a crash: it states the new price and total, not a difference."""
@@ -148,15 +150,15 @@ class Executor:
             return
         alarms.drop_top_up(connection, job.id)
         account, work = accounts.get(connection, job.account_id), job.work
-        order = work if isinstance(work, AlertedOrder | ConfirmedOrder) else None
+        source = source_of(work)
         event = OrderDenied(
             account=self._core.label(account),
             asked=describe(work),
             reason=reason,
             is_entry=is_entry(work),
-            hook_name=order.hook_name if order else None,
-            note=order.intent.note if order else None,
-            is_order=order is not None,
+            hook_name=source.hook_name,
+            note=source.note,
+            is_order=isinstance(work, Signalled | ConfirmedOrder),
             automatic=is_automatic(work),
         )
         outbox.add(connection, account.user_id, event, self._core.clock())

@@ -1,27 +1,36 @@
 """Work that an order's fate calls for. It is queued in the same transaction, so it happens exactly once."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import HUNDRED, ZERO
+from botsvc.domain.intents import Exit
 from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
-from botsvc.domain.orders import Order, State
+from botsvc.domain.markets import Side
+from botsvc.domain.orders import Order, Role, State, Style
 from botsvc.domain.positions import Position, PositionRef, Terms
-from botsvc.domain.work import Closing, Protecting
-from botsvc.storage import held_stops, jobs, positions
+from botsvc.domain.stakes import CHAT, Stake
+from botsvc.domain.work import Closing, Protecting, Source
+from botsvc.storage import held_stops, jobs, orders, positions, results, stakes
 
 # How long the service's own closes and rescues are tried while the exchange cannot be reached.
 AUTOMATIC_LIFE = timedelta(seconds=60)
 
 
 def protect(
-    connection: Connection, account_id: int, work: Protecting, now: datetime, ticket_id: str | None = None
+    connection: Connection,
+    account_id: int,
+    work: Protecting,
+    now: datetime,
+    ticket_id: str | None = None,
+    parent_id: int | None = None,
 ) -> None:
     """Held first, so that there is no moment without a stop."""
-    held_stops.hold(connection, account_id, work.position, work.bracket, now)
-    jobs.add(connection, account_id, work, now, now + AUTOMATIC_LIFE, ticket_id=ticket_id)
+    held_stops.hold(connection, account_id, work.position, work.bracket, work.trail, now)
+    jobs.add(connection, account_id, work, now, now + AUTOMATIC_LIFE, ticket_id=ticket_id, parent_id=parent_id)
 
 
 def protect_new_fill(connection: Connection, before: Order, after: Order, now: datetime) -> None:
@@ -35,7 +44,8 @@ def protect_new_fill(connection: Connection, before: Order, after: Order, now: d
             covered |= seen.position.bracket.keys() if seen.position.ref == after.position else set()
         bracket = {exit_: price for exit_, price in bracket.items() if exit_ not in covered}
     if bracket:
-        protect(connection, after.account_id, Protecting(after.position, bracket), now)
+        work = Protecting(after.position, bracket, after.aim.trail if Exit.STOP_LOSS in bracket else None)
+        protect(connection, after.account_id, work, now, parent_id=after.job_id)
 
 
 def expect_position(connection: Connection, order: Order, quantity: Decimal, fill_id: int, now: datetime) -> None:
@@ -49,13 +59,52 @@ def expect_position(connection: Connection, order: Order, quantity: Decimal, fil
         positions.change(connection, positions.add(connection, order.account_id, expected, fill_id).id, gone_at=now)
 
 
+def follow_stake(connection: Connection, order: Order, quantity: Decimal) -> PositionRef | None:
+    """Counts a spot fill toward its owner's coins. Returns them if a sell of the user's own has ended their stops."""
+    ref = order.position or PositionRef(order.pair, Side.BUY, CHAT)
+    stake = stakes.get(connection, order.account_id, ref)
+    if order.is_entry and order.aim:
+        stake = stake or Stake(order.pair, ref.tag, ZERO, ZERO, ZERO, order.aim.before)
+        entry = order.average_price or order.price or stake.entry
+        stakes.save(connection, order.account_id, replace(stake, bought=stake.bought + quantity, entry=entry))
+    elif stake and not order.is_entry:
+        stake = replace(stake, sold=stake.sold + quantity)
+        if not stake.is_gone:
+            stakes.save(connection, order.account_id, stake)
+        elif stakes.remove(connection, order.account_id, ref) and order.aim is None:
+            return ref
+    return None
+
+
+def record_result(connection: Connection, before: Order, after: Order, nets: bool, now: datetime) -> None:
+    """Fees, and what a fill realised against the price paid, where that is known."""
+    result, quantity = (before.fee or ZERO) - (after.fee or ZERO), after.priced - before.priced
+    if quantity > 0 and (nets or not after.is_entry):
+        held, price = after.side.opposite, (after.priced_value - before.priced_value) / quantity
+        known = [seen.position for seen in positions.of_account(connection, after.account_id, after.pair.kind)]
+        position = next((each for each in known if (each.ref.pair, each.ref.side) == (after.pair, held)), None)
+        entry = (after.aim and after.aim.entry) or (position and position.entry)
+        if after.is_entry:
+            quantity = min(quantity, position.quantity) if position else ZERO
+        elif not entry:
+            entry = orders.average_cost(connection, after.account_id, after.pair, held, quantity, now)
+        result += held.sign * (price - entry) * quantity if entry else ZERO
+    results.add(connection, after.account_id, result, after.pair.quote, now)
+
+
 def chase_remainder(connection: Connection, before: Order, after: Order, now: datetime) -> bool:
     """A close does not give up. Returns whether what it left is tried again."""
     just_cancelled = after.state is State.CANCELLED and before.state is not State.CANCELLED
-    if not just_cancelled or after.is_entry or after.cancel_asked or not after.remaining:
+    if not just_cancelled or after.is_entry or after.cancel_asked or not after.remaining or after.style is Style.LIMIT:
         return False
-    if after.aim is None or after.position is None or after.aim.attempt + 1 >= CLOSE_ATTEMPTS:
+    if (
+        after.role is Role.TRADE
+        or after.aim is None
+        or after.position is None
+        or after.aim.attempt + 1 >= CLOSE_ATTEMPTS
+    ):
         return False
-    work = Closing(after.position, HUNDRED, after.remaining, after.role, after.origin, after.aim.attempt + 1)
-    jobs.add(connection, after.account_id, work, now, now + AUTOMATIC_LIFE)
+    source = Source(after.origin, after.hook_name, after.note)
+    work = Closing(after.position, HUNDRED, after.remaining, after.role, source, after.aim.attempt + 1)
+    jobs.add(connection, after.account_id, work, now, now + AUTOMATIC_LIFE, parent_id=after.job_id)
     return True

@@ -15,7 +15,7 @@ from botsvc.services.core import Core
 from botsvc.services.marks import MarkFeed, MarkFeeds
 from botsvc.services.sentry import Act, Briefing, Sentry
 from botsvc.services.sightings import Sightings
-from botsvc.storage import accounts, alarms, held_stops, positions, users
+from botsvc.storage import accounts, alarms, held_stops, positions, stakes, users
 from botsvc.storage.database import Topic
 from botsvc.tasks import Bell, Tasks, repeat
 
@@ -54,6 +54,7 @@ class Guard:
             db.listen(topic, self._brief_again)
         self._to_brief |= {seen.account_id for seen in await db.read(positions.open_on, None)}
         self._to_brief |= set(await db.read(alarms.accounts_with_any))
+        self._to_brief |= set(await db.read(held_stops.accounts_with_any))
         self._tasks.spawn(repeat(self._step, self._bell, self._core.pace))
 
     async def stop(self) -> None:
@@ -95,12 +96,20 @@ class Guard:
         briefings = {}
         for account in accounts.in_service(connection, account_id):
             preferences = users.preferences(connection, account.user_id)
-            stored, stops = positions.open_on(connection, [account_id]), held_stops.on(connection, [account_id])
-            for kind in self._core.exchanges[account.exchange].venues.keys() - {MarketKind.SPOT}:
+            stops = held_stops.on(connection, [account_id])
+            stored = [seen.position for seen in positions.open_on(connection, [account_id])]
+            # Spot coins are watched only while they have a stop.
+            stopped = {stop.position for stop in stops}
+            stored += [
+                each.as_position(each.gross)
+                for each in stakes.of_account(connection, account_id)
+                if each.ref in stopped
+            ]
+            for kind in self._core.exchanges[account.exchange].venues:
                 briefings[kind] = Briefing(
                     account=account,
                     preferences=preferences,
-                    exposure=Exposure(tuple(seen.position for seen in stored if seen.position.ref.pair.kind is kind)),
+                    exposure=Exposure(tuple(each for each in stored if each.ref.pair.kind is kind)),
                     alarms=alarms.of_account(connection, account_id, kind),
                     stops=[stop for stop in stops if stop.position.pair.kind is kind],
                 )

@@ -1,14 +1,21 @@
 """Making and managing a user's TradingView hooks."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
 
 from sqlalchemy import Connection
 
-from botsvc.domain.errors import Refusal
-from botsvc.domain.people import AccountLabel, Hook, User
+from botsvc.domain.errors import Refusal, Unclear, quoted
+from botsvc.domain.hook_rules import HookRules, Mode
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.people import Account, Hook, User
+from botsvc.domain.work import Outline, Signalled
+from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.core import Core
 from botsvc.services.names import account_named, check_name, choose_account
+from botsvc.services.signalling import Signaller
+from botsvc.signals.alert import read_alert
 from botsvc.storage import accounts, hooks
 from botsvc.tokens import hash_token, new_token
 
@@ -16,13 +23,16 @@ from botsvc.tokens import hash_token, new_token
 @dataclass(frozen=True)
 class HookInfo:
     hook: Hook
-    accounts: list[AccountLabel]
+    accounts: list[Account]
+    # Each account's exchange, by its title.
+    titles: list[str]
 
 
 class Hooks:
-    def __init__(self, core: Core) -> None:
+    def __init__(self, core: Core, signaller: Signaller) -> None:
         self._core = core
         self._db = core.db
+        self._signaller = signaller
 
     async def create(self, user: User, name: str, account_names: Sequence[str]) -> tuple[HookInfo, str]:
         """Returns the token too, which is never stored and so can be shown only now."""
@@ -30,15 +40,16 @@ class Hooks:
         token = new_token()
 
         def write(connection: Connection) -> HookInfo:
-            if any(hook.name.lower() == name.lower() for hook in hooks.of_user(connection, user.id)):
-                raise Refusal(f"You already have a hook named {name}. /hook can give it a new URL.")
+            if name.lower() in ("new", *(hook.name.lower() for hook in hooks.of_user(connection, user.id))):
+                raise Refusal(f"The name {name} is taken. /hook can give a hook a new URL.")
             linked = accounts.of_user(connection, user.id)
             chosen = [account_named(linked, each) for each in account_names]
-            account_ids = sorted(
-                {account.id for account in chosen or [choose_account(linked, user.default_account_id)]}
-            )
-            hook = hooks.add(connection, user.id, name, hash_token(token), account_ids, self._core.clock())
-            return self._info(connection, hook)
+            chosen = chosen or [choose_account(linked, user.default_account_id)]
+            has_spot = any(MarketKind.SPOT in self._core.exchanges[account.exchange].venues for account in chosen)
+            rules = HookRules(kind=None if has_spot else MarketKind.PERPETUAL)
+            hook_id = hooks.add(connection, user.id, name, hash_token(token), rules, self._core.clock())
+            hooks.set_accounts(connection, hook_id, {account.id for account in chosen})
+            return self._owned(connection, user, hook_id)
 
         return await self._db.write(write), token
 
@@ -50,12 +61,42 @@ class Hooks:
     async def get(self, user: User, hook_id: int) -> HookInfo:
         return await self._db.read(self._owned, user, hook_id)
 
+    async def named(self, user: User, name: str) -> HookInfo:
+        theirs = await self.of_user(user)
+        for info in theirs:
+            if info.hook.name.lower() == name.lower():
+                return info
+        names = [info.hook.name for info in theirs]
+        raise Unclear(f"You have no hook named {quoted(name)}. /hook new NAME makes one.", name, names[:9])
+
+    async def change(self, user: User, hook_id: int, how: Callable[[HookRules], HookRules]) -> HookInfo:
+        def write(connection: Connection) -> HookInfo:
+            hooks.change(connection, hook_id, rules=how(self._owned(connection, user, hook_id).hook.rules))
+            return self._owned(connection, user, hook_id)
+
+        return await self._db.write(write)
+
+    async def feed(self, user: User, hook_id: int, account_name: str, multiplier: Decimal | None) -> HookInfo:
+        """With no multiplier, the hook stops trading on that account."""
+
+        def write(connection: Connection) -> HookInfo:
+            hook = self._owned(connection, user, hook_id).hook
+            account = account_named(accounts.of_user(connection, user.id), account_name)
+            multipliers = {each: value for each, value in hook.rules.account_multipliers.items() if each != account.id}
+            multipliers |= {account.id: multiplier} if multiplier else {}
+            hooks.change(connection, hook_id, rules=replace(hook.rules, account_multipliers=multipliers))
+            others = set(hook.account_ids) - {account.id}
+            hooks.set_accounts(connection, hook_id, others | {account.id} if multiplier else others)
+            return self._owned(connection, user, hook_id)
+
+        return await self._db.write(write)
+
     async def renew(self, user: User, hook_id: int) -> tuple[HookInfo, str]:
         token = new_token()
 
         def write(connection: Connection) -> HookInfo:
             info = self._owned(connection, user, hook_id)
-            hooks.set_token(connection, hook_id, hash_token(token))
+            hooks.change(connection, hook_id, token_hash=hash_token(token))
             return info
 
         return await self._db.write(write), token
@@ -68,6 +109,26 @@ class Hooks:
 
         return await self._db.write(write)
 
+    async def rehearse(self, info: HookInfo, body: bytes) -> list[Outline]:
+        """What each order of an alert would do on each account, as things stand. Nothing is stored or sent."""
+        hook = info.hook
+        if hook.rules.mode is Mode.NOTIFY:
+            raise Refusal("The hook only notifies, so it would forward that text and trade nothing.")
+        alert = read_alert(body).under(hook.rules)
+        objection = alert.staleness(self._core.clock()) or ("The hook is paused." if hook.rules.paused else None)
+        outlines = []
+        for account in info.accounts:
+            for signal in alert.signals:
+                work = Signalled(
+                    signal.times(hook.rules.multiplier_for(account.id)), 0, hook.id, hook.name, hook.rules, objection
+                )
+                try:
+                    outlines.append(await self._signaller.outline(account.id, work))
+                except (Refusal, ExchangeError) as error:
+                    label, refused = self._core.label(account), f"It would be refused. {error}"
+                    outlines.append(Outline(label, hook.name, str(work.signal), remarks=(refused,)))
+        return outlines
+
     def _owned(self, connection: Connection, user: User, hook_id: int) -> HookInfo:
         for hook in hooks.of_user(connection, user.id):
             if hook.id == hook_id:
@@ -75,4 +136,5 @@ class Hooks:
         raise Refusal("You have no such hook. /hook lists them.")
 
     def _info(self, connection: Connection, hook: Hook) -> HookInfo:
-        return HookInfo(hook, [self._core.label(accounts.get(connection, each)) for each in hook.account_ids])
+        fed = [accounts.get(connection, each) for each in hook.account_ids]
+        return HookInfo(hook, fed, [self._core.label(account).exchange_title for account in fed])

@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.events import Change, OrderChanged
+from botsvc.domain.events import Change, OrderChanged, StopsEnded
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, Role, State, Style, advance
 from botsvc.domain.people import Account, AccountLabel
@@ -40,7 +40,8 @@ class Book:
     linked_at: datetime
     now: datetime
     crossing_time: timedelta
-    every_entry_opens: bool
+    # Whether an order against a position reduces it, in the kind of market that reports are entered for.
+    nets: bool
 
     def find(self, report: OrderReport) -> Order | None:
         return orders.reported_in(self.connection, self.account_id, report)
@@ -62,14 +63,17 @@ class Book:
         if quietly:
             return False
 
-        newly_filled = after.filled - order.filled
+        newly_filled, ended = after.filled - order.filled, None
         if newly_filled:
             fill_id = orders.add_fill(self.connection, order.id, newly_filled, report.updated_at or self.now)
-            if self.every_entry_opens and after.is_entry:
+            if after.pair.kind is MarketKind.SPOT:
+                ended = follow_ups.follow_stake(self.connection, after, newly_filled)
+            elif after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not self.nets:
                 follow_ups.expect_position(self.connection, after, newly_filled, fill_id, self.now)
         if after.average_price is not None and after.priced > order.priced:
             price = (after.priced_value - order.priced_value) / (after.priced - order.priced)
             orders.price_fills(self.connection, order.id, price)
+        follow_ups.record_result(self.connection, order, after, self.nets, self.now)
         follow_ups.protect_new_fill(self.connection, order, after, self.now)
         chasing = follow_ups.chase_remainder(self.connection, order, after, self.now)
         # A liquidation is told whole, with its position.
@@ -78,6 +82,8 @@ class Book:
                 self.label, change, after, newly_filled if change is Change.FILLED else ZERO, chasing=chasing
             )
             outbox.add(self.connection, self.user_id, event, self.now)
+        if ended:
+            outbox.add(self.connection, self.user_id, StopsEnded(self.label, ended), self.now)
         return bool(newly_filled)
 
     def fail(self, order_id: int, state: State, reason: str | None) -> None:
@@ -148,8 +154,8 @@ class Ledger:
         core = self._core
         account_id, label = (of.account_id, of.label) if isinstance(of, Link) else (of.id, core.label(of))
         crossing_time = timedelta(seconds=core.settings.crossing_seconds)
-        opens = isinstance(of, Link) and of.kind is MarketKind.PERPETUAL and not of.nets
-        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time, opens)
+        nets = isinstance(of, Link) and of.nets
+        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time, nets)
 
     @contextmanager
     def awaiting_reply(self, link: Link, pair: Pair) -> Iterator[None]:

@@ -11,7 +11,7 @@ import structlog
 
 from botsvc.domain.markets import Pair
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Lends, StreamsMarks, Venue
+from botsvc.exchanges.ports import HasMarks, StreamsMarks, Venue
 from botsvc.exchanges.reconnect import Reconnecting
 from botsvc.pace import Pace
 from botsvc.tasks import Bell, Tasks, repeat
@@ -24,7 +24,7 @@ _ASKING_SECONDS = 3
 
 
 class MarkFeed:
-    def __init__(self, venue: Lends, pace: Pace, tasks: Tasks) -> None:
+    def __init__(self, venue: Venue, pace: Pace, tasks: Tasks) -> None:
         self._venue = venue
         self._pace = pace
         self._tasks = tasks
@@ -77,8 +77,20 @@ class MarkFeed:
     async def fresh(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         with suppress(ExchangeError, TimeoutError):
             async with asyncio.timeout(_ASKING_SECONDS):
-                self.offer(await self._venue.marks(pairs) if pairs else {})
+                self.offer(await self._ask(pairs) if pairs else {})
         return self.usable(pairs)
+
+    async def _ask(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        """Where there is no mark, the middle of the book stands in."""
+        if isinstance(self._venue, HasMarks):
+            return await self._venue.marks(pairs)
+        marks = {}
+        for pair in pairs:
+            with suppress(ExchangeError):
+                quote = await self._venue.quote(pair, self._pace.mark_seconds / 4)
+                if quote.bid and quote.ask:
+                    marks[pair] = (quote.bid + quote.ask) / 2
+        return marks
 
     async def _take(self, marks: dict[Pair, Decimal]) -> None:
         self.offer(marks)
@@ -87,7 +99,7 @@ class MarkFeed:
         """Asks for what the stream, if there is one, has not given lately."""
         if stale := self._listeners.keys() - self.recent(self._listeners, self._pace.mark_seconds).keys():
             try:
-                self.offer(await self._venue.marks(stale))
+                self.offer(await self._ask(stale))
             except ExchangeError as error:
                 log.info("marks failed", reason=str(error))
             if self._stream:
@@ -103,7 +115,6 @@ class MarkFeeds:
 
     def of(self, venue: Venue) -> MarkFeed:
         if venue not in self._feeds:
-            assert isinstance(venue, Lends)
             self._feeds[venue] = MarkFeed(venue, self._pace, self._tasks)
         return self._feeds[venue]
 

@@ -11,9 +11,10 @@ from botsvc.domain.amounts import HUNDRED, ZERO, exact
 from botsvc.domain.errors import Refusal, listed
 from botsvc.domain.intents import Intent, MarginMode, Measure, Size
 from botsvc.domain.leveraged_plans import Standing, choose_terms, plan_entry
-from botsvc.domain.markets import Market, MarketName, NotListed, Pair, Quote, Side
+from botsvc.domain.markets import Balance, Market, MarketName, NotListed, Pair, Quote, Side
 from botsvc.domain.plans import Conditions, Plan, make_plan, needs_quote, spent_asset
-from botsvc.domain.positions import Terms
+from botsvc.domain.positions import PositionRef, Terms
+from botsvc.domain.stakes import CHAT
 from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
 from botsvc.exchanges.errors import ExchangeError
@@ -23,7 +24,7 @@ from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.sightings import Sightings
-from botsvc.storage import accounts, orders, tickets
+from botsvc.storage import accounts, orders, stakes, tickets
 
 # Enough for checking a market order against the smallest value allowed.
 _ROUGH_QUOTE_MAX_AGE = 60.0
@@ -45,6 +46,10 @@ async def optional_quote(venue: Venue, pair: Pair, max_age: float = 1) -> Quote 
     return None
 
 
+async def balance_of(link: Link, asset: str) -> Balance:
+    return next((each for each in await link.session.balances() if each.asset == asset), Balance(asset, ZERO, ZERO))
+
+
 def check_terms(traits: Traits, terms: Terms) -> None:
     if terms.currency not in traits.margins:
         raise Refusal(f"{traits.title} takes margin in {listed(list(traits.margins))}, not in {terms.currency}.")
@@ -57,8 +62,6 @@ def _check_abilities(traits: Traits, intent: Intent) -> None:
         raise Refusal(f"{traits.title}'s API has no stop orders. For an exit, use sl or tp, which I hold myself.")
     if intent.trigger and not intent.limit and not traits.stop_market_orders:
         raise Refusal(f"On {traits.title}, that stop order needs a limit price too, after @.")
-    if intent.trailing and not traits.trails_stops:
-        raise Refusal("This version offers a trailing stop only on margin orders, and will not trade without it.")
 
 
 class Planner:
@@ -67,17 +70,19 @@ class Planner:
         self._reconciler = reconciler
         self._sightings = sightings
 
-    async def plan(self, link: Link, intent: Intent, *, for_preview: bool) -> Plan:
+    async def plan(self, link: Link, intent: Intent, *, for_preview: bool, owner: str | None = None) -> Plan:
+        """`owner` is who the spot coins belong to. Those bought from chat have one only when they have stops."""
         market = await find_market(link.venue, intent.market)
         if link.is_leveraged:
             return await self._plan_entry(link, intent, market.pair)
         maybe_sold = await self._maybe_sold(link, market.pair, intent)
         # The balance first, so that the price is the fresher of the two.
-        free = None
-        if for_preview or maybe_sold or intent.size.measure is Measure.PERCENT:
-            asset = spent_asset(market.pair, intent.side)
-            held = await link.session.balances()
-            free = max(ZERO, sum((balance.free for balance in held if balance.asset == asset), ZERO) - maybe_sold)
+        free, held = None, ZERO
+        if for_preview or maybe_sold or intent.size.measure.is_share:
+            balance = await balance_of(link, spent_asset(market.pair, intent.side))
+            free, held = max(ZERO, balance.free - maybe_sold), balance.held
+        owner = owner or (CHAT if intent.exits else None)
+        coins_before = await self._coins_before(link, market.pair, owner) if owner and intent.is_entry else None
         if needs_quote(intent, market):
             quote: Quote | None = await link.venue.quote(market.pair)
         elif for_preview:
@@ -85,9 +90,9 @@ class Planner:
         else:
             quote = None if intent.limit else await optional_quote(link.venue, market.pair, _ROUGH_QUOTE_MAX_AGE)
         traits, slippage = link.venue.traits, self._core.settings.slippage_percent
-        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, free)
+        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, free, held)
         try:
-            return make_plan(intent, given)
+            return replace(make_plan(intent, given), owner=owner, coins_before=coins_before)
         except Refusal as refusal:
             if not maybe_sold:
                 raise
@@ -106,11 +111,11 @@ class Planner:
         terms, position = choose_terms(intent, default, held, traits.nets_positions)
         check_terms(traits, terms)
         market = await link.lender.rules(pair)
-        free = sum((each.free for each in await link.session.balances() if each.asset == terms.currency), ZERO)
+        wallet = await balance_of(link, terms.currency)
         rate = (position and position.rate) or await link.lender.rate(terms.currency)
         slippage, quote = self._core.settings.slippage_percent, await link.venue.quote(pair)
-        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote)
-        return plan_entry(intent, given, Standing(terms, position, free, rate))
+        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, held=wallet.held)
+        return plan_entry(intent, given, Standing(terms, position, wallet.free, rate))
 
     def issue_preview(
         self, connection: Connection, link: Link, work: ConfirmedOrder | Amendment, market_price: Decimal | None
@@ -125,6 +130,15 @@ class Planner:
             unknown_order_ids=tuple(o.id for o in gate.unknown_orders(connection, link.account_id) if o.pair == pair),
             exchange_holds_stops=link.venue.traits.holds_stops,
         )
+
+    async def _coins_before(self, link: Link, pair: Pair, owner: str) -> Decimal | None:
+        """Where the fee comes out of the coins unreported, only the balance can show what an owner received."""
+        if not link.venue.traits.fee_in_coins:
+            return None
+        stake = await self._core.db.read(stakes.get, link.account_id, PositionRef(pair, Side.BUY, owner))
+        if stake is not None:
+            return None
+        return (await balance_of(link, pair.base)).total
 
     async def _maybe_sold(self, link: Link, pair: Pair, intent: Intent) -> Decimal:
         """An unknown sell counts as filled, so that coins meant to stay are not sold. With "all", none are."""

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
-from botsvc.domain.amounts import CENT, HUNDRED, ZERO, money, round_up
+from botsvc.domain.amounts import CENT, HUNDRED, money, round_up
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Exit, Level, MarginMode, Selector
-from botsvc.domain.leveraged_plans import bracket_prices, closing_quantity
+from botsvc.domain.leveraged_plans import closing_quantity
 from botsvc.domain.people import Account, AccountLabel, User
-from botsvc.domain.positions import Bracket, Position, PositionRef
+from botsvc.domain.plans import bracket_prices
+from botsvc.domain.positions import Position, PositionRef
 from botsvc.domain.risk import Risk, risk_of
 from botsvc.domain.work import Closing, MarginChange, PositionPreview, PositionWork, Protecting, is_entry
 from botsvc.exchanges.errors import ExchangeError, Rejected
@@ -20,8 +21,10 @@ from botsvc.services.core import Core
 from botsvc.services.links import Link, Links
 from botsvc.services.marks import MarkFeeds
 from botsvc.services.names import linked_accounts
+from botsvc.services.planning import balance_of
 from botsvc.services.sightings import Sightings
 from botsvc.storage import held_stops, positions, tickets
+from botsvc.storage.held_stops import HeldStop
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Holding:
     mark: Decimal | None
     risk: Risk | None
     # The exits that the service holds.
-    held: Bracket
+    held: list[HeldStop]
 
 
 @dataclass(frozen=True)
@@ -124,8 +127,7 @@ class PositionDesk:
             if position.rate and -amount >= position.margin * position.rate:
                 raise Refusal(f"The position has only {money(position.margin * position.rate)} {currency} of margin.")
             return await self._preview(user, holding, MarginChange(position.ref, amount))
-        balances = await (await self._link(holding)).session.balances()
-        free = sum((each.free for each in balances if each.asset == currency), ZERO)
+        free = (await balance_of(await self._link(holding), currency)).free
         if amount is None:
             if holding.risk is None or position.rate is None:
                 raise Refusal("I cannot work out how much it needs. Give an amount.")
@@ -149,13 +151,17 @@ class PositionDesk:
                 "A cross position has no margin of its own. Put more in the futures wallet, or /close some of it."
             )
 
-    async def preview_exits(self, user: User, holding: Holding, levels: dict[Exit, Level]) -> PositionPreview:
+    async def preview_exits(
+        self, user: User, holding: Holding, levels: dict[Exit, Level], trail: Decimal | None = None
+    ) -> PositionPreview:
+        """A trailing stop begins at its distance from the mark."""
         position = holding.position
         if holding.mark is None:
             raise Refusal(f"{holding.label.exchange_title} gives no price for {position.ref.pair.symbol} right now.")
         market = await (await self._link(holding)).lender.rules(position.ref.pair)
-        bracket = bracket_prices(levels, position.ref.side, position.entry, holding.mark, market)
-        return await self._preview(user, holding, Protecting(position.ref, bracket))
+        levels, start = ({Exit.STOP_LOSS: Level(trail, True)}, holding.mark) if trail else (levels, position.entry)
+        bracket = bracket_prices(levels, position.ref.side, start, holding.mark, market)
+        return await self._preview(user, holding, Protecting(position.ref, bracket, trail))
 
     async def preview_again(self, user: User, account_id: int, work: PositionWork) -> PositionPreview:
         holding = await self.reread(account_id, work.position)
@@ -166,7 +172,7 @@ class PositionDesk:
         if isinstance(work, MarginChange):
             return await self.preview_margin(user, holding, work.amount)
         return await self.preview_exits(
-            user, holding, {exit_: Level(price, False) for exit_, price in work.bracket.items()}
+            user, holding, {exit_: Level(price, False) for exit_, price in work.bracket.items()}, work.trail
         )
 
     async def _preview(self, user: User, holding: Holding, work: PositionWork) -> PositionPreview:
@@ -196,7 +202,7 @@ class PositionDesk:
                 position=position,
                 mark=marks.get(position.ref.pair),
                 risk=risk_of(position, exposure, marks),
-                held={stop.exit: stop.price for stop in stops if stop.position == position.ref},
+                held=[stop for stop in stops if stop.position == position.ref],
             )
             for position in exposure.positions
         ]

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from itertools import count
 
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import RESTING, Order, State
@@ -22,7 +23,7 @@ _MISSING_RECHECKED = 10
 class Reconciler:
     def __init__(self, core: Core, ledger: Ledger) -> None:
         self._db = core.db
-        self._clock = core.clock
+        self._core = core
         self._ledger = ledger
 
     async def watched(self, link: Link, states: Collection[State] = _WATCHED) -> list[Order]:
@@ -54,19 +55,42 @@ class Reconciler:
                 await self.catch_up(link)
                 await self.read(link, [order for order in await self.watched(link) if order.is_due])
 
-    async def clear_the_way(self, link: Link, pair: Pair, side: Side) -> None:
-        """Cancels the resting exits that hold what a more pressing one needs, and gives that a moment to take."""
+    async def settle(self, link: Link, pair: Pair) -> None:
+        """Waits, for about as long as a crossing limit lives, until the market's orders have filled or ended."""
 
-        async def in_the_way() -> list[Order]:
-            resting = await self.watched(link, RESTING)
-            return [order for order in resting if (order.pair, order.side) == (pair, side) and not order.is_entry]
+        async def due() -> list[Order]:
+            return [order for order in await self.watched(link) if order.pair == pair and order.is_due]
 
+        if any(order.state is State.UNKNOWN for order in await due()):
+            await self.look_for_unknown(link)
         with suppress(ExchangeError, TimeoutError):
+            async with asyncio.timeout(self._core.settings.crossing_seconds + _QUICK_LOOK_SECONDS):
+                for looks in count():
+                    if not (waiting := [order for order in await due() if order.state is not State.UNKNOWN]):
+                        return
+                    await asyncio.sleep(min(looks, 4) * self._core.pace.eager_seconds / 4)
+                    await self.read(link, waiting)
+
+    async def cancel_now(self, link: Link, wanted: Sequence[Order]) -> None:
+        """Asks the canceller, and gives it a moment."""
+        ids = {order.id for order in wanted}
+        if not ids:
+            return
+        await self._db.write(orders.ask_to_cancel, wanted, self._core.clock())
+        with suppress(TimeoutError):
             async with asyncio.timeout(2 * _QUICK_LOOK_SECONDS):
-                await self._ledger.record(link, (await link.session.open_orders([pair])).reports)
-                await self._db.write(orders.ask_to_cancel, await in_the_way(), self._clock())
-                while await in_the_way():  # noqa: ASYNC110
+                while any(order.id in ids for order in await self.watched(link, RESTING)):  # noqa: ASYNC110
                     await asyncio.sleep(_CANCEL_CHECK_SECONDS)
+
+    async def clear_the_way(self, link: Link, pair: Pair, side: Side) -> None:
+        """Cancels the resting exits that hold what a more pressing one needs."""
+        with suppress(ExchangeError, TimeoutError):
+            async with asyncio.timeout(_QUICK_LOOK_SECONDS):
+                await self._ledger.record(link, (await link.session.open_orders([pair])).reports)
+        resting = await self.watched(link, RESTING)
+        await self.cancel_now(
+            link, [each for each in resting if (each.pair, each.side) == (pair, side) and not each.is_entry]
+        )
 
     async def sweep(self, link: Link, also: Collection[Pair] = ()) -> bool:
         """Finds resting orders, wherever they were placed. Returns whether the search was complete."""

@@ -11,11 +11,12 @@ import structlog
 from sqlalchemy import Connection
 from sqlalchemy.exc import OperationalError
 
+from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.orders import Aim, Order, Origin, State
+from botsvc.domain.orders import Aim, Order, State
 from botsvc.domain.plans import Plan
-from botsvc.domain.work import AlertedOrder, Closing, ConfirmedOrder, Job
+from botsvc.domain.work import Job, Source
 from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected
 from botsvc.services import gate
 from botsvc.services.core import Core
@@ -49,10 +50,10 @@ class Sender:
                 "It could not be sent in time, and the price may have moved. Send it again if you still want it."
             )
 
-    async def send(self, link: Link, job: Job, work: AlertedOrder | ConfirmedOrder | Closing, plan: Plan) -> None:
+    async def send(self, link: Link, job: Job, plan: Plan, source: Source, attempt: int = 0) -> None:
         """Another attempt is made only after one that the exchange certainly did not take."""
         self.require_time(job)
-        order = await self._core.db.write(self._store, job, work, plan)
+        order = await self._core.db.write(self._store, job, plan, source, attempt)
         if order is None:
             return
         failures = 0
@@ -104,9 +105,7 @@ class Sender:
                 log.error("cannot record an outcome yet", reason=str(error.orig))
                 await asyncio.sleep(self._core.pace.backoff(failures))
 
-    def _store(
-        self, connection: Connection, job: Job, work: AlertedOrder | ConfirmedOrder | Closing, plan: Plan
-    ) -> Order | None:
+    def _store(self, connection: Connection, job: Job, plan: Plan, source: Source, attempt: int) -> Order | None:
         order = Order(
             id=0,
             account_id=job.account_id,
@@ -114,20 +113,21 @@ class Sender:
             side=plan.side,
             style=plan.style,
             state=State.SENDING,
-            origin=work.origin if isinstance(work, Closing) else Origin.ALERT if work.hook_name else Origin.CHAT,
+            origin=source.origin,
             quantity=plan.quantity,
             price=plan.price,
             created_at=self._core.clock(),
             # Letters and digits, and under 32 of them, suit every exchange that takes a client id.
             client_id="b" + uuid.uuid4().hex[:29],
-            hook_name=None if isinstance(work, Closing) else work.hook_name,
-            note=None if isinstance(work, Closing) else work.intent.note,
+            hook_name=source.hook_name,
+            note=source.note,
             role=plan.role,
             trigger=plan.trigger,
-            aim=_aim(plan, work.attempt if isinstance(work, Closing) else 0),
+            aim=_aim(plan, attempt),
+            job_id=job.id,
         )
         gate.check_order(connection, job.account_id, plan.pair, order.is_entry)
-        return orders.add(connection, order, job.id) if jobs.finish(connection, job.id, jobs.Outcome.DONE) else None
+        return orders.add(connection, order) if jobs.finish(connection, job.id, jobs.Outcome.DONE) else None
 
     async def _attempt(self, link: Link, job: Job, order: Order, plan: Plan) -> str | None:
         """Returns why nothing was sent, or else records what came of it."""
@@ -153,10 +153,15 @@ class Sender:
 
 def _aim(plan: Plan, attempt: int) -> Aim | None:
     if plan.closes:
-        return Aim(plan.closes.ref.tag, entry=plan.closes.entry, attempt=attempt)
+        return Aim(plan.closes.ref.tag, before=plan.closes.quantity, entry=plan.closes.entry, attempt=attempt)
     if plan.financing:
-        return Aim(None if plan.pair.kind is MarketKind.MARGIN else plan.financing.terms.currency, plan.bracket)
-    return None
+        held, tag = (
+            plan.financing.position,
+            None if plan.pair.kind is MarketKind.MARGIN else plan.financing.terms.currency,
+        )
+        before = ZERO if held is None else held.quantity if held.ref.side is plan.side else None
+        return Aim(tag, plan.bracket, plan.trail, before)
+    return Aim(plan.owner, plan.bracket, plan.trail, plan.coins_before) if plan.owner else None
 
 
 def _check_still_wanted(connection: Connection, order: Order) -> None:

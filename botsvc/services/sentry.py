@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from decimal import Decimal
+from decimal import Context, Decimal
 from functools import partial
 
 from sqlalchemy import Connection
@@ -18,7 +18,7 @@ from botsvc.domain.people import Account
 from botsvc.domain.positions import Exposure, Position
 from botsvc.domain.preferences import Preferences, Rescue
 from botsvc.domain.risk import Alarm, Risk, margin_helps, next_alarm, risk_of
-from botsvc.domain.work import Closing, MarginChange, PositionWork
+from botsvc.domain.work import Closing, MarginChange, PositionWork, Source
 from botsvc.services.core import Core
 from botsvc.services.follow_ups import AUTOMATIC_LIFE
 from botsvc.services.marks import MarkFeed
@@ -29,6 +29,9 @@ Act = Callable[[Connection], None]
 
 _CROSS, _BLIND = "cross", "blind"
 _LONGEST_REFIRE_DOUBLINGS = 6
+_EIGHT_DIGITS = Context(prec=8)
+# A trailing stop is stored each time that it moves, so it moves by at least this share.
+_SMALLEST_MOVE = Decimal("0.0001")
 _HALF = Decimal(50)
 
 
@@ -61,7 +64,11 @@ class Sentry:
         """What is due, as writes for one transaction. `read_at` is when the account was last read whole."""
         now, marks = self._core.clock(), self._feed.usable(self.pairs)
         # Stored positions may have ended while the service was down, so the first read is given a moment.
-        if read_at is None and time.monotonic() - self._posted_at < self._core.pace.explain_seconds:
+        if (
+            read_at is None
+            and self._kind is not MarketKind.SPOT
+            and time.monotonic() - self._posted_at < self._core.pace.explain_seconds
+        ):
             marks = {}
         return [*self._fire_stops(marks, now), *self._sound_alarms(marks, now), *self._check_sight(read_at, now)]
 
@@ -75,11 +82,17 @@ class Sentry:
             is_rested = stop.fired_at is None or now - stop.fired_at >= timedelta(seconds=rest)
             if mark and is_rested and is_open and stop.exit.is_reached(ref.side, stop.price, mark):
                 yield partial(self._fire, stop=stop, now=now)
+            elif mark and is_open and stop.trail:
+                trailed = _EIGHT_DIGITS.plus(mark * (1 - ref.side.sign * stop.trail / HUNDRED))
+                if ref.side.sign * (trailed - stop.price) > stop.price * _SMALLEST_MOVE:
+                    yield partial(held_stops.move, stop=stop, price=trailed)
 
     def _fire(self, connection: Connection, stop: HeldStop, now: datetime) -> None:
         if held_stops.fire(connection, stop, now):
             self._queue(
-                connection, Closing(stop.position, HUNDRED, role=Role(stop.exit.value), origin=Origin.GUARD), now
+                connection,
+                Closing(stop.position, HUNDRED, role=Role(stop.exit.value), source=Source(Origin.GUARD)),
+                now,
             )
 
     def _sound_alarms(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[Act]:
@@ -135,7 +148,7 @@ class Sentry:
         if rescue is Rescue.TOP_UP and can_add_margin:
             self._queue(connection, MarginChange(worst.ref, None), now)
         elif rescue is Rescue.REDUCE and self._traits.closes_part:
-            self._queue(connection, Closing(worst.ref, _HALF, origin=Origin.GUARD), now)
+            self._queue(connection, Closing(worst.ref, _HALF, source=Source(Origin.GUARD)), now)
         elif rescue is not Rescue.OFF:
             rescue = None
         warning = RiskWarning(
@@ -159,7 +172,9 @@ class Sentry:
         heard = {
             f"the price of {pair.symbol}": (self._feed.heard_at(pair), self._followed_since[pair]) for pair in pairs
         }
-        heard |= {"your positions": (read_at or 0, self._posted_at)} if pairs else {}
+        heard |= (
+            {"your positions": (read_at or 0, self._posted_at)} if pairs and self._kind is not MarketKind.SPOT else {}
+        )
         was_blind = _BLIND in self.briefing.alarms
         # A restart gives a fresh minute before blindness is declared, but only real data ends it.
         unseen = sorted(what for what, (at, since) in heard.items() if (at if was_blind else max(at, since)) < too_old)

@@ -8,11 +8,12 @@ from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO, exact, round_down
 from botsvc.domain.errors import Refusal
+from botsvc.domain.events import SignalOffered
 from botsvc.domain.intents import Intent, Price, Size
 from botsvc.domain.markets import MarketName, NotListed
 from botsvc.domain.orders import RESTING, Order, Style
 from botsvc.domain.people import Account, AccountLabel, User
-from botsvc.domain.plans import check_rules, limit_price
+from botsvc.domain.plans import Plan, check_rules, limit_price
 from botsvc.domain.work import (
     Amendment,
     Confirmable,
@@ -22,14 +23,17 @@ from botsvc.domain.work import (
     PositionWork,
     Preview,
     Protecting,
+    Signalled,
 )
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services import follow_ups, gate
 from botsvc.services.core import Core
+from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Links
 from botsvc.services.names import choose_account, linked_accounts
 from botsvc.services.planning import Planner, find_market, optional_quote
 from botsvc.services.position_desk import PositionDesk
+from botsvc.services.signalling import Signaller
 from botsvc.storage import accounts, jobs, panics, tickets, users
 
 # A confirmed order that cannot be sent within this is dropped, and the user is told.
@@ -44,16 +48,26 @@ class Queued:
 
 
 class Trading:
-    def __init__(self, core: Core, links: Links, planner: Planner, position_desk: PositionDesk) -> None:
+    def __init__(
+        self,
+        core: Core,
+        links: Links,
+        planner: Planner,
+        limits: LimitCheck,
+        position_desk: PositionDesk,
+        signaller: Signaller,
+    ) -> None:
         self._core = core
         self._db = core.db
         self._links = links
         self._planner = planner
+        self._limits = limits
         self._position_desk = position_desk
+        self._signaller = signaller
 
     async def preview(self, user: User, intent: Intent) -> Preview:
         account = await self.account_for(user, intent.market, intent.account_name)
-        return await self._preview(account.id, intent, None)
+        return await self._preview(account.id, intent)
 
     async def account_for(self, user: User, market: MarketName, name: str | None) -> Account:
         linked = await self._db.read(linked_accounts, user, name)
@@ -96,11 +110,14 @@ class Trading:
             raise Refusal(
                 f"{exact(order.filled)} {base} has filled, so the new total must be more. Or /cancel {order.id}"
             )
+        if order.is_entry and quantity * new_price > order.quantity * (order.price or ZERO):
+            grown = Plan(order.pair, order.side, Style.LIMIT, quantity, new_price, None)
+            await self._limits.check(link, grown, replacing=order.quantity)
         quote = await optional_quote(link.venue, order.pair)
         best = None if quote is None else quote.against(order.side)
         return await self._db.write(self._planner.issue_preview, link, Amendment(order, new_price, quantity), best)
 
-    async def confirm(self, user: User, ticket_id: str) -> Queued | Preview | PositionPreview | None:
+    async def confirm(self, user: User, ticket_id: str) -> Queued | Preview | PositionPreview | SignalOffered | None:
         """A fresh preview if this one has expired; None if it was used, or is not this user's."""
         now = self._core.clock()
 
@@ -124,9 +141,11 @@ class Trading:
         if now <= ticket.expires_at:
             return Queued(self._core.label(await self._db.read(accounts.get, account_id)) if account_id else None, work)
         if account_id and isinstance(work, ConfirmedOrder):
-            return await self._preview(account_id, work.intent, work.hook_name)
+            return await self._preview(account_id, work.intent)
         if account_id and isinstance(work, PositionWork):
             return await self._position_desk.preview_again(user, account_id, work)
+        if account_id and isinstance(work, Signalled):
+            return await self._signaller.offer_again(user.id, account_id, work)
         again = f"/amend {work.order.id}" if isinstance(work, Amendment) else "/panic"
         raise Refusal(f"That preview has expired, and nothing was changed. Send {again} again.")
 
@@ -136,13 +155,14 @@ class Trading:
     async def set_paused(self, user: User, paused: bool) -> None:
         await self._db.write(users.change, user.id, paused=paused)
 
-    async def _preview(self, account_id: int, intent: Intent, hook_name: str | None) -> Preview:
+    async def _preview(self, account_id: int, intent: Intent) -> Preview:
         link = await self._links.get(account_id, intent.market.kind)
         await self._db.read(gate.check_account, link.account_id, intent.is_entry)
         market = await find_market(link.venue, intent.market)
         await self._db.read(gate.check_order, link.account_id, market.pair, intent.is_entry)
         plan = await self._planner.plan(link, intent, for_preview=True)
-        work = ConfirmedOrder(intent, plan, hook_name)
+        await self._limits.check(link, plan)
+        work = ConfirmedOrder(intent, plan)
         return await self._db.write(self._planner.issue_preview, link, work, plan.market_price)
 
     async def _miss(self, account: Account, market: MarketName) -> NotListed | None:

@@ -2,61 +2,80 @@
 
 import hashlib
 import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
 
 from botsvc.domain.amounts import duration
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent
-from botsvc.signals.chat_line import read_order_line
+from botsvc.domain.hook_rules import HookRules
+from botsvc.domain.signals import Signal
+from botsvc.signals.dialects import lines, octobot, openalgo, strategy_message, three_commas, traderspost
+from botsvc.signals.dialects.native import MAX_FIELDS, AlertOrder, read_native, refuse_placeholder
 from botsvc.signals.json_body import Fields, looks_like_json, read_json
-from botsvc.signals.native import AlertOrder, read_native, read_side, refuse_placeholder
 from botsvc.signals.text import decode, tidy
 
 MAX_BYTES = 64 * 1024
 MAX_ORDERS = 20
-MAX_AGE = timedelta(seconds=60)
+# How far ahead of our clock a fire time may be.
+_CLOCK_SLACK = timedelta(seconds=60)
 TOO_LARGE = "The alert is larger than 64 KiB."
 
-_ORDER_LINE = re.compile(r"/?(buy|sell|long|short|close|cancel)(?: (.*))?", re.IGNORECASE)
-_FENCE_OR_COMMENT = re.compile(r"^ *(?:#|//).*$|\A```(?:[a-z5]*$)?|```\Z", re.MULTILINE)
+_FENCE_OR_COMMENT = re.compile(r"^ *(?:#|//)(?!.* filled on ).*$|\A```(?:[a-z5]*$)?|```\Z", re.MULTILINE)
 _SECRET = re.compile(
     r"""((?:secret|api[ _-]?key|token|pass(?:word|phrase)?|\bkey)[\\"'”’]{0,3}\s{0,9}[:=]\s{0,9})"""
     r"""(?:"(?:[^"\\\n]|\\.)*+"?|(?:\\"|[“”])(?:[^"”\\\n]|\\[^"])*+(?:\\?["”])?|'[^'\n]*+'?|[^\s,;}]++)""",
     re.IGNORECASE,
 )
-_OTHER_FORMATS = (
-    (re.compile(r"order (buy|sell) @ \S{1,40} filled on", re.IGNORECASE), "TradingView's default strategy message"),
-    (re.compile(r"\b(SIGNAL|SYMBOL) {0,9}=", re.IGNORECASE), "OctoBot's format"),
+_UNREAD_FORMATS = (
     (re.compile(r"^\d{6,20}, ?[a-z]+, ?\w+", re.IGNORECASE), "PineConnector's format, which carries no units"),
+    (re.compile(r"(?:^|\s)(?:e|s)=\S{1,40} .{0,200}\b(?:b|q|c)=", re.IGNORECASE), "an Autoview script"),
+    (re.compile(r"^\w{1,40}\(\S{1,40}\) ?\{", re.MULTILINE), "an Alertatron script"),
 )
 
 
 @dataclass(frozen=True)
 class Alert:
-    intents: tuple[Intent, ...]
+    signals: tuple[Signal, ...]
     fired_at: datetime | None
     bar_closes_at: datetime | None
     signal_id: str | None
     # Equal for two deliveries of one alert.
     fingerprint: str
+    # The alert's own limits of time, in the formats that have them.
+    max_age: timedelta | None
+    deadline: datetime | None
+
+    def under(self, rules: HookRules) -> "Alert":
+        max_age = self.max_age or timedelta(seconds=rules.max_age_seconds)
+        return replace(self, signals=tuple(map(rules.applied_to, self.signals)), max_age=max_age)
 
     def expires_at(self, received_at: datetime) -> datetime:
-        return min(filter(None, (self.fired_at, self.bar_closes_at, received_at))) + MAX_AGE
+        born_at = min(filter(None, (self.fired_at, self.bar_closes_at, received_at)))
+        return min(filter(None, (born_at + (self.max_age or timedelta()), self.deadline)))
 
-    def check_time(self, now: datetime) -> None:
-        """Refuses a stale entry. A stale exit passes, to be offered to the user."""
-        if self.fired_at and self.fired_at > now + MAX_AGE:
+    def staleness(self, now: datetime) -> str | None:
+        if self.fired_at and self.fired_at > now + _CLOCK_SLACK:
             ahead = duration((self.fired_at - now).total_seconds())
             raise Refusal(f"Its fire time is {ahead} in the future. Check its time zone, and this server's clock.")
-        expires_at = self.expires_at(now)
-        if expires_at < now and any(intent.is_entry for intent in self.intents):
-            age = duration((now - expires_at + MAX_AGE).total_seconds())
-            raise Refusal(
-                f"It is stale: it fired {age} ago, and the limit is {duration(MAX_AGE.total_seconds())}. "
-                "If it was new, put {{timenow}} in fired_at: {{time}} is when the bar opened."
-            )
+        if self.deadline and self.deadline < now:
+            return f"It expired {duration((now - self.deadline).total_seconds())} ago."
+        if self.expires_at(now) >= now:
+            return None
+        limit = (self.max_age or timedelta()).total_seconds()
+        age = duration((now - self.expires_at(now)).total_seconds() + limit)
+        return (
+            f"It is stale: it fired {age} ago, and the limit is {duration(limit)}. "
+            "If it was new, put {{timenow}} in fired_at: {{time}} is when the bar opened."
+        )
+
+    def require_exit(self, objection: str | None, has_something_to_exit: Callable[[Signal], bool]) -> None:
+        """What stops entries refuses an alert that can be nothing else. Any exit in it goes on."""
+        if objection and not any(
+            not each.may_enter or (each.may_exit and has_something_to_exit(each)) for each in self.signals
+        ):
+            raise Refusal(objection)
 
 
 def read_alert(body: bytes) -> Alert:
@@ -65,15 +84,20 @@ def read_alert(body: bytes) -> Alert:
         raise Refusal(TOO_LARGE)
     text = tidy(decode(body))
     orders = _read_text(text)
-    signal_ids = [order.signal_id for order in orders if order.signal_id]
-    signal_id = "\n".join(dict.fromkeys(signal_ids)) or None
+    signal_id = "\n".join(dict.fromkeys(order.signal_id for order in orders if order.signal_id)) or None
     return Alert(
-        intents=tuple(order.intent for order in orders),
+        signals=tuple(order.signal for order in orders),
         fired_at=min((order.fired_at for order in orders if order.fired_at), default=None),
         bar_closes_at=min((order.bar_closes_at for order in orders if order.bar_closes_at), default=None),
         signal_id=signal_id,
-        fingerprint=hashlib.sha256(f"id:{signal_id}".encode() if signal_id else f"body:{text}".encode()).hexdigest(),
+        fingerprint=fingerprint(f"id:{signal_id}" if signal_id else f"body:{text}"),
+        max_age=min((order.max_age for order in orders if order.max_age), default=None),
+        deadline=min((order.expires_at for order in orders if order.expires_at), default=None),
     )
+
+
+def fingerprint(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def without_secrets(body: bytes) -> str:
@@ -85,7 +109,8 @@ def _read_text(text: str, unwrapped: bool = False) -> list[AlertOrder]:
     text = _FENCE_OR_COMMENT.sub("", text).strip()
     if not text:
         raise Refusal("The alert is empty. Put the order in the alert's Message box.")
-    if not looks_like_json(text) or text.startswith("{{"):
+    # A strategy's name comes first in its message, and may begin like JSON.
+    if not looks_like_json(text) or text.startswith("{{") or (strategy_message.matches(text) and text[-1] not in '}]"'):
         return _read_lines(text)
     try:
         document = read_json(text)
@@ -99,27 +124,33 @@ def _read_text(text: str, unwrapped: bool = False) -> list[AlertOrder]:
     _check_count(len(items))
     if not all(isinstance(item, Fields) for item in items):
         raise Refusal("The alert must be a JSON object, or a list of objects.")
-    return [read_native(item) for item in items]
+    return [_read_object(item) for item in items]
+
+
+def _read_object(pairs: Fields) -> AlertOrder:
+    if len(pairs) > MAX_FIELDS:
+        raise Refusal(f"The alert has more than {MAX_FIELDS} fields.")
+    for dialect in (three_commas, openalgo, traderspost):
+        if dialect.matches(pairs):
+            order: AlertOrder = dialect.read(pairs)
+            return order
+    return read_native(pairs)
 
 
 def _read_lines(text: str) -> list[AlertOrder]:
     refuse_placeholder(text)
-    for pattern, name in _OTHER_FORMATS:
+    if strategy_message.matches(text):
+        return [strategy_message.read(text)]
+    if octobot.matches(text):
+        return [octobot.read(text)]
+    for pattern, name in _UNREAD_FORMATS:
         if pattern.search(text):
-            raise Refusal(f"This is {name}. This version does not read it: /hook shows a message that it does.")
-    lines = [line.strip() for line in text.split("\n") if line.strip()]
-    _check_count(len(lines))
-    orders = []
-    for number, line in enumerate(lines, start=1):
-        found = _ORDER_LINE.fullmatch(line)
-        if found is None:
-            where = "The alert" if len(lines) == 1 else f"Line {number}"
-            raise Refusal(f"{where} holds no order. Write a line like “buy BTCUSDT 0.01”, or the JSON from /hook.")
-        intent = read_order_line(read_side(found[1]), found[2] or "")
-        if intent.account_name is not None:
-            raise Refusal("An alert cannot name an account: the hook's accounts decide where it trades.")
-        orders.append(AlertOrder(intent))
-    return orders
+            raise Refusal(f"This is {name}. I do not read it: /hook shows a message that I do.")
+    found = [line.strip() for line in text.split("\n") if line.strip()]
+    _check_count(len(found))
+    return [
+        lines.read(line, f"Line {number}" if len(found) > 1 else "The alert") for number, line in enumerate(found, 1)
+    ]
 
 
 def _check_count(count: int) -> None:

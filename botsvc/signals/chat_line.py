@@ -8,16 +8,14 @@ from botsvc.domain.errors import Refusal, quoted
 from botsvc.domain.intents import Exit, Intent, MarginMode, Measure, Price, Size
 from botsvc.domain.markets import MarketKind, Side, require_spot
 from botsvc.signals.market_names import read_market
-from botsvc.signals.numbers import read_level, read_number, read_price, read_size
+from botsvc.signals.numbers import read_level, read_number, read_price, read_size, read_trail
 from botsvc.signals.text import fold
 
 _ORDER_CLAUSES = {"@": "price", "at": "price", "on": "account", "market": "market", "limit": "limit"}
-_LEVERAGED_CLAUSES = _ORDER_CLAUSES | {
+_SPOT_BUY_CLAUSES = _ORDER_CLAUSES | {"sl": "stop-loss", "tp": "take-profit", "trail": "trailing stop", "risk": "risk"}
+_LEVERAGED_CLAUSES = _SPOT_BUY_CLAUSES | {
     "stop": "stop price",
     "trigger": "stop price",
-    "sl": "stop-loss",
-    "tp": "take-profit",
-    "trail": "trailing stop",
     "with": "margin currency",
     "crossed": "cross",
     **{flag: flag for flag in ("margin", "cross", "isolated")},
@@ -54,7 +52,7 @@ class AmendLine:
 
 def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> Intent:
     """MARKET SIZE [@ PRICE] [on ACCOUNT], and if leveraged: [stop PRICE] [Nx] [sl LEVEL] [tp LEVEL] and the like."""
-    keywords = _LEVERAGED_CLAUSES if leveraged else _ORDER_CLAUSES
+    keywords = _LEVERAGED_CLAUSES if leveraged else _SPOT_BUY_CLAUSES if side is Side.BUY else _ORDER_CLAUSES
     words = words_of(arguments)
     if (
         len(words) > 1
@@ -70,6 +68,9 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
         require_spot(market)
 
     size_words, clauses = _clauses(words[1:], keywords)
+    if size_words and "risk" in clauses:
+        raise Refusal("That gives both a size and a risk. Keep one.")
+    size_words = size_words or clauses.get("risk", [])
     if not size_words:
         raise Incomplete("size", words[0], " ".join(words[1:]))
     if clauses.get("limit") and "price" not in clauses:
@@ -90,7 +91,21 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
         limit=read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None,
         account_name=clauses["account"][0] if "account" in clauses else None,
     )
+    intent = _with_exits(intent, clauses)
     return _with_leverage(intent, clauses) if leveraged else intent
+
+
+def _with_exits(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
+    levels = {
+        each: read_level(_one_amount(clauses[each.words], each.words), each.words)
+        for each in Exit
+        if each.words in clauses
+    }
+    trail = read_trail(_one_amount(clauses["trailing stop"], "trailing stop")) if "trailing stop" in clauses else None
+    if "risk" in clauses and (intent.size.measure is Measure.PERCENT or not (trail or Exit.STOP_LOSS in levels)):
+        raise Refusal("A risk is the value to lose at the stop, as in: risk 50 sl 2%")
+    size = replace(intent.size, measure=Measure.RISK) if "risk" in clauses else intent.size
+    return replace(intent, size=size, levels=levels, trail=trail)
 
 
 def read_leverage(word: str) -> Decimal:
@@ -102,9 +117,8 @@ def read_leverage(word: str) -> Decimal:
 
 def _with_leverage(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
     amounts = {name: _one_amount(words, name) for name, words in clauses.items() if name not in (*_FLAGS, "account")}
-    for first, second in (("cross", "isolated"), ("stop-loss", "trailing stop")):
-        if first in clauses and second in clauses:
-            raise Refusal(f"That asks for both {first} and {second}. Keep one.")
+    if "cross" in clauses and "isolated" in clauses:
+        raise Refusal("That asks for both cross and isolated. Keep one.")
     if "margin" in clauses and intent.market.kind is MarketKind.PERPETUAL:
         raise Refusal(
             f"{quoted(intent.market.typed)} is a perpetual, and “margin” means a margin order on spot. Keep one."
@@ -116,9 +130,6 @@ def _with_leverage(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
         ["isolated"],
         ["margin currency"],
     )
-    levels = {exit_: read_level(amounts[exit_.words], exit_.words) for exit_ in Exit if exit_.words in amounts}
-    if "trailing stop" in amounts:
-        levels[Exit.STOP_LOSS] = read_level(amounts["trailing stop"], "trailing stop")
     return replace(
         intent,
         market=replace(intent.market, kind=MarketKind.MARGIN if is_margin_order else MarketKind.PERPETUAL),
@@ -126,8 +137,6 @@ def _with_leverage(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
         leverage=read_leverage(amounts["leverage"]) if "leverage" in amounts else None,
         mode=next((mode for mode in MarginMode if mode in clauses), None),
         currency=amounts["margin currency"].upper()[:10] if "margin currency" in amounts else None,
-        levels=levels,
-        trailing="trailing stop" in amounts,
     )
 
 
@@ -164,7 +173,8 @@ def _clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str], dic
             clauses["leverage"] = [word]
         elif lowered not in keywords and (lowered in _UNSUPPORTED or LEVERAGE.fullmatch(word)):
             feature = _UNSUPPORTED.get(lowered, "leverage")
-            raise Refusal(f"Only /long and /short take {feature} ({quoted(word)}), and I will not trade without it.")
+            takers = "/buy, /long and /short" if lowered in _SPOT_BUY_CLAUSES else "/long and /short"
+            raise Refusal(f"Only {takers} take {feature} ({quoted(word)}), and I will not trade without it.")
         elif lowered in keywords:
             if clauses.get(keywords[lowered]):
                 raise Refusal(f"The {keywords[lowered]} is given twice. Keep one.")

@@ -1,7 +1,7 @@
 """Numbers, sizes and prices as people type them."""
 
 import re
-from decimal import Decimal
+from decimal import Context, Decimal
 
 from botsvc.domain.amounts import HUNDRED, plain
 from botsvc.domain.errors import Refusal, Unclear, quoted
@@ -9,6 +9,7 @@ from botsvc.domain.intents import Level, Measure, Price, Size
 from botsvc.signals.text import fold
 
 _MAX_LENGTH = 60
+_TWELVE_DIGITS = Context(prec=12)
 _SMALLEST, _LARGEST = Decimal("1e-18"), Decimal("1e15")
 
 _NUMBER = re.compile(r"(?P<sign>[+-]?)(?P<digits>[\d.,][\d.,'’_ ]*?)(?:e(?P<exponent>[+-]?\d+)|(?P<thousands>k))?")
@@ -48,6 +49,23 @@ def read_number(text: str, what: str) -> Decimal:
         first, second = map(plain, readings)
         raise Unclear(f"The {what} {quoted(typed)} could be {first} or {second}. Write which.", typed, (first, second))
     return readings[0]
+
+
+def read_signed(text: str, what: str) -> Decimal:
+    """A strategy's position: it may be zero or negative, and its float tail is rounded away."""
+    typed = fold(text)
+    digits = typed[1:] if typed[:1] in "+-" else typed
+    if re.fullmatch(r"0*[.,]?0*|\d\.?\d{0,20}e-(1[3-9]|[2-9]\d)", digits, re.IGNORECASE) and digits.strip(".,"):
+        return Decimal(0)
+    amount = _TWELVE_DIGITS.plus(read_number(digits, what))
+    return -amount if typed.startswith("-") else amount
+
+
+def read_trail(text: str) -> Decimal:
+    percent = read_level(text, "trailing stop")
+    if not percent.is_percent or percent.amount >= HUNDRED:
+        raise Refusal(f"The trailing stop {quoted(fold(text))} must be a percentage below 100, such as 2%.")
+    return percent.amount
 
 
 def _readings(digits: str) -> list[str]:
@@ -94,7 +112,7 @@ def read_level(text: str, what: str) -> Level:
     if typed.endswith("%") and typed.startswith("-" if "profit" in what else "+"):
         raise Refusal(f"The {what} {quoted(typed)} could be on either side of the entry. Give it as a price.")
     amount, unit, _ = _split_unit(typed.lstrip("+-") if typed.endswith("%") else typed, what)
-    if unit not in (None, "%", "$", "USDT"):
+    if unit not in (None, "%", "$", "USDT", "INR"):
         raise Refusal(f"Give the {what} as a plain price or a percentage, not in {unit}.")
     return Level(amount, is_percent=unit == "%")
 

@@ -5,10 +5,11 @@ from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
+from botsvc.domain.hook_rules import Limits
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, Health
 from botsvc.domain.positions import Terms
-from botsvc.storage.tables import accounts, alarms, cursors, held_stops, hook_accounts, positions, users
+from botsvc.storage.tables import accounts, alarms, cursors, held_stops, hook_accounts, positions, stakes, users
 
 _LINKED = accounts.c.name_key.is_not(None)
 _OWNER_IS_IN = accounts.c.user_id.in_(select(users.c.id).where(~users.c.revoked))
@@ -54,7 +55,7 @@ def add(connection: Connection, user_id: int, exchange: str, name: str, now: dat
     row = {"user_id": user_id, "exchange": exchange, "name": name, "name_key": name.lower(), "linked_at": now}
     return int(
         connection.execute(
-            insert(accounts).values(health=Health.OK, terms=Terms(), **row).returning(accounts.c.id)
+            insert(accounts).values(health=Health.OK, terms=Terms(), limits=Limits(), **row).returning(accounts.c.id)
         ).scalar_one()
     )
 
@@ -65,7 +66,7 @@ def change(connection: Connection, account_id: int, /, **values: Any) -> None:
 
 def remove(connection: Connection, account_id: int) -> None:
     change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None)
-    for table in (hook_accounts, cursors, positions, held_stops, alarms):
+    for table in (hook_accounts, cursors, positions, held_stops, stakes, alarms):
         connection.execute(delete(table).where(table.c.account_id == account_id))
     connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
 
@@ -76,6 +77,6 @@ def _text(connection: Connection, column: ColumnElement[str], where: ColumnEleme
 
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Account]:
     return [
-        Account(row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, row.terms)
+        Account(row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, row.terms, row.limits)
         for row in connection.execute(select(accounts).where(*conditions).order_by(accounts.c.id))
     ]

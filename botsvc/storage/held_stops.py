@@ -20,6 +20,8 @@ class HeldStop:
     position_id: int | None
     exit: Exit
     price: Decimal
+    # The distance, in percent, at which it follows the price.
+    trail: Decimal | None
     set_at: datetime
     times_fired: int
     fired_at: datetime | None
@@ -28,7 +30,15 @@ class HeldStop:
 def on(connection: Connection, account_ids: Collection[int]) -> list[HeldStop]:
     return [
         HeldStop(
-            row.id, row.position, row.position_id, Exit(row.exit), row.price, row.set_at, row.times_fired, row.fired_at
+            row.id,
+            row.position,
+            row.position_id,
+            Exit(row.exit),
+            row.price,
+            row.trail,
+            row.set_at,
+            row.times_fired,
+            row.fired_at,
         )
         for row in connection.execute(select(held_stops).where(held_stops.c.account_id.in_(account_ids)))
     ]
@@ -38,12 +48,28 @@ def bracket(connection: Connection, account_id: int, position: PositionRef) -> B
     return {stop.exit: stop.price for stop in on(connection, [account_id]) if stop.position == position}
 
 
-def hold(connection: Connection, account_id: int, position: PositionRef, exits: Bracket, now: datetime) -> None:
+def hold(
+    connection: Connection, account_id: int, position: PositionRef, exits: Bracket, trail: Decimal | None, now: datetime
+) -> None:
     replaced = [stop for stop in on(connection, [account_id]) if stop.position == position and stop.exit in exits]
     release(connection, account_id, replaced)
     row = {"account_id": account_id, "position": position, "set_at": now, "times_fired": 0}
-    connection.execute(insert(held_stops), [row | {"exit": exit_, "price": price} for exit_, price in exits.items()])
+    connection.execute(
+        insert(held_stops),
+        [
+            row | {"exit": exit_, "price": price, "trail": trail if exit_ is Exit.STOP_LOSS else None}
+            for exit_, price in exits.items()
+        ],
+    )
     announce(connection, Topic.GUARD, account_id)
+
+
+def move(connection: Connection, stop: HeldStop, price: Decimal) -> None:
+    connection.execute(update(held_stops).where(held_stops.c.id == stop.id).values(price=price))
+
+
+def accounts_with_any(connection: Connection) -> list[int]:
+    return list(connection.scalars(select(held_stops.c.account_id).distinct()))
 
 
 def bind(connection: Connection, account_id: int, stop: HeldStop, position_id: int) -> None:

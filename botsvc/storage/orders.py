@@ -74,6 +74,39 @@ def latest_filled(
     return [_order(row) for row in connection.execute(traded.order_by(orders.c.created_at.desc()).limit(100))]
 
 
+def last_filled(connection: Connection, account_id: int, pair: Pair, since: datetime) -> Order | None:
+    """The order of the market's latest fill, if that is recent."""
+    in_market = _on(account_id, pair, Side.BUY) | _on(account_id, pair, Side.SELL)
+    latest = select(orders, fills.c.filled_at).join(fills).where(in_market).order_by(fills.c.id.desc()).limit(1)
+    row = connection.execute(latest).first()
+    return _order(row) if row and row.filled_at >= since else None
+
+
+def sent_since(connection: Connection, account_id: int, since: datetime) -> list[Order]:
+    return _where(
+        connection, orders.c.account_id == account_id, orders.c.job_id.is_not(None), orders.c.created_at > since
+    )
+
+
+def of_job(connection: Connection, job_id: int) -> Order | None:
+    return next(iter(_where(connection, orders.c.job_id == job_id)), None)
+
+
+def average_cost(
+    connection: Connection, account_id: int, pair: Pair, side: Side, quantity: Decimal, before: datetime
+) -> Decimal | None:
+    """Of the latest fills on that side that add up to the quantity; None if the ledger has too few."""
+    left, cost = quantity, ZERO
+    for order in latest_filled(connection, account_id, pair, side, before):
+        if order.average_price is None:
+            return None
+        taken = min(order.filled, left)
+        left, cost = left - taken, cost + taken * order.average_price
+        if not left:
+            return cost / quantity
+    return None
+
+
 def newest_fill_id(connection: Connection, before: datetime) -> int:
     return (
         connection.scalar(select(fills.c.id).where(fills.c.filled_at < before).order_by(fills.c.id.desc()).limit(1))
@@ -87,9 +120,9 @@ def closed_after(connection: Connection, account_id: int, position: PositionRef,
     return sum(connection.scalars(select(fills.c.quantity).join(orders).where(against, fills.c.id > fill_id)), ZERO)
 
 
-def add(connection: Connection, order: Order, job_id: int | None = None) -> Order:
+def add(connection: Connection, order: Order) -> Order:
     """The id of the order passed in is ignored."""
-    new_id = connection.execute(insert(orders).returning(orders.c.id), _values(order) | {"job_id": job_id})
+    new_id = connection.execute(insert(orders).returning(orders.c.id), _values(order))
     return replace(order, id=new_id.scalar_one())
 
 

@@ -47,7 +47,13 @@ def of_user(connection: Connection, user_id: int, position_id: int) -> Seen | No
 
 
 def add(connection: Connection, account_id: int, position: Position, fill_id: int) -> Position:
-    row = {"account_id": account_id, "market_kind": position.ref.pair.kind, "position": position, "last_step": 0}
+    row = {
+        "account_id": account_id,
+        "market_kind": position.ref.pair.kind,
+        "position": position,
+        "last_step": 0,
+        "handed_to": "",
+    }
     steady = {"steady_quantity": position.quantity, "steady_fill_id": fill_id}
     return replace(
         position, id=connection.execute(insert(positions).returning(positions.c.id), row | steady).scalar_one()
@@ -56,6 +62,15 @@ def add(connection: Connection, account_id: int, position: Position, fill_id: in
 
 def change(connection: Connection, position_id: int, /, **values: Any) -> None:
     connection.execute(update(positions).where(positions.c.id == position_id).values(**values))
+
+
+def handed_to(connection: Connection, position_id: int) -> list[str]:
+    return str(connection.scalar(select(positions.c.handed_to).where(positions.c.id == position_id)) or "").split()
+
+
+def hand_to(connection: Connection, position_ids: Collection[int], hook_name: str) -> None:
+    for position_id in position_ids:
+        change(connection, position_id, handed_to=" ".join([*handed_to(connection, position_id), hook_name.lower()]))
 
 
 def remove(connection: Connection, position_id: int) -> None:

@@ -13,9 +13,12 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
+from botsvc.domain.course import Course
+from botsvc.domain.hook_rules import HookRules, Limits
 from botsvc.domain.orders import Aim
 from botsvc.domain.positions import Position, PositionRef, Terms
 from botsvc.domain.preferences import Preferences
+from botsvc.domain.stakes import Stake
 from botsvc.storage.columns import Amount, Id, Json, Moment
 
 metadata = MetaData(
@@ -71,6 +74,7 @@ accounts = Table(
     Column("callback_hash", Text, unique=True),
     Column("health", Text, nullable=False),
     Column("terms", Json(Terms), nullable=False),
+    Column("limits", Json(Limits), nullable=False),
     Column("linked_at", Moment, nullable=False),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
@@ -94,6 +98,7 @@ hooks = Table(
     Column("name", Text, nullable=False),
     Column("name_key", Text),
     Column("token_hash", Text, unique=True),
+    Column("rules", Json(HookRules), nullable=False),
     Column("created_at", Moment, nullable=False),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
@@ -115,13 +120,24 @@ signals = Table(
     Column("body", Text, nullable=False),
     Column("status", Text, nullable=False),
     Column("reason", Text),
-    # These three are set only on an accepted signal.
+    Column("reading", Text),
+    # These four are set only on a signal that was taken. The market is that of its first order.
+    Column("market", Text),
     Column("fingerprint", Text),
     Column("duplicate_until", Moment),
     Column("is_entry", Boolean),
     Index(None, "hook_id", "fingerprint", "duplicate_until"),
     Index(None, "hook_id", "received_at"),
+    Index(None, "hook_id", "market", "id"),
     sqlite_autoincrement=True,
+)
+
+courses = Table(
+    "courses",
+    metadata,
+    Column("hook_id", Id, ForeignKey("hooks.id"), primary_key=True),
+    Column("market", Text, primary_key=True),
+    Column("course", Json(Course), nullable=False),
 )
 
 tickets = Table(
@@ -142,7 +158,10 @@ jobs = Table(
     metadata,
     Column("id", Id, primary_key=True),
     Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
-    Column("signal_id", Id, ForeignKey("signals.id")),
+    Column("signal_id", Id, ForeignKey("signals.id"), index=True),
+    # Work that another job led to takes that one's place in the lane; a reversal's entry comes last in it.
+    Column("place", Id),
+    Column("is_last", Boolean, nullable=False),
     Column("ticket_id", Text, unique=True),
     Column("market", Text, nullable=False),
     # Whether it goes ahead of other markets' waiting work.
@@ -219,6 +238,8 @@ positions = Table(
     Column("steady_quantity", Amount, nullable=False),
     Column("steady_fill_id", Id, nullable=False),
     Column("last_step", Integer, nullable=False),
+    # The hooks that the user has let take it over, with spaces between.
+    Column("handed_to", Text, nullable=False),
     Column("gone_at", Moment),
     sqlite_autoincrement=True,
 )
@@ -233,9 +254,30 @@ held_stops = Table(
     Column("position_id", Id),
     Column("exit", Text, nullable=False),
     Column("price", Amount, nullable=False),
+    Column("trail", Amount),
     Column("set_at", Moment, nullable=False),
     Column("times_fired", Integer, nullable=False),
     Column("fired_at", Moment),
+    sqlite_autoincrement=True,
+)
+
+stakes = Table(
+    "stakes",
+    metadata,
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("stake", Json(Stake), nullable=False),
+)
+
+results = Table(
+    "results",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    Column("amount", Amount, nullable=False),
+    Column("currency", Text, nullable=False),
+    Column("made_at", Moment, nullable=False),
+    Index(None, "account_id", "made_at"),
     sqlite_autoincrement=True,
 )
 

@@ -1,6 +1,7 @@
 """The one middleware that every message and button passes. No handler runs for anyone it does not let in."""
 
 import asyncio
+import re
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
@@ -38,6 +39,7 @@ _SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause", "panic"})
 # Brakes and rescues have queues of their own, so that they never wait behind a command that waits for an exchange.
 _QUEUES = {"pause": "brake", "resume": "brake", "panic": "brake", "cancel": "cancel", "close": "exit", "margin": "exit"}
 _STRANGER_REPLIES_A_MINUTE = 5
+_HOOK_TEST = re.compile(r"/hook [\w-]{1,20} test\b", re.IGNORECASE)
 
 
 class AccessMiddleware(BaseMiddleware):
@@ -89,7 +91,8 @@ class AccessMiddleware(BaseMiddleware):
             if question and meant.command == "connect":
                 deleting = deleting or self._delete(message)
             age = self._runtime.core.clock() - message.date
-            if deleting and meant.command != "connect":
+            # Other bots' alerts carry their secrets, and a test stores nothing.
+            if deleting and meant.command != "connect" and not _HOOK_TEST.match(str(meant)):
                 return refusals.STRAY_KEY
             if update.edited_message:
                 return refusals.EDITED
@@ -154,7 +157,8 @@ class AccessMiddleware(BaseMiddleware):
     async def _question_answered(self, user: User, line: Line) -> Question | None:
         """Whatever is not plainly a command answers the question that the bot last asked."""
         question = await self._runtime.conversations.take(user.id)
-        return None if line.has_slash or (line.command in MENU and line.words) else question
+        is_command = line.command in MENU and line.words and not (question and _HOOK_TEST.match(question[0]))
+        return None if line.has_slash or is_command else question
 
     def _queue(self, user_id: int, line: Line | None) -> AbstractAsyncContextManager[None]:
         return self._queues.setdefault((user_id, _QUEUES.get(line.command, "") if line else ""), asyncio.Lock())

@@ -39,7 +39,7 @@ class DisconnectTap(CallbackData, prefix="disconnect"):
 
 class HookTap(CallbackData, prefix="hook"):
     hook_id: int
-    action: Literal["show", "renew", "delete"]
+    action: Literal["renew", "delete"]
     confirmed: bool = False
 
 
@@ -56,6 +56,11 @@ class RescueTap(CallbackData, prefix="rescue"):
     rescue: Rescue
     steps: str
     daily_cap: Decimal = Field(ge=0, le=10**15)
+
+
+class RemoveStopTap(CallbackData, prefix="unstop"):
+    stop_id: int
+    confirmed: bool = False
 
 
 class MuteTap(CallbackData, prefix="mute"):

@@ -1,22 +1,32 @@
 """POST /hooks/tradingview/{token}"""
 
+from collections.abc import Sequence
+from ipaddress import IPv4Network, IPv6Network
+
 import structlog
 from aiohttp import web
 
 from botsvc.services.alerts import Alerts, Status
 from botsvc.signals.alert import MAX_BYTES
 from handlers.webhooks.body import read_body
+from handlers.webhooks.sender import sender_of
 
 log = structlog.get_logger()
 
-_REFUSALS = {Status.REFUSED: 422, Status.TOO_LARGE: 413, Status.TOO_MANY: 429, Status.UNKNOWN_HOOK: 404}
+_REFUSALS = {
+    Status.REFUSED: 422,
+    Status.FORBIDDEN: 403,
+    Status.TOO_LARGE: 413,
+    Status.TOO_MANY: 429,
+    Status.UNKNOWN_HOOK: 404,
+}
 
 
-def routes(alerts: Alerts) -> list[web.RouteDef]:
+def routes(alerts: Alerts, proxies: Sequence[IPv4Network | IPv6Network]) -> list[web.RouteDef]:
     async def receive(request: web.Request) -> web.Response:
         body = await read_body(request, MAX_BYTES)
         try:
-            receipt = await alerts.receive(request.match_info["token"].strip(), body)
+            receipt = await alerts.receive(request.match_info["token"].strip(), body, sender_of(request, proxies))
         except Exception:
             # TradingView sends again after a 5xx, and after nothing else.
             log.exception("alert not stored")

@@ -48,6 +48,7 @@ def upgrade() -> None:
         sa.Column("callback_hash", sa.Text(), nullable=True),
         sa.Column("health", sa.Text(), nullable=False),
         sa.Column("terms", sa.Text(), nullable=False),
+        sa.Column("limits", sa.Text(), nullable=False),
         sa.Column("linked_at", sa.BigInteger(), nullable=False),
         sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_accounts_user_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_accounts")),
@@ -71,6 +72,7 @@ def upgrade() -> None:
         sa.Column("name", sa.Text(), nullable=False),
         sa.Column("name_key", sa.Text(), nullable=True),
         sa.Column("token_hash", sa.Text(), nullable=True),
+        sa.Column("rules", sa.Text(), nullable=False),
         sa.Column("created_at", sa.BigInteger(), nullable=False),
         sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_hooks_user_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_hooks")),
@@ -129,6 +131,14 @@ def upgrade() -> None:
         sqlite_autoincrement=True,
     )
     op.create_table(
+        "courses",
+        sa.Column("hook_id", ID, nullable=False),
+        sa.Column("market", sa.Text(), nullable=False),
+        sa.Column("course", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["hook_id"], ["hooks.id"], name=op.f("fk_courses_hook_id")),
+        sa.PrimaryKeyConstraint("hook_id", "market", name=op.f("pk_courses")),
+    )
+    op.create_table(
         "cursors",
         sa.Column("account_id", ID, nullable=False),
         sa.Column("market_kind", sa.Text(), nullable=False),
@@ -144,6 +154,7 @@ def upgrade() -> None:
         sa.Column("position_id", ID, nullable=True),
         sa.Column("exit", sa.Text(), nullable=False),
         sa.Column("price", sa.Text(), nullable=False),
+        sa.Column("trail", sa.Text(), nullable=True),
         sa.Column("set_at", sa.BigInteger(), nullable=False),
         sa.Column("times_fired", sa.Integer(), nullable=False),
         sa.Column("fired_at", sa.BigInteger(), nullable=True),
@@ -169,12 +180,25 @@ def upgrade() -> None:
         sa.Column("steady_quantity", sa.Text(), nullable=False),
         sa.Column("steady_fill_id", ID, nullable=False),
         sa.Column("last_step", sa.Integer(), nullable=False),
+        sa.Column("handed_to", sa.Text(), nullable=False),
         sa.Column("gone_at", sa.BigInteger(), nullable=True),
         sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_positions_account_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_positions")),
         sqlite_autoincrement=True,
     )
     op.create_index(op.f("ix_positions_account_id"), "positions", ["account_id"], unique=False)
+    op.create_table(
+        "results",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("amount", sa.Text(), nullable=False),
+        sa.Column("currency", sa.Text(), nullable=False),
+        sa.Column("made_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_results_account_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_results")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_results_account_id_made_at"), "results", ["account_id", "made_at"], unique=False)
     op.create_table(
         "signals",
         sa.Column("id", ID, nullable=False),
@@ -183,6 +207,8 @@ def upgrade() -> None:
         sa.Column("body", sa.Text(), nullable=False),
         sa.Column("status", sa.Text(), nullable=False),
         sa.Column("reason", sa.Text(), nullable=True),
+        sa.Column("reading", sa.Text(), nullable=True),
+        sa.Column("market", sa.Text(), nullable=True),
         sa.Column("fingerprint", sa.Text(), nullable=True),
         sa.Column("duplicate_until", sa.BigInteger(), nullable=True),
         sa.Column("is_entry", sa.Boolean(), nullable=True),
@@ -196,7 +222,16 @@ def upgrade() -> None:
         ["hook_id", "fingerprint", "duplicate_until"],
         unique=False,
     )
+    op.create_index(op.f("ix_signals_hook_id_market_id"), "signals", ["hook_id", "market", "id"], unique=False)
     op.create_index(op.f("ix_signals_hook_id_received_at"), "signals", ["hook_id", "received_at"], unique=False)
+    op.create_table(
+        "stakes",
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("key", sa.Text(), nullable=False),
+        sa.Column("stake", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_stakes_account_id")),
+        sa.PrimaryKeyConstraint("account_id", "key", name=op.f("pk_stakes")),
+    )
     op.create_table(
         "tickets",
         sa.Column("id", sa.Text(), nullable=False),
@@ -216,6 +251,8 @@ def upgrade() -> None:
         sa.Column("id", ID, nullable=False),
         sa.Column("account_id", ID, nullable=False),
         sa.Column("signal_id", ID, nullable=True),
+        sa.Column("place", ID, nullable=True),
+        sa.Column("is_last", sa.Boolean(), nullable=False),
         sa.Column("ticket_id", sa.Text(), nullable=True),
         sa.Column("market", sa.Text(), nullable=False),
         sa.Column("is_rescue", sa.Boolean(), nullable=False),
@@ -231,6 +268,7 @@ def upgrade() -> None:
         sa.UniqueConstraint("ticket_id", name=op.f("uq_jobs_ticket_id")),
         sqlite_autoincrement=True,
     )
+    op.create_index(op.f("ix_jobs_signal_id"), "jobs", ["signal_id"], unique=False)
     op.create_index(op.f("ix_jobs_state_account_id_id"), "jobs", ["state", "account_id", "id"], unique=False)
     op.create_table(
         "orders",

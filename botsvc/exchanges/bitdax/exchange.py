@@ -18,7 +18,7 @@ from botsvc.throttle import Priority
 
 class Bitdax:
     profile = Profile("bitdax", TITLE, "your BitDAX account's API settings", sends_callbacks=True)
-    traits = Traits(TITLE, amends_quantity=True)
+    traits = Traits(TITLE, amends_quantity=True, fee_in_coins=True)
 
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._api_url = settings.bitdax_api_url

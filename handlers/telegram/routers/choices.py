@@ -1,14 +1,17 @@
-"""/guard, /notify, /leverage, and acknowledging a warning."""
+"""/guard, /notify, /leverage, /limits, and acknowledging a warning."""
 
 from dataclasses import replace
 from functools import partial
 
 from aiogram import Router
 
+from botsvc.domain.errors import Refusal, listed
 from botsvc.domain.people import User
 from botsvc.domain.preferences import Preferences, Subject, Volume
 from botsvc.services.choices import Choices
 from botsvc.services.guard import Guard
+from botsvc.services.limits import LimitCheck
+from botsvc.signals.hook_line import LIMITS, with_limit
 from botsvc.signals.position_line import read_terms
 from botsvc.signals.settings_line import read_guard, read_notify
 from handlers.telegram.buttons import AcknowledgeTap, MuteTap, RescueTap
@@ -16,12 +19,13 @@ from handlers.telegram.line import Line
 from handlers.telegram.routing import routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import choices as views
+from handlers.telegram.views import limits as limit_views
 from handlers.telegram.views import positions as position_views
 
 
 def router() -> Router:
     return routes(
-        {"guard": guard, "notify": notify, "leverage": leverage},
+        {"guard": guard, "notify": notify, "leverage": leverage, "limits": limits},
         {RescueTap: allow_rescue, MuteTap: mute_warnings, AcknowledgeTap: acknowledge},
     )
 
@@ -68,6 +72,19 @@ async def leverage(user: User, line: Line, choices: Choices) -> Screen:
     if arguments:
         account = await choices.set_terms(account, read_terms(arguments, account.terms))
     return position_views.default_terms(account)
+
+
+async def limits(user: User, line: Line, choices: Choices, limit_check: LimitCheck) -> Screen:
+    arguments, account_name = line.split_account()
+    account = await choices.account(user, account_name)
+    word, _, value = " ".join(arguments.lower().split()).partition(" ")
+    if word and word not in LIMITS:
+        raise Refusal(f"The limits are {listed(list(LIMITS), 'and')}, as in: /limits order 500")
+    if word and not value:
+        return limit_views.ask_limit(account, word)
+    if word:
+        account = await choices.set_limits(account, with_limit(word, value, account.limits))
+    return limit_views.limits(account, await limit_check.loss_today(account) if account.limits.daily_loss else None)
 
 
 async def acknowledge(user: User, callback_data: AcknowledgeTap, guard: Guard) -> Screen:

@@ -1,4 +1,4 @@
-"""/positions, /close, /margin, /sl, /tp and /panic."""
+"""/positions, /close, /margin, /sl, /tp, /trail, /stops and /panic."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -11,13 +11,16 @@ from botsvc.domain.people import User
 from botsvc.domain.plans import is_unit
 from botsvc.services.panic import Panics
 from botsvc.services.position_desk import Holding, PositionDesk, WhichPosition
-from botsvc.signals.numbers import read_level
+from botsvc.services.stop_desk import StopDesk
+from botsvc.signals.numbers import read_level, read_trail
 from botsvc.signals.position_line import read_margin_change, read_share, split_selector
+from handlers.telegram.buttons import RemoveStopTap
 from handlers.telegram.line import Line
 from handlers.telegram.routing import Handler, routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import positions as views
 from handlers.telegram.views import previews
+from handlers.telegram.views import stops as stop_views
 
 Action = Callable[[User, Holding, str, PositionDesk], Awaitable[Screen]]
 
@@ -29,8 +32,11 @@ def router() -> Router:
             "close": _on_a_position(close),
             "margin": _on_a_position(margin),
             **{command: _on_a_position(partial(set_exit, exit_)) for exit_, command in views.COMMANDS.items()},
+            "trail": _on_a_position(trail),
+            "stops": stops,
             "panic": panic,
-        }
+        },
+        {RemoveStopTap: remove_stop},
     )
 
 
@@ -63,6 +69,22 @@ async def set_exit(exit_: Exit, user: User, holding: Holding, rest: str, desk: P
     if not typed:
         return views.ask_exit(holding, exit_)
     return previews.position_preview(await desk.preview_exits(user, holding, {exit_: read_level(typed, exit_.words)}))
+
+
+async def trail(user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
+    if not rest:
+        return views.ask_trail(holding)
+    return previews.position_preview(await desk.preview_exits(user, holding, {}, read_trail(rest)))
+
+
+async def stops(user: User, line: Line, stop_desk: StopDesk) -> Screen:
+    return stop_views.held(await stop_desk.of_user(user), line)
+
+
+async def remove_stop(user: User, callback_data: RemoveStopTap, stop_desk: StopDesk) -> Screen:
+    if callback_data.confirmed:
+        return stop_views.removed(await stop_desk.remove(user, callback_data.stop_id))
+    return stop_views.confirm_removal(await stop_desk.spot_stop(user, callback_data.stop_id))
 
 
 async def panic(user: User, panics: Panics) -> Screen:

@@ -60,8 +60,8 @@ def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Scree
     ]
     if callback:
         lines += ["", *callback]
-    on_spot = {"Place an order": "/buy", "Set up TradingView": "/hook new"}
-    return Screen(lines, choices(on_spot if result.kind is MarketKind.SPOT else {"Place an order": "/long"}))
+    first_order = "/buy" if result.kind is MarketKind.SPOT else "/long"
+    return Screen(lines, choices({"Place an order": first_order, "Set up TradingView": "/hook new"}))
 
 
 def callback_url(exchange: Profile, token: str, addresses: Addresses) -> list[Node]:

@@ -10,7 +10,6 @@ from botsvc.domain.errors import listed
 from botsvc.domain.events import Ending, PanicOutcome, RiskWarning
 from botsvc.domain.intents import MarginMode
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.positions import Bracket
 from botsvc.domain.preferences import Rescue
 from botsvc.domain.risk import end_price, margin_helps
 from handlers.telegram.buttons import AcknowledgeTap, button, choices
@@ -88,12 +87,20 @@ def margin_changed(event: events.MarginChanged) -> Screen:
 def protected(event: events.Protected) -> Screen:
     lines: list[Node] = []
     if event.on_exchange:
-        lines.append(phrases.head("🛡", f"Set on {event.account.exchange_title}", _exits(event.on_exchange)))
+        lines.append(phrases.head("🛡", f"Set on {event.account.exchange_title}", phrases.exits(event.on_exchange)))
     if event.held and event.failure:
-        lines += [phrases.head("🚨", f"Not set on {event.account.exchange_title}", _exits(event.held)), event.failure]
+        lines += [
+            phrases.head("🚨", f"Not set on {event.account.exchange_title}", phrases.exits(event.held)),
+            event.failure,
+        ]
         lines.append("I hold it myself instead. It works only while I am running.")
     elif event.held:
-        lines += [phrases.head("🛡", "Held by me", _exits(event.held)), "It works only while I am running."]
+        lines += [phrases.head("🛡", "Held by me", phrases.exits(event.held)), "It works only while I am running."]
+    if event.trail:
+        lines += [
+            phrases.head("🛡", "Held by me", f"a trailing stop of {exact(event.trail)}%"),
+            "It trails only while I am running.",
+        ]
     return Screen([*lines, f"{event.position} · {phrases.account(event.account)}"])
 
 
@@ -181,7 +188,3 @@ def _top_up(event: RiskWarning) -> str:
 
 def _sign(event: RiskWarning) -> str:
     return "🚨" if event.is_last_step else "⚠️"
-
-
-def _exits(bracket: Bracket) -> str:
-    return ", ".join(f"{exit_.words} at {exact(price)}" for exit_, price in bracket.items())

@@ -4,24 +4,43 @@ from collections.abc import Sequence
 
 from aiogram.utils.formatting import Bold, Code, Pre, Text
 
+from botsvc.domain.amounts import duration, exact
 from botsvc.domain.errors import listed
+from botsvc.domain.hook_rules import HookRules, Mode
+from botsvc.domain.people import Account
 from botsvc.services.hooks import HookInfo
+from botsvc.signals.hook_line import CHOICES, HOOK_SETTINGS
 from handlers.addresses import Addresses
-from handlers.telegram.buttons import HookTap, button, choices, in_rows, paged
+from handlers.telegram.buttons import HookTap, button, choices, paged
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import phrases
 
 _PAGE = 10
-_MESSAGE = '{"action": "buy", "symbol": "{{ticker}}", "quantity": "0.001", "fired_at": "{{timenow}}"}'
-_MESSAGE_LINES: list[Node] = [
-    Pre(_MESSAGE),
-    "Change the action and the size to yours. “quantity” counts coins; "
-    "“quote” is a value, and “percent” a share of what is free.",
+_MESSAGES: list[Node] = [
+    Pre('{"action": "buy", "symbol": "{{ticker}}", "quantity": "0.001", "fired_at": "{{timenow}}"}'),
+    "Change the action and the size to yours. Or, for a strategy, keep your position in step with its own:",
+    Pre('{"symbol": "{{ticker}}", "position": "{{strategy.position_size}}", "fired_at": "{{timenow}}"}'),
 ]
 _WARNINGS = {
     "renew": "Its present URL stops working at once, so your alerts will need the new one.",
-    "delete": "Alerts sent to it will no longer trade.",
+    "delete": "Alerts sent to it will no longer trade. Its positions, orders and stops stay.",
+}
+_QUESTIONS = {
+    "mode": "Should it trade, ask you first, or only forward each alert's text?",
+    "market": "Where should it trade? With auto, a .P symbol, long and short mean the perpetual.",
+    "ways": "On perpetuals: explicit shorts only when an alert says short, or gives a negative position; "
+    "long never shorts; with both, a bare sell does too.",
+    "sells": "On spot, may a sized sell take only coins that the hook bought, or any?",
+    "size": "Type the size for alerts that give none, such as 0.01, 100 usdt or 5%; or none.",
+    "multiplier": "Type the number that every size is multiplied by.",
+    "markets": "Type the markets that it may trade, such as BTCUSDT ETHUSDT; or any.",
+    "map": "Type pairs such as BTCUSD=BTCUSDT, with the chart's name first; or none.",
+    "age": "Type the age, in seconds, past which an entry is refused.",
+    "duplicates": "Type for how many seconds the same undated alert is a duplicate.",
+    "senders": "Should it take alerts from anyone who has the URL, or only from TradingView's addresses?",
+    "cap": "Type the most that one entry may be worth, in USDT; or off.",
+    "leverage": "Type the highest leverage of an entry; or off.",
+    "rate": "Type the most entries that it may take in a minute.",
 }
 
 ASK_NAME = Screen(
@@ -35,20 +54,21 @@ def hook_list(hooks: Sequence[HookInfo], line: Line) -> Screen:
         Bold("Your hooks") if hooks else "A hook is a URL that turns TradingView alerts into orders. You have none yet."
     ]
     lines += [Text(Code(info.hook.name), f" {_destination(info)}") for info in shown]
-    rows = in_rows((button(info.hook.name, HookTap(hook_id=info.hook.id, action="show")) for info in shown), 2)
+    rows = choices({info.hook.name: f"/hook {info.hook.name}" for info in shown}, per_row=2, in_place=True)
     return Screen(lines, [*rows, *turns, *choices({"New hook": "/hook new"})])
 
 
 def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool = False) -> Screen:
     lines: list[Node] = [
-        Text("✅ ", Bold(f"Hook {info.hook.name}"), f" {_destination(info)}, without asking."),
+        Text("✅ ", Bold(f"Hook {info.hook.name}"), f" {_destination(info)}."),
+        _caps(info.hook.rules),
         "",
         "1. In the alert's Notifications, tick Webhook URL and paste this. "
         "It is shown only now, and anyone who has it can trade.",
         Code(addresses.hook(token)),
         "",
         "2. Paste this as the alert's Message.",
-        *_MESSAGE_LINES,
+        *_MESSAGES,
     ]
     if obstacle := addresses.obstacle_for_tradingview:
         lines += [
@@ -57,29 +77,70 @@ def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool
         ]
     elif not addresses.is_confidential:
         lines += ["", "⚠️ This URL is plain HTTP, so others on the way can read it. Use HTTPS in BOTSVC_PUBLIC_URL."]
-    return Screen(lines, replaces=replaces)
+    head = f"/hook {info.hook.name}"
+    return Screen(lines, choices({"Test an alert": f"{head} test", "Settings": f"{head} settings"}), replaces=replaces)
 
 
 def one_hook(info: HookInfo) -> Screen:
-    lines: list[Node] = [
-        Text(Bold(f"Hook {info.hook.name}"), f" {_destination(info)}."),
-        "It takes messages like this:",
-        *_MESSAGE_LINES,
-    ]
+    hook, head = info.hook, f"/hook {info.hook.name}"
+    lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {_destination(info)}."), _caps(hook.rules)]
+    lines += ["It takes messages like this:", *_MESSAGES]
+    switch = "resume" if hook.rules.paused else "pause"
+    actions = {switch.title(): switch, "Settings": "settings", "Accounts": "accounts", "Test an alert": "test"}
     row = [
-        button("New URL", HookTap(hook_id=info.hook.id, action="renew")),
-        button("Delete", HookTap(hook_id=info.hook.id, action="delete")),
+        button("New URL", HookTap(hook_id=hook.id, action="renew")),
+        button("Delete", HookTap(hook_id=hook.id, action="delete")),
     ]
-    return Screen(lines, [row, *choices({"‹ All hooks": "/hook"}, in_place=True)], replaces=True)
+    rows = choices({label: f"{head} {word}" for label, word in actions.items()}, per_row=2, in_place=True)
+    return Screen(lines, [*rows, row, *choices({"‹ All hooks": "/hook"}, in_place=True)])
+
+
+def settings(info: HookInfo) -> Screen:
+    head = f"/hook {info.hook.name}"
+    lines: list[Node] = [Bold(f"Settings of hook {info.hook.name}")]
+    lines += [Text(Bold(word), f": {_value(word, info.hook.rules)}") for word in HOOK_SETTINGS]
+    return Screen(lines, choices({word: f"{head} {word}" for word in HOOK_SETTINGS} | {"‹ Back": head}, in_place=True))
+
+
+def ask_setting(info: HookInfo, word: str) -> Screen:
+    head = f"/hook {info.hook.name} {word}"
+    options = choices({option: f"{head} {option}" for option in CHOICES.get(word, ())}, in_place=True)
+    return Screen([_QUESTIONS[word], f"Now: {_value(word, info.hook.rules)}"], options, awaits=(head, ""))
+
+
+def fed_accounts(info: HookInfo, linked: Sequence[Account]) -> Screen:
+    head, rules = f"/hook {info.hook.name} account", info.hook.rules
+    lines: list[Node] = [Bold(f"Accounts of hook {info.hook.name}")]
+    rows = []
+    for account in linked[:20]:
+        name, is_fed = account.name, account.id in info.hook.account_ids
+        lines.append(
+            Text(Code(name), f": sizes × {exact(rules.multiplier_for(account.id))}" if is_fed else ": not traded")
+        )
+        options = {f"Multiplier of {name}": "", f"Drop {name}": "off"} if is_fed else {f"Add {name}": "1"}
+        rows += choices({label: f"{head} {name} {value}" for label, value in options.items()}, in_place=True)
+    return Screen(lines, [*rows, *choices({"‹ Back": f"/hook {info.hook.name}"}, in_place=True)])
+
+
+def ask_multiplier(info: HookInfo, account_name: str) -> Screen:
+    return Screen(
+        ["Type the number that this account's sizes are multiplied by."],
+        awaits=(f"/hook {info.hook.name} account {account_name}", ""),
+    )
+
+
+def ask_test(info: HookInfo) -> Screen:
+    return Screen(
+        ["Paste an alert's message. I will show what it would do, and trade nothing."],
+        awaits=(f"/hook {info.hook.name} test", ""),
+    )
 
 
 def confirm(info: HookInfo, tap: HookTap) -> Screen:
     question = f"Delete hook {info.hook.name}?" if tap.action == "delete" else f"Give hook {info.hook.name} a new URL?"
-    row = [
-        button("Confirm", tap.model_copy(update={"confirmed": True})),
-        button("Keep it", HookTap(hook_id=tap.hook_id, action="show")),
-    ]
-    return Screen([Bold(question), _WARNINGS[tap.action]], [row], replaces=True)
+    confirming = button("Confirm", tap.model_copy(update={"confirmed": True}))
+    keeping = choices({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
+    return Screen([Bold(question), _WARNINGS[tap.action]], [[confirming], *keeping], replaces=True)
 
 
 def deleted(info: HookInfo) -> Screen:
@@ -87,5 +148,35 @@ def deleted(info: HookInfo) -> Screen:
 
 
 def _destination(info: HookInfo) -> str:
-    names = [phrases.account(label) for label in info.accounts]
-    return f"trades on {listed(names, 'and')}" if names else "has no account left to trade on"
+    rules = info.hook.rules
+    names = listed(
+        [f"{account.name} ({title})" for account, title in zip(info.accounts, info.titles, strict=True)], "and"
+    )
+    if rules.mode is Mode.NOTIFY:
+        doing = "only forwards its alerts"
+    elif not names:
+        doing = "has no account left to trade on"
+    else:
+        doing = f"trades on {names}, {'asking you first' if rules.mode is Mode.ASK else 'without asking'}"
+    return f"is paused for entries; it {doing}" if rules.paused else doing
+
+
+def _caps(rules: HookRules) -> str:
+    cap, leverage = _value("cap", rules), _value("leverage", rules)
+    return f"Its caps: {cap} an order, {leverage} leverage, {rules.alerts_a_minute} alerts a minute."
+
+
+def _value(word: str, rules: HookRules) -> str:
+    value = getattr(rules, HOOK_SETTINGS[word][0])
+    if word in CHOICES:
+        return next(option for option, meaning in CHOICES[word].items() if meaning == value)
+    shown = {
+        "size": lambda: str(value or "none"),
+        "multiplier": lambda: exact(value),
+        "markets": lambda: ", ".join(value) or "any",
+        "map": lambda: ", ".join(f"{old}={new.symbol}" for old, new in value.items()) or "none",
+        "cap": lambda: f"{exact(value)} USDT" if value else "any value",
+        "leverage": lambda: f"{exact(value)}x" if value else "any",
+        "rate": lambda: f"{value} a minute",
+    }
+    return shown[word]() if word in shown else duration(value)

@@ -6,7 +6,6 @@ from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain import events
 from botsvc.domain.people import Health
-from botsvc.domain.work import ConfirmedOrder
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import guard_news, order_news, phrases, previews
 
@@ -18,9 +17,20 @@ def notice(event: events.Event | None, times: int) -> Screen:
             return order_news.changed(event)
         case events.OrderDenied():
             return order_news.denied(event)
-        case events.LateExitOffered(preview=preview):
-            hook = preview.work.hook_name if isinstance(preview.work, ConfirmedOrder) else None
-            return previews.preview(preview, [f"⚠️ A sell from hook {hook} is too old to send without asking you.", ""])
+        case events.SignalOffered():
+            return previews.offer(event)
+        case events.SignalNoted():
+            where = f"{phrases.account(event.account)} · " if event.account else ""
+            return Screen([phrases.head("ℹ️", "Alert", event.asked), event.remark, f"{where}hook {event.hook_name}"])
+        case events.AlertForwarded():
+            return Screen([phrases.head("📣", f"Hook {event.hook_name}", event.text or "(an empty alert)")])
+        case events.StopsEnded():
+            return Screen(
+                [
+                    f"ℹ️ You have sold the {event.position}, so I no longer hold its stops.",
+                    phrases.account(event.account),
+                ]
+            )
         case events.AlertRefused():
             head = Text("⛔ ", Bold("Alert refused"), f" on hook {event.hook_name}{repeats}")
             return Screen([head, event.reason, *([Code(event.excerpt)] if event.excerpt else [])])

@@ -7,7 +7,7 @@ from aiogram.utils.formatting import Italic
 
 from botsvc.domain.amounts import about, exact, money
 from botsvc.domain.events import Change, OrderChanged, OrderDenied
-from botsvc.domain.markets import Side
+from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.orders import RESTING, Order, Origin, Role, Style
 from handlers.telegram.buttons import SettleTap, button
 from handlers.telegram.screen import Node, Row, Screen
@@ -99,7 +99,7 @@ def _story(event: OrderChanged) -> Iterator[Node | None]:
 def _fill(event: OrderChanged) -> Iterator[Node]:
     order, pair = event.order, event.order.pair
     verb = "bought" if order.side is Side.BUY else "sold"
-    if order.role is not Role.TRADE:
+    if order.role is not Role.TRADE and order.pair.kind is not MarketKind.SPOT:
         verb = f"closed {order.side.opposite.direction}"
     average = order.average_price
     at = f" at {about(average)} {pair.quote}" if average else ""
@@ -128,10 +128,10 @@ def _cancellation(order: Order, chasing: bool) -> Iterator[Node]:
         yield f"{phrases.coins(order.filled, order.pair)} had filled; {left} had not."
     if chasing:
         yield f"I am trying the {left} again."
-    elif order.cancel_asked or order.origin is Origin.ELSEWHERE:
+    elif order.cancel_asked or order.origin is Origin.ELSEWHERE or order.style is Style.LIMIT:
         return
     elif order.role is not Role.TRADE:
-        yield f"🚨 I could not close that {left}, and have stopped trying. It is still open: /positions"
+        yield f"🚨 I could not close that {left}, and have stopped trying. You still hold it."
     elif order.style is Style.CROSSING:
         result = f"{left} was not traded" if order.is_entry else f"you still hold that {left}"
         yield f"It did not fill within the slippage cap, so {result}. Send a new order if you still want it."

@@ -5,11 +5,12 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Text
 
-from botsvc.domain.amounts import exact, money
-from botsvc.domain.markets import Balance, Pair, Side
+from botsvc.domain.amounts import about, exact, money
+from botsvc.domain.markets import Balance, MarketKind, Pair, Side
 from botsvc.domain.orders import Order, Role, Style
 from botsvc.domain.people import AccountLabel
-from botsvc.domain.positions import Position, Terms
+from botsvc.domain.positions import Bracket, Position, Terms
+from botsvc.services.stop_desk import HeldStop
 from handlers.telegram.screen import Node
 
 
@@ -36,7 +37,7 @@ def head(sign: str, title: str, what: str) -> Text:
 def terms(order: Order) -> str:
     """As in: buy 0.01 BTC at 59,000 USDT"""
     size = coins(order.quantity, order.pair)
-    if order.role is not Role.TRADE:
+    if order.role is not Role.TRADE and order.pair.kind is not MarketKind.SPOT:
         what = f"close {size} of the {order.side.opposite.direction}"
     else:
         # One placed elsewhere may open a position or reduce one, so only its side is certain.
@@ -58,6 +59,18 @@ def terms_of(financed: Terms) -> str:
         f"{exact(financed.leverage)}x {financed.mode}"
         if financed.leverage
         else f"{financed.mode}, at the exchange's own leverage"
+    )
+
+
+def exits(bracket: Bracket) -> str:
+    return ", ".join(f"{exit_.words} at {exact(level)}" for exit_, level in bracket.items())
+
+
+def held_stop(stop: HeldStop) -> str:
+    return (
+        f"trailing stop of {exact(stop.trail)}%, now at {about(stop.price)}"
+        if stop.trail
+        else exits({stop.exit: stop.price})
     )
 
 

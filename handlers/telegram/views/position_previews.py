@@ -27,7 +27,6 @@ def entry(plan: Plan, financing: Financing, shown: Preview) -> Iterator[str]:
         yield "Under cross margin, all of your futures wallet stands behind it."
     elif pair.kind is MarketKind.MARGIN and Exit.STOP_LOSS not in plan.bracket:
         yield f"{shown.account.exchange_title} sets its stop, near where the margin would be gone."
-    yield from _exits(plan.bracket, plan.side, financing.liquidation_price, shown.exchange_holds_stops, plan.trailing)
     if held and reduces:
         past = f", and then opens a {plan.side.direction}" if plan.quantity > held.quantity else ""
         yield f"⚠️ This reduces your {phrases.position(held)}{past}. Unlike /close, it is not reduce-only."
@@ -67,8 +66,8 @@ def details(shown: PositionPreview) -> Iterator[str]:
     elif isinstance(work, MarginChange):
         yield from _margin_change(position, work.amount or Decimal(0))
     else:
-        yield from _exits(
-            work.bracket, position.ref.side, position.liquidation_price, shown.exchange_holds_stops, position.trailing
+        yield from exits(
+            work.bracket, position.ref.side, position.liquidation_price, shown.exchange_holds_stops, work.trail
         )
 
 
@@ -93,13 +92,14 @@ def _margin_change(position: Position, amount: Decimal) -> Iterator[str]:
         yield f"Liquidation: {about(position.liquidation_price)} → {f'about {about(after)}' if after > 0 else 'none'}"
 
 
-def _exits(
-    bracket: Bracket, side: Side, liquidation_price: Decimal | None, on_exchange: bool, trailing: bool
+def exits(
+    bracket: Bracket, side: Side, liquidation_price: Decimal | None, on_exchange: bool, trail: Decimal | None
 ) -> Iterator[str]:
     for exit_, price in bracket.items():
-        yield f"{'Trailing stop' if trailing and exit_ is Exit.STOP_LOSS else exit_.words.capitalize()}: {exact(price)}"
+        trailing = f", then trailing by {exact(trail)}%" if trail and exit_ is Exit.STOP_LOSS else ""
+        yield f"{exit_.words.capitalize()}: {exact(price)}{trailing}"
     stop = bracket.get(Exit.STOP_LOSS)
     if stop and liquidation_price and side.sign * (stop - liquidation_price) <= 0:
         yield "⚠️ That stop-loss is past the liquidation price, so it would never fire."
     if bracket and not on_exchange:
-        yield "This exchange holds no stops, so I do. They work only while I am running."
+        yield "The exchange holds no stops here, so I do. They work only while I am running."

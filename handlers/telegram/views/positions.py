@@ -64,6 +64,16 @@ def ask_exit(holding: Holding, exit_: Exit) -> Screen:
     )
 
 
+def ask_trail(holding: Holding) -> Screen:
+    head = f"/trail p{holding.position.id}"
+    options = choices({level: f"{head} {level}" for level in ("1%", "2%", "5%")}, in_place=True)
+    return Screen(
+        [f"How far behind the price should the stop of your {phrases.position(holding.position)} follow?"],
+        options,
+        awaits=(head, ""),
+    )
+
+
 def default_terms(account: Account) -> Screen:
     options = ("1x", "3x", "5x", "10x", "isolated", "cross", "USDT", "INR")
     lines: list[Node] = [
@@ -101,8 +111,8 @@ def _details(holding: Holding) -> Iterator[Node]:
         name = "Trailing stop" if exit_ is Exit.STOP_LOSS and position.trailing else exit_.words.capitalize()
         if exit_ in position.bracket:
             yield f"{name} {exact(position.bracket[exit_])}{phrases.distance(position.bracket[exit_], mark)}"
-        if exit_ in holding.held:
-            yield f"{name} {exact(holding.held[exit_])}, held by me while I run"
+    for stop in holding.held:
+        yield f"Held by me while I run: {phrases.held_stop(stop)}"
     if position.being_liquidated:
         yield "🚨 The exchange is liquidating it."
 
@@ -117,6 +127,10 @@ def _actions(holding: Holding, named: bool) -> list[Row]:
     lead = f"{number}: " if named else ""
     shares = ("25%", "50%", "all") if holding.traits.closes_part else ("all",)
     changes = {f"{lead}{exit_.words.capitalize()}": f"/{command} {number}" for exit_, command in COMMANDS.items()}
+    changes[f"{lead}Trail"] = f"/trail {number}"
     if holding.traits.changes_margin and holding.position.terms.mode is MarginMode.ISOLATED:
         changes[f"{lead}Margin"] = f"/margin {number}"
-    return [*choices({f"{lead}Close {share}": f"/close {number} {share}" for share in shares}), *choices(changes)]
+    return [
+        *choices({f"{lead}Close {share}": f"/close {number} {share}" for share in shares}),
+        *choices(changes, per_row=2),
+    ]

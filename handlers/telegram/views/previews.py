@@ -7,6 +7,7 @@ from decimal import Decimal
 from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.amounts import HUNDRED, ONE, exact, money
+from botsvc.domain.events import SignalOffered
 from botsvc.domain.intents import Measure
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import Style
@@ -25,7 +26,7 @@ from botsvc.services.trading import Queued
 from botsvc.signals.chat_line import Incomplete
 from handlers.telegram.buttons import TicketTap, button, choices
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import phrases, position_previews
+from handlers.telegram.views import outlines, phrases, position_previews
 
 _FAR_PERCENT = 5
 _SHARES, _SELL_SHARES = ("5%", "10%", "25%"), ("25%", "50%", "all")
@@ -51,10 +52,10 @@ def ask_size(command: str, gap: Incomplete) -> Screen:
     return Screen(lines, choices(shares, in_place=True), awaits=(head, gap.after))
 
 
-def preview(shown: Preview, lead: Sequence[Node] = ()) -> Screen:
+def preview(shown: Preview) -> Screen:
     work = shown.work
     details = _order(work, shown) if isinstance(work, ConfirmedOrder) else _amendment(work, shown)
-    lines = [*lead, Bold(_headline(work)), f"Account: {phrases.account(shown.account)}", *details]
+    lines: list[Node] = [Bold(_headline(work)), f"Account: {phrases.account(shown.account)}", *details]
     for order_id in shown.unknown_order_ids:
         lines.append(f"⚠️ It is not yet known whether order #{order_id} in this market was placed.")
     action = work.plan.pair.kind.verb(work.plan.side) if isinstance(work, ConfirmedOrder) else "change"
@@ -71,8 +72,15 @@ def panic(ticket_id: str, positions: Sequence[Position]) -> Screen:
     return _asking([Bold("Panic"), *position_previews.panic(positions)], "panic", ticket_id)
 
 
-def renewed(shown: Preview | PositionPreview) -> Screen:
-    screen = preview(shown) if isinstance(shown, Preview) else position_preview(shown)
+def offer(offered: SignalOffered) -> Screen:
+    return _asking([f"❔ {offered.reason}", "", *outlines.described(offered.outline)], "alert", offered.ticket_id)
+
+
+def renewed(shown: Preview | PositionPreview | SignalOffered) -> Screen:
+    if isinstance(shown, SignalOffered):
+        screen = offer(shown)
+    else:
+        screen = preview(shown) if isinstance(shown, Preview) else position_preview(shown)
     lead = "That preview had expired, so nothing was sent. Here it is with fresh figures."
     return replace(screen, lines=[lead, "", *screen.lines], replaces=True)
 
@@ -130,6 +138,8 @@ def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
         yield f"Fee: about {money(plan.value * fee_percent / HUNDRED)} {pair.quote} ({exact(fee_percent)}%)"
     if plan.financing:
         yield from position_previews.entry(plan, plan.financing, shown)
+    end = plan.financing.liquidation_price if plan.financing else None
+    yield from position_previews.exits(plan.bracket, plan.side, end, shown.exchange_holds_stops, plan.trail)
     if plan.style is Style.CROSSING and plan.price:
         yield (
             f"{shown.account.exchange_title} takes no market order for this, so it goes as a limit at "

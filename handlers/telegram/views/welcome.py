@@ -25,6 +25,8 @@ MENU = {
     "balance": "What your accounts hold",
     "price": "A market's price",
     "hook": "TradingView alerts",
+    "signals": "What became of each alert",
+    "limits": "Bounds on what an account may risk",
     "accounts": "Your linked accounts",
     "connect": "Link an exchange account",
     "use": "Choose the default account",
@@ -41,6 +43,8 @@ MENU = {
 _OTHERS = {
     "sl": "Set a position's stop-loss",
     "tp": "Set a position's take-profit",
+    "trail": "Set a position's trailing stop",
+    "stops": "The stops that I hold",
     "margin": "Add or remove margin",
     "leverage": "Terms for new positions",
 }

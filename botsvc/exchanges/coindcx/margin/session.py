@@ -75,7 +75,7 @@ class MarginSession:
             "stop_price": plan.trigger,
             "leverage": plan.financing and plan.financing.terms.leverage,
             "target_price": plan.bracket.get(Exit.TAKE_PROFIT),
-            "trailing_sl": plan.trailing,
+            "trailing_sl": plan.trail is not None,
         }
         data = await self._call(
             "create", {name: value for name, value in fields.items() if value}, place_within=max_wait

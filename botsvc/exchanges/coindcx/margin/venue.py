@@ -1,7 +1,5 @@
 """CoinDCX's margin markets: the spot markets, with what each lends."""
 
-from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
@@ -10,7 +8,6 @@ from botsvc.domain.markets import DayStats, Market, MarketKind, MarketList, Pair
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
-from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Traits
 
 
@@ -44,16 +41,6 @@ class MarginVenue:
 
     async def day_stats(self, pair: Pair) -> DayStats:
         return await self._spot.day_stats(on_spot(pair))
-
-    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
-        """There is no mark here, so the middle of the book stands in."""
-        marks = {}
-        for pair in pairs:
-            with suppress(ExchangeError):
-                quote = await self.quote(pair, 0)
-                if quote.bid and quote.ask:
-                    marks[pair] = (quote.bid + quote.ask) / 2
-        return marks
 
     async def rate(self, currency: str) -> Decimal:
         return ONE

@@ -21,50 +21,55 @@ _READ = {
     "signal_id": (),
     "note": ("comment",),
     "reduce_only": (),
+    "position": ("position_size", "target_position"),
+    "direction": ("market_position", "sentiment"),
+    "unsigned_position": ("market_position_size",),
+    "prev_position": ("prev_position_size", "previous_position"),
+    "prev_direction": ("prev_market_position",),
+    "prev_unsigned_position": ("prev_market_position_size",),
+    "risk": ("risk_amount",),
+    "leverage": ("lev",),
+    "stop_loss": ("sl", "stop_loss_price"),
+    "take_profit": ("tp", "take_profit_price"),
+    "trail": ("trailing_stop", "trail_percent"),
+    "trigger_price": (),
+    "stop_price": ("stop",),
+    "max_lag": (),
+    "expires_at": (),
 }
 # These change the trade. Trading without them would be a guess.
 _UNSUPPORTED = {
-    "stop_loss": ("sl", "stop", "stop_price", "trigger_price"),
-    "take_profit": ("tp", "target"),
-    "trail": ("trailing_stop",),
-    "leverage": ("lev",),
-    "risk": (),
-    "position": ("position_size", "market_position", "market_position_size"),
-    "prev_position": (),
+    "target": (),
     "account": ("accounts",),
-    "sentiment": (),
-    "quantity_type": (),
-    "price_type": (),
-    "strategy_info": (),
     "order": ("orders",),
-    "max_lag": (),
-    "expires_at": (),
-    "time_in_force": ("tif", "post_only"),
+    "time_in_force": ("tif", "post_only", "cancel_after", "delay", "extended_hours"),
     "test": ("dry_run", "paper"),
 }
 _CHART_DATA = (
     "open", "high", "low", "close", "volume", "exchange", "id", "order_id", "strategy", "name", "message", "text",
-    "bar_time", "currency", "base_currency", "signal", "source", "description",
+    "bar_time", "currency", "base_currency", "signal", "bot", "source", "description",
 )  # fmt: skip
 _TRADE_WORDS = re.compile("stop|profit|trail|leverage|margin|position|quantity|qty|size|amount|limit|risk|percent")
 
 
-def _squeeze(key: str) -> str:
+def squeeze(key: str) -> str:
     return re.sub(r"[\s_.-]", "", fold(key)).lower()
 
 
 def _index(table: dict[str, tuple[str, ...]]) -> dict[str, str]:
-    return {_squeeze(spelling): field for field, others in table.items() for spelling in (field, *others)}
+    return {squeeze(spelling): field for field, others in table.items() for spelling in (field, *others)}
 
 
 _READ_INDEX, _UNSUPPORTED_INDEX = _index(_READ), _index(_UNSUPPORTED)
 _KNOWN = _READ_INDEX | _UNSUPPORTED_INDEX
-_IGNORED = frozenset(map(_squeeze, _CHART_DATA))
+_IGNORED = frozenset(map(squeeze, _CHART_DATA))
 
 
 def field_for(key: str) -> str | None:
     """The field that a key stands for, or None for one that cannot change the trade."""
-    squeezed = _squeeze(key)
+    squeezed = squeeze(key)
+    # TradingView's own names, as in strategy.order.action.
+    squeezed = squeezed.removeprefix("strategy") or squeezed
     if squeezed in _READ_INDEX:
         return _READ_INDEX[squeezed]
     if squeezed in _IGNORED:
@@ -75,7 +80,7 @@ def field_for(key: str) -> str | None:
         raise Refusal(f"There is no field {quoted(key)}. Did you mean “{_KNOWN[near[0]]}”?")
     if squeezed in _UNSUPPORTED_INDEX or _TRADE_WORDS.search(squeezed):
         raise Refusal(
-            f"This version does not support {quoted(key)}, and will not trade as if it were not there. "
+            f"I do not support {quoted(key)}, and will not trade as if it were not there. "
             "Remove it to trade without it."
         )
     return None

@@ -1,0 +1,95 @@
+"""What an alert asks for, before any account's position is known. Stored as JSON: add, never rename."""
+
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from enum import StrEnum
+
+from botsvc.domain.amounts import HUNDRED, ZERO, exact
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import Exit, Level, Price, Size
+from botsvc.domain.markets import MarketKind, MarketName, Side
+
+
+class Action(StrEnum):
+    BUY = "buy"
+    SELL = "sell"
+    # These two close the other side first, and then open their whole size.
+    LONG = "long"
+    SHORT = "short"
+    CLOSE = "close"
+    CLOSE_LONG = "close_long"
+    CLOSE_SHORT = "close_short"
+    CANCEL = "cancel"
+    TARGET = "target"
+
+    @property
+    def side(self) -> Side:
+        return Side.BUY if self in (Action.BUY, Action.LONG, Action.CLOSE_SHORT) else Side.SELL
+
+
+OPENING = frozenset({Action.BUY, Action.SELL, Action.LONG, Action.SHORT})
+
+
+@dataclass(frozen=True)
+class Signal:
+    action: Action
+    market: MarketName
+    size: Size | None = None
+    # For a target: the signed position to end with, and the one that the strategy had before.
+    position: Decimal | None = None
+    prev_position: Decimal | None = None
+    limit: Price | None = None
+    trigger: Price | None = None
+    chart_price: Decimal | None = None
+    leverage: Decimal | None = None
+    levels: dict[Exit, Level] = field(default_factory=dict)
+    trail: Decimal | None = None
+    note: str | None = None
+
+    @property
+    def needs_size(self) -> bool:
+        return self.size is None and self.action in OPENING
+
+    @property
+    def shrinks(self) -> bool:
+        """Whether it is a target that takes the strategy's position toward flat, and not past it."""
+        target, before = self.position, self.prev_position
+        return target is not None and (not target or (before is not None and 0 < target / (before or target) < 1))
+
+    @property
+    def may_enter(self) -> bool:
+        if self.action is Action.TARGET:
+            return not self.shrinks
+        on_spot = self.market.kind is MarketKind.SPOT
+        return self.action in OPENING and not (on_spot and self.action.side is Side.SELL)
+
+    @property
+    def may_exit(self) -> bool:
+        if self.action is Action.TARGET:
+            return (
+                self.prev_position is None
+                or not ZERO <= self.prev_position / (self.position or 1) < 1
+                or not self.position
+            )
+        return self.market.kind is not MarketKind.SPOT or not self.may_enter
+
+    def times(self, multiplier: Decimal) -> "Signal":
+        """A share of a position stays as it is: half is half at any size."""
+        size, position = self.size, self.position
+        if size is not None and (self.action in OPENING or not size.measure.is_share):
+            size = replace(size, amount=size.amount * multiplier)
+            if size.measure.is_share and size.amount > HUNDRED:
+                raise Refusal(f"With the hook's multiplier, the size would be {size}.")
+        before = self.prev_position and self.prev_position * multiplier
+        return replace(self, size=size, position=position and position * multiplier, prev_position=before)
+
+    def __str__(self) -> str:
+        if self.position is not None:
+            return f"position {exact(self.position)} in {self.market.symbol}"
+        parts = [
+            self.action.replace("_", " "),
+            self.market.symbol,
+            self.size,
+            self.limit and f"@ {exact(self.limit.amount)}",
+        ]
+        return " ".join(str(part) for part in parts if part)

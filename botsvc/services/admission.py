@@ -1,0 +1,180 @@
+"""The one transaction in which an alert is judged, stored, and turned into jobs."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from enum import StrEnum
+from functools import partial
+from typing import Any
+
+from sqlalchemy import Connection
+
+from botsvc.domain.course import steer
+from botsvc.domain.errors import Refusal
+from botsvc.domain.events import AlertForwarded, AlertRefused, AlertRepeated, Event, SignalNoted
+from botsvc.domain.orders import LIVE
+from botsvc.domain.people import Hook
+from botsvc.domain.signals import Action, Signal
+from botsvc.domain.stakes import hook_tag
+from botsvc.domain.work import Signalled
+from botsvc.services.core import Core
+from botsvc.signals.alert import Alert, fingerprint
+from botsvc.storage import jobs, orders, outbox, positions, signals, stakes
+from botsvc.tokens import hash_token
+
+_SIGNAL_ID_WINDOW = timedelta(days=7)
+_EXCERPT_CHARACTERS = 300
+_FORWARDED_CHARACTERS = 1500
+
+
+class Status(StrEnum):
+    ACCEPTED = "accepted"
+    DUPLICATE = "duplicate"
+    SUPERSEDED = "superseded"
+    FORWARDED = "forwarded"
+    REFUSED = "refused"
+    FORBIDDEN = "forbidden"
+    TOO_LARGE = "too_large"
+    TOO_MANY = "too_many"
+    UNKNOWN_HOOK = "unknown_hook"
+
+
+@dataclass(frozen=True)
+class Receipt:
+    status: Status
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Arrival:
+    hook: Hook
+    # Without its secrets.
+    text: str
+    at: datetime
+
+    def store(self, connection: Connection, status: Status, **more: Any) -> int:
+        return signals.add(connection, hook_id=self.hook.id, received_at=self.at, body=self.text, status=status, **more)
+
+    def tell(self, connection: Connection, event: Event) -> None:
+        outbox.add(connection, self.hook.user_id, event, self.at)
+
+
+def admit(connection: Connection, core: Core, arrival: Arrival, reading: Alert | Receipt | None) -> Receipt:
+    if reading is None:
+        receipt = _forward(connection, arrival)
+    else:
+        receipt = reading if isinstance(reading, Receipt) else _take(connection, arrival, reading)
+    if receipt.status is Status.ACCEPTED:
+        return receipt
+
+    hook = arrival.hook
+    described = _described(reading) if isinstance(reading, Alert) else None
+    arrival.store(connection, receipt.status, reason=receipt.reason, reading=described)
+    excerpt = arrival.text[:_EXCERPT_CHARACTERS]
+    event = AlertRefused(hook.name, receipt.reason, excerpt) if receipt.reason else AlertRepeated(hook.name)
+    # Refusals merge only when they are alike, apart from figures such as an age.
+    alike = "".join(letter for letter in receipt.reason or "" if not letter.isdigit())
+    window = timedelta(seconds=core.pace.repeat_seconds)
+    outbox.add_repeating(
+        connection, hook.user_id, event, arrival.at, f"hook {hook.id} {hash_token(alike)[:16]}", window
+    )
+    return receipt
+
+
+def _forward(connection: Connection, arrival: Arrival) -> Receipt:
+    hook, mark = arrival.hook, fingerprint(arrival.text)
+    if hook.rules.paused:
+        return Receipt(Status.REFUSED, "The hook is paused.")
+    if signals.is_duplicate(connection, hook.id, mark, arrival.at, None):
+        return Receipt(Status.DUPLICATE)
+    if too_many := _over_the_rate(connection, arrival):
+        return Receipt(Status.TOO_MANY, too_many)
+    until = arrival.at + timedelta(seconds=hook.rules.duplicate_seconds)
+    arrival.store(connection, Status.FORWARDED, fingerprint=mark, duplicate_until=until, is_entry=True)
+    arrival.tell(connection, AlertForwarded(hook.name, arrival.text[:_FORWARDED_CHARACTERS]))
+    return Receipt(Status.ACCEPTED)
+
+
+def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
+    hook, now, market = arrival.hook, arrival.at, alert.signals[0].market.symbol
+    is_undated_target = not (alert.fired_at or alert.signal_id) and alert.signals[0].action is Action.TARGET
+    if signals.is_duplicate(connection, hook.id, alert.fingerprint, now, market if is_undated_target else None):
+        return Receipt(Status.DUPLICATE)
+    if not hook.account_ids:
+        return Receipt(Status.REFUSED, "The hook's accounts have been disconnected. Make a new hook with /hook new.")
+    may_enter = any(signal.may_enter for signal in alert.signals)
+    too_many = _over_the_rate(connection, arrival) if may_enter else None
+    try:
+        objection = alert.staleness(now) or ("The hook is paused. /hook resumes it." if hook.rules.paused else too_many)
+        alert.require_exit(objection, partial(_has_something_to_exit, connection, hook))
+        for account_id in hook.account_ids:
+            for signal in alert.signals:
+                signal.times(hook.rules.multiplier_for(account_id))
+    except Refusal as refusal:
+        return Receipt(Status.TOO_MANY if str(refusal) == too_many else Status.REFUSED, str(refusal))
+
+    current = [steered for signal in alert.signals if (steered := _steered(connection, arrival, alert, signal))]
+    until = now + (_SIGNAL_ID_WINDOW if alert.signal_id else timedelta(seconds=hook.rules.duplicate_seconds))
+    signal_id = arrival.store(
+        connection,
+        Status.ACCEPTED if current else Status.SUPERSEDED,
+        reading=_described(alert),
+        market=market,
+        fingerprint=alert.fingerprint,
+        duplicate_until=max(until, alert.expires_at(now)) if alert.fired_at else until,
+        is_entry=may_enter and objection is None,
+    )
+    for account_id in hook.account_ids:
+        for signal in current:
+            scaled = signal.times(hook.rules.multiplier_for(account_id))
+            work = Signalled(scaled, signal_id, hook.id, hook.name, hook.rules, no_entry=objection)
+            jobs.add(connection, account_id, work, now, alert.expires_at(now))
+    return Receipt(Status.ACCEPTED)
+
+
+def _steered(connection: Connection, arrival: Arrival, alert: Alert, signal: Signal) -> Signal | None:
+    """A target becomes the strategy's latest, or is dropped for one that was fired after it."""
+    if signal.position is None:
+        return signal
+    hook, market = arrival.hook, signal.market.symbol
+    before = signals.course(connection, hook.id, market)
+    turn = steer(before, (signal.prev_position, signal.position), alert.fired_at)
+    signals.set_course(connection, hook.id, market, turn.course)
+    superseded = "It is superseded: an alert that was fired after it came first." if turn.is_superseded else None
+    if remark := " ".join(filter(None, [superseded, turn.remark])):
+        arrival.tell(connection, SignalNoted(hook.name, str(signal), remark))
+    if turn.is_superseded:
+        return None
+    if turn.course.target != signal.position:
+        return Signal(Action.TARGET, signal.market, position=turn.course.target, prev_position=turn.course.came_from)
+    return replace(signal, prev_position=before.target) if signal.prev_position is None and before else signal
+
+
+def _over_the_rate(connection: Connection, arrival: Arrival) -> str | None:
+    most = arrival.hook.rules.alerts_a_minute
+    if signals.entries_since(connection, arrival.hook.id, arrival.at - timedelta(minutes=1)) < most:
+        return None
+    return f"The hook has taken {most} entries in a minute, which is its limit."
+
+
+def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -> bool:
+    """By what is stored, and with the benefit of the doubt for whatever is under way."""
+    market, ids = signal.market, hook.account_ids
+    held = [seen.position.ref for seen in positions.open_on(connection, ids)]
+    held += [
+        each.ref
+        for account_id in ids
+        for each in stakes.of_account(connection, account_id)
+        if each.owner == hook_tag(hook.name)
+    ]
+    return (
+        any(
+            market.names(ref.pair) and (signal.position is not None or ref.side is not signal.action.side)
+            for ref in held
+        )
+        or any(market.names(order.pair) for order in orders.in_states(connection, LIVE, ids))
+        or jobs.any_waiting(connection, ids, market.letters)
+    )
+
+
+def _described(alert: Alert) -> str:
+    return "\n".join(map(str, alert.signals))

@@ -1,0 +1,93 @@
+"""An account's limits and a hook's caps. They refuse an entry whole, and never touch an exit."""
+
+from contextlib import suppress
+from datetime import timedelta
+from decimal import Decimal
+
+from botsvc.domain.amounts import ONE, ZERO, exact, money
+from botsvc.domain.errors import Refusal
+from botsvc.domain.hook_rules import HookRules
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.orders import LIVE
+from botsvc.domain.people import Account
+from botsvc.domain.plans import Plan, is_unit
+from botsvc.services.core import Core
+from botsvc.services.links import Link
+from botsvc.services.planning import balance_of
+from botsvc.storage import accounts, orders, results
+
+_RATE_MAX_AGE = 300.0
+
+
+class LimitCheck:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._db = core.db
+
+    async def check(self, link: Link, plan: Plan, hook: HookRules | None = None, *, replacing: Decimal = ZERO) -> None:
+        if not plan.is_entry or plan.only_reduces:
+            return
+        account = await self._db.read(accounts.get, link.account_id)
+        limits = account.limits
+        whose = [("The account's", "/limits", limits.order_value, limits.leverage)]
+        whose += [("The hook's", "/hook", hook.order_value, hook.leverage)] if hook else []
+        for owner, command, most_value, most_leverage in whose:
+            leverage = plan.financing.terms.leverage if plan.financing else ONE
+            if most_leverage is not None and (leverage is None or leverage > most_leverage):
+                actual = f"{exact(leverage)}x" if leverage else "an unknown leverage"
+                raise Refusal(f"{owner} limit is {exact(most_leverage)}x, and this is {actual}. {command} changes it.")
+            if most_value is not None and (value := await self._value(account, plan, plan.quantity)) > most_value:
+                raise Refusal(
+                    f"{owner} limit is {exact(most_value)} USDT an order, and this is {money(value)}. "
+                    f"{command} changes it."
+                )
+        if limits.position_value is not None:
+            value = await self._value(account, plan, await self._size_so_far(link, plan) + plan.quantity - replacing)
+            if value > limits.position_value:
+                raise Refusal(
+                    f"The account's limit is {exact(limits.position_value)} USDT a position, and with its open orders "
+                    f"this one would be {money(value)}. /limits changes it."
+                )
+        if limits.orders_a_minute is not None and not replacing:
+            since = self._core.clock() - timedelta(minutes=1)
+            if (
+                sum(order.is_entry for order in await self._db.read(orders.sent_since, account.id, since))
+                >= limits.orders_a_minute
+            ):
+                raise Refusal(f"The account's limit is {limits.orders_a_minute} entries a minute. /limits changes it.")
+        if limits.daily_loss is not None and (loss := await self.loss_today(account)) >= limits.daily_loss:
+            raise Refusal(
+                f"The account has lost {money(loss)} USDT today, and its limit is {exact(limits.daily_loss)}. "
+                "Entries are paused until midnight UTC. /limits changes it."
+            )
+
+    async def loss_today(self, account: Account) -> Decimal:
+        midnight = self._core.clock().replace(hour=0, minute=0, second=0, microsecond=0)
+        totals = await self._db.read(results.since, account.id, midnight)
+        return -sum([amount * await self._usdt_for(account, currency) for currency, amount in totals.items()], ZERO)
+
+    async def _size_so_far(self, link: Link, plan: Plan) -> Decimal:
+        live = await self._db.read(orders.in_states, LIVE, [link.account_id])
+        coming = sum((o.remaining for o in live if (o.pair, o.side) == (plan.pair, plan.side) and o.is_entry), ZERO)
+        if not link.is_leveraged:
+            return coming + (await balance_of(link, plan.pair.base)).total
+        held = (await link.holder.exposure()).positions
+        return coming + sum(
+            (each.quantity for each in held if (each.ref.pair, each.ref.side) == (plan.pair, plan.side)), ZERO
+        )
+
+    async def _value(self, account: Account, plan: Plan, quantity: Decimal) -> Decimal:
+        if plan.expected_price is None:
+            raise Refusal("There is no price right now, so the order cannot be checked against its limit.")
+        return quantity * plan.expected_price * await self._usdt_for(account, plan.pair.quote)
+
+    async def _usdt_for(self, account: Account, currency: str) -> Decimal:
+        if is_unit("$", currency):
+            return ONE
+        with suppress(Refusal):
+            spot = self._core.venue(account, MarketKind.SPOT)
+            listed = {market.pair for market in await spot.markets()}
+            for pair in listed & {Pair(currency, "USDT"), Pair("USDT", currency)}:
+                if price := (await spot.quote(pair, _RATE_MAX_AGE)).bid:
+                    return price if pair.base == currency else ONE / price
+        raise Refusal(f"The limits are in USDT, and the exchange gives no price for {currency} in it.")

@@ -1,0 +1,127 @@
+"""Adding and removing a position's margin."""
+
+from contextlib import suppress
+from datetime import timedelta
+from decimal import Decimal
+from functools import partial
+
+import structlog
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import CENT, money, round_down, round_up
+from botsvc.domain.errors import Refusal
+from botsvc.domain.events import MarginChanged
+from botsvc.domain.positions import Exposure, Position
+from botsvc.domain.preferences import Rescue
+from botsvc.domain.work import Job, MarginChange, is_automatic, is_entry
+from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected
+from botsvc.services import gate
+from botsvc.services.core import Core
+from botsvc.services.links import Link
+from botsvc.services.marks import MarkFeeds
+from botsvc.services.planning import balance_of
+from botsvc.services.rescues import risk_to_rescue
+from botsvc.services.sending import Sender
+from botsvc.services.sightings import Sightings
+from botsvc.storage import accounts, alarms, jobs, outbox, users
+
+log = structlog.get_logger()
+
+CAP_WINDOW = timedelta(hours=24)
+
+
+class MarginWorker:
+    def __init__(self, core: Core, sender: Sender, sightings: Sightings, feeds: MarkFeeds) -> None:
+        self._core = core
+        self._db = core.db
+        self._sender = sender
+        self._sightings = sightings
+        self._feeds = feeds
+
+    async def change_margin(self, link: Link, job: Job, work: MarginChange) -> None:
+        """Like an order, it is marked before it is sent, and is never sent again."""
+        await self._db.read(gate.check_account, link.account_id, is_entry(work))
+        exposure = await self._sender.retrying(job, partial(self._sightings.read, link))
+        position = exposure.find(work.position)
+        if position is None:
+            raise Refusal("The position is no longer open.")
+        wanted = work.amount or await self._top_up(link, exposure, position)
+        free = wanted if work.amount else await self._free(link, position)
+        self._sender.require_time(job)
+        amount = await self._db.write(self._begin, link, job, work, position, min(wanted, free))
+
+        doubt = None
+        try:
+            await self._sender.retrying(
+                job, lambda: link.holder.change_margin(position, amount, self._sender.turn_seconds(job)), on=(NotSent,)
+            )
+        except (NotSent, Rejected):
+            raise
+        except NoAnswer as error:
+            doubt = str(error)
+        except Exception:
+            log.exception("margin change unknown", job=job.id)
+            doubt = "The service hit an error while sending it."
+        after = None
+        with suppress(Exception):
+            after = (await self._sightings.read(link)).find(position.ref)
+        if (
+            after
+            and position.rate
+            and abs((after.margin - position.margin) * position.rate / amount - 1) < Decimal("0.1")
+        ):
+            doubt = None
+        limit = "your daily cap" if amount < min(wanted, free) else "the free funds"
+        shortfall = f"It needed {money(wanted)}, and was held back by {limit}." if amount < wanted else None
+        event = MarginChanged(
+            link.label, position.ref, amount, position.terms.currency, is_automatic(work), after, doubt, shortfall
+        )
+        await self._sender.insist(partial(self._db.write, self._finish, link.user_id, job, event))
+
+    async def doubt_what_was_sending(self) -> None:
+        """At start: a change of margin that was under way may or may not have been made."""
+
+        def write(connection: Connection) -> None:
+            for job in jobs.begun(connection):
+                if isinstance(job.work, MarginChange):
+                    account, work = accounts.get(connection, job.account_id), job.work
+                    doubt = "The service stopped while it was being sent."
+                    event = MarginChanged(
+                        self._core.label(account), work.position, None, "", is_automatic(work), doubt=doubt
+                    )
+                    self._finish(connection, account.user_id, job, event)
+
+        await self._db.write(write)
+
+    async def _top_up(self, link: Link, exposure: Exposure, position: Position) -> Decimal:
+        risk, preferences = await risk_to_rescue(self._core, self._feeds, link, exposure, position, Rescue.TOP_UP)
+        if position.rate is None or position.ref.pair.quote != "USDT":
+            raise Refusal("Its margin cannot be valued in USDT, which the daily cap is in.")
+        return round_up(risk.top_up(preferences.steps) * position.rate, CENT)
+
+    async def _free(self, link: Link, position: Position) -> Decimal:
+        currency = position.terms.currency
+        free = round_down((await balance_of(link, currency)).free, CENT)
+        if not free:
+            raise Refusal(f"There is no free {currency} to add.")
+        return free
+
+    def _begin(
+        self, connection: Connection, link: Link, job: Job, work: MarginChange, position: Position, amount: Decimal
+    ) -> Decimal:
+        """The cap is checked and charged in one transaction, since a user's accounts rescue at the same time."""
+        if is_automatic(work) and position.rate:
+            now = self._core.clock()
+            cap = users.preferences(connection, link.user_id).daily_cap
+            room = cap - alarms.topped_up_since(connection, link.user_id, now - CAP_WINDOW)
+            amount = min(amount, round_down(room * position.rate, CENT))
+            if amount <= 0:
+                raise Refusal(f"Your daily cap of {money(cap)} USDT is used up. /guard changes it.")
+            alarms.add_top_up(connection, link.user_id, job.id, amount / position.rate, now)
+        if not jobs.begin(connection, job.id):
+            raise Refusal("It has already been sent.")
+        return amount
+
+    def _finish(self, connection: Connection, user_id: int, job: Job, event: MarginChanged) -> None:
+        if jobs.finish(connection, job.id, jobs.Outcome.DONE):
+            outbox.add(connection, user_id, event, self._core.clock())

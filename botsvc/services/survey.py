@@ -1,0 +1,136 @@
+"""How an account stands in one market, as far as a signal needs to know, once what is under way has settled."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import Measure
+from botsvc.domain.markets import Market, Pair, Side
+from botsvc.domain.orders import LIVE, Order, Role, State
+from botsvc.domain.positions import Position, PositionRef
+from botsvc.domain.signals import Action
+from botsvc.domain.stakes import hook_tag
+from botsvc.domain.steering import Held, Moves, decide
+from botsvc.domain.work import Signalled
+from botsvc.services.core import Core
+from botsvc.services.links import Link
+from botsvc.services.planning import balance_of, find_market
+from botsvc.services.reconcile import Reconciler
+from botsvc.services.sightings import Sightings
+from botsvc.storage import orders, positions, stakes
+
+_LOOKS_FOR_A_FILL = 4
+
+
+@dataclass(frozen=True)
+class Survey:
+    market: Market
+    moves: Moves
+    read_holdings: bool = False
+    positions: Mapping[Side, Position] = field(default_factory=dict)
+    # The hook's own orders in the market that are open, or may be.
+    resting: Sequence[Order] = ()
+    # The positions that the moves touch and the hook did not open; and the other hook that did, if one did.
+    foreign: Sequence[Position] = ()
+    other_hook: str | None = None
+    # Why the position cannot be trusted enough to add to it.
+    doubt: str | None = None
+
+
+class Surveyor:
+    def __init__(self, core: Core, sightings: Sightings, reconciler: Reconciler) -> None:
+        self._core = core
+        self._db = core.db
+        self._sightings = sightings
+        self._reconciler = reconciler
+
+    async def look(self, link: Link, work: Signalled) -> Survey:
+        signal = work.signal
+        market = await find_market(link.venue, signal.market)
+        pair = market.pair
+        if link.is_leveraged:
+            market = await link.lender.rules(pair)
+        elif signal.size and (signal.action in (Action.BUY, Action.LONG) or _sells_any(work)):
+            return Survey(market, Moves(opens=(signal.action.side, signal.size)))
+
+        await self._reconciler.settle(link, pair)
+        live = [order for order in await self._reconciler.watched(link, LIVE) if order.pair == pair]
+        own = [order for order in live if (order.hook_name or "").lower() == work.hook_name.lower()]
+        counted = [order for order in live if order in own or (link.is_leveraged and order.is_due)]
+        fees, doubt = ZERO, None
+        if link.is_leveraged:
+            held, doubt = await self._positions(link, pair)
+        else:
+            held, fees = await self._stake(link, pair, work.hook_name)
+
+        closes_by_value = (
+            held and signal.size and not signal.size.measure.is_share and signal.size.measure is not Measure.COINS
+        )
+        price = signal.limit.amount if signal.limit else None
+        if closes_by_value and price is None:
+            price = (await link.venue.quote(pair)).against(signal.action.side)
+        standing = Held(
+            sizes={side: position.quantity for side, position in held.items()},
+            lost_to_fees=fees,
+            in_flight=sum((order.side.sign * order.remaining for order in counted), ZERO),
+            exit_in_flight=any(not order.is_entry for order in counted),
+        )
+        moves = decide(signal, work.rules.ways, standing, market, price)
+        if moves.remark and (unknown := [order for order in live if order.state is State.UNKNOWN]):
+            moves = replace(
+                moves, remark=f"{moves.remark} Order #{unknown[0].id} there is unknown, and may have changed that."
+            )
+        touched = [held[side] for side in held if side in moves.closes or (moves.opens and moves.opens[0] is side)]
+        foreign, other_hook = (
+            await self._db.read(_foreign, link, touched, work.hook_name) if link.is_leveraged else ([], None)
+        )
+        return Survey(market, moves, True, held, own, foreign, other_hook, doubt)
+
+    async def _positions(self, link: Link, pair: Pair) -> tuple[dict[Side, Position], str | None]:
+        """A position can lag its fill, and a target that believed it would trade the difference twice."""
+        pace = self._core.pace
+        recent = self._core.clock() - timedelta(seconds=pace.explain_seconds)
+        last = await self._db.read(orders.last_filled, link.account_id, pair, recent)
+        for looks in range(1, _LOOKS_FOR_A_FILL + 1):
+            exposure = await self._sightings.read(link)
+            held = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
+            if last is None or last.aim is None or last.position is None:
+                return held, None
+            shown = exposure.find(last.position)
+            if (shown.quantity if shown else ZERO) != last.aim.before:
+                return held, None
+            if looks < _LOOKS_FOR_A_FILL:
+                await asyncio.sleep(pace.backoff(looks))
+        return (
+            held,
+            f"{link.label.exchange_title} does not yet show the last fill in its position, so I did not add to it.",
+        )
+
+    async def _stake(self, link: Link, pair: Pair, hook_name: str) -> tuple[dict[Side, Position], Decimal]:
+        stake = await self._db.read(stakes.get, link.account_id, PositionRef(pair, Side.BUY, hook_tag(hook_name)))
+        if stake is None:
+            return {}, ZERO
+        coins = (await balance_of(link, pair.base)).total
+        return ({Side.BUY: stake.as_position(net)}, stake.fees(coins)) if (net := stake.net(coins)) else ({}, ZERO)
+
+
+def _sells_any(work: Signalled) -> bool:
+    return work.rules.sells_any and work.signal.action is Action.SELL
+
+
+def _foreign(
+    connection: Connection, link: Link, touched: Sequence[Position], hook_name: str
+) -> tuple[list[Position], str | None]:
+    foreign, other_hook = [], None
+    for position in touched:
+        filled = orders.latest_filled(connection, link.account_id, position.ref.pair, position.ref.side, None)
+        opener = next((order.hook_name for order in filled if order.role is Role.TRADE), None)
+        if hook_name.lower() not in [(opener or "").lower(), *positions.handed_to(connection, position.id)]:
+            foreign.append(position)
+            other_hook = other_hook or opener
+    return foreign, other_hook

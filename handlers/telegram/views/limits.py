@@ -1,0 +1,38 @@
+"""/limits."""
+
+from decimal import Decimal
+
+from aiogram.utils.formatting import Bold, Text
+
+from botsvc.domain.amounts import exact, money
+from botsvc.domain.people import Account
+from botsvc.signals.hook_line import LIMITS
+from handlers.telegram.buttons import choices
+from handlers.telegram.screen import Node, Screen
+
+_MEANINGS = {
+    "order": ("the value of an order", " USDT"),
+    "position": ("the value of a position, with its open orders", " USDT"),
+    "leverage": ("leverage", "x"),
+    "rate": ("entries in a minute", ""),
+    "loss": ("the loss in a day that pauses entries", " USDT"),
+}
+
+
+def limits(account: Account, loss_today: Decimal | None) -> Screen:
+    lines: list[Node] = [Bold(f"Limits of {account.name}")]
+    for word, (meaning, unit) in _MEANINGS.items():
+        value = getattr(account.limits, LIMITS[word][0])
+        lines.append(Text(Bold(word), f" ({meaning}): ", "none" if value is None else f"{exact(Decimal(value))}{unit}"))
+    if loss_today is not None:
+        result = "a loss" if loss_today > 0 else "a profit"
+        lines.append(f"Realised since midnight UTC: {result} of {money(abs(loss_today))} USDT.")
+    lines.append("They hold for chat and for alerts, and never block an exit.")
+    return Screen(lines, choices({word.title(): f"/limits {word} on {account.name}" for word in LIMITS}, in_place=True))
+
+
+def ask_limit(account: Account, word: str) -> Screen:
+    meaning, unit = _MEANINGS[word]
+    head, tail = f"/limits {word}", f"on {account.name}"
+    question = f"Type the limit on {meaning}{', in USDT' if 'USDT' in unit else ''}."
+    return Screen([question], choices({"No limit": f"{head} off {tail}"}, in_place=True), awaits=(head, tail))
