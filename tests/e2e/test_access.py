@@ -101,7 +101,7 @@ async def test_no_user_can_touch_anothers_things_by_any_button_or_id(world, user
     preview = await user.ask("/buy BTCUSDT 0.02")
 
     stolen = [button.data for button in preview.buttons]
-    for data in [*stolen, "settle:1:0", "disconnect:1", "hook:1:show:0", "hook:1:renew:1", "hook:1:delete:1"]:
+    for data in [*stolen, "settle:1:0", "disconnect:1", "hook:1:renew:0", "hook:1:renew:1", "hook:1:delete:1"]:
         tap = guest.tap_data(data)
         await until(lambda tap=tap: tap.answered)
     for command in ("/cancel 1", f"/cancel {coindcx.orders[0].id}", "/amend 1 @ 51000"):

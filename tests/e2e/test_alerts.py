@@ -26,7 +26,9 @@ async def test_message_given_by_hook_new_trades_once_tradingview_has_filled_it_i
 
 
 async def test_sell_by_value_at_a_limit(world, user, linked):
-    await world.fire(await world.hook(), action="sell", quantity=None, quote="700", limit_price="70000")
+    await world.fire(
+        await world.hook("trend", "sells any"), action="sell", quantity=None, quote="700", limit_price="70000"
+    )
     await user.expect("Placed: sell 0.01 BTC at 70,000 USDT")
     assert [(order.side, order.quantity, order.price) for order in linked.orders] == [("sell", Decimal("0.01"), 70000)]
 
@@ -69,10 +71,12 @@ async def test_dated_alert_is_a_duplicate_while_fresh_and_then_stale(world, coin
 
 
 async def test_stale_sell_is_offered_and_sent_only_when_confirmed(world, user, coindcx, url):
+    await world.fire(url)
+    await user.expect("Filled")
     response = await world.fire(url, action="sell", fired_at=(world.now() - timedelta(minutes=10)).isoformat())
     assert response.status_code == 200
     offer = await user.expect("too old to send without asking", "Sell 0.01 BTC")
-    assert coindcx.orders == []
+    assert len(coindcx.orders) == 1
     user.tap("Confirm", offer)
     await user.expect("Filled: sold 0.01 BTC", "hook trend")
 

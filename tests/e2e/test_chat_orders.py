@@ -174,7 +174,7 @@ async def test_stale_repeated_and_edited_updates_never_trade(world, user, coindc
 
 
 async def test_pause_blocks_buys_from_chat_and_alerts_but_no_sell_or_cancel(world, user, coindcx):
-    url = await world.hook()
+    url = await world.hook("trend", "sells any")
     await trade(user, "/buy BTCUSDT 0.01 @ 50000")
     await user.expect("Placed")
     earlier = await user.ask("/buy BTCUSDT 0.02")

@@ -275,6 +275,9 @@ async def test_warning_goes_ahead_of_a_backlog_and_only_the_newest_is_told(world
     for percent, step in ((60, 50), (80, 75)):
         coindcx.move_along(position, percent + Decimal("0.5"))
         await until(lambda step=step: world.query("select 1 from alarms where step = ?", step))
+    # The message that is on its way now may still be the older one.
+    tries = world.telegram.count("sendMessage")
+    await until(lambda: world.telegram.count("sendMessage") > tries)
     world.telegram.heal()
     await world.settle()
     assert WARNING in user.received[before].text

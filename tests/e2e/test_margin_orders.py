@@ -29,7 +29,7 @@ async def test_order_is_placed_listed_edited_funded_and_exited(world, user, lend
     assert (order.active, order.leverage, order.stop_loss, order.target) == (1, 4, 2300, 2800)
     listing = await user.ask("/positions")
     assert "long 1 ETHUSDT margin" in listing.text
-    assert labels(listing) == ["Close all", "Stop-loss", "Take-profit", "Margin"]
+    assert labels(listing) == ["Close all", "Stop-loss", "Take-profit", "Trail", "Margin"]
 
     margin = order.margin
     for line, told in [

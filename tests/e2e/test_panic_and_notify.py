@@ -74,7 +74,7 @@ async def test_each_kind_of_message_can_be_silent_or_off_but_not_what_needs_a_de
         await user.ask(f"/notify {kind} off")
     await trade(user, "/buy BTCUSDT 0.01")
     assert (await user.expect("Filled")).silent
-    await world.fire(await world.hook(), "sell BTCUSDT 5\nbuy BTCUSDT 5")
+    await world.fire(await world.hook("trend", "sells any"), "sell BTCUSDT 5\nbuy BTCUSDT 5")
     coindcx.sim.fail("perp_place", Fault.DROP_BEFORE)
     await trade(user, "/long BTCUSDT 0.01")
     assert not (await user.expect("Unknown")).silent

@@ -53,7 +53,6 @@ async def test_all_of_the_free_margin_can_be_committed(user, leveraged):
         ("coindcx", "/long LUNAUSDT 100", "be closed, but not opened"),
         ("coindcx", "/long BTCUSDT 0.1 @ 90000", "through the market"),
         ("coindcx", "/long BTCUSDT 0.1 5x 10x", "leverage is given twice"),
-        ("coindcx", "/long BTCUSDT 0.1 trail 2%", "trailing stop only on margin orders"),
         ("coindcx", "/long BTCUSDT 0.01 margin", "CoinDCX offers no margin for a long in BTCUSDT"),
         ("coindcx", "/buy BTCUSDT 0.1 5x", "Only /long and /short take leverage"),
         ("coindcx", "/buy BTCUSDT.P 0.1", "with /long and /short"),

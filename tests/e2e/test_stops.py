@@ -32,7 +32,7 @@ async def test_refused_stop_loss_is_told_urgently_and_held_by_the_service(world,
     await trade(user, "/short BTCUSDT 0.1 5x sl 62000 tp 55000")
     await user.expect("Set on CoinDCX: take-profit", "Not set on CoinDCX: stop-loss at 62,000", "I hold it myself")
     assert world.query("select urgency from outbox where kind = 'Protected'") == [(10,)]
-    assert "Stop-loss 62,000, held by me" in (await user.ask("/positions")).text
+    assert "Held by me while I run: stop-loss at 62,000" in (await user.ask("/positions")).text
     await user.ask("/pause")
     coindcx.sim.set_price("BTCUSDT", 62100)
     await user.expect("Stop-loss hit: closed short 0.1 BTC", "the stop-loss that I held")

@@ -66,7 +66,7 @@ async def test_alerts_trade_while_telegram_is_down_even_from_the_start(world, us
 
 
 async def test_burst_behind_a_429_is_merged_with_the_urgent_first_and_none_lost(world, user, coindcx):
-    url = await world.hook()
+    url = await world.hook("trend", "sells any")
     world.telegram.fail("sendMessage", TelegramFault.RATE_LIMIT, times=None, seconds=1)
     before = len(user.received)
     for number in range(40):

@@ -87,7 +87,7 @@ async def test_unknown_sell_counts_as_filled_when_the_next_is_sized(user, linked
 async def test_unknown_sell_that_did_fill_is_not_counted_twice(world, user, linked):
     mute(linked)
     linked.sim.fail("place", Fault.ERROR_AFTER)
-    await world.fire(await world.hook(), "sell BTCUSDT 0.3\nsell BTCUSDT 50%")
+    await world.fire(await world.hook("trend", "sells any"), "sell BTCUSDT 0.3\nsell BTCUSDT 50%")
     await world.settle(linked)
     assert [str(order.filled) for order in linked.orders] == ["0.3", "0.1"]
 
@@ -128,18 +128,19 @@ async def test_rate_limited_order_is_sent_again_and_placed_once(world, user, lin
 
 async def test_unreachable_exchange_is_tried_only_while_the_alert_is_fresh(world, user, linked):
     url = await world.hook()
-    await user.ask("/price BTCUSDT")
+    await world.fire(url)
+    await user.expect("Filled")
     async with linked.sim.offline():
         await world.fire(url, limit_price="50000")
-        await until(lambda: world.query("select 1 from orders"))
-    await user.expect("Placed")
+        await until(lambda: world.query("select 1 from orders where id = 2"))
+    await user.expect("Placed: buy 0.01 BTC at 50,000")
     async with linked.sim.offline():
         await world.fire(url, limit_price="51000")
-        await until(lambda: world.query("select 1 from orders where id = 2"))
+        await until(lambda: world.query("select 1 from orders where id = 3"))
         world.clock_shift = 61
         await user.expect("Not placed: buy 0.01 BTC at 51,000", "could not be reached")
     await world.settle(linked)
-    assert [order.price for order in linked.orders] == [Decimal(50000)]
+    assert [order.price for order in linked.orders[1:]] == [Decimal(50000)]
 
 
 @pytest.mark.parametrize("offset", [-300, 300])

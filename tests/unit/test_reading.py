@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from botsvc.domain.amounts import plain
 from botsvc.domain.errors import Refusal, Unclear
+from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.markets import Market, MarketList, Pair, Side
 from botsvc.signals.alert import read_alert, without_secrets
 from botsvc.signals.chat_line import read_order_line
@@ -23,8 +24,8 @@ PLAIN = '{"action": "buy", "symbol": "BTCUSDT", "quantity": "0.01"}'
 
 
 def reading(body):
-    alert = read_alert(body.encode() if isinstance(body, str) else body)
-    alert.check_time(NOW)
+    alert = read_alert(body.encode() if isinstance(body, str) else body).under(HookRules())
+    alert.require_exit(alert.staleness(NOW), lambda signal: False)
     return describe(alert)
 
 
@@ -55,7 +56,7 @@ def test_fire_time_in_its_usual_spellings(fired_at):
     ("body", "reason"),
     [
         ("", "is empty"),
-        (f"[{PLAIN}, {{}}]", "has no “action”"),
+        (f"[{PLAIN}, {{}}]", "has no “symbol”"),
         ("buy BTCUSDT 1\n" * 21, "1 to 20 orders"),
         ("[" * 21 + "]" * 21, "nested more than 20"),
         (PLAIN.replace('"0.01"', "1e999999999"), "out of range"),
@@ -127,7 +128,7 @@ FRAGMENTS = st.sampled_from(
 @given(st.binary(max_size=60) | st.lists(FRAGMENTS, max_size=25).map(lambda parts: "".join(parts).encode()))
 def test_any_body_is_an_order_of_positive_size_or_a_refusal(body):
     with suppress(Refusal):
-        assert all(intent.size.amount > 0 for intent in read_alert(body).intents)
+        assert all(signal.size.amount > 0 for signal in read_alert(body).signals if signal.size)
     with suppress(Refusal):
         assert read_order_line(Side.BUY, body.decode(errors="replace")).size.amount > 0
 

@@ -1,0 +1,205 @@
+"""A strategy's position stays in step."""
+
+import json
+from datetime import timedelta
+from decimal import Decimal
+
+import pytest
+
+from botsvc.sandbox.exchanges import Fault
+from tests.world import count_told, trade, until
+
+
+class Strategy:
+    def __init__(self, world, url, symbol):
+        self.world, self.url, self.symbol = world, url, symbol
+        self.started_at = world.now() - timedelta(seconds=20)
+
+    async def send(self, second=None, **fields):
+        dated = {} if second is None else {"fired_at": (self.started_at + timedelta(seconds=second)).isoformat()}
+        return await self.world.fire(self.url, json.dumps({"symbol": self.symbol} | dated | fields))
+
+
+@pytest.fixture
+async def perp(world, user, leveraged):
+    return Strategy(world, await world.hook("trend", "cap off"), "ETHUSDT.P")
+
+
+@pytest.fixture
+async def spot(world, user, linked):
+    return Strategy(world, await world.hook("trend", "cap off"), "ETHUSDT")
+
+
+async def test_target_that_overtakes_an_earlier_one_of_its_second_wins(world, user, leveraged, perp):
+    await perp.send(0, position="0.35", prev_position="0")
+    await user.expect("Filled")
+    await perp.send(1, position="0", prev_position="0.2")
+    await perp.send(1, position="0.2", prev_position="0.35")
+    await user.expect("position 0.2 in ETHUSDT.P", "superseded")
+    await world.settle(leveraged)
+    assert (leveraged.sizes, len(leveraged.perp_orders)) == ([], 2)
+    assert "superseded" in (await user.ask("/signals")).text
+
+
+async def test_closing_a_long_never_touches_the_short_that_replaced_it(world, user, leveraged, perp):
+    await perp.send(action="long", quantity="1")
+    await user.expect("Filled")
+    await perp.send(action="short", quantity="1")
+    await perp.send(action="close_long")
+    await user.expect("nothing to close", "There is no long")
+    assert leveraged.sizes == ["-1"]
+
+
+async def test_missing_target_does_not_double_the_position_and_is_noticed(world, user, leveraged, perp):
+    await perp.send(0, position="1")
+    await perp.send(2, position="1")
+    await user.expect("An alert seems to be missing")
+    await user.expect("already there")
+    assert (leveraged.sizes, len(leveraged.perp_orders)) == (["1"], 1)
+
+
+@pytest.mark.parametrize("fields", [{"action": "close"}, {"action": "sell", "quantity": "1"}, {"position": "0"}])
+async def test_exit_while_flat_makes_no_order(world, user, coindcx, fields):
+    url = await world.hook()
+    for symbol in ("ETHUSDT.P", "BTCUSDT"):
+        await Strategy(world, url, symbol).send(**fields)
+        await user.expect(symbol, "nothing to close")
+    assert (coindcx.orders, coindcx.perp_orders) == ([], [])
+
+
+async def test_burst_of_targets_trades_each_difference_and_a_reversal_closes_first(world, user, leveraged, perp):
+    for second, target in enumerate(["1", "1.5", "0.5", "-1"]):
+        await perp.send(second, position=target)
+    await until(lambda: leveraged.sizes == ["-1"])
+    await world.settle(leveraged)
+    traded = [(order.side, str(order.filled.normalize())) for order in leveraged.perp_orders]
+    assert traded == [("buy", "1"), ("buy", "0.5"), ("sell", "1"), ("sell", "0.5"), ("sell", "1")]
+
+
+async def test_undated_targets_0_1_0_end_flat(world, user, leveraged, perp):
+    statuses = [(await perp.send(position=target)).json()["status"] for target in ("0", "1", "1", "0")]
+    assert statuses == ["accepted", "accepted", "duplicate", "accepted"]
+    await user.expect("closed long 1 ETH")
+    assert leveraged.sizes == []
+
+
+async def test_resting_order_counts_toward_a_target_and_goes_when_the_target_does(world, user, leveraged, perp):
+    await perp.send(0, position="1", limit_price="2400")
+    await user.expect("Placed")
+    await perp.send(1, position="1", limit_price="2400")
+    await user.expect("already open will bring the position there")
+    await perp.send(2, position="0")
+    await user.expect("Cancelled")
+    assert [order.status for order in leveraged.perp_orders] == ["cancelled"]
+
+
+async def test_target_whose_order_went_unanswered_is_not_traded_twice(world, user, leveraged, perp):
+    leveraged.sim.fail("perp_place", Fault.DROP_AFTER)
+    await perp.send(0, position="1")
+    await perp.send(1, position="1.5")
+    await until(lambda: leveraged.sizes == ["1.5"])
+    await world.settle(leveraged)
+    assert len(leveraged.perp_orders) == 2
+
+
+async def test_reversal_whose_close_fails_opens_nothing(world, user, leveraged, perp):
+    await perp.send(0, position="1")
+    await user.expect("Filled")
+    for operation in ("perp_place", "exit"):
+        leveraged.sim.fail(operation, Fault.DROP_BEFORE, times=None)
+    await perp.send(1, position="-1")
+    await user.expect("could not be closed first, so nothing was opened")
+    assert leveraged.sizes == ["1"]
+
+
+async def test_paused_hook_runs_the_exit_of_a_reversal_and_not_its_entry(world, user, leveraged, perp):
+    await perp.send(0, position="1")
+    await user.expect("Filled")
+    await user.ask("/hook trend pause")
+    assert (await perp.send(1, position="2", prev_position="1")).status_code == 422
+    await perp.send(2, position="-1")
+    await user.expect("closed long 1 ETH")
+    await user.expect("Not placed", "The hook is paused")
+    assert leveraged.sizes == []
+
+
+async def test_shrinking_target_never_opens_what_was_missed(world, user, leveraged, perp):
+    await perp.send(position="1", prev_position="2")
+    await user.expect("I do not grow yours")
+    assert leveraged.perp_orders == []
+
+
+async def test_hook_asks_once_before_it_takes_over_a_position(world, user, leveraged, perp):
+    leveraged.open_elsewhere(quantity="2", symbol="ETHUSDT", leverage=2)
+    await perp.send(0, position="1")
+    offer = await user.expect("This hook did not open that position", "Close 1 ETH of your long 2 ETHUSDT.P")
+    assert leveraged.sizes == ["2"]
+    user.tap("Confirm", offer)
+    await user.expect("closed long 1 ETH")
+    await perp.send(1, position="0")
+    await until(lambda: not leveraged.sizes)
+    assert count_told(user, "did not open") <= 1
+
+
+async def test_two_hooks_on_one_position_are_warned_of(world, user, leveraged, perp):
+    await perp.send(position="0.2")
+    await user.expect("Filled")
+    await Strategy(world, await world.hook("other"), perp.symbol).send(position="0")
+    await user.expect("Hook trend also steers this position")
+    assert leveraged.sizes == ["0.2"]
+
+
+async def test_bare_sell_only_closes_until_the_hook_trades_both_ways(world, user, leveraged, perp):
+    await perp.send(action="buy", quantity="1")
+    await perp.send(action="sell", quantity="2")
+    await user.expect("A bare sell only closes a long")
+    await user.expect("closed long 1 ETH")
+    await user.ask("/hook trend ways both")
+    await perp.send(action="sell", quantity="0.5")
+    await until(lambda: leveraged.sizes == ["-0.5"])
+    await user.ask("/hook trend ways long")
+    await perp.send(position="-1")
+    await until(lambda: not leveraged.sizes)
+
+
+async def test_spot_hook_sells_what_it_received_and_not_the_coins_from_before(world, user, exchange):
+    linked = await world.link(exchange, account=world.open_account(exchange, {"USDT": 10_000, "ETH": 3}))
+    strategy = Strategy(world, await world.hook("trend", "cap off"), "ETHUSDT")
+    await strategy.send(action="buy", quantity="2")
+    await user.expect("Filled: bought 2 ETH")
+    received = linked.account.totals["ETH"] - 3
+    assert received == (2 if exchange == "coindcx" else Decimal("1.998"))
+    await world.start()
+    await strategy.send(action="close")
+    await user.expect(f"Filled: sold {received.normalize()} ETH")
+    assert linked.account.totals["ETH"] == 3
+
+
+async def test_spot_targets_trade_the_difference_and_a_negative_one_means_flat(world, user, linked, spot):
+    for second, target in enumerate(["1", "1", "1.5", "-2"]):
+        await spot.send(second, position=target)
+    await user.expect("Filled: sold")
+    await world.settle(linked)
+    assert [(order.side, order.quantity) for order in linked.orders[:2]] == [("buy", 1), ("buy", Decimal("0.5"))]
+    assert (len(linked.orders), linked.account.totals["ETH"]) == (3, 0)
+
+
+@pytest.mark.parametrize(
+    ("size", "coins"),
+    [
+        ({"quote": "500"}, "0.2"),
+        ({"percent": "10", "leverage": "2"}, "0.8"),
+        ({"risk": "50", "stop_loss": "2400"}, "0.5"),
+        ({"risk": "50", "stop_loss": "4%", "leverage": "5"}, "0.5"),
+    ],
+)
+async def test_size_by_value_share_or_risk(world, user, coindcx, size, coins):
+    strategy = Strategy(world, await world.hook("trend", "cap off"), "ETHUSDT")
+    await strategy.send(action="long", limit_price="2500", **size)
+    await user.expect("Placed")
+    assert [order.quantity for order in coindcx.perp_orders] == [Decimal(coins)]
+
+
+async def test_chat_order_sized_by_risk_loses_that_much_at_its_stop(world, user, linked):
+    await trade(user, "/buy ETHUSDT risk 50 @ 2450 sl 2350")
+    await user.expect("Placed: buy 0.5 ETH")

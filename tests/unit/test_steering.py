@@ -1,0 +1,95 @@
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from botsvc.domain.course import steer
+from botsvc.domain.hook_rules import Ways
+from botsvc.domain.intents import Measure, Size
+from botsvc.domain.markets import Market, MarketKind, MarketName, Pair, Side
+from botsvc.domain.signals import Action, Signal
+from botsvc.domain.steering import Held, decide
+
+START = datetime(2026, 3, 4, tzinfo=UTC)
+PERPETUAL = Market(Pair("ETH", "USDT", MarketKind.PERPETUAL), Decimal(1), Decimal(1))
+SPOT = Market(Pair("ETH", "USDT"), Decimal(1), Decimal(1))
+SIZES = st.integers(-3, 3).map(Decimal)
+
+
+@st.composite
+def deliveries(draw, gaps):
+    """A strategy's targets, and the alerts for them in any order, some of them twice."""
+    with_previous, position, second, fired = draw(st.booleans()), Decimal(0), 0, []
+    for target, gap in draw(st.lists(st.tuples(SIZES, gaps), min_size=1, max_size=6)):
+        if target != position or not fired:
+            second += gap
+            fired.append(((position if with_previous else None, target), START + timedelta(seconds=second)))
+            position = target
+    return position, draw(st.permutations(fired + draw(st.lists(st.sampled_from(fired), max_size=3))))
+
+
+def follow(alerts):
+    course, remarks = None, []
+    for step, fired_at in alerts:
+        turn = steer(course, step, fired_at)
+        course = turn.course
+        remarks.append(turn.remark or "")
+    return course.target, " ".join(remarks)
+
+
+@given(deliveries(st.integers(1, 60)))
+def test_targets_of_different_seconds_end_at_the_last_in_any_order(delivery):
+    last, alerts = delivery
+    assert follow(alerts)[0] == last
+
+
+@settings(max_examples=1000)
+@given(deliveries(st.sampled_from([0, 0, 1])))
+def test_targets_that_share_a_second_end_at_the_last_or_the_doubt_is_said(delivery):
+    last, alerts = delivery
+    target, remarks = follow(alerts)
+    assert target == last or "order cannot be told" in remarks
+
+
+@given(st.permutations([(0, 35), (35, 20), (20, -5), (-5, 7)]))
+def test_chain_fired_in_one_second_ends_at_its_end_in_any_order(steps):
+    assert follow([(tuple(map(Decimal, step)), START) for step in steps])[0] == 7
+
+
+def outcome(signal, ways, position, market):
+    held = Held({Side.BUY if position > 0 else Side.SELL: abs(position)} if position else {})
+    moves = decide(signal, ways, held, market, Decimal(1))
+    for side, part in moves.closes.items():
+        assert (part or 0) < held.of(side)
+        position -= side.sign * (part or held.of(side))
+    return position + (moves.opens[0].sign * moves.opens[1].amount if moves.opens else 0)
+
+
+@given(SIZES, SIZES, st.sampled_from([PERPETUAL, SPOT]), st.sampled_from(Ways))
+def test_target_is_reached_from_anywhere_and_is_never_short_where_it_may_not_be(position, target, market, ways):
+    can_short = market is PERPETUAL and ways is not Ways.LONG_ONLY
+    signal = Signal(Action.TARGET, MarketName.of(market.pair), position=target)
+    assert outcome(signal, ways, position if can_short else abs(position), market) == (
+        target if can_short else max(0, target)
+    )
+
+
+@given(SIZES, st.integers(1, 3), st.integers(1, 3), st.sampled_from([1, -1]))
+def test_target_that_shrinks_the_strategys_position_never_grows_ours(position, target, cut, sign):
+    name, before = MarketName.of(PERPETUAL.pair), Decimal(sign * (target + cut))
+    signal = Signal(Action.TARGET, name, position=Decimal(sign * target), prev_position=before)
+    after = outcome(signal, Ways.BOTH, position, PERPETUAL)
+    assert abs(after) <= abs(position)
+    assert after * position >= 0
+
+
+@given(
+    SIZES,
+    st.sampled_from([Action.CLOSE, Action.CLOSE_LONG, Action.CLOSE_SHORT]),
+    st.none() | st.integers(1, 9).map(lambda coins: Size(Decimal(coins), Measure.COINS)),
+)
+def test_exit_never_opens_grows_or_flips(position, action, size):
+    after = outcome(Signal(action, MarketName.of(PERPETUAL.pair), size), Ways.BOTH, position, PERPETUAL)
+    assert abs(after) <= abs(position)
+    assert after * position >= 0
