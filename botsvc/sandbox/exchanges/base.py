@@ -63,10 +63,14 @@ class ExchangeSim(ABC):
         finally:
             await self._listen()
 
+    def _gateway_of(self, host: str) -> Gateway:
+        """For an exchange whose hosts do not all sign and refuse alike."""
+        return self._gateway
+
     async def _listen(self) -> None:
         for host, routes in self._rest_hosts().items():
             port = urlsplit(self._rest_urls.get(host, "")).port or 0
-            server = serve_on_loopback(self._gateway.application(routes), port)
+            server = serve_on_loopback(self._gateway_of(host).application(routes), port)
             self._rest_urls[host] = await self._rest_servers.enter_async_context(server)
 
     def open_account(self, balances: Mapping[str, Amount] | None = None) -> SimAccount:

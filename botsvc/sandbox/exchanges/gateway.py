@@ -23,6 +23,9 @@ OPERATIONS = frozenset(
     | {"perp_place", "perp_cancel", "perp_amend", "perp_list", "perp_order", "perp_trades"}
     | {"leverage", "margin_type", "add_margin", "remove_margin", "exit", "tpsl"}
     | {"margin_place", "margin_list", "margin_order", "margin_cancel", "margin_exit", "margin_edit", "margin_funds"}
+    | {"candles", "public_trades", "perp_candles", "perp_public_trades", "perp_stats", "otc_price"}
+    | {"batch", "history", "deposits", "user", "transfer", "sub_transfer", "wallet_transactions"}
+    | {"loans", "lend", "settle"}
 )
 # The operation recorded for a path or method that the exchange does not serve.
 UNKNOWN = "unknown"
@@ -97,6 +100,10 @@ class Gateway(ABC):
     @abstractmethod
     def no_such_route(self, *, path_exists: bool) -> web.Response: ...
 
+    def key_of(self, request: web.Request, body: bytes) -> str | None:
+        """The key that a request claims, for the record."""
+        return request.headers.get(self.key_header)
+
     def limits(self, route: Route, caller: str) -> list[Limit]:
         limits = [Limit(caller, self.rate_limit_per_second, 1)]
         if isinstance(route, SignedRoute) and route.calls_per_minute:
@@ -130,7 +137,7 @@ class Gateway(ABC):
         return await self._act_or_fail(route.operation, request, action)
 
     def _record(self, operation: str, request: web.Request, body: bytes) -> None:
-        key = request.headers.get(self.key_header)
+        key = self.key_of(request, body)
         self.requests.append(RequestRecord(operation, request.method, request.path, key, body.decode(errors="replace")))
         self.counts[operation] += 1
 

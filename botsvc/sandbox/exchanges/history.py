@@ -1,0 +1,140 @@
+"""A made-up past for each market: candles and strangers' trades that lead up to the current price."""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
+from itertools import islice, takewhile
+from typing import NamedTuple
+
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.model import Side, SimMarket
+from botsvc.sandbox.exchanges.prices import Prices, to_step
+
+MINUTE = 60
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+# As an interval, it stands for a calendar month.
+MONTH = 30 * DAY
+FIRST_MONDAY = 4 * DAY
+# Waves of these lengths add up to something like a random walk.
+WAVES = (7 * MINUTE, 53 * MINUTE, 7 * HOUR, 2 * DAY, 17 * DAY, 130 * DAY)
+SWING_PER_ROOT_MINUTE = 0.0006
+SECONDS_BETWEEN_TRADES = 3
+# In multiples of a market's smallest order.
+TURNOVER_PER_MINUTE = 2000
+
+
+class Candle(NamedTuple):
+    # In seconds, by the exchange's clock.
+    start: int
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+    volume: Decimal
+
+
+class PublicTrade(NamedTuple):
+    id: int
+    milliseconds: int
+    taker: Side
+    price: Decimal
+    quantity: Decimal
+
+
+class History:
+    """The past is scaled to the current price, so it holds still for as long as that does."""
+
+    def __init__(self, prices: Prices, clock: Clock) -> None:
+        self._prices = prices
+        self._clock = clock
+        self._opened_at = int(clock.now()) // MINUTE * MINUTE
+
+    def candles(
+        self, market: SimMarket, interval: int, limit: int, since: float = 0, until: float = math.inf
+    ) -> list[Candle]:
+        """The latest of those that start in the range, oldest first."""
+        now = int(self._clock.now())
+        spans = takewhile(lambda span: span[0] >= since, _spans_back_from(int(min(now, until)), interval))
+        return [self._candle(market, start, end, now) for start, end in islice(spans, limit)][::-1]
+
+    def latest(self, market: SimMarket, seconds: int) -> Candle:
+        """One candle for a window that ends now."""
+        now = int(self._clock.now())
+        return self._candle(market, now // MINUTE * MINUTE - seconds, now + 1, now)
+
+    def trades(self, market: SimMarket, limit: int, quantity_step: Decimal) -> list[PublicTrade]:
+        """Newest first."""
+        symbol, newest = market.symbol, int(self._clock.now()) // SECONDS_BETWEEN_TRADES
+        trades = []
+        for number in range(newest, newest - limit, -1):
+            taker: Side = "buy" if _noise(symbol, "side", number) > 0 else "sell"
+            slip = Decimal(round(_noise(symbol, "slip", number) * 20)) / 100_000
+            price = _on_tick(market, self._prices.touch(symbol, taker) * (1 + slip))
+            value = market.min_notional * (2 + round(abs(_noise(symbol, "size", number)) ** 3 * 300))
+            quantity = to_step(value / market.opening_price, quantity_step, ROUND_CEILING)
+            trades.append(PublicTrade(number, number * SECONDS_BETWEEN_TRADES * 1000, taker, price, quantity))
+        return trades
+
+    def _candle(self, market: SimMarket, start: int, end: int, now: int) -> Candle:
+        symbol, minutes = market.symbol, (min(end, now + 1) - start) / MINUTE
+        opening = self._price_at(market, start)
+        close = self._prices.last(symbol) if end > now else self._price_at(market, end)
+        reach = SWING_PER_ROOT_MINUTE * math.sqrt((end - start) // MINUTE) / 2
+        above, below = (_decimal(abs(_noise(symbol, wick, start)) * reach) for wick in ("high", "low"))
+        activity = _decimal(math.ceil(minutes) * (1 + _noise(symbol, "volume", start) / 2))
+        return Candle(
+            start=start,
+            open=opening,
+            high=_on_tick(market, max(opening, close) * (1 + above)),
+            low=_on_tick(market, min(opening, close) * (1 - below)),
+            close=close,
+            volume=round(activity * TURNOVER_PER_MINUTE * market.min_notional / market.opening_price, 3),
+        )
+
+    def _price_at(self, market: SimMarket, at: int) -> Decimal:
+        # The waves stop when the exchange opens, or the past would wander off from a price that nobody moves.
+        symbol = market.symbol
+        away = _waves(symbol, min(at, self._opened_at)) - _waves(symbol, self._opened_at)
+        flutter = _noise(symbol, "flutter", at) * SWING_PER_ROOT_MINUTE
+        return _on_tick(market, self._prices.mids[symbol] * _decimal(math.exp(away + flutter)))
+
+
+def _spans_back_from(at: int, interval: int) -> Iterator[tuple[int, int]]:
+    """The start and end of the candle that holds this moment, and of each before it."""
+    start = _start_of(at, interval)
+    end = _start_of(start + MONTH + 2 * DAY, MONTH) if interval == MONTH else start + interval
+    while start > 0:
+        yield start, end
+        start, end = _start_of(start - 1, interval), start
+
+
+def _start_of(at: int, interval: int) -> int:
+    if interval == MONTH:
+        return int(datetime.fromtimestamp(at, UTC).replace(day=1, hour=0, minute=0, second=0).timestamp())
+    return at - (at - (FIRST_MONDAY if interval == WEEK else 0)) % interval
+
+
+def _waves(symbol: str, at: int) -> float:
+    total = 0.0
+    for length in WAVES:
+        crest, past = divmod(at, length)
+        before, after = _noise(symbol, length, crest), _noise(symbol, length, crest + 1)
+        total += (before + (after - before) * past / length) * SWING_PER_ROOT_MINUTE * math.sqrt(length / MINUTE)
+    return total
+
+
+def _noise(*key: object) -> float:
+    """Between -1 and 1, and the same for a key in every run."""
+    return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=4).digest(), "big") / 2**31 - 1
+
+
+def _decimal(factor: float) -> Decimal:
+    return Decimal(f"{factor:.8f}")
+
+
+def _on_tick(market: SimMarket, price: Decimal) -> Decimal:
+    return max(market.price_step, to_step(price, market.price_step, ROUND_HALF_EVEN))
