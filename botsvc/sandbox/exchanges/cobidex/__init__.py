@@ -1,1 +1,1 @@
-"""A simulated Cobidex: futures REST only."""
+"""A simulated Cobidex: spot and futures REST, and the spot price stream."""

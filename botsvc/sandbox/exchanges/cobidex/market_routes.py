@@ -10,11 +10,19 @@ from botsvc.sandbox.exchanges.cobidex.contracts import CONTRACTS, MAX_OPEN_ORDER
 from botsvc.sandbox.exchanges.cobidex.gateway import PREFIX
 from botsvc.sandbox.exchanges.cobidex.rules import Fields
 from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
+from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK, History
 from botsvc.sandbox.exchanges.model import Side, Style
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
 MAX_DEPTH = 100
+DEFAULT_CANDLES, MAX_CANDLES = 100, 300
+INTERVALS = {f"{count}min": count * MINUTE for count in (1, 5, 15, 30)} | {
+    "1h": HOUR,
+    "1day": DAY,
+    "1week": WEEK,
+    "1month": MONTH,
+}
 # The index is kept off the mark, so that a reader of the wrong one is caught.
 INDEX_OVER_MARK = Decimal("1.0005")
 
@@ -25,6 +33,7 @@ class MarketRoutes:
         self._engine = engine
         self._prices = engine.book.prices
         self._clock = clock
+        self._history = History(self._prices, clock)
 
     def routes(self) -> list[Route]:
         return [
@@ -34,6 +43,7 @@ class MarketRoutes:
             PublicRoute(f"{PREFIX}/depth", "perp_book", self.depth),
             PublicRoute(f"{PREFIX}/ticker", "ticker", self.ticker),
             PublicRoute(f"{PREFIX}/index", "marks", self.index),
+            PublicRoute(f"{PREFIX}/klines", "perp_candles", self.candles),
         ]
 
     async def ping(self, request: web.Request) -> web.Response:
@@ -77,6 +87,25 @@ class MarketRoutes:
                 "time": self._now(),
             }
         )
+
+    async def candles(self, request: web.Request) -> web.Response:
+        """Newest first."""
+        fields = Fields(self._style, request)
+        contract, interval = fields.contract(), INTERVALS[fields.choice("interval", *INTERVALS)]
+        limit = min(fields.integer("limit", DEFAULT_CANDLES), MAX_CANDLES)
+        rows = [
+            {
+                # The reference's sample has seconds, and its table milliseconds.
+                "idx": candle.start * 1000 if self._style == "notes" else candle.start,
+                "open": plain(candle.open),
+                "high": plain(candle.high),
+                "low": plain(candle.low),
+                "close": plain(candle.close),
+                "vol": str(round(contract.volume(candle.volume))),
+            }
+            for candle in self._history.candles(contract.market, interval, limit)[::-1]
+        ]
+        return json_reply(rows)
 
     def _levels(self, contract: Contract, side: Side) -> list[list[str]]:
         levels = [] if contract.suspended else self._prices.levels(contract.market.symbol, side)

@@ -2,33 +2,39 @@
 
 import itertools
 from collections.abc import Mapping
-from contextlib import AbstractAsyncContextManager, nullcontext
-from typing import ClassVar
+from contextlib import AbstractAsyncContextManager
 
 from botsvc.sandbox.exchanges.cobidex.account_routes import AccountRoutes
 from botsvc.sandbox.exchanges.cobidex.gateway import CobidexGateway
 from botsvc.sandbox.exchanges.cobidex.market_routes import MarketRoutes
+from botsvc.sandbox.exchanges.cobidex.spot.account_routes import SpotAccountRoutes
+from botsvc.sandbox.exchanges.cobidex.spot.batch_routes import BatchRoutes
+from botsvc.sandbox.exchanges.cobidex.spot.desk import Desk
+from botsvc.sandbox.exchanges.cobidex.spot.gateway import SpotGateway
+from botsvc.sandbox.exchanges.cobidex.spot.market_routes import SpotMarketRoutes
+from botsvc.sandbox.exchanges.cobidex.spot.markets import MARKETS
+from botsvc.sandbox.exchanges.cobidex.spot.order_routes import SpotOrderRoutes
+from botsvc.sandbox.exchanges.cobidex.spot.stream import PriceStream
+from botsvc.sandbox.exchanges.cobidex.spot.users import Users
+from botsvc.sandbox.exchanges.cobidex.spot.views import SpotViews
 from botsvc.sandbox.exchanges.cobidex.views import Views
-from botsvc.sandbox.exchanges.gateway import Route
+from botsvc.sandbox.exchanges.gateway import Gateway, Route
 from botsvc.sandbox.exchanges.matching import MatchingEngine
-from botsvc.sandbox.exchanges.model import Amount, Style
+from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.perps.book import PerpBook
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
-from botsvc.sandbox.exchanges.perps.markets import PERP_MARKETS
 from botsvc.sandbox.exchanges.perps.sim import PerpSim
 
 # Above 2**53, so that an id which passes through a float is no longer found.
 FIRST_ORDER_ID = 270_000_000_000_000_001
+FIRST_SPOT_ORDER_ID = 4_300_001
 FIRST_LEVERAGE = 20
 
 
 class CobidexSim(PerpSim):
-    default_balances: ClassVar[Mapping[str, Amount]] = {}
-
     def __init__(self, style: Style = "notes") -> None:
         order_ids = map(str, itertools.count(FIRST_ORDER_ID))
-        # With no spot routes, the spot engine only keeps the accounts and passes prices on.
-        engine = MatchingEngine(PERP_MARKETS.values(), order_ids.__next__)
+        engine = MatchingEngine(MARKETS.values(), map(str, itertools.count(FIRST_SPOT_ORDER_ID)).__next__)
         gateway = CobidexGateway(style, engine.accounts)
         book = PerpBook(("USDT",), order_ids.__next__, hedged=True, leverage=FIRST_LEVERAGE)
         perps = PerpEngine(book, shows_liquidations=False)
@@ -36,9 +42,31 @@ class CobidexSim(PerpSim):
         self._market_routes = MarketRoutes(style, perps, gateway.clock)
         self._account_routes = AccountRoutes(style, perps, Views(style, gateway.clock))
 
+        self.users = Users(engine.accounts)
+        self.stream = PriceStream(engine.prices, gateway.clock)
+        engine.price_listeners.append(self.stream.publish_price)
+        desk = Desk(engine)
+        views = SpotViews(style, gateway.clock, desk, self.users)
+        self._spot_gateway = SpotGateway(style, engine.accounts, gateway)
+        self._batch_routes = BatchRoutes(desk)
+        self._spot_routes = [
+            *SpotMarketRoutes(engine.prices, gateway.clock).routes(),
+            *SpotAccountRoutes(style, engine.prices, self.users, views).routes(),
+            *SpotOrderRoutes(style, desk, views, gateway.clock).routes(),
+            *self._batch_routes.routes(),
+        ]
+
     @property
     def settings(self) -> dict[str, str]:
-        return {"COBIDEX_FUTURES_URL": self._rest_urls["futures"]}
+        return {
+            "COBIDEX_FUTURES_URL": self._rest_urls["futures"],
+            "COBIDEX_SPOT_URL": self._rest_urls["spot"],
+            "COBIDEX_STREAM_URL": self.stream.url,
+        }
+
+    @property
+    def rate_limited(self) -> int:
+        return super().rate_limited + self._spot_gateway.rate_limited
 
     @property
     def has_edit_lever(self) -> bool:
@@ -49,8 +77,24 @@ class CobidexSim(PerpSim):
     def has_edit_lever(self, present: bool) -> None:
         self._account_routes.has_edit_lever = present
 
+    @property
+    def has_batch_routes(self) -> bool:
+        """Only sibling exchanges are known to have them."""
+        return self._batch_routes.present
+
+    @has_batch_routes.setter
+    def has_batch_routes(self, present: bool) -> None:
+        self._batch_routes.present = present
+
+    def bind_elsewhere(self, account: SimAccount) -> None:
+        """Ties the key to another IP address, so that spot refuses it."""
+        self._spot_gateway.bound_elsewhere.add(account)
+
+    def _gateway_of(self, host: str) -> Gateway:
+        return self._spot_gateway if host == "spot" else self._gateway
+
     def _rest_hosts(self) -> Mapping[str, list[Route]]:
-        return {"futures": self._market_routes.routes() + self._account_routes.routes()}
+        return {"futures": self._market_routes.routes() + self._account_routes.routes(), "spot": self._spot_routes}
 
     def _pushing(self) -> AbstractAsyncContextManager[object]:
-        return nullcontext()
+        return self.stream.running()

@@ -1,0 +1,1 @@
+"""Cobidex's spot side, which shares only its keys with the futures side."""

@@ -1,0 +1,46 @@
+"""The envelope of Cobidex's spot replies. A refusal is HTTP 200 too."""
+
+from enum import Enum
+
+from aiohttp import web
+
+from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
+
+SUCCESS = {"code": "0", "msg": "suc"}
+
+
+def success(data: object) -> web.Response:
+    return json_reply(SUCCESS | {"data": data})
+
+
+class SpotError(Enum):
+    FUNDS = ("19", "Not enough available balance")
+    NO_SUCH_ORDER = ("22", "No such order")
+    PARAMETER = ("100004", "Illegal parameter")
+    SIGNATURE = ("100005", "Wrong signature")
+    ADDRESS = ("100007", "This IP address is not allowed")
+    EXPIRED = ("100008", "The request has expired")
+    NO_SUCH_USER = ("110020", "No such user")
+    NO_PRIVILEGE = ("110032", "Not allowed to query this user")
+    # No source gives codes for the rest.
+    TOO_SMALL = ("6", "The order is below the minimum")
+    FINISHED = ("8", "The order could not be cancelled")
+
+    @property
+    def fields(self) -> Json:
+        code, text = self.value
+        return {"code": code, "msg": text}
+
+    def reply(self) -> web.Response:
+        return json_reply(self.fields | {"data": None})
+
+
+class SpotRefusal(Refusal):
+    def __init__(self, error: SpotError) -> None:
+        super().__init__(error.reply())
+        self.error = error
+
+
+def require(condition: object, error: SpotError = SpotError.PARAMETER) -> None:
+    if not condition:
+        raise SpotRefusal(error)
