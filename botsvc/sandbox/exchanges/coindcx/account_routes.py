@@ -13,7 +13,7 @@ from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
 from botsvc.sandbox.exchanges.model import SimOrder, Style
-from botsvc.sandbox.exchanges.wire import Refusal, json_reply
+from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
 
 ORDERS = "/exchange/v1/orders"
 DEFAULT_PAGE_SIZE = 100
@@ -33,6 +33,7 @@ class AccountRoutes:
         return [
             SignedRoute("POST", "/exchange/v1/users/balances", "balances", self.balances),
             SignedRoute("POST", f"{ORDERS}/create", "place", self.create, calls_per_minute=2000),
+            SignedRoute("POST", f"{ORDERS}/create_multiple", "batch", self.create_multiple, calls_per_minute=2000),
             SignedRoute("POST", f"{ORDERS}/edit", "amend", self.edit, calls_per_minute=2000),
             SignedRoute("POST", f"{ORDERS}/cancel", "cancel", self.cancel, calls_per_minute=2000),
             SignedRoute("POST", f"{ORDERS}/cancel_by_ids", "cancel", self.cancel_by_ids, calls_per_minute=300),
@@ -47,23 +48,21 @@ class AccountRoutes:
         return json_reply([self._views.balance(call.account, asset) for asset in call.account.totals])
 
     async def create(self, call: SignedCall) -> web.Response:
-        fields = Fields(call, self._style)
-        listing, side, quantity = fields.listing(), fields.side(), fields.amount("total_quantity")
-        is_limit = fields.choice("order_type", "limit_order", "market_order") == "limit_order"
-        price = fields.amount("price_per_unit") if is_limit else None
-        client_id = fields.text("client_order_id") if "client_order_id" in fields else None
-        if client_id is not None:
-            check_client_id(call, client_id)
-        check_order(listing, quantity, price, self._engine.prices.touch(listing.symbol, side))
-        try:
-            order = self._engine.accept(call.account, listing.symbol, side, quantity, price, client_id)
-        except InsufficientFunds:
-            return self._insufficient_funds()
-        # The reply shows the order as it was accepted, so it is older than the events that overtake it.
-        reply = json_reply({"orders": [self._views.placed_order(order)]})
-        self._engine.match(order)
+        row = self._place(call, Fields(call, self._style))
         await self._stream.flush(call.account)
-        return reply
+        return json_reply({"orders": [row]})
+
+    async def create_multiple(self, call: SignedCall) -> web.Response:
+        """Refused orders are left out without a word, unless all are refused."""
+        rows, refusals = [], []
+        for fields in Fields(call, self._style).each("orders"):
+            try:
+                fields.choice("ecode", fields.listing().ecode)
+                rows.append(self._place(call, fields))
+            except Refusal as refusal:
+                refusals.append(refusal)
+        await self._stream.flush(call.account)
+        return json_reply({"orders": rows}) if rows else refusals[0].response
 
     async def edit(self, call: SignedCall) -> web.Response:
         order, price = self._one(call), Fields(call, self._style).amount("price_per_unit")
@@ -113,6 +112,23 @@ class AccountRoutes:
         if "sort" in fields and fields.choice("sort", "asc", "desc") == "desc":
             rows.reverse()
         return json_reply(rows[:limit])
+
+    def _place(self, call: SignedCall, fields: Fields) -> Json:
+        listing, side, quantity = fields.listing(), fields.side(), fields.amount("total_quantity")
+        is_limit = fields.choice("order_type", "limit_order", "market_order") == "limit_order"
+        price = fields.amount("price_per_unit") if is_limit else None
+        client_id = fields.text("client_order_id") if "client_order_id" in fields else None
+        if client_id is not None:
+            check_client_id(call, client_id)
+        check_order(listing, quantity, price, self._engine.prices.touch(listing.symbol, side))
+        try:
+            order = self._engine.accept(call.account, listing.symbol, side, quantity, price, client_id)
+        except InsufficientFunds:
+            raise Refusal(self._insufficient_funds()) from None
+        # The reply shows the order as it was accepted, so it is older than the events that overtake it.
+        row = self._views.placed_order(order)
+        self._engine.match(order)
+        return row
 
     def _one(self, call: SignedCall) -> SimOrder:
         fields = Fields(call, self._style)

@@ -14,6 +14,8 @@ CALLS_PER_SECOND = 16
 TIMESTAMP_WINDOW_SECONDS = 10
 # The one signed route that is documented without a timestamp.
 UNDATED_ROUTE = "/cancel_by_ids"
+# Each of its orders has a timestamp of its own.
+BATCH_ROUTE = "/create_multiple"
 
 
 def error(status: int, message: str, **extra: str) -> web.Response:
@@ -22,6 +24,11 @@ def error(status: int, message: str, **extra: str) -> web.Response:
 
 def success(message: str = "success", **extra: object) -> web.Response:
     return json_reply({"message": message, "status": 200, "code": 200, **extra})
+
+
+def transferred() -> web.Response:
+    """Its status and message are the other way round from those of success()."""
+    return json_reply({"status": "success", "message": 200, "code": 200})
 
 
 def order_not_found() -> web.Response:
@@ -57,9 +64,11 @@ class CoinDcxGateway(Gateway):
             raise Refusal(error(400, "Invalid Request"))
         if "timestamp" not in fields and request.path.endswith(UNDATED_ROUTE):
             return
-        sent = whole_number(fields.get("timestamp"))
-        if sent is None or abs(sent / 1000 - self.clock.now()) > TIMESTAMP_WINDOW_SECONDS:
-            raise Refusal(error(400, "Invalid timestamp"))
+        orders = fields.get("orders") if request.path.endswith(BATCH_ROUTE) else None
+        for dated in orders if isinstance(orders, list) else [fields]:
+            sent = whole_number(dated.get("timestamp")) if isinstance(dated, dict) else None
+            if sent is None or abs(sent / 1000 - self.clock.now()) > TIMESTAMP_WINDOW_SECONDS:
+                raise Refusal(error(400, "Invalid timestamp"))
 
     def too_many_requests(self, retry_after_seconds: float) -> web.Response:
         # CoinDCX never says how long to wait.

@@ -76,7 +76,15 @@ class Fields:
         return value
 
     def nested(self, name: str) -> "Fields":
-        if not isinstance(values := self._values.get(name), dict):
+        return self._within(self._values.get(name))
+
+    def each(self, name: str) -> list["Fields"]:
+        if not isinstance(items := self._values.get(name), list) or not 0 < len(items) <= MAX_BATCH:
+            raise self.invalid()
+        return [self._within(values) for values in items]
+
+    def _within(self, values: object) -> "Fields":
+        if not isinstance(values, dict):
             raise self.invalid()
         inner = copy.copy(self)
         inner._values = values

@@ -11,10 +11,15 @@ from botsvc.sandbox.exchanges.coindcx.futures.market_routes import FuturesMarket
 from botsvc.sandbox.exchanges.coindcx.futures.order_routes import OrderRoutes
 from botsvc.sandbox.exchanges.coindcx.futures.position_routes import PositionRoutes
 from botsvc.sandbox.exchanges.coindcx.futures.rules import CURRENCIES
+from botsvc.sandbox.exchanges.coindcx.futures.stats_routes import StatsRoutes
 from botsvc.sandbox.exchanges.coindcx.futures.stream import FuturesStream
+from botsvc.sandbox.exchanges.coindcx.futures.transfer_routes import TransferRoutes
 from botsvc.sandbox.exchanges.coindcx.futures.views import FuturesViews
 from botsvc.sandbox.exchanges.coindcx.futures.wallet_routes import WalletRoutes
 from botsvc.sandbox.exchanges.coindcx.gateway import CoinDcxGateway
+from botsvc.sandbox.exchanges.coindcx.history_routes import HistoryRoutes
+from botsvc.sandbox.exchanges.coindcx.lending.book import LendingBook
+from botsvc.sandbox.exchanges.coindcx.lending.routes import LendingRoutes
 from botsvc.sandbox.exchanges.coindcx.margin.controls import MarginControls
 from botsvc.sandbox.exchanges.coindcx.margin.engine import MarginEngine
 from botsvc.sandbox.exchanges.coindcx.margin.routes import MarginRoutes
@@ -22,8 +27,10 @@ from botsvc.sandbox.exchanges.coindcx.margin.views import MarginViews
 from botsvc.sandbox.exchanges.coindcx.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
+from botsvc.sandbox.exchanges.coindcx.user_routes import UserRoutes, user_id
 from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.gateway import Route
+from botsvc.sandbox.exchanges.history import History
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
 from botsvc.sandbox.exchanges.perps.book import PerpBook
@@ -47,8 +54,11 @@ class CoinDcxSim(PerpSim):
         super().__init__(style, engine, gateway, perps)
 
         views = Views(style, gateway.clock)
-        self.stream = SpotStream(style, engine.accounts, views)
+        self.stream = SpotStream(style, engine.accounts, views, engine.prices, gateway.clock)
         engine.listeners.append(self.stream.publish)
+        engine.price_listeners.append(lambda symbol, _: self.stream.publish_price(symbol))
+        self.lending = LendingBook(self.stream.publish_balances)
+        self._masters: dict[SimAccount, SimAccount] = {}
 
         margin = MarginEngine(engine.prices, self.stream.publish_balances)
         self.margin = MarginControls(margin)
@@ -61,6 +71,8 @@ class CoinDcxSim(PerpSim):
         book.wallet_listeners.append(self.futures_stream.publish_wallet)
         perps.price_listeners.append(self.futures_stream.publish_price)
         futures_data = FuturesMarketRoutes(style, perps, gateway.clock)
+        futures_history = History(book.prices, gateway.clock)
+        history = HistoryRoutes(History(engine.prices, gateway.clock), futures_history)
 
         self._routes = {
             "api": [
@@ -71,8 +83,13 @@ class CoinDcxSim(PerpSim):
                 *OrderRoutes(style, perps, futures_views, self.futures_stream).routes(),
                 *PositionRoutes(style, perps, futures_views, self.futures_stream).routes(),
                 *WalletRoutes(style, book, futures_views, gateway.clock).routes(),
+                *TransferRoutes(style, perps, self.stream, gateway.clock).routes(),
+                *StatsRoutes(futures_history).routes(),
+                *UserRoutes(style, self._masters, self.stream).routes(),
+                *LendingRoutes(style, self.lending, gateway.clock).routes(),
+                *history.on_api_host(),
             ],
-            "public": spot_data.on_public_host() + futures_data.on_public_host(),
+            "public": spot_data.on_public_host() + futures_data.on_public_host() + history.on_public_host(),
         }
 
     @property
@@ -83,6 +100,18 @@ class CoinDcxSim(PerpSim):
             "COINDCX_SPOT_STREAM_URL": self.stream.url,
             "COINDCX_FUTURES_STREAM_URL": self.futures_stream.url,
         }
+
+    def open_sub_account(self, master: SimAccount, balances: Mapping[str, Amount] | None = None) -> SimAccount:
+        """It has a key of its own, and starts empty unless given balances."""
+        if master in self._masters:
+            raise ValueError("a sub-account cannot have sub-accounts")
+        account = self.open_account(balances or {})
+        self._masters[account] = master
+        return account
+
+    def user_id(self, account: SimAccount) -> str:
+        """The id that transfers between sub-accounts go by."""
+        return user_id(account)
 
     def revoke(self, account: SimAccount) -> None:
         super().revoke(account)

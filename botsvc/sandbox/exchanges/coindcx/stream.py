@@ -1,15 +1,27 @@
-"""CoinDCX's private spot stream."""
+"""CoinDCX's spot stream: an account's own events, and everyone's last prices."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Collection, Mapping
+from typing import ClassVar
 
-from botsvc.sandbox.exchanges.coindcx.socket_server import SocketServer
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
+from botsvc.sandbox.exchanges.coindcx.price_channel import PriceServer
 from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, SimTrade, Style
+from botsvc.sandbox.exchanges.prices import Prices
+from botsvc.sandbox.exchanges.wire import Json
 
 
-class SpotStream(SocketServer):
-    def __init__(self, style: Style, accounts: Mapping[str, SimAccount], views: Views) -> None:
-        super().__init__(style, accounts)
+class SpotStream(PriceServer):
+    price_event = "currentPrices@spot#update"
+    seconds_by_channel: ClassVar[Mapping[str, int]] = {"currentPrices@spot@1s": 1, "currentPrices@spot@10s": 10}
+
+    def __init__(
+        self, style: Style, accounts: Mapping[str, SimAccount], views: Views, prices: Prices, clock: Clock
+    ) -> None:
+        super().__init__(style, accounts, prices)
+        self._clock = clock
         self._views = views
 
     def publish(self, order: SimOrder, trade: SimTrade | None) -> None:
@@ -24,3 +36,7 @@ class SpotStream(SocketServer):
     def publish_balances(self, account: SimAccount, assets: list[str]) -> None:
         if self._heard(account):
             self._send(account, "balance-update", [self._views.balance_event(account, asset) for asset in assets])
+
+    def _price_update(self, symbols: Collection[str]) -> Json:
+        prices = {symbol: self._prices.last(symbol) for symbol in symbols if LISTINGS[symbol].active}
+        return {"ts": self._clock.milliseconds(time.time()), "pr": "spot", "prices": prices}

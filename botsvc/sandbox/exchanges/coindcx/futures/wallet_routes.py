@@ -32,6 +32,13 @@ def balance(wallet: Wallet) -> Json:
     }
 
 
+def wallet_details(wallet: Wallet) -> Json:
+    return balance(wallet) | {
+        "cross_order_margin": plain(wallet.order_margin(cross=True)),
+        "cross_user_margin": plain(wallet.margin(cross=True)),
+    }
+
+
 class WalletRoutes:
     def __init__(self, style: Style, book: PerpBook, views: FuturesViews, clock: Clock) -> None:
         self._style: Style = style
@@ -51,15 +58,7 @@ class WalletRoutes:
         ]
 
     async def wallets(self, call: SignedCall) -> web.Response:
-        rows = [
-            balance(wallet)
-            | {
-                "cross_order_margin": plain(wallet.order_margin(cross=True)),
-                "cross_user_margin": plain(wallet.margin(cross=True)),
-            }
-            for wallet in (self._book.wallet(call.account, currency) for currency in CURRENCIES)
-        ]
-        return json_reply(rows)
+        return json_reply([wallet_details(self._book.wallet(call.account, currency)) for currency in CURRENCIES])
 
     async def cross_details(self, call: SignedCall) -> web.Response:
         wallet = self._book.wallet(call.account)

@@ -1,0 +1,1 @@
+"""CoinDCX's lending."""
