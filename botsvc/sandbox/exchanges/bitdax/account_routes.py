@@ -1,12 +1,15 @@
 """BitDAX's signed routes."""
 
+from decimal import Decimal
+
 from aiohttp import web
 
 from botsvc.sandbox.exchanges.bitdax.gateway import PREFIX, field_error, named_error, not_found
 from botsvc.sandbox.exchanges.bitdax.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
+from botsvc.sandbox.exchanges.bitdax.otc import OtcDesk, OtcTerms
 from botsvc.sandbox.exchanges.bitdax.rules import Fields, check_order
-from botsvc.sandbox.exchanges.bitdax.views import LIMIT_TYPE, SIDES, STATES, Views
+from botsvc.sandbox.exchanges.bitdax.views import LIMIT_TYPE, OTC_TYPE, SIDES, STATES, Views
 from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
 from botsvc.sandbox.exchanges.model import Side, SimAccount, SimOrder, Style
@@ -19,11 +22,12 @@ DONE = {"status": 1, "data": None}
 
 
 class AccountRoutes:
-    def __init__(self, style: Style, engine: MatchingEngine, views: Views, queue: OrderQueue) -> None:
+    def __init__(self, style: Style, engine: MatchingEngine, views: Views, queue: OrderQueue, otc: OtcDesk) -> None:
         self._notes = style == "notes"
         self._engine = engine
         self._views = views
         self._queue = queue
+        self._otc = otc
 
     def routes(self) -> list[Route]:
         amend_method, amend_path = ("POST", f"{ORDERS}/update/") if self._notes else ("PUT", ONE_ORDER)
@@ -68,21 +72,25 @@ class AccountRoutes:
 
     async def place(self, call: SignedCall) -> web.Response:
         fields = Fields.of_body(call)
-        fields.choice("type", [LIMIT_TYPE])
-        market, side = fields.market(), _side(fields)
-        quantity, price = fields.amount("quantity"), fields.amount("price")
+        is_otc = fields.choice("type", [LIMIT_TYPE, OTC_TYPE]) == OTC_TYPE
+        market, side, quantity = fields.market(), _side(fields), fields.amount("quantity")
+        terms = self._otc_terms(call, fields) if is_otc else None
+        price = self._price(fields, terms, market.symbol, side)
         check_order(market, quantity, price)
         try:
             order = self._engine.accept(call.account, market.symbol, side, quantity, price)
         except InsufficientFunds:
             raise named_error("NotEnoughFunds") from None
+        if terms:
+            self._otc.terms[order] = terms
         self._queue.match(order)
         return json_reply(self._views.placed(order), 201 if self._notes else 200)
 
     async def amend(self, call: SignedCall) -> web.Response:
         fields = Fields.of_body(call)
         order = self._find(call, str(fields.integer("id")) if self._notes else call.request.match_info["id"])
-        quantity, price = fields.amount("quantity"), fields.amount("price")
+        terms = self._otc_terms(call, fields) if order in self._otc.terms else None
+        quantity, price = fields.amount("quantity"), self._price(fields, terms, order.symbol, order.side)
         if order.status != "open":
             raise named_error("OrderNotOpened")
         if quantity <= order.filled:
@@ -92,6 +100,8 @@ class AccountRoutes:
             self._engine.amend(order, quantity, price)
         except InsufficientFunds:
             raise named_error("NotEnoughFunds") from None
+        if terms:
+            self._otc.terms[order] = terms
         self._queue.match(order)
         return json_reply(DONE)
 
@@ -101,6 +111,14 @@ class AccountRoutes:
             raise named_error("OrderNotOpened")
         self._queue.cancel(order)
         return web.Response(status=204) if self._notes else json_reply(DONE)
+
+    def _otc_terms(self, call: SignedCall, fields: Fields) -> OtcTerms:
+        if call.account not in self._otc.allowed:
+            raise named_error("AutoOrdersDisabled")
+        return fields.otc_terms()
+
+    def _price(self, fields: Fields, terms: OtcTerms | None, symbol: str, side: Side) -> Decimal:
+        return terms.price(side, self._engine.prices.mids[symbol]) if terms else fields.amount("price")
 
     def _find(self, call: SignedCall, order_id: str) -> SimOrder:
         order = self._engine.find(call.account, order_id)

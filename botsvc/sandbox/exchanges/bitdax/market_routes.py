@@ -10,6 +10,7 @@ from botsvc.sandbox.exchanges.bitdax.markets import ASSET_NAMES, PAIRS
 from botsvc.sandbox.exchanges.bitdax.rules import Fields
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
+from botsvc.sandbox.exchanges.history import History, PublicTrade
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Side, SimMarket, Style
 from botsvc.sandbox.exchanges.prices import to_step
@@ -18,6 +19,7 @@ from botsvc.sandbox.exchanges.wire import Json, json_reply
 BOOK_PRICE_STEP = Decimal("0.001")
 DEFAULT_DEPTH = 100
 RECENT_TRADES = 100
+QUANTITY_STEP = Decimal("1e-8")
 DAILY_VOLUME = 40
 
 
@@ -27,6 +29,7 @@ class MarketRoutes:
         self._engine = engine
         self._prices = engine.prices
         self._clock = clock
+        self._history = History(engine.prices, clock)
 
     def routes(self) -> list[Route]:
         pair = "{pair}" if self._notes else ""
@@ -36,6 +39,7 @@ class MarketRoutes:
             PublicRoute(f"{PREFIX}/ticker", "ticker", self.ticker),
             PublicRoute(f"{PREFIX}/orderbook/{pair}", "book", self.book),
             PublicRoute(f"{PREFIX}/trades/{pair}", "trades", self.trades),
+            PublicRoute(f"{PREFIX}/otcprice", "otc_price", self.otc_price),
         ]
 
     async def markets(self, request: web.Request) -> web.Response:
@@ -55,20 +59,31 @@ class MarketRoutes:
         return json_reply({"timestamp": self._clock.milliseconds(time.time()), "bids": bids, "asks": asks})
 
     async def trades(self, request: web.Request) -> web.Response:
-        market, accounts = self._market(request), self._engine.accounts.values()
-        trades = [trade for account in accounts for trade in account.trades if trade.order.market is market]
+        """Strangers' trades, with those of the simulated accounts among them."""
+        market = self._market(request)
+        trades = [
+            PublicTrade(trade.id, self._clock.milliseconds(trade.at), trade.order.side, trade.price, trade.quantity)
+            for account in self._engine.accounts.values()
+            for trade in account.trades
+            if trade.order.market is market
+        ]
+        trades += self._history.trades(market, RECENT_TRADES if market.active else 0, QUANTITY_STEP)
         rows = [
             {
                 "trade_id": trade.id,
-                "type": trade.order.side,
+                "type": trade.taker,
                 "price": trade.price,
                 "base_volume": trade.quantity,
-                "quote_volume": trade.notional,
-                "trade_timestamp": self._clock.milliseconds(trade.at) // 1000,
+                "quote_volume": trade.quantity * trade.price,
+                "trade_timestamp": trade.milliseconds // 1000,
             }
-            for trade in sorted(trades, key=lambda trade: -trade.id)[:RECENT_TRADES]
+            for trade in sorted(trades, key=lambda trade: (-trade.milliseconds, -trade.id))[:RECENT_TRADES]
         ]
         return json_reply(rows)
+
+    async def otc_price(self, request: web.Request) -> web.Response:
+        """It is always bitcoin's, whatever the query says."""
+        return json_reply({"price": self._prices.mids["BTCUSDT"]})
 
     def _market(self, request: web.Request) -> SimMarket:
         return Fields(request.match_info if self._notes else request.query).market()

@@ -1,13 +1,16 @@
 """Reads a request's fields, and refuses what BitDAX would."""
 
 from collections.abc import Collection, Mapping
-from decimal import Decimal
+from decimal import Decimal, InvalidOperation
 
 from botsvc.sandbox.exchanges.bitdax.gateway import field_error, listed_error, named_error
 from botsvc.sandbox.exchanges.bitdax.markets import DECIMALS, PAIRS
+from botsvc.sandbox.exchanges.bitdax.otc import OtcTerms
 from botsvc.sandbox.exchanges.gateway import SignedCall
 from botsvc.sandbox.exchanges.model import SimMarket
 from botsvc.sandbox.exchanges.wire import decode_object, positive_amount, whole_number
+
+MAX_OTC_PERCENT = 100
 
 
 class Fields:
@@ -52,6 +55,15 @@ class Fields:
         if amount != round(amount, DECIMALS):
             raise field_error(name, f"No more than {DECIMALS} decimal places are allowed.", "max_decimal_places")
         return amount
+
+    def otc_terms(self) -> OtcTerms:
+        try:
+            percent = Decimal(str(self._required("otc_percent")))
+        except InvalidOperation:
+            raise field_error("otc_percent", "A valid number is required.", "invalid") from None
+        if not percent.is_finite() or abs(percent) >= MAX_OTC_PERCENT:
+            raise field_error("otc_percent", "It is out of range.", "invalid")
+        return OtcTerms(percent, self.amount("otc_limit"))
 
     def _required(self, name: str) -> object:
         if name not in self:

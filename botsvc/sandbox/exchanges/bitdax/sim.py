@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
+from decimal import Decimal
 
 from botsvc.sandbox.exchanges.base import ExchangeSim
 from botsvc.sandbox.exchanges.bitdax.account_routes import AccountRoutes
@@ -11,10 +12,11 @@ from botsvc.sandbox.exchanges.bitdax.gateway import PREFIX, BitdaxGateway
 from botsvc.sandbox.exchanges.bitdax.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.bitdax.markets import PAIRS
 from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
+from botsvc.sandbox.exchanges.bitdax.otc import OtcDesk
 from botsvc.sandbox.exchanges.bitdax.views import Views
 from botsvc.sandbox.exchanges.gateway import Route
 from botsvc.sandbox.exchanges.matching import MatchingEngine
-from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
 
 FIRST_ORDER_ID = 52_001
 
@@ -25,12 +27,13 @@ class BitdaxSim(ExchangeSim):
         engine = MatchingEngine(PAIRS.values(), lambda: str(next(numbers)))
         gateway = BitdaxGateway(style, engine.accounts)
         super().__init__(style, engine, gateway)
-        views = Views(style, gateway.clock)
+        self._otc = OtcDesk(engine)
+        views = Views(style, gateway.clock, self._otc.terms)
         self._callbacks = Callbacks(style, gateway.clock, views)
         engine.listeners.append(self._callbacks.publish)
         self._queue = OrderQueue(engine, self._background)
         self._market_routes = MarketRoutes(style, engine, gateway.clock)
-        self._account_routes = AccountRoutes(style, engine, views, self._queue)
+        self._account_routes = AccountRoutes(style, engine, views, self._queue, self._otc)
 
     @property
     def settings(self) -> dict[str, str]:
@@ -52,6 +55,18 @@ class BitdaxSim(ExchangeSim):
 
     def callback_headers(self, account: SimAccount, age_seconds: float = 0) -> dict[str, str]:
         return self._callbacks.headers(account, age_seconds)
+
+    def allow_otc(self, account: SimAccount, allowed: bool = True) -> None:
+        """No account may place or amend OTC orders until it is allowed to."""
+        if allowed:
+            self._otc.allowed.add(account)
+        else:
+            self._otc.allowed.discard(account)
+
+    def set_price(self, symbol: str, mid: Amount) -> None:
+        # OTC orders move first, or any jump past them would fill them at a price that they no longer ask.
+        self._otc.follow(symbol, Decimal(mid))
+        super().set_price(symbol, mid)
 
     def reverse(self, order: SimOrder) -> None:
         """Undoes an order, as an administrator can. No callback tells of it."""

@@ -1,8 +1,10 @@
 """Orders as BitDAX shows them. By its reference, each route shows other fields."""
 
+from collections.abc import Mapping
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges.bitdax.markets import DECIMALS, pair_name
+from botsvc.sandbox.exchanges.bitdax.otc import OtcTerms
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.model import ZERO, Side, SimOrder, Style
 from botsvc.sandbox.exchanges.wire import Json
@@ -11,12 +13,14 @@ STATES = {"open": 0, "filled": 1, "cancelled": 2, "reversed": 3}
 # Indexed by the `operation` field.
 SIDES: tuple[Side, Side] = ("buy", "sell")
 LIMIT_TYPE = 0
+OTC_TYPE = 2
 
 
 class Views:
-    def __init__(self, style: Style, clock: Clock) -> None:
+    def __init__(self, style: Style, clock: Clock, otc_terms: Mapping[SimOrder, OtcTerms]) -> None:
         self._notes = style == "notes"
         self._clock = clock
+        self._otc_terms = otc_terms
 
     def listed(self, order: SimOrder) -> Json:
         return self._common(order) | {
@@ -35,11 +39,13 @@ class Views:
         return self.listed(order) if self._notes else self._common(order) | {"matches": self._matches(order)}
 
     def callback(self, order: SimOrder) -> Json:
-        return self.listed(order) | {
+        row = self.listed(order)
+        percent, limit = row.get("otc_percent"), row.get("otc_limit")
+        return row | {
             "matches": self._matches(order),
-            "otc_percent": None,
-            "otc_limit": None,
-            "data": {"special_data": {"limit": None, "percent": None}},
+            "otc_percent": percent,
+            "otc_limit": limit,
+            "data": {"special_data": {"limit": limit, "percent": percent}},
         }
 
     def _common(self, order: SimOrder) -> Json:
@@ -52,7 +58,12 @@ class Views:
             "executed": bool(order.trades),
             "quantity": self._amount(order.quantity),
             "price": self._amount(order.price or ZERO),
-        }
+        } | self._otc(order)
+
+    def _otc(self, order: SimOrder) -> Json:
+        if (terms := self._otc_terms.get(order)) is None:
+            return {}
+        return {"type": OTC_TYPE, "otc_percent": self._amount(terms.percent), "otc_limit": self._amount(terms.limit)}
 
     def _matches(self, order: SimOrder) -> list[Json]:
         price_field = "price" if self._notes else "order_price"

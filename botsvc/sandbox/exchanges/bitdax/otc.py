@@ -1,0 +1,36 @@
+"""OTC orders: limit orders whose price follows an outside one, at a distance and up to a bound."""
+
+from contextlib import suppress
+from decimal import Decimal
+from typing import NamedTuple
+
+from botsvc.sandbox.exchanges.bitdax.markets import DECIMALS
+from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
+from botsvc.sandbox.exchanges.model import Side, SimAccount, SimOrder
+
+
+class OtcTerms(NamedTuple):
+    # Above the outside price when positive, on either side.
+    percent: Decimal
+    # The most that a buy pays, or the least that a sell takes.
+    limit: Decimal
+
+    def price(self, side: Side, outside: Decimal) -> Decimal:
+        pegged = round(outside * (1 + self.percent / 100), DECIMALS)
+        return min(pegged, self.limit) if side == "buy" else max(pegged, self.limit)
+
+
+class OtcDesk:
+    def __init__(self, engine: MatchingEngine) -> None:
+        self.allowed: set[SimAccount] = set()
+        self.terms: dict[SimOrder, OtcTerms] = {}
+        self._engine = engine
+
+    def follow(self, symbol: str, outside: Decimal) -> None:
+        for order, terms in self.terms.items():
+            if order.status != "open" or order.symbol != symbol:
+                continue
+            if (price := terms.price(order.side, outside)) != order.price:
+                # A buy that cannot afford its new price keeps the old one.
+                with suppress(InsufficientFunds):
+                    self._engine.amend(order, order.quantity, price)
