@@ -1,0 +1,1 @@
+"""A simulated Coinstore, which is spot only."""

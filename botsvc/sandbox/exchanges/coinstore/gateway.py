@@ -1,0 +1,90 @@
+"""Coinstore's authentication, and which limit applies to which call."""
+
+from collections.abc import Mapping
+
+from aiohttp import web
+
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.coinstore.limits import CALLS_PER_SECOND, LIFTED_FROM, FieldLimits
+from botsvc.sandbox.exchanges.coinstore.replies import BAD_KEY, SERVER_ERROR, TOO_FAST, UNAUTHORIZED, Errors, Rejected
+from botsvc.sandbox.exchanges.gateway import Gateway, PublicRoute, Route
+from botsvc.sandbox.exchanges.model import SimAccount, Style
+from botsvc.sandbox.exchanges.rate_limit import Limit
+from botsvc.sandbox.exchanges.wire import Refusal, hmac_sha256, html_reply, json_reply, whole_number
+
+PREFIX = "/api"
+KEY_PERIOD_MILLISECONDS = 30_000
+# None is published. This is how long one signing key lasts.
+TIMESTAMP_WINDOW_SECONDS = 30
+PUBLISHED_ADDRESS_LIMIT = Limit("address", 300, 3)
+PUBLISHED_USER_CALLS = 120
+
+
+class CoinstoreGateway(Gateway):
+    key_header = "X-CS-APIKEY"
+
+    def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:
+        super().__init__(Clock(), CALLS_PER_SECOND)
+        self.field_limits = FieldLimits()
+        self.server_error_code = SERVER_ERROR
+        self._style = style
+        self._accounts = accounts
+        self._errors = Errors(style)
+
+    def signer(self, key: object, expires: object, signature: object, payload: bytes) -> SimAccount:
+        """Raises Rejected unless the payload is properly signed. The stream's login is checked here too."""
+        account = self._accounts.get(str(key))
+        if account is None or account.revoked:
+            raise Rejected(BAD_KEY, "signature-failed")
+        sent = whole_number(expires)
+        if sent is None or abs(sent / 1000 - self.clock.now()) > TIMESTAMP_WINDOW_SECONDS:
+            raise Rejected(UNAUTHORIZED, "unauthorized")
+        signing_key = hmac_sha256(account.secret, str(sent // KEY_PERIOD_MILLISECONDS).encode())
+        if signature != hmac_sha256(signing_key, payload):
+            raise Rejected(UNAUTHORIZED, "unauthorized")
+        return account
+
+    def authenticate(self, request: web.Request, body: bytes) -> SimAccount:
+        key, expires, signature = (request.headers.get(name) for name in (self.key_header, "X-CS-EXPIRES", "X-CS-SIGN"))
+        query = request.raw_path.partition("?")[2]
+        try:
+            return self.signer(key, expires, signature, query.encode(errors="replace") + body)
+        except Rejected as rejected:
+            raise Refusal(self._errors.at_the_door(rejected.code, rejected.text, 401)) from None
+
+    def limits(self, route: Route, caller: str) -> list[Limit]:
+        """Returns the published limits. The field's have replies of their own, so they refuse from here."""
+        if self.rate_limit_per_second >= LIFTED_FROM:
+            return []
+        if isinstance(route, PublicRoute):
+            return [PUBLISHED_ADDRESS_LIMIT]
+        if route.operation != "order":
+            self._spend_field_limits(route.operation, caller)
+        return [PUBLISHED_ADDRESS_LIMIT, Limit(caller, PUBLISHED_USER_CALLS, PUBLISHED_ADDRESS_LIMIT.seconds)]
+
+    def _spend_field_limits(self, operation: str, key: str) -> None:
+        if not self.field_limits.admit_from_address(self.rate_limit_per_second):
+            response = self.too_many_requests(self.field_limits.ban_seconds)
+        elif operation in ("place", "cancel") and not self.field_limits.admit_order_call(key, operation):
+            response = json_reply({"code": TOO_FAST, "msg": "too frequent"})
+        else:
+            return
+        self.rate_limited += 1
+        raise Refusal(response)
+
+    def too_many_requests(self, retry_after_seconds: float) -> web.Response:
+        # Coinstore never says how long to wait.
+        if self._style == "notes":
+            return html_reply("429 Too Many Requests", 429)
+        return self._errors.at_the_door(TOO_FAST, "too frequent", 429)
+
+    def server_error(self) -> web.Response:
+        if self.server_error_code == SERVER_ERROR:
+            return self._errors.at_the_door(SERVER_ERROR, "server error", 500)
+        return self._errors.reply(self.server_error_code, "server error")
+
+    def no_such_order(self) -> web.Response:
+        return self._errors.lookup_failed()
+
+    def no_such_route(self, *, path_exists: bool) -> web.Response:
+        return json_reply({"code": 404, "message": "no such service"}, 404)
