@@ -1,0 +1,145 @@
+"""What is said on Coinstore's stream, where public and private channels share a socket."""
+
+import json
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges.coinstore.channels import Channel, parse_channel
+from botsvc.sandbox.exchanges.coinstore.gateway import CoinstoreGateway
+from botsvc.sandbox.exchanges.coinstore.link import Link
+from botsvc.sandbox.exchanges.coinstore.market_data import MarketData
+from botsvc.sandbox.exchanges.coinstore.markets import LISTINGS
+from botsvc.sandbox.exchanges.coinstore.replies import Rejected
+from botsvc.sandbox.exchanges.coinstore.socket_server import SocketServer
+from botsvc.sandbox.exchanges.coinstore.views import Views
+from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, SimTrade
+from botsvc.sandbox.exchanges.wire import Json, whole_number
+
+MAX_KLINES = 200
+LOGIN_FAILED = 503
+
+
+def _object(value: object) -> Json:
+    return value if isinstance(value, dict) else {}
+
+
+class Stream(SocketServer):
+    def __init__(self, gateway: CoinstoreGateway, views: Views, data: MarketData) -> None:
+        super().__init__()
+        # Attempts to log in, failed ones too.
+        self.joins = 0
+        self._gateway = gateway
+        self._views = views
+        self._data = data
+
+    def publish(self, order: SimOrder, trade: SimTrade | None) -> None:
+        for link in self._listening(order.account, "order"):
+            self._push(link, "order", self._views.order_push(order, trade))
+        self.publish_balances(order.account, [order.market.coin, order.market.quote] if trade else [order.paying_asset])
+
+    def publish_balances(self, account: SimAccount, assets: list[str]) -> None:
+        for link in self._listening(account, "account"):
+            for asset in assets:
+                self._push(link, "account", self._views.account_push(account, asset))
+
+    def publish_price(self, symbol: str, mid: Decimal) -> None:
+        for link in self._links:
+            for channel in link.channels:
+                if not channel.private and channel.listing in (None, LISTINGS[symbol]):
+                    self._push_public(link, channel)
+
+    def _listening(self, account: SimAccount, topic: str) -> list[Link]:
+        return [link for link in self._links_of(account) if Channel(topic) in link.channels]
+
+    def _refresh(self, link: Link) -> None:
+        for channel in link.channels:
+            if channel.topic in ("kline", "depth"):
+                self._push_public(link, channel)
+
+    def _push_public(self, link: Link, channel: Channel) -> None:
+        listing, data = channel.listing, self._data
+        if listing is None:
+            fields: Json = {"data": [data.ticker(each) for each in LISTINGS.values()]}
+        elif channel.topic == "ticker":
+            fields = data.ticker(listing)
+        elif channel.topic == "depth":
+            fields = data.depth(listing, int(channel.option), with_direction=False)
+        elif channel.topic == "kline":
+            fields = data.latest_kline(listing, channel.option)
+        else:
+            fields = data.trades(listing, 1)[0]
+        self._push(link, channel.topic, fields)
+
+    def _on_text(self, link: Link, text: str) -> None:
+        try:
+            command = _object(json.loads(text))
+        except ValueError:
+            command = {}
+        if command.get("op") == "pong":
+            link.unanswered_pings = 0
+            return
+        # A login is echoed like any other command, key and signature included.
+        link.answer(200, "command.received", kind="echo", echo=command)
+        match command.get("op"):
+            case "LOGIN":
+                self._log_in(link, _object(command.get("auth")))
+            case "SUB":
+                self._subscribe(link, command)
+            case "UNSUB":
+                self._unsubscribe(link, command)
+            case "LIST":
+                link.answer(200, "list.channel.success", subs=[channel.described() for channel in link.channels])
+            case "REQ":
+                self._send_klines(link, _object(command.get("param")))
+            case _:
+                link.answer(400, "command.invalid")
+
+    def _log_in(self, link: Link, auth: Json) -> None:
+        self.joins += 1
+        expires = auth.get("expires")
+        try:
+            account = self._gateway.signer(auth.get("token"), expires, auth.get("signature"), f"{expires!s}".encode())
+        except (Rejected, UnicodeError):
+            account = None
+        if account is None or auth.get("type") != "apikey":
+            link.answer(LOGIN_FAILED, "login.failed")
+        else:
+            link.account = account
+            link.answer(200, "login.success")
+
+    def _named_channels(self, link: Link, command: Json) -> list[Channel]:
+        """One bad name spoils the command, which is then answered here."""
+        names = command.get("channel")
+        parsed = [parse_channel(name) for name in names] if isinstance(names, list) else []
+        if not parsed or None in parsed:
+            link.answer(400, "channel.invalid")
+            return []
+        return [channel for channel in dict.fromkeys(parsed) if channel]
+
+    def _subscribe(self, link: Link, command: Json) -> None:
+        if not (channels := self._named_channels(link, command)):
+            return
+        if link.account is None and any(channel.private for channel in channels):
+            link.answer(401, "login.required")
+            return
+        link.channels += [channel for channel in channels if channel not in link.channels]
+        link.answer(200, "sub.channel.success")
+        past_trades = whole_number(_object(command.get("param")).get("size")) or 1
+        for channel in channels:
+            if channel.topic == "trade" and channel.listing:
+                self._push(link, "trade", {"data": self._data.trades(channel.listing, past_trades)})
+            elif not channel.private:
+                self._push_public(link, channel)
+
+    def _unsubscribe(self, link: Link, command: Json) -> None:
+        if channels := self._named_channels(link, command):
+            link.channels = [channel for channel in link.channels if channel not in channels]
+            link.answer(200, "unsub.channel.success")
+
+    def _send_klines(self, link: Link, asked: Json) -> None:
+        channel, count = parse_channel(asked.get("channel")), whole_number(asked.get("limit", MAX_KLINES))
+        if not (channel and channel.listing and channel.topic == "kline" and count and count <= MAX_KLINES):
+            link.answer(400, "param.invalid")
+            return
+        link.answer(200, "req.success")
+        before = whole_number(asked.get("endTime"))
+        link.send("kline", self._data.klines(channel.listing, channel.option, count, before))
