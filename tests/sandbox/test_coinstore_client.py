@@ -1,0 +1,79 @@
+"""A bare client for the simulated Coinstore, and the tests of its signing. It shares no code with the simulator."""
+
+import json
+from contextlib import asynccontextmanager
+from urllib.parse import urlencode
+
+import pytest
+
+from botsvc.sandbox.exchanges import CoinstoreSim
+from tests.sandbox.exchange_clients import exact, http_client, now_ms, sign
+
+RESTING_BUY = {"side": "BUY", "ordType": "LIMIT", "ordPrice": "59000", "ordQty": "0.01"}
+
+
+def signature(secret, expires, payload):
+    return sign(sign(secret, str(expires // 30_000)), payload)
+
+
+class CoinstoreClient:
+    def __init__(self, sim, http):
+        self.sim, self.http, self.account = sim, http, sim.open_account()
+
+    async def send(self, method, path, query="", body="", signed=None):
+        expires = now_ms()
+        headers = {
+            "Content-Type": "application/json",
+            "X-CS-APIKEY": self.account.key,
+            "X-CS-EXPIRES": str(expires),
+            "X-CS-SIGN": signature(self.account.secret, expires, signed or query + body),
+        }
+        return await self.http.request(method, f"{path}?{query}" if query else path, content=body, headers=headers)
+
+    async def get(self, path, **query):
+        return exact(await self.send("GET", path, query=urlencode(query)))
+
+    async def post(self, path, **fields):
+        return exact(await self.send("POST", path, body=json.dumps(fields)))
+
+    async def place(self, **changes):
+        """By default, a buy that rests."""
+        order = {"symbol": "BTCUSDT", "timestamp": now_ms()} | RESTING_BUY | changes
+        return await self.post("/trade/order/place", **order)
+
+    async def placed(self, **changes):
+        assert int((await self.place(**changes))["code"]) == 0
+        return self.account.orders[-1]
+
+    async def info(self, order):
+        data = (await self.get("/v2/trade/order/orderInfo", ordId=order.id))["data"]
+        return data[0] if isinstance(data, list) else data
+
+
+@asynccontextmanager
+async def coinstore_client(style="notes", limited=False):
+    async with CoinstoreSim(style).running() as sim, http_client(sim.settings["COINSTORE_API_URL"]) as http:
+        if not limited:
+            sim.rate_limit_per_second = 1000
+        yield CoinstoreClient(sim, http)
+
+
+async def test_signature_covers_the_query_as_sent_and_then_the_body():
+    async with coinstore_client() as store:
+        assert store.sim.settings["COINSTORE_API_URL"].endswith("/api")
+        parts = {"query": "b=1%202&a=2", "body": "{ }"}
+        assert (await store.send("POST", "/spot/accountList", **parts)).json()["code"] == 0
+        for wrong in ("{ }", "a=2&b=1%202{ }", "b=1 2&a=2{ }"):
+            assert (await store.send("POST", "/spot/accountList", **parts, signed=wrong)).json()["code"] == 1401
+        assert (await store.send("POST", "/spot/accountList")).json()["code"] == "400"
+
+
+@pytest.mark.parametrize(("style", "status"), [("notes", 200), ("reference", 401)])
+async def test_stale_time_and_revoked_key_are_refused(style, status):
+    async with coinstore_client(style) as store:
+        store.sim.clock_offset_seconds = 60
+        stale = await store.send("POST", "/spot/accountList", body="{}")
+        store.sim.clock_offset_seconds = 0
+        store.sim.revoke(store.account)
+        revoked = await store.send("POST", "/spot/accountList", body="{}")
+    assert [(each.status_code, each.json()["code"]) for each in (stale, revoked)] == [(status, 1401), (status, 401)]
