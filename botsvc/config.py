@@ -72,7 +72,11 @@ class Settings(BaseModel):
     coindcx_spot_stream_url: Url = "https://stream-spot.coindcx.com"
     coindcx_futures_stream_url: Url = "https://stream.coindcx.com"
     bitdax_api_url: Url = "https://bitdax.co/api/public/v1"
+    cobidex_spot_url: Url = "https://openapi.cobidex.com"
     cobidex_futures_url: Url = "https://openapi.cobidex.com"
+    cobidex_stream_url: Url = "wss://ws.cobidex.com/kline-api/ws"
+    coinstore_api_url: Url = "https://api.coinstore.com/api"
+    coinstore_stream_url: Url = "wss://ws.coinstore.com/s/ws"
 
     def bot_token(self) -> str:
         if self.telegram_token is None:

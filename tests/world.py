@@ -16,12 +16,12 @@ from botsvc.clock import system_clock
 from botsvc.config import PREFIX, Settings, load_settings
 from botsvc.logs import configure_logging
 from botsvc.pace import Pace
-from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, ExchangeSim, SimAccount
+from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, CoinstoreSim, ExchangeSim, SimAccount
 from botsvc.sandbox.telegram import TelegramSim
 from handlers.app import running
 
 ADMIN_ID = 4_503_599_627_370_001
-SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim}
+SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim, "coinstore": CoinstoreSim}
 OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items() if "://" in str(field.default)}
 NOTICE = re.compile(r"^#\d+ · |\A(⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)", re.MULTILINE)
 

@@ -13,6 +13,18 @@ class MarginMode(StrEnum):
     CROSS = "cross"
 
 
+class TimeInForce(StrEnum):
+    """For a limit order that is not simply good until it is cancelled."""
+
+    IOC = "ioc"
+    FOK = "fok"
+    POST_ONLY = "post"
+
+    @property
+    def words(self) -> str:
+        return {"ioc": "immediate-or-cancel", "fok": "fill-or-kill", "post": "post-only"}[self]
+
+
 class Exit(StrEnum):
     STOP_LOSS = "stop_loss"
     TAKE_PROFIT = "take_profit"

@@ -15,7 +15,9 @@ class Style(StrEnum):
     LIMIT = "limit"
     # A limit priced through the book in place of a market order; what is left is cancelled.
     CROSSING = "crossing"
-    # A stop, OTC or other order that was placed elsewhere.
+    # An OTC order: its price follows a reference price, up to a bound.
+    PEGGED = "pegged"
+    # A stop or other order that was placed elsewhere.
     OTHER = "other"
 
 
@@ -103,6 +105,12 @@ class OrderReport:
     updated_at: datetime | None = None
     role: Role = Role.TRADE
     trigger: Decimal | None = None
+    # A buy's fee that came out of the coins received. It is not also in `fee`.
+    coin_fee: Decimal | None = None
+    # Of a market buy by value. Its quantity is zero until it has ended, and then what has filled.
+    spend: Decimal | None = None
+    # Of a pegged order, whose price is its bound.
+    peg: Decimal | None = None
 
 
 @dataclass(frozen=True)
@@ -154,6 +162,9 @@ class Order:
     # Of a liquidation, which is told with its position and not fill by fill: how much has been told.
     told: Decimal = ZERO
     job_id: int | None = None
+    coin_fee: Decimal | None = None
+    spend: Decimal | None = None
+    peg: Decimal | None = None
 
     @property
     def is_entry(self) -> bool:
@@ -185,8 +196,8 @@ class Order:
     def resembles(self, report: OrderReport) -> bool:
         """Whether a report that carries no client id could be about this order."""
         return (
-            (report.pair, report.side, report.quantity) == (self.pair, self.side, self.quantity)
-            and report.trigger == self.trigger
+            (report.pair, report.side, report.trigger, report.peg) == (self.pair, self.side, self.trigger, self.peg)
+            and (report.spend == self.spend if self.spend else report.quantity == self.quantity)
             and report.role in (Role.TRADE, Role.CLOSE if not self.is_entry else None)
             and (report.style is Style.MARKET if self.price is None else report.price == self.price)
             and (report.created_at is None or _EARLIEST <= report.created_at - self.created_at <= _LATEST)
@@ -202,6 +213,8 @@ def advance(order: Order, report: OrderReport) -> Order:
         after = replace(after, priced=report.filled, priced_value=report.filled * report.average_price)
     if report.fee is not None and report.filled and report.fee > (order.fee or ZERO):
         after = replace(after, fee=report.fee)
+    if report.coin_fee is not None and report.coin_fee > (order.coin_fee or ZERO):
+        after = replace(after, coin_fee=report.coin_fee)
     if order.fee_percent is None:
         after = replace(after, fee_percent=report.fee_percent)
 
@@ -210,7 +223,7 @@ def advance(order: Order, report: OrderReport) -> Order:
     )
     if not stale and order.state not in _ENDED:
         price = report.price if order.price is not None and report.price is not None else order.price
-        after = replace(after, quantity=report.quantity, price=price)
+        after = replace(after, quantity=report.quantity or order.quantity, price=price, peg=report.peg)
 
     state = State.PART_FILLED if report.state is State.OPEN and filled else report.state
     if order.can_become(state):

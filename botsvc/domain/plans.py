@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Exit, Intent, Level, Measure, Price, Size
+from botsvc.domain.intents import Exit, Intent, Level, Measure, Price, Size, TimeInForce
 from botsvc.domain.markets import Market, MarketKind, Pair, Quote, Side
 from botsvc.domain.orders import Role, Style
 from botsvc.domain.positions import Bracket, Position, Terms
@@ -48,6 +48,11 @@ class Plan:
     # For a close.
     role: Role = Role.TRADE
     closes: Position | None = None
+    time_in_force: TimeInForce | None = None
+    # What a market buy spends, where it cannot name its coins. The quantity is then an estimate.
+    spend: Decimal | None = None
+    # For a pegged order: percent above the reference price. The price is its bound.
+    peg: Decimal | None = None
 
     @property
     def expected_price(self) -> Decimal | None:

@@ -6,11 +6,12 @@ from decimal import Decimal
 from typing import Protocol, runtime_checkable
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.intents import Exit, MarginMode, TimeInForce
 from botsvc.domain.markets import Balance, DayStats, Market, MarketKind, MarketList, Pair, Quote, Side
 from botsvc.domain.orders import Order, OrderReport
 from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.exchanges.errors import ExchangeError
 from botsvc.redaction import keep_secret
 
 
@@ -29,6 +30,8 @@ class Profile:
     title: str
     where_to_get_a_key: str
     sends_callbacks: bool = False
+    # It needs no key, and its money is not real.
+    is_paper: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,9 @@ class Traits:
     fee_reserve_percent: Decimal = ZERO
     # Whether a buy's fee comes out of the coins received.
     fee_in_coins: bool = False
+    # Whether a market buy names the amount to spend, and cannot name the coins.
+    buys_by_value: bool = False
+    times_in_force: frozenset[TimeInForce] = frozenset()
     # The rest is for leveraged markets.
     # With a trigger and a limit; with a trigger alone.
     stop_limit_orders: bool = False
@@ -139,6 +145,28 @@ class HoldsPositions(Protocol):
 
 
 @runtime_checkable
+class PlacesBatches(Protocol):
+    def batch_size(self, pair: Pair) -> int:
+        """The most limit orders in that market that one request takes; 1 where it takes no batch."""
+
+    async def place_many(self, plans: Mapping[str, Plan], max_wait: float) -> dict[str, OrderReport | ExchangeError]:
+        """One request, for plans of one market by their client ids. One that the reply leaves out gets NoAnswer."""
+
+
+@runtime_checkable
+class CancelsBatches(Protocol):
+    async def cancel_many(self, orders: Sequence[OrderRef]) -> None:
+        """Asks, in as few requests as it can, for exactly these."""
+
+
+@runtime_checkable
+class Pegs(Protocol):
+    """A session that places pegged orders."""
+
+    async def amend_peg(self, order: OrderRef, peg: Decimal, limit: Decimal, quantity: Decimal) -> None: ...
+
+
+@runtime_checkable
 class Streams(Protocol):
     """A session with a private stream."""
 
@@ -187,7 +215,8 @@ class HasMarks(Protocol):
 
 @runtime_checkable
 class StreamsMarks(Protocol):
-    def mark_stream(self) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]: ...
+    def mark_stream(self, wanted: Collection[Pair]) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
+        """`wanted` changes while it runs. On spot, a mark is the middle of the book, or else the last price."""
 
 
 class Exchange(Protocol):

@@ -121,6 +121,8 @@ class Book:
             created_at=report.created_at or self.now,
             role=report.role,
             trigger=report.trigger,
+            spend=report.spend,
+            peg=report.peg,
         )
         return orders.add(self.connection, order)
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from decimal import Decimal
+from functools import partial
 
 import structlog
 
@@ -33,7 +34,7 @@ class MarkFeed:
         self._marks: dict[Pair, tuple[Decimal, float]] = {}
         self._listeners: dict[Pair, set[Callable[[], None]]] = {}
         self._stream = (
-            Reconnecting(venue.mark_stream, pace, self._take, self._bell.ring)
+            Reconnecting(partial(venue.mark_stream, self._listeners.keys()), pace, self._take, self._bell.ring)
             if isinstance(venue, StreamsMarks)
             else None
         )

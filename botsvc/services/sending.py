@@ -125,6 +125,8 @@ class Sender:
             trigger=plan.trigger,
             aim=_aim(plan, attempt),
             job_id=job.id,
+            spend=plan.spend,
+            peg=plan.peg,
         )
         gate.check_order(connection, job.account_id, plan.pair, order.is_entry)
         return orders.add(connection, order) if jobs.finish(connection, job.id, jobs.Outcome.DONE) else None

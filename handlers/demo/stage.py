@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from botsvc.config import PREFIX, load_settings
-from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, SimAccount
+from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, CoinstoreSim, SimAccount
 from botsvc.sandbox.telegram import SimUser, TelegramSim
 from handlers.app import running
 
@@ -30,9 +30,10 @@ async def open_stage() -> AsyncIterator[Stage]:
         coindcx = await stack.enter_async_context(CoinDcxSim().running())
         bitdax = await stack.enter_async_context(BitdaxSim().running())
         cobidex = await stack.enter_async_context(CobidexSim().running())
+        coinstore = await stack.enter_async_context(CoinstoreSim().running())
         # Neither the environment nor .env is read, so a real token or database is never touched.
         values = {"DATA_DIR": folder, "PORT": "0", "ADMINS": str(_VISITOR_ID)}
-        values |= telegram.settings | coindcx.settings | bitdax.settings | cobidex.settings
+        values |= telegram.settings | coindcx.settings | bitdax.settings | cobidex.settings | coinstore.settings
         await stack.enter_async_context(
             running(load_settings({PREFIX + name: value for name, value in values.items()}))
         )

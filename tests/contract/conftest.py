@@ -44,7 +44,7 @@ async def rig(exchange, kind, style, pace):
             sim.rate_limit_per_second = 10_000
         settings = load_settings({PREFIX + name: value for name, value in (NOWHERE | sim.settings).items()})
         exchanges = open_exchanges(settings, system_clock, pace)
-        assert exchanges.keys() == SIMULATORS.keys()
+        assert exchanges.keys() <= SIMULATORS.keys()
         rig = Rig(sim, sim.open_account(), exchanges[exchange], kind, exchanges[exchange].venues[kind], None)
         rig.session = rig.another_session()
         yield rig

@@ -218,7 +218,7 @@ async def test_requests_are_signed_by_the_exchanges_clock(rig, offset):
 @pytest.mark.parametrize("exchange", ["coindcx"])
 async def test_mark_stream_follows_the_price_through_partial_events(rig):
     assert isinstance(rig.venue, StreamsMarks)
-    async with aclosing(rig.venue.mark_stream()) as stream, asyncio.timeout(10):
+    async with aclosing(rig.venue.mark_stream([BTC])) as stream, asyncio.timeout(10):
         await anext(stream)
         rig.sim.set_price("BTCUSDT", 59123)
         while (await anext(stream)).get(BTC) != 59123:

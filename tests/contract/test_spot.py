@@ -14,9 +14,14 @@ from botsvc.exchanges.errors import KeyRefused, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import OrderRef
 from botsvc.sandbox.exchanges import Fault
 from botsvc.signals.market_names import read_market
-from tests.world import QUICK, until
+from tests.world import QUICK, SIMULATORS, until
 
 BTC = Pair("BTC", "USDT")
+
+
+@pytest.fixture(params=SIMULATORS)
+def exchange(request):
+    return request.param
 
 
 @pytest.fixture
@@ -97,6 +102,10 @@ async def test_cancelled_order_keeps_what_had_filled_and_no_more(rig, filled):
 async def test_amend_changes_the_price(rig):
     await place(rig)
     [order] = rig.account.orders
+    if not rig.venue.traits.amends_price:
+        with pytest.raises(Rejected, match="offers no way"):
+            await rig.session.amend(OrderRef(BTC, Side.BUY, order.id), Decimal(51000), order.quantity)
+        return
     for price in (51000, 52000):
         await rig.session.amend(OrderRef(BTC, Side.BUY, order.id), Decimal(price), order.quantity)
         await until(lambda price=price: order.price == price)

@@ -76,7 +76,7 @@ class FuturesVenue:
     async def rate(self, currency: str) -> Decimal:
         return ONE if currency == "USDT" else await self._rates.get(currency, _RATE_MAX_AGE)
 
-    async def mark_stream(self) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
+    async def mark_stream(self, wanted: Collection[Pair]) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
         url, channel = self._settings.coindcx_futures_stream_url, {"channelName": "currentPrices@futures@rt"}
         async with aclosing(channel_events(url, channel)) as events:
             async for name, argument in events:

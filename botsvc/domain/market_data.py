@@ -1,0 +1,45 @@
+"""What an exchange shows of a market, beyond its best prices. Sizes are in coins."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from botsvc.domain.markets import Side
+
+
+@dataclass(frozen=True)
+class Book:
+    # Each is a price and a size, best first.
+    bids: Sequence[tuple[Decimal, Decimal]]
+    asks: Sequence[tuple[Decimal, Decimal]]
+
+
+@dataclass(frozen=True)
+class PublicTrade:
+    price: Decimal
+    quantity: Decimal
+    # The taker's.
+    side: Side | None
+    at: datetime | None
+
+
+@dataclass(frozen=True)
+class Candle:
+    opened_at: datetime
+    open: Decimal
+    high: Decimal
+    low: Decimal
+    close: Decimal
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """A perpetual's. All are in percent."""
+
+    # The price's change over each span, named as in "1h".
+    changes: Mapping[str, Decimal]
+    # The longs' share of all positions.
+    long_by_count: Decimal | None
+    long_by_value: Decimal | None
+    funding_rate: Decimal | None
