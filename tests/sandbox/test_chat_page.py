@@ -5,11 +5,13 @@ import re
 
 import aiohttp
 import pytest
+from aiogram.types import BufferedInputFile, InputMediaPhoto
 
 from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.sandbox.telegram import chat_page
 from tests.sandbox import test_telegram
 from tests.sandbox.test_telegram import keyboard
+from tests.sandbox.test_telegram_files import photo, png
 
 telegram, bot, user = test_telegram.telegram, test_telegram.bot, test_telegram.user
 
@@ -82,3 +84,23 @@ async def test_other_sites_can_neither_write_nor_read(page, user):
             assert (await page.post(path, json={"text": "/panic"}, headers=headers)).status == 403
     assert (await page.get("/chat", headers=rebound)).status == 403
     assert len(user.messages) == 1
+
+
+async def test_photo_is_served_until_it_is_replaced_or_deleted(page, bot, user):
+    sent = await bot.send_photo(user.id, photo())
+    first = (await chat(page))["messages"][-1]["attachment"]
+    response = await page.get(first["url"])
+    assert (first["size"], response.content_type, await response.read()) == ([30, 20], "image/png", png())
+    await bot.edit_message_media(InputMediaPhoto(media=photo(40, 40)), chat_id=user.id, message_id=sent.message_id)
+    second = (await chat(page))["messages"][-1]["attachment"]
+    assert await (await page.get(second["url"])).read() == png(40, 40)
+    assert (await page.get(first["url"])).status == 404
+    await bot.delete_message(user.id, sent.message_id)
+    assert (await page.get(second["url"])).status == 404
+
+
+async def test_document_is_a_download_and_never_a_page(page, bot, user):
+    await bot.send_document(user.id, BufferedInputFile(b"<h1>Hi</h1>", "₹ report.html"))
+    response = await page.get((await chat(page))["messages"][-1]["attachment"]["url"])
+    assert (response.content_disposition.type, response.content_disposition.filename) == ("attachment", "₹ report.html")
+    assert (response.content_type, await response.read()) == ("application/octet-stream", b"<h1>Hi</h1>")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from botsvc.sandbox.telegram.wire import ApiError, Json, bad_request
 
 MAX_TEXT_LENGTH = 4096
+_MAX_CAPTION_LENGTH = 1024
 
 _ENTITY_TYPES = {
     "a": "text_link",
@@ -44,9 +45,7 @@ def utf16_length(text: str) -> int:
 
 
 def format_text(source: str, parse_mode: str) -> Formatted:
-    if parse_mode.lower() not in {"", "html"}:
-        raise bad_request("unsupported parse_mode")
-    formatted = _trimmed(_parse_html(source) if parse_mode else Formatted(source, []))
+    formatted = _format(source, parse_mode)
     if not formatted.text:
         raise bad_request("message text is empty")
     if utf16_length(formatted.text) > MAX_TEXT_LENGTH:
@@ -54,8 +53,21 @@ def format_text(source: str, parse_mode: str) -> Formatted:
     return formatted
 
 
+def format_caption(source: str, parse_mode: str) -> Formatted:
+    formatted = _format(source, parse_mode)
+    if utf16_length(formatted.text) > _MAX_CAPTION_LENGTH:
+        raise bad_request("message caption is too long")
+    return formatted
+
+
 def unparsable(reason: str) -> ApiError:
     return bad_request(f"can't parse entities: {reason}")
+
+
+def _format(source: str, parse_mode: str) -> Formatted:
+    if parse_mode.lower() not in {"", "html"}:
+        raise bad_request("unsupported parse_mode")
+    return _trimmed(_parse_html(source) if parse_mode else Formatted(source, []))
 
 
 def _parse_html(source: str) -> Formatted:

@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass, field
 
+from botsvc.sandbox.telegram.attachments import SimAttachment
 from botsvc.sandbox.telegram.changes import Changes
 from botsvc.sandbox.telegram.keyboard import SimButton
 from botsvc.sandbox.telegram.markup import Formatted
@@ -11,7 +12,7 @@ from botsvc.sandbox.telegram.wire import Json
 
 @dataclass(eq=False, repr=False)
 class SimMessage:
-    """Changes in place when it is edited or deleted."""
+    """Changes in place when it is edited or deleted. With an attachment, its text is the caption."""
 
     id: int
     chat: Json
@@ -20,6 +21,7 @@ class SimMessage:
     html: str
     content: Formatted
     rows: list[list[SimButton]] = field(default_factory=list)
+    attachment: SimAttachment | None = None
     silent: bool = False
     deleted: bool = False
     edit_date: int | None = None
@@ -46,9 +48,11 @@ class SimMessage:
         body: Json = {"message_id": self.id, "chat": self.chat}
         if self.deleted:
             return body | {"date": 0}  # How Telegram marks a message that the bot can no longer read.
-        body |= {"from": self.sender, "date": self.date, "text": self.text}
+        body |= {"from": self.sender, "date": self.date} | (self.attachment.wire() if self.attachment else {})
+        if self.text:
+            body["caption" if self.attachment else "text"] = self.text
         if self.content.entities:
-            body["entities"] = self.content.entities
+            body["caption_entities" if self.attachment else "entities"] = self.content.entities
         if self.rows:
             body["reply_markup"] = {"inline_keyboard": [[button.wire() for button in row] for row in self.rows]}
         if self.edited:
@@ -59,7 +63,8 @@ class SimMessage:
         speaker = "bot" if self.from_bot else self.sender["first_name"]
         note = " (deleted)" if self.deleted else " (edited)" if self.edited else ""
         rows = [" ".join(f"[{button.label}]" for button in row) for row in self.rows]
-        return f"{speaker}{note}: " + "\n    ".join([*self.text.splitlines(), *rows])
+        attached = [f"({self.attachment.kind} {self.attachment.name})"] if self.attachment else []
+        return f"{speaker}{note}: " + "\n    ".join([*attached, *self.text.splitlines(), *rows])
 
 
 @dataclass

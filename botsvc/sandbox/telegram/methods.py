@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 
+from botsvc.sandbox.telegram.attachments import SimAttachment, accept
 from botsvc.sandbox.telegram.keyboard import parse_keyboard
-from botsvc.sandbox.telegram.markup import Formatted, format_text
+from botsvc.sandbox.telegram.markup import Formatted, format_caption, format_text
 from botsvc.sandbox.telegram.menus import Menus
-from botsvc.sandbox.telegram.messages import Chat
+from botsvc.sandbox.telegram.messages import Chat, SimMessage
 from botsvc.sandbox.telegram.updates import Updates
 from botsvc.sandbox.telegram.user import SimUser
 from botsvc.sandbox.telegram.wire import ApiError, Json, Params, bad_request
@@ -44,6 +46,9 @@ class Methods:
             "deletewebhook": self._delete_webhook,
             "setmycommands": self._set_my_commands,
             "sendmessage": self._send_message,
+            "sendphoto": partial(self._send_attachment, "photo"),
+            "senddocument": partial(self._send_attachment, "document"),
+            "editmessagemedia": self._edit_message_media,
             "editmessagetext": self._edit_message_text,
             "editmessagereplymarkup": self._edit_message_reply_markup,
             "deletemessage": self._delete_message,
@@ -80,19 +85,31 @@ class Methods:
         return True
 
     async def _send_message(self, params: Params) -> Json:
-        content = format_text(params.text("text"), params.text("parse_mode"))
-        rows = parse_keyboard(params.mapping("reply_markup"))
-        chat = self._chat(params)
-        self._admit(chat.profile["id"])
-        message = chat.post(self._bot, params.text("text"), content)
-        message.rows, message.silent = rows, params.flag("disable_notification")
-        return message.wire()
+        source = params.text("text")
+        return self._send(params, source, format_text(source, params.text("parse_mode")), None)
+
+    async def _send_attachment(self, kind: str, params: Params) -> Json:
+        source, attachment = params.text("caption"), accept(kind, params.upload(kind))
+        return self._send(params, source, format_caption(source, params.text("parse_mode")), attachment)
 
     async def _edit_message_text(self, params: Params) -> Json:
-        return self._edit(params, format_text(params.text("text"), params.text("parse_mode")))
+        source = params.text("text")
+        content = format_text(source, params.text("parse_mode"))
+        message = self._editable(params)
+        if message.attachment:
+            raise bad_request("there is no text in the message to edit")
+        return self._edit(params, message, source, content, None)
+
+    async def _edit_message_media(self, params: Params) -> Json:
+        """A message of text may gain an attachment, though none can lose one."""
+        media = params.mapping("media")
+        pointer, source, parse_mode = (str(media.get(name) or "") for name in ("media", "caption", "parse_mode"))
+        attachment = accept(media.get("type"), params.attached(pointer))
+        return self._edit(params, self._editable(params), source, format_caption(source, parse_mode), attachment)
 
     async def _edit_message_reply_markup(self, params: Params) -> Json:
-        return self._edit(params, None)
+        message = self._editable(params)
+        return self._edit(params, message, message.html, message.content, message.attachment)
 
     async def _delete_message(self, params: Params) -> bool:
         chat = self._chat(params)
@@ -125,21 +142,35 @@ class Methods:
             raise bad_request("wrong parameter action in request")
         return True
 
-    def _edit(self, params: Params, content: Formatted | None) -> Json:
+    def _send(self, params: Params, source: str, content: Formatted, attachment: SimAttachment | None) -> Json:
         rows = parse_keyboard(params.mapping("reply_markup"))
         chat = self._chat(params)
-        message = chat.find(params.integer("message_id"))
+        self._admit(chat.profile["id"])
+        message = chat.post(self._bot, source, content)
+        message.rows, message.attachment, message.silent = rows, attachment, params.flag("disable_notification")
+        return message.wire()
+
+    def _editable(self, params: Params) -> SimMessage:
+        message = self._chat(params).find(params.integer("message_id"))
         if message is None:
             raise bad_request("message to edit not found")
         if not message.from_bot:
             raise bad_request("message can't be edited")
-        source, content = (params.text("text"), content) if content else (message.html, message.content)
-        if content == message.content and rows == message.rows:
+        return message
+
+    def _edit(
+        self, params: Params, message: SimMessage, source: str, content: Formatted, attachment: SimAttachment | None
+    ) -> Json:
+        rows = parse_keyboard(params.mapping("reply_markup"))
+        chat = self._chat(params)
+        # Each upload is a new file, even of the same bytes.
+        if content == message.content and rows == message.rows and attachment is message.attachment:
             raise bad_request(
                 "message is not modified: specified new message content and reply markup are exactly the same "
                 "as a current content and reply markup of the message"
             )
         self._admit(chat.profile["id"])
+        message.attachment = attachment
         chat.edit(message, source, content, rows)
         return message.wire()
 

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from urllib.parse import quote
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -38,6 +39,7 @@ def chat_page(user: SimUser, *, suggestions: Sequence[str], actions: Actions) ->
         [
             web.get("/", page.index),
             web.get("/chat", page.chat),
+            web.get(r"/files/{message:\d{1,9}}/{file}", page.file),
             web.post("/say", page.say),
             web.post("/tap", page.tap),
             web.post("/action", page.action),
@@ -68,6 +70,17 @@ class _Page:
                 "actions": list(self._actions),
             }
         )
+
+    async def file(self, request: web.Request) -> web.Response:
+        message = self._user.chat.find(int(request.match_info["message"]))
+        file = message.attachment if message else None
+        if file is None or file.id != request.match_info["file"]:
+            raise web.HTTPNotFound(text="That file is gone.")
+        if file.kind == "photo":
+            return web.Response(body=file.content, content_type="image/png")
+        # Never shown in place, where a document of HTML would run as this page.
+        headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(file.name, safe='')}"}
+        return web.Response(body=file.content, content_type="application/octet-stream", headers=headers)
 
     async def say(self, request: web.Request) -> web.Response:
         text = (await Params.read(request)).text("text").strip()
@@ -108,7 +121,16 @@ def _shown(message: SimMessage) -> Json:
         "text": message.text,
         "entities": message.content.entities,
         "rows": [[asdict(button) for button in row] for row in message.rows],
+        "attachment": _attachment(message),
     }
+
+
+def _attachment(message: SimMessage) -> Json | None:
+    if (file := message.attachment) is None:
+        return None
+    # The address changes with the content, so that the browser loads a photo that was replaced.
+    url = f"/files/{message.id}/{file.id}"
+    return {"name": file.name, "url": url, "bytes": len(file.content), "size": file.size}
 
 
 @web.middleware

@@ -10,6 +10,7 @@ from typing import Self
 from aiohttp import web
 
 from botsvc.sandbox.loopback import serve_on_loopback
+from botsvc.sandbox.telegram.attachments import MAX_UPLOAD_BYTES
 from botsvc.sandbox.telegram.faults import PlannedFault, TelegramFault
 from botsvc.sandbox.telegram.flood import FloodControl, Limit
 from botsvc.sandbox.telegram.methods import Methods
@@ -39,7 +40,7 @@ class TelegramSim:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
-        app = web.Application()
+        app = web.Application(client_max_size=MAX_UPLOAD_BYTES)
         app.router.add_route("*", "/bot{token}/{method}", self._serve)
         async with serve_on_loopback(app) as self._url:
             poster = asyncio.create_task(self._updates.post_forever())
@@ -104,11 +105,11 @@ class TelegramSim:
         try:
             params = await Params.read(request)
             for planned in self._faults:
-                if planned.applies(method, has_markup=bool(params.text("parse_mode"))):
+                if planned.applies(method, has_markup=params.has_markup()):
                     return planned.strike(request)
             return web.json_response({"ok": True, "result": await self._methods.by_name[method](params)})
         except ApiError as error:
-            if error.status == 400:
+            if error.status in {400, 413}:
                 self.refused.append(error.description)
             elif error.status == 429:
                 self.rate_limited += 1

@@ -1,6 +1,7 @@
 """The Bot API's parameters and errors."""
 
 import json
+from dataclasses import dataclass
 from typing import Any
 
 from aiohttp import web
@@ -38,25 +39,46 @@ def too_many_requests(seconds: int) -> ApiError:
     return ApiError(429, f"Too Many Requests: retry after {seconds}", retry_after=seconds)
 
 
-class Params:
-    """A call's parameters. Telegram reads each as a string, whichever way the body was encoded."""
+@dataclass(frozen=True)
+class Upload:
+    name: str
+    content: bytes
 
-    def __init__(self, values: dict[str, str]) -> None:
+
+class Params:
+    """A call's parameters. Telegram reads each but a file as a string, whichever way the body was encoded."""
+
+    def __init__(self, values: dict[str, str], uploads: dict[str, Upload]) -> None:
         self._values = values
+        self._uploads = uploads
 
     @classmethod
     async def read(cls, request: web.Request) -> "Params":
         try:
             body = await (request.json() if request.content_type == "application/json" else request.post())
-            values = {
-                name: value if isinstance(value, str) else json.dumps(value)
-                for name, value in {**request.query, **body}.items()
-                if value is not None
-            }
+            values, uploads = {}, {}
+            for name, value in {**request.query, **body}.items():
+                if isinstance(value, web.FileField):
+                    with value.file:
+                        uploads[name] = Upload(value.filename, value.file.read())
+                elif value is not None:
+                    values[name] = value if isinstance(value, str) else json.dumps(value)
             "".join(values.values()).encode()  # JSON can carry a lone surrogate, which is not UTF-8.
         except (ValueError, TypeError):
             raise bad_request("can't parse the request body") from None
-        return cls(values)
+        except web.HTTPRequestEntityTooLarge:
+            raise ApiError(413, "Request Entity Too Large") from None
+        return cls(values, uploads)
+
+    def upload(self, name: str) -> Upload | None:
+        """The file in the part of that name, or in the part that the parameter points to."""
+        return self._uploads.get(name) or self.attached(self.text(name))
+
+    def attached(self, pointer: str) -> Upload | None:
+        return self._uploads.get(pointer.removeprefix("attach://")) if pointer.startswith("attach://") else None
+
+    def has_markup(self) -> bool:
+        return bool(self.text("parse_mode") or self.mapping("media").get("parse_mode"))
 
     def text(self, name: str) -> str:
         return self._values.get(name, "")

@@ -26,11 +26,23 @@ export function renderMessage(message) {
     "div",
     "bubble",
     element("span", "speaker", fromBot ? "Bot: " : "You: "),
+    ...(message.attachment ? [renderAttachment(message.attachment)] : []),
     ...content,
     element("span", "time", message.edited ? `edited ${clock}` : clock),
   );
   const rows = message.rows.map((row) => element("div", "row", ...row.map((key) => renderKey(message, key))));
   return element("article", fromBot ? "bot" : "mine", bubble, ...rows);
+}
+
+function renderAttachment({ name, url, bytes, size }) {
+  if (size) {
+    // With its size known, the chat does not jump when the photo loads.
+    const image = Object.assign(element("img"), { src: url, alt: name, width: size[0], height: size[1] });
+    return Object.assign(element("a", "photo", image), { href: url, target: "_blank" });
+  }
+  const weight = bytes < 1024 ? `${bytes} B` : `${Math.round(bytes / 1024).toLocaleString()} KB`;
+  const node = element("a", "document", element("b", "", name), element("small", "", `${weight} · Download`));
+  return Object.assign(node, { href: url, download: name });
 }
 
 function renderKey(message, { label, data, url }) {
