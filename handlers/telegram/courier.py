@@ -1,7 +1,8 @@
 """Every call that writes to a chat, within Telegram's limits."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections import deque
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -11,15 +12,23 @@ from aiogram import Bot
 from aiogram.exceptions import (
     AiogramError,
     TelegramBadRequest,
+    TelegramEntityTooLarge,
     TelegramForbiddenError,
     TelegramRetryAfter,
 )
-from aiogram.types import CallbackQuery, InlineKeyboardMarkup, Message
+from aiogram.types import (
+    BufferedInputFile,
+    CallbackQuery,
+    InlineKeyboardMarkup,
+    InputMediaDocument,
+    InputMediaPhoto,
+    Message,
+)
 from aiogram.utils.formatting import Text
 
 from botsvc.pace import Pace
 from botsvc.throttle import Limit, Priority, Throttle
-from handlers.telegram.screen import Row, Screen, messages
+from handlers.telegram.screen import Attachment, Part, Screen, parts
 
 log = structlog.get_logger()
 
@@ -27,6 +36,10 @@ _ALL_CHATS = Limit(30, 1)
 _TRIES = 4
 # A reply that would come later than this is no longer wanted.
 _LONGEST_WAIT_SECONDS = 60
+_REMEMBERED_ATTACHMENTS = 1000
+
+# Takes a part, its text as spelt for Telegram, and the parse mode of that.
+_Call = Callable[[Part, str, str | None], Awaitable[object]]
 
 
 class Courier:
@@ -34,21 +47,25 @@ class Courier:
         self._bot = bot
         self._pace = pace
         self._throttle = Throttle([_ALL_CHATS], pace.rate_window_share)
+        # Chats and messages that Telegram will not turn into text. One that is forgotten costs a refused call.
+        self._with_attachments: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_ATTACHMENTS)
 
     async def send(self, chat_id: int, screen: Screen, priority: Priority) -> None:
         """One try. It raises aiogram's errors, for a caller who keeps the message until it is through."""
-        for post in self._posts(chat_id, screen, priority):
-            await post()
+        for part in parts(screen):
+            await self._post(partial(self._send, chat_id, screen.silent), part, priority)
 
     async def reply(self, chat_id: int, screen: Screen, replacing: int | None = None) -> None:
-        """A few tries, and then only a line in the log: the user is there, and can ask again."""
-        texts = list(messages(screen.lines))
-        if replacing is not None and len(texts) == 1:
-            edit = partial(self._bot.edit_message_text, chat_id=chat_id, message_id=replacing)
-            if await self._persist(partial(self._post, edit, texts[0], screen.rows, Priority.LOOKUP), "not modified"):
-                return
-        for post in self._posts(chat_id, screen, Priority.LOOKUP):
-            await self._persist(post)
+        """A few tries, and then only a line in the log: the user is there, and can ask again.
+
+        An answer that cannot take the place of `replacing` goes below it, and that message loses its buttons.
+        """
+        every = parts(screen)
+        if replacing is not None and len(every) == 1 and await self._replace(chat_id, replacing, every[0]):
+            return
+        arrived = [await self._deliver(chat_id, part, screen.silent) for part in every]
+        if replacing is not None and arrived and all(arrived):
+            await self._persist(partial(self._remove_buttons, chat_id, replacing), "not modified")
 
     async def delete(self, message: Message) -> bool:
         return await self._persist(partial(self._bot.delete_message, message.chat.id, message.message_id), "not found")
@@ -57,29 +74,62 @@ class Courier:
         with suppress(AiogramError):
             await self._bot.answer_callback_query(tap.id, toast)
 
-    def _posts(self, chat_id: int, screen: Screen, priority: Priority) -> list[Callable[[], Awaitable[None]]]:
-        texts = list(messages(screen.lines))
-        send = partial(self._bot.send_message, chat_id, disable_notification=screen.silent or None)
-        return [partial(self._post, send, text, screen.rows if text is texts[-1] else (), priority) for text in texts]
+    async def _replace(self, chat_id: int, message_id: int, part: Part) -> bool:
+        if part.attachment is None and (chat_id, message_id) in self._with_attachments:
+            return False
+        edit = partial(self._edit, chat_id, message_id)
+        return await self._persist(partial(self._post, edit, part, Priority.LOOKUP), "not modified")
 
-    async def _post(
-        self, call: Callable[..., Awaitable[Any]], text: Text, rows: Sequence[Row], priority: Priority
-    ) -> None:
-        keyboard = InlineKeyboardMarkup(inline_keyboard=[list(row) for row in rows]) if rows else None
+    async def _deliver(self, chat_id: int, part: Part, silent: bool) -> bool:
+        """If an attachment does not get through, its caption and buttons still do."""
+        if await self._persist(partial(self._post, partial(self._send, chat_id, silent), part, Priority.LOOKUP)):
+            return True
+        if part.attachment is None:
+            return False
+        what = "picture" if part.attachment.is_picture else "file"
+        apology = Text(f"⚠️ Telegram did not take the {what}.\n", part.text)
+        return await self._deliver(chat_id, Part(apology, part.rows), silent)
+
+    async def _post(self, call: _Call, part: Part, priority: Priority) -> None:
         async with self._throttle.turn(priority):
             try:
-                await call(text=text.as_html(), parse_mode="HTML", reply_markup=keyboard)
+                sent = await call(part, part.text.as_html(), "HTML")
             except TelegramBadRequest as error:
                 if "entit" not in error.message.lower():
                     raise
-                await call(text=text.render()[0], parse_mode=None, reply_markup=keyboard)
+                sent = await call(part, part.text.render()[0], None)
+        if part.attachment and isinstance(sent, Message):
+            self._with_attachments.append((sent.chat.id, sent.message_id))
+
+    async def _send(self, chat_id: int, silent: bool, part: Part, text: str, parse_mode: str | None) -> Message:
+        options: dict[str, Any] = {
+            "parse_mode": parse_mode,
+            "reply_markup": _keyboard(part),
+            "disable_notification": silent or None,
+        }
+        if part.attachment is None:
+            return await self._bot.send_message(chat_id, text, **options)
+        send = self._bot.send_photo if part.attachment.is_picture else self._bot.send_document
+        return await send(chat_id, _upload(part.attachment), caption=text, **options)
+
+    async def _edit(self, chat_id: int, message_id: int, part: Part, text: str, parse_mode: str | None) -> object:
+        options: dict[str, Any] = {"chat_id": chat_id, "message_id": message_id, "reply_markup": _keyboard(part)}
+        if part.attachment is None:
+            return await self._bot.edit_message_text(text, parse_mode=parse_mode, **options)
+        kind = InputMediaPhoto if part.attachment.is_picture else InputMediaDocument
+        media = kind(media=_upload(part.attachment), caption=text, parse_mode=parse_mode)
+        return await self._bot.edit_message_media(media, **options)
+
+    async def _remove_buttons(self, chat_id: int, message_id: int) -> None:
+        async with self._throttle.turn(Priority.LOOKUP):
+            await self._bot.edit_message_reply_markup(chat_id=chat_id, message_id=message_id)
 
     async def _persist(self, call: Callable[[], Awaitable[object]], already_done: str | None = None) -> bool:
         """`already_done` is the wording of a refusal that is as good as a success."""
         for tries in range(1, _TRIES + 1):
             try:
                 await call()
-            except (TelegramBadRequest, TelegramForbiddenError) as error:
+            except (TelegramBadRequest, TelegramEntityTooLarge, TelegramForbiddenError) as error:
                 if already_done and already_done in error.message:
                     return True
                 log.warning("Telegram refused a call", reason=error.message)
@@ -93,6 +143,16 @@ class Courier:
             else:
                 return True
         return False
+
+
+def _keyboard(part: Part) -> InlineKeyboardMarkup | None:
+    return InlineKeyboardMarkup(inline_keyboard=[list(row) for row in part.rows]) if part.rows else None
+
+
+def _upload(attachment: Attachment) -> BufferedInputFile:
+    # The name travels in a header, which cannot hold a line break or a control character.
+    name = "".join(each if each.isprintable() else "_" for each in attachment.name)
+    return BufferedInputFile(attachment.content, name)
 
 
 def why(error: AiogramError) -> str:

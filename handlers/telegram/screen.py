@@ -1,15 +1,26 @@
 """What a view returns. Text is built from aiogram's nodes, never from markup, so users' text stays text."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aiogram.types import InlineKeyboardButton
 from aiogram.utils.formatting import Text, as_list
 
 MAX_LENGTH = 4096
+MAX_CAPTION_LENGTH = 1024
 
 Node = Text | str
 Row = Sequence[InlineKeyboardButton]
+
+
+@dataclass(frozen=True)
+class Attachment:
+    name: str
+    content: bytes
+
+    @property
+    def is_picture(self) -> bool:
+        return self.name.lower().endswith(".png")
 
 
 @dataclass(frozen=True)
@@ -22,6 +33,26 @@ class Screen:
     toast: str | None = None
     replaces: bool = False
     silent: bool = False
+    attachment: Attachment | None = None
+
+
+@dataclass(frozen=True)
+class Part:
+    """One message of a screen. With an attachment, the text is its caption."""
+
+    text: Text
+    rows: Sequence[Row] = ()
+    attachment: Attachment | None = None
+
+
+def parts(screen: Screen) -> list[Part]:
+    """The attachment comes first, and the buttons last."""
+    every = [Part(text) for text in messages(screen.lines)]
+    if screen.attachment:
+        is_caption = len(every) == 1 and len(every[0].text) <= MAX_CAPTION_LENGTH
+        caption = every.pop().text if is_caption else Text()
+        every.insert(0, Part(caption, attachment=screen.attachment))
+    return [replace(part, rows=screen.rows) if part is every[-1] else part for part in every]
 
 
 def length(lines: Iterable[Node]) -> int:
