@@ -1,0 +1,1 @@
+"""Charts as PNG files, made to be read on a phone."""
