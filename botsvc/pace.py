@@ -13,6 +13,8 @@ class Pace:
     eager_seconds: float = 1
     # Looking for resting orders that were placed elsewhere costs more requests than a poll.
     sweep_seconds: float = 60
+    # Deposits and withdrawals.
+    funds_seconds: float = 120
     blind_after_seconds: float = 60
     missing_after_seconds: float = 600
     refused_key_recheck_seconds: float = 900

@@ -11,11 +11,14 @@ from botsvc.pace import Pace
 from botsvc.redaction import keep_secret
 from botsvc.services.access import Access
 from botsvc.services.alerts import Alerts
+from botsvc.services.begun import doubt_what_was_begun
 from botsvc.services.choices import Choices
 from botsvc.services.closing import Closer
 from botsvc.services.core import Core
 from botsvc.services.endings import Endings
 from botsvc.services.execution import Executor, Workers
+from botsvc.services.funds_desk import FundsDesk
+from botsvc.services.funds_work import FundsWorker
 from botsvc.services.guard import Guard
 from botsvc.services.hooks import Hooks
 from botsvc.services.lanes import Lanes
@@ -23,8 +26,10 @@ from botsvc.services.ledger import Ledger
 from botsvc.services.limits import LimitCheck
 from botsvc.services.linking import Linking
 from botsvc.services.links import Links
+from botsvc.services.lookout import Lookout
 from botsvc.services.mailbox import Conversations, Mailbox
 from botsvc.services.margin_work import MarginWorker
+from botsvc.services.market_desk import MarketDesk
 from botsvc.services.marks import MarkFeeds
 from botsvc.services.order_desk import OrderDesk
 from botsvc.services.overview import Overview
@@ -33,13 +38,17 @@ from botsvc.services.planning import Planner
 from botsvc.services.position_desk import PositionDesk
 from botsvc.services.protecting import Protector
 from botsvc.services.reconcile import Reconciler
+from botsvc.services.recounting import Recounter
+from botsvc.services.reporting import Reporting
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
 from botsvc.services.signal_log import SignalLog
 from botsvc.services.signalling import Signaller
 from botsvc.services.stop_desk import StopDesk
+from botsvc.services.summaries import Summaries
 from botsvc.services.survey import Surveyor
 from botsvc.services.trading import Trading
+from botsvc.services.wallets import Wallets
 from botsvc.services.watcher import Tools
 from botsvc.services.watchers import Watchers
 from botsvc.storage.database import Database
@@ -57,8 +66,13 @@ class Runtime:
     guard: Guard
     panics: Panics
     position_desk: PositionDesk
-    limits: LimitCheck
-    margin_worker: MarginWorker
+    limit_check: LimitCheck
+    funds_desk: FundsDesk
+    lookout: Lookout
+    market_desk: MarketDesk
+    reporting: Reporting
+    summaries: Summaries
+    wallets: Wallets
     signal_log: SignalLog
     stop_desk: StopDesk
     hooks: Hooks
@@ -75,8 +89,8 @@ class Runtime:
         """Orders are sent and accounts are watched inside this. Leaving it finishes what is in flight."""
         async with AsyncExitStack() as stack:
             await self.ledger.doubt_what_was_sending()
-            await self.margin_worker.doubt_what_was_sending()
-            for worker in (self.watchers, self.lanes, self.guard, self.panics):
+            await self.core.db.write(doubt_what_was_begun, self.core)
+            for worker in (self.watchers, self.lanes, self.guard, self.panics, self.lookout, self.summaries):
                 stack.push_async_callback(worker.stop)
                 await worker.start()
             yield
@@ -118,7 +132,10 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             closer=Closer(core, sender, sightings, feeds, reconciler),
             margin=MarginWorker(core, sender, sightings, feeds),
             protector=Protector(core, sender, sightings),
+            recounter=Recounter(core, sender, reconciler),
+            funds=FundsWorker(core, sender),
         )
+        market_desk, reporting, wallets = MarketDesk(core), Reporting(core), Wallets(core, links)
         yield Runtime(
             core=core,
             access=Access(core),
@@ -129,14 +146,19 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             guard=Guard(core, sightings, feeds),
             panics=Panics(core, desk, position_desk),
             position_desk=position_desk,
-            limits=limits,
-            margin_worker=workers.margin,
+            limit_check=limits,
+            funds_desk=FundsDesk(core, links),
+            lookout=Lookout(core, feeds, market_desk),
+            market_desk=market_desk,
+            reporting=reporting,
+            summaries=Summaries(core, reporting),
+            wallets=wallets,
             signal_log=SignalLog(core),
             stop_desk=StopDesk(core),
             hooks=Hooks(core, workers.signaller),
             linking=Linking(core, links, ledger),
             mailbox=Mailbox(core),
-            overview=Overview(core, links, watchers),
+            overview=Overview(core, wallets, watchers),
             trading=Trading(core, links, planner, limits, position_desk, workers.signaller),
             watchers=watchers,
             ledger=ledger,

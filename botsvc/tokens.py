@@ -12,3 +12,7 @@ def new_token() -> str:
 def hash_token(token: str) -> str:
     # Nothing slower is needed: a random token has no dictionary to try.
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def hash_key(exchange: str, key: str) -> str:
+    return hash_token(f"{exchange} {key}")

@@ -82,7 +82,7 @@ def parse_alert(file: BinaryIO) -> None:
     from botsvc.signals.describe import describe
 
     alert = read_alert(file.read(MAX_BYTES + 1)).under(HookRules())
-    alert.require_exit(alert.staleness(system_clock()), lambda _: False)
+    alert.require_exit(alert.objection(system_clock()), lambda _: False)
     click.echo(json.dumps(describe(alert), indent=2, ensure_ascii=False))
 
 

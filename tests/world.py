@@ -23,7 +23,10 @@ from handlers.app import running
 ADMIN_ID = 4_503_599_627_370_001
 SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim, "coinstore": CoinstoreSim}
 OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items() if "://" in str(field.default)}
-NOTICE = re.compile(r"^#\d+ · |\A(⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)", re.MULTILINE)
+NOTICE = re.compile(
+    r"^#\d+ · |\A(💸|📥|📤|🔔 [A-Z]|📊|⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)",
+    re.MULTILINE,
+)
 
 QUICK = Pace(
     streaming_idle_seconds=0.6,
@@ -35,6 +38,7 @@ QUICK = Pace(
     blind_after_seconds=30,
     refused_key_recheck_seconds=600,
     mark_seconds=0.2,
+    funds_seconds=600,
     explain_seconds=0.5,
     refire_seconds=0.3,
     retry_seconds=0.03,

@@ -1,11 +1,12 @@
 """Which of a strategy's targets is its latest. Alerts come in any order, and those of one bar share their time."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 
 from botsvc.domain.amounts import exact
+from botsvc.domain.markets import Side
 
 # A position before and after; the first is None where the alert does not give it.
 Step = tuple[Decimal | None, Decimal]
@@ -26,6 +27,16 @@ class Course:
     @property
     def came_from(self) -> Decimal | None:
         return next((before for before, after in self.steps if after == self.target), None)
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is remembered of one hook's alerts in one market. Stored as JSON: add, never rename."""
+
+    course: Course | None = None
+    has_entered: bool = False
+    # The fire time of the latest alert that left each side for good.
+    left_at: dict[Side, datetime] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,15 @@ from decimal import Decimal
 from enum import IntEnum, StrEnum
 
 from botsvc.domain.amounts import ZERO
+from botsvc.domain.funds import Movement
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import Order, Origin, Style
 from botsvc.domain.people import AccountLabel, Health
 from botsvc.domain.positions import Bracket, Position, PositionRef
 from botsvc.domain.preferences import Rescue, Subject
+from botsvc.domain.reports import Report
 from botsvc.domain.risk import Risk
+from botsvc.domain.watches import Watch
 from botsvc.domain.work import Outline
 
 
@@ -229,6 +232,34 @@ class PanicReport:
     outcomes: tuple[PanicOutcome, ...]
 
 
+@dataclass(frozen=True)
+class FundsMoved:
+    account: AccountLabel
+    asked: str
+    # Set when it is not known whether it was done.
+    doubt: str | None
+    # Otherwise the exchange has only taken the request.
+    is_certain: bool = True
+
+
+@dataclass(frozen=True)
+class MovementSeen:
+    account: AccountLabel
+    movement: Movement
+
+
+@dataclass(frozen=True)
+class WatchFired:
+    watch: Watch
+    exchange_title: str
+    price: Decimal
+
+
+@dataclass(frozen=True)
+class DailySummary:
+    report: Report
+
+
 Event = (
     OrderChanged
     | OrderDenied
@@ -248,6 +279,10 @@ Event = (
     | Protected
     | GuardSight
     | PanicReport
+    | FundsMoved
+    | MovementSeen
+    | WatchFired
+    | DailySummary
 )
 
 _ALARMING = frozenset({Change.UNKNOWN, Change.REVERSED, Change.MISSING, Change.CANCEL_FAILED, Change.AMEND_UNKNOWN})
@@ -268,7 +303,9 @@ def urgency_of(event: Event) -> Urgency:
             return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
         case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost():
             return Urgency.URGENT
-        case Protected(failure=str()) | MarginChanged(doubt=str()):
+        case Protected(failure=str()) | MarginChanged(doubt=str()) | FundsMoved(doubt=str()):
+            return Urgency.URGENT
+        case MovementSeen(movement=Movement(is_deposit=False)):
             return Urgency.URGENT
         case AlertRepeated():
             return Urgency.QUIET
@@ -289,5 +326,7 @@ def subject_of(event: Event | None) -> Subject | None:
             return Subject.REFUSALS
         case AlertRepeated():
             return Subject.DUPLICATES
+        case MovementSeen(movement=Movement(is_deposit=True)):
+            return Subject.DEPOSITS
         case _:
             return None

@@ -5,7 +5,8 @@ from datetime import datetime
 from decimal import Decimal
 from enum import StrEnum
 
-from botsvc.domain.markets import Pair
+from botsvc.domain.amounts import exact
+from botsvc.domain.markets import MarketKind, Pair
 
 
 @dataclass(frozen=True)
@@ -60,3 +61,67 @@ class Movement:
     network: str | None = None
     address: str | None = None
     can_be_cancelled: bool = False
+
+
+@dataclass(frozen=True)
+class Transfer:
+    asset: str
+    amount: Decimal
+    to: MarketKind
+
+    def __str__(self) -> str:
+        way = "spot to futures" if self.to is MarketKind.PERPETUAL else "futures to spot"
+        return f"move {exact(self.amount)} {self.asset} from {way}"
+
+
+@dataclass(frozen=True)
+class Party:
+    """One of a master account's family."""
+
+    id: str
+    # A linked account's name, or else the id again.
+    name: str
+
+
+@dataclass(frozen=True)
+class SubTransfer:
+    asset: str
+    amount: Decimal
+    source: Party
+    target: Party
+
+    def __str__(self) -> str:
+        return f"move {exact(self.amount)} {self.asset} from {self.source.name} to {self.target.name}"
+
+
+@dataclass(frozen=True)
+class NewLoan:
+    asset: str
+    amount: Decimal
+    days: int
+
+    def __str__(self) -> str:
+        return f"lend {exact(self.amount)} {self.asset} for {self.days} day{'s' * (self.days > 1)}"
+
+
+@dataclass(frozen=True)
+class Settlement:
+    asset: str
+    amount: Decimal
+    loan_id: str
+
+    def __str__(self) -> str:
+        return f"settle the loan of {exact(self.amount)} {self.asset}"
+
+
+@dataclass(frozen=True)
+class Recall:
+    asset: str
+    amount: Decimal
+    withdrawal_id: str
+
+    def __str__(self) -> str:
+        return f"cancel the withdrawal of {exact(self.amount)} {self.asset}"
+
+
+FundsWork = Transfer | SubTransfer | NewLoan | Settlement | Recall

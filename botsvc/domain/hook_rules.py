@@ -8,7 +8,7 @@ from botsvc.domain.amounts import ONE
 from botsvc.domain.errors import Refusal, listed
 from botsvc.domain.intents import Size
 from botsvc.domain.markets import MarketKind, MarketName
-from botsvc.domain.signals import Signal
+from botsvc.domain.signals import Action, Signal
 
 
 class Mode(StrEnum):
@@ -64,18 +64,21 @@ class HookRules:
         market = signal.market
         if mapped := self.symbol_map.get(market.letters):
             market = mapped if mapped.kind is not MarketKind.SPOT else replace(mapped, kind=market.kind)
-        if self.markets and market.letters not in self.markets:
-            raise Refusal(f"The hook trades only {listed(self.markets, 'and')}, not {market.letters}.")
         signal = replace(signal, market=replace(market, kind=self.kind or market.kind))
-        if signal.needs_size:
-            if self.default_size is None:
-                raise Refusal(
-                    "The alert has no size. Add “quantity” (coins), “quote” (a value), “percent” or “risk”, "
-                    "or give the hook a default size."
-                )
+        if signal.needs_size and self.default_size:
             signal = replace(signal, size=self.default_size)
-        if signal.market.kind is MarketKind.SPOT and signal.may_enter and (signal.leverage or ONE) != ONE:
-            raise Refusal(f"The alert asks for leverage, and {market.letters} is spot. Set the hook to perpetuals.")
+        elif signal.needs_size and signal.action is Action.SELL and not (signal.may_enter and self.ways is Ways.BOTH):
+            signal = replace(signal, action=Action.CLOSE_LONG)
+        elif signal.needs_size:
+            raise Refusal(
+                "The alert has no size. Add “quantity” (coins), “quote” (a value), “percent” or “risk”, "
+                "or give the hook a default size."
+            )
+        if self.markets and market.letters not in self.markets:
+            return replace(signal, flaw=f"The hook trades only {listed(self.markets, 'and')}, not {market.letters}.")
+        if signal.market.kind is MarketKind.SPOT and (signal.leverage or ONE) != ONE:
+            flaw = f"The alert asks for leverage, and {market.letters} is spot. Set the hook to perpetuals."
+            return replace(signal, flaw=flaw)
         return signal
 
     def multiplier_for(self, account_id: int) -> Decimal:

@@ -96,6 +96,14 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Ladder:
+    """It starts at the intent's limit."""
+
+    end: Price
+    rungs: int
+
+
+@dataclass(frozen=True)
 class Intent:
     side: Side
     market: MarketName
@@ -110,6 +118,10 @@ class Intent:
     levels: dict[Exit, Level] = field(default_factory=dict)
     # The distance, in percent, at which the stop-loss follows the price.
     trail: Decimal | None = None
+    time_in_force: TimeInForce | None = None
+    # For an OTC order: percent above the reference price. The limit is then its bound.
+    peg: Decimal | None = None
+    ladder: Ladder | None = None
 
     @property
     def exits(self) -> dict[Exit, Level]:
@@ -123,6 +135,7 @@ class Intent:
 
     def __str__(self) -> str:
         at = f" @ {exact(self.limit.amount)}" if self.limit else ""
+        at += f"..{exact(self.ladder.end.amount)} x{self.ladder.rungs}" if self.ladder else ""
         return f"{self.market.kind.verb(self.side)} {self.market.letters} {self.size}{at}"
 
 

@@ -183,6 +183,11 @@ class Order:
         return PositionRef(self.pair, side, self.aim.tag or self.exchange_id or "")
 
     @property
+    def terms(self) -> tuple[Decimal | None, Decimal, Decimal | None]:
+        """What an amendment can change."""
+        return self.price, self.quantity, self.peg
+
+    @property
     def remaining(self) -> Decimal:
         return max(ZERO, self.quantity - self.filled)
 

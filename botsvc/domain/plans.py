@@ -56,7 +56,7 @@ class Plan:
 
     @property
     def expected_price(self) -> Decimal | None:
-        return self.price if self.style is Style.LIMIT else self.trigger or self.market_price
+        return self.price if self.style in (Style.LIMIT, Style.PEGGED) else self.trigger or self.market_price
 
     @property
     def is_entry(self) -> bool:
@@ -73,7 +73,7 @@ class Plan:
 
     @property
     def value(self) -> Decimal | None:
-        return None if self.expected_price is None else self.quantity * self.expected_price
+        return self.spend or (None if self.expected_price is None else self.quantity * self.expected_price)
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,7 @@ class Conditions:
     # What is free of the asset that the order spends; None when it was not looked up.
     free: Decimal | None = None
     held: Decimal = ZERO
+    buys_by_value: bool = False
 
     def share_of(self, measure: Measure) -> Decimal:
         return (self.free or ZERO) + (self.held if measure is Measure.OF_TOTAL else ZERO)
@@ -98,14 +99,14 @@ def spent_asset(pair: Pair, side: Side) -> str:
     return pair.quote if side is Side.BUY else pair.base
 
 
-def needs_quote(intent: Intent, market: Market) -> bool:
+def needs_quote(intent: Intent, market: Market, buys_by_value: bool) -> bool:
     """False when the order can go out although the exchange gives no price."""
     if intent.exits:
         return True
     if intent.limit is not None:
         return False
     size = intent.size
-    in_coins = measure_of(size, market.pair) is Measure.COINS
+    in_coins = measure_of(size, market.pair) is Measure.COINS and not (buys_by_value and intent.side is Side.BUY)
     return not (in_coins and market.takes_market_order(round_down(size.amount, market.quantity_step)))
 
 
@@ -117,10 +118,12 @@ def make_plan(intent: Intent, given: Conditions) -> Plan:
 
     if intent.limit is not None:
         price = limit_price(intent.limit, side, market)
-        plan = Plan(market.pair, side, Style.LIMIT, _quantity(intent, given, price, price), price, best)
+        style = Style.LIMIT if intent.peg is None else Style.PEGGED
+        plan = Plan(market.pair, side, style, _quantity(intent, given, price, price), price, best)
+        plan = replace(plan, time_in_force=intent.time_in_force, peg=intent.peg)
     elif best is not None:
         plan = _at_market(intent, given, best)
-    elif not needs_quote(intent, market):
+    elif not needs_quote(intent, market, given.buys_by_value):
         plan = Plan(market.pair, side, Style.MARKET, round_down(intent.size.amount, market.quantity_step), None, None)
     else:
         others = "sellers" if side is Side.BUY else "buyers"
@@ -206,7 +209,16 @@ def _at_market(intent: Intent, given: Conditions, best: Decimal) -> Plan:
 
     quantity = _quantity(intent, given, best, worst)
     if market.takes_market_order(quantity):
-        return Plan(market.pair, side, Style.MARKET, quantity, None, best)
+        plan, measure = (
+            Plan(market.pair, side, Style.MARKET, quantity, None, best),
+            measure_of(intent.size, market.pair),
+        )
+        if not (given.buys_by_value and side is Side.BUY):
+            return plan
+        if measure is Measure.VALUE:
+            return replace(plan, spend=intent.size.amount)
+        if measure.is_share:
+            return replace(plan, spend=round_down(quantity * best, market.price_step))
     # Sized at the cap, so that a buy by value can never spend more than was asked.
     return Plan(market.pair, side, Style.CROSSING, _quantity(intent, given, worst, worst), cap, best)
 

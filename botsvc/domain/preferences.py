@@ -1,10 +1,14 @@
-"""What a user has chosen with /guard and /notify. Stored as JSON: add, never rename."""
+"""What a user has chosen. Stored as JSON: add, never rename."""
 
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from enum import StrEnum
+from zoneinfo import ZoneInfo
 
 from botsvc.domain.amounts import ZERO
+
+CURRENCIES = ("USDT", "INR")
 
 
 class Rescue(StrEnum):
@@ -20,6 +24,7 @@ class Subject(StrEnum):
     DUPLICATES = "duplicates"
     CONNECTION = "connection"
     WARNINGS = "warnings"
+    DEPOSITS = "deposits"
 
 
 class Volume(StrEnum):
@@ -36,6 +41,15 @@ class Preferences:
     # The most that top-ups may add in any 24 hours, in USDT.
     daily_cap: Decimal = ZERO
     volumes: dict[Subject, Volume] = field(default_factory=dict)
+    # What balances and profit are valued in.
+    currency: str = "USDT"
+    # An IANA name, or an offset such as +05:30.
+    zone: str = "UTC"
+    summary_hour: int | None = None
+
+    @property
+    def time_zone(self) -> tzinfo:
+        return datetime.strptime(self.zone, "%z").tzinfo or UTC if self.zone[0] in "+-" else ZoneInfo(self.zone)
 
     @property
     def rescue_step(self) -> int:

@@ -45,10 +45,21 @@ class Signal:
     levels: dict[Exit, Level] = field(default_factory=dict)
     trail: Decimal | None = None
     note: str | None = None
+    # For a close that ends a strategy's long, or its short, and must not touch the other.
+    closes_only: Side | None = None
+    # What is wrong with it as an entry. As an exit it still runs.
+    flaw: str | None = None
 
     @property
     def needs_size(self) -> bool:
         return self.size is None and self.action in OPENING
+
+    @property
+    def closed_sides(self) -> tuple[Side, ...]:
+        """Those that a close is for."""
+        if self.action is Action.CLOSE:
+            return (self.closes_only,) if self.closes_only else tuple(Side)
+        return (self.action.side.opposite,) if self.action in (Action.CLOSE_LONG, Action.CLOSE_SHORT) else ()
 
     @property
     def shrinks(self) -> bool:
@@ -76,7 +87,8 @@ class Signal:
     def times(self, multiplier: Decimal) -> "Signal":
         """A share of a position stays as it is: half is half at any size."""
         size, position = self.size, self.position
-        if size is not None and (self.action in OPENING or not size.measure.is_share):
+        sells_all = self.action is Action.SELL and size is not None and size.amount == HUNDRED
+        if size is not None and (not size.measure.is_share or (self.may_enter and not sells_all)):
             size = replace(size, amount=size.amount * multiplier)
             if size.measure.is_share and size.amount > HUNDRED:
                 raise Refusal(f"With the hook's multiplier, the size would be {size}.")

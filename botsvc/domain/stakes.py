@@ -1,6 +1,6 @@
 """Spot coins that have an owner within an account: a hook, or the chat's stops. Only they are ever sold for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from botsvc.domain.amounts import ONE, ZERO
@@ -19,6 +19,11 @@ def hook_tag(hook_name: str) -> str:
     return f"hook {hook_name.lower()}"
 
 
+def hook_of(tag: str | None) -> str:
+    """Empty for any other tag."""
+    return (tag or "").partition("hook ")[2]
+
+
 @dataclass(frozen=True)
 class Stake:
     """Stored as JSON: add, never rename."""
@@ -29,8 +34,10 @@ class Stake:
     sold: Decimal
     # The price of its latest buy.
     entry: Decimal
-    # The account's coins before its first buy. Kept only where fees come out of the coins.
+    # The account's other coins, at its first buy or last count. Kept only where fees come out of the coins.
     coins_before: Decimal | None
+    # What it had, net of fees, when it was last counted. `bought` and `sold` are since then.
+    counted: Decimal = ZERO
 
     @property
     def ref(self) -> PositionRef:
@@ -38,10 +45,10 @@ class Stake:
 
     @property
     def gross(self) -> Decimal:
-        return self.bought - self.sold
+        return self.counted + self.bought - self.sold
 
     @property
-    def is_gone(self) -> bool:
+    def may_be_only_fees(self) -> bool:
         return self.gross <= (ZERO if self.coins_before is None else self.bought * _LARGEST_FEE)
 
     def fees(self, coins_now: Decimal) -> Decimal:
@@ -52,6 +59,10 @@ class Stake:
 
     def net(self, coins_now: Decimal) -> Decimal:
         return max(ZERO, min(coins_now, self.gross - self.fees(coins_now)))
+
+    def counted_as(self, net: Decimal, coins_now: Decimal) -> "Stake":
+        others = None if self.coins_before is None else coins_now - net
+        return replace(self, counted=net, bought=ZERO, sold=ZERO, coins_before=others)
 
     def as_position(self, quantity: Decimal) -> Position:
         return Position(self.ref, "", quantity, self.entry, Terms(ONE, currency=self.pair.quote), ZERO, None)

@@ -36,22 +36,30 @@ class Moves:
     # Whether the hook's resting orders in the market must go first.
     clears_orders: bool = False
     remark: str | None = None
+    # The side whose orders stay, all the same.
+    spares: Side | None = None
 
 
 def decide(signal: Signal, ways: Ways, held: Held, market: Market, price: Decimal | None) -> Moves:
     """`price` is needed only to close by value."""
+    moves = _decide(signal, ways, held, market, price)
+    if signal.trigger and moves.closes:
+        raise Refusal("An order against the open position cannot wait for a trigger. Give the entry a “stop_loss”.")
+    return moves
+
+
+def _decide(signal: Signal, ways: Ways, held: Held, market: Market, price: Decimal | None) -> Moves:
     can_short = market.pair.kind is not MarketKind.SPOT and ways is not Ways.LONG_ONLY
     action, side = signal.action, signal.action.side
     if signal.position is not None:
         return _to_target(signal, signal.position if can_short else max(ZERO, signal.position), held, market)
     if action is Action.CANCEL:
         return Moves(clears_orders=True)
-    if action in (Action.CLOSE, Action.CLOSE_LONG, Action.CLOSE_SHORT):
-        sides = [each for each in Side if held.of(each) and (action is Action.CLOSE or each is side.opposite)]
-        closes = {each: _part(signal.size, held.of(each), market, price) for each in sides}
-        what = "" if action is Action.CLOSE else f" There is no {side.opposite.direction}."
-        is_whole = None in closes.values() or (action is Action.CLOSE and signal.size is None)
-        return Moves(closes, clears_orders=is_whole, remark=None if closes else f"There is nothing to close.{what}")
+    if sides := signal.closed_sides:
+        closes = {each: _part(signal.size, held.of(each), market, price) for each in sides if held.of(each)}
+        spared = sides[0].opposite if len(sides) == 1 else None
+        why = "There is nothing to close." + (f" There is no {sides[0].direction}." if spared else "")
+        return Moves(closes, None, None in closes.values() or signal.size is None, None if closes else why, spared)
 
     assert signal.size is not None
     against, may_open = (
@@ -60,7 +68,10 @@ def decide(signal: Signal, ways: Ways, held: Held, market: Market, price: Decima
     )
     unopened = None if may_open else _why_no_short(market, action)
     if not against:
-        return Moves(opens=(side, signal.size)) if may_open else Moves(remark=f"There is nothing to close. {unopened}")
+        # An entry that still rests would reopen what the strategy has left.
+        leaves = action in (Action.LONG, Action.SHORT) or not (may_open or signal.limit)
+        remark = None if may_open else f"There is nothing to close. {unopened}"
+        return Moves({}, (side, signal.size) if may_open else None, leaves, remark, spares=side)
     if action in (Action.LONG, Action.SHORT):
         return Moves({side.opposite: None}, (side, signal.size) if may_open else None, True, unopened)
     if (part := _part(signal.size, against, market, price)) is not None:

@@ -1,13 +1,15 @@
 """The work that waits in an account's lane, and the previews that lead to it. Stored as JSON: add, never rename."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, exact
+from botsvc.domain.funds import FundsWork, Transfer
 from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.intents import Intent, Price
-from botsvc.domain.markets import MarketName
+from botsvc.domain.ladders import combined
+from botsvc.domain.markets import MarketKind, MarketName, Pair
 from botsvc.domain.orders import Order, Origin, Role
 from botsvc.domain.people import AccountLabel
 from botsvc.domain.plans import Plan
@@ -45,6 +47,14 @@ class ConfirmedOrder:
 
     intent: Intent
     plan: Plan
+    # A ladder's orders, which the plan sums up, and how many of them go in one request.
+    rungs: tuple[Plan, ...] = ()
+    batch_size: int = 1
+
+    def parts(self) -> list["ConfirmedOrder"]:
+        """One for each request."""
+        batches = [self.rungs[at : at + self.batch_size] for at in range(0, len(self.rungs), self.batch_size)]
+        return [replace(self, plan=combined(batch), rungs=batch) for batch in batches] or [self]
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,11 @@ class Amendment:
     price: Decimal
     # The new total, including what has filled.
     quantity: Decimal
+    peg: Decimal | None = None
+
+    @property
+    def terms(self) -> tuple[Decimal, Decimal, Decimal | None]:
+        return self.price, self.quantity, self.peg
 
 
 @dataclass(frozen=True)
@@ -88,12 +103,20 @@ class Protecting:
 
 
 @dataclass(frozen=True)
+class Recounting:
+    pair: Pair
+
+    def __str__(self) -> str:
+        return f"count the {self.pair.base} that hooks and stops own"
+
+
+@dataclass(frozen=True)
 class Panic:
     pass
 
 
 PositionWork = Closing | MarginChange | Protecting
-Work = Signalled | ConfirmedOrder | Amendment | PositionWork
+Work = Signalled | ConfirmedOrder | Amendment | PositionWork | Recounting | FundsWork
 Confirmable = Work | Panic
 
 
@@ -103,7 +126,8 @@ def describe(work: Work) -> str:
         case Signalled():
             return str(work.signal)
         case ConfirmedOrder():
-            return str(work.intent)
+            prices = ", ".join(exact(rung.price) for rung in work.rungs if rung.price)
+            return f"{work.intent}, at {prices}" if prices else str(work.intent)
         case Amendment():
             return f"amend #{work.order.id} to {exact(work.quantity)} @ {exact(work.price)}"
         case Closing():
@@ -115,6 +139,8 @@ def describe(work: Work) -> str:
             return f"{'remove margin from' if (work.amount or 0) < 0 else 'add margin to'} the {work.position}"
         case Protecting():
             return f"set the {' and '.join(exit_.words for exit_ in work.bracket)} of the {work.position}"
+        case _:
+            return str(work)
 
 
 def is_entry(work: Work) -> bool:
@@ -147,6 +173,12 @@ def market_of(work: Work) -> MarketName:
         return work.signal.market
     if isinstance(work, ConfirmedOrder):
         return work.intent.market
+    if isinstance(work, FundsWork):
+        return MarketName(
+            work.asset, work.asset, kind=MarketKind.PERPETUAL if isinstance(work, Transfer) else MarketKind.SPOT
+        )
+    if isinstance(work, Recounting):
+        return MarketName.of(work.pair)
     pair = work.order.pair if isinstance(work, Amendment) else work.position.pair
     return MarketName.of(pair)
 
@@ -182,6 +214,15 @@ class PositionPreview:
     # Whether the exchange itself can hold a stop; and whether a close goes at market, or as a crossing limit.
     exchange_holds_stops: bool = False
     at_market: bool = True
+
+
+@dataclass(frozen=True)
+class FundsPreview:
+    ticket_id: str
+    account: AccountLabel
+    work: FundsWork
+    # What is free where the funds come from, if that is known.
+    free: Decimal | None
 
 
 @dataclass(frozen=True)

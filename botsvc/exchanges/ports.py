@@ -197,6 +197,14 @@ class Venue(Protocol):
 
 
 @runtime_checkable
+class Follows(Protocol):
+    """A paper venue."""
+
+    @property
+    def followed(self) -> Venue: ...
+
+
+@runtime_checkable
 class Lends(Protocol):
     """A venue of leveraged markets."""
 

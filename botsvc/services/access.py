@@ -70,7 +70,7 @@ class Access:
                 return False
             users.drop_invite(connection, token_hash)
             users.admit(connection, user_id, Admission.INVITE if invite.invited_by else Admission.CLAIM, now)
-            _announce_accounts(connection, user_id)
+            _announce_access(connection, user_id)
             if invite.invited_by:
                 outbox.add(connection, invite.invited_by, UserJoined(user_id, name), now)
             return True
@@ -103,7 +103,7 @@ class Access:
     def _revoke(self, connection: Connection, user: User) -> None:
         users.change(connection, user.id, revoked=True)
         users.drop_invites_by(connection, user.id)
-        _announce_accounts(connection, user.id)
+        _announce_access(connection, user.id)
         member = _member(connection, user)
         outbox.add(connection, user.id, AccessRevoked(member.open_orders, member.positions), self._core.clock())
 
@@ -137,6 +137,7 @@ def _member(connection: Connection, user: User) -> Member:
     )
 
 
-def _announce_accounts(connection: Connection, user_id: int) -> None:
+def _announce_access(connection: Connection, user_id: int) -> None:
+    announce(connection, Topic.WATCHES, user_id)
     for account in accounts.of_user(connection, user_id):
         announce(connection, Topic.ACCOUNTS, account.id)

@@ -8,7 +8,6 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from botsvc.domain.course import steer
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import AlertForwarded, AlertRefused, AlertRepeated, Event, SignalNoted
 from botsvc.domain.orders import LIVE
@@ -17,6 +16,7 @@ from botsvc.domain.signals import Action, Signal
 from botsvc.domain.stakes import hook_tag
 from botsvc.domain.work import Signalled
 from botsvc.services.core import Core
+from botsvc.services.sequencing import in_sequence, where_entered
 from botsvc.signals.alert import Alert, fingerprint
 from botsvc.storage import jobs, orders, outbox, positions, signals, stakes
 from botsvc.tokens import hash_token
@@ -95,6 +95,7 @@ def _forward(connection: Connection, arrival: Arrival) -> Receipt:
 
 
 def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
+    alert = replace(alert, signals=where_entered(connection, arrival.hook, alert.signals))
     hook, now, market = arrival.hook, arrival.at, alert.signals[0].market.symbol
     is_undated_target = not (alert.fired_at or alert.signal_id) and alert.signals[0].action is Action.TARGET
     if signals.is_duplicate(connection, hook.id, alert.fingerprint, now, market if is_undated_target else None):
@@ -104,7 +105,7 @@ def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
     may_enter = any(signal.may_enter for signal in alert.signals)
     too_many = _over_the_rate(connection, arrival) if may_enter else None
     try:
-        objection = alert.staleness(now) or ("The hook is paused. /hook resumes it." if hook.rules.paused else too_many)
+        objection = alert.objection(now) or ("The hook is paused. /hook resumes it." if hook.rules.paused else too_many)
         alert.require_exit(objection, partial(_has_something_to_exit, connection, hook))
         for account_id in hook.account_ids:
             for signal in alert.signals:
@@ -112,7 +113,12 @@ def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
     except Refusal as refusal:
         return Receipt(Status.TOO_MANY if str(refusal) == too_many else Status.REFUSED, str(refusal))
 
-    current = [steered for signal in alert.signals if (steered := _steered(connection, arrival, alert, signal))]
+    current = []
+    for signal in alert.signals:
+        steered, remark = in_sequence(connection, hook.id, signal, alert.fired_at)
+        current += [steered] if steered else []
+        if remark:
+            arrival.tell(connection, SignalNoted(hook.name, str(signal), remark))
     until = now + (_SIGNAL_ID_WINDOW if alert.signal_id else timedelta(seconds=hook.rules.duplicate_seconds))
     signal_id = arrival.store(
         connection,
@@ -129,24 +135,6 @@ def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
             work = Signalled(scaled, signal_id, hook.id, hook.name, hook.rules, no_entry=objection)
             jobs.add(connection, account_id, work, now, alert.expires_at(now))
     return Receipt(Status.ACCEPTED)
-
-
-def _steered(connection: Connection, arrival: Arrival, alert: Alert, signal: Signal) -> Signal | None:
-    """A target becomes the strategy's latest, or is dropped for one that was fired after it."""
-    if signal.position is None:
-        return signal
-    hook, market = arrival.hook, signal.market.symbol
-    before = signals.course(connection, hook.id, market)
-    turn = steer(before, (signal.prev_position, signal.position), alert.fired_at)
-    signals.set_course(connection, hook.id, market, turn.course)
-    superseded = "It is superseded: an alert that was fired after it came first." if turn.is_superseded else None
-    if remark := " ".join(filter(None, [superseded, turn.remark])):
-        arrival.tell(connection, SignalNoted(hook.name, str(signal), remark))
-    if turn.is_superseded:
-        return None
-    if turn.course.target != signal.position:
-        return Signal(Action.TARGET, signal.market, position=turn.course.target, prev_position=turn.course.came_from)
-    return replace(signal, prev_position=before.target) if signal.prev_position is None and before else signal
 
 
 def _over_the_rate(connection: Connection, arrival: Arrival) -> str | None:
@@ -166,7 +154,10 @@ def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -
         for each in stakes.of_account(connection, account_id)
         if each.owner == hook_tag(hook.name)
     ]
-    return (
+    # The alert that closed the other side may have been lost.
+    if signal.position and any(market.names(ref.pair) and ref.side.sign * signal.position < 0 for ref in held):
+        return True
+    return signal.may_exit and (
         any(
             market.names(ref.pair) and (signal.position is not None or ref.side is not signal.action.side)
             for ref in held

@@ -4,6 +4,7 @@ It runs beside the lane, so that a cancel never waits behind an order that is sl
 """
 
 import time
+from collections.abc import Awaitable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from sqlalchemy import Connection
 from botsvc.domain.events import Change
 from botsvc.domain.orders import RESTING, Order
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
-from botsvc.exchanges.ports import OrderRef
+from botsvc.exchanges.ports import CancelsBatches, OrderRef
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import Link
@@ -21,7 +22,7 @@ from botsvc.storage import orders
 
 _TRIES_BEFORE_TELLING = 3
 # A long /cancel all goes in rounds, so that its first results are told while the rest are sent.
-_ROUND = 10
+_ROUND, _BATCH_ROUND = 10, 50
 
 
 @dataclass
@@ -50,28 +51,37 @@ class Canceller:
         due = [order for order in resting if waits.get(order.id, 1) <= 0]
         if not due:
             return min(waits.values(), default=None)
-        await self._cancel(sorted(due, key=lambda order: self._tries[order.id].count)[:_ROUND])
+        due.sort(key=lambda order: self._tries[order.id].count)
+        await self._cancel(due[: _BATCH_ROUND if isinstance(self._link.session, CancelsBatches) else _ROUND])
         return 0
 
     async def _cancel(self, due: list[Order]) -> None:
-        pace = self._core.pace
-        for order in due:
-            tries = self._tries[order.id]
-            tries.count += 1
-            rest = pace.eager_seconds + pace.backoff(tries.count)
-            try:
-                await self._link.session.cancel(OrderRef.of(order))
-            except ExchangeError as error:
-                tries.reason = str(error)
-                if isinstance(error, KeyRefused):
-                    rest = max(rest, pace.retry_cap_seconds)
-            tries.next_at = time.monotonic() + rest
+        session = self._link.session
+        # A second try goes alone, in case one order is what spoils the batch.
+        batch = [order for order in due if not self._tries[order.id].count]
+        if len(batch) > 1 and isinstance(session, CancelsBatches):
+            await self._ask(batch, session.cancel_many([OrderRef.of(order) for order in batch]))
+        else:
+            batch = []
+        for order in [each for each in due if each not in batch][:_ROUND]:
+            await self._ask([order], session.cancel(OrderRef.of(order)))
         # Neither answer proves anything: a cancel can be queued, and a refusal can mean "just filled".
         with suppress(ExchangeError):
             await self._reconciler.read(self._link, due)
         for order in due:
             if self._tries[order.id].count == _TRIES_BEFORE_TELLING:
                 await self._core.db.write(self._tell_if_still_open, order.id, self._tries[order.id].reason)
+
+    async def _ask(self, wanted: list[Order], request: Awaitable[None]) -> None:
+        pace, reason, least_rest = self._core.pace, None, 0.0
+        try:
+            await request
+        except ExchangeError as error:
+            reason, least_rest = str(error), pace.retry_cap_seconds * isinstance(error, KeyRefused)
+        for tries in (self._tries[order.id] for order in wanted):
+            tries.count += 1
+            tries.reason = reason or tries.reason
+            tries.next_at = time.monotonic() + max(least_rest, pace.eager_seconds + pace.backoff(tries.count))
 
     def _tell_if_still_open(self, connection: Connection, order_id: int, reason: str | None) -> None:
         order = orders.get(connection, order_id)

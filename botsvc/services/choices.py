@@ -12,6 +12,7 @@ from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, User
 from botsvc.domain.positions import Terms
 from botsvc.domain.preferences import Preferences
+from botsvc.domain.reports import next_time
 from botsvc.services.core import Core
 from botsvc.services.margin_work import CAP_WINDOW
 from botsvc.services.names import choose_account, linked_accounts
@@ -29,6 +30,10 @@ class Choices:
             before = users.preferences(connection, user.id)
             preferences = how(before)
             users.change(connection, user.id, preferences=preferences)
+            hour = preferences.summary_hour
+            if (hour, preferences.zone) != (before.summary_hour, before.zone):
+                due = None if hour is None else next_time(hour, preferences.time_zone, self._core.clock())
+                users.change(connection, user.id, summary_due=due)
             for account in accounts.of_user(connection, user.id):
                 # A rescue that is allowed during the danger acts on it.
                 if preferences.rescues_more_than(before):

@@ -44,7 +44,7 @@ class Closer:
             job, partial(self._plan if link.is_leveraged else self._plan_sale, link, work)
         )
         if plan is not None:
-            await self._sender.send(link, job, plan, work.source, work.attempt)
+            await self._sender.send(link, job, [plan], work.source, work.attempt)
         elif work.attempt or work.role is not Role.CLOSE:
             await self._db.write(jobs.finish, job.id, jobs.Outcome.DONE)
         else:
@@ -83,10 +83,11 @@ class Closer:
     async def _plan_sale(self, link: Link, work: Closing) -> Plan | None:
         """Spot has no reduce-only, so every sell that is under way counts, also one that is unknown."""
         pair, is_whole = work.position.pair, work.percent >= HUNDRED and work.at_most is None
-        if is_whole:
-            await self._reconciler.cancel_now(
-                link, [order for order in await self._orders_for(link, work) if not order.is_due]
-            )
+        # A sale at market is more pressing than the owner's resting ones, which have claimed the same coins.
+        resting = [order for order in await self._orders_for(link, work) if not order.is_due]
+        await self._reconciler.cancel_now(
+            link, [order for order in resting if is_whole or not (order.is_entry or work.limit)]
+        )
         under_way = await self._under_way(link, work)
         stake = await self._db.read(stakes.get, link.account_id, work.position)
         if stake is None:
@@ -111,7 +112,10 @@ class Closer:
         """An unknown close counts as filled when the next is sized."""
         if any(order.is_due and not order.is_entry for order in await self._orders_for(link, work)):
             await self._reconciler.look_for_unknown(link)
-        return sum((order.remaining for order in await self._orders_for(link, work) if not order.is_entry), ZERO)
+        exits = [order for order in await self._orders_for(link, work) if not order.is_entry]
+        # One that rests on a position can only reduce it, so it stands in the way of no close at market.
+        counted = [order for order in exits if order.is_due or work.limit or not link.is_leveraged]
+        return sum((order.remaining for order in counted), ZERO)
 
     async def _orders_for(self, link: Link, work: Closing) -> list[Order]:
         return [order for order in await self._reconciler.watched(link, LIVE) if order.position == work.position]

@@ -8,7 +8,7 @@ from botsvc.config import Settings
 from botsvc.domain.errors import listed
 from botsvc.domain.markets import MarketKind, NotListed
 from botsvc.domain.people import Account, AccountLabel
-from botsvc.exchanges.ports import Exchange, Venue
+from botsvc.exchanges.ports import Exchange, Follows, Venue
 from botsvc.pace import Pace
 from botsvc.storage.database import Database
 from botsvc.vault import Vault
@@ -36,3 +36,7 @@ class Core:
 def not_traded(title: str, kind: MarketKind, traded: Iterable[MarketKind]) -> NotListed:
     others = listed([each.markets for each in traded], "and")
     return NotListed(f"I cannot trade {kind.markets} on {title}, only {others}.", "", ())
+
+
+def real(venue: Venue) -> Venue:
+    return venue.followed if isinstance(venue, Follows) else venue

@@ -13,10 +13,11 @@ from botsvc.domain.events import Ending, PositionLost
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import Order
 from botsvc.domain.risk import isolated_risk
+from botsvc.services import accounting
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
-from botsvc.storage import orders, outbox, positions, results
+from botsvc.storage import orders, outbox, positions
 from botsvc.storage.positions import Seen
 
 # A position that vanishes this far along, with no order to show for it, was probably liquidated.
@@ -65,8 +66,8 @@ class Endings:
                     continue
                 lost = _vanishing(link, seen, marks)
                 outbox.add(connection, link.user_id, lost, now)
-                if lost.ending is Ending.PROBABLY_LIQUIDATED:
-                    results.add(connection, link.account_id, -(lost.loss or ZERO), lost.pair.quote, now)
+                price = lost.price if lost.ending is Ending.PROBABLY_LIQUIDATED else None
+                accounting.book_vanishing(connection, link.account_id, seen.position, price, now)
             positions.remove(connection, seen.position.id)
         return waiting
 

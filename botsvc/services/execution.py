@@ -10,9 +10,8 @@ from sqlalchemy.exc import OperationalError
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import Change, OrderDenied
-from botsvc.domain.markets import Pair
 from botsvc.domain.orders import RESTING
-from botsvc.domain.plans import Financing, Plan
+from botsvc.domain.plans import Financing
 from botsvc.domain.work import (
     Amendment,
     Closing,
@@ -20,6 +19,7 @@ from botsvc.domain.work import (
     Job,
     MarginChange,
     Protecting,
+    Recounting,
     Signalled,
     Source,
     describe,
@@ -29,14 +29,16 @@ from botsvc.domain.work import (
     source_of,
 )
 from botsvc.exchanges.errors import ExchangeError, NoAnswer
-from botsvc.exchanges.ports import OrderRef
+from botsvc.exchanges.ports import OrderRef, Pegs
 from botsvc.services import gate
 from botsvc.services.closing import Closer
 from botsvc.services.core import Core
+from botsvc.services.funds_work import FundsWorker
 from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Link, Links
 from botsvc.services.margin_work import MarginWorker
 from botsvc.services.protecting import Protector
+from botsvc.services.recounting import Recounter
 from botsvc.services.sending import Sender
 from botsvc.services.signalling import Signaller
 from botsvc.services.watcher import Tools
@@ -52,6 +54,8 @@ class Workers:
     closer: Closer
     margin: MarginWorker
     protector: Protector
+    recounter: Recounter
+    funds: FundsWorker
 
 
 class Executor:
@@ -95,26 +99,33 @@ class Executor:
                 await self._workers.protector.protect(link, job, job.work)
             case Signalled():
                 await self._workers.signaller.run(link, job, job.work)
-            case ConfirmedOrder(plan=plan):
-                await self._order(link, job, plan)
+            case ConfirmedOrder():
+                await self._order(link, job, job.work)
+            case Recounting():
+                await self._workers.recounter.recount(link, job, job.work)
+            case _:
+                await self._workers.funds.run(link, job, job.work)
 
-    async def _order(self, link: Link, job: Job, plan: Plan) -> None:
+    async def _order(self, link: Link, job: Job, work: ConfirmedOrder) -> None:
+        plan = work.plan
         # Preparing changes an open position's leverage, so it waits until the order is sure to be allowed.
         self._sender.require_time(job)
         await self._core.db.read(gate.check_order, link.account_id, plan.pair, plan.is_entry)
         await self._sender.retrying(job, partial(self._limits.check, link, plan))
         if plan.financing:
-            await self._sender.retrying(job, partial(self._prepare, link, plan.pair, plan.financing))
-        await self._sender.send(link, job, plan, Source())
+            await self._sender.retrying(job, partial(self._prepare, link, work, plan.financing))
+        await self._sender.send(link, job, work.rungs or [plan], Source())
 
-    async def _prepare(self, link: Link, pair: Pair, financing: Financing) -> None:
+    async def _prepare(self, link: Link, work: ConfirmedOrder, financing: Financing) -> None:
         """An order that was previewed as reducing a position must not open one instead, nor the other way round."""
+        pair = work.plan.pair
         if link.nets:
             held = (await self._sightings.read(link)).positions
             now = next(
                 (p.ref for p in held if (p.ref.pair, p.terms.currency) == (pair, financing.terms.currency)), None
             )
-            if now != (financing.position.ref if financing.position else None):
+            by_its_own_rungs = work.rungs and not financing.position and now and now.side is work.plan.side
+            if now != (financing.position.ref if financing.position else None) and not by_its_own_rungs:
                 raise Refusal("Your position in that market has changed since the preview. Send the order again.")
         await link.holder.prepare(pair, financing.terms)
 
@@ -124,12 +135,15 @@ class Executor:
         await self._core.db.read(gate.check_order, link.account_id, order.pair, order.is_entry)
         if order.state not in RESTING:
             raise Refusal("The order is no longer open.")
-        if (order.price, order.quantity) not in ((work.order.price, work.order.quantity), (work.price, work.quantity)):
+        if order.terms not in (work.order.terms, work.terms):
             raise Refusal("The order has changed since the preview. See /orders.")
         self._sender.require_time(job)
         failure: ExchangeError | None = None
         try:
-            await link.session.amend(OrderRef.of(order), work.price, work.quantity)
+            if work.peg is not None and isinstance(link.session, Pegs):
+                await link.session.amend_peg(OrderRef.of(order), work.peg, work.price, work.quantity)
+            else:
+                await link.session.amend(OrderRef.of(order), work.price, work.quantity)
         except ExchangeError as error:
             failure = error
         with suppress(ExchangeError):
@@ -139,7 +153,7 @@ class Executor:
             jobs.finish(connection, job.id, jobs.Outcome.DONE)
             announce(connection, Topic.ORDERS, (link.account_id, link.kind))
             now = orders.get(connection, order.id)
-            if failure is not None and (now.price, now.quantity) != (work.price, work.quantity):
+            if failure is not None and now.terms != work.terms:
                 change = Change.AMEND_UNKNOWN if isinstance(failure, NoAnswer) else Change.AMEND_FAILED
                 self._ledger.book(connection, link).tell(change, now, reason=str(failure))
 

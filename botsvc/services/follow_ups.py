@@ -13,8 +13,8 @@ from botsvc.domain.markets import Side
 from botsvc.domain.orders import Order, Role, State, Style
 from botsvc.domain.positions import Position, PositionRef, Terms
 from botsvc.domain.stakes import CHAT, Stake
-from botsvc.domain.work import Closing, Protecting, Source
-from botsvc.storage import held_stops, jobs, orders, positions, results, stakes
+from botsvc.domain.work import Closing, Protecting, Recounting, Source
+from botsvc.storage import held_stops, jobs, positions, stakes
 
 # How long the service's own closes and rescues are tried while the exchange cannot be reached.
 AUTOMATIC_LIFE = timedelta(seconds=60)
@@ -59,37 +59,27 @@ def expect_position(connection: Connection, order: Order, quantity: Decimal, fil
         positions.change(connection, positions.add(connection, order.account_id, expected, fill_id).id, gone_at=now)
 
 
-def follow_stake(connection: Connection, order: Order, quantity: Decimal) -> PositionRef | None:
+def follow_stake(connection: Connection, order: Order, quantity: Decimal, now: datetime) -> PositionRef | None:
     """Counts a spot fill toward its owner's coins. Returns them if a sell of the user's own has ended their stops."""
-    ref = order.position or PositionRef(order.pair, Side.BUY, CHAT)
-    stake = stakes.get(connection, order.account_id, ref)
-    if order.is_entry and order.aim:
-        stake = stake or Stake(order.pair, ref.tag, ZERO, ZERO, ZERO, order.aim.before)
-        entry = order.average_price or order.price or stake.entry
-        stakes.save(connection, order.account_id, replace(stake, bought=stake.bought + quantity, entry=entry))
-    elif stake and not order.is_entry:
+    account_id, ref = order.account_id, order.position or PositionRef(order.pair, Side.BUY, CHAT)
+    stake, ended = stakes.get(connection, account_id, ref), None
+    if order.is_entry:
+        if order.aim:
+            stake = stake or Stake(order.pair, ref.tag, ZERO, ZERO, ZERO, order.aim.before)
+            entry = order.average_price or order.price or stake.entry
+            stakes.save(connection, account_id, replace(stake, bought=stake.bought + quantity, entry=entry))
+        return None
+    if stake:
         stake = replace(stake, sold=stake.sold + quantity)
-        if not stake.is_gone:
-            stakes.save(connection, order.account_id, stake)
-        elif stakes.remove(connection, order.account_id, ref) and order.aim is None:
-            return ref
-    return None
-
-
-def record_result(connection: Connection, before: Order, after: Order, nets: bool, now: datetime) -> None:
-    """Fees, and what a fill realised against the price paid, where that is known."""
-    result, quantity = (before.fee or ZERO) - (after.fee or ZERO), after.priced - before.priced
-    if quantity > 0 and (nets or not after.is_entry):
-        held, price = after.side.opposite, (after.priced_value - before.priced_value) / quantity
-        known = [seen.position for seen in positions.of_account(connection, after.account_id, after.pair.kind)]
-        position = next((each for each in known if (each.ref.pair, each.ref.side) == (after.pair, held)), None)
-        entry = (after.aim and after.aim.entry) or (position and position.entry)
-        if after.is_entry:
-            quantity = min(quantity, position.quantity) if position else ZERO
-        elif not entry:
-            entry = orders.average_cost(connection, after.account_id, after.pair, held, quantity, now)
-        result += held.sign * (price - entry) * quantity if entry else ZERO
-    results.add(connection, after.account_id, result, after.pair.quote, now)
+        sold_all = order.aim and order.filled >= (order.aim.before or ZERO) and stake.may_be_only_fees
+        if stake.gross > 0 and not sold_all:
+            stakes.save(connection, account_id, stake)
+        elif stakes.remove(connection, account_id, ref) and order.aim is None:
+            ended = ref
+    left = [each for each in stakes.of_account(connection, account_id) if each.pair.base == order.pair.base]
+    if any(order.aim is None or each.coins_before is not None for each in left):
+        jobs.add(connection, account_id, Recounting(order.pair), now, now + AUTOMATIC_LIFE, parent_id=order.job_id)
+    return ended
 
 
 def chase_remainder(connection: Connection, before: Order, after: Order, now: datetime) -> bool:

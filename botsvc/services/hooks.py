@@ -14,6 +14,7 @@ from botsvc.domain.work import Outline, Signalled
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.core import Core
 from botsvc.services.names import account_named, check_name, choose_account
+from botsvc.services.sequencing import where_entered
 from botsvc.services.signalling import Signaller
 from botsvc.signals.alert import read_alert
 from botsvc.storage import accounts, hooks
@@ -115,10 +116,10 @@ class Hooks:
         if hook.rules.mode is Mode.NOTIFY:
             raise Refusal("The hook only notifies, so it would forward that text and trade nothing.")
         alert = read_alert(body).under(hook.rules)
-        objection = alert.staleness(self._core.clock()) or ("The hook is paused." if hook.rules.paused else None)
-        outlines = []
+        objection = alert.objection(self._core.clock()) or ("The hook is paused." if hook.rules.paused else None)
+        outlines, placed = [], await self._db.read(where_entered, hook, alert.signals)
         for account in info.accounts:
-            for signal in alert.signals:
+            for signal in placed:
                 work = Signalled(
                     signal.times(hook.rules.multiplier_for(account.id)), 0, hook.id, hook.name, hook.rules, objection
                 )

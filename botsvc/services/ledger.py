@@ -13,10 +13,10 @@ from botsvc.domain.events import Change, OrderChanged, StopsEnded
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, Role, State, Style, advance
 from botsvc.domain.people import Account, AccountLabel
-from botsvc.services import follow_ups
+from botsvc.services import accounting, follow_ups
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.storage import accounts, orders, outbox
+from botsvc.storage import accounts, fills, orders, outbox
 from botsvc.storage.database import Topic, announce
 
 _ENDINGS = {State.CANCELLED: Change.CANCELLED, State.REJECTED: Change.REJECTED, State.REVERSED: Change.REVERSED}
@@ -64,16 +64,17 @@ class Book:
             return False
 
         newly_filled, ended = after.filled - order.filled, None
+        filled_at = min(report.updated_at or self.now, self.now)
         if newly_filled:
-            fill_id = orders.add_fill(self.connection, order.id, newly_filled, report.updated_at or self.now)
+            fill_id = fills.add(self.connection, order, newly_filled, filled_at)
             if after.pair.kind is MarketKind.SPOT:
-                ended = follow_ups.follow_stake(self.connection, after, newly_filled)
+                ended = follow_ups.follow_stake(self.connection, after, newly_filled, self.now)
             elif after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not self.nets:
                 follow_ups.expect_position(self.connection, after, newly_filled, fill_id, self.now)
         if after.average_price is not None and after.priced > order.priced:
             price = (after.priced_value - order.priced_value) / (after.priced - order.priced)
-            orders.price_fills(self.connection, order.id, price)
-        follow_ups.record_result(self.connection, order, after, self.nets, self.now)
+            fills.give_price(self.connection, order.id, price)
+        accounting.book_order(self.connection, order, after, self.nets, filled_at)
         follow_ups.protect_new_fill(self.connection, order, after, self.now)
         chasing = follow_ups.chase_remainder(self.connection, order, after, self.now)
         # A liquidation is told whole, with its position.
@@ -139,7 +140,7 @@ def _changes(before: Order, after: Order) -> Iterator[Change]:
     elif is_new and after.state in LIVE and not filled_more:
         if not (after.origin is Origin.ELSEWHERE and after.style is Style.MARKET):
             yield Change.PLACED
-    elif not is_new and (after.price, after.quantity) != (before.price, before.quantity):
+    elif not (is_new or after.spend) and after.terms != before.terms:
         yield Change.AMENDED
     if filled_more:
         yield Change.FILLED

@@ -1,22 +1,19 @@
 """An account's limits and a hook's caps. They refuse an entry whole, and never touch an exit."""
 
-from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
 
 from botsvc.domain.amounts import ONE, ZERO, exact, money
 from botsvc.domain.errors import Refusal
 from botsvc.domain.hook_rules import HookRules
-from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import LIVE
 from botsvc.domain.people import Account
 from botsvc.domain.plans import Plan, is_unit
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.planning import balance_of
+from botsvc.services.rates import rates_of
 from botsvc.storage import accounts, orders, results
-
-_RATE_MAX_AGE = 300.0
 
 
 class LimitCheck:
@@ -63,8 +60,8 @@ class LimitCheck:
 
     async def loss_today(self, account: Account) -> Decimal:
         midnight = self._core.clock().replace(hour=0, minute=0, second=0, microsecond=0)
-        totals = await self._db.read(results.since, account.id, midnight)
-        return -sum([amount * await self._usdt_for(account, currency) for currency, amount in totals.items()], ZERO)
+        entries = await self._db.read(results.between, [account.id], midnight, midnight + timedelta(days=1))
+        return -sum([each.result.net * await self._usdt_for(account, each.pair.quote) for each in entries], ZERO)
 
     async def _size_so_far(self, link: Link, plan: Plan) -> Decimal:
         live = await self._db.read(orders.in_states, LIVE, [link.account_id])
@@ -84,10 +81,6 @@ class LimitCheck:
     async def _usdt_for(self, account: Account, currency: str) -> Decimal:
         if is_unit("$", currency):
             return ONE
-        with suppress(Refusal):
-            spot = self._core.venue(account, MarketKind.SPOT)
-            listed = {market.pair for market in await spot.markets()}
-            for pair in listed & {Pair(currency, "USDT"), Pair("USDT", currency)}:
-                if price := (await spot.quote(pair, _RATE_MAX_AGE)).bid:
-                    return price if pair.base == currency else ONE / price
-        raise Refusal(f"The limits are in USDT, and the exchange gives no price for {currency} in it.")
+        if rate := (await rates_of(self._core, [currency], "USDT", account.exchange)).get(currency):
+            return rate
+        raise Refusal(f"The limits are in USDT, and no exchange gives a price for {currency} in it.")

@@ -13,13 +13,14 @@ from botsvc.domain.people import Account, Health, Hook, User
 from botsvc.domain.positions import Position
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
 from botsvc.exchanges.ports import Credentials, HoldsPositions, Profile, Session
+from botsvc.services import accounting
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import KeyUnusable, Links
 from botsvc.services.names import account_named, check_name, linked_accounts
 from botsvc.storage import accounts, held_stops, hooks, orders, positions, users
 from botsvc.storage.database import Topic, announce
-from botsvc.tokens import hash_token, new_token
+from botsvc.tokens import hash_key, hash_token, new_token
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Dependants:
 class _Stock:
     cursor: str
     resting: Sequence[OrderReport]
-    positions: int
+    positions: Sequence[Position]
 
 
 class Linking:
@@ -79,7 +80,7 @@ class Linking:
         """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
         check_name(name, "an account")
         replacing = await self._replaceable(user, exchange, name)
-        key_hash = hash_token(f"{exchange.name} {credentials.key}")
+        key_hash = hash_key(exchange.name, credentials.key)
         twin = await self._db.read(accounts.with_key, user.id, key_hash)
         if twin is not None and (replacing is None or twin.id != replacing.id):
             raise Refusal(f"That key is already linked, as {twin.name}.")
@@ -122,12 +123,15 @@ class Linking:
                 kind=first_kind,
                 balances=balances,
                 open_orders=len(orders.in_states(connection, RESTING, [account_id])),
-                positions=sum(counted.positions for counted in stock.values()),
+                positions=sum(len(counted.positions) for counted in stock.values()),
                 unread=[] if replacing else [kind for kind, _ in others if kind not in stock],
                 replaced_key=bool(replacing),
             )
 
         return await self._db.write(write)
+
+    async def open_paper(self, user: User, exchange: Profile, name: str) -> Linked:
+        return await self.connect(user, exchange, name, Credentials(new_token(), new_token()))
 
     async def new_callback_token(self, user: User, name: str) -> str:
         """The one before it stops working."""
@@ -161,6 +165,7 @@ class Linking:
     def _take_stock(self, connection: Connection, account: Account, kind: MarketKind, stock: _Stock) -> None:
         """Linking announces none of an account's history."""
         accounts.set_cursor(connection, account.id, kind, stock.cursor)
+        accounting.adopt_positions(connection, account.id, kind, stock.positions)
         book = self._ledger.book(connection, account)
         for report in stock.resting:
             book.enter(report, book.find(report), quietly=True)
@@ -186,7 +191,7 @@ class Linking:
 async def _count(session: Session) -> _Stock:
     activity, resting = await session.activity(None), await session.open_orders(())
     held = (await session.exposure()).positions if isinstance(session, HoldsPositions) else ()
-    return _Stock(activity.cursor, resting.reports, len(held))
+    return _Stock(activity.cursor, resting.reports, held)
 
 
 def _name_taken(name: str) -> Refusal:

@@ -5,7 +5,6 @@ from datetime import timedelta
 from decimal import Decimal
 from functools import partial
 
-import structlog
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import CENT, money, round_down, round_up
@@ -14,8 +13,8 @@ from botsvc.domain.events import MarginChanged
 from botsvc.domain.positions import Exposure, Position
 from botsvc.domain.preferences import Rescue
 from botsvc.domain.work import Job, MarginChange, is_automatic, is_entry
-from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected
 from botsvc.services import gate
+from botsvc.services.begun import conclude
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
@@ -23,9 +22,7 @@ from botsvc.services.planning import balance_of
 from botsvc.services.rescues import risk_to_rescue
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
-from botsvc.storage import accounts, alarms, jobs, outbox, users
-
-log = structlog.get_logger()
+from botsvc.storage import alarms, jobs, users
 
 CAP_WINDOW = timedelta(hours=24)
 
@@ -50,18 +47,7 @@ class MarginWorker:
         self._sender.require_time(job)
         amount = await self._db.write(self._begin, link, job, work, position, min(wanted, free))
 
-        doubt = None
-        try:
-            await self._sender.retrying(
-                job, lambda: link.holder.change_margin(position, amount, self._sender.turn_seconds(job)), on=(NotSent,)
-            )
-        except (NotSent, Rejected):
-            raise
-        except NoAnswer as error:
-            doubt = str(error)
-        except Exception:
-            log.exception("margin change unknown", job=job.id)
-            doubt = "The service hit an error while sending it."
+        doubt = await self._sender.send_other(job, partial(link.holder.change_margin, position, amount))
         after = None
         with suppress(Exception):
             after = (await self._sightings.read(link)).find(position.ref)
@@ -76,22 +62,7 @@ class MarginWorker:
         event = MarginChanged(
             link.label, position.ref, amount, position.terms.currency, is_automatic(work), after, doubt, shortfall
         )
-        await self._sender.insist(partial(self._db.write, self._finish, link.user_id, job, event))
-
-    async def doubt_what_was_sending(self) -> None:
-        """At start: a change of margin that was under way may or may not have been made."""
-
-        def write(connection: Connection) -> None:
-            for job in jobs.begun(connection):
-                if isinstance(job.work, MarginChange):
-                    account, work = accounts.get(connection, job.account_id), job.work
-                    doubt = "The service stopped while it was being sent."
-                    event = MarginChanged(
-                        self._core.label(account), work.position, None, "", is_automatic(work), doubt=doubt
-                    )
-                    self._finish(connection, account.user_id, job, event)
-
-        await self._db.write(write)
+        await self._sender.insist(partial(self._db.write, conclude, self._core, job, event))
 
     async def _top_up(self, link: Link, exposure: Exposure, position: Position) -> Decimal:
         risk, preferences = await risk_to_rescue(self._core, self._feeds, link, exposure, position, Rescue.TOP_UP)
@@ -121,7 +92,3 @@ class MarginWorker:
         if not jobs.begin(connection, job.id):
             raise Refusal("It has already been sent.")
         return amount
-
-    def _finish(self, connection: Connection, user_id: int, job: Job, event: MarginChanged) -> None:
-        if jobs.finish(connection, job.id, jobs.Outcome.DONE):
-            outbox.add(connection, user_id, event, self._core.clock())

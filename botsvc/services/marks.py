@@ -1,4 +1,4 @@
-"""One feed of mark prices for each venue, shared by all users, and running only while a position needs it."""
+"""One feed of mark prices for each venue, shared by all users, and running only while something follows it."""
 
 import asyncio
 import math
@@ -15,6 +15,7 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import HasMarks, StreamsMarks, Venue
 from botsvc.exchanges.reconnect import Reconnecting
 from botsvc.pace import Pace
+from botsvc.services.core import real
 from botsvc.tasks import Bell, Tasks, repeat
 
 log = structlog.get_logger()
@@ -115,6 +116,7 @@ class MarkFeeds:
         self._feeds: dict[Venue, MarkFeed] = {}
 
     def of(self, venue: Venue) -> MarkFeed:
+        venue = real(venue)
         if venue not in self._feeds:
             self._feeds[venue] = MarkFeed(venue, self._pace, self._tasks)
         return self._feeds[venue]

@@ -18,7 +18,7 @@ from botsvc.domain.stakes import CHAT
 from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Traits, Venue
+from botsvc.exchanges.ports import Pegs, Traits, Venue
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link
@@ -57,7 +57,16 @@ def check_terms(traits: Traits, terms: Terms) -> None:
         raise Refusal(f"{traits.title} offers no {terms.mode} margin in {terms.currency}.")
 
 
-def _check_abilities(traits: Traits, intent: Intent) -> None:
+async def rules_of(link: Link, pair: Pair) -> Market:
+    return await link.lender.rules(pair) if link.is_leveraged else (await link.venue.markets()).of(pair)
+
+
+def _check_abilities(link: Link, intent: Intent) -> None:
+    traits = link.venue.traits
+    if intent.time_in_force and intent.time_in_force not in traits.times_in_force:
+        raise Refusal(f"{traits.title}'s API has no {intent.time_in_force.words} orders in {link.kind.markets}.")
+    if intent.peg is not None and not isinstance(link.session, Pegs):
+        raise Refusal(f"{traits.title}'s API has no OTC orders.")
     if intent.trigger and not traits.stop_limit_orders:
         raise Refusal(f"{traits.title}'s API has no stop orders. For an exit, use sl or tp, which I hold myself.")
     if intent.trigger and not intent.limit and not traits.stop_market_orders:
@@ -73,6 +82,7 @@ class Planner:
     async def plan(self, link: Link, intent: Intent, *, for_preview: bool, owner: str | None = None) -> Plan:
         """`owner` is who the spot coins belong to. Those bought from chat have one only when they have stops."""
         market = await find_market(link.venue, intent.market)
+        _check_abilities(link, intent)
         if link.is_leveraged:
             return await self._plan_entry(link, intent, market.pair)
         maybe_sold = await self._maybe_sold(link, market.pair, intent)
@@ -83,14 +93,15 @@ class Planner:
             free, held = max(ZERO, balance.free - maybe_sold), balance.held
         owner = owner or (CHAT if intent.exits else None)
         coins_before = await self._coins_before(link, market.pair, owner) if owner and intent.is_entry else None
-        if needs_quote(intent, market):
+        if needs_quote(intent, market, link.venue.traits.buys_by_value):
             quote: Quote | None = await link.venue.quote(market.pair)
         elif for_preview:
             quote = await optional_quote(link.venue, market.pair)
         else:
             quote = None if intent.limit else await optional_quote(link.venue, market.pair, _ROUGH_QUOTE_MAX_AGE)
         traits, slippage = link.venue.traits, self._core.settings.slippage_percent
-        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, free, held)
+        reserve = traits.fee_reserve_percent
+        given = Conditions(traits.title, market, slippage, reserve, quote, free, held, traits.buys_by_value)
         try:
             return replace(make_plan(intent, given), owner=owner, coins_before=coins_before)
         except Refusal as refusal:
@@ -101,7 +112,6 @@ class Planner:
 
     async def _plan_entry(self, link: Link, intent: Intent, pair: Pair) -> Plan:
         traits = link.venue.traits
-        _check_abilities(traits, intent)
         if traits.margins:
             default = (await self._core.db.read(accounts.get, link.account_id)).terms
             held = [each for each in (await self._sightings.read(link)).positions if each.ref.pair == pair]
@@ -137,7 +147,7 @@ class Planner:
             return None
         stake = await self._core.db.read(stakes.get, link.account_id, PositionRef(pair, Side.BUY, owner))
         if stake is not None:
-            return None
+            return stake.coins_before
         return (await balance_of(link, pair.base)).total
 
     async def _maybe_sold(self, link: Link, pair: Pair, intent: Intent) -> Decimal:

@@ -2,7 +2,7 @@
 
 import asyncio
 import uuid
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -14,10 +14,11 @@ from sqlalchemy.exc import OperationalError
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.orders import Aim, Order, State
+from botsvc.domain.orders import Aim, Order, OrderReport, State
 from botsvc.domain.plans import Plan
 from botsvc.domain.work import Job, Source
-from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected
+from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent, Rejected
+from botsvc.exchanges.ports import PlacesBatches
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
@@ -30,6 +31,7 @@ T = TypeVar("T")
 
 # A request waits this long for its rate limit before it is asked again whether it is still wanted.
 _TURN_SECONDS = 2
+_OUR_ERROR = "The service hit an error while sending it."
 
 
 class Sender:
@@ -50,26 +52,32 @@ class Sender:
                 "It could not be sent in time, and the price may have moved. Send it again if you still want it."
             )
 
-    async def send(self, link: Link, job: Job, plan: Plan, source: Source, attempt: int = 0) -> None:
-        """Another attempt is made only after one that the exchange certainly did not take."""
+    async def send(self, link: Link, job: Job, plans: Sequence[Plan], source: Source, attempt: int = 0) -> None:
+        """In one request. Another is made only after one that the exchange certainly did not take."""
         self.require_time(job)
-        order = await self._core.db.write(self._store, job, plan, source, attempt)
-        if order is None:
-            return
-        failures = 0
-        while (not_sent := await self._attempt(link, job, order, plan)) is not None:
-            failures += 1
-            if not await self.rest_before_retry(job, failures):
-                break
-            try:
-                await self._core.db.read(_check_still_wanted, order)
-            except Refusal as refusal:
-                not_sent = f"{not_sent} {refusal}"
-                break
-            except OperationalError:
-                break
-        if not_sent is not None:
-            await self.insist(partial(self._ledger.fail, link, order.id, State.NOT_SENT, not_sent))
+        stored = await self._core.db.write(self._store, job, plans, source, attempt)
+        waiting, failures = list(zip(stored, plans, strict=False)), 0
+        while waiting and (not_sent := await self._attempt(link, job, waiting)):
+            waiting, failures = [each for each in waiting if each[0].id in not_sent], failures + 1
+            objection = await self._objection(job, failures, [order for order, _ in waiting])
+            if objection is not None:
+                for order_id, reason in not_sent.items():
+                    why = f"{reason} {objection}".strip()
+                    await self.insist(partial(self._ledger.fail, link, order_id, State.NOT_SENT, why))
+                return
+
+    async def send_other(self, job: Job, request: Callable[[float], Awaitable[None]]) -> str | None:
+        """For a begun job that is no order. Returns why its fate is unknown; raises if it certainly failed."""
+        try:
+            await self.retrying(job, lambda: request(self.turn_seconds(job)), on=(NotSent,))
+        except (NotSent, Rejected):
+            raise
+        except NoAnswer as error:
+            return str(error)
+        except Exception:
+            log.exception("outcome unknown", job=job.id)
+            return _OUR_ERROR
+        return None
 
     async def retrying(
         self, job: Job, step: Callable[[], Awaitable[T]], on: tuple[type[Exception], ...] = (NotSent, NoAnswer)
@@ -105,8 +113,29 @@ class Sender:
                 log.error("cannot record an outcome yet", reason=str(error.orig))
                 await asyncio.sleep(self._core.pace.backoff(failures))
 
-    def _store(self, connection: Connection, job: Job, plan: Plan, source: Source, attempt: int) -> Order | None:
-        order = Order(
+    async def _objection(self, job: Job, failures: int, waiting: Sequence[Order]) -> str | None:
+        """Rests, and returns None if they should be tried again."""
+        if not await self.rest_before_retry(job, failures):
+            return ""
+        try:
+            for order in waiting:
+                await self._core.db.read(_check_still_wanted, order)
+        except Refusal as refusal:
+            return str(refusal)
+        except OperationalError:
+            return ""
+        return None
+
+    def _store(
+        self, connection: Connection, job: Job, plans: Sequence[Plan], source: Source, attempt: int
+    ) -> list[Order]:
+        gate.check_order(connection, job.account_id, plans[0].pair, plans[0].is_entry)
+        if not jobs.finish(connection, job.id, jobs.Outcome.DONE):
+            return []
+        return [orders.add(connection, self._order(job, plan, source, attempt)) for plan in plans]
+
+    def _order(self, job: Job, plan: Plan, source: Source, attempt: int) -> Order:
+        return Order(
             id=0,
             account_id=job.account_id,
             pair=plan.pair,
@@ -128,29 +157,44 @@ class Sender:
             spend=plan.spend,
             peg=plan.peg,
         )
-        gate.check_order(connection, job.account_id, plan.pair, order.is_entry)
-        return orders.add(connection, order) if jobs.finish(connection, job.id, jobs.Outcome.DONE) else None
 
-    async def _attempt(self, link: Link, job: Job, order: Order, plan: Plan) -> str | None:
-        """Returns why nothing was sent, or else records what came of it."""
-        fail = partial(self._ledger.fail, link, order.id)
-        with self._ledger.awaiting_reply(link, order.pair):
+    async def _attempt(self, link: Link, job: Job, waiting: Sequence[tuple[Order, Plan]]) -> dict[int, str]:
+        """Records what came of each order. Returns those that were not sent, with the reason."""
+        not_sent = {}
+        with self._ledger.awaiting_reply(link, waiting[0][0].pair):
+            outcomes = await self._request(link, job, {order.client_id or "": plan for order, plan in waiting})
+            for order, _ in waiting:
+                outcome = outcomes[order.client_id or ""]
+                if isinstance(outcome, NotSent):
+                    not_sent[order.id] = str(outcome)
+                else:
+                    await self._record(link, order, outcome)
+        return not_sent
+
+    async def _request(self, link: Link, job: Job, plans: dict[str, Plan]) -> Mapping[str, OrderReport | ExchangeError]:
+        try:
+            if len(plans) > 1 and isinstance(link.session, PlacesBatches):
+                return await link.session.place_many(plans, self.turn_seconds(job))
+            [(client_id, plan)] = plans.items()
+            return {client_id: await link.session.place(plan, client_id, self.turn_seconds(job))}
+        except ExchangeError as error:
+            return dict.fromkeys(plans, error)
+        except Exception:
+            log.exception("placing failed", job=job.id)
+            return dict.fromkeys(plans, NoAnswer(_OUR_ERROR))
+
+    async def _record(self, link: Link, order: Order, outcome: OrderReport | ExchangeError) -> None:
+        if isinstance(outcome, OrderReport):
             try:
-                report = await link.session.place(plan, order.client_id or "", self.turn_seconds(job))
-                await self.insist(partial(self._ledger.record_reply, link, order.id, report))
-                log.info("order placed", order=order.id, job=job.id, account=link.account_id)
-            except NotSent as error:
-                return str(error)
-            except Rejected as error:
-                log.info("order rejected", order=order.id, reason=str(error))
-                await self.insist(partial(fail, State.REJECTED, str(error)))
-            except NoAnswer as error:
-                log.warning("order unknown", order=order.id, reason=str(error))
-                await self.insist(partial(fail, State.UNKNOWN, str(error)))
+                await self.insist(partial(self._ledger.record_reply, link, order.id, outcome))
+                log.info("order placed", order=order.id, job=order.job_id, account=link.account_id)
+                return
             except Exception:
-                log.exception("order unknown", order=order.id)
-                await self.insist(partial(fail, State.UNKNOWN, "The service hit an error while sending it."))
-        return None
+                log.exception("reply not recorded", order=order.id)
+                outcome = NoAnswer(_OUR_ERROR)
+        state = State.REJECTED if isinstance(outcome, Rejected) else State.UNKNOWN
+        log.warning(f"order {state}", order=order.id, reason=str(outcome))
+        await self.insist(partial(self._ledger.fail, link, order.id, state, str(outcome)))
 
 
 def _aim(plan: Plan, attempt: int) -> Aim | None:

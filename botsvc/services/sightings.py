@@ -14,7 +14,7 @@ from botsvc.domain.positions import Exposure, Position
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
-from botsvc.storage import accounts, held_stops, orders, positions
+from botsvc.storage import accounts, fills, held_stops, orders, positions
 from botsvc.storage.database import Topic, announce
 from botsvc.storage.positions import Seen
 
@@ -68,7 +68,7 @@ class Sightings:
         # Where an exchange numbers each position anew, one that ended and was opened again is another.
         known = {(seen.position.ref, seen.position.exchange_id): seen for seen in stored if seen.gone_at is None}
         # A position can lag its fills, so only those of some time ago are surely in it.
-        fill_id = orders.newest_fill_id(connection, started_at - timedelta(seconds=self._core.pace.explain_seconds))
+        fill_id = fills.newest_id(connection, started_at - timedelta(seconds=self._core.pace.explain_seconds))
         numbered = []
         for position in exposure.positions:
             seen = known.pop((position.ref, position.exchange_id), None)

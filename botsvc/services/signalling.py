@@ -15,9 +15,9 @@ from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.plans import Plan
 from botsvc.domain.signals import Action, Signal
 from botsvc.domain.stakes import hook_tag
-from botsvc.domain.work import Closing, Job, Outline, Signalled, source_of
-from botsvc.exchanges.errors import ExchangeError
-from botsvc.services import gate
+from botsvc.domain.work import Closing, Job, Outline, Signalled, describe, is_entry, source_of
+from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent
+from botsvc.services import follow_ups, gate
 from botsvc.services.core import Core
 from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Link, Links
@@ -55,11 +55,19 @@ class Signaller:
     async def run(self, link: Link, job: Job, work: Signalled) -> None:
         """It may return with the job still queued, to let what an earlier one has led to go first."""
         await self._db.read(_check_still_meant, link, work)
-        survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
+        try:
+            survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
+        except (NotSent, NoAnswer) as error:
+            if work.approved or is_entry(work) or (work.signal.may_enter and work.signal.position is None):
+                raise
+            outline = Outline(link.label, work.hook_name, str(work.signal), remarks=(str(error),))
+            late = replace(work, no_entry=_TOO_LATE)
+            await self._db.write(self._offer, link, job, late, "This exit could not be sent in time.", outline)
+            return
         if survey.read_holdings and await self._db.read(jobs.is_overtaken, job.id):
             return
         if self._sender.seconds_left(job) <= 0:
-            work = replace(work, no_entry=work.no_entry or _TOO_LATE)
+            work, survey = replace(work, no_entry=work.no_entry or _TOO_LATE), replace(survey, protects=None)
         if reason := self._reason_to_ask(job, work, survey):
             await self._db.write(self._offer, link, job, work, reason, await self._outline(link, work, survey))
             return
@@ -83,7 +91,9 @@ class Signaller:
 
     def _reason_to_ask(self, job: Job, work: Signalled, survey: Survey) -> str | None:
         moves = survey.moves
-        acts = moves.closes or (moves.opens and not work.no_entry) or (moves.clears_orders and survey.resting)
+        sells = moves.opens and not work.signal.may_enter and work.signal.market.kind is MarketKind.SPOT
+        exits = moves.closes or sells or (moves.clears_orders and survey.resting)
+        acts = exits or survey.protects or (moves.opens and not work.no_entry)
         if work.approved or work.after_close or not acts:
             return None
         if survey.foreign:
@@ -93,7 +103,7 @@ class Signaller:
                 else "This hook did not open that position"
             )
             return f"{whose}. If you confirm, this hook takes it over, and does not ask again."
-        if self._sender.seconds_left(job) <= 0 and moves.closes:
+        if self._sender.seconds_left(job) <= 0 and exits:
             return "This exit is too old to send without asking you."
         return "The hook is set to ask first." if work.rules.mode is Mode.ASK else None
 
@@ -109,7 +119,7 @@ class Signaller:
         moves, signal = survey.moves, work.signal
         if moves.closes and work.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. See /positions.")
-        if moves.closes:
+        if moves.closes or survey.protects:
             await self._db.write(self._split, link, job, work, survey)
         elif moves.opens:
             if moves.clears_orders and survey.resting:
@@ -138,6 +148,8 @@ class Signaller:
                     position.ref, percent, quantity, source=source_of(work), limit=None if moves.opens else signal.limit
                 )
             )
+        if survey.protects:
+            follow_ups.protect(connection, link.account_id, survey.protects, now, parent_id=job.id)
         if moves.opens:
             side, size = moves.opens
             action = Action.LONG if side is Side.BUY else Action.SHORT
@@ -160,7 +172,7 @@ class Signaller:
         if plan.financing:
             self._sender.require_time(job)
             await self._sender.retrying(job, partial(link.holder.prepare, plan.pair, plan.financing.terms))
-        await self._sender.send(link, job, plan, source_of(work))
+        await self._sender.send(link, job, [plan], source_of(work))
 
     async def _plan(self, link: Link, work: Signalled, survey: Survey, side: Side, size: Size) -> Plan:
         intent = _intent(work.signal, side, size)
@@ -173,7 +185,8 @@ class Signaller:
         return plan
 
     async def _outline(self, link: Link, work: Signalled, survey: Survey) -> Outline:
-        moves, remarks = survey.moves, [survey.moves.remark]
+        moves = survey.moves
+        remarks = [moves.remark, f"• Also {describe(survey.protects)}." if survey.protects else None]
         opens: Plan | str | None = None
         if moves.opens and moves.closes:
             opens = None if work.no_entry else f"{link.kind.verb(moves.opens[0])} {moves.opens[1]}"

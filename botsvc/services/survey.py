@@ -9,20 +9,22 @@ from decimal import Decimal
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Measure
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import Exit, Level, Measure
 from botsvc.domain.markets import Market, Pair, Side
 from botsvc.domain.orders import LIVE, Order, Role, State
+from botsvc.domain.plans import bracket_prices
 from botsvc.domain.positions import Position, PositionRef
 from botsvc.domain.signals import Action
 from botsvc.domain.stakes import hook_tag
 from botsvc.domain.steering import Held, Moves, decide
-from botsvc.domain.work import Signalled
+from botsvc.domain.work import Protecting, Signalled
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.services.planning import balance_of, find_market
+from botsvc.services.planning import balance_of, find_market, optional_quote
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.sightings import Sightings
-from botsvc.storage import orders, positions, stakes
+from botsvc.storage import held_stops, orders, positions, stakes
 
 _LOOKS_FOR_A_FILL = 4
 
@@ -40,6 +42,7 @@ class Survey:
     other_hook: str | None = None
     # Why the position cannot be trusted enough to add to it.
     doubt: str | None = None
+    protects: Protecting | None = None
 
 
 class Surveyor:
@@ -85,11 +88,49 @@ class Surveyor:
             moves = replace(
                 moves, remark=f"{moves.remark} Order #{unknown[0].id} there is unknown, and may have changed that."
             )
-        touched = [held[side] for side in held if side in moves.closes or (moves.opens and moves.opens[0] is side)]
+        own = [order for order in own if not (order.position and order.position.side is moves.spares)]
+        protects = None
+        if (
+            not moves.opens
+            and (kept := held.get(Side.BUY if (signal.position or 0) > 0 else Side.SELL))
+            and signal.position
+        ):
+            protects, remark = await self._new_stops(link, work, kept, market)
+            moves = replace(moves, remark=None if protects else " ".join(filter(None, [moves.remark, remark])) or None)
+        sides = {*moves.closes, *(moves.opens or ())[:1], protects and protects.position.side}
+        touched = [position for side, position in held.items() if side in sides]
         foreign, other_hook = (
             await self._db.read(_foreign, link, touched, work.hook_name) if link.is_leveraged else ([], None)
         )
-        return Survey(market, moves, True, held, own, foreign, other_hook, doubt)
+        return Survey(market, moves, True, held, own, foreign, other_hook, doubt, protects)
+
+    async def _new_stops(
+        self, link: Link, work: Signalled, position: Position, market: Market
+    ) -> tuple[Protecting | None, str | None]:
+        """For a target that adds nothing, and so has no entry to carry them. Also returns why they are not set."""
+        signal, ref = work.signal, position.ref
+        if not (signal.levels or signal.trail):
+            return None, None
+        stops = [each for each in await self._db.read(held_stops.on, [link.account_id]) if each.position == ref]
+        # Setting a trailing stop again would give back what it has gained.
+        trails = signal.trail and any(each.trail for each in stops)
+        levels = {exit_: level for exit_, level in signal.levels.items() if not (trails and exit_ is Exit.STOP_LOSS)}
+        quote = await optional_quote(link.venue, ref.pair)
+        now = (quote and quote.against(ref.side.opposite)) or position.entry
+        try:
+            if work.no_entry:
+                raise Refusal(work.no_entry)
+            bracket = bracket_prices(levels, ref.side, position.entry, now, market)
+            if signal.trail and not trails:
+                bracket = (
+                    bracket_prices({Exit.STOP_LOSS: Level(signal.trail, True)}, ref.side, now, now, market) | bracket
+                )
+        except Refusal as refusal:
+            return None, f"Its stops are not changed. {refusal}"
+        standing = position.bracket | {each.exit: each.price for each in stops}
+        trail = None if trails else signal.trail
+        changed = {exit_: price for exit_, price in bracket.items() if trail or standing.get(exit_) != price}
+        return (Protecting(ref, changed, trail) if changed else None), None
 
     async def _positions(self, link: Link, pair: Pair) -> tuple[dict[Side, Position], str | None]:
         """A position can lag its fill, and a target that believed it would trade the difference twice."""
@@ -116,7 +157,10 @@ class Surveyor:
         if stake is None:
             return {}, ZERO
         coins = (await balance_of(link, pair.base)).total
-        return ({Side.BUY: stake.as_position(net)}, stake.fees(coins)) if (net := stake.net(coins)) else ({}, ZERO)
+        if net := stake.net(coins):
+            return {Side.BUY: stake.as_position(net)}, stake.fees(coins)
+        await self._db.write(stakes.remove, link.account_id, stake.ref)
+        return {}, ZERO
 
 
 def _sells_any(work: Signalled) -> bool:

@@ -9,7 +9,8 @@ from sqlalchemy import Connection
 from botsvc.domain.amounts import ZERO, exact, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import SignalOffered
-from botsvc.domain.intents import Intent, Price, Size
+from botsvc.domain.intents import Intent
+from botsvc.domain.ladders import as_one_order, combined, rungs_of
 from botsvc.domain.markets import MarketName, NotListed
 from botsvc.domain.orders import RESTING, Order, Style
 from botsvc.domain.people import Account, AccountLabel, User
@@ -26,14 +27,16 @@ from botsvc.domain.work import (
     Signalled,
 )
 from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.ports import PlacesBatches
 from botsvc.services import follow_ups, gate
 from botsvc.services.core import Core
 from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Links
 from botsvc.services.names import choose_account, linked_accounts
-from botsvc.services.planning import Planner, find_market, optional_quote
+from botsvc.services.planning import Planner, find_market, optional_quote, rules_of
 from botsvc.services.position_desk import PositionDesk
 from botsvc.services.signalling import Signaller
+from botsvc.signals.chat_line import AmendLine
 from botsvc.storage import accounts, jobs, panics, tickets, users
 
 # A confirmed order that cannot be sent within this is dropped, and the user is told.
@@ -82,7 +85,7 @@ class Trading:
 
     async def check_amendable(self, order: Order) -> bool:
         """Returns whether its size can change too, and not only its price."""
-        if order.state not in RESTING or order.style is not Style.LIMIT or order.price is None or order.trigger:
+        if order.state not in RESTING or order.style not in (Style.LIMIT, Style.PEGGED) or order.trigger:
             raise Refusal(f"Only an open limit order can be amended, and #{order.id} is not one. See /orders.")
         await self._db.read(gate.check_order, order.account_id, order.pair, order.is_entry)
         traits = (await self._links.get(order.account_id, order.pair.kind)).venue.traits
@@ -90,20 +93,22 @@ class Trading:
             raise Refusal(f"{traits.title}'s API offers no way to amend that order. Cancel it, and place a new one.")
         return traits.amends_quantity
 
-    async def preview_amendment(self, order: Order, price: Price | None, size: Size | None) -> Preview:
+    async def preview_amendment(self, order: Order, wanted: AmendLine) -> Preview:
+        price, size = wanted.price, wanted.size
         amends_quantity = await self.check_amendable(order)
         link = await self._links.get(order.account_id, order.pair.kind)
         title, base = link.label.exchange_title, order.pair.base
-        market = (
-            await link.lender.rules(order.pair) if link.is_leveraged else (await link.venue.markets()).of(order.pair)
-        )
+        market = await rules_of(link, order.pair)
+        if wanted.peg is not None and order.peg is None:
+            raise Refusal(f"Order #{order.id} is no OTC order, and cannot become one.")
+        peg = order.peg if wanted.peg is None else wanted.peg
         if size is not None and size.unit not in (None, base):
             raise Refusal(f"Give the order's new total in {base}.")
         new_price = (order.price or ZERO) if price is None else limit_price(price, order.side, market)
         quantity = order.quantity if size is None else round_down(size.amount, market.quantity_step)
         if quantity != order.quantity and not amends_quantity:
             raise Refusal(f"{title} can change only an order's price. For another size, cancel it and place a new one.")
-        if (new_price, quantity) == (order.price, order.quantity):
+        if (new_price, quantity, peg) == order.terms:
             raise Refusal(f"Order #{order.id} already has that price and size.")
         check_rules(title, market, quantity, new_price, new_price)
         if quantity <= order.filled:
@@ -115,7 +120,7 @@ class Trading:
             await self._limits.check(link, grown, replacing=order.quantity)
         quote = await optional_quote(link.venue, order.pair)
         best = None if quote is None else quote.against(order.side)
-        return await self._db.write(self._planner.issue_preview, link, Amendment(order, new_price, quantity), best)
+        return await self._db.write(self._planner.issue_preview, link, Amendment(order, new_price, quantity, peg), best)
 
     async def confirm(self, user: User, ticket_id: str) -> Queued | Preview | PositionPreview | SignalOffered | None:
         """A fresh preview if this one has expired; None if it was used, or is not this user's."""
@@ -131,7 +136,11 @@ class Trading:
             elif isinstance(ticket.work, Protecting):
                 follow_ups.protect(connection, ticket.account_id, ticket.work, now, ticket_id)
             else:
-                jobs.add(connection, ticket.account_id, ticket.work, now, now + _CONFIRMED_LIFE, ticket_id=ticket_id)
+                parts = ticket.work.parts() if isinstance(ticket.work, ConfirmedOrder) else [ticket.work]
+                for number, part in enumerate(parts):
+                    # Each of a ladder's requests waits for those before it.
+                    until = now + _CONFIRMED_LIFE + timedelta(seconds=number)
+                    jobs.add(connection, ticket.account_id, part, now, until, ticket_id=f"{ticket_id} {number}")
             return ticket
 
         ticket = await self._db.write(write)
@@ -146,7 +155,7 @@ class Trading:
             return await self._position_desk.preview_again(user, account_id, work)
         if account_id and isinstance(work, Signalled):
             return await self._signaller.offer_again(user.id, account_id, work)
-        again = f"/amend {work.order.id}" if isinstance(work, Amendment) else "/panic"
+        again = f"/amend {work.order.id}" if isinstance(work, Amendment) else "the command"
         raise Refusal(f"That preview has expired, and nothing was changed. Send {again} again.")
 
     async def dismiss(self, user: User, ticket_id: str) -> bool:
@@ -160,9 +169,13 @@ class Trading:
         await self._db.read(gate.check_account, link.account_id, intent.is_entry)
         market = await find_market(link.venue, intent.market)
         await self._db.read(gate.check_order, link.account_id, market.pair, intent.is_entry)
-        plan = await self._planner.plan(link, intent, for_preview=True)
+        plan = await self._planner.plan(link, as_one_order(intent), for_preview=True)
         await self._limits.check(link, plan)
         work = ConfirmedOrder(intent, plan)
+        if intent.ladder:
+            rungs = rungs_of(intent, plan, await rules_of(link, plan.pair), link.label.exchange_title)
+            batch_size = link.session.batch_size(plan.pair) if isinstance(link.session, PlacesBatches) else 1
+            work = ConfirmedOrder(intent, combined(rungs), rungs, batch_size)
         return await self._db.write(self._planner.issue_preview, link, work, plan.market_price)
 
     async def _miss(self, account: Account, market: MarketName) -> NotListed | None:

@@ -15,9 +15,11 @@ from botsvc.domain.people import Health
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
 from botsvc.exchanges.ports import Hint, Streams
 from botsvc.exchanges.reconnect import Reconnecting
+from botsvc.services.audit import Audit
 from botsvc.services.canceller import Canceller
 from botsvc.services.core import Core
 from botsvc.services.endings import Endings
+from botsvc.services.funds_watch import FundsWatch
 from botsvc.services.health import HealthMonitor
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import Link
@@ -49,6 +51,8 @@ class Watcher:
         self._sightings, self._endings = tools.sightings, tools.endings
         self.monitor = HealthMonitor(core, link, health, on_change=self._follow_health)
         self._canceller = Canceller(core, link, tools.ledger, tools.reconciler)
+        self._audit = Audit(core, link)
+        self._funds = FundsWatch(core, link)
         self._poll_bell, self._hint_bell, self._cancel_bell = Bell(), Bell(), Bell()
         self.stream = (
             Reconnecting(link.session.stream, core.pace, self._take, on_change=self._stream_changed)
@@ -91,6 +95,7 @@ class Watcher:
                 repeat(self._canceller.step, self._cancel_bell, self._core.pace),
                 repeat(self._read_hinted, self._hint_bell, self._core.pace),
                 *([self.stream.run()] if self.stream else []),
+                *([repeat(self._funds.step, Bell(), self._core.pace)] if self._funds.is_needed else []),
             ]
             self._needing_the_key = [self._tasks.spawn(loop) for loop in loops]
 
@@ -159,6 +164,8 @@ class Watcher:
             raise failures[0]
         await self._note_missing(not_found)
         self._awaits_explanation = link.is_leveraged and await self._endings.settle(link)
+        if sighting := self._sightings.latest(link.account_id, link.kind):
+            await self._audit.check(sighting.exposure.positions, is_still=not (filled or self._awaits_explanation))
         if time.monotonic() >= self._sweep_at:
             self._sweep_at = time.monotonic() + self._core.pace.sweep_seconds
             if not await reconciler.sweep(link):

@@ -23,11 +23,15 @@ _CLOCK_SLACK = timedelta(seconds=60)
 TOO_LARGE = "The alert is larger than 64 KiB."
 
 _FENCE_OR_COMMENT = re.compile(r"^ *(?:#|//)(?!.* filled on ).*$|\A```(?:[a-z5]*$)?|```\Z", re.MULTILINE)
+_QUOTES = "\"'“”„‟«»″‘’"
 _SECRET = re.compile(
-    r"""((?:secret|api[ _-]?key|token|pass(?:word|phrase)?|\bkey)[\\"'”’]{0,3}\s{0,9}[:=]\s{0,9})"""
-    r"""(?:"(?:[^"\\\n]|\\.)*+"?|(?:\\"|[“”])(?:[^"”\\\n]|\\[^"])*+(?:\\?["”])?|'[^'\n]*+'?|[^\s,;}]++)""",
+    r"((?:secret|api[ _-]?key|token|pass(?:word|phrase)?|(?:\b|_)(?:key|auth))[\w-]{0,20}+"
+    rf"(?:[\\{_QUOTES}]{{0,3}}\s{{0,9}}[:=]\s{{0,9}}|\"\s{{1,9}}(?=\")))"
+    r"""(?:"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|"""
+    rf"\\?[{_QUOTES}](?:[^{_QUOTES}\\\n]|\\[^\"])*+(?:\\?[{_QUOTES}])?|[^\s,;}}]++)",
     re.IGNORECASE,
 )
+_PINECONNECTOR_LICENCE = re.compile(r"^\d{6,20}(?=, ?[a-z])", re.IGNORECASE | re.MULTILINE)
 _UNREAD_FORMATS = (
     (re.compile(r"^\d{6,20}, ?[a-z]+, ?\w+", re.IGNORECASE), "PineConnector's format, which carries no units"),
     (re.compile(r"(?:^|\s)(?:e|s)=\S{1,40} .{0,200}\b(?:b|q|c)=", re.IGNORECASE), "an Autoview script"),
@@ -55,7 +59,12 @@ class Alert:
         born_at = min(filter(None, (self.fired_at, self.bar_closes_at, received_at)))
         return min(filter(None, (born_at + (self.max_age or timedelta()), self.deadline)))
 
-    def staleness(self, now: datetime) -> str | None:
+    def objection(self, now: datetime) -> str | None:
+        """Why none of its orders may be an entry."""
+        flaws = (each.flaw for each in self.signals if each.may_enter)
+        return self._staleness(now) or next(filter(None, flaws), None)
+
+    def _staleness(self, now: datetime) -> str | None:
         if self.fired_at and self.fired_at > now + _CLOCK_SLACK:
             ahead = duration((self.fired_at - now).total_seconds())
             raise Refusal(f"Its fire time is {ahead} in the future. Check its time zone, and this server's clock.")
@@ -72,9 +81,7 @@ class Alert:
 
     def require_exit(self, objection: str | None, has_something_to_exit: Callable[[Signal], bool]) -> None:
         """What stops entries refuses an alert that can be nothing else. Any exit in it goes on."""
-        if objection and not any(
-            not each.may_enter or (each.may_exit and has_something_to_exit(each)) for each in self.signals
-        ):
+        if objection and not any(not each.may_enter or has_something_to_exit(each) for each in self.signals):
             raise Refusal(objection)
 
 
@@ -102,7 +109,7 @@ def fingerprint(text: str) -> str:
 
 def without_secrets(body: bytes) -> str:
     """The body as it may be stored and shown: other bots' formats carry their passwords."""
-    return _SECRET.sub(r'\1"…"', tidy(decode(body[:MAX_BYTES])))
+    return _PINECONNECTOR_LICENCE.sub("…", _SECRET.sub(r'\1"…"', tidy(decode(body[:MAX_BYTES]))))
 
 
 def _read_text(text: str, unwrapped: bool = False) -> list[AlertOrder]:

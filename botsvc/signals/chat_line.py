@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from botsvc.domain.errors import Refusal, quoted
-from botsvc.domain.intents import Exit, Intent, MarginMode, Measure, Price, Size
+from botsvc.domain.intents import Exit, Intent, Ladder, MarginMode, Measure, Price, Size, TimeInForce
 from botsvc.domain.markets import MarketKind, Side, require_spot
 from botsvc.signals.market_names import read_market
-from botsvc.signals.numbers import read_level, read_number, read_price, read_size, read_trail
+from botsvc.signals.numbers import read_level, read_number, read_price, read_signed, read_size, read_trail
 from botsvc.signals.text import fold
 
-_ORDER_CLAUSES = {"@": "price", "at": "price", "on": "account", "market": "market", "limit": "limit"}
+_TIMES_IN_FORCE = {each.value: each.value for each in TimeInForce} | dict.fromkeys(("post-only", "post_only"), "post")
+_ORDER_CLAUSES = {"@": "price", "at": "price", "on": "account", "market": "market", "limit": "limit", "otc": "OTC"}
+_ORDER_CLAUSES |= _TIMES_IN_FORCE
 _SPOT_BUY_CLAUSES = _ORDER_CLAUSES | {"sl": "stop-loss", "tp": "take-profit", "trail": "trailing stop", "risk": "risk"}
 _LEVERAGED_CLAUSES = _SPOT_BUY_CLAUSES | {
     "stop": "stop price",
@@ -20,8 +22,9 @@ _LEVERAGED_CLAUSES = _SPOT_BUY_CLAUSES | {
     "crossed": "cross",
     **{flag: flag for flag in ("margin", "cross", "isolated")},
 }
-_FLAGS = ("market", "limit", "margin", "cross", "isolated")
+_FLAGS = ("market", "limit", "margin", "cross", "isolated", *TimeInForce)
 _AMEND_CLAUSES = {"@": "price", "at": "price", "price": "price", "size": "size", "qty": "size", "quantity": "size"}
+_AMEND_CLAUSES |= {"otc": "OTC"}
 _UNSUPPORTED = {
     "stop": "a stop price",
     "sl": "a stop-loss",
@@ -31,6 +34,9 @@ _UNSUPPORTED = {
 }
 LEVERAGE = re.compile(r"[\d.,]+[x×]|[x×]\d+", re.IGNORECASE)
 _MOST_LEVERAGE = 200
+_MOST_RUNGS = 20
+_WIDEST_PEG = 50
+_RANGE = re.compile(r"(?<=\S) ?\.{2,3} ?([^\s.]\S*)(?: [x×] ?(\d{1,9})\b)?", re.IGNORECASE)
 _NUMERIC = re.compile(r"[$₹]?[\d.,]+[k%]?", re.IGNORECASE)
 
 
@@ -48,12 +54,13 @@ class Incomplete(Refusal):
 class AmendLine:
     price: Price | None
     size: Size | None
+    peg: Decimal | None
 
 
 def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> Intent:
     """MARKET SIZE [@ PRICE] [on ACCOUNT], and if leveraged: [stop PRICE] [Nx] [sl LEVEL] [tp LEVEL] and the like."""
     keywords = _LEVERAGED_CLAUSES if leveraged else _SPOT_BUY_CLAUSES if side is Side.BUY else _ORDER_CLAUSES
-    words = words_of(arguments)
+    words = words_of(re.sub(r"(?i)\bpost only\b", "post", arguments))
     if (
         len(words) > 1
         and _NUMERIC.fullmatch(words[0])
@@ -67,7 +74,8 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
     if not leveraged:
         require_spot(market)
 
-    size_words, clauses = _clauses(words[1:], keywords)
+    rest, ladder = _take_ladder(words[1:])
+    size_words, clauses = _clauses(rest, keywords)
     if size_words and "risk" in clauses:
         raise Refusal("That gives both a size and a risk. Keep one.")
     size_words = size_words or clauses.get("risk", [])
@@ -91,8 +99,45 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
         limit=read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None,
         account_name=clauses["account"][0] if "account" in clauses else None,
     )
-    intent = _with_exits(intent, clauses)
-    return _with_leverage(intent, clauses) if leveraged else intent
+    intent = _with_exits(replace(intent, ladder=ladder), clauses)
+    return _with_manner(_with_leverage(intent, clauses) if leveraged else intent, clauses)
+
+
+def _take_ladder(words: list[str]) -> tuple[list[str], Ladder | None]:
+    """Leaves the first price of `@ 58000..60000 x5` in the line."""
+    line = " ".join(words)
+    found = _RANGE.search(line)
+    if found is None:
+        return words, None
+    before = line[: found.start()].split()
+    if before[-2:-1] not in (["@"], ["at"], ["limit"]) or not 2 <= int(found[2] or 0) <= _MOST_RUNGS:
+        raise Refusal(f"A ladder is two prices and 2 to {_MOST_RUNGS} rungs, as in: @ 58000..60000 x5")
+    if found[1].lower().endswith("k") != before[-1].lower().endswith("k"):
+        raise Refusal("Only one end of that range is in thousands. Write both the same way.")
+    return [*before, *line[found.end() :].split()], Ladder(read_price(found[1]), int(found[2]))
+
+
+def _with_manner(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
+    times = [each for each in TimeInForce if each in clauses]
+    intent = replace(intent, time_in_force=next(iter(times), None), peg=_peg(clauses))
+    if len(times) + (intent.peg is not None) > 1:
+        raise Refusal("An order can be only one of ioc, fok, post and otc.")
+    if times and (intent.limit is None or intent.trigger):
+        raise Refusal(f"Only a plain limit order can be {times[0].words}. Give its price after @.")
+    if intent.peg is not None and intent.limit is None:
+        raise Refusal("An OTC order needs the worst price that you would take, as in: otc -1% @ 61000")
+    if intent.ladder and (intent.exits or intent.trigger or intent.peg is not None):
+        raise Refusal("A ladder is plain limit orders: it takes no stop, sl, tp, trail or otc.")
+    return intent
+
+
+def _peg(clauses: dict[str, list[str]]) -> Decimal | None:
+    if "OTC" not in clauses:
+        return None
+    peg = read_signed(_one_amount(clauses["OTC"], "OTC percentage").removesuffix("%").strip(), "OTC percentage")
+    if abs(peg) >= _WIDEST_PEG:
+        raise Refusal(f"After otc comes the distance from the reference price, within {_WIDEST_PEG}%, such as -1%.")
+    return peg
 
 
 def _with_exits(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
@@ -151,7 +196,8 @@ def read_amend_line(arguments: str) -> AmendLine:
     size = read_size(_one_amount(clauses["size"], "size")) if "size" in clauses else None
     if size is not None and size.measure in (Measure.PERCENT, Measure.VALUE):
         raise Refusal("Give the order's new total in coins, as in: size 0.02")
-    return AmendLine(read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None, size)
+    price = read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None
+    return AmendLine(price, size, _peg(clauses))
 
 
 def words_of(arguments: str) -> list[str]:
@@ -188,7 +234,7 @@ def _one_amount(words: list[str], what: str) -> str:
     if not words:
         raise Refusal(f"The {what} is missing.")
     # "10 250" may be one number, or a size and a price without its @.
-    if sum(bool(re.match(r"[$₹]?[\d.,]+(?![\d.,]*[a-z]{2})", word, re.IGNORECASE)) for word in words) > 1:
+    if sum(bool(re.match(r"[$₹]?[\d.,]++(?![a-z]{2})", word, re.IGNORECASE)) for word in words) > 1:
         raise Refusal(
             f"{quoted(' '.join(words))} holds more than one number where the {what} belongs. "
             "Write a number without spaces, and put @ before a price."

@@ -34,6 +34,7 @@ def _fields(signal: Signal) -> dict[str, str | bool | None]:
         "action": None if signal.action is Action.TARGET else signal.action.value,
         "symbol": signal.market.letters,
         "perpetual": signal.market.kind is MarketKind.PERPETUAL,
+        "closes_only": signal.closes_only.direction if signal.closes_only else None,
         "position": _plain(signal.position),
         "prev_position": _plain(signal.prev_position),
         **(_size(signal.size, signal.market) if signal.size else {}),

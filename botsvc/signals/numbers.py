@@ -55,7 +55,7 @@ def read_signed(text: str, what: str) -> Decimal:
     """A strategy's position: it may be zero or negative, and its float tail is rounded away."""
     typed = fold(text)
     digits = typed[1:] if typed[:1] in "+-" else typed
-    if re.fullmatch(r"0*[.,]?0*|\d\.?\d{0,20}e-(1[3-9]|[2-9]\d)", digits, re.IGNORECASE) and digits.strip(".,"):
+    if re.fullmatch(r"0*+[.,]?0*+|\d\.?\d{0,20}e-(1[3-9]|[2-9]\d)", digits, re.IGNORECASE) and digits.strip(".,"):
         return Decimal(0)
     amount = _TWELVE_DIGITS.plus(read_number(digits, what))
     return -amount if typed.startswith("-") else amount

@@ -6,10 +6,21 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 
 from botsvc.domain.hook_rules import Limits
-from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, Health
 from botsvc.domain.positions import Terms
-from botsvc.storage.tables import accounts, alarms, cursors, held_stops, hook_accounts, positions, stakes, users
+from botsvc.storage.tables import (
+    accounts,
+    alarms,
+    cursors,
+    held_stops,
+    hook_accounts,
+    lots,
+    paper_books,
+    positions,
+    stakes,
+    tracked,
+    users,
+)
 
 _LINKED = accounts.c.name_key.is_not(None)
 _OWNER_IS_IN = accounts.c.user_id.in_(select(users.c.id).where(~users.c.revoked))
@@ -22,6 +33,11 @@ def get(connection: Connection, account_id: int) -> Account:
 
 def of_user(connection: Connection, user_id: int) -> list[Account]:
     return _where(connection, _LINKED & (accounts.c.user_id == user_id))
+
+
+def ever_of_user(connection: Connection, user_id: int) -> list[Account]:
+    """With those that have been disconnected."""
+    return _where(connection, accounts.c.user_id == user_id)
 
 
 def in_service(connection: Connection, account_id: int | None = None) -> list[Account]:
@@ -42,13 +58,13 @@ def sealed_key(connection: Connection, account_id: int) -> str | None:
     return _text(connection, accounts.c.sealed_key, accounts.c.id == account_id)
 
 
-def cursor(connection: Connection, account_id: int, kind: MarketKind) -> str | None:
-    return _text(connection, cursors.c.cursor, (cursors.c.account_id == account_id) & (cursors.c.market_kind == kind))
+def cursor(connection: Connection, account_id: int, subject: str) -> str | None:
+    return _text(connection, cursors.c.cursor, (cursors.c.account_id == account_id) & (cursors.c.subject == subject))
 
 
-def set_cursor(connection: Connection, account_id: int, kind: MarketKind, value: str) -> None:
-    connection.execute(delete(cursors).where(cursors.c.account_id == account_id, cursors.c.market_kind == kind))
-    connection.execute(insert(cursors).values(account_id=account_id, market_kind=kind, cursor=value))
+def set_cursor(connection: Connection, account_id: int, subject: str, value: str) -> None:
+    connection.execute(delete(cursors).where(cursors.c.account_id == account_id, cursors.c.subject == subject))
+    connection.execute(insert(cursors).values(account_id=account_id, subject=subject, cursor=value))
 
 
 def add(connection: Connection, user_id: int, exchange: str, name: str, now: datetime) -> int:
@@ -65,8 +81,10 @@ def change(connection: Connection, account_id: int, /, **values: Any) -> None:
 
 
 def remove(connection: Connection, account_id: int) -> None:
+    key_hash = select(accounts.c.key_hash).where(accounts.c.id == account_id)
+    connection.execute(delete(paper_books).where(paper_books.c.key_hash.in_(key_hash)))
     change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None)
-    for table in (hook_accounts, cursors, positions, held_stops, stakes, alarms):
+    for table in (hook_accounts, cursors, positions, held_stops, stakes, alarms, lots, tracked):
         connection.execute(delete(table).where(table.c.account_id == account_id))
     connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
 

@@ -35,6 +35,7 @@ class Topic(StrEnum):
     ORDERS = "orders"
     # Keyed by user.
     OUTBOX = "outbox"
+    WATCHES = "watches"
     # Keyed by the panic itself.
     PANICS = "panics"
 

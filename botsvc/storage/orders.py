@@ -1,4 +1,4 @@
-"""Orders and their fills."""
+"""Orders."""
 
 from collections.abc import Collection
 from dataclasses import fields, replace
@@ -71,7 +71,7 @@ def latest_filled(
         orders.c.filled != ZERO,
         true() if before is None else orders.c.created_at <= before,
     )
-    return [_order(row) for row in connection.execute(traded.order_by(orders.c.created_at.desc()).limit(100))]
+    return [order_from(row) for row in connection.execute(traded.order_by(orders.c.created_at.desc()).limit(100))]
 
 
 def last_filled(connection: Connection, account_id: int, pair: Pair, since: datetime) -> Order | None:
@@ -79,7 +79,7 @@ def last_filled(connection: Connection, account_id: int, pair: Pair, since: date
     in_market = _on(account_id, pair, Side.BUY) | _on(account_id, pair, Side.SELL)
     latest = select(orders, fills.c.filled_at).join(fills).where(in_market).order_by(fills.c.id.desc()).limit(1)
     row = connection.execute(latest).first()
-    return _order(row) if row and row.filled_at >= since else None
+    return order_from(row) if row and row.filled_at >= since else None
 
 
 def sent_since(connection: Connection, account_id: int, since: datetime) -> list[Order]:
@@ -107,13 +107,6 @@ def average_cost(
     return None
 
 
-def newest_fill_id(connection: Connection, before: datetime) -> int:
-    return (
-        connection.scalar(select(fills.c.id).where(fills.c.filled_at < before).order_by(fills.c.id.desc()).limit(1))
-        or 0
-    )
-
-
 def closed_after(connection: Connection, account_id: int, position: PositionRef, nets: bool, fill_id: int) -> Decimal:
     """Where positions do not net, a plain order against one opens another."""
     against = _on(account_id, position.pair, position.side.opposite) & (true() if nets else orders.c.role != Role.TRADE)
@@ -137,16 +130,6 @@ def ask_to_cancel(connection: Connection, wanted: Collection[Order], now: dateti
             announce(connection, Topic.ORDERS, (order.account_id, order.pair.kind))
 
 
-def add_fill(connection: Connection, order_id: int, quantity: Decimal, filled_at: datetime) -> int:
-    row = {"order_id": order_id, "quantity": quantity, "filled_at": filled_at}
-    return int(connection.execute(insert(fills).returning(fills.c.id), row).scalar_one())
-
-
-def price_fills(connection: Connection, order_id: int, price: Decimal) -> None:
-    """Gives this price to each of the order's fills that has none."""
-    connection.execute(update(fills).where(fills.c.order_id == order_id, fills.c.price.is_(None)).values(price=price))
-
-
 def _on(account_id: int, pair: Pair, side: Side) -> ColumnElement[bool]:
     market = (orders.c.base == pair.base) & (orders.c.quote == pair.quote) & (orders.c.market_kind == pair.kind)
     return (orders.c.account_id == account_id) & market & (orders.c.side == side)
@@ -159,10 +142,10 @@ def _values(order: Order) -> dict[str, Any]:
 
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Order]:
     # Sorted here: ORDER BY id would tempt the planner away from the index that fits the conditions.
-    return sorted(map(_order, connection.execute(select(orders).where(*conditions))), key=lambda order: order.id)
+    return sorted(map(order_from, connection.execute(select(orders).where(*conditions))), key=lambda order: order.id)
 
 
-def _order(row: Row[Any]) -> Order:
+def order_from(row: Row[Any]) -> Order:
     values = {name: getattr(row, name) for name in _PLAIN_FIELDS}
     values |= {
         "side": Side(row.side),

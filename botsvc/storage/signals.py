@@ -1,4 +1,4 @@
-"""The alerts that hooks have received, and each hook's latest target in each market."""
+"""The alerts that hooks have received, and what is remembered of them in each market."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -6,9 +6,9 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, func, insert, select
 
-from botsvc.domain.course import Course
+from botsvc.domain.course import Record
 from botsvc.storage.columns import LARGEST_ID
-from botsvc.storage.tables import courses, hooks, signals
+from botsvc.storage.tables import hook_markets, hooks, signals
 
 
 @dataclass(frozen=True)
@@ -52,16 +52,14 @@ def of_user(connection: Connection, user_id: int, limit: int, signal_id: int | N
     ]
 
 
-def course(connection: Connection, hook_id: int, market: str) -> Course | None:
-    found: Course | None = connection.scalar(
-        select(courses.c.course).where(courses.c.hook_id == hook_id, courses.c.market == market)
-    )
-    return found
+def record(connection: Connection, hook_id: int, market: str) -> Record:
+    theirs = (hook_markets.c.hook_id == hook_id) & (hook_markets.c.market == market)
+    return connection.scalar(select(hook_markets.c.record).where(theirs)) or Record()
 
 
-def set_course(connection: Connection, hook_id: int, market: str, latest: Course) -> None:
-    connection.execute(delete(courses).where(courses.c.hook_id == hook_id, courses.c.market == market))
-    connection.execute(insert(courses).values(hook_id=hook_id, market=market, course=latest))
+def set_record(connection: Connection, hook_id: int, market: str, latest: Record) -> None:
+    connection.execute(delete(hook_markets).where(hook_markets.c.hook_id == hook_id, hook_markets.c.market == market))
+    connection.execute(insert(hook_markets).values(hook_id=hook_id, market=market, record=latest))
 
 
 def has_later(connection: Connection, hook_id: int, market: str, signal_id: int) -> bool:

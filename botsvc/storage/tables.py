@@ -13,12 +13,14 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-from botsvc.domain.course import Course
+from botsvc.domain.course import Record
 from botsvc.domain.hook_rules import HookRules, Limits
 from botsvc.domain.orders import Aim
 from botsvc.domain.positions import Position, PositionRef, Terms
 from botsvc.domain.preferences import Preferences
+from botsvc.domain.profit import Lot, Result
 from botsvc.domain.stakes import Stake
+from botsvc.domain.watches import Watch
 from botsvc.storage.columns import Amount, Id, Json, Moment
 
 metadata = MetaData(
@@ -29,6 +31,11 @@ metadata = MetaData(
         "ix": "ix_%(table_name)s_%(column_0_N_name)s",
     }
 )
+
+
+def _market_key() -> list[Column[str]]:
+    return [Column(name, Text, primary_key=True) for name in ("market_kind", "base", "quote")]
+
 
 facts = Table(
     "facts",
@@ -48,6 +55,7 @@ users = Table(
     Column("unreachable", Boolean, nullable=False),
     Column("default_account_id", Id),
     Column("preferences", Json(Preferences), nullable=False),
+    Column("summary_due", Moment, index=True),
     Column("joined_at", Moment, nullable=False),
 )
 
@@ -80,12 +88,12 @@ accounts = Table(
     sqlite_autoincrement=True,
 )
 
-# How far each kind of market's history has been read. Only the adapter understands it.
+# How far a history has been read: a kind of market's, which only the adapter understands, or that of funds.
 cursors = Table(
     "cursors",
     metadata,
     Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
-    Column("market_kind", Text, primary_key=True),
+    Column("subject", Text, primary_key=True),
     Column("cursor", Text, nullable=False),
 )
 
@@ -132,12 +140,12 @@ signals = Table(
     sqlite_autoincrement=True,
 )
 
-courses = Table(
-    "courses",
+hook_markets = Table(
+    "hook_markets",
     metadata,
     Column("hook_id", Id, ForeignKey("hooks.id"), primary_key=True),
     Column("market", Text, primary_key=True),
-    Column("course", Json(Course), nullable=False),
+    Column("record", Json(Record), nullable=False),
 )
 
 tickets = Table(
@@ -224,10 +232,13 @@ fills = Table(
     "fills",
     metadata,
     Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
     Column("order_id", Id, ForeignKey("orders.id"), nullable=False, index=True),
     Column("quantity", Amount, nullable=False),
     Column("price", Amount),
     Column("filled_at", Moment, nullable=False),
+    Index(None, "account_id", "filled_at"),
+    Index(None, "account_id", "price"),
     sqlite_autoincrement=True,
 )
 
@@ -272,15 +283,45 @@ stakes = Table(
     Column("stake", Json(Stake), nullable=False),
 )
 
+lots = Table(
+    "lots",
+    metadata,
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
+    *_market_key(),
+    Column("lots", Json(tuple[Lot, ...]), nullable=False),
+)
+
 results = Table(
     "results",
     metadata,
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
+    Column("period", Moment, primary_key=True),
+    *_market_key(),
+    Column("owner", Text, primary_key=True),
+    Column("result", Json(Result), nullable=False),
+)
+
+tracked = Table(
+    "tracked",
+    metadata,
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
+    Column("key", Text, primary_key=True),
+    Column("state", Text, nullable=False),
+)
+
+paper_books = Table(
+    "paper_books",
+    metadata,
+    Column("key_hash", Text, primary_key=True),
+    Column("state", Text, nullable=False),
+)
+
+watches = Table(
+    "watches",
+    metadata,
     Column("id", Id, primary_key=True),
-    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
-    Column("amount", Amount, nullable=False),
-    Column("currency", Text, nullable=False),
-    Column("made_at", Moment, nullable=False),
-    Index(None, "account_id", "made_at"),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False, index=True),
+    Column("watch", Json(Watch), nullable=False),
     sqlite_autoincrement=True,
 )
 

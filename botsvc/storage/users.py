@@ -36,6 +36,17 @@ def change(connection: Connection, user_id: int, /, **values: Any) -> None:
     connection.execute(update(users).where(users.c.id == user_id).values(**values))
 
 
+def due_for_summary(connection: Connection, now: datetime) -> list[tuple[User, datetime]]:
+    due = select(users).where(users.c.summary_due <= now, ~users.c.revoked)
+    return [(_user(row), row.summary_due) for row in connection.execute(due)]
+
+
+def move_summary(connection: Connection, user_id: int, due: datetime, next_due: datetime) -> bool:
+    """False if it has been sent or changed meanwhile."""
+    unchanged = update(users).where(users.c.id == user_id, users.c.summary_due == due)
+    return connection.execute(unchanged.values(summary_due=next_due)).rowcount == 1
+
+
 def add_invite(connection: Connection, token_hash: str, invited_by: int | None, expires_at: datetime) -> None:
     connection.execute(insert(invites).values(token_hash=token_hash, invited_by=invited_by, expires_at=expires_at))
 

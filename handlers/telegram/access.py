@@ -27,7 +27,7 @@ from handlers.telegram.keys import may_hold_a_key
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import refusals
-from handlers.telegram.views.welcome import MENU
+from handlers.telegram.views.welcome import COMMANDS
 
 log = structlog.get_logger()
 
@@ -46,7 +46,7 @@ class AccessMiddleware(BaseMiddleware):
     def __init__(self, runtime: Runtime, courier: Courier) -> None:
         self._runtime = runtime
         self._courier = courier
-        self._exchanges = [profile.name for profile in runtime.linking.exchanges]
+        self._exchanges = runtime.linking.exchanges
         self._queues: WeakValueDictionary[tuple[int, str], asyncio.Lock] = WeakValueDictionary()
         self._stranger_replies: Counter[int] = Counter()
         self._counted_minute = -1
@@ -157,7 +157,7 @@ class AccessMiddleware(BaseMiddleware):
     async def _question_answered(self, user: User, line: Line) -> Question | None:
         """Whatever is not plainly a command answers the question that the bot last asked."""
         question = await self._runtime.conversations.take(user.id)
-        is_command = line.command in MENU and line.words and not (question and _HOOK_TEST.match(question[0]))
+        is_command = line.command in COMMANDS and line.words and not (question and _HOOK_TEST.match(question[0]))
         return None if line.has_slash or is_command else question
 
     def _queue(self, user_id: int, line: Line | None) -> AbstractAsyncContextManager[None]:

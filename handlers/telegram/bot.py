@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from dataclasses import fields
 
 from aiogram import Bot, Dispatcher
 from aiogram.client.default import DefaultBotProperties
@@ -14,7 +15,20 @@ from botsvc.runtime import Runtime
 from handlers.addresses import Addresses
 from handlers.telegram.access import AccessMiddleware
 from handlers.telegram.courier import Courier
-from handlers.telegram.routers import accounts, choices, hooks, orders, overview, people, positions, trading, welcome
+from handlers.telegram.routers import (
+    accounts,
+    choices,
+    funds,
+    hooks,
+    markets,
+    orders,
+    overview,
+    people,
+    portfolio,
+    positions,
+    trading,
+    welcome,
+)
 
 _REQUEST_SECONDS = 15
 _FIRST_CALL_SECONDS = 3
@@ -35,28 +49,28 @@ async def open_bot(token: str, api_url: str) -> AsyncIterator[Bot]:
 
 
 def build_dispatcher(runtime: Runtime, courier: Courier, addresses: Addresses) -> Dispatcher:
-    """A handler is given what its parameters name: these services, and `user` and `line` from the middleware."""
+    """A handler gets what its parameters name: any of these, and `user` and `line` from the middleware."""
     dispatcher = Dispatcher(
         disable_fsm=True,
-        access=runtime.access,
         addresses=addresses,
-        choices=runtime.choices,
         clock=runtime.core.clock,
-        desk=runtime.desk,
-        limit_check=runtime.limits,
-        signal_log=runtime.signal_log,
-        stop_desk=runtime.stop_desk,
-        guard=runtime.guard,
-        panics=runtime.panics,
-        position_desk=runtime.position_desk,
-        hooks=runtime.hooks,
-        linking=runtime.linking,
-        overview=runtime.overview,
-        trading=runtime.trading,
+        **{field.name: getattr(runtime, field.name) for field in fields(runtime)},
     )
     dispatcher.update.outer_middleware(AccessMiddleware(runtime, courier))
     # The last one answers whatever the others leave.
-    dispatcher.include_routers(
-        *(topic.router() for topic in (trading, positions, orders, choices, accounts, overview, hooks, people, welcome))
+    topics = (
+        trading,
+        positions,
+        orders,
+        choices,
+        accounts,
+        overview,
+        markets,
+        portfolio,
+        funds,
+        hooks,
+        people,
+        welcome,
     )
+    dispatcher.include_routers(*(topic.router() for topic in topics))
     return dispatcher

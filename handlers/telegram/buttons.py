@@ -85,10 +85,10 @@ def in_rows(buttons: Iterable[InlineKeyboardButton], per_row: int) -> list[Row]:
     return [every[start : start + per_row] for start in range(0, len(every), per_row)]
 
 
-def paged(items: Sequence[T], line: Line, size: int) -> tuple[Sequence[T], list[Row]]:
+def paged(items: Sequence[T], line: Line, size: int, is_whole: bool = True) -> tuple[Sequence[T], list[Row]]:
     """The page that the line asks for, and the buttons that turn it."""
     last = max(1, -(-len(items) // size))
     page = min(line.page, last)
-    turns = {f"‹ Page {page - 1}": page - 1, f"Page {page + 1} of {last} ›": page + 1}
+    turns = {f"‹ Page {page - 1}": page - 1, f"Page {page + 1}{f' of {last}' * is_whole} ›": page + 1}
     lines = {label: f"{line} page {number}" for label, number in turns.items() if 1 <= number <= last}
     return items[(page - 1) * size : page * size], choices(lines, in_place=True)

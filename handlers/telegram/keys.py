@@ -4,18 +4,22 @@ import re
 from collections.abc import Collection
 
 from botsvc.domain.errors import Refusal
+from botsvc.exchanges.ports import Profile
 from handlers.telegram.line import Line
 
 _KEY_LIKE = re.compile(r"[\w+/=-]{24,}", re.ASCII)
-# These take an invitation or an exchange's order id, which look like keys.
-_TAKE_LONG_WORDS = frozenset({"start", "cancel", "amend"})
+# These take an invitation or an exchange's id, which look like keys.
+_TAKE_LONG_WORDS = frozenset({"start", "cancel", "amend", "transfer", "lend"})
 _LABELLED = re.compile(r"\b(?:api[ _-]?)?(key|secret)(?:[ _-]?key)?[\"']?\s*[:=]\s*(\S+)", re.IGNORECASE)
 _WRAPPING = "\"'“”‘’`<>[]{}(),;"
 
 
-def may_hold_a_key(line: Line, exchanges: Collection[str]) -> bool:
+def may_hold_a_key(line: Line, profiles: Collection[Profile]) -> bool:
+    exchanges = [profile.name for profile in profiles]
     if line.command == "connect":
-        return bool(line.words) and line.arguments.lower() not in exchanges
+        is_paper = any(each.is_paper and each.name in line.arguments.lower().split()[:1] for each in profiles)
+        names_paper = is_paper and len(line.words) == 2 and not _KEY_LIKE.search(line.arguments)
+        return bool(line.words) and line.arguments.lower() not in exchanges and not names_paper
     # A mistyped /connect.
     if len(line.words) > 2 and any(word.lower() in exchanges for word in line.words[:2]) and _near_connect(line):
         return True

@@ -23,6 +23,10 @@ class _Says(Filter):
         return line is not None and line.command == self._command
 
 
+def by_name(*handlers: Handler) -> dict[str, Handler]:
+    return {handler.__name__: handler for handler in handlers}
+
+
 def routes(
     commands: Mapping[str, Handler],
     taps: Mapping[type[CallbackData], Handler] | None = None,
@@ -31,16 +35,16 @@ def routes(
     """A command's handler also serves the buttons that stand for that command."""
     router = Router()
     for kind, handler in (taps or {}).items():
-        router.callback_query.register(_by_name(handler), kind.filter())
+        router.callback_query.register(_injecting(handler), kind.filter())
     for observer in (router.message, router.callback_query):
         for command, handler in commands.items():
-            observer.register(_by_name(handler), _Says(command))
+            observer.register(_injecting(handler), _Says(command))
         if otherwise:
-            observer.register(_by_name(otherwise))
+            observer.register(_injecting(otherwise))
     return router
 
 
-def _by_name(handler: Handler) -> Callable[..., Awaitable[Any]]:
+def _injecting(handler: Handler) -> Callable[..., Awaitable[Any]]:
     callable_object = CallableObject(handler)
 
     async def call(_: TelegramObject, **data: Any) -> Any:

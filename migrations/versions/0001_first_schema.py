@@ -17,6 +17,12 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("name", name=op.f("pk_facts")),
     )
     op.create_table(
+        "paper_books",
+        sa.Column("key_hash", sa.Text(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.PrimaryKeyConstraint("key_hash", name=op.f("pk_paper_books")),
+    )
+    op.create_table(
         "telegram_updates",
         sa.Column("id", sa.BigInteger(), autoincrement=False, nullable=False),
         sa.Column("seen_at", sa.BigInteger(), nullable=False),
@@ -33,9 +39,11 @@ def upgrade() -> None:
         sa.Column("unreachable", sa.Boolean(), nullable=False),
         sa.Column("default_account_id", ID, nullable=True),
         sa.Column("preferences", sa.Text(), nullable=False),
+        sa.Column("summary_due", sa.BigInteger(), nullable=True),
         sa.Column("joined_at", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_users")),
     )
+    op.create_index(op.f("ix_users_summary_due"), "users", ["summary_due"], unique=False)
     op.create_table(
         "accounts",
         sa.Column("id", ID, nullable=False),
@@ -115,6 +123,16 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("ticket_id", name=op.f("pk_panics")),
     )
     op.create_table(
+        "watches",
+        sa.Column("id", ID, nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("watch", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_watches_user_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_watches")),
+        sqlite_autoincrement=True,
+    )
+    op.create_index(op.f("ix_watches_user_id"), "watches", ["user_id"], unique=False)
+    op.create_table(
         "alarms",
         sa.Column("id", ID, nullable=False),
         sa.Column("account_id", ID, nullable=False),
@@ -131,20 +149,12 @@ def upgrade() -> None:
         sqlite_autoincrement=True,
     )
     op.create_table(
-        "courses",
-        sa.Column("hook_id", ID, nullable=False),
-        sa.Column("market", sa.Text(), nullable=False),
-        sa.Column("course", sa.Text(), nullable=False),
-        sa.ForeignKeyConstraint(["hook_id"], ["hooks.id"], name=op.f("fk_courses_hook_id")),
-        sa.PrimaryKeyConstraint("hook_id", "market", name=op.f("pk_courses")),
-    )
-    op.create_table(
         "cursors",
         sa.Column("account_id", ID, nullable=False),
-        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("subject", sa.Text(), nullable=False),
         sa.Column("cursor", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_cursors_account_id")),
-        sa.PrimaryKeyConstraint("account_id", "market_kind", name=op.f("pk_cursors")),
+        sa.PrimaryKeyConstraint("account_id", "subject", name=op.f("pk_cursors")),
     )
     op.create_table(
         "held_stops",
@@ -172,6 +182,24 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("hook_id", "account_id", name=op.f("pk_hook_accounts")),
     )
     op.create_table(
+        "hook_markets",
+        sa.Column("hook_id", ID, nullable=False),
+        sa.Column("market", sa.Text(), nullable=False),
+        sa.Column("record", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["hook_id"], ["hooks.id"], name=op.f("fk_hook_markets_hook_id")),
+        sa.PrimaryKeyConstraint("hook_id", "market", name=op.f("pk_hook_markets")),
+    )
+    op.create_table(
+        "lots",
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("base", sa.Text(), nullable=False),
+        sa.Column("quote", sa.Text(), nullable=False),
+        sa.Column("lots", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_lots_account_id")),
+        sa.PrimaryKeyConstraint("account_id", "market_kind", "base", "quote", name=op.f("pk_lots")),
+    )
+    op.create_table(
         "positions",
         sa.Column("id", ID, nullable=False),
         sa.Column("account_id", ID, nullable=False),
@@ -189,16 +217,18 @@ def upgrade() -> None:
     op.create_index(op.f("ix_positions_account_id"), "positions", ["account_id"], unique=False)
     op.create_table(
         "results",
-        sa.Column("id", ID, nullable=False),
         sa.Column("account_id", ID, nullable=False),
-        sa.Column("amount", sa.Text(), nullable=False),
-        sa.Column("currency", sa.Text(), nullable=False),
-        sa.Column("made_at", sa.BigInteger(), nullable=False),
+        sa.Column("period", sa.BigInteger(), nullable=False),
+        sa.Column("market_kind", sa.Text(), nullable=False),
+        sa.Column("base", sa.Text(), nullable=False),
+        sa.Column("quote", sa.Text(), nullable=False),
+        sa.Column("owner", sa.Text(), nullable=False),
+        sa.Column("result", sa.Text(), nullable=False),
         sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_results_account_id")),
-        sa.PrimaryKeyConstraint("id", name=op.f("pk_results")),
-        sqlite_autoincrement=True,
+        sa.PrimaryKeyConstraint(
+            "account_id", "period", "market_kind", "base", "quote", "owner", name=op.f("pk_results")
+        ),
     )
-    op.create_index(op.f("ix_results_account_id_made_at"), "results", ["account_id", "made_at"], unique=False)
     op.create_table(
         "signals",
         sa.Column("id", ID, nullable=False),
@@ -246,6 +276,14 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("id", name=op.f("pk_tickets")),
     )
     op.create_index(op.f("ix_tickets_expires_at"), "tickets", ["expires_at"], unique=False)
+    op.create_table(
+        "tracked",
+        sa.Column("account_id", ID, nullable=False),
+        sa.Column("key", sa.Text(), nullable=False),
+        sa.Column("state", sa.Text(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_tracked_account_id")),
+        sa.PrimaryKeyConstraint("account_id", "key", name=op.f("pk_tracked")),
+    )
     op.create_table(
         "jobs",
         sa.Column("id", ID, nullable=False),
@@ -331,12 +369,16 @@ def upgrade() -> None:
     op.create_table(
         "fills",
         sa.Column("id", ID, nullable=False),
+        sa.Column("account_id", ID, nullable=False),
         sa.Column("order_id", ID, nullable=False),
         sa.Column("quantity", sa.Text(), nullable=False),
         sa.Column("price", sa.Text(), nullable=True),
         sa.Column("filled_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["account_id"], ["accounts.id"], name=op.f("fk_fills_account_id")),
         sa.ForeignKeyConstraint(["order_id"], ["orders.id"], name=op.f("fk_fills_order_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_fills")),
         sqlite_autoincrement=True,
     )
+    op.create_index(op.f("ix_fills_account_id_filled_at"), "fills", ["account_id", "filled_at"], unique=False)
+    op.create_index(op.f("ix_fills_account_id_price"), "fills", ["account_id", "price"], unique=False)
     op.create_index(op.f("ix_fills_order_id"), "fills", ["order_id"], unique=False)

@@ -168,3 +168,11 @@ async def test_long_signal_log_is_paged(world, user, url):
     user.tap("Page 2 of 2", first)
     await until(lambda: "s1 " in first.text)
     assert "s7 " not in first.text
+
+
+async def test_paused_hook_that_asks_first_still_asks_before_it_sells_the_users_coins(world, user, coindcx):
+    url = await world.hook("trend", "mode ask", "sells any")
+    await user.ask("/hook trend pause")
+    await world.fire(url, action="sell")
+    await user.expect("set to ask first", "Sell 0.01 BTC")
+    assert coindcx.orders == []

@@ -65,5 +65,5 @@ async def test_daily_loss_pauses_entries_and_no_limit_blocks_an_exit(world, user
         shown = await user.ask(f"/limits {limit} off")
     assert "a loss of 10" in shown.text or "a loss of 11" in shown.text
     assert "Entries are paused until midnight UTC" in (await user.ask("/long BTCUSDT 0.01")).text
-    world.query("update results set made_at = made_at - 86400000")
+    world.query("update results set period = period - 86400000")
     assert "Nothing is sent until you confirm" in (await user.ask("/long BTCUSDT 0.01")).text

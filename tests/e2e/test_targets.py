@@ -203,3 +203,120 @@ async def test_size_by_value_share_or_risk(world, user, coindcx, size, coins):
 async def test_chat_order_sized_by_risk_loses_that_much_at_its_stop(world, user, linked):
     await trade(user, "/buy ETHUSDT risk 50 @ 2450 sl 2350")
     await user.expect("Placed: buy 0.5 ETH")
+
+
+async def test_stop_order_against_the_position_does_not_close_it_at_once(world, user, leveraged, perp):
+    await perp.send(position="1")
+    await perp.send(action="sell", quantity="1", pricetype="SL-M", trigger_price="2300")
+    await user.expect("cannot wait for a trigger")
+    assert leveraged.sizes == ["1"]
+
+
+@pytest.mark.parametrize("exit_", [{"action": "close"}, {"action": "sell", "quantity": "0.2"}, {"action": "sell"}])
+async def test_exit_from_a_spot_chart_finds_the_long_that_it_opened(world, user, coindcx, exit_):
+    strategy = Strategy(world, await world.hook(), "ETHUSDT")
+    await strategy.send(action="long", quantity="0.2")
+    await strategy.send(**exit_)
+    await user.expect("closed long 0.2 ETH")
+    assert count_told(user, "nothing to close") == 0
+
+
+async def test_hooks_stop_ends_with_its_coins_and_never_sells_later_ones(world, user, linked, spot):
+    await spot.send(position="1", stop_loss="2300")
+    await user.expect("Held by me")
+    await trade(user, "/sell ETHUSDT all")
+    await user.expect("bought by hook trend", "I no longer hold its stops")
+    await trade(user, "/buy ETHUSDT 3")
+    await user.expect("Filled: bought 3 ETH")
+    await spot.send(position="0")
+    await user.expect("nothing to close")
+    assert world.query("select * from held_stops") == []
+
+
+@pytest.mark.parametrize("leaving", [{"action": "close_long"}, {"action": "short", "quantity": "0.5"}])
+async def test_leaving_a_side_cancels_its_resting_entry(world, user, leveraged, perp, leaving):
+    await perp.send(action="long", quantity="1", limit_price="2400")
+    await perp.send(**leaving)
+    await user.expect("Cancelled: long 1 ETH")
+
+
+async def test_late_exit_of_a_long_does_not_buy_back_the_short(world, user, leveraged, perp):
+    await perp.send(action="sell", sentiment="short", quantity="1")
+    await perp.send(action="sell", sentiment="flat", quantity="1")
+    await user.expect("There is no long")
+    assert leveraged.sizes == ["-1"]
+
+
+async def test_entry_that_comes_after_its_own_exit_is_superseded(world, user, leveraged, perp):
+    await perp.send(4, action="close")
+    await perp.send(0, action="long", quantity="1")
+    await user.expect("superseded")
+    await world.settle()
+    assert leveraged.perp_orders == []
+
+
+@pytest.mark.parametrize(
+    ("setting", "exit_"),
+    [
+        ("mode trade", {"position": "0", "stop_loss": None}),
+        ("mode trade", {"position": "-1", "stop_loss": "NaN"}),
+        ("markets BTCUSDT", {"action": "close"}),
+        ("multiplier 2", {"action": "sell", "quantity": "all"}),
+        ("multiplier 0.5", {"action": "sell", "quantity": "all"}),
+        ("pause", {"position": "-1", "prev_position": "0"}),
+    ],
+)
+async def test_what_stops_an_entry_never_stops_an_exit(world, user, coindcx, setting, exit_):
+    strategy = Strategy(world, await world.hook(), "ETHUSDT.P")
+    await strategy.send(position="0.2")
+    await user.expect("Filled")
+    await world.settle(coindcx)
+    await user.ask(f"/hook trend {setting}")
+    await strategy.send(**exit_)
+    await user.expect("closed long 0.2 ETH")
+    await world.settle()
+    assert coindcx.sizes == []
+
+
+async def test_target_that_adds_nothing_moves_its_stop(world, user, leveraged, perp):
+    for second, (target, stop) in enumerate([("1", "2300"), ("0.5", "2450"), ("0.5", "2460")]):
+        await perp.send(second, position=target, stop_loss=stop)
+        await user.expect(f"stop-loss at 2,{stop[1:]}")
+    await perp.send(3, position="0.5", stop_loss="2600")
+    await user.expect("Its stops are not changed", "must be below")
+
+
+async def test_fees_never_make_a_small_stake_vanish_or_cost_the_users_own_coins(world, user):
+    linked = await world.link("bitdax", account=world.open_account("bitdax", {"USDT": 30_000, "ETH": 3}))
+    strategy = Strategy(world, await world.hook("trend", "cap off"), "ETHUSDT")
+    await strategy.send(0, position="10", stop_loss="2000")
+    await strategy.send(1, position="0.08")
+    await user.expect("Filled: sold")
+    await world.settle(linked)
+    assert (linked.account.totals["ETH"], len(world.query("select 1 from held_stops"))) == (Decimal("3.08"), 1)
+    await world.fire(strategy.url, "close ETHUSDT\nbuy ETHUSDT 2\nclose ETHUSDT")
+    await user.expect("Filled: sold 1.998 ETH")
+    assert linked.account.totals["ETH"] == 3
+
+
+@pytest.mark.parametrize("symbol", ["ETHUSDT", "ETHUSDT.P"])
+async def test_resting_close_does_not_block_a_part_at_market(world, user, coindcx, symbol):
+    strategy = Strategy(world, await world.hook(), symbol)
+    await strategy.send(position="0.2")
+    await strategy.send(action="close", limit_price="2700")
+    await user.expect("Placed", "2,700")
+    await strategy.send(action="close", percent="50")
+    await user.expect("Filled", "0.1 ETH")
+
+
+async def test_exit_that_an_outage_outlasts_is_offered(world, user, leveraged, perp):
+    await perp.send(position="1")
+    await user.expect("Filled")
+    await world.settle(leveraged)
+    async with leveraged.sim.offline():
+        await perp.send(action="close")
+        world.clock_shift = 61
+        offer = await user.expect("This exit could not be sent in time")
+    world.clock_shift = 0
+    user.tap("Confirm", offer)
+    await user.expect("closed long 1 ETH")

@@ -1,5 +1,5 @@
 import json
-import sys
+import time
 from contextlib import suppress
 
 import pytest
@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 from botsvc.domain.errors import Refusal
 from botsvc.signals.alert import MAX_BYTES, read_alert, without_secrets
-from botsvc.signals.describe import describe
 from tests.unit.test_reading import CASES, NOW, reading
 
 ETH = {"symbol": "ETHUSDT", "order_type": "market"}
@@ -41,6 +40,13 @@ def strategy_info(position, size, before="flat", size_before="0"):
 
 
 READINGS = [
+    (
+        three_commas(
+            "sell", strategy_info=strategy_info("short", "0.166667", "long", "0.166667"), order={"amount": "0.333333"}
+        ),
+        PERP | {"position": "-0.166667", "prev_position": "0.166667"},
+    ),
+    (ours(action="sell"), ETH | {"action": "close_long"}),
     (
         ours(action="long", risk="50", sl="2%", tp=3000, trail="1%", leverage="5x"),
         PERP
@@ -143,6 +149,13 @@ def test_each_format_is_read_whole_and_nothing_is_added(body, want):
         (ours(action="buy", qty=1, stop=2400), "stop-loss or a stop order"),
         (ours(action="buy", risk=10), "needs a “stop_loss”"),
         (ours(market_position="flat", market_position_size=1), "called flat"),
+        *(
+            (ours(action="buy", qty=1, **{key: 1}), key)
+            for key in ("sl_pct", "tpLevel", "entry_price", "reduce", "market_type")
+        ),
+        (ours(action="buy", qty=1, params=[{"stopLoss": 2400}]), "“stopLoss” inside “params”"),
+        (ours(action="buy", qty=1, time="2026-03-03T09:41:17Z", interval="1D"), "stale"),
+        ("buy BTCUSDT 1 @ 58000..60000 x5", "a ladder"),
         (ours(positon=1), "Did you mean “position”"),
         ("e=binance s=ETHUSDT b=buy q=1", "Autoview"),
         ("myKeys(ETHUSDT) { market(side=buy, amount=1); }", "Alertatron"),
@@ -175,28 +188,24 @@ def test_no_damage_to_a_real_alert_raises_anything_but_a_refusal(text, edits):
         assert json.dumps(reading(body), ensure_ascii=False).encode()
 
 
-def calls_made(work):
-    """Work in Python is counted, which does not vary with the machine's load."""
-    count = 0
-
-    def tally(*_):
-        nonlocal count
-        count += 1
-
-    sys.setprofile(tally)
-    try:
-        with suppress(Refusal):
-            work()
-    finally:
-        sys.setprofile(None)
-    return count
+STARTS = ["", "{", "[", '"', "buy BTCUSDT ", "SYMBOL=", "SYMBOL=A;SIGNAL=BUY;VOLUME=", "e=", "secret"]
+STARTS += [f'{{"symbol":"A","{key}":"' for key in ("position", "qty", "sl", "fired_at", "interval", "symbol", "action")]
+UNITS = ["0", " ", "1,", '"a":1,', "\\", "a=1;", "order buy @ 1 filled on ", "key=", "{}", "\n", "aB", "1.."]
 
 
-@pytest.mark.parametrize("start", ["", "{", '{"a":', "[", "buy BTCUSDT ", "SYMBOL=", "e=", '"'])
-@pytest.mark.parametrize(
-    "unit", ["1", " ", "1,", '"a":1,', "\\", "a=1;", "order buy @ 1 filled on ", "key=", "{}", "\n"]
-)
-def test_largest_body_of_any_pattern_is_judged_in_bounded_work(start, unit):
-    """A regular expression that backtracked on one of these would hang this test instead."""
-    body = (start + unit * MAX_BYTES).encode()[:MAX_BYTES]
-    assert calls_made(lambda: (without_secrets(body), describe(read_alert(body)))) < 10 * MAX_BYTES
+def cost(start, unit, size):
+    """In this thread's own processor time, so that the machine's load does not count."""
+    body = (start + unit * (size // len(unit)) + 'aa"}').encode()
+    began = time.thread_time()
+    without_secrets(body)
+    with suppress(Refusal):
+        read_alert(body)
+    return time.thread_time() - began
+
+
+@pytest.mark.parametrize("start", STARTS)
+def test_no_pattern_makes_the_parser_run_long(start):
+    """Against the largest body of plain text. One that backtracks costs over a thousand times as much."""
+    size = MAX_BYTES - 100
+    plain = cost("", "plain text ", size)
+    assert [unit for unit in UNITS if cost(start, unit, size) > 100 * plain] == []

@@ -25,7 +25,7 @@ PLAIN = '{"action": "buy", "symbol": "BTCUSDT", "quantity": "0.01"}'
 
 def reading(body):
     alert = read_alert(body.encode() if isinstance(body, str) else body).under(HookRules())
-    alert.require_exit(alert.staleness(NOW), lambda signal: False)
+    alert.require_exit(alert.objection(NOW), lambda signal: False)
     return describe(alert)
 
 
@@ -74,7 +74,15 @@ def test_alert_that_cannot_be_trusted_is_refused_whole_with_its_cause(body, reas
 
 @pytest.mark.parametrize(
     "body",
-    ['{"secret": "hush \\" hush", "a": 1}', "TOKEN=hush;SYMBOL=X", "{'apiKey':'hush", '"{\\"secret\\":\\"hush\\"}"'],
+    [
+        '{"secret": "hush \\" hush", "a": 1}',
+        "TOKEN=hush;SYMBOL=X",
+        '{"secretKey": "hush", "webhook_key": "hush", "auth" "hush"}',
+        "«secret»:«hush»",
+        "„secret“:„hush“",
+        "{'apiKey':'hush",
+        '"{\\"secret\\":\\"hush\\"}"',
+    ],
 )
 def test_other_bots_secrets_are_blanked(body):
     assert "hush" not in without_secrets(body.encode())

@@ -39,7 +39,7 @@ _READ = {
 }
 # These change the trade. Trading without them would be a guess.
 _UNSUPPORTED = {
-    "target": (),
+    "target": ("market_type",),
     "account": ("accounts",),
     "order": ("orders",),
     "time_in_force": ("tif", "post_only", "cancel_after", "delay", "extended_hours"),
@@ -50,6 +50,9 @@ _CHART_DATA = (
     "bar_time", "currency", "base_currency", "signal", "bot", "source", "description",
 )  # fmt: skip
 _TRADE_WORDS = re.compile("stop|profit|trail|leverage|margin|position|quantity|qty|size|amount|limit|risk|percent")
+_SHORT_TRADE_WORDS = re.compile(r"(?:^|[\W_])(?:t?sl|tp|target|entry|reduce)(?:[\W\d_]|$)", re.IGNORECASE)
+# These would be a part of the order wherever they stood.
+_NEVER_CHART_DATA = frozenset({"stop_loss", "take_profit", "trail", "reduce_only", "leverage", "limit_price"})
 
 
 def squeeze(key: str) -> str:
@@ -78,9 +81,18 @@ def field_for(key: str) -> str | None:
         raise Refusal("“amount” could be coins or a value. Call it “quantity” for coins, or “quote” for a value.")
     if squeezed not in _UNSUPPORTED_INDEX and (near := get_close_matches(squeezed[:40], _KNOWN, n=1, cutoff=0.8)):
         raise Refusal(f"There is no field {quoted(key)}. Did you mean “{_KNOWN[near[0]]}”?")
-    if squeezed in _UNSUPPORTED_INDEX or _TRADE_WORDS.search(squeezed):
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key)
+    if squeezed in _UNSUPPORTED_INDEX or _TRADE_WORDS.search(squeezed) or _SHORT_TRADE_WORDS.search(words):
         raise Refusal(
             f"I do not support {quoted(key)}, and will not trade as if it were not there. "
             "Remove it to trade without it."
         )
     return None
+
+
+def refuse_buried(key: str, value: object) -> None:
+    """For the value of a key that is ignored."""
+    for item in value if isinstance(value, list) else ():
+        if isinstance(item, tuple) and _READ_INDEX.get(squeeze(item[0])) in _NEVER_CHART_DATA:
+            raise Refusal(f"I do not read {quoted(item[0])} inside {quoted(key)}. Put it beside the action.")
+        refuse_buried(key, item[1] if isinstance(item, tuple) else item)

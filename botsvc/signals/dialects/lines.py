@@ -7,17 +7,19 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.signals import Action, Signal
 from botsvc.signals.chat_line import Incomplete, read_order_line
+from botsvc.signals.dialects.foreign import unsupported
 from botsvc.signals.dialects.native import AlertOrder
 from botsvc.signals.market_names import read_market
 from botsvc.signals.numbers import read_size
 from botsvc.signals.position_line import split_selector
 
 _LINE = re.compile(r"/?(buy|sell|long|short|close|cancel)(?:[ _](.*))?", re.IGNORECASE)
+_LONGEST = 1000
 _CLOSES = {None: Action.CLOSE, Side.BUY: Action.CLOSE_LONG, Side.SELL: Action.CLOSE_SHORT}
 
 
 def read(line: str, where: str) -> AlertOrder:
-    found = _LINE.fullmatch(line)
+    found = _LINE.fullmatch(line) if len(line) <= _LONGEST else None
     if found is None:
         raise Refusal(f"{where} holds no order. Write a line like “buy BTCUSDT 0.01”, or the JSON from /hook.")
     action, arguments = Action(found[1].lower()), found[2] or ""
@@ -44,6 +46,8 @@ def _order(action: Action, arguments: str) -> Signal:
         has_size, intent = False, read_order_line(action.side, f"{gap.before} 1 {gap.after}", leveraged=True)
     if intent.mode or intent.currency or intent.market.kind is MarketKind.MARGIN:
         raise Refusal("An alert cannot choose the margin: it takes the account's, which /leverage sets.")
+    if intent.ladder or intent.time_in_force or intent.peg is not None:
+        raise unsupported("a ladder, ioc, fok, post or otc in an alert")
     kind = MarketKind.PERPETUAL if action in (Action.LONG, Action.SHORT) else read_market(intent.market.typed).kind
     return Signal(
         action=action,

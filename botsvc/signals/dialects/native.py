@@ -1,5 +1,6 @@
 """Our own JSON alert format."""
 
+import math
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -9,7 +10,7 @@ from botsvc.domain.intents import Exit, Level, Measure, Price, Size
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.signals import OPENING, Action, Signal
 from botsvc.signals.chat_line import read_leverage
-from botsvc.signals.dialects.field_names import field_for, squeeze
+from botsvc.signals.dialects.field_names import field_for, refuse_buried, squeeze
 from botsvc.signals.json_body import Fields
 from botsvc.signals.market_names import read_market
 from botsvc.signals.numbers import percentage, read_level, read_number, read_price, read_signed, read_size, read_trail
@@ -21,6 +22,7 @@ _MAX_NOTE_LENGTH = 200
 _MAX_SIGNAL_ID_LENGTH = 200
 _LONGEST_AGE_SECONDS = 86400
 _MAY_BE_BLANK = frozenset({"note", "price", "interval", "signal_id"})
+_ENTRY_TERMS = frozenset({"leverage", "trail", *Exit})
 _SIZES = {"quantity": None, "quote": Measure.VALUE, "percent": Measure.PERCENT, "risk": Measure.RISK}
 _ACTIONS = {squeeze(action): action for action in Action if action is not Action.TARGET} | {
     **dict.fromkeys(("exit", "flat", "closeall"), Action.CLOSE),
@@ -78,18 +80,32 @@ def read_native(pairs: Fields, size: Size | None = None) -> AlertOrder:
         limit=limit,
         trigger=trigger,
         chart_price=_chart_price(fields),
-        leverage=read_leverage(fields["leverage"]) if "leverage" in fields else None,
-        levels={exit_: _level(fields[exit_], exit_) for exit_ in Exit if exit_ in fields},
-        trail=read_trail(fields["trail"]) if "trail" in fields else None,
         note=fields.get("note", "")[:_MAX_NOTE_LENGTH] or None,
     )
     if signal.position is None:
         signal = _with_action(replace(signal, size=size or _size(fields), prev_position=None), fields)
     elif _is_true(fields, "reduce_only"):
         raise Refusal("A position is a target, which may grow, so it cannot be reduce_only.")
+    try:
+        signal = _with_entry_terms(signal, fields)
+    except Refusal as refusal:
+        # A strategy's one message carries an empty plot for a stop on its exits.
+        if not signal.may_exit:
+            raise
+        signal = replace(signal, flaw=str(refusal))
+    return _dated(AlertOrder(signal, signal_id=fields.get("signal_id")), fields)
+
+
+def _with_entry_terms(signal: Signal, fields: dict[str, str]) -> Signal:
+    signal = replace(
+        signal,
+        leverage=read_leverage(fields["leverage"]) if "leverage" in fields else None,
+        levels={exit_: _level(fields[exit_], exit_) for exit_ in Exit if exit_ in fields},
+        trail=read_trail(fields["trail"]) if "trail" in fields else None,
+    )
     if signal.size and signal.size.measure is Measure.RISK and not (Exit.STOP_LOSS in signal.levels or signal.trail):
         raise Refusal("A “risk” is the loss at the stop, so the alert needs a “stop_loss”.")
-    return _dated(AlertOrder(signal, signal_id=fields.get("signal_id")), fields)
+    return signal
 
 
 def _collect(pairs: Fields) -> dict[str, str]:
@@ -100,10 +116,13 @@ def _collect(pairs: Fields) -> dict[str, str]:
     for key, value in pairs:
         field = field_for(key)
         if field is None:
+            refuse_buried(key, value)
             continue
         text = scalar(key, value)
         if not text and field in _MAY_BE_BLANK:
             continue
+        if not text and field in _ENTRY_TERMS:
+            text = "null"
         if not text:
             raise Refusal(f"{quoted(key)} is empty. Give it a value, or leave it out.")
         if field not in ("note", "interval"):
@@ -170,9 +189,9 @@ def _with_action(signal: Signal, fields: dict[str, str]) -> Signal:
     if reduces and action in (Action.LONG, Action.SHORT):
         raise Refusal(f"A {action} opens a position, so it cannot be reduce_only.")
     if action in OPENING and direction == 0:
-        return replace(signal, action=Action.CLOSE, size=None)
+        action, signal = Action.CLOSE, replace(signal, size=None, closes_only=action.side.opposite)
     # The direction is where the strategy ends up, so it tells an entry from an exit.
-    if action in OPENING and (reduces or direction == -action.side.sign):
+    elif action in OPENING and (reduces or direction == -action.side.sign):
         action = Action.CLOSE_SHORT if action.side is Side.BUY else Action.CLOSE_LONG
     elif action in OPENING and direction is not None:
         action = Action.LONG if action.side is Side.BUY else Action.SHORT
@@ -251,8 +270,8 @@ def _dated(order: AlertOrder, fields: dict[str, str]) -> AlertOrder:
     if "time" not in fields:
         return order
     moment = read_time(fields["time"], "time")
-    # Beside an interval, "time" is when the bar opened.
+    # Beside an interval, a round "time" is when the bar opened. Sessions start on a quarter of an hour.
     bar = read_interval(fields.get("interval", ""))
-    if bar and moment.year < 9000:
+    if bar and moment.year < 9000 and moment.timestamp() % math.gcd(int(bar.total_seconds()) or 1, 900) == 0:
         return replace(order, bar_closes_at=moment + bar)
     return replace(order, fired_at=moment)

@@ -5,7 +5,7 @@ import re
 from botsvc.domain.errors import Refusal, quoted
 from botsvc.domain.intents import Measure, Size
 from botsvc.signals.dialects.foreign import Foreign, unsupported
-from botsvc.signals.dialects.native import AlertOrder, read_native
+from botsvc.signals.dialects.native import MAX_FIELDS, AlertOrder, read_native
 from botsvc.signals.json_body import Fields
 from botsvc.signals.numbers import percentage, read_number
 from botsvc.signals.text import fold
@@ -27,6 +27,8 @@ def read(text: str) -> AlertOrder:
         if key.strip().upper().startswith("PARAM_"):
             raise unsupported(quoted(key.strip()))
         pairs.append((key.strip(), value.strip()))
+    if len(pairs) > MAX_FIELDS:
+        raise Refusal(f"The alert has more than {MAX_FIELDS} fields.")
     theirs = Foreign(pairs)
     action, order_type = theirs.text("signal"), (theirs.text("ordertype") or "").lower() or None
     is_buy = (action or "").lower() == "buy"

@@ -1,5 +1,7 @@
 """The format of 3Commas' signal bot."""
 
+from decimal import Decimal
+
 from botsvc.domain.errors import quoted
 from botsvc.signals.dialects.field_names import squeeze
 from botsvc.signals.dialects.foreign import Foreign, unsupported
@@ -8,6 +10,7 @@ from botsvc.signals.json_body import Fields
 from botsvc.signals.numbers import read_number
 
 _SIZE_FIELDS = {"base": "quantity", "quote": "quote", "marginpercent": "percent"}
+_ROUNDING = Decimal("0.001")
 
 
 def matches(pairs: Fields) -> bool:
@@ -40,8 +43,11 @@ def read(pairs: Fields) -> AlertOrder:
     info.refuse_the_rest("strategy_info")
     as_target = read_native(theirs.plus(**ours, **strategy))
     target, before, coins = as_target.signal.position, as_target.signal.prev_position, size.get("quantity")
+    # Each figure is rounded by itself, so they agree only nearly.
     is_strategys_own = (
-        coins and target is not None and (before is None or read_number(coins, "amount") == abs(target - before))
+        coins
+        and target is not None
+        and (before is None or abs(abs(target - before) / read_number(coins, "amount") - 1) < _ROUNDING)
     )
     if not any(size.values()) or is_strategys_own:
         return as_target

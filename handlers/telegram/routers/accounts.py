@@ -34,12 +34,17 @@ async def connect(user: User, line: Line, linking: Linking, addresses: Addresses
         return views.ask_exchange(linking.exchanges)
     exchange, rest = linking.exchange(words[0]), words[1:]
     taken = {account.name.lower() for account in await linking.accounts(user)}
+    names = (f"{exchange.name}{number if number > 1 else ''}" for number in range(1, len(taken) + 2))
+    spare_name = next(name for name in names if name not in taken)
+    if exchange.is_paper:
+        if len(rest) > 1:
+            raise Refusal(f"A paper account takes only a name, and no key: /connect {exchange.name} NAME")
+        return views.linked(await linking.open_paper(user, exchange, rest[0] if rest else spare_name), exchange, [])
     starts_with_name = bool(rest) and (rest[0].lower() in taken or bool(_PLAINLY_A_NAME.fullmatch(rest[0])))
     if not rest or (len(rest) == 1 and starts_with_name):
         return views.ask_key(exchange, rest[0] if rest else None)
     if len(rest) == 2 and not starts_with_name:
-        names = (f"{exchange.name}{number if number > 1 else ''}" for number in range(1, len(taken) + 2))
-        rest.insert(0, next(name for name in names if name not in taken))
+        rest.insert(0, spare_name)
     if len(rest) != 3:
         raise Refusal(f"Send both the key and the secret, in one message: /connect {exchange.name} NAME KEY SECRET")
     linked = await linking.connect(user, exchange, rest[0], Credentials(rest[1], rest[2]))
@@ -54,17 +59,20 @@ async def list_accounts(user: User, line: Line, linking: Linking) -> Screen:
 async def use(user: User, line: Line, linking: Linking) -> Screen:
     if not line.arguments:
         return views.ask_account("Which account should orders go to?", line, await linking.require_accounts(user))
-    return views.default_chosen(await linking.use(user, line.arguments))
+    account = await linking.use(user, line.arguments)
+    return views.default_chosen(account, linking.exchange(account.exchange))
 
 
 async def disconnect(user: User, line: Line, linking: Linking) -> Screen:
     if not line.arguments:
         return views.ask_account("Which account should I disconnect?", line, await linking.require_accounts(user))
-    return views.confirm_disconnect(await linking.dependants(user, line.arguments))
+    dependants = await linking.dependants(user, line.arguments)
+    return views.confirm_disconnect(dependants, linking.exchange(dependants.account.exchange))
 
 
 async def confirm_disconnect(user: User, callback_data: DisconnectTap, linking: Linking) -> Screen:
-    return views.disconnected(await linking.disconnect(user, callback_data.account_id))
+    account = await linking.disconnect(user, callback_data.account_id)
+    return views.disconnected(account, linking.exchange(account.exchange))
 
 
 async def callback(user: User, line: Line, linking: Linking, addresses: Addresses) -> Screen:

@@ -11,6 +11,7 @@ from botsvc.domain.preferences import Preferences, Subject, Volume
 from botsvc.services.choices import Choices
 from botsvc.services.guard import Guard
 from botsvc.services.limits import LimitCheck
+from botsvc.services.linking import Linking
 from botsvc.signals.hook_line import LIMITS, with_limit
 from botsvc.signals.position_line import read_terms
 from botsvc.signals.settings_line import read_guard, read_notify
@@ -66,15 +67,15 @@ async def mute_warnings(user: User, callback_data: MuteTap, choices: Choices) ->
     return views.notify(await choices.change(user, muted), replaces=True)
 
 
-async def leverage(user: User, line: Line, choices: Choices) -> Screen:
+async def leverage(user: User, line: Line, choices: Choices, linking: Linking) -> Screen:
     arguments, account_name = line.split_account()
     account = await choices.leveraged_account(user, account_name)
     if arguments:
         account = await choices.set_terms(account, read_terms(arguments, account.terms))
-    return position_views.default_terms(account)
+    return position_views.default_terms(account, linking.exchange(account.exchange).title)
 
 
-async def limits(user: User, line: Line, choices: Choices, limit_check: LimitCheck) -> Screen:
+async def limits(user: User, line: Line, choices: Choices, limit_check: LimitCheck, linking: Linking) -> Screen:
     arguments, account_name = line.split_account()
     account = await choices.account(user, account_name)
     word, _, value = " ".join(arguments.lower().split()).partition(" ")
@@ -84,7 +85,8 @@ async def limits(user: User, line: Line, choices: Choices, limit_check: LimitChe
         return limit_views.ask_limit(account, word)
     if word:
         account = await choices.set_limits(account, with_limit(word, value, account.limits))
-    return limit_views.limits(account, await limit_check.loss_today(account) if account.limits.daily_loss else None)
+    loss = await limit_check.loss_today(account) if account.limits.daily_loss else None
+    return limit_views.limits(account, linking.exchange(account.exchange).title, loss)
 
 
 async def acknowledge(user: User, callback_data: AcknowledgeTap, guard: Guard) -> Screen:

@@ -57,7 +57,7 @@ async def amend(user: User, line: Line, desk: OrderDesk, trading: Trading) -> Sc
         what = changes.lower() or "price"
         return views.ask_amendment(order, what, offers_size=amends_size and what == "price")
     wanted = read_amend_line(changes)
-    return previews.preview(await trading.preview_amendment(order, wanted.price, wanted.size))
+    return previews.preview(await trading.preview_amendment(order, wanted))
 
 
 async def settle(user: User, callback_data: SettleTap, desk: OrderDesk) -> Screen:

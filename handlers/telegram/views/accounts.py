@@ -21,7 +21,7 @@ _HEALTH = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_R
 
 
 def exchange_buttons(exchanges: Sequence[Profile]) -> list[Row]:
-    return choices({each.title: f"/connect {each.name}" for each in exchanges})
+    return choices({each.title + " (no key)" * each.is_paper: f"/connect {each.name}" for each in exchanges})
 
 
 def ask_exchange(exchanges: Sequence[Profile]) -> Screen:
@@ -43,7 +43,7 @@ def ask_key(exchange: Profile, name: str | None) -> Screen:
 
 def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Screen:
     verb = "Replaced the key of" if result.replaced_key else "Linked"
-    held = phrases.balance_lines(result.balances)
+    held = [phrases.balance(each) for each in sorted(result.balances, key=lambda each: each.asset) if each.total]
     lines: list[Node] = [Text("✅ ", Bold(f"{verb} {result.account.name} ({exchange.title})."))]
     lines += held[:_SHOWN] or ["It holds no funds yet."]
     if len(held) > _SHOWN:
@@ -56,7 +56,9 @@ def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Scree
         lines.append(f"⚠️ I could not read its {kind.markets}. I keep trying; see /status.")
     lines += [
         "",
-        "The key is stored encrypted. It should have no withdrawal right, and be bound to this server's IP address.",
+        "Its money is not real. It trades at a real exchange's prices, and pays fees."
+        if exchange.is_paper
+        else "The key is stored encrypted. It should have no withdrawal right, and be bound to this server's address.",
     ]
     if callback:
         lines += ["", *callback]
@@ -104,15 +106,26 @@ def ask_account(question: str, line: Line, accounts: Sequence[Account]) -> Scree
     return Screen([question], [*options, *turns], awaits=(f"/{line.command}", ""))
 
 
-def default_chosen(account: Account) -> Screen:
+def default_chosen(account: Account, exchange: Profile) -> Screen:
     return Screen(
-        [Text("Orders now go to ", Bold(account.name), " unless you name another, as in ", Code("on NAME"), ".")]
+        [
+            Text(
+                "Orders now go to ",
+                Bold(f"{account.name} ({exchange.title})"),
+                " unless you name another, as in ",
+                Code("on NAME"),
+                ".",
+            )
+        ]
     )
 
 
-def confirm_disconnect(dependants: Dependants) -> Screen:
+def confirm_disconnect(dependants: Dependants, exchange: Profile) -> Screen:
     account, orders = dependants.account, dependants.orders
-    lines: list[Node] = [Bold(f"Disconnect {account.name}?"), "I erase its key, and stop watching it."]
+    effect = (
+        "Its paper money and positions are erased." if exchange.is_paper else "I erase its key, and stop watching it."
+    )
+    lines: list[Node] = [Bold(f"Disconnect {account.name} ({exchange.title})?"), effect]
     if orders:
         lines.append(f"⚠️ {phrases.counted(len(orders), 'open order')} will stay on the exchange, unwatched:")
         lines += [f"#{order.id} {phrases.terms(order)}" for order in orders[:_SHOWN]]
@@ -129,7 +142,6 @@ def confirm_disconnect(dependants: Dependants) -> Screen:
     return Screen(lines, [[confirm], *choices({"Keep it": "/accounts"}, in_place=True)])
 
 
-def disconnected(account: Account) -> Screen:
-    return Screen(
-        [f"Disconnected {account.name}, and erased its key. Delete the key on the exchange too."], replaces=True
-    )
+def disconnected(account: Account, exchange: Profile) -> Screen:
+    rest = ", a paper account." if exchange.is_paper else ", and erased its key. Delete the key on the exchange too."
+    return Screen([f"Disconnected {account.name}{rest}"], replaces=True)

@@ -16,6 +16,7 @@ _SUBJECTS = {
     Subject.REFUSALS: "entries and alerts that were refused",
     Subject.DUPLICATES: "duplicate alerts",
     Subject.CONNECTION: "an account that cannot be seen",
+    Subject.DEPOSITS: "deposits",
     Subject.WARNINGS: "the earlier liquidation warnings",
 }
 _SIGNS = {Volume.ON: "🔔", Volume.SILENT: "🔕", Volume.OFF: "🚫"}
@@ -57,7 +58,8 @@ def notify(preferences: Preferences, *, replaces: bool = False) -> Screen:
         lines.append(Text(f"{_SIGNS[volume]} ", Bold(subject.value), f" ({meaning}): {volume}"))
     lines += [
         "",
-        "Always told: the last warning, a liquidation, a failed exit, an unknown order, and what the guard does.",
+        "Always told: the last warning, a liquidation, a failed exit, an unknown order, a withdrawal, "
+        "and what the guard does.",
     ]
     return Screen(
         lines, choices({each.value.title(): f"/notify {each}" for each in Subject}, in_place=True), replaces=replaces

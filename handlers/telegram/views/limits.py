@@ -19,8 +19,8 @@ _MEANINGS = {
 }
 
 
-def limits(account: Account, loss_today: Decimal | None) -> Screen:
-    lines: list[Node] = [Bold(f"Limits of {account.name}")]
+def limits(account: Account, exchange_title: str, loss_today: Decimal | None) -> Screen:
+    lines: list[Node] = [Bold(f"Limits of {account.name} ({exchange_title})")]
     for word, (meaning, unit) in _MEANINGS.items():
         value = getattr(account.limits, LIMITS[word][0])
         lines.append(Text(Bold(word), f" ({meaning}): ", "none" if value is None else f"{exact(Decimal(value))}{unit}"))

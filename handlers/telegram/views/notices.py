@@ -7,7 +7,7 @@ from aiogram.utils.formatting import Bold, Code, Text
 from botsvc.domain import events
 from botsvc.domain.people import Health
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import guard_news, order_news, phrases, previews
+from handlers.telegram.views import funds, guard_news, order_news, phrases, previews, profit, watches
 
 
 def notice(event: events.Event | None, times: int) -> Screen:
@@ -68,6 +68,14 @@ def notice(event: events.Event | None, times: int) -> Screen:
             return guard_news.sight(event)
         case events.PanicReport():
             return guard_news.panic_report(event)
+        case events.FundsMoved():
+            return funds.moved(event)
+        case events.MovementSeen():
+            return funds.movement_seen(event)
+        case events.WatchFired():
+            return watches.fired(event)
+        case events.DailySummary():
+            return profit.summary(event.report)
         case None:
             return Screen(["⚠️ I had something to tell you, and could not read it back. Check /orders and /balance."])
         case _:

@@ -112,7 +112,7 @@ def _fill(event: OrderChanged) -> Iterator[Node]:
     if event.newly_filled != order.filled:
         yield f"This fill: {phrases.coins(event.newly_filled, pair)}." + (" The price is the average." if at else "")
     if average:
-        fee = f" · fee {money(order.fee)} {pair.quote}" if order.fee else ""
+        fee = phrases.fee(order.fee, order.coin_fee, pair)
         yield f"Value {money(average * order.filled)} {pair.quote}{fee}"
         if order.aim and order.aim.entry:
             yield f"{phrases.result(order.side.sign * (order.aim.entry - average) * order.filled, pair)}, before fees"

@@ -48,6 +48,7 @@ def ask_amendment(order: Order, what: str, offers_size: bool) -> Screen:
     head = f"/amend #{order.id}"
     unit = order.pair.quote if what == "price" else f"{order.pair.base}, counting what has filled"
     lines: list[Node] = [Text(Code(f"#{order.id}"), f" {phrases.terms(order)}"), f"Type its new {what}, in {unit}."]
+    lines += [Text("Or its distance, as in ", Code(f"{head} otc -0.5%"), ".")] if order.peg is not None else []
     rows = choices({"Change the size instead": f"{head} size"}, in_place=True) if offers_size else []
     return Screen(lines, rows, awaits=(f"{head} {what}", ""))
 
@@ -71,7 +72,8 @@ def _entry(order: Order, listing: OrderList) -> Text:
         "stop or other special order" if order.style is Style.OTHER else None,
         "being cancelled" if order.cancel_asked else None,
     ]
-    parts = [phrases.terms(order), order.pair.symbol, listing.labels[order.account_id].name, *filter(None, remarks)]
+    account = phrases.account(listing.labels[order.account_id])
+    parts = [phrases.terms(order), order.pair.symbol, account, *filter(None, remarks)]
     return Text(Code(f"#{order.id}"), " ", " · ".join(parts))
 
 
@@ -79,7 +81,7 @@ def _actions(order: Order) -> list[Row]:
     if order.state is State.UNKNOWN:
         return [order_news.settle_row(order)]
     actions = {f"Cancel #{order.id}": f"/cancel #{order.id}"}
-    if order.state in RESTING and order.style is Style.LIMIT and not order.trigger:
+    if order.state in RESTING and order.style in (Style.LIMIT, Style.PEGGED) and not order.trigger:
         actions[f"Amend #{order.id}"] = f"/amend #{order.id}"
     return choices(actions)
 

@@ -1,21 +1,18 @@
-"""/balance, /price, /status, /pause and /resume."""
+"""/status, /pause and /resume."""
 
 from collections.abc import Sequence
-from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Text
 
-from botsvc.domain.amounts import duration, exact
-from botsvc.domain.markets import MarketKind, Side
+from botsvc.domain.amounts import duration
 from botsvc.domain.people import Health, User
 from botsvc.domain.preferences import Subject, Volume
-from botsvc.services.overview import AccountStatus, Holdings, PriceLine
+from botsvc.services.overview import AccountStatus
 from handlers.telegram.buttons import choices, paged
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 
-_BALANCES_PAGE = 30
 _STATUS_PAGE = 10
 _SIGNS = {Health.OK: "✅", Health.BLIND: "⚠️", Health.KEY_REFUSED: "🔑"}
 _STREAMS = {True: "stream connected", False: "stream down, polling", None: "polling"}
@@ -27,34 +24,6 @@ PAUSED = Screen(
     ]
 )
 RESUMED = Screen(["▶️ Resumed. Entries are placed again; those refused while paused are not."])
-
-
-def balances(holdings: Sequence[Holdings], line: Line) -> Screen:
-    entries = [(_wallet(each), entry) for each in holdings for entry in _holding_lines(each)]
-    shown, turns = paged(entries, line, _BALANCES_PAGE)
-    lines: list[Node] = []
-    for index, (account, entry) in enumerate(shown):
-        if index == 0 or account != shown[index - 1][0]:
-            lines += ["", Bold(account)]
-        lines.append(entry)
-    return Screen(lines[1:], turns)
-
-
-def prices(answers: Sequence[PriceLine | str]) -> Screen:
-    lines: list[Node] = []
-    symbol = ""
-    verbs: list[str] = []
-    for answer in answers:
-        if isinstance(answer, str):
-            lines += ["", f"⚠️ {answer}"]
-            continue
-        symbol, quote, day = answer.pair.symbol, answer.quote, answer.day
-        verbs = [answer.pair.kind.verb(side) for side in Side]
-        lines += ["", Bold(f"{symbol} on {answer.exchange_title}")]
-        lines.append(f"Bid {_figure(quote.bid)} · ask {_figure(quote.ask)} {answer.pair.quote}")
-        if day and day.last:
-            lines.append(f"Last {exact(day.last)} · 24 h low {_figure(day.low)}, high {_figure(day.high)}")
-    return Screen(lines[1:], choices({verb.title(): f"/{verb} {symbol}" for verb in verbs}))
 
 
 def status(user: User, accounts: Sequence[AccountStatus], hooks: int, line: Line) -> Screen:
@@ -69,21 +38,8 @@ def status(user: User, accounts: Sequence[AccountStatus], hooks: int, line: Line
     if user.preferences.volume(Subject.WARNINGS) is not Volume.ON:
         lines += ["", "⚠️ The earlier liquidation warnings are muted: /notify"]
     lines += ["", f"{phrases.counted(hooks, 'hook')}: /hook" if accounts else "No account is linked yet: /connect"]
-    return Screen(lines, turns)
-
-
-def _wallet(holdings: Holdings) -> str:
-    return phrases.account(holdings.account) + (", futures wallet" if holdings.kind is MarketKind.PERPETUAL else "")
-
-
-def _holding_lines(holdings: Holdings) -> list[Node]:
-    if isinstance(holdings.balances, str):
-        return [f"⚠️ {holdings.balances}"]
-    return phrases.balance_lines(holdings.balances) or ["No funds."]
-
-
-def _figure(amount: Decimal | None) -> str:
-    return "none" if amount is None else exact(amount)
+    settings = {name.title(): f"/{name}" for name in ("limits", "leverage", "guard", "notify", "stops", "signals")}
+    return Screen(lines, [*turns, *choices(settings if accounts else {})])
 
 
 def _condition(each: AccountStatus) -> str:

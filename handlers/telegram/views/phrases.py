@@ -1,6 +1,5 @@
 """The wording that several views share."""
 
-from collections.abc import Sequence
 from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Text
@@ -11,7 +10,6 @@ from botsvc.domain.orders import Order, Role, Style
 from botsvc.domain.people import AccountLabel
 from botsvc.domain.positions import Bracket, Position, Terms
 from botsvc.services.stop_desk import HeldStop
-from handlers.telegram.screen import Node
 
 
 def account(label: AccountLabel) -> str:
@@ -36,7 +34,9 @@ def head(sign: str, title: str, what: str) -> Text:
 
 def terms(order: Order) -> str:
     """As in: buy 0.01 BTC at 59,000 USDT"""
-    size = coins(order.quantity, order.pair)
+    size = (
+        f"{order.pair.base} for {price(order.spend, order.pair)}" if order.spend else coins(order.quantity, order.pair)
+    )
     if order.role is not Role.TRADE and order.pair.kind is not MarketKind.SPOT:
         what = f"close {size} of the {order.side.opposite.direction}"
     else:
@@ -45,8 +45,20 @@ def terms(order: Order) -> str:
     when = f", once the price reaches {exact(order.trigger)}" if order.trigger else ""
     if order.price is None:
         return f"{what}{' at market' if order.style is Style.MARKET else ''}{when}"
+    if order.peg is not None:
+        return f"{what} {pegged(order.side, order.peg, order.price, order.pair)}"
     bound = (" or less" if order.side is Side.BUY else " or more") if order.style is Style.CROSSING else ""
     return f"{what} at {price(order.price, order.pair)}{bound}{when}"
+
+
+def pegged(side: Side, peg: Decimal, bound: Decimal, pair: Pair) -> str:
+    distance = f"{exact(abs(peg))}% {'above' if peg > 0 else 'below'}" if peg else "at"
+    return f"OTC, {distance} the reference price, but at {'most' if side is Side.BUY else 'least'} {price(bound, pair)}"
+
+
+def fee(in_quote: Decimal | None, in_coins: Decimal | None, pair: Pair) -> str:
+    paid = [f"{money(amount)} {unit}" for amount, unit in ((in_quote, pair.quote), (in_coins, pair.base)) if amount]
+    return f" · fee {' and '.join(paid)}" if paid else ""
 
 
 def position(held: Position) -> str:
@@ -89,9 +101,9 @@ def distance(level: Decimal, mark: Decimal | None) -> str:
     return f" ({abs(level / mark - 1):.1%} away)" if mark else ""
 
 
-def balance_lines(balances: Sequence[Balance]) -> list[Node]:
-    return [
-        Text(Bold(each.asset), f" {exact(each.free)}", f" free, {exact(each.held)} in orders" if each.held else "")
-        for each in sorted(balances, key=lambda each: each.asset)
-        if each.free or each.held
-    ]
+def balance(held: Balance) -> Text:
+    return Text(Bold(held.asset), f" {exact(held.free)}", f" free, {exact(held.held)} in use" if held.held else "")
+
+
+def zone(name: str) -> str:
+    return f"UTC{name}" if name[0] in "+-" else name

@@ -74,11 +74,11 @@ def ask_trail(holding: Holding) -> Screen:
     )
 
 
-def default_terms(account: Account) -> Screen:
+def default_terms(account: Account, exchange_title: str) -> Screen:
     options = ("1x", "3x", "5x", "10x", "isolated", "cross", "USDT", "INR")
     lines: list[Node] = [
         Text(
-            f"New positions on {account.name} use ",
+            f"New positions on {account.name} ({exchange_title}) use ",
             Bold(phrases.terms_of(account.terms)),
             f", margined in {account.terms.currency}.",
         ),

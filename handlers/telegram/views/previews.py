@@ -6,9 +6,9 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Code, Text
 
-from botsvc.domain.amounts import HUNDRED, ONE, exact, money
+from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money
 from botsvc.domain.events import SignalOffered
-from botsvc.domain.intents import Measure
+from botsvc.domain.intents import Measure, TimeInForce
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import Style
 from botsvc.domain.positions import Position
@@ -17,6 +17,7 @@ from botsvc.domain.work import (
     Closing,
     Confirmable,
     ConfirmedOrder,
+    FundsPreview,
     Panic,
     PositionPreview,
     Preview,
@@ -30,6 +31,11 @@ from handlers.telegram.views import outlines, phrases, position_previews
 
 _FAR_PERCENT = 5
 _SHARES, _SELL_SHARES = ("5%", "10%", "25%"), ("25%", "50%", "all")
+_TIMES_IN_FORCE = {
+    TimeInForce.IOC: "what does not fill at once is cancelled.",
+    TimeInForce.FOK: "it is cancelled unless all of it fills at once.",
+    TimeInForce.POST_ONLY: "it is cancelled if it would fill at once.",
+}
 
 ALREADY_USED = Screen(toast="This preview has already been used. Nothing more was sent.")
 DISMISSED = Screen(["Dismissed. Nothing was sent."], replaces=True)
@@ -66,6 +72,14 @@ def position_preview(shown: PositionPreview) -> Screen:
     lines: list[Node] = [Bold(position_previews.headline(shown)), f"Account: {phrases.account(shown.account)}"]
     action = "close" if isinstance(shown.work, Closing) else "change"
     return _asking([*lines, *position_previews.details(shown)], action, shown.ticket_id)
+
+
+def funds_preview(shown: FundsPreview) -> Screen:
+    asked = str(shown.work)
+    lines: list[Node] = [Bold(asked[0].upper() + asked[1:]), f"Account: {phrases.account(shown.account)}"]
+    if shown.free is not None:
+        lines.append(f"Free there now: {exact(shown.free)} {shown.work.asset}")
+    return _asking(lines, "change", shown.ticket_id)
 
 
 def panic(ticket_id: str, positions: Sequence[Position]) -> Screen:
@@ -105,25 +119,35 @@ def _headline(work: Confirmable) -> str:
     if isinstance(work, Amendment):
         order = work.order
         size, price = phrases.coins(work.quantity, order.pair), phrases.price(work.price, order.pair)
-        return f"Change order #{order.id} to {order.side} {size} at {price}"
+        at = f"at {price}" if work.peg is None else phrases.pegged(order.side, work.peg, work.price, order.pair)
+        return f"Change order #{order.id} to {order.side} {size} {at}"
     if not isinstance(work, ConfirmedOrder):
         return "panic" if isinstance(work, Panic) else describe(work)
     plan = work.plan
+    what = f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)}"
+    if work.rungs:
+        return f"{what} in {len(work.rungs)} orders"
+    if plan.spend:
+        return f"Buy {plan.pair.base} for {phrases.price(plan.spend, plan.pair)} at market"
+    if plan.peg is not None and plan.price:
+        return f"{what} {phrases.pegged(plan.side, plan.peg, plan.price, plan.pair)}"
     at = phrases.price(plan.price, plan.pair) if plan.style is Style.LIMIT and plan.price else "market"
     when = (
         f", once the price {'rises' if plan.trigger_is_above else 'falls'} to {exact(plan.trigger)}"
         if plan.trigger
         else ""
     )
-    return f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)} at {at}{when}"
+    return f"{what} at {at}{when}"
 
 
 def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
     plan, intent, pair = work.plan, work.intent, work.plan.pair
-    about = "" if plan.style is Style.LIMIT else "about "
+    about = {Style.LIMIT: "", Style.PEGGED: "at worst "}.get(plan.style, "about ")
     yield f"Market: {pair.base}{pair.quote} {pair.kind}"
     in_coins = intent.size.measure is Measure.COINS or intent.size.unit == pair.base
-    if not in_coins or intent.size.amount != plan.quantity:
+    if plan.spend:
+        yield f"Size: about {phrases.coins(plan.quantity, pair)}"
+    elif not in_coins or intent.size.amount != plan.quantity:
         of_what = " of what is free" if intent.size.measure is Measure.PERCENT else ""
         of_what += ", as margin" if of_what and plan.financing else ""
         yield f"Size: {intent.size}{of_what}, rounded down to {phrases.coins(plan.quantity, pair)}"
@@ -132,7 +156,10 @@ def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
         return
     was_rounded = intent.limit is not None and intent.limit.amount != plan.price
     rounding = f", rounded from {exact(intent.limit.amount)}" if intent.limit and was_rounded else ""
-    yield f"Price: {about}{phrases.price(plan.expected_price, pair)}{rounding}"
+    if work.rungs:
+        yield from (f"• {phrases.coins(each.quantity, pair)} at {exact(each.price or ZERO)}" for each in work.rungs)
+    else:
+        yield f"Price: {about}{phrases.price(plan.expected_price, pair)}{rounding}"
     yield f"Value: {about}{money(plan.value)} {pair.quote}"
     if fee_percent := shown.fee_percent or (plan.financing and plan.financing.fee_percent):
         yield f"Fee: about {money(plan.value * fee_percent / HUNDRED)} {pair.quote} ({exact(fee_percent)}%)"
@@ -146,23 +173,30 @@ def _order(work: ConfirmedOrder, shown: Preview) -> Iterator[Node]:
             f"{phrases.price(plan.price, pair)}, {_percent_apart(plan.price, plan.expected_price)}% past the best "
             "price. What has not filled after a few seconds is cancelled."
         )
-    elif plan.price and not plan.trigger:
-        yield from _against_market(plan.side, pair, plan.price, shown.market_price)
+    elif plan.time_in_force:
+        yield f"It is {plan.time_in_force.words}: {_TIMES_IN_FORCE[plan.time_in_force]}"
+    if plan.style is Style.LIMIT and not plan.trigger:
+        nearest = (work.rungs or [plan])[0].price or ZERO
+        yield from _against_market(plan.side, pair, nearest, shown.market_price, may_rest=not plan.time_in_force)
 
 
 def _amendment(work: Amendment, shown: Preview) -> Iterator[Node]:
     order = work.order
     yield f"Now: {phrases.terms(order)}" + (f", {exact(order.filled)} filled" if order.filled else "")
     yield f"New value: {money(work.quantity * work.price)} {order.pair.quote}"
-    yield from _against_market(order.side, order.pair, work.price, shown.market_price)
+    if work.peg is None:
+        yield from _against_market(order.side, order.pair, work.price, shown.market_price)
 
 
-def _against_market(side: Side, pair: Pair, limit: Decimal, market: Decimal | None) -> Iterator[str]:
+def _against_market(
+    side: Side, pair: Pair, limit: Decimal, market: Decimal | None, may_rest: bool = True
+) -> Iterator[str]:
     if market is None:
         yield "⚠️ The exchange gave no price just now, so your limit was not compared with the market."
         return
     crosses = limit >= market if side is Side.BUY else limit <= market
     outlook = "It should fill at once." if crosses else "It will wait on the book."
+    outlook = outlook if may_rest else f"Your limit {'crosses' if crosses else 'does not cross'} it."
     apart = _percent_apart(limit, market)
     if apart >= _FAR_PERCENT:
         way = "above" if limit > market else "below"

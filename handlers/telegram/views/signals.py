@@ -35,7 +35,7 @@ def _summary(received: Received, steps: Sequence[Step]) -> Iterator[Node]:
     if received.reason:
         yield received.reason
     for step in steps:
-        yield f"→ {step.account.name}: {_outcome(received, step)}"
+        yield f"→ {phrases.account(step.account)}: {_outcome(received, step)}"
 
 
 def _outcome(received: Received, step: Step) -> str:

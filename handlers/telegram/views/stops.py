@@ -36,4 +36,4 @@ def removed(listed: Listed) -> Screen:
 
 def _described(listed: Listed) -> str:
     covered = f"{exact(listed.coins)} " if listed.coins else "the "
-    return f"{phrases.held_stop(listed.stop)}, for {covered}{listed.stop.position} · {listed.label.name}"
+    return f"{phrases.held_stop(listed.stop)}, for {covered}{listed.stop.position} · {phrases.account(listed.label)}"

@@ -18,42 +18,34 @@ MENU = {
     "long": "Open a leveraged long",
     "short": "Open a leveraged short",
     "positions": "Positions, and how safe they are",
-    "close": "Close a position",
     "orders": "Open orders",
-    "cancel": "Cancel orders",
-    "amend": "Change an open order",
     "balance": "What your accounts hold",
-    "price": "A market's price",
+    "pnl": "Profit and loss",
+    "price": "A market's price, chart and book",
+    "watch": "Price alerts",
     "hook": "TradingView alerts",
-    "signals": "What became of each alert",
-    "limits": "Bounds on what an account may risk",
-    "accounts": "Your linked accounts",
-    "connect": "Link an exchange account",
-    "use": "Choose the default account",
-    "disconnect": "Unlink an account",
-    "status": "Whether all is well",
-    "guard": "Liquidation warnings and rescue",
-    "notify": "Choose what you are told",
+    "accounts": "Link and unlink accounts",
+    "status": "Whether all is well; settings",
     "pause": "Stop all entries",
-    "resume": "Allow entries again",
     "panic": "Pause, cancel and close everything",
-    "help": "Commands, with examples",
+    "help": "All commands, with examples",
 }
-# These are mostly reached by buttons, so the menu leaves them out.
+# These are reached by buttons, so the menu leaves them out.
 _OTHERS = {
-    "sl": "Set a position's stop-loss",
-    "tp": "Set a position's take-profit",
-    "trail": "Set a position's trailing stop",
-    "stops": "The stops that I hold",
-    "margin": "Add or remove margin",
-    "leverage": "Terms for new positions",
+    "Orders and positions": ("close", "cancel", "amend", "sl", "tp", "trail", "stops", "margin"),
+    "Markets and history": ("chart", "book", "history", "export", "signals"),
+    "Funds": ("funds", "transfer", "lend", "deposit", "movements", "funding"),
+    "Accounts": ("connect", "use", "disconnect", "resume"),
+    "Settings": ("limits", "leverage", "guard", "notify", "currency", "zone", "summary"),
 }
+COMMANDS = frozenset({*MENU, *(command for group in _OTHERS.values() for command in group)})
 _EXAMPLES = {
     "/buy BTCUSDT 0.01": "0.01 BTC at market",
     "/buy BTCUSDT 100 usdt": "by value",
     "/sell BTCUSDT 25% @ 65000": "a share of what is free, at a limit",
     "/sell ETHUSDT all on main": "on a named account",
     "/long BTCUSDT 500 usdt 5x sl 2% tp 6%": "a perpetual, with its exits",
+    "/buy BTCUSDT 0.1 @ 58000..60000 x5": "a ladder of five orders",
     "/close BTCUSDT 50%": "can only shrink it",
     "/amend 12 @ 64500": "a new price for order #12",
     "/cancel 12": "or a market, or all",
@@ -66,7 +58,7 @@ def first_steps(user: User, exchanges: Sequence[Profile]) -> Screen:
         "I trade on your exchange account from this chat and from TradingView alerts, tell you of each fill, "
         "and warn you before a position is liquidated.",
         "",
-        "1. Link an account with an API key.",
+        "1. Link an account with an API key, or practise on paper.",
         "2. Place a first order. You see a preview, and nothing is sent until you confirm.",
         "3. If you like, make a hook for TradingView.",
         "",
@@ -90,7 +82,9 @@ def help_page(user: User) -> Screen:
         "An order shows a preview first. Any command also works bare, and asks for what it needs.",
         "",
         Bold("Commands"),
-        *(f"/{command} – {description}" for command, description in (MENU | _OTHERS).items() if command != "help"),
+        *(f"/{command} – {description}" for command, description in MENU.items() if command != "help"),
+        "",
+        *(Text(Bold(topic), ": ", " ".join(f"/{each}" for each in group)) for topic, group in _OTHERS.items()),
     ]
     if user.is_admin:
         lines += ["", Bold("For admins"), "/invite – Let someone in", "/users – List and revoke users"]
@@ -102,6 +96,6 @@ def not_understood(line: Line | None) -> Screen:
         return Screen(toast="That button no longer works. Send the command again.")
     if not (line.has_slash and line.command):
         return Screen([Text("I take commands, such as ", Code("/buy BTCUSDT 0.01"), ". /help lists them.")])
-    near = get_close_matches(line.command, MENU, n=1, cutoff=0.65)
+    near = get_close_matches(line.command, COMMANDS, n=1, cutoff=0.65)
     advice = f"Did you mean /{near[0]}?" if near else "/help lists those that it has."
     return Screen([f"This version has no command “{line.command[:30]}”. {advice}"])

@@ -1,0 +1,84 @@
+"""Books what fills, fees and vanished positions realise. It runs inside the transaction that learns of them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
+from functools import partial
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.markets import MarketKind, Side
+from botsvc.domain.orders import Order
+from botsvc.domain.positions import Position
+from botsvc.domain.profit import Lot, Result, closed, opened
+from botsvc.domain.stakes import hook_of
+from botsvc.storage import results
+
+
+def book_order(connection: Connection, before: Order, after: Order, nets: bool, at: datetime) -> None:
+    """A price or a fee can come later than its fill, so each is booked when it does."""
+    quantity, coin_fee = after.priced - before.priced, _coin_fee(after) - _coin_fee(before)
+    fees = Result(fees=(after.fee or ZERO) - (before.fee or ZERO), unknown_fees=_lacks_fee(after) - _lacks_fee(before))
+    if not quantity and not coin_fee and fees == Result():
+        return
+    add = partial(results.add, connection, after.account_id, after.pair, at=at)
+    owner = (after.hook_name or "").lower() or hook_of(after.aim.tag if after.aim else None)
+    lots, payer = results.lots_of(connection, after.account_id, after.pair), owner
+    if quantity:
+        price = (after.priced_value - before.priced_value) / quantity
+        if nets or not after.is_entry:
+            outcome = closed(lots, after.side.opposite, owner, quantity, price)
+            lots, quantity = outcome.lots, outcome.beyond
+            # An exit by a stop, or by hand, belongs to whatever opened the position.
+            payer = owner or next(iter(outcome.gains), "")
+            for whose, gain in outcome.gains.items():
+                add(owner=whose, result=Result(gain=gain))
+        if quantity and after.is_entry:
+            lots = opened(lots, Lot(after.side, owner, quantity, price))
+        else:
+            fees += Result(uncosted=quantity)
+    if coin_fee:
+        lots = closed(lots, Side.BUY, owner, coin_fee, None).lots
+        fees += Result(fees=coin_fee * after.priced_value / after.priced)
+    add(owner=payer, result=fees)
+    results.set_lots(connection, after.account_id, after.pair, lots)
+
+
+def book_vanishing(
+    connection: Connection, account_id: int, position: Position, price: Decimal | None, at: datetime
+) -> None:
+    """For a position that went with no order to show for it. `price` is what it was probably liquidated at."""
+    pair = position.ref.pair
+    outcome = closed(results.lots_of(connection, account_id, pair), position.ref.side, "", position.quantity, price)
+    for owner, gain in outcome.gains.items():
+        results.add(connection, account_id, pair, owner, at, Result(gain=gain))
+    uncosted = position.quantity if price is None else outcome.beyond
+    results.add(connection, account_id, pair, "", at, Result(uncosted=uncosted))
+    results.set_lots(connection, account_id, pair, outcome.lots)
+
+
+def adopt_positions(connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position]) -> None:
+    """Where the fills that we saw do not add up to the exchange's positions, its sizes and entries replace ours."""
+    for pair in results.markets_with_lots(connection, account_id, kind) | {each.ref.pair for each in held}:
+        ours = results.lots_of(connection, account_id, pair)
+        theirs: tuple[Lot, ...] = ()
+        for each in held:
+            if each.ref.pair == pair:
+                theirs = opened(theirs, Lot(each.ref.side, "", each.quantity, each.entry))
+        if _size(ours) != _size(theirs):
+            owner = ours[0].owner if ours else ""
+            results.set_lots(connection, account_id, pair, [replace(lot, owner=owner) for lot in theirs])
+
+
+def _size(lots: Sequence[Lot]) -> Decimal:
+    return sum((lot.side.sign * lot.quantity for lot in lots), ZERO)
+
+
+def _coin_fee(order: Order) -> Decimal:
+    return (order.coin_fee or ZERO) if order.priced else ZERO
+
+
+def _lacks_fee(order: Order) -> bool:
+    return bool(order.priced) and order.fee is None and order.coin_fee is None

@@ -1,0 +1,93 @@
+"""Profit, and the history of fills. Paper money is never added to real money."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from decimal import Decimal
+
+from botsvc.domain.markets import MarketName
+from botsvc.domain.people import Account, AccountLabel, User
+from botsvc.domain.profit import Result
+from botsvc.domain.reports import Grouping, Report
+from botsvc.services.core import Core
+from botsvc.services.names import linked_accounts
+from botsvc.services.rates import rates_of
+from botsvc.storage import accounts, fills, results
+from botsvc.storage.fills import Fill
+
+__all__ = ["Fill", "History", "Reporting"]
+
+NO_HOOK = "no hook"
+
+
+@dataclass(frozen=True)
+class History:
+    fills: list[Fill]
+    labels: dict[int, AccountLabel]
+
+
+class Reporting:
+    def __init__(self, core: Core) -> None:
+        self._core = core
+        self._db = core.db
+
+    async def profit(self, user: User, grouping: Grouping, account_name: str | None = None) -> list[Report]:
+        """One for real accounts, and one for paper; those that the user has."""
+        zone, now = user.preferences.time_zone, self._core.clock()
+        since = datetime.combine(grouping.periods(now.astimezone(zone).date())[0], time(), zone)
+        return await self.between(user, grouping, since, now + timedelta(hours=1), account_name)
+
+    async def between(
+        self, user: User, grouping: Grouping, since: datetime, until: datetime, account_name: str | None = None
+    ) -> list[Report]:
+        chosen = await self._accounts(user, account_name)
+        reports = []
+        for is_paper in (False, True):
+            if group := [each for each in chosen if self._core.exchanges[each.exchange].profile.is_paper is is_paper]:
+                reports.append(await self._report(user, group, grouping, since, until, bool(account_name)))
+        return reports
+
+    async def history(self, user: User, count: int, market: MarketName | None, account_name: str | None) -> History:
+        labels = {each.id: self._core.label(each) for each in await self._accounts(user, account_name)}
+        return History(await self._db.read(fills.latest, labels, count, market.letters if market else None), labels)
+
+    async def _accounts(self, user: User, name: str | None) -> list[Account]:
+        """An account that was disconnected still counts for what it did."""
+        ever = [] if name else await self._db.read(accounts.ever_of_user, user.id)
+        return ever or await self._db.read(linked_accounts, user, name)
+
+    async def _report(
+        self, user: User, group: Sequence[Account], grouping: Grouping, since: datetime, until: datetime, is_named: bool
+    ) -> Report:
+        ids, currency, zone = [each.id for each in group], user.preferences.currency, user.preferences.time_zone
+        entries = await self._db.read(results.between, ids, since, until)
+        rates = await rates_of(self._core, {entry.pair.quote for entry in entries}, currency, group[0].exchange)
+        periods = grouping.periods(self._core.clock().astimezone(zone).date()) if grouping.is_by_time else []
+        rows = defaultdict(Result, {grouping.label(day): Result() for day in periods})
+        uncosted: dict[str, Decimal] = defaultdict(Decimal)
+        unconverted: dict[str, Decimal] = defaultdict(Decimal)
+        for entry in entries:
+            pair, result = entry.pair, entry.result
+            if result.uncosted:
+                uncosted[pair.base] += result.uncosted
+            if pair.quote not in rates:
+                unconverted[pair.quote] += result.net
+            elif grouping.is_by_time:
+                day = grouping.first_day(entry.period.astimezone(zone).date())
+                rows[grouping.label(day)] += result.at_rate(rates[pair.quote])
+            else:
+                label = pair.symbol if grouping is Grouping.MARKET else entry.owner or NO_HOOK
+                rows[label] += result.at_rate(rates[pair.quote])
+        return Report(
+            grouping=grouping,
+            currency=currency,
+            is_paper=self._core.exchanges[group[0].exchange].profile.is_paper,
+            account_name=group[0].name if is_named else None,
+            since=since,
+            rows=tuple(rows.items() if periods else sorted(rows.items(), key=lambda row: -row[1].net)),
+            uncosted=dict(uncosted),
+            unconverted=dict(unconverted),
+            unpriced_fills=await self._db.read(fills.count_unpriced, ids, since, until),
+            was_converted=len(rates) > 1,
+        )

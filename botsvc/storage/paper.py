@@ -1,0 +1,26 @@
+"""Paper accounts' own books. Only the adapter understands them."""
+
+from sqlalchemy import Connection, delete, insert, select
+
+from botsvc.storage.database import Database
+from botsvc.storage.tables import paper_books
+from botsvc.tokens import hash_key
+
+
+class PaperBooks:
+    def __init__(self, db: Database, exchange: str) -> None:
+        self._db = db
+        self._exchange = exchange
+
+    async def load(self, key: str) -> str | None:
+        theirs = select(paper_books.c.state).where(paper_books.c.key_hash == hash_key(self._exchange, key))
+        state: str | None = await self._db.read(lambda connection: connection.scalar(theirs))
+        return state
+
+    async def save(self, key: str, state: str) -> None:
+        await self._db.write(_save, hash_key(self._exchange, key), state)
+
+
+def _save(connection: Connection, key_hash: str, state: str) -> None:
+    connection.execute(delete(paper_books).where(paper_books.c.key_hash == key_hash))
+    connection.execute(insert(paper_books).values(key_hash=key_hash, state=state))

@@ -1,0 +1,68 @@
+"""/funds, and what it leads to: /transfer, /lend, /deposit, /movements and /funding."""
+
+from aiogram import Router
+
+from botsvc.domain.people import User
+from botsvc.services.funds_desk import FundsDesk, WhoseDeposits
+from botsvc.signals.funds_line import read_asset, read_loan, read_transfer, transfer_line
+from handlers.telegram.line import Line
+from handlers.telegram.routing import by_name, routes
+from handlers.telegram.screen import Screen
+from handlers.telegram.views import funds as views
+from handlers.telegram.views import previews
+
+
+def router() -> Router:
+    return routes(by_name(funds, transfer, lend, deposit, movements, funding))
+
+
+async def funds(user: User, funds_desk: FundsDesk) -> Screen:
+    return views.menu(await funds_desk.abilities(user))
+
+
+async def transfer(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
+    arguments, name = line.split_account()
+    amount, ends = read_transfer(arguments)
+    if not ends:
+        return views.ask_direction(amount, name)
+    if not amount:
+        return views.ask_amount("/transfer", line.arguments)
+    return previews.funds_preview(await funds_desk.preview_transfer(user, transfer_line(amount, ends), name))
+
+
+async def lend(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
+    arguments, name = line.split_account()
+    word, _, rest = arguments.partition(" ")
+    if not word:
+        return views.loans(*await funds_desk.loans(user, name), line, user.preferences.time_zone)
+    if word.lower() == "new":
+        return views.ask_amount("/lend", f"on {name}" if name else "")
+    if word.lower() == "settle":
+        return previews.funds_preview(await funds_desk.preview_settlement(user, rest.strip(), name))
+    size, days = read_loan(arguments)
+    if days is None:
+        return views.ask_days(arguments, name)
+    return previews.funds_preview(await funds_desk.preview_loan(user, size, days, name))
+
+
+async def deposit(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
+    asset, name = line.split_account()
+    if not asset:
+        return views.ask_asset(name)
+    return views.addresses(*await funds_desk.addresses(user, read_asset(asset), name))
+
+
+async def movements(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
+    arguments, name = line.split_account()
+    word, _, rest = arguments.partition(" ")
+    if word.lower() == "cancel":
+        return previews.funds_preview(await funds_desk.preview_recall(user, rest.strip(), name))
+    try:
+        return views.movements(*await funds_desk.movements(user, arguments, name), line, user.preferences.time_zone)
+    except WhoseDeposits as question:
+        return Screen([str(question)], awaits=("/movements", f"on {question.account_name}"))
+
+
+async def funding(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
+    bare_name, name = line.split_account()
+    return views.funding(*await funds_desk.funding(user, name or bare_name or None), line, user.preferences.time_zone)

@@ -1,0 +1,106 @@
+"""/price, /book and /chart."""
+
+from collections.abc import Iterator, Sequence
+from datetime import timedelta, tzinfo
+from decimal import Decimal
+
+from aiogram.utils.formatting import Bold, Pre
+
+from botsvc.domain.amounts import about, exact
+from botsvc.domain.market_data import Book, PublicTrade, Statistics
+from botsvc.domain.markets import Side
+from botsvc.services.chart_levels import OwnPrice
+from botsvc.services.market_desk import Listing, PriceLine
+from botsvc.signals.watch_line import candle_length
+from handlers.pictures.candles import Level
+from handlers.telegram.buttons import choices
+from handlers.telegram.screen import Attachment, Node, Screen
+from handlers.telegram.views import phrases
+
+_LEVELS, _TRADES, _DRAWN = 7, 5, 8
+_OFFERED_LENGTHS = ("15m", "1h", "4h", "1d")
+_NAMES = {"entry": "Entry", "stop_loss": "Stop", "take_profit": "Target", "liquidation": "Liq.", "order": "Order"}
+
+
+def prices(answers: Sequence[PriceLine | str]) -> Screen:
+    lines = [
+        line for answer in answers for line in ("", *([f"⚠️ {answer}"] if isinstance(answer, str) else _price(answer)))
+    ]
+    pair = next(answer.listing.pair for answer in answers if isinstance(answer, PriceLine))
+    commands = [*(pair.kind.verb(side) for side in Side), "chart", "book", "watch"]
+    return Screen(lines[1:], choices({command.title(): f"/{command} {pair.symbol}" for command in commands}))
+
+
+def book(listing: Listing, shown: Book, trades: Sequence[PublicTrade], zone: tzinfo) -> Screen:
+    pair = listing.pair
+    asks, bids = ([("ask", *each) for each in shown.asks[:_LEVELS]], [("bid", *each) for each in shown.bids[:_LEVELS]])
+    lines: list[Node] = [Bold(f"{pair.symbol} on {listing.title}"), f"Prices in {pair.quote}, sizes in {pair.base}."]
+    lines.append(_table([*reversed(asks), *bids]) if asks or bids else "The book is empty.")
+    if asks and bids:
+        spread = asks[0][1] - bids[0][1]
+        lines.append(f"Spread {exact(spread)} ({spread / asks[0][1]:.3%})")
+    if trades:
+        rows = [(_trade(trade, zone), trade.price, trade.quantity) for trade in trades[:_TRADES]]
+        lines += ["", Bold("Latest trades"), _table(rows)]
+    return Screen(lines, choices({"Refresh": f"/book {pair.symbol} on {listing.exchange}"}, in_place=True))
+
+
+def levels(own: Sequence[OwnPrice]) -> list[Level]:
+    """Orders last, so that a ladder cannot crowd out a stop."""
+    ranked = sorted(own, key=lambda each: each.kind == "order")[:_DRAWN]
+    return [
+        Level(f"Paper {_NAMES[each.kind].lower()}" if each.is_paper else _NAMES[each.kind], each.price, each.kind)
+        for each in ranked
+    ]
+
+
+def chart(listing: Listing, picture: bytes, own: Sequence[OwnPrice], lengths: Sequence[timedelta], zone: str) -> Screen:
+    symbol = listing.pair.symbol
+    lines: list[Node] = [f"{symbol} on {listing.title}. Times are in {phrases.zone(zone)}."]
+    if accounts := dict.fromkeys(phrases.account(each.account) for each in own):
+        lines.append(f"The lines are of {', '.join(accounts)}.")
+    others = [name for name in map(candle_length, lengths) if name in _OFFERED_LENGTHS]
+    rows = choices({name: f"/chart {symbol} {name} on {listing.exchange}" for name in others}, per_row=4)
+    return Screen(lines, rows, attachment=Attachment("chart.png", picture))
+
+
+def _price(line: PriceLine) -> Iterator[Node]:
+    pair, quote, day = line.listing.pair, line.quote, line.day
+    yield Bold(f"{pair.symbol} on {line.listing.title}")
+    yield f"Bid {_figure(quote.bid)} · ask {_figure(quote.ask)} {pair.quote}"
+    if day and day.last:
+        yield f"Last {exact(day.last)}" + (
+            f" · 24 h low {exact(day.low)}, high {exact(day.high)}" if day.low and day.high else ""
+        )
+    if line.reference:
+        yield f"Reference price for OTC orders: {about(line.reference)}"
+    if line.statistics:
+        yield from _statistics(line.statistics)
+
+
+def _statistics(figures: Statistics) -> Iterator[str]:
+    if figures.changes:
+        yield " · ".join(f"{span} {change:+.2f}%" for span, change in figures.changes.items())
+    shares = {"of positions": figures.long_by_count, "by value": figures.long_by_value}
+    if longs := [f"{share:.0f}% {of_what}" for of_what, share in shares.items() if share is not None]:
+        yield f"Longs: {', '.join(longs)}"
+    if figures.funding_rate is not None:
+        yield f"Funding rate {figures.funding_rate:+.4f}%"
+
+
+def _trade(trade: PublicTrade, zone: tzinfo) -> str:
+    return f"{f'{trade.at.astimezone(zone):%H:%M} ' if trade.at else ''}{trade.side or ''}"
+
+
+def _table(rows: Sequence[tuple[str, Decimal, Decimal]]) -> Pre:
+    """Figures with the same number of decimals, so that their points line up."""
+    columns = [[name.ljust(max(len(row[0]) for row in rows)) for name, _, _ in rows]]
+    for figures in ([price for _, price, _ in rows], [size for _, _, size in rows]):
+        places = max(len(exact(figure).partition(".")[2]) for figure in figures)
+        cells = [f"{figure:,.{min(places, 12)}f}" for figure in figures]
+        columns.append([cell.rjust(max(map(len, cells))) for cell in cells])
+    return Pre("\n".join("  ".join(cells) for cells in zip(*columns, strict=True)))
+
+
+def _figure(amount: Decimal | None) -> str:
+    return "none" if amount is None else exact(amount)

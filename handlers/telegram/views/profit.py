@@ -1,0 +1,122 @@
+"""/pnl, the daily summary, and the choices that they follow."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain.amounts import ZERO, exact, money
+from botsvc.domain.errors import listed
+from botsvc.domain.preferences import CURRENCIES, Preferences
+from botsvc.domain.profit import Result
+from botsvc.domain.reports import Grouping, Report
+from handlers.telegram.buttons import choices
+from handlers.telegram.screen import Attachment, Node, Screen
+from handlers.telegram.views import phrases
+
+_ROWS, _BARS, _NAMED = 8, 12, 4
+
+ASK_ZONE = Screen(
+    [Text("Type your time zone or city, such as ", Code("Asia/Kolkata"), " or ", Code("UTC+5:30"), ".")],
+    choices({"India": "/zone Asia/Kolkata", "UTC": "/zone UTC"}, in_place=True),
+    awaits=("/zone", ""),
+)
+
+
+def title(report: Report) -> str:
+    return f"{'Paper profit' if report.is_paper else 'Profit'} by {report.grouping}"
+
+
+def bars(report: Report) -> list[tuple[str, Decimal]]:
+    """Empty when there is nothing to draw."""
+    if not any(result.net for _, result in report.rows):
+        return []
+    return [
+        (label, result.net) for label, result in (report.rows if report.grouping.is_by_time else _top(report, _BARS))
+    ]
+
+
+def profit(report: Report, picture: bytes | None, has_both: bool, zone: str) -> Screen:
+    whose = f" on {report.account_name}" if report.account_name else ""
+    since = f"{whose}, since {report.since.day} {report.since:%b %Y} ({phrases.zone(zone)})"
+    paper = " paper" * (report.is_paper and not whose)
+    rows = choices(
+        {each.title(): f"/pnl {each}{paper}{whose}" for each in Grouping if each is not report.grouping}, per_row=4
+    )
+    other = (
+        {"Real accounts": f"/pnl {report.grouping}"} if report.is_paper else {"Paper": f"/pnl {report.grouping} paper"}
+    )
+    rows += choices((other if has_both else {}) | {"Currency, zone, summary": "/currency"})
+    lines = [Text(Bold(title(report)), since), *_figures(report)]
+    return Screen(lines, rows, attachment=Attachment("profit.png", picture) if picture else None)
+
+
+def summary(report: Report) -> Screen:
+    since = f"since {report.since.day} {report.since:%b %H:%M}"
+    return Screen(
+        [phrases.head("📊", "Paper summary" if report.is_paper else "Daily summary", since), *_figures(report)]
+    )
+
+
+def choices_made(preferences: Preferences) -> Screen:
+    hour = preferences.summary_hour
+    lines: list[Node] = [
+        f"Values are in {preferences.currency}.",
+        f"Your time zone is {phrases.zone(preferences.zone)}.",
+        "The daily summary is off." if hour is None else f"The daily summary comes at {hour:02}:00.",
+    ]
+    others = {f"Value in {each}": f"/currency {each}" for each in CURRENCIES if each != preferences.currency}
+    return Screen(lines, choices(others | {"Time zone": "/zone", "Daily summary": "/summary"}, in_place=True))
+
+
+def ask_hour(preferences: Preferences) -> Screen:
+    question = f"At which hour should the daily summary come? Your time zone is {phrases.zone(preferences.zone)}: /zone"
+    options = {hour: f"/summary {hour}" for hour in ("08:00", "20:00")} | {"No summary": "/summary off"}
+    return Screen([question], choices(options, in_place=True), awaits=("/summary", ""))
+
+
+def _figures(report: Report) -> Iterator[Node]:
+    total = report.total
+    yield Bold(f"Net {_signed(total.net)} {report.currency}")
+    funding = f" · funding {_signed(total.funding)}" if total.funding else ""
+    yield f"Realised {_signed(total.gain)} · fees {_signed(-total.fees)}{funding}"
+    if report.grouping.is_by_time:
+        rows = [row for row in reversed(report.rows) if row[1].net][:_ROWS]
+    else:
+        rows = _top(report, _ROWS)
+    yield from (f"{label}: {_signed(result.net)}" for label, result in rows)
+    yield (
+        "Open positions and unsold coins do not count."
+        + " Other currencies are at today's rates." * report.was_converted
+    )
+    yield from (f"⚠️ {gap}" for gap in _gaps(report))
+
+
+def _gaps(report: Report) -> Iterator[str]:
+    if report.uncosted:
+        coins = _some([f"{exact(quantity)} {coin}" for coin, quantity in report.uncosted.items()])
+        yield f"Left out: {coins} whose cost or exit I never saw, as with coins bought before linking."
+    if (count := report.total.unknown_fees) > 0:
+        yield f"The exchange gave no fee for {phrases.counted(count, 'order')}, so the real result is lower."
+    if report.unpriced_fills:
+        yield f"Left out: {phrases.counted(report.unpriced_fills, 'fill')} with no price."
+    if report.unconverted:
+        amounts = _some([f"{money(amount)} {currency}" for currency, amount in report.unconverted.items()])
+        yield f"Left out: {amounts}, for which I have no rate just now."
+
+
+def _top(report: Report, count: int) -> list[tuple[str, Result]]:
+    """The largest, either way, and the rest as one."""
+    if len(report.rows) <= count:
+        return list(report.rows)
+    ranked = sorted(report.rows, key=lambda row: -abs(row[1].net))
+    rest = sum((result for _, result in ranked[count - 1 :]), Result())
+    return [*(row for row in report.rows if row in ranked[: count - 1]), (f"{len(ranked) - count + 1} others", rest)]
+
+
+def _some(items: list[str]) -> str:
+    return listed([*items[:_NAMED], *(["more"] if len(items) > _NAMED else [])], "and")
+
+
+def _signed(amount: Decimal) -> str:
+    return f"{amount:+,.2f}".replace("-", "−") if round(amount, 2) != ZERO else "0.00"
