@@ -16,16 +16,18 @@ async def dcx():
 
 async def test_batch_leaves_out_what_it_refuses(dcx):
     async def batch(*changes):
-        order = {"market": "BTCUSDT", "ecode": "B", "side": "buy", "order_type": "limit_order", "timestamp": now_ms()}
-        orders = [order | {"total_quantity": 0.01, "price_per_unit": 59000} | each for each in changes]
+        order = {"market": "BTCINR", "ecode": "I", "side": "buy", "order_type": "limit_order", "timestamp": now_ms()}
+        orders = [order | {"total_quantity": 0.01, "price_per_unit": 5_300_000} | each for each in changes]
         return await dcx.send("orders/create_multiple", json.dumps({"orders": orders}))
 
-    reply = await batch({"client_order_id": "a"}, {"total_quantity": 5}, {"ecode": "I"}, {"client_order_id": "d"})
+    reply = await batch({"client_order_id": "a"}, {"total_quantity": 5}, {"ecode": "B"}, {"client_order_id": "d"})
     assert [row["client_order_id"] for row in exact(reply)["orders"]] == ["a", "d"]
     assert (await batch({"total_quantity": 5})).json()["message"] == "Insufficient funds"
     assert (await batch({}, {"timestamp": 1})).json()["message"] == "Invalid timestamp"
     assert (await batch(*[{}] * 11)).status_code == 422
-    assert (len(dcx.account.orders), dcx.sim.count("batch")) == (2, 4)
+    for ecode in "BI":
+        assert (await batch({"market": "BTCUSDT", "ecode": ecode, "price_per_unit": 59000})).status_code == 422
+    assert (len(dcx.account.orders), dcx.sim.count("batch")) == (2, 6)
 
 
 async def test_both_transfer_routes_move_free_money_only(dcx):

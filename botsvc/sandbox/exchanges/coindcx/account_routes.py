@@ -16,6 +16,8 @@ from botsvc.sandbox.exchanges.model import SimOrder, Style
 from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
 
 ORDERS = "/exchange/v1/orders"
+# Batches are only for the markets on CoinDCX's own book.
+BATCH_ECODE = "I"
 DEFAULT_PAGE_SIZE = 100
 MAX_PAGE_SIZE = {"reference": 1000, "notes": 200}
 DEFAULT_TRADES = 500
@@ -57,7 +59,8 @@ class AccountRoutes:
         rows, refusals = [], []
         for fields in Fields(call, self._style).each("orders"):
             try:
-                fields.choice("ecode", fields.listing().ecode)
+                if fields.choice("ecode", BATCH_ECODE) != fields.listing().ecode:
+                    raise fields.invalid()
                 rows.append(self._place(call, fields))
             except Refusal as refusal:
                 refusals.append(refusal)
