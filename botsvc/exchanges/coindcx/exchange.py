@@ -23,9 +23,7 @@ class CoinDcx:
         self._pace = pace
         self._server_clock = ServerClock(clock, lambda: self._spot.markets(0))
         self._rest = self._new_rest()
-        self._spot: SpotVenue = SpotVenue(
-            self._rest, settings.coindcx_api_url, settings.coindcx_public_url, self._server_clock
-        )
+        self._spot: SpotVenue = SpotVenue(self._rest, settings, self._server_clock)
         self._futures = FuturesVenue(self._rest, settings, self._server_clock, self._spot)
         self.venues: dict[MarketKind, Venue] = {
             MarketKind.SPOT: self._spot,

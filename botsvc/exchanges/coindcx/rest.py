@@ -17,11 +17,21 @@ TITLE = "CoinDCX"
 LIMITS = (
     Limit(16, 1, reserved=4),
     Limit(300, 60, route="orders/active_orders"),
+    Limit(300, 60, route="orders/cancel_by_ids"),
 )
 
 
 def signature(credentials: Credentials, payload: str) -> str:
     return hmac.new(credentials.secret.encode(), payload.encode(), hashlib.sha256).hexdigest()
+
+
+def _body(fields: dict[str, Any], millis: int) -> str:
+    """Each order of a batch has a timestamp of its own."""
+    stamp = {"timestamp": millis}
+    if "orders" not in fields:
+        return wire.dumps(fields | stamp)
+    orders = ",".join(wire.dumps(order | stamp) for order in fields["orders"])
+    return f'{{"orders":[{orders}],"timestamp":{millis}}}'
 
 
 class Rest:
@@ -43,7 +53,7 @@ class Rest:
         method: str = "POST",
     ) -> Any:
         def sign() -> tuple[dict[str, str], str]:
-            body = wire.dumps(fields | {"timestamp": to_millis(self._server_clock.now())})
+            body = _body(fields, to_millis(self._server_clock.now()))
             return {"X-AUTH-APIKEY": credentials.key, "X-AUTH-SIGNATURE": signature(credentials, body)}, body
 
         await self._server_clock.learn()

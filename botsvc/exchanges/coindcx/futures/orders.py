@@ -8,13 +8,13 @@ from botsvc.domain.markets import Side
 from botsvc.domain.orders import OrderReport, State
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures import parse
+from botsvc.exchanges.coindcx.paging import PAGE
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.ports import Activity, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 
 # Left out, this hides everything that is margined in INR.
 BOTH_MARGINS = {"margin_currency_short_name": ["INR", "USDT"]}
-PAGE = 100
 
 _OPEN = "open,partially_filled,untriggered"
 _ANY = f"{_OPEN},filled,partially_cancelled,cancelled,rejected"

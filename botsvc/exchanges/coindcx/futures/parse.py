@@ -6,8 +6,9 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
-from botsvc.domain.amounts import ONE, ZERO
-from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.amounts import HUNDRED, ONE, ZERO
+from botsvc.domain.intents import Exit, MarginMode, TimeInForce
+from botsvc.domain.market_data import Statistics
 from botsvc.domain.markets import Balance, Lending, Market, MarketKind, Pair, Side
 from botsvc.domain.orders import OrderReport, Role, State, Style
 from botsvc.domain.positions import CrossPool, Position, PositionRef, Terms
@@ -17,7 +18,9 @@ from botsvc.exchanges.server_clock import ServerClock
 
 GROUP = "group:"
 EXIT_TYPES = {Exit.STOP_LOSS: "stop_market", Exit.TAKE_PROFIT: "take_profit_market"}
+TIMES_IN_FORCE = {TimeInForce.IOC: "immediate_or_cancel", TimeInForce.FOK: "fill_or_kill"}
 
+_SPANS = {"1H": "1h", "1D": "1d", "1W": "1w", "1M": "1mo"}
 _ROLES = {"exit": Role.CLOSE, "liquidate": Role.LIQUIDATION}
 # Below this, the margin ratio has too few digits to give the equity.
 _SMALLEST_USABLE_RATIO = Decimal("0.0001")
@@ -49,6 +52,22 @@ def market(row: Any) -> Market:
         max_market_quantity=wire.positive(row.get("max_market_order_quantity")),
         active=row.get("status", "active") == "active",
         lending=replace(lending, maintenance_percent=safety[min(safety)]) if safety else lending,
+    )
+
+
+def statistics(stats: Any, prices: Any) -> Statistics:
+    """From the pair's statistics and its current prices. Either may be empty."""
+
+    def number(value: Any) -> Decimal | None:
+        return None if value in (None, "") else wire.amount(value)
+
+    spans, shares = {"1D": prices.get("pc")} | (stats.get("price_change_percent") or {}), stats.get("position") or {}
+    rate = number(prices.get("fr"))
+    return Statistics(
+        changes={name: change for span, name in _SPANS.items() if (change := number(spans.get(span))) is not None},
+        long_by_count=number((shares.get("count_percent") or {}).get("long")),
+        long_by_value=number((shares.get("value_percent") or {}).get("long")),
+        funding_rate=None if rate is None else rate * HUNDRED,
     )
 
 

@@ -3,27 +3,33 @@
 from collections.abc import AsyncGenerator, Collection, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
+from datetime import datetime
 from decimal import Decimal
-from itertools import count
 from typing import Any
 
 from botsvc.domain.amounts import ZERO, plain
-from botsvc.domain.intents import Exit, MarginMode
-from botsvc.domain.markets import Balance, Pair, Side
+from botsvc.domain.funds import FundingPayment
+from botsvc.domain.intents import Exit, MarginMode, TimeInForce
+from botsvc.domain.markets import Balance, MarketKind, Pair, Side
 from botsvc.domain.orders import OrderReport, Role, State, Style
 from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Exposure, Position, PositionRef, Terms
 from botsvc.exchanges import wire
-from botsvc.exchanges.coindcx.futures import parse
-from botsvc.exchanges.coindcx.futures.orders import BOTH_MARGINS, PAGE, OrderList
+from botsvc.exchanges.coindcx.futures import funding, parse
+from botsvc.exchanges.coindcx.futures.orders import BOTH_MARGINS, OrderList
 from botsvc.exchanges.coindcx.futures.venue import FuturesVenue, name_of
+from botsvc.exchanges.coindcx.paging import PAGE, every_row
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
-from botsvc.exchanges.errors import ExchangeError, Rejected
+from botsvc.exchanges.coindcx.transfers import send_transfer
+from botsvc.exchanges.errors import ExchangeError, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import their_words
 from botsvc.throttle import Priority
+
+# By where the funds go: the wallet that they leave, and the one that they enter.
+_WALLETS = {MarketKind.PERPETUAL: ("spot", "futures"), MarketKind.SPOT: ("futures", "spot")}
 
 
 class FuturesSession:
@@ -36,7 +42,7 @@ class FuturesSession:
         self._server_clock = server_clock
         self._stream_url = stream_url
         self._protected: set[PositionRef] = set()
-        self._orders = OrderList(lambda route, fields: self._call(route, fields, Priority.POLL), server_clock)
+        self._orders = OrderList(self._poll, server_clock)
 
     async def balances(self) -> list[Balance]:
         with wire.understanding(TITLE):
@@ -108,6 +114,26 @@ class FuturesSession:
             if result.get("success") is False or "id" not in result:
                 raise Rejected(their_words(TITLE, result.get("error") or "it was not set", self._credentials))
 
+    async def transfer(self, asset: str, amount: Decimal, to: MarketKind, max_wait: float) -> None:
+        if to not in _WALLETS:
+            raise unsupported(TITLE, f"move funds to a wallet for {to.markets}")
+        if asset not in (margins := self._venue.traits.margins):
+            raise Rejected(f"{TITLE}'s futures wallets hold only {' and '.join(margins)}.")
+        source, target = _WALLETS[to]
+        fields = {
+            "source_wallet_type": source,
+            "destination_wallet_type": target,
+            "currency_short_name": asset,
+            "amount": amount,
+        }
+        await send_transfer(self._rest, self._credentials, "transfer", fields, max_wait, "a key of the main account")
+
+    async def funding(self, since: datetime) -> list[FundingPayment]:
+        """A position that has closed keeps its row and its id, so its payments are found too."""
+        with wire.understanding(TITLE):
+            ids = [wire.identifier(row["id"]) for row in await self._position_rows(Priority.POLL)]
+            return await funding.payments(self._poll, ids, since, self._server_clock)
+
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
         return await self._orders.read(orders)
 
@@ -157,20 +183,26 @@ class FuturesSession:
             known = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
         return next((each for each in known if each.currency == currency), None)
 
-    async def _position_rows(self) -> list[Any]:
-        found: dict[str, Any] = {}
-        for number in count(1):
-            query = {"page": str(number), "size": str(PAGE)}
-            page, known = wire.rows(await self._call("positions", query | BOTH_MARGINS, Priority.LOOKUP)), len(found)
-            found |= {row["id"]: row for row in page}
-            if len(page) < PAGE or len(found) == known:
-                break
-        return list(found.values())
+    async def _position_rows(self, priority: Priority = Priority.LOOKUP) -> list[Any]:
+        query = {"size": str(PAGE)} | BOTH_MARGINS
+        return await every_row(lambda number: self._call("positions", query | {"page": str(number)}, priority))
+
+    async def _poll(self, route: str, fields: dict[str, Any]) -> Any:
+        return await self._call(route, fields, Priority.POLL)
 
     async def _call(
         self, route: str, fields: dict[str, Any], priority: Priority = Priority.ORDER, **options: Any
     ) -> Any:
         return await self._rest.signed(self._credentials, f"derivatives/futures/{route}", fields, priority, **options)
+
+
+def _time_in_force(plan: Plan) -> str | None:
+    wanted = plan.time_in_force or (TimeInForce.IOC if plan.style is Style.CROSSING else None)
+    if wanted is None or plan.price is None:
+        return None
+    if wanted not in parse.TIMES_IN_FORCE:
+        raise unsupported(TITLE, f"place an order that is {wanted.words}")
+    return parse.TIMES_IN_FORCE[wanted]
 
 
 def _order_fields(plan: Plan) -> dict[str, Any]:
@@ -188,7 +220,7 @@ def _order_fields(plan: Plan) -> dict[str, Any]:
         "leverage": terms.leverage,
         "notification": "no_notification",
         "margin_currency_short_name": terms.currency,
-        "time_in_force": "immediate_or_cancel" if plan.style is Style.CROSSING else None,
+        "time_in_force": _time_in_force(plan),
         "reduce_only": True if plan.closes else None,
         # On the order too, so that one that fills while the service is down is protected.
         **({} if plan.trigger else {f"{exit_}_price": price for exit_, price in plan.bracket.items()}),

@@ -9,21 +9,23 @@ from typing import Any
 from botsvc.config import Settings
 from botsvc.domain.amounts import ONE
 from botsvc.domain.intents import MarginMode
+from botsvc.domain.market_data import Book, Candle, PublicTrade, Statistics
 from botsvc.domain.markets import DayStats, Market, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
+from botsvc.exchanges.coindcx import market_data
 from botsvc.exchanges.coindcx.futures import parse
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
-from botsvc.exchanges.coindcx.spot import parse as spot_parse
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.coindcx.stream import JOINED, channel_events, event_rows
-from botsvc.exchanges.errors import Rejected
+from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.exchanges.ports import Subscribed, Traits
 from botsvc.exchanges.server_clock import ServerClock
 
 _INSTRUMENT_MAX_AGE = 900.0
 _RATE_MAX_AGE = 300.0
 _MARK_TOO_OLD = timedelta(seconds=30)
+_RESOLUTIONS = {timedelta(minutes=1): "1", timedelta(minutes=5): "5", timedelta(hours=1): "60", timedelta(days=1): "1D"}
 
 
 def name_of(pair: Pair) -> str:
@@ -34,6 +36,7 @@ class FuturesVenue:
     traits = Traits(
         TITLE,
         amends_quantity=True,
+        times_in_force=frozenset(parse.TIMES_IN_FORCE),
         stop_limit_orders=True,
         stop_market_orders=True,
         holds_stops=True,
@@ -41,6 +44,7 @@ class FuturesVenue:
         margins={"USDT": tuple(MarginMode), "INR": (MarginMode.ISOLATED,)},
         nets_positions=True,
     )
+    intervals = tuple(_RESOLUTIONS)
 
     def __init__(self, rest: Rest, settings: Settings, server_clock: ServerClock, spot: SpotVenue) -> None:
         self._rest = rest
@@ -69,6 +73,41 @@ class FuturesVenue:
         with wire.understanding(TITLE):
             return DayStats(*(wire.positive(row.get(field)) for field in ("ls", "h", "l")))
 
+    async def book(self, pair: Pair) -> Book:
+        with wire.understanding(TITLE):
+            return market_data.book(await self._rest.get(f"{self._prices_url}/orderbook/{name_of(pair)}-futures/10"))
+
+    async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
+        data = await self._rest.get(f"{self._data_url}/trades", pair=name_of(pair))
+        with wire.understanding(TITLE):
+            return market_data.trades(data, market_data.FUTURES_TRADE)
+
+    async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
+        query = {"pair": name_of(pair), "pcode": "f", "resolution": market_data.interval_name(_RESOLUTIONS, interval)}
+        await self._server_clock.learn()
+        now = int(self._server_clock.now().timestamp())
+        query |= {"from": str(max(0, now - (count + 1) * int(interval.total_seconds()))), "to": str(now + 1)}
+        data = await self._rest.get(f"{self._settings.coindcx_public_url}/market_data/candlesticks", **query)
+        with wire.understanding(TITLE):
+            return [] if data.get("s") == "no_data" else market_data.candles(data["data"], count)
+
+    async def statistics(self, pair: Pair) -> Statistics:
+        """The reference signs the statistics route, which is said to need no key. Without it, the prices tell some."""
+        url = f"{self._settings.coindcx_api_url}/api/v1/derivatives/futures/data/stats"
+        stats, prices = {}, {}
+        failure: ExchangeError = Rejected(f"{TITLE} gives no statistics for {pair.symbol}.")
+        with suppress(ExchangeError):
+            stats = await self._rest.get(url, pair=name_of(pair))
+        try:
+            prices = (await self._prices.get(QUOTE_MAX_AGE)).get(name_of(pair), {})
+        except ExchangeError as error:
+            failure = error
+        with wire.understanding(TITLE):
+            found = parse.statistics(stats or {}, prices if self._is_fresh(prices) else {})
+        if found == Statistics({}, None, None, None):
+            raise failure
+        return found
+
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         prices = await self._prices.get(0)
         return self._fresh_marks({name: prices[name] for name in map(name_of, pairs) if name in prices})
@@ -88,13 +127,18 @@ class FuturesVenue:
                     yield marks
 
     def _fresh_marks(self, prices: dict[str, Any]) -> dict[Pair, Decimal]:
-        """An entry may have no mark, and one of a halted market keeps its last for ever."""
-        marks, oldest = {}, self._server_clock.now() - _MARK_TOO_OLD
+        """An entry may have no mark."""
+        marks = {}
         for name, row in prices.items():
             with suppress(*wire.MALFORMED):
-                if (mark := wire.positive(row.get("mp"))) and (wire.moment(row.get("bmST")) or oldest) >= oldest:
+                if (mark := wire.positive(row.get("mp"))) and self._is_fresh(row):
                     marks[parse.pair(name)] = mark
         return marks
+
+    def _is_fresh(self, row: Any) -> bool:
+        """The entry of a halted market keeps its last prices for ever."""
+        sent_at = wire.moment(row.get("bmST"))
+        return sent_at is None or self._server_clock.now() - sent_at <= _MARK_TOO_OLD
 
     async def _fetch_markets(self) -> MarketList:
         with wire.understanding(TITLE):
@@ -115,8 +159,7 @@ class FuturesVenue:
         return market
 
     async def _fetch_quote(self, pair: Pair) -> Quote:
-        with wire.understanding(TITLE):
-            return spot_parse.book(await self._rest.get(f"{self._prices_url}/orderbook/{name_of(pair)}-futures/10"))
+        return market_data.best_prices(await self.book(pair))
 
     async def _fetch_prices(self) -> dict[str, Any]:
         with wire.understanding(TITLE):

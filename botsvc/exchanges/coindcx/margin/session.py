@@ -67,7 +67,7 @@ class MarginSession:
         trigger_type = "stop_limit" if plan.trigger_is_above == (plan.side is Side.BUY) else "take_profit"
         fields = {
             "market": listing.name,
-            "ecode": listing.book_name.partition("-")[0],
+            "ecode": listing.ecode,
             "side": plan.side.value,
             "order_type": trigger_type if plan.trigger else "limit_order" if plan.price else "market_order",
             "quantity": plan.quantity,

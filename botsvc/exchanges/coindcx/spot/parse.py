@@ -8,7 +8,7 @@ from typing import Any
 import structlog
 
 from botsvc.domain.amounts import ONE, ZERO
-from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Quote, Side
+from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Side
 from botsvc.domain.orders import OrderReport, State, Style
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE
@@ -37,6 +37,11 @@ class Listing:
     name: str
     book_name: str
     lending: Lending
+
+    @property
+    def ecode(self) -> str:
+        """Whose book the market trades on."""
+        return self.book_name.partition("-")[0]
 
 
 @dataclass(frozen=True)
@@ -105,14 +110,6 @@ def _common_step(first: Decimal, second: Decimal) -> Decimal:
     """The smallest amount that is a multiple of both."""
     places = -min(int(first.as_tuple().exponent), int(second.as_tuple().exponent), 0)
     return Decimal(lcm(int(first.scaleb(places)), int(second.scaleb(places)))).scaleb(-places)
-
-
-def book(data: Any) -> Quote:
-    def prices(side: str) -> list[Decimal]:
-        levels = (data[side] or {}).items()
-        return [level for price, size in levels if wire.positive(size) and (level := wire.positive(price))]
-
-    return Quote(bid=max(prices("bids"), default=None), ask=min(prices("asks"), default=None))
 
 
 def balances(data: Any) -> list[Balance]:

@@ -1,8 +1,8 @@
 """One CoinDCX key's spot trading."""
 
 import json
-from collections.abc import AsyncGenerator, Collection, Sequence
-from contextlib import aclosing
+from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
+from contextlib import aclosing, suppress
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -16,6 +16,7 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.cache import RULES_MAX_AGE
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.spot import parse
+from botsvc.exchanges.coindcx.spot.funds import SpotFunds
 from botsvc.exchanges.coindcx.spot.search import OpenOrderSearch
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
@@ -33,14 +34,12 @@ _OVERLAP_MILLIS = 60_000
 _LAGGING_MILLIS = 3_600_000
 
 
-class SpotSession:
+class SpotSession(SpotFunds):
     def __init__(
         self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, stream_url: str
     ) -> None:
-        self._credentials = credentials
-        self._rest = rest
+        super().__init__(credentials, rest, server_clock)
         self._venue = venue
-        self._server_clock = server_clock
         self._stream_url = stream_url
         self._search = OpenOrderSearch(self._active_orders)
 
@@ -49,28 +48,49 @@ class SpotSession:
             return parse.balances(await self._post("users/balances", {}, Priority.LOOKUP))
 
     async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
-        try:
-            listing = await self._venue.listing(plan.pair)
-        except NoAnswer as error:
-            raise NotSent(str(error)) from None
-        fields: dict[str, Any] = {
-            "market": listing.name,
-            "side": plan.side.value,
-            "order_type": "market_order" if plan.price is None else "limit_order",
-            "total_quantity": plan.quantity,
-            "client_order_id": client_id,
-        }
-        if plan.price is not None:
-            fields["price_per_unit"] = plan.price
+        fields = _order_fields(plan, await self._listing_for_order(plan.pair), client_id)
         data = await self._rest.signed(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
         with wire.understanding(TITLE):
-            row = parse.order_rows(data)[0]
-            report = parse.order(row, plan.pair, self._server_clock)
-            # Left open for a poll to finish, so that no second request's failure is taken for this one's.
-            return replace(report, state=State.OPEN, filled=ZERO) if parse.needs_trades(row) else report
+            return self._placed(parse.order_rows(data)[0], plan.pair)
+
+    def batch_size(self, pair: Pair) -> int:
+        return _BATCH if pair in self._venue.own_markets else 1
+
+    async def place_many(self, plans: Mapping[str, Plan], max_wait: float) -> dict[str, OrderReport | ExchangeError]:
+        if len(plans) <= 1:
+            return {client_id: await self.place(plan, client_id, max_wait) for client_id, plan in plans.items()}
+        pair, *others = {plan.pair for plan in plans.values()}
+        listing = await self._listing_for_order(pair)
+        if others:
+            raise Rejected("The orders of one batch must be in one market.")
+        if len(plans) > self.batch_size(pair):
+            raise Rejected(f"{TITLE} takes orders in {pair.symbol} at most {self.batch_size(pair)} at a time.")
+        orders = [_order_fields(plan, listing, each) | {"ecode": listing.ecode} for each, plan in plans.items()]
+        data = await self._rest.signed(
+            self._credentials, "orders/create_multiple", {"orders": orders}, Priority.ORDER, max_wait
+        )
+        placed = {}
+        with wire.understanding(TITLE):
+            for row in parse.order_rows(data):
+                with suppress(*wire.MALFORMED):
+                    placed[row["client_order_id"]] = self._placed(row, pair)
+        return {each: placed.get(each) or NoAnswer(f"{TITLE}'s reply did not show this order.") for each in plans}
 
     async def cancel(self, order: OrderRef) -> None:
         await self._post("orders/cancel", {"id": order.exchange_id}, Priority.ORDER)
+
+    async def cancel_many(self, orders: Sequence[OrderRef]) -> None:
+        """Every order is asked for before the first failure is raised."""
+        by_field = {
+            "id": [order.exchange_id for order in orders if order.exchange_id],
+            "client_order_id": [order.client_id for order in orders if order.client_id and not order.exchange_id],
+        }
+        failures = []
+        for field, ids in by_field.items():
+            for start in range(0, len(ids), _BATCH):
+                failures += await self._cancel_batch(field, ids[start : start + _BATCH])
+        if failures:
+            raise failures[0]
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
         await self._post("orders/edit", {"id": order.exchange_id, "price_per_unit": price}, Priority.ORDER)
@@ -127,8 +147,31 @@ class SpotSession:
         except (*wire.MALFORMED, ExchangeError):
             return [Hint(None)]
 
-    async def _post(self, route: str, fields: dict[str, Any], priority: Priority = Priority.POLL) -> Any:
-        return await self._rest.signed(self._credentials, route, fields, priority)
+    async def _listing_for_order(self, pair: Pair) -> parse.Listing:
+        try:
+            return await self._venue.listing(pair)
+        except NoAnswer as error:
+            raise NotSent(str(error)) from None
+
+    def _placed(self, row: Any, pair: Pair) -> OrderReport:
+        report = parse.order(row, pair, self._server_clock)
+        # Left open for a poll to finish, so that no second request's failure is taken for this one's.
+        return replace(report, state=State.OPEN, filled=ZERO) if parse.needs_trades(row) else report
+
+    async def _cancel_batch(self, field: str, ids: Sequence[str]) -> list[ExchangeError]:
+        try:
+            if len(ids) == 1:
+                await self._post("orders/cancel", {field: ids[0]}, Priority.ORDER)
+            else:
+                await self._post("orders/cancel_by_ids", {f"{field}s": ids}, Priority.ORDER)
+        except KeyRefused:
+            raise
+        except ExchangeError as error:
+            if len(ids) == 1 or not isinstance(error, Rejected):
+                return [error]
+            # One order that has just ended may get the whole batch refused, and must not keep the others open.
+            return [failure for each in ids for failure in await self._cancel_batch(field, [each])]
+        return []
 
     async def _one_row(self, which: dict[str, str]) -> list[Any]:
         return await self._rows_unless_refused("orders/status", which) or []
@@ -190,6 +233,17 @@ class SpotSession:
             if len(rows) < _TRADES_PER_PAGE or len(found) == known:
                 return [trade for trade in found.values() if trade.millis >= since_millis]
             query["from_id"] = rows[-1]["id"]
+
+
+def _order_fields(plan: Plan, listing: parse.Listing, client_id: str) -> dict[str, Any]:
+    return {
+        "market": listing.name,
+        "side": plan.side.value,
+        "order_type": "market_order" if plan.price is None else "limit_order",
+        "total_quantity": plan.quantity,
+        "client_order_id": client_id,
+        **({} if plan.price is None else {"price_per_unit": plan.price}),
+    }
 
 
 def _with_trades(report: OrderReport, trades: Sequence[parse.Trade]) -> OrderReport:

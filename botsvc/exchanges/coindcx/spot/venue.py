@@ -1,34 +1,54 @@
 """CoinDCX's spot rules and prices, cached."""
 
+import time
+from collections.abc import AsyncGenerator, Collection
+from contextlib import aclosing, suppress
 from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
+from botsvc.config import Settings
+from botsvc.domain.market_data import Book, Candle, PublicTrade
 from botsvc.domain.markets import DayStats, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE, QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
+from botsvc.exchanges.coindcx import market_data
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.spot import parse
+from botsvc.exchanges.coindcx.spot.marks import SpotMarks
+from botsvc.exchanges.coindcx.stream import JOINED, channel_events, event_rows
 from botsvc.exchanges.errors import ExchangeError, Rejected
-from botsvc.exchanges.ports import Traits
+from botsvc.exchanges.ports import Subscribed, Traits
 from botsvc.exchanges.server_clock import ServerClock
 
 _TICKER_MAX_AGE = 5.0
 _TICKER_TOO_OLD = timedelta(seconds=30)
+_OWN_ECODE = "I"
+_MOST_CANDLES = 1000
+_INTERVALS = (
+    {timedelta(minutes=count): f"{count}m" for count in (1, 5, 15, 30)}
+    | {timedelta(hours=count): f"{count}h" for count in (1, 2, 4, 6, 8)}
+    | {timedelta(days=1): "1d", timedelta(days=3): "3d", timedelta(weeks=1): "1w"}
+)
 
 
 class SpotVenue:
     # The reference shows a fee of 0.5% on INR markets; the rest is room for tax on it.
     traits = Traits(TITLE, fee_reserve_percent=Decimal("0.6"))
+    intervals = tuple(_INTERVALS)
 
-    def __init__(self, rest: Rest, api_url: str, public_url: str, server_clock: ServerClock) -> None:
+    def __init__(self, rest: Rest, settings: Settings, server_clock: ServerClock) -> None:
         self._rest = rest
-        self._api_url = api_url
-        self._public_url = public_url
+        self._api_url = settings.coindcx_api_url
+        self._data_url = f"{settings.coindcx_public_url}/market_data"
+        self._stream_url = settings.coindcx_spot_stream_url
         self._server_clock = server_clock
         self.catalogue = Cached(self._fetch_catalogue, old_will_do=True)
         self._tickers = Cached(self._fetch_tickers)
         self._quotes = CachedByKey(self._fetch_quote)
+        self._marks = SpotMarks(lambda: self._tickers.get(0), self._best_prices, server_clock)
+        # Those on CoinDCX's own book, and not relayed from another exchange. Empty until the rules have been read.
+        self.own_markets: frozenset[Pair] = frozenset()
 
     async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
         return (await self.catalogue.get(max_age)).markets
@@ -54,15 +74,64 @@ class SpotVenue:
         with wire.understanding(TITLE):
             return DayStats(*(wire.positive(row.get(field)) for field in ("last_price", "high", "low")))
 
+    async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
+        listings, rows = (await self.catalogue.get(RULES_MAX_AGE)).listings, await self._tickers.get(max_age)
+        prices = {}
+        for pair, listing in listings.items():
+            with suppress(*wire.MALFORMED):
+                if listing.market.active and (price := wire.positive(rows[listing.name]["last_price"])):
+                    prices[pair] = price
+        return prices
+
+    async def book(self, pair: Pair) -> Book:
+        with wire.understanding(TITLE):
+            return market_data.book(await self._market_data("orderbook", pair))
+
+    async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
+        with wire.understanding(TITLE):
+            return market_data.trades(await self._market_data("trade_history", pair), market_data.SPOT_TRADE)
+
+    async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
+        name, limit = market_data.interval_name(_INTERVALS, interval), str(min(count, _MOST_CANDLES))
+        with wire.understanding(TITLE):
+            return market_data.candles(await self._market_data("candles", pair, interval=name, limit=limit), count)
+
+    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        names = await self._names(pairs)
+        return await self._marks.poll(names) if names else {}
+
+    async def mark_stream(self, wanted: Collection[Pair]) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
+        """An event holds only the markets whose price has moved; polls keep the others fresh."""
+        async with aclosing(channel_events(self._stream_url, {"channelName": "currentPrices@spot@1s"})) as events:
+            async for name, argument in events:
+                if name == JOINED:
+                    yield Subscribed()
+                elif name == "currentPrices@spot#update":
+                    names = await self._names(wanted)
+                    with wire.understanding(TITLE):
+                        marks = self._marks.take_event(event_rows(argument)[0], names)
+                    if marks is not None:
+                        yield marks
+
+    async def _names(self, pairs: Collection[Pair]) -> dict[Pair, str]:
+        listings = (await self.catalogue.get(RULES_MAX_AGE)).listings
+        return {pair: listings[pair].name for pair in pairs if pair in listings}
+
+    async def _market_data(self, route: str, pair: Pair, /, **query: str) -> Any:
+        return await self._rest.get(f"{self._data_url}/{route}", pair=(await self.listing(pair)).book_name, **query)
+
+    async def _best_prices(self, pair: Pair) -> Quote:
+        return market_data.best_prices(await self.book(pair))
+
     async def _ticker(self, pair: Pair) -> dict[str, Any]:
         return (await self._tickers.get(_TICKER_MAX_AGE)).get((await self.listing(pair)).name, {})
 
     async def _fetch_quote(self, pair: Pair) -> Quote:
         """From the book, because the ticker is cached at the exchange. A recent ticker stands in for it."""
-        book_name = (await self.listing(pair)).book_name
+        await self.listing(pair)
+        asked_at = time.monotonic()
         try:
-            with wire.understanding(TITLE):
-                return parse.book(await self._rest.get(f"{self._public_url}/market_data/orderbook", pair=book_name))
+            quote = await self._best_prices(pair)
         except ExchangeError:
             row = await self._ticker(pair)
             with wire.understanding(TITLE):
@@ -70,10 +139,15 @@ class SpotVenue:
                 if made_at is None or self._server_clock.now() - made_at > _TICKER_TOO_OLD:
                     raise
                 return Quote(wire.positive(row.get("bid")), wire.positive(row.get("ask")))
+        # A new stop is set from this price, so no older ticker may judge it.
+        self._marks.take_quote(pair, quote, asked_at)
+        return quote
 
     async def _fetch_catalogue(self) -> parse.Catalogue:
         with wire.understanding(TITLE):
-            return parse.catalogue(await self._rest.get(f"{self._api_url}/exchange/v1/markets_details"))
+            catalogue = parse.catalogue(await self._rest.get(f"{self._api_url}/exchange/v1/markets_details"))
+            self.own_markets = frozenset(pair for pair, each in catalogue.listings.items() if each.ecode == _OWN_ECODE)
+        return catalogue
 
     async def _fetch_tickers(self) -> dict[str, dict[str, Any]]:
         with wire.understanding(TITLE):
