@@ -135,7 +135,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             recounter=Recounter(core, sender, reconciler),
             funds=FundsWorker(core, sender),
         )
-        market_desk, reporting, wallets = MarketDesk(core), Reporting(core), Wallets(core, links)
+        market_desk, reporting, wallets = MarketDesk(core, links), Reporting(core), Wallets(core, links)
         yield Runtime(
             core=core,
             access=Access(core),

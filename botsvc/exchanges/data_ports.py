@@ -38,6 +38,8 @@ class ListsPrices(Protocol):
 
 @runtime_checkable
 class HasStatistics(Protocol):
+    """A session, since the exchange asks for a key."""
+
     async def statistics(self, pair: Pair) -> Statistics: ...
 
 

@@ -11,12 +11,13 @@ from typing import TypeVar
 from botsvc.domain.errors import Refusal, Unclear, listed
 from botsvc.domain.market_data import Book, Candle, PublicTrade, Statistics
 from botsvc.domain.markets import DayStats, MarketName, NotListed, Pair, Quote
-from botsvc.domain.people import User
+from botsvc.domain.people import Health, User
 from botsvc.exchanges.data_ports import HasCandles, HasReferencePrice, HasStatistics, ShowsBook, ShowsTrades
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Venue
+from botsvc.exchanges.ports import Session, Venue
 from botsvc.services.chart_levels import OwnPrice, own_prices
 from botsvc.services.core import Core, real
+from botsvc.services.links import Links
 from botsvc.services.names import account_named
 from botsvc.services.planning import find_market
 from botsvc.signals.watch_line import candle_length
@@ -47,8 +48,9 @@ class PriceLine:
 
 
 class MarketDesk:
-    def __init__(self, core: Core) -> None:
+    def __init__(self, core: Core, links: Links) -> None:
         self._core = core
+        self._links = links
 
     async def prices(self, user: User, name: MarketName, where: str | None) -> list[PriceLine | str]:
         """From each exchange that lists it, the user's first. A str says why one of theirs could not answer."""
@@ -56,7 +58,7 @@ class MarketDesk:
 
         async def ask(exchange: str) -> PriceLine | NotListed | str:
             found = await self._find(exchange, name)
-            return await _price(found) if isinstance(found, Listing) else found
+            return await _price(found, await self._session(user, found)) if isinstance(found, Listing) else found
 
         answers = dict(zip([*theirs, *others], await asyncio.gather(*map(ask, [*theirs, *others])), strict=True))
         if not any(isinstance(answer, PriceLine) for answer in answers.values()):
@@ -102,6 +104,12 @@ class MarketDesk:
     async def own_prices(self, user: User, pair: Pair) -> list[OwnPrice]:
         return await self._core.db.read(own_prices, self._core, user, pair)
 
+    async def _session(self, user: User, listing: Listing) -> Session | None:
+        for account in await self._core.db.read(accounts.of_user, user.id):
+            if account.exchange == listing.exchange and account.health is Health.OK:
+                return (await self._links.get(account.id, listing.pair.kind)).session
+        return None
+
     async def _exchanges(self, user: User, where: str | None) -> tuple[list[str], list[str]]:
         """The user's, and the others. `where` is an account or an exchange. Paper stands for what it follows."""
         every = self._core.exchanges
@@ -141,7 +149,7 @@ def _best_refusal(misses: list[PriceLine | NotListed | str]) -> Refusal:
     return max((miss for miss in misses if isinstance(miss, NotListed)), key=NotListed.helpfulness)
 
 
-async def _price(found: Listing) -> PriceLine | str:
+async def _price(found: Listing, session: Session | None) -> PriceLine | str:
     venue, pair = found.venue, found.pair
     try:
         async with asyncio.timeout(_ASKING_SECONDS):
@@ -152,7 +160,7 @@ async def _price(found: Listing) -> PriceLine | str:
         found,
         quote,
         await _optional(venue.day_stats(pair)),
-        await _optional(venue.statistics(pair)) if isinstance(venue, HasStatistics) else None,
+        await _optional(session.statistics(pair)) if isinstance(session, HasStatistics) else None,
         await _optional(venue.reference_price(pair)) if isinstance(venue, HasReferencePrice) else None,
     )
 

@@ -379,7 +379,7 @@ async def test_statistics_join_the_pairs_figures_and_its_funding_rate(rig, front
         "position": {"count_percent": {"long": 70, "short": 30}, "value_percent": {"long": 45, "short": 55}},
     }
     changes = {"1h": 0, "1d": Decimal("-2.5"), "1mo": 12}
-    assert await front.venue.statistics(BTC_PERP) == Statistics(changes, 70, 45, Decimal("-0.025"))
+    assert await front.session.statistics(BTC_PERP) == Statistics(changes, 70, 45, Decimal("-0.025"))
 
 
 @on_futures
@@ -387,12 +387,12 @@ async def test_statistics_fall_back_on_the_current_prices(rig):
     rig.sim.fail("perp_stats", Fault.ERROR_BEFORE, times=None)
     rig.sim.fail("marks", Fault.ERROR_BEFORE)
     with pytest.raises(NoAnswer):
-        await rig.venue.statistics(BTC_PERP)
+        await rig.session.statistics(BTC_PERP)
     rig.sim.set_price("BTCUSDT", 63000)
     rig.sim.perps.charge_funding("BTCUSDT", "0.0001")
-    assert await rig.venue.statistics(BTC_PERP) == Statistics({"1d": 5}, None, None, Decimal("0.01"))
+    assert await rig.session.statistics(BTC_PERP) == Statistics({"1d": 5}, None, None, Decimal("0.01"))
     with pytest.raises(Rejected, match="no statistics"):
-        await rig.venue.statistics(Pair("NONE", "USDT", PERPETUAL))
+        await rig.session.statistics(Pair("NONE", "USDT", PERPETUAL))
 
 
 async def test_last_prices_are_one_cached_request_without_the_unreadable(rig, front):

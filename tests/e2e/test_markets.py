@@ -17,6 +17,7 @@ async def test_price_comes_from_every_exchange_that_lists_it_with_the_users_firs
         f"ETHUSDT on {title}" for title in ("BitDAX", "CoinDCX", "Coinstore")
     ]
     assert "Last 2,600" in text
+    await world.link("coindcx", "second")
     perpetual = (await user.ask("/price BTCUSDT.P")).text
     assert all(part in perpetual for part in ("on Cobidex", "Longs:", "Funding rate"))
 

@@ -57,7 +57,7 @@ class Rest:
             return {"X-AUTH-APIKEY": credentials.key, "X-AUTH-SIGNATURE": signature(credentials, body)}, body
 
         await self._server_clock.learn()
-        url = f"{self._api_url}/exchange/v1/{route}"
+        url = self._api_url + (route if route.startswith("/") else f"/exchange/v1/{route}")
         reply = await self._transport.request(method, url, priority, route=route, sign=sign, place_within=place_within)
         return self._data(reply, credentials)
 

@@ -10,6 +10,7 @@ from typing import Any
 from botsvc.domain.amounts import ZERO, plain
 from botsvc.domain.funds import FundingPayment
 from botsvc.domain.intents import Exit, MarginMode, TimeInForce
+from botsvc.domain.market_data import Statistics
 from botsvc.domain.markets import Balance, MarketKind, Pair, Side
 from botsvc.domain.orders import OrderReport, Role, State, Style
 from botsvc.domain.plans import Plan
@@ -64,6 +65,10 @@ class FuturesSession:
                 with suppress(ExchangeError):
                     positions[index] = replace(position, rate=await self._venue.rate(position.terms.currency))
         return Exposure(tuple(positions), pool)
+
+    async def statistics(self, pair: Pair) -> Statistics:
+        route = f"/api/v1/derivatives/futures/data/stats?pair={name_of(pair)}"
+        return await self._venue.read_statistics(pair, self._rest.signed(self._credentials, route, {}, Priority.LOOKUP))
 
     async def prepare(self, pair: Pair, terms: Terms) -> None:
         now = await self._terms_now(pair, terms.currency)

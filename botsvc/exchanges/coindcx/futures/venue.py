@@ -1,6 +1,6 @@
 """CoinDCX's futures rules and prices, cached."""
 
-from collections.abc import AsyncGenerator, Collection
+from collections.abc import AsyncGenerator, Awaitable, Collection
 from contextlib import aclosing, suppress
 from datetime import timedelta
 from decimal import Decimal
@@ -91,13 +91,12 @@ class FuturesVenue:
         with wire.understanding(TITLE):
             return [] if data.get("s") == "no_data" else market_data.candles(data["data"], count)
 
-    async def statistics(self, pair: Pair) -> Statistics:
-        """The reference signs the statistics route, which is said to need no key. Without it, the prices tell some."""
-        url = f"{self._settings.coindcx_api_url}/api/v1/derivatives/futures/data/stats"
+    async def read_statistics(self, pair: Pair, asking: Awaitable[Any]) -> Statistics:
+        """`asking` is the statistics route, which needs a key. Without its answer, the prices tell some."""
         stats, prices = {}, {}
         failure: ExchangeError = Rejected(f"{TITLE} gives no statistics for {pair.symbol}.")
         with suppress(ExchangeError):
-            stats = await self._rest.get(url, pair=name_of(pair))
+            stats = await asking
         try:
             prices = (await self._prices.get(QUOTE_MAX_AGE)).get(name_of(pair), {})
         except ExchangeError as error:
