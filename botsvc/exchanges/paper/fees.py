@@ -1,0 +1,16 @@
+"""What a paper trade costs, in percent of its value. Every fee is charged in the quote currency."""
+
+from decimal import Decimal
+
+from botsvc.domain.amounts import HUNDRED, round_down
+
+SPOT_PERCENT = Decimal("0.1")
+MAKER_PERCENT = Decimal("0.025")
+TAKER_PERCENT = Decimal("0.075")
+
+# Whatever is divided is rounded to this, so that sums of money stay exact.
+GRAIN = Decimal("0.00000001")
+
+
+def fee_on(value: Decimal, percent: Decimal) -> Decimal:
+    return round_down(value * percent / HUNDRED, GRAIN)
