@@ -1,0 +1,125 @@
+"""A paper account, and the JSON document that holds it. Add fields with defaults, and rename nothing."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Literal
+
+from pydantic import TypeAdapter
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import TimeInForce
+from botsvc.domain.markets import MarketKind, Pair, Side
+from botsvc.domain.orders import OrderReport, Role, State, Style
+from botsvc.exchanges.paper.holdings import Holding, Setup
+
+MARGIN_CURRENCY = "USDT"
+# Of the ended orders that the ledger has had, so many stay in each kind of market.
+ENDED_ORDERS_KEPT = 50
+
+
+@dataclass(frozen=True)
+class PaperOrder:
+    id: str
+    client_id: str
+    pair: Pair
+    side: Side
+    quantity: Decimal
+    price: Decimal | None
+    created_at: datetime
+    updated_at: datetime
+    role: Role = Role.TRADE
+    reduce_only: bool = False
+    time_in_force: TimeInForce | None = None
+    trigger: Decimal | None = None
+    # Until its trigger is reached: 1 if that lies above the market, and -1 if below.
+    awaits: int = 0
+    state: State = State.OPEN
+    # With no depth an order fills once, and that ends it.
+    filled: Decimal = ZERO
+    fill_price: Decimal | None = None
+    fee: Decimal | None = None
+    fee_percent: Decimal | None = None
+    # The account's revision at its last change.
+    revision: int = 0
+
+    def report(self) -> OrderReport:
+        return OrderReport(
+            exchange_id=self.id,
+            pair=self.pair,
+            side=self.side,
+            style=Style.MARKET if self.price is None else Style.LIMIT,
+            state=self.state,
+            quantity=self.quantity,
+            price=self.price,
+            filled=self.filled,
+            average_price=self.fill_price,
+            fee=self.fee,
+            fee_percent=self.fee_percent,
+            client_id=self.client_id,
+            created_at=self.created_at,
+            updated_at=self.updated_at,
+            role=self.role,
+            trigger=self.trigger,
+        )
+
+
+@dataclass
+class Account:
+    """Only a draft is ever changed, so one that has been saved can be read with no lock."""
+
+    version: Literal[1]
+    # Counts changes to orders.
+    revision: int
+    # Both include what orders and positions hold, and no open profit or loss.
+    spot: dict[str, Decimal]
+    futures: Decimal
+    # By id, oldest first.
+    orders: dict[str, PaperOrder]
+    # Both by the market's symbol.
+    holdings: dict[str, Holding]
+    setups: dict[str, Setup]
+
+    def draft(self) -> "Account":
+        return replace(
+            self, spot=dict(self.spot), orders=dict(self.orders), holdings=dict(self.holdings), setups=dict(self.setups)
+        )
+
+    def orders_in(self, kind: MarketKind) -> list[PaperOrder]:
+        return [order for order in self.orders.values() if order.pair.kind is kind]
+
+    def open_orders(self, kind: MarketKind) -> list[PaperOrder]:
+        return [order for order in self.orders_in(kind) if order.state is State.OPEN]
+
+    def changed_since(self, revision: int, kind: MarketKind) -> list[PaperOrder]:
+        return sorted((each for each in self.orders_in(kind) if each.revision > revision), key=lambda o: o.revision)
+
+    def credit(self, asset: str, amount: Decimal) -> None:
+        """To the spot wallet, and below zero to take from it."""
+        self.spot[asset] = self.spot.get(asset, ZERO) + amount
+        if not self.spot[asset]:
+            del self.spot[asset]
+
+    def forget(self, kind: MarketKind, up_to: int) -> None:
+        """Drops old orders that had ended by that revision."""
+        ended = [each for each in self.changed_since(0, kind) if each.state is not State.OPEN]
+        for order in ended[:-ENDED_ORDERS_KEPT]:
+            if order.revision <= up_to:
+                del self.orders[order.id]
+
+
+_DOCUMENT = TypeAdapter(Account)
+
+
+def new_account() -> Account:
+    spot = {"USDT": Decimal(10_000), "INR": Decimal(500_000)}
+    return Account(version=1, revision=0, spot=spot, futures=Decimal(10_000), orders={}, holdings={}, setups={})
+
+
+def encode(account: Account) -> str:
+    return _DOCUMENT.dump_json(account).decode()
+
+
+def decode(document: str) -> Account:
+    """Raises ValueError for one that is damaged, or of another version."""
+    return _DOCUMENT.validate_json(document)

@@ -1,0 +1,87 @@
+"""The one copy of an account that all of its sessions share. A change is saved before anyone can see it."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import structlog
+
+from botsvc.domain.markets import MarketKind
+from botsvc.exchanges.errors import NotSent, Rejected
+from botsvc.exchanges.paper import TITLE
+from botsvc.exchanges.paper.account import Account, decode, encode, new_account
+from botsvc.exchanges.paper.store import PaperStore
+from botsvc.exchanges.ports import Credentials
+
+log = structlog.get_logger()
+
+T = TypeVar("T")
+
+
+class Keeper:
+    def __init__(self, store: PaperStore, credentials: Credentials) -> None:
+        self._store = store
+        self._credentials = credentials
+        self._lock = asyncio.Lock()
+        self._account: Account | None = None
+        self._replaced = asyncio.Event()
+        # For each kind of market, the revision up to which the ledger has stored every report.
+        self.delivered: dict[MarketKind, int] = {}
+
+    async def read(self) -> Account:
+        return self._account or await self.change(lambda account: account)
+
+    async def change(self, edit: Callable[[Account], T]) -> T:
+        """All of the edit or none. One that changes nothing saves nothing."""
+        # A caller that gave up during the save would leave the store ahead of memory.
+        return await asyncio.shield(self._change(edit))
+
+    async def wait_for_change(self, seen: Account, seconds: float | None) -> None:
+        if self._account == seen:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(seconds):
+                    await self._replaced.wait()
+
+    async def finish(self) -> None:
+        """Waits for the changes that are under way."""
+        async with self._lock:
+            pass
+
+    async def _change(self, edit: Callable[[Account], T]) -> T:
+        async with self._lock:
+            self._account = self._account or await self._load()
+            draft = self._account.draft()
+            result = edit(draft)
+            if draft != self._account:
+                for kind, revision in self.delivered.items():
+                    draft.forget(kind, revision)
+                await self._save(encode(draft))
+                self._account = draft
+                self._replaced.set()
+                self._replaced = asyncio.Event()
+            return result
+
+    async def _load(self) -> Account:
+        try:
+            document = await self._store.load(self._credentials.key)
+        except Exception as error:
+            raise _store_failed("read", error) from None
+        try:
+            return new_account() if document is None else decode(document)
+        except ValueError:
+            raise Rejected(
+                f"{TITLE}'s record of this account is damaged, or was written by a newer version of the service."
+            ) from None
+
+    async def _save(self, document: str) -> None:
+        try:
+            await self._store.save(self._credentials.key, document)
+        except Exception as error:
+            raise _store_failed("saved", error) from None
+
+
+def _store_failed(verb: str, error: Exception) -> NotSent:
+    # A database's own words can quote the key.
+    log.warning(f"paper account not {verb}", cause=type(error).__name__)
+    return NotSent(f"The {TITLE} account could not be {verb}, so nothing was changed.")

@@ -1,0 +1,80 @@
+"""From a plan to a paper order, and the rules that the followed exchange would hold it to."""
+
+import secrets
+from datetime import datetime
+from decimal import Decimal
+
+from botsvc.domain.amounts import exact, round_down
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import TimeInForce
+from botsvc.domain.markets import Market, MarketKind
+from botsvc.domain.orders import Style
+from botsvc.domain.plans import Plan, check_rules
+from botsvc.exchanges.errors import Rejected, unsupported
+from botsvc.exchanges.paper import TITLE
+from botsvc.exchanges.paper.account import MARGIN_CURRENCY, PaperOrder
+from botsvc.exchanges.paper.fees import GRAIN
+
+
+def new_order_id() -> str:
+    """Never a plain number, which the chat could take for one of the service's own."""
+    return f"paper-{secrets.token_hex(8)}"
+
+
+def order_for(plan: Plan, client_id: str, touch: Decimal, now: datetime) -> PaperOrder:
+    is_spot = plan.pair.kind is MarketKind.SPOT
+    if plan.peg is not None:
+        raise unsupported(TITLE, "peg an order")
+    if plan.spend is not None:
+        raise unsupported(TITLE, "buy by value")
+    if plan.trigger is not None and is_spot:
+        raise unsupported(TITLE, "place a stop order on spot")
+    # By the price that the user saw: if the market has passed the trigger since, it has been reached.
+    awaits = 0 if plan.trigger is None else 1 if plan.trigger > (plan.market_price or touch) else -1
+    return PaperOrder(
+        id=new_order_id(),
+        client_id=client_id,
+        pair=plan.pair,
+        side=plan.side,
+        quantity=plan.quantity,
+        price=plan.price,
+        created_at=now,
+        updated_at=now,
+        role=plan.role,
+        reduce_only=plan.closes is not None and not is_spot,
+        time_in_force=TimeInForce.IOC if plan.style is Style.CROSSING else plan.time_in_force,
+        trigger=plan.trigger,
+        awaits=awaits,
+    )
+
+
+def check_order(order: PaperOrder, market: Market, touch: Decimal) -> None:
+    symbol = order.pair.symbol
+    _check_step("size", order.quantity, market.quantity_step, symbol)
+    for price in (order.price, order.trigger):
+        if price is not None:
+            _check_step("price", price, market.price_step, symbol)
+    # A position can be closed however small it has become.
+    if order.reduce_only:
+        return
+    try:
+        check_rules(TITLE, market, order.quantity, order.price, order.trigger or touch)
+    except Refusal as refusal:
+        raise Rejected(str(refusal)) from None
+    if order.price is None and not market.takes_market_order(order.quantity):
+        raise Rejected(f"{TITLE} takes no market order of that size in {symbol}.")
+
+
+def check_money(amount: Decimal) -> None:
+    if amount <= 0 or round_down(amount, GRAIN) != amount:
+        raise Rejected(f"{TITLE} needs an amount above zero, with at most eight decimals.")
+
+
+def require_margin_in(currency: str) -> None:
+    if currency != MARGIN_CURRENCY:
+        raise Rejected(f"{TITLE} takes margin in {MARGIN_CURRENCY}, not in {currency}.")
+
+
+def _check_step(name: str, amount: Decimal, step: Decimal, symbol: str) -> None:
+    if amount <= 0 or round_down(amount, step) != amount:
+        raise Rejected(f"On {TITLE}, a {name} in {symbol} must be above zero and a multiple of {exact(step)}.")
