@@ -5,9 +5,11 @@ import pytest
 from botsvc.clock import system_clock
 from botsvc.config import PREFIX, load_settings
 from botsvc.domain.markets import MarketKind
+from botsvc.exchanges.paper.exchange import Paper
 from botsvc.exchanges.ports import Credentials, Exchange, Session, Venue
 from botsvc.exchanges.registry import open_exchanges
 from botsvc.sandbox.exchanges import ExchangeSim, SimAccount
+from tests.contract.backstage import DictStore, PaperBackstage, SimBackstage
 from tests.world import OUTSIDE_ADDRESSES, QUICK, SIMULATORS
 
 # An adapter that is not under test must not keep its real address.
@@ -16,12 +18,15 @@ NOWHERE = dict.fromkeys(OUTSIDE_ADDRESSES, "http://127.0.0.1:9")
 
 @dataclass
 class Rig:
+    """For paper, `sim` is CoinDCX's and gives only prices, and `account` only lends its key."""
+
     sim: ExchangeSim
     account: SimAccount
     exchange: Exchange
     kind: MarketKind
     venue: Venue
     session: Session
+    backstage: SimBackstage | PaperBackstage
 
     def another_session(self, secret=None):
         return self.exchange.sessions(Credentials(self.account.key, secret or self.account.secret))[self.kind]
@@ -39,13 +44,22 @@ def pace():
 
 @pytest.fixture
 async def rig(exchange, kind, style, pace):
-    async with SIMULATORS[exchange](style).running() as sim:
+    real = "coindcx" if exchange == "paper" else exchange
+    async with SIMULATORS[real](style).running() as sim:
         if pace is QUICK:
             sim.rate_limit_per_second = 10_000
         settings = load_settings({PREFIX + name: value for name, value in (NOWHERE | sim.settings).items()})
         exchanges = open_exchanges(settings, system_clock, pace)
         assert exchanges.keys() <= SIMULATORS.keys()
-        rig = Rig(sim, sim.open_account(), exchanges[exchange], kind, exchanges[exchange].venues[kind], None)
+        account = sim.open_account()
+        if exchange == "paper":
+            store = DictStore()
+            exchanges[exchange] = Paper(exchanges[real], store, system_clock, pace)
+            sessions = exchanges[exchange].sessions(Credentials(account.key, ""))
+            backstage = PaperBackstage(sim, store, account.key, sessions, pace)
+        else:
+            backstage = SimBackstage(sim, account)
+        rig = Rig(sim, account, exchanges[exchange], kind, exchanges[exchange].venues[kind], None, backstage)
         rig.session = rig.another_session()
         yield rig
         await rig.session.close()

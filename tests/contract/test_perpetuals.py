@@ -1,4 +1,7 @@
-"""What every adapter for perpetuals must do."""
+"""What every adapter for perpetuals must do.
+
+Paper runs all but `real_only`: those need a wire, a book with depth, or an app that places orders elsewhere.
+"""
 
 import asyncio
 import uuid
@@ -22,9 +25,12 @@ from botsvc.signals.market_names import read_market
 
 BTC = Pair("BTC", "USDT", MarketKind.PERPETUAL)
 TEN_TIMES = Terms(Decimal(10))
+REAL = ["coindcx", "cobidex"]
+
+real_only = pytest.mark.parametrize("exchange", REAL)
 
 
-@pytest.fixture(params=["coindcx", "cobidex"])
+@pytest.fixture(params=[*REAL, "paper"])
 def exchange(request):
     return request.param
 
@@ -56,7 +62,7 @@ async def read(rig, placed):
 
 
 async def opened_elsewhere(rig, side="long", **terms):
-    theirs = rig.sim.perps.open_elsewhere(rig.account, "BTCUSDT", side, "0.1", **terms)
+    theirs = await rig.backstage.open("BTCUSDT", side, "0.1", **terms)
     [ours] = (await rig.session.exposure()).positions
     return theirs, ours
 
@@ -87,7 +93,7 @@ async def test_unknown_pair_never_gets_another_pairs_rules(rig):
 async def test_entry_opens_exactly_that_position_on_those_terms(rig, side, price, signed, mode):
     terms = Terms(Decimal(7), mode)
     placed = await enter(rig, price, side, terms, Style.CROSSING)
-    [theirs] = rig.sim.perps.positions(rig.account)
+    [theirs] = rig.backstage.positions()
     assert (theirs.quantity, theirs.leverage, theirs.cross) == (Decimal(signed), 7, mode is MarginMode.CROSS)
     report = await read(rig, placed)
     assert (report.state, report.filled, report.average_price) == (State.FILLED, Decimal("0.02"), theirs.entry)
@@ -98,25 +104,39 @@ async def test_entry_opens_exactly_that_position_on_those_terms(rig, side, price
 
 
 async def test_cross_pool_is_what_the_exchange_liquidates_by(rig):
-    rig.sim.perps.fund(rig.account, 1000)
-    rig.sim.perps.open_elsewhere(rig.account, "ETHUSDT", "long", "1", leverage=10)
-    rig.sim.perps.open_elsewhere(rig.account, "BTCUSDT", "short", "0.1", cross=True)
-    rig.sim.set_price("BTCUSDT", 62000)
+    await rig.backstage.fund(1000)
+    await rig.backstage.open("ETHUSDT", "long", "1", leverage=10)
+    await rig.backstage.open("BTCUSDT", "short", "0.1", cross=True)
+    await rig.backstage.set_price("BTCUSDT", 62000)
     exposure = await rig.session.exposure()
     short = next(position for position in exposure.positions if position.ref.pair == BTC)
     end = short.entry + (exposure.pool.funds - exposure.pool.maintenance) / short.quantity
     for price, left in ((end - 50, 2), (end + 50, 1)):
-        rig.sim.set_price("BTCUSDT", round(price))
-        assert len(rig.sim.perps.positions(rig.account)) == left
+        await rig.backstage.set_price("BTCUSDT", round(price))
+        assert len(rig.backstage.positions()) == left
 
 
 async def test_free_margin_leaves_out_what_positions_hold(rig):
-    rig.sim.perps.open_elsewhere(rig.account, "ETHUSDT", "long", "1")
-    rig.sim.perps.open_elsewhere(rig.account, "BTCUSDT", "long", "0.1", cross=True)
+    await rig.backstage.open("ETHUSDT", "long", "1")
+    await rig.backstage.open("BTCUSDT", "long", "0.1", cross=True)
     [wallet] = [balance for balance in await rig.session.balances() if balance.asset == "USDT"]
-    assert abs(wallet.free - rig.sim.perps.free(rig.account)) < 1
+    assert abs(wallet.free - rig.backstage.free_margin()) < 1
 
 
+@pytest.mark.parametrize("state", [State.FILLED, State.CANCELLED])
+async def test_resting_order_is_listed_until_the_market_crosses_it_or_it_is_cancelled(rig, state):
+    placed = await enter(rig, "58000")
+    [order] = rig.backstage.perp_orders()
+    assert [report.exchange_id for report in (await rig.session.open_orders(())).reports] == [order.id]
+    if state is State.CANCELLED:
+        await rig.session.cancel(OrderRef(BTC, Side.BUY, placed.exchange_id))
+    await rig.backstage.set_price("BTCUSDT", 57900)
+    assert (await read(rig, placed)).state is state
+    assert [each.entry for each in (await rig.session.exposure()).positions] == [58000] * (state is State.FILLED)
+    assert list((await rig.session.open_orders(())).reports) == []
+
+
+@real_only
 async def test_resting_order_is_listed_filled_in_part_and_cancelled(rig):
     placed = await enter(rig, "58000")
     [order] = rig.sim.perps.orders(rig.account)
@@ -138,25 +158,28 @@ async def test_whole_close_is_one_report_even_when_split(rig, side):
 
 @pytest.mark.parametrize("quantity", ["0.1", "0.08"])
 @pytest.mark.parametrize("closed_meanwhile", ["0.05", "0.1"])
-async def test_close_of_more_than_is_left_never_flips(rig, quantity, closed_meanwhile):
+async def test_close_of_more_than_is_left_never_flips(rig, exchange, quantity, closed_meanwhile):
     theirs, position = await opened_elsewhere(rig)
-    rig.sim.perps.close_elsewhere(theirs, closed_meanwhile)
+    await rig.backstage.close(theirs, closed_meanwhile)
     await asyncio.gather(close(rig, position, Decimal(quantity)), return_exceptions=True)
-    assert rig.sim.count("exit") + rig.sim.count("perp_place") == 1
-    assert all(each.quantity > 0 for each in rig.sim.perps.positions(rig.account))
+    assert rig.sim.count("exit") + rig.sim.count("perp_place") == (1 if exchange in REAL else 0)
+    assert all(each.quantity > 0 for each in rig.backstage.positions())
 
 
 async def test_what_the_traits_promise_works_and_the_rest_is_refused_by_name(rig):
     theirs, position = await opened_elsewhere(rig)
     margin = theirs.margin
-    if not (rig.venue.traits.changes_margin or rig.venue.traits.holds_stops):
+    if rig.venue.traits.changes_margin:
+        for amount in (50, -20):
+            await rig.session.change_margin(position, Decimal(amount), 5)
+        assert theirs.margin - margin == 30
+    else:
         with pytest.raises(Rejected, match="no way to add or remove margin"):
             await rig.session.change_margin(position, Decimal(50), 5)
+    if not rig.venue.traits.holds_stops:
         with pytest.raises(Rejected, match="no way to hold a stop"):
             await rig.session.set_exit(position, Exit.STOP_LOSS, Decimal(58000))
         return
-    for amount in (50, -20):
-        await rig.session.change_margin(position, Decimal(amount), 5)
     for exit_, price in ((Exit.STOP_LOSS, 58000), (Exit.TAKE_PROFIT, 65000), (Exit.STOP_LOSS, 59000)):
         await rig.session.set_exit(position, exit_, Decimal(price))
         [position] = (await rig.session.exposure()).positions
@@ -165,11 +188,11 @@ async def test_what_the_traits_promise_works_and_the_rest_is_refused_by_name(rig
 
 
 async def test_activity_skips_history_and_finds_a_position_that_came_and_went(rig):
-    rig.sim.perps.open_elsewhere(rig.account, "BTCUSDT", "long", "0.1")
+    await rig.backstage.open("BTCUSDT", "long", "0.1")
     cursor, found = None, {}
     for poll in range(6):
         if poll == 2:
-            rig.sim.perps.close_elsewhere(rig.sim.perps.open_elsewhere(rig.account, "ETHUSDT", "short", "2"))
+            await rig.backstage.close(await rig.backstage.open("ETHUSDT", "short", "2"))
         activity = await rig.session.activity(cursor)
         cursor = activity.cursor
         found |= {report.exchange_id: report for report in activity.reports}
@@ -180,6 +203,7 @@ async def test_activity_skips_history_and_finds_a_position_that_came_and_went(ri
 
 
 @pytest.mark.parametrize("fault", [Fault.DROP_AFTER, Fault.ERROR_BEFORE, Fault.HTML_AFTER, Fault.HTML_FORBIDDEN])
+@real_only
 async def test_failed_query_is_never_read_as_flat(rig, fault):
     await opened_elsewhere(rig)
     rig.sim.fail("positions", fault)
@@ -188,6 +212,7 @@ async def test_failed_query_is_never_read_as_flat(rig, fault):
 
 
 @pytest.mark.parametrize("fault", [Fault.DROP_AFTER, Fault.ERROR_BEFORE, Fault.ERROR_AFTER, Fault.HTML_AFTER])
+@real_only
 async def test_placing_with_no_clear_answer_is_unknown_and_sent_once(rig, fault):
     rig.sim.fail("perp_place", fault)
     with pytest.raises(NoAnswer):
@@ -195,6 +220,14 @@ async def test_placing_with_no_clear_answer_is_unknown_and_sent_once(rig, fault)
     assert rig.sim.count("perp_place") == 1
 
 
+async def test_lack_of_margin_is_a_rejection(rig):
+    await rig.backstage.fund(1)
+    with pytest.raises(Rejected) as caught:
+        await enter(rig)
+    assert (type(caught.value), rig.backstage.positions()) == (Rejected, [])
+
+
+@real_only
 async def test_rate_limit_lack_of_funds_and_a_wrong_secret_are_told_apart(rig):
     session = rig.another_session(secret="wrong")
     with pytest.raises(KeyRefused):
@@ -210,12 +243,13 @@ async def test_rate_limit_lack_of_funds_and_a_wrong_secret_are_told_apart(rig):
 
 
 @pytest.mark.parametrize("offset", [-3600, -1.9, 1.9, 3600])
+@real_only
 async def test_requests_are_signed_by_the_exchanges_clock(rig, offset):
     rig.sim.clock_offset_seconds = offset
     assert await enter(rig)
 
 
-@pytest.mark.parametrize("exchange", ["coindcx"])
+@pytest.mark.parametrize("exchange", ["coindcx", "paper"])
 async def test_mark_stream_follows_the_price_through_partial_events(rig):
     assert isinstance(rig.venue, StreamsMarks)
     async with aclosing(rig.venue.mark_stream([BTC])) as stream, asyncio.timeout(10):
@@ -236,6 +270,7 @@ async def test_inr_margin_is_not_hidden_and_is_paid_in_inr(rig):
     assert theirs.margin - margin == 10
 
 
+@real_only
 async def test_order_that_takes_a_larger_ones_place_in_another_market_is_found(rig):
     first = rig.sim.perps.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.1", 58000)
     await rig.session.open_orders(())

@@ -1,9 +1,13 @@
-"""What every spot adapter must do, against its simulator in both the reference's and the field's dialect."""
+"""What every spot adapter must do, against its simulator in both the reference's and the field's dialect.
+
+Paper runs all but `real_only`: those need a wire, a book with depth, or an app that places orders elsewhere.
+"""
 
 import asyncio
 import uuid
 from dataclasses import replace
 from decimal import Decimal
+from itertools import product
 
 import pytest
 
@@ -18,8 +22,10 @@ from tests.world import QUICK, SIMULATORS, until
 
 BTC = Pair("BTC", "USDT")
 
+real_only = pytest.mark.parametrize("exchange", SIMULATORS)
 
-@pytest.fixture(params=SIMULATORS)
+
+@pytest.fixture(params=[*SIMULATORS, "paper"])
 def exchange(request):
     return request.param
 
@@ -68,12 +74,24 @@ async def test_balances_tell_free_from_held(rig):
 
 async def test_placed_order_reaches_the_exchange_exactly(rig):
     report = await place(rig, "0.00123", "50000.01")
-    [order] = rig.account.orders
+    [order] = rig.backstage.orders()
     assert (order.side, order.quantity, order.price) == ("buy", Decimal("0.00123"), Decimal("50000.01"))
     assert (report.exchange_id, report.pair, report.side, report.state) == (order.id, BTC, Side.BUY, State.OPEN)
     assert (report.quantity, report.price, report.filled) == (order.quantity, order.price, 0)
 
 
+async def test_resting_order_fills_at_its_limit_once_the_market_crosses_it(rig):
+    await place(rig)
+    [order] = rig.backstage.orders()
+    assert [report.exchange_id for report in (await rig.session.open_orders([BTC])).reports] == [order.id]
+    await rig.backstage.set_price("BTCUSDT", 49000)
+    await until(lambda: order.status == "filled")
+    report = await read(rig, order)
+    assert (report.state, report.filled, report.average_price) == (State.FILLED, Decimal("0.01"), 50000)
+    assert list((await rig.session.open_orders([BTC])).reports) == []
+
+
+@real_only
 async def test_fills_are_reported_as_totals(rig):
     await place(rig)
     [order] = rig.account.orders
@@ -87,10 +105,10 @@ async def test_fills_are_reported_as_totals(rig):
     assert (whole.state, whole.filled, whole.average_price) == (State.FILLED, Decimal("0.01"), 50000)
 
 
-@pytest.mark.parametrize("filled", ["0", "0.004"])
+@pytest.mark.parametrize(("exchange", "filled"), [*product(SIMULATORS, ["0", "0.004"]), ("paper", "0")])
 async def test_cancelled_order_keeps_what_had_filled_and_no_more(rig, filled):
     await place(rig)
-    [order] = rig.account.orders
+    [order] = rig.backstage.orders()
     if Decimal(filled):
         rig.sim.fill(order, filled)
     await rig.session.cancel(OrderRef(BTC, Side.BUY, order.id))
@@ -101,7 +119,7 @@ async def test_cancelled_order_keeps_what_had_filled_and_no_more(rig, filled):
 
 async def test_amend_changes_the_price(rig):
     await place(rig)
-    [order] = rig.account.orders
+    [order] = rig.backstage.orders()
     if not rig.venue.traits.amends_price:
         with pytest.raises(Rejected, match="offers no way"):
             await rig.session.amend(OrderRef(BTC, Side.BUY, order.id), Decimal(51000), order.quantity)
@@ -114,10 +132,11 @@ async def test_amend_changes_the_price(rig):
 
 async def test_order_that_does_not_exist_is_left_out_and_spoils_no_other(rig):
     await place(rig)
-    wanted = [OrderRef(BTC, Side.BUY, "404"), OrderRef(BTC, Side.BUY, rig.account.orders[0].id)]
+    wanted = [OrderRef(BTC, Side.BUY, "404"), OrderRef(BTC, Side.BUY, rig.backstage.orders()[0].id)]
     assert [report.exchange_id for report in await rig.session.read_orders(wanted)] == [wanted[1].exchange_id]
 
 
+@real_only
 async def test_open_orders_are_found_past_the_first_page_and_in_other_markets(rig):
     orders = [rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.0002", 40000 + n) for n in range(230)]
     orders.append(rig.sim.place_elsewhere(rig.account, "ETHUSDT", "buy", "1", 2000))
@@ -127,10 +146,10 @@ async def test_open_orders_are_found_past_the_first_page_and_in_other_markets(ri
 
 
 async def test_activity_starts_from_now_and_then_misses_nothing(rig):
-    rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.001")
+    await rig.backstage.buy("BTCUSDT", "0.001")
     start = await rig.session.activity(None)
     assert list(start.reports) == []
-    orders = [rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.0002") for _ in range(60)]
+    orders = [await rig.backstage.buy("BTCUSDT", "0.0002") for _ in range(60)]
     later = await rig.session.activity(start.cursor)
     assert {(each.exchange_id, each.state) for each in later.reports} == {(each.id, State.FILLED) for each in orders}
 
@@ -141,6 +160,7 @@ async def test_lack_of_funds_is_a_rejection(rig):
     assert type(caught.value) is Rejected
 
 
+@real_only
 async def test_wrong_secret_is_a_refused_key_that_names_no_key(rig):
     session = rig.another_session(secret="wrong")
     with pytest.raises(KeyRefused) as caught:
@@ -152,6 +172,7 @@ async def test_wrong_secret_is_a_refused_key_that_names_no_key(rig):
 @pytest.mark.parametrize(
     "fault", [Fault.DROP_BEFORE, Fault.DROP_AFTER, Fault.ERROR_BEFORE, Fault.ERROR_AFTER, Fault.HTML_AFTER]
 )
+@real_only
 async def test_placing_with_no_clear_answer_is_unknown_and_sent_once(rig, fault):
     await rig.session.balances()
     rig.sim.fail("place", fault)
@@ -160,6 +181,7 @@ async def test_placing_with_no_clear_answer_is_unknown_and_sent_once(rig, fault)
     assert rig.sim.count("place") == 1
 
 
+@real_only
 async def test_placing_is_not_sent_when_limited_or_unreachable(rig):
     await rig.venue.markets()
     async with rig.sim.offline():
@@ -171,6 +193,7 @@ async def test_placing_is_not_sent_when_limited_or_unreachable(rig):
     assert rig.account.orders == []
 
 
+@real_only
 async def test_front_ends_error_page_is_not_taken_for_a_refused_key(rig):
     rig.sim.fail("balances", Fault.HTML_FORBIDDEN)
     with pytest.raises(NoAnswer):
@@ -178,6 +201,7 @@ async def test_front_ends_error_page_is_not_taken_for_a_refused_key(rig):
 
 
 @pytest.mark.parametrize("offset", [-3600, 3600])
+@real_only
 async def test_first_request_is_signed_by_the_exchanges_clock(rig, offset):
     rig.sim.clock_offset_seconds = offset
     assert await rig.session.balances()
@@ -185,11 +209,13 @@ async def test_first_request_is_signed_by_the_exchanges_clock(rig, offset):
 
 @pytest.mark.parametrize("pace", [replace(QUICK, rate_window_share=1)])
 @pytest.mark.parametrize("style", ["reference"])
+@real_only
 async def test_burst_stays_within_the_published_rate_limit(rig):
     await asyncio.gather(*(rig.session.balances() for _ in range(rig.sim.rate_limit_per_second + 2)))
     assert rig.sim.rate_limited == 0
 
 
+@real_only
 async def test_small_order_is_found_beside_a_large_one(rig):
     rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.19", 50000)
     rig.sim.place_elsewhere(rig.account, "ETHUSDT", "buy", "0.005", 2000)
@@ -197,6 +223,7 @@ async def test_small_order_is_found_beside_a_large_one(rig):
 
 
 @pytest.mark.parametrize("offset", [-3600, 3600])
+@real_only
 async def test_one_reply_with_a_wrong_date_moves_no_signature(rig, offset):
     await rig.session.balances()
     rig.sim.clock_offset_seconds = offset
