@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from botsvc.clock import Clock
 from botsvc.config import Settings
+from botsvc.exchanges.paper.exchange import Paper
 from botsvc.exchanges.registry import open_exchanges
 from botsvc.pace import Pace
 from botsvc.redaction import keep_secret
@@ -53,6 +54,10 @@ from botsvc.services.watcher import Tools
 from botsvc.services.watchers import Watchers
 from botsvc.storage.database import Database
 from botsvc.storage.opening import migrated_engine, open_vault
+from botsvc.storage.paper import PaperBooks
+
+# It has both spot and perpetuals. Stored paper positions are in its markets, so this is no setting.
+_PAPER_FOLLOWS = "coindcx"
 
 
 @dataclass(frozen=True)
@@ -113,6 +118,8 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         db = Database(engine)
         stack.push_async_callback(db.close)
         exchanges = open_exchanges(settings, clock, pace)
+        paper = Paper.profile.name
+        exchanges[paper] = Paper(exchanges[_PAPER_FOLLOWS], PaperBooks(db, paper), clock, pace)
         for exchange in exchanges.values():
             stack.push_async_callback(exchange.close)
 

@@ -122,5 +122,5 @@ async def test_watch_is_removed_only_by_its_owner_and_stops_with_revoking(world,
         ("/chart BTCUSDT soon", "no candle length"),
     ],
 )
-async def test_bad_question_is_named(user, line, reason):
+async def test_bad_question_is_named(world, user, line, reason):
     assert reason in (await user.ask(line)).text
