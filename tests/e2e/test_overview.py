@@ -10,7 +10,7 @@ async def test_balance_shows_each_account_and_one_that_is_down(world, user):
     await user.expect("Placed")
     async with world.exchanges["bitdax"].offline():
         text = (await user.ask("/balance")).text
-    assert "one (CoinDCX)\nBTC 0.4 free, 0.1 in orders\nINR 500,000\nUSDT 10,000" in text
+    assert "one (CoinDCX)\nBTC 0.4 free, 0.1 in use ≈ 30,000.00 USDT\nUSDT 10,000\nINR 500,000 ≈" in text
     assert "two (BitDAX)\n⚠️ BitDAX could not be reached." in text
 
 
@@ -34,8 +34,9 @@ async def test_status_tells_whether_the_stream_is_up(world, user, coindcx):
 
 async def test_every_command_in_the_menu_and_the_help_works_bare(world, user):
     await until(lambda: world.telegram.commands)
-    in_help = set(re.findall(r"^/(\w+) –", (await user.ask("/help")).text, re.MULTILINE))
+    in_help = set(re.findall(r"/([a-z]+)", (await user.ask("/help")).text))
     assert set(world.telegram.commands) - {"help"} <= in_help
+    assert len(world.telegram.commands) < 20 < len(in_help)
     for linked in (False, True):
         for command in sorted(in_help):
             reply = await user.ask(f"/{command}")

@@ -50,3 +50,9 @@ def test_links_between_pages_lead_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page, anchor)
+
+
+def test_no_service_or_chat_handler_names_an_exchange():
+    names = re.compile("coindcx|coinstore|bitdax|cobidex", re.IGNORECASE)
+    sources = [path for folder in ("botsvc/services", "handlers/telegram") for path in (ROOT / folder).rglob("*.py")]
+    assert [path.name for path in sources if names.search(path.read_text())] == []
