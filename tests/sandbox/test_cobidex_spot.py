@@ -1,5 +1,4 @@
 import hashlib
-import json
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal as D
@@ -125,17 +124,6 @@ async def test_all_orders_spans_ten_minutes_in_its_own_zone(spot):
     assert len((await spot.data("v2/all_order"))["orderList"]) == 1
     spot.account.orders[0].created_at -= 700
     assert (await spot.data("v2/all_order"))["orderList"] == []
-
-
-@pytest.mark.parametrize("route", ["mass_replace", "mass_replaceV2"])
-async def test_batch_items_fail_alone(spot, route):
-    old = spot.sim.place_elsewhere(spot.account, "BTCUSDT", "buy", "0.15", 59000)
-    orders = [{"side": "BUY", "type": "1", "volume": "0.15", "price": "58000"}] * 2
-    reply = (await spot.post(route, mass_cancel=f"[{old.id},1]", mass_place=json.dumps(orders)))["data"]
-    assert [row["code"] for row in reply["mass_cancel"] + reply["mass_place"]] == ["0", "22", "0", "19"]
-    assert reply["mass_place"][0]["order_id"] == spot.account.orders[1].id
-    spot.sim.has_batch_routes = False
-    assert (await spot.http.post(route, data=spot.signed())).status_code == 404
 
 
 async def test_a_deposit_is_listed_once_credited(spot):

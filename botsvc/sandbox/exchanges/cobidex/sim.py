@@ -8,7 +8,6 @@ from botsvc.sandbox.exchanges.cobidex.account_routes import AccountRoutes
 from botsvc.sandbox.exchanges.cobidex.gateway import CobidexGateway
 from botsvc.sandbox.exchanges.cobidex.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.cobidex.spot.account_routes import SpotAccountRoutes
-from botsvc.sandbox.exchanges.cobidex.spot.batch_routes import BatchRoutes
 from botsvc.sandbox.exchanges.cobidex.spot.desk import Desk
 from botsvc.sandbox.exchanges.cobidex.spot.gateway import SpotGateway
 from botsvc.sandbox.exchanges.cobidex.spot.market_routes import SpotMarketRoutes
@@ -48,12 +47,10 @@ class CobidexSim(PerpSim):
         desk = Desk(engine)
         views = SpotViews(style, gateway.clock, desk, self.users)
         self._spot_gateway = SpotGateway(style, engine.accounts, gateway)
-        self._batch_routes = BatchRoutes(desk)
         self._spot_routes = [
             *SpotMarketRoutes(engine.prices, gateway.clock).routes(),
             *SpotAccountRoutes(style, engine.prices, self.users, views).routes(),
             *SpotOrderRoutes(style, desk, views, gateway.clock).routes(),
-            *self._batch_routes.routes(),
         ]
 
     @property
@@ -76,15 +73,6 @@ class CobidexSim(PerpSim):
     @has_edit_lever.setter
     def has_edit_lever(self, present: bool) -> None:
         self._account_routes.has_edit_lever = present
-
-    @property
-    def has_batch_routes(self) -> bool:
-        """Only sibling exchanges are known to have them."""
-        return self._batch_routes.present
-
-    @has_batch_routes.setter
-    def has_batch_routes(self, present: bool) -> None:
-        self._batch_routes.present = present
 
     def bind_elsewhere(self, account: SimAccount) -> None:
         """Ties the key to another IP address, so that spot refuses it."""

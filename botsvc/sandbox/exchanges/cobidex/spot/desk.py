@@ -1,4 +1,4 @@
-"""Places and cancels spot orders by Cobidex's rules, for the single routes and the batch ones."""
+"""Places and cancels spot orders by Cobidex's rules."""
 
 from decimal import ROUND_FLOOR, Decimal
 

@@ -4,7 +4,7 @@ from enum import Enum
 
 from aiohttp import web
 
-from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
+from botsvc.sandbox.exchanges.wire import Refusal, json_reply
 
 SUCCESS = {"code": "0", "msg": "suc"}
 
@@ -26,19 +26,14 @@ class SpotError(Enum):
     TOO_SMALL = ("6", "The order is below the minimum")
     FINISHED = ("8", "The order could not be cancelled")
 
-    @property
-    def fields(self) -> Json:
-        code, text = self.value
-        return {"code": code, "msg": text}
-
     def reply(self) -> web.Response:
-        return json_reply(self.fields | {"data": None})
+        code, text = self.value
+        return json_reply({"code": code, "msg": text, "data": None})
 
 
 class SpotRefusal(Refusal):
     def __init__(self, error: SpotError) -> None:
         super().__init__(error.reply())
-        self.error = error
 
 
 def require(condition: object, error: SpotError = SpotError.PARAMETER) -> None:
