@@ -46,6 +46,13 @@ async def test_ticks_follow_the_price_unless_silenced(sim, connect):
         await until(lambda: not sim.stream.subscriptions)
 
 
+async def test_depth_comes_whole_on_subscribing(connect):
+    async with connect() as socket:
+        await socket.send_json({"event": "sub", "params": {"channel": "market_btcusdt_depth_step0"}})
+        reply, book = await read(socket), (await read(socket))["tick"]
+        assert (reply["status"], book["buys"][0][0], book["asks"][0][0]) == ("ok", 59994, 60006)
+
+
 async def test_pings_must_be_answered(sim, connect):
     sim.stream.ping_seconds = 0.05
     async with connect() as socket:

@@ -20,7 +20,7 @@ from botsvc.sandbox.exchanges.wire import Json, encode, html_reply, plain
 from botsvc.sandbox.loopback import serve_on_loopback
 
 PATH = "/kline-api/ws"
-CHANNELS = {f"market_{name}_ticker": market for name, market in MARKETS.items()}
+CHANNELS = {f"market_{name}_{kind}": market for name, market in MARKETS.items() for kind in ("ticker", "depth_step0")}
 REPEAT_SECONDS = 1
 MAX_UNANSWERED_PINGS = 3
 
@@ -80,8 +80,9 @@ class PriceStream:
 
     def publish_price(self, symbol: str, mid: Decimal) -> None:
         for client in self._clients:
-            if (channel := f"market_{symbol.lower()}_ticker") in client.channels:
-                self._send_tick(client, channel)
+            for channel in client.channels:
+                if CHANNELS[channel].symbol == symbol:
+                    self._send_tick(client, channel)
 
     async def _serve(self, request: web.Request) -> web.StreamResponse:
         if self.refusing or request.transport is None:
@@ -142,10 +143,16 @@ class PriceStream:
                 self.publish_price(symbol, mid)
 
     def _send_tick(self, client: Client, channel: str) -> None:
-        if not self.prices_silent:
-            now = self._now()
-            tick = self._day(CHANNELS[channel]) | {"id": now // 1000, "ts": now, "lower_frame": "0"}
-            self._send(client, {"channel": channel, "ts": now, "tick": tick})
+        if self.prices_silent:
+            return
+        market, now = CHANNELS[channel], self._now()
+        if channel.endswith("_ticker"):
+            tick = self._day(market) | {"id": now // 1000, "ts": now, "lower_frame": "0"}
+        else:
+            # Always the whole book. Here its bids are called buys.
+            levels = self._prices.levels
+            tick = {"asks": levels(market.symbol, "sell"), "buys": levels(market.symbol, "buy")}
+        self._send(client, {"channel": channel, "ts": now, "tick": tick})
 
     def _review(self) -> Json:
         """Here the amounts are text."""
