@@ -1,1 +1,1 @@
-"""Cobidex futures. See docs/exchanges/cobidex.md."""
+"""Cobidex spot and perpetuals. See docs/exchanges/cobidex.md."""

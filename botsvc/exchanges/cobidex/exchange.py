@@ -1,22 +1,21 @@
-"""Cobidex, and the rules and prices of its perpetuals."""
+"""Puts Cobidex's two kinds of market together."""
 
-from collections.abc import Collection
-from contextlib import suppress
-from decimal import Decimal
+import re
+from datetime import timedelta, timezone
 
 from botsvc.clock import Clock
 from botsvc.config import Settings
-from botsvc.domain.amounts import ONE
-from botsvc.domain.intents import MarginMode
-from botsvc.domain.markets import DayStats, Market, MarketKind, MarketList, Pair, Quote
+from botsvc.domain.markets import MarketKind
 from botsvc.exchanges import wire
-from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, CachedByKey
-from botsvc.exchanges.cobidex import parse
-from botsvc.exchanges.cobidex.contracts import Contracts
-from botsvc.exchanges.cobidex.rest import TITLE, Rest
-from botsvc.exchanges.cobidex.session import FuturesSession
+from botsvc.exchanges.cobidex.futures.rest import FuturesRest
+from botsvc.exchanges.cobidex.futures.session import FuturesSession
+from botsvc.exchanges.cobidex.futures.venue import FuturesVenue
+from botsvc.exchanges.cobidex.rest import TITLE, Connection
+from botsvc.exchanges.cobidex.spot.rest import SpotRest
+from botsvc.exchanges.cobidex.spot.session import SpotSession
+from botsvc.exchanges.cobidex.spot.venue import SpotVenue
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Credentials, Profile, Session, Traits, Venue
+from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.pace import Pace
 from botsvc.throttle import Priority
@@ -24,63 +23,51 @@ from botsvc.throttle import Priority
 
 class Cobidex:
     profile = Profile("cobidex", TITLE, "your Cobidex account's API management")
-    traits = Traits(
-        TITLE,
-        amends_price=False,
-        fee_reserve_percent=Decimal("0.25"),
-        margins={"USDT": tuple(MarginMode)},
-        # Its market orders have a lower cap than its positions, and still need a price.
-        closes_whole_at_market=False,
-    )
 
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
-        self._url = settings.cobidex_futures_url
+        self._settings = settings
         self._pace = pace
         self._server_clock = ServerClock(clock, self._ask_the_time)
-        self._rest = Rest(self._url, self._server_clock, pace, None)
-        self._contracts = Contracts(self._rest)
-        self._quotes = CachedByKey(self._fetch_quote)
-        self.venues: dict[MarketKind, Venue] = {MarketKind.PERPETUAL: self}
-
-    async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
-        return (await self._contracts.catalogue.get(max_age)).markets
-
-    async def rules(self, pair: Pair) -> Market:
-        return (await self._contracts.of(pair)).market
-
-    async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
-        return await self._quotes.get(pair, max_age)
-
-    async def day_stats(self, pair: Pair) -> DayStats:
-        row = await self._rest.get("ticker", Priority.LOOKUP, contractName=(await self._contracts.of(pair)).name)
-        with wire.understanding(TITLE):
-            return DayStats(*(wire.positive(row.get(field)) for field in ("last", "high", "low")))
-
-    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
-        marks = {}
-        for pair in pairs:
-            with suppress(ExchangeError), wire.understanding(TITLE):
-                row = await self._rest.get("index", Priority.POLL, contractName=(await self._contracts.of(pair)).name)
-                if mark := wire.positive(row.get("markPrice") or row.get("tagPrice")):
-                    marks[pair] = mark
-        return marks
-
-    async def rate(self, currency: str) -> Decimal:
-        return ONE
+        spot_rest, self._futures_rest = self._connect(None)
+        self._spot = SpotVenue(spot_rest, settings.cobidex_stream_url, self._server_clock)
+        self._futures = FuturesVenue(self._futures_rest)
+        self.venues: dict[MarketKind, Venue] = {MarketKind.SPOT: self._spot, MarketKind.PERPETUAL: self._futures}
 
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
-        rest = Rest(self._url, self._server_clock, self._pace, credentials)
-        return {MarketKind.PERPETUAL: FuturesSession(rest, self._contracts, self._server_clock)}
+        spot, futures = self._connect(credentials)
+        return {
+            MarketKind.SPOT: SpotSession(spot, self._spot, self._server_clock, self._ask_the_zone, self._pace),
+            MarketKind.PERPETUAL: FuturesSession(futures, self._futures.contracts, self._server_clock),
+        }
 
     async def close(self) -> None:
-        await self._rest.close()
+        await self._futures_rest.close()
+
+    def _connect(self, credentials: Credentials | None) -> tuple[SpotRest, FuturesRest]:
+        settings, clock = self._settings, self._server_clock
+        connection = Connection(clock, self._pace)
+        return (
+            SpotRest(settings.cobidex_spot_url, connection, clock, credentials),
+            FuturesRest(settings.cobidex_futures_url, connection, clock, credentials),
+        )
 
     async def _ask_the_time(self) -> None:
-        data = await self._rest.get("time", Priority.LOOKUP)
-        with wire.understanding(TITLE):
-            self._server_clock.set(wire.moment(data["serverTime"]))
+        """Only futures tell the time. Spot must work without them, and any reply's Date header will do for it."""
+        try:
+            with wire.understanding(TITLE):
+                data = await self._futures_rest.get("time", Priority.LOOKUP)
+                self._server_clock.set(wire.moment(data["serverTime"]))
+        except ExchangeError:
+            await self._spot.markets(0)
 
-    async def _fetch_quote(self, pair: Pair) -> Quote:
-        name = (await self._contracts.of(pair)).name
-        with wire.understanding(TITLE):
-            return parse.book(await self._rest.get("depth", Priority.LOOKUP, contractName=name, limit=5))
+    async def _ask_the_zone(self) -> timezone | None:
+        """That of the dates which it writes as text."""
+        try:
+            with wire.understanding(TITLE):
+                name = (await self._futures_rest.get("time", Priority.LOOKUP))["timezone"].upper()
+                if offset := re.fullmatch(r"(?:GMT|UTC)([+-])(\d\d?):?(\d\d)?", name):
+                    sign, hours, minutes = offset.groups("0")
+                    return timezone(timedelta(hours=int(sign + hours), minutes=int(sign + minutes)))
+        except ExchangeError:
+            return None
+        return timezone(timedelta(hours=8)) if name.startswith(("CHINA", "CHINESE")) else None

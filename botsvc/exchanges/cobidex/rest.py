@@ -1,84 +1,43 @@
-"""Cobidex's futures signing, rate limits and errors."""
+"""What Cobidex's two APIs share, a connection and its rate limits, and how each of them signs."""
 
 import hashlib
 import hmac
-from typing import Any
-from urllib.parse import urlencode, urlsplit
+from collections.abc import Mapping
 
-from botsvc.clock import to_millis
-from botsvc.exchanges import wire
-from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
-from botsvc.exchanges.ports import Credentials
+import httpx
+
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, Transport, their_words
+from botsvc.exchanges.transport import Transport
 from botsvc.pace import Pace
-from botsvc.throttle import Limit, Priority
+from botsvc.throttle import Limit
 
 TITLE = "Cobidex"
-LIMITS = (Limit(6, 2, reserved=2),)
+SPOT_PATH = "/open/api"
+FUTURES_PATH = "/fapi/v1"
 
-_RATE_LIMITED, _WRONG_CLOCK = "-1003", "-1021"
-_ERRORS: dict[str, type[ExchangeError]] = {
-    **dict.fromkeys(("-1000", "-1001", "-1006", "-1007"), NoAnswer),
-    **dict.fromkeys(("-1002", "-1022", "-2015"), KeyRefused),
-    "-2013": NoSuchOrder,
-}
-# A timestamp may lag by 5 seconds but lead by only 1, and its clock is known to about 2: so aim at the middle.
-_LAG_MILLIS = 2000
-
-
-class NoSuchRoute(Rejected):
-    pass
+# Three futures routes have an allowance each. All others, spot or futures, share one.
+OWN_ALLOWANCE = ("account", "cancel", "myTrades")
+SHARED_ALLOWANCE = "shared"
+_LIMITS = (Limit(6, 2, SHARED_ALLOWANCE, reserved=2), *(Limit(20, 2, route, reserved=2) for route in OWN_ALLOWANCE))
 
 
 def signature(secret: str, millis: int, method: str, path_and_query: str, body: str) -> str:
     return hmac.new(secret.encode(), f"{millis}{method}{path_and_query}{body}".encode(), hashlib.sha256).hexdigest()
 
 
-class Rest:
-    def __init__(self, url: str, server_clock: ServerClock, pace: Pace, credentials: Credentials | None) -> None:
-        self._url = f"{url}/fapi/v1"
-        self._server_clock = server_clock
-        self._credentials = credentials
-        self._transport = Transport(TITLE, LIMITS, server_clock, pace)
+def spot_signature(secret: str, fields: Mapping[str, str]) -> str:
+    pairs = "".join(name + fields[name] for name in sorted(fields))
+    return hashlib.md5((pairs + secret).encode(), usedforsecurity=False).hexdigest()
 
-    async def get(self, route: str, priority: Priority, **query: str | int) -> Any:
-        return await self._call("GET", f"{route}?{urlencode(query)}" if query else route, None, priority, None)
 
-    async def post(self, route: str, fields: dict[str, Any], place_within: float | None = None) -> Any:
-        return await self._call("POST", route, wire.dumps(fields), Priority.ORDER, place_within)
+class Connection(Transport):
+    """Transport labels every body as JSON, and spot takes only forms."""
 
-    async def close(self) -> None:
-        await self._transport.close()
+    def __init__(self, server_clock: ServerClock, pace: Pace) -> None:
+        super().__init__(TITLE, _LIMITS, server_clock, pace)
+        self._client.event_hooks["request"].append(_label_form)
 
-    async def _call(self, method: str, route: str, body: str | None, priority: Priority, within: float | None) -> Any:
-        url, credentials = f"{self._url}/{route}", self._credentials
 
-        def sign() -> tuple[dict[str, str], str | None]:
-            if credentials is None:
-                return {}, body
-            millis = to_millis(self._server_clock.now()) - _LAG_MILLIS
-            proof = signature(credentials.secret, millis, method, f"{urlsplit(self._url).path}/{route}", body or "")
-            return {"X-CH-APIKEY": credentials.key, "X-CH-TS": str(millis), "X-CH-SIGN": proof}, body
-
-        if credentials is not None:
-            await self._server_clock.learn()
-        return self._data(await self._transport.request(method, url, priority, sign=sign, place_within=within), route)
-
-    def _data(self, reply: Reply, route: str) -> Any:
-        """An error can come under HTTP 200, and so can a success that is wrapped like one."""
-        if reply.status == 404 and route == "edit_lever":
-            raise NoSuchRoute(f"{TITLE}'s API offers no way to set the leverage.")
-        self._transport.require_answer(reply)
-        data = reply.data
-        code = str(data["code"]) if isinstance(data, dict) and "code" in data else None
-        if reply.status < 300 and code in (None, "0"):
-            return data if code is None else data.get("data")
-        reason = their_words(
-            TITLE, (data.get("msg") if code else None) or code or f"HTTP {reply.status}", self._credentials
-        )
-        if code == _RATE_LIMITED:
-            self._transport.slow_down()
-        if code in (_RATE_LIMITED, _WRONG_CLOCK):
-            raise NotSent(reason)
-        raise _ERRORS.get(code or "", KeyRefused if reply.status == 401 else Rejected)(reason)
+async def _label_form(request: httpx.Request) -> None:
+    if f"{SPOT_PATH}/" in request.url.path:
+        request.headers["Content-Type"] = "application/x-www-form-urlencoded"

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from botsvc.exchanges.cobidex import parse
+from botsvc.exchanges.cobidex.futures import parse
 
 # A contract stays in view this long after a sign of life, since its trades can be listed late.
 WARM_MILLIS = 30_000

@@ -5,14 +5,15 @@ from collections.abc import Collection
 from botsvc.domain.markets import Pair
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE, RULES_MAX_AGE, Cached
-from botsvc.exchanges.cobidex import parse
-from botsvc.exchanges.cobidex.rest import TITLE, Rest
+from botsvc.exchanges.cobidex.futures import parse
+from botsvc.exchanges.cobidex.futures.rest import FuturesRest
+from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import Rejected
 from botsvc.throttle import Priority
 
 
 class Contracts:
-    def __init__(self, rest: Rest) -> None:
+    def __init__(self, rest: FuturesRest) -> None:
         self._rest = rest
         self.catalogue = Cached(self._fetch, old_will_do=True)
 

@@ -1,19 +1,22 @@
-"""Cobidex's replies, in our terms. It counts contracts, and we count coins."""
+"""Cobidex's futures replies, in our terms. It counts contracts, and we count coins."""
 
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.amounts import ONE, ZERO
-from botsvc.domain.intents import MarginMode
-from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Quote, Side
+from botsvc.domain.intents import MarginMode, TimeInForce
+from botsvc.domain.market_data import Book
+from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Side
 from botsvc.domain.orders import OrderReport, Role, State, Style
 from botsvc.domain.positions import CrossPool, Exposure, Position, PositionRef, Terms
 from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex import market_data
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.server_clock import ServerClock
 
 POSITION_TYPES = {MarginMode.CROSS: 1, MarginMode.ISOLATED: 2}
+TIMES_IN_FORCE = {TimeInForce.IOC: "IOC", TimeInForce.FOK: "FOK", TimeInForce.POST_ONLY: "POST_ONLY"}
 
 _STATES = {
     **dict.fromkeys(("INIT", "NEW", "PART_FILLED", "PARTIALLY_FILLED", "PENDING_CANCEL"), State.OPEN),
@@ -70,9 +73,11 @@ def _contract(row: Any) -> Contract:
     return Contract(name, market, multiplier, inverse=int(row.get("side", 1)) == 0)
 
 
-def book(data: Any) -> Quote:
-    bids, asks = ([wire.amount(level[0]) for level in data[side] or ()] for side in ("bids", "asks"))
-    return Quote(max(bids, default=None), min(asks, default=None))
+def book(data: Any, contract: Contract) -> Book:
+    counted = market_data.book(data)
+    return Book(
+        *([(price, contract.coins(size, price)) for price, size in side] for side in (counted.bids, counted.asks))
+    )
 
 
 def balances(data: Any) -> list[Balance]:

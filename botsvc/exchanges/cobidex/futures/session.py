@@ -7,16 +7,17 @@ from typing import Any
 
 from botsvc.clock import to_millis
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Exit
+from botsvc.domain.intents import Exit, TimeInForce
 from botsvc.domain.markets import Balance, Pair
 from botsvc.domain.orders import OrderReport, State, Style
 from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Exposure, Position, Terms
 from botsvc.exchanges import wire
-from botsvc.exchanges.cobidex import parse
-from botsvc.exchanges.cobidex.contracts import Contracts
-from botsvc.exchanges.cobidex.rest import TITLE, NoSuchRoute, Rest
-from botsvc.exchanges.cobidex.trail import WARM_MILLIS, Trail
+from botsvc.exchanges.cobidex.futures import parse
+from botsvc.exchanges.cobidex.futures.contracts import Contracts
+from botsvc.exchanges.cobidex.futures.rest import FuturesRest, NoSuchRoute
+from botsvc.exchanges.cobidex.futures.trail import WARM_MILLIS, Trail
+from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
@@ -27,7 +28,7 @@ _CONTRACTS_A_SEARCH = 6
 
 
 class FuturesSession:
-    def __init__(self, rest: Rest, contracts: Contracts, server_clock: ServerClock) -> None:
+    def __init__(self, rest: FuturesRest, contracts: Contracts, server_clock: ServerClock) -> None:
         self._rest = rest
         self._contracts = contracts
         self._server_clock = server_clock
@@ -80,8 +81,9 @@ class FuturesSession:
             "volume": volume,
             "clientOrderId": client_id,
             "price": plan.price,
-            **({"timeInForce": "IOC"} if plan.style is Style.CROSSING else {}),
         }
+        if time_in_force := plan.time_in_force or (TimeInForce.IOC if plan.style is Style.CROSSING else None):
+            fields["timeInForce"] = parse.TIMES_IN_FORCE[time_in_force]
         self._expected.add(contract.name)
         data = await self._rest.post("order", fields, place_within=max_wait)
         with wire.understanding(TITLE):

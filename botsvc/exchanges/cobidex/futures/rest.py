@@ -1,0 +1,80 @@
+"""Cobidex's futures requests and errors."""
+
+from typing import Any
+from urllib.parse import urlencode, urlsplit
+
+from botsvc.clock import to_millis
+from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex.rest import FUTURES_PATH, OWN_ALLOWANCE, SHARED_ALLOWANCE, TITLE, Connection, signature
+from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
+from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.exchanges.transport import Reply, their_words
+from botsvc.throttle import Priority
+
+_RATE_LIMITED, _WRONG_CLOCK = "-1003", "-1021"
+_ERRORS: dict[str, type[ExchangeError]] = {
+    **dict.fromkeys(("-1000", "-1001", "-1006", "-1007"), NoAnswer),
+    **dict.fromkeys(("-1002", "-1022", "-2015"), KeyRefused),
+    "-2013": NoSuchOrder,
+}
+# A timestamp may lag by 5 seconds but lead by only 1, and its clock is known to about 2: so aim at the middle.
+_LAG_MILLIS = 2000
+
+
+class NoSuchRoute(Rejected):
+    pass
+
+
+class FuturesRest:
+    def __init__(
+        self, url: str, connection: Connection, server_clock: ServerClock, credentials: Credentials | None
+    ) -> None:
+        self._url = url + FUTURES_PATH
+        self._server_clock = server_clock
+        self._credentials = credentials
+        self._connection = connection
+
+    async def get(self, route: str, priority: Priority, **query: str | int) -> Any:
+        return await self._call("GET", f"{route}?{urlencode(query)}" if query else route, None, priority, None)
+
+    async def post(self, route: str, fields: dict[str, Any], place_within: float | None = None) -> Any:
+        return await self._call("POST", route, wire.dumps(fields), Priority.ORDER, place_within)
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def _call(self, method: str, route: str, body: str | None, priority: Priority, within: float | None) -> Any:
+        url, credentials = f"{self._url}/{route}", self._credentials
+
+        def sign() -> tuple[dict[str, str], str | None]:
+            if credentials is None:
+                return {}, body
+            millis = to_millis(self._server_clock.now()) - _LAG_MILLIS
+            proof = signature(credentials.secret, millis, method, f"{urlsplit(self._url).path}/{route}", body or "")
+            return {"X-CH-APIKEY": credentials.key, "X-CH-TS": str(millis), "X-CH-SIGN": proof}, body
+
+        if credentials is not None:
+            await self._server_clock.learn()
+        name = route.partition("?")[0]
+        allowance = name if name in OWN_ALLOWANCE else SHARED_ALLOWANCE
+        reply = await self._connection.request(method, url, priority, route=allowance, sign=sign, place_within=within)
+        return self._data(reply, route)
+
+    def _data(self, reply: Reply, route: str) -> Any:
+        """An error can come under HTTP 200, and so can a success that is wrapped like one."""
+        if reply.status == 404 and route == "edit_lever":
+            raise NoSuchRoute(f"{TITLE}'s API offers no way to set the leverage.")
+        self._connection.require_answer(reply)
+        data = reply.data
+        code = str(data["code"]) if isinstance(data, dict) and "code" in data else None
+        if reply.status < 300 and code in (None, "0"):
+            return data if code is None else data.get("data")
+        reason = their_words(
+            TITLE, (data.get("msg") if code else None) or code or f"HTTP {reply.status}", self._credentials
+        )
+        if code == _RATE_LIMITED:
+            self._connection.slow_down()
+        if code in (_RATE_LIMITED, _WRONG_CLOCK):
+            raise NotSent(reason)
+        raise _ERRORS.get(code or "", KeyRefused if reply.status == 401 else Rejected)(reason)

@@ -1,0 +1,51 @@
+"""Books and candles, which spot and futures give in nearly the same shape."""
+
+from collections.abc import Iterable, Mapping
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import duration
+from botsvc.domain.market_data import Book, Candle
+from botsvc.domain.markets import Quote
+from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex.rest import TITLE
+from botsvc.exchanges.errors import unsupported
+
+# With the futures API's name for each; spot counts minutes. A month is left out, since it has no one length.
+INTERVALS: Mapping[timedelta, str] = {
+    **{timedelta(minutes=minutes): f"{minutes}min" for minutes in (1, 5, 15, 30)},
+    timedelta(hours=1): "1h",
+    timedelta(days=1): "1day",
+    timedelta(weeks=1): "1week",
+}
+
+
+def levels(rows: Any) -> list[tuple[Decimal, Decimal]]:
+    read = [(wire.amount(row[0]), wire.amount(row[1])) for row in wire.rows(rows or [])]
+    return [(price, size) for price, size in read if price > 0 and size > 0]
+
+
+def book(data: Any) -> Book:
+    """Sorted here, because the reference's samples are not."""
+    return Book(sorted(levels(data["bids"]), reverse=True), sorted(levels(data["asks"])))
+
+
+def best_prices(book: Book) -> Quote:
+    return Quote(book.bids[0][0] if book.bids else None, book.asks[0][0] if book.asks else None)
+
+
+def require_interval(interval: timedelta) -> None:
+    if interval not in INTERVALS:
+        raise unsupported(TITLE, f"get candles of {duration(interval.total_seconds())}")
+
+
+def candle(time: Any, *prices: Any) -> Candle:
+    opened_at = wire.moment(time)
+    if opened_at is None:
+        raise ValueError("a candle with no time")
+    return Candle(opened_at, *map(wire.amount, prices))
+
+
+def latest(candles: Iterable[Candle], count: int) -> list[Candle]:
+    return sorted(candles, key=lambda each: each.opened_at, reverse=True)[:count][::-1]

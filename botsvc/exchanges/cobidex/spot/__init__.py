@@ -1,0 +1,1 @@
+"""Cobidex spot."""

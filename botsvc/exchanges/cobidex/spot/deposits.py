@@ -1,0 +1,59 @@
+"""Cobidex's deposit records. It must be told whose are meant, and a record has neither an id nor a state."""
+
+import re
+from collections import Counter
+from datetime import UTC, datetime, timezone
+from typing import Any
+
+from botsvc.domain.amounts import plain
+from botsvc.domain.funds import Movement, Progress
+from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex.rest import TITLE
+from botsvc.exchanges.cobidex.spot import parse
+from botsvc.exchanges.cobidex.spot.rest import BadParameter, NoSuchUser, NotPermitted, SpotRest
+from botsvc.exchanges.errors import Rejected
+from botsvc.throttle import Priority
+
+_LONGEST_EMAIL = 254
+
+
+async def rows_of(rest: SpotRest, user: str) -> list[Any]:
+    refusals: list[Rejected] = []
+    for field, value in _readings(user.strip()):
+        try:
+            data = await rest.post("user_balance_info", {field: value}, Priority.LOOKUP)
+        except (NoSuchUser, NotPermitted, BadParameter) as refusal:
+            refusals.append(refusal)
+        else:
+            return wire.rows(data["deposit_list"] or [])
+    # The one that says most.
+    raise max(refusals, key=lambda refusal: (isinstance(refusal, NotPermitted), isinstance(refusal, NoSuchUser)))
+
+
+def movements(rows: list[Any], zone: timezone | None) -> list[Movement]:
+    """Newest first."""
+    found: list[Movement] = []
+    alike: Counter[str] = Counter()
+    for row in sorted(rows, key=lambda row: str(row["created_at"]), reverse=True):
+        asset, amount = row["symbol"].upper(), wire.amount(row["amount"])
+        name = f"{row['created_at']} {plain(amount)} {asset}"
+        alike[name] += 1
+        at, fee = _time(row["created_at"], zone), wire.positive(row.get("fee"))
+        found.append(Movement(f"{name} {alike[name]}", True, asset, amount, Progress.DONE, at, fee))
+    return found
+
+
+def _readings(user: str) -> list[tuple[str, str]]:
+    """Bare digits can be either kind of number."""
+    if len(user) <= _LONGEST_EMAIL and re.fullmatch(r"[^@\s]+@[^@\s]+", user):
+        return [("email", user)]
+    digits = re.sub(r"[ ()-]", "", user.removeprefix("+"))
+    if not re.fullmatch(r"[0-9]{1,18}", digits):
+        raise Rejected(f"{TITLE} needs the account's number, email address or phone number.")
+    return [("uid", digits), ("mobile_number", digits)] if digits == user else [("mobile_number", digits)]
+
+
+def _time(value: Any, zone: timezone | None) -> datetime | None:
+    if (at := parse.unix_time(value)) or zone is None:
+        return at
+    return datetime.strptime(value, "%Y-%m-%d %H:%M:%S").replace(tzinfo=zone).astimezone(UTC)

@@ -1,0 +1,128 @@
+"""Cobidex's spot replies, in our terms."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import ONE, ZERO
+from botsvc.domain.market_data import PublicTrade
+from botsvc.domain.markets import Balance, Market, MarketList, Pair, Side
+from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex.rest import TITLE
+from botsvc.exchanges.server_clock import ServerClock
+
+LIMIT_TYPE, MARKET_TYPE = 1, 2
+
+# 0 is not yet in the book, 3 part filled, 5 waiting to be cancelled, and 6 expired.
+_STATES = {**dict.fromkeys((0, 1, 3, 5), State.OPEN), 2: State.FILLED, 4: State.CANCELLED, 6: State.CANCELLED}
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    markets: MarketList
+    names: dict[Pair, str]
+    pairs: dict[str, Pair]
+
+
+@dataclass(frozen=True)
+class Trade:
+    number: int
+    order_id: str
+    # The other side's order, where the account traded with itself.
+    twin_id: str | None
+    quantity: Decimal
+    fee: Decimal
+    fee_asset: str
+    # By Cobidex's clock.
+    millis: int
+
+    @property
+    def order_ids(self) -> list[str]:
+        return [self.order_id] if self.twin_id is None else [self.order_id, self.twin_id]
+
+
+def catalogue(data: Any) -> Catalogue:
+    """It publishes two precisions, and neither a minimum nor whether a market is trading."""
+    markets = {
+        wire.identifier(row["symbol"]): Market(
+            Pair(row["base_coin"].upper(), row["count_coin"].upper()),
+            quantity_step=ONE.scaleb(-int(row["amount_precision"])),
+            price_step=ONE.scaleb(-int(row["price_precision"])),
+            max_market_quantity=None,
+        )
+        for row in wire.rows(data)
+    }
+    pairs = {name: market.pair for name, market in markets.items()}
+    return Catalogue(MarketList(TITLE, markets.values()), {pair: name for name, pair in pairs.items()}, pairs)
+
+
+def middle(bid: Decimal | None, ask: Decimal | None) -> Decimal | None:
+    return (bid + ask) / 2 if bid and ask and bid <= ask else None
+
+
+def public_trades(data: Any) -> list[PublicTrade]:
+    return [
+        PublicTrade(wire.amount(row["price"]), wire.amount(row["amount"]), Side(row["type"].lower()), None)
+        for row in sorted(wire.rows(data), key=lambda row: int(row["id"]), reverse=True)
+    ]
+
+
+def balances(data: Any) -> list[Balance]:
+    return [
+        Balance(row["coin"].upper(), wire.amount(row["normal"]), wire.amount(row["locked"]))
+        for row in wire.rows(data["coin_list"])
+    ]
+
+
+def has_status(row: Any) -> bool:
+    return row.get("status") is not None
+
+
+def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
+    """By the reference, an order's own page has no type and no status. It is then open unless it has all filled."""
+    side, price = Side(row["side"].lower()), wire.positive(row.get("price"))
+    at_market = price is None if row.get("type") is None else int(row["type"]) == MARKET_TYPE
+    volume, filled = wire.amount(row["volume"]), wire.amount(row["deal_volume"])
+    by_value = at_market and side is Side.BUY
+    report = OrderReport(
+        exchange_id=wire.identifier(row["id"]),
+        pair=pair,
+        side=side,
+        style=Style.MARKET if at_market else Style.LIMIT,
+        state=State.OPEN,
+        quantity=ZERO if by_value else volume,
+        price=None if at_market else price,
+        filled=filled,
+        average_price=wire.positive(row.get("avg_price")) if filled else None,
+        created_at=server_clock.to_ours(unix_time(row.get("created_at"))),
+        spend=volume if by_value else None,
+    )
+    if has_status(row):
+        return in_state(report, _STATES[int(row["status"])])
+    return in_state(report, State.FILLED) if filled and (by_value or filled >= volume) else report
+
+
+def in_state(report: OrderReport, state: State) -> OrderReport:
+    has_its_size = report.spend is not None and state is not State.OPEN
+    return replace(report, state=state, quantity=report.filled if has_its_size else report.quantity)
+
+
+def unix_time(value: Any) -> datetime | None:
+    """A date in words names no zone, and on an order no year or seconds either."""
+    return wire.moment(value) if str(value).isdecimal() else None
+
+
+def trade(row: Any) -> Trade:
+    ours, theirs = ("bid", "ask") if Side(row["side"].lower()) is Side.BUY else ("ask", "bid")
+    with_itself = row.get("bid_user_id") and row["bid_user_id"] == row.get("ask_user_id")
+    return Trade(
+        number=int(row["id"]),
+        order_id=wire.identifier(row[f"{ours}_id"]),
+        twin_id=wire.identifier(row[f"{theirs}_id"]) if with_itself else None,
+        quantity=wire.amount(row["volume"]),
+        fee=wire.amount(row.get("fee") or 0),
+        fee_asset=(row.get("feeCoin") or "").upper(),
+        millis=int(row["ctime"]),
+    )

@@ -1,0 +1,117 @@
+"""Cobidex's spot requests and errors. A signed GET has the key in its query, so no URL may leave this file."""
+
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+from urllib.parse import urlencode
+
+from botsvc.clock import to_millis
+from botsvc.domain.amounts import plain
+from botsvc.exchanges.cobidex.rest import SHARED_ALLOWANCE, SPOT_PATH, TITLE, Connection, spot_signature
+from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
+from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.exchanges.transport import Reply, their_words
+from botsvc.redaction import HIDDEN
+from botsvc.throttle import Priority
+
+Value = str | int | Decimal
+
+
+class BadParameter(Rejected):
+    """Also its answer about a market that has closed."""
+
+
+class NoSuchUser(Rejected):
+    pass
+
+
+class NotPermitted(Rejected):
+    """The key works, but may not read that user."""
+
+
+# Its own words may be in Chinese.
+_ERRORS: dict[str, tuple[type[ExchangeError], str]] = {
+    "19": (Rejected, "not enough funds"),
+    "22": (NoSuchOrder, "there is no such order"),
+    "100004": (BadParameter, "a parameter is not valid"),
+    "100005": (KeyRefused, "the key or its signature is not valid"),
+    "100007": (KeyRefused, "the key may not be used from this IP address"),
+    "100008": (NotSent, "the request's time is too far from its own"),
+    "110020": (NoSuchUser, "there is no such user"),
+    "110032": (NotPermitted, "this key may not read that user's records"),
+}
+# A refusal may echo the request: its URL, a part of its query, or its signature.
+_ECHO = re.compile(r"\S*(?:://|/open/api|api_key=|sign=|[0-9a-fA-F]{32})\S*")
+
+
+class SpotRest:
+    def __init__(
+        self, url: str, connection: Connection, server_clock: ServerClock, credentials: Credentials | None
+    ) -> None:
+        self._url = url + SPOT_PATH
+        self._connection = connection
+        self._server_clock = server_clock
+        self._credentials = credentials
+
+    async def get(self, route: str, priority: Priority, **fields: Value) -> Any:
+        return await self._call("GET", route, fields, priority, None)
+
+    async def post(
+        self, route: str, fields: Mapping[str, Value], priority: Priority, place_within: float | None = None
+    ) -> Any:
+        return await self._call("POST", route, fields, priority, place_within)
+
+    async def close(self) -> None:
+        await self._connection.close()
+
+    async def _call(
+        self, method: str, route: str, fields: Mapping[str, Value], priority: Priority, within: float | None
+    ) -> Any:
+        query: dict[str, str | int] = {}
+
+        def sign() -> tuple[dict[str, str], str | None]:
+            if method == "POST":
+                return {}, urlencode(self._signed(fields))
+            # Filled in only when the turn comes, so that its time is fresh.
+            query.update(self._signed(fields))
+            return {}, None
+
+        if self._credentials is not None:
+            await self._server_clock.learn()
+        reply = await self._connection.request(
+            method,
+            f"{self._url}/{route}",
+            priority,
+            route=SHARED_ALLOWANCE,
+            query=query,
+            sign=sign,
+            place_within=within,
+        )
+        return self._data(reply)
+
+    def _signed(self, fields: Mapping[str, Value]) -> dict[str, str]:
+        texts = {name: plain(value) if isinstance(value, Decimal) else str(value) for name, value in fields.items()}
+        if self._credentials is None:
+            return texts
+        texts |= {"api_key": self._credentials.key, "time": str(to_millis(self._server_clock.now()))}
+        return texts | {"sign": spot_signature(self._credentials.secret, texts)}
+
+    def _data(self, reply: Reply) -> Any:
+        # The reference gives 401 this one meaning, and does not promise JSON with it.
+        if reply.status == 401 and self._credentials is not None:
+            raise KeyRefused(f"{TITLE} does not accept the key (HTTP 401).")
+        self._connection.require_answer(reply)
+        data = reply.data if isinstance(reply.data, dict) else {}
+        code = str(data.get("code"))
+        if reply.status < 300 and code == "0":
+            return data.get("data")
+        if code in _ERRORS:
+            error, words = _ERRORS[code]
+            raise error(their_words(TITLE, words, None))
+        # Only a code above zero, or a 4xx, is documented as a refusal.
+        if reply.status < 300 and not code.isdecimal():
+            raise NoAnswer(f"{TITLE} sent a reply that is neither a success nor a refusal.")
+        words = str(data.get("msg") or (f"error {code}" if code.isdecimal() else f"HTTP {reply.status}"))
+        raise Rejected(their_words(TITLE, _ECHO.sub(HIDDEN, words[:1000]), self._credentials))

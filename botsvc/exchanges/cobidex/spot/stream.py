@@ -1,0 +1,136 @@
+"""Cobidex's price stream: gzip frames over a plain WebSocket."""
+
+import asyncio
+import zlib
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import aiohttp
+
+from botsvc.domain.markets import Pair
+from botsvc.exchanges import wire
+from botsvc.exchanges.cobidex.market_data import levels
+from botsvc.exchanges.cobidex.rest import TITLE
+from botsvc.exchanges.cobidex.spot import parse
+from botsvc.exchanges.errors import NoAnswer, NotSent
+from botsvc.exchanges.ports import Subscribed
+from botsvc.exchanges.transport import USER_AGENT
+
+_LARGEST_FRAME = 1 << 20
+_TOO_LARGE = f"{TITLE}'s stream sent a frame of more than 1 MiB."
+_CONNECT_SECONDS = 15
+_CLOSE_SECONDS = 2
+# On a quiet connection, a pair that is newly wanted waits this long.
+_LOOK_SECONDS = 0.25
+_DEPTH = 150
+
+
+@dataclass
+class _Market:
+    """In a thin market the last trade can be hours old, so it counts only once the book is known to have no middle."""
+
+    pair: Pair
+    # The prices on each side.
+    book: dict[str, set[Decimal]] | None = None
+    has_depth: bool = True
+
+    def take(self, message: Any) -> Decimal | None:
+        """Returns the mark, if the message has one to give."""
+        is_depth, tick = "_depth_" in message["channel"], message.get("tick")
+        if tick is None:
+            if is_depth and message.get("status", "ok") != "ok":
+                self.has_depth = False
+            return None
+        if not is_depth:
+            last_will_do = not self.has_depth or (self.book is not None and self._middle() is None)
+            return wire.positive(tick.get("close")) if last_will_do else None
+        if "side" not in tick:
+            self.book = {side: {price for price, _ in levels(tick[side])} for side in ("buys", "asks")}
+        elif self.book is not None:
+            prices = self.book[tick["side"]]
+            (prices.add if wire.positive(tick["volume"]) else prices.discard)(wire.amount(tick["price"]))
+        return self._middle()
+
+    def _middle(self) -> Decimal | None:
+        if self.book is None:
+            return None
+        return parse.middle(max(self.book["buys"], default=None), min(self.book["asks"], default=None))
+
+
+async def marks(
+    url: str, wanted: Collection[Pair], catalogue: Callable[[], Awaitable[parse.Catalogue]]
+) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
+    """No way to unsubscribe is documented, so a pair that is no longer wanted is only passed over."""
+    by_channel: dict[str, _Market] = {}
+    subscribed: set[Pair] = set()
+
+    async def subscribe(socket: aiohttp.ClientWebSocketResponse) -> None:
+        names = (await catalogue()).names
+        for pair in [pair for pair in wanted if pair in names and pair not in subscribed]:
+            subscribed.add(pair)
+            market = _Market(pair)
+            for kind, options in (("depth_step0", {"asks": _DEPTH, "bids": _DEPTH}), ("ticker", {})):
+                channel = f"market_{names[pair]}_{kind}"
+                by_channel[channel] = market
+                await socket.send_json(
+                    {"event": "sub", "params": {"channel": channel, "cb_id": names[pair], **options}}
+                )
+
+    try:
+        async with (
+            aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": USER_AGENT}) as http,
+            await _connect(http, url) as socket,
+        ):
+            await subscribe(socket)
+            yield Subscribed()
+            while not socket.closed:
+                with wire.understanding(TITLE):
+                    message = await _receive(socket)
+                    if "ping" in message:
+                        await socket.send_str(wire.dumps({"pong": message["ping"]}))
+                    market = by_channel.get(message.get("channel", ""))
+                    mark = market.take(message) if market else None
+                if market and mark and market.pair in wanted:
+                    yield {market.pair: mark}
+                await subscribe(socket)
+    except (aiohttp.ClientError, OSError):
+        raise NoAnswer(f"The connection to {TITLE}'s stream broke.") from None
+
+
+async def _connect(http: aiohttp.ClientSession, url: str) -> aiohttp.ClientWebSocketResponse:
+    try:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            return await http.ws_connect(
+                url, max_msg_size=_LARGEST_FRAME, timeout=aiohttp.ClientWSTimeout(ws_close=_CLOSE_SECONDS)
+            )
+    except (aiohttp.ClientError, OSError):
+        raise NotSent(f"{TITLE}'s stream could not be reached.") from None
+
+
+async def _receive(socket: aiohttp.ClientWebSocketResponse) -> Any:
+    """Empty when nothing came for a moment, or the connection has ended."""
+    try:
+        frame = await socket.receive(_LOOK_SECONDS)
+    except TimeoutError:
+        return {}
+    if frame.type is aiohttp.WSMsgType.BINARY:
+        return wire.loads(_unzip(frame.data))
+    if isinstance(frame.data, aiohttp.WebSocketError) and frame.data.code == aiohttp.WSCloseCode.MESSAGE_TOO_BIG:
+        raise NoAnswer(_TOO_LARGE)
+    if frame.type is aiohttp.WSMsgType.TEXT:
+        return wire.loads(frame.data)
+    await socket.close()
+    return {}
+
+
+def _unzip(frame: bytes) -> bytes:
+    """It stops inflating at the bound: a small frame can hold a thousand times its size."""
+    try:
+        text = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(frame, _LARGEST_FRAME + 1)
+    except zlib.error:
+        raise ValueError("not gzip") from None
+    if len(text) > _LARGEST_FRAME:
+        raise NoAnswer(_TOO_LARGE)
+    return text
