@@ -12,6 +12,7 @@ from botsvc.exchanges.server_clock import ServerClock
 
 OPERATIONS = {Side.BUY: 0, Side.SELL: 1}
 LIMIT_TYPE = 0
+OTC_TYPE = 2
 OPEN_STATE = 0
 
 # The only rule that it publishes.
@@ -61,20 +62,30 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
     average = wire.positive(row.get("vwap")) if state is not State.OPEN else None
     if average is None and matched and matched == filled:
         average = sum((size * price for size, price in matches), ZERO) / matched
+    style, price, peg = _terms(row)
     return OrderReport(
         exchange_id=str(int(row["id"])),
         pair=_pair(row["pair"]),
         side=_SIDES[int(row["operation"])],
-        style=Style.LIMIT if int(row["type"]) == LIMIT_TYPE else Style.OTHER,
+        style=style,
         state=state,
         quantity=quantity,
-        # An OTC order's price follows the market by itself, which is not an amendment.
-        price=wire.positive(row.get("price")) if int(row["type"]) == LIMIT_TYPE else None,
+        price=price,
         filled=filled,
         average_price=average,
         created_at=server_clock.to_ours(wire.moment(row.get("created"))),
         updated_at=server_clock.to_ours(wire.moment(row.get("updated"))),
+        peg=peg,
     )
+
+
+def _terms(row: Any) -> tuple[Style, Decimal | None, Decimal | None]:
+    """The style, price and peg. An OTC order's own `price` follows the market, so its bound stands for it."""
+    if int(row["type"]) == LIMIT_TYPE:
+        return Style.LIMIT, wire.positive(row.get("price")), None
+    if int(row["type"]) == OTC_TYPE and row.get("otc_percent") is not None:
+        return Style.PEGGED, wire.positive(row.get("otc_limit")), wire.amount(row["otc_percent"])
+    return Style.OTHER, None, None
 
 
 def _pair(name: str) -> Pair:

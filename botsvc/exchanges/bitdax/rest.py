@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import re
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from botsvc.clock import to_millis
@@ -20,6 +21,8 @@ LIMITS = (
     # A nonce below the last is refused, so requests must not overtake each other.
     Limit(1, 0),
 )
+# Its words for a user, or a whole exchange, that may not use OTC orders. They come with no code of their own.
+_NO_OTC = re.compile(r"(auto|otc)[ _]orders?[ _](are )?disable", re.IGNORECASE)
 
 
 class NoSuchRoute(NoSuchOrder):
@@ -48,6 +51,7 @@ class Rest:
         query: dict[str, str | int] | None = None,
         fields: dict[str, Any] | None = None,
         place_within: float | None = None,
+        has_other_form: bool = False,
     ) -> Any:
         if self._credentials is not None:
             await self._server_clock.learn()
@@ -59,15 +63,19 @@ class Rest:
             sign=lambda: (self._signed_headers(), wire.dumps(fields) if fields else None),
             place_within=place_within,
         )
-        # A page's 404 proves nothing of an order, but it is enough to try the other route for an amendment.
-        amending = fields is not None and place_within is None
-        if reply.status in (404, 405) and (amending or not reply.is_page):
+        # A page's 404 proves nothing of an order, but it is enough to try a request's other form.
+        if reply.status in (404, 405) and (has_other_form or not reply.is_page):
             raise NoSuchRoute(f"{TITLE} does not know that order or request (HTTP {reply.status}).")
         self._transport.require_answer(reply)
         if reply.status < 300:
             return reply.data
+        complaint = _complaint(reply)
+        if _NO_OTC.search(complaint):
+            raise Rejected(
+                f"{TITLE} does not let this account use OTC orders. Ask {TITLE} to allow them, or use a limit order."
+            )
         refusal = KeyRefused if reply.status in (401, 403) else Rejected
-        raise refusal(their_words(TITLE, _complaint(reply), self._credentials))
+        raise refusal(their_words(TITLE, complaint, self._credentials))
 
     async def close(self) -> None:
         await self._transport.close()
@@ -79,6 +87,22 @@ class Rest:
         self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.earliest()))
         nonce = str(self._last_nonce)
         return {"APIKEY": self._credentials.key, "NONCE": nonce, "SIGNATURE": signature(self._credentials, nonce)}
+
+
+class TwoForms:
+    """A request that the reference and the server spell differently. It remembers the form that worked."""
+
+    def __init__(self) -> None:
+        self._server_first = False
+
+    async def call(self, reference: Callable[[], Awaitable[Any]], server: Callable[[], Awaitable[Any]]) -> Any:
+        server_first = self._server_first
+        try:
+            return await (server if server_first else reference)()
+        except NoSuchRoute:
+            data = await (reference if server_first else server)()
+            self._server_first = not server_first
+            return data
 
 
 def _complaint(reply: Reply) -> str:

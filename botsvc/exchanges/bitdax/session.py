@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from botsvc.domain.markets import Balance, Pair
@@ -12,8 +13,8 @@ from botsvc.domain.orders import OrderReport
 from botsvc.domain.plans import Plan
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax import callback, parse
-from botsvc.exchanges.bitdax.rest import TITLE, NoSuchRoute, Rest
-from botsvc.exchanges.errors import NoSuchOrder, Rejected
+from botsvc.exchanges.bitdax.rest import TITLE, Rest, TwoForms
+from botsvc.exchanges.errors import NoSuchOrder, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
@@ -28,7 +29,7 @@ class BitdaxSession:
         self._credentials = credentials
         self._rest = rest
         self._server_clock = server_clock
-        self._amends_by_post = False
+        self._amending = TwoForms()
         # Prices that a list left out and the order's own page gave, by order id and filled amount.
         self._prices: dict[tuple[str, Decimal], Decimal | None] = {}
 
@@ -39,12 +40,14 @@ class BitdaxSession:
     async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
         if plan.price is None:
             raise Rejected(f"{TITLE} takes no market orders.")
+        if plan.trigger or plan.time_in_force:
+            raise unsupported(TITLE, "place an order other than a plain limit or OTC order")
         fields = {
-            "type": parse.LIMIT_TYPE,
+            "type": parse.LIMIT_TYPE if plan.peg is None else parse.OTC_TYPE,
             "pair": parse.pair_name(plan.pair),
             "operation": parse.OPERATIONS[plan.side],
             "quantity": plan.quantity,
-            "price": plan.price,
+            **({"price": plan.price} if plan.peg is None else {"otc_percent": plan.peg, "otc_limit": plan.price}),
         }
         data = await self._rest.call("POST", "order", Priority.ORDER, fields=fields, place_within=max_wait)
         with wire.understanding(TITLE):
@@ -54,12 +57,10 @@ class BitdaxSession:
         await self._rest.call("DELETE", f"order/{order.exchange_id}", Priority.ORDER)
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
-        """Tries the reference's route, then the server's, and remembers the one that worked."""
-        try:
-            await self._amend(order, {"quantity": quantity, "price": price}, self._amends_by_post)
-        except NoSuchRoute:
-            await self._amend(order, {"quantity": quantity, "price": price}, not self._amends_by_post)
-            self._amends_by_post = not self._amends_by_post
+        await self._amend(order, {"quantity": quantity, "price": price})
+
+    async def amend_peg(self, order: OrderRef, peg: Decimal, limit: Decimal, quantity: Decimal) -> None:
+        await self._amend(order, {"quantity": quantity, "otc_percent": peg, "otc_limit": limit})
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
         wanted = [order.exchange_id for order in orders if order.exchange_id]
@@ -89,13 +90,12 @@ class BitdaxSession:
     async def close(self) -> None:
         await self._rest.close()
 
-    async def _amend(self, order: OrderRef, fields: dict[str, Any], by_post: bool) -> None:
-        if by_post:
-            await self._rest.call(
-                "POST", "order/update/", Priority.ORDER, fields={"id": int(order.exchange_id or 0), **fields}
-            )
-        else:
-            await self._rest.call("PUT", f"order/{order.exchange_id}", Priority.ORDER, fields=fields)
+    async def _amend(self, order: OrderRef, fields: dict[str, Any]) -> None:
+        call = partial(self._rest.call, priority=Priority.ORDER, has_other_form=True)
+        await self._amending.call(
+            lambda: call("PUT", f"order/{order.exchange_id}", fields=fields),
+            lambda: call("POST", "order/update/", fields={"id": int(order.exchange_id or 0), **fields}),
+        )
 
     async def _read(self, exchange_id: str) -> OrderReport | None:
         with suppress(NoSuchOrder), wire.understanding(TITLE):
