@@ -228,7 +228,8 @@ def advance(order: Order, report: OrderReport) -> Order:
     )
     if not stale and order.state not in _ENDED:
         price = report.price if order.price is not None and report.price is not None else order.price
-        after = replace(after, quantity=report.quantity or order.quantity, price=price, peg=report.peg)
+        after = replace(after, quantity=report.quantity or order.quantity, price=price)
+        after = after if report.peg is None else replace(after, peg=report.peg)
 
     state = State.PART_FILLED if report.state is State.OPEN and filled else report.state
     if order.can_become(state):

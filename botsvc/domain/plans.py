@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
-from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
+from botsvc.domain.amounts import CENT, HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Exit, Intent, Level, Measure, Price, Size, TimeInForce
 from botsvc.domain.markets import Market, MarketKind, Pair, Quote, Side
@@ -215,10 +215,9 @@ def _at_market(intent: Intent, given: Conditions, best: Decimal) -> Plan:
         )
         if not (given.buys_by_value and side is Side.BUY):
             return plan
-        if measure is Measure.VALUE:
-            return replace(plan, spend=intent.size.amount)
-        if measure.is_share:
-            return replace(plan, spend=round_down(quantity * best, market.price_step))
+        if measure is Measure.VALUE or measure.is_share:
+            value = quantity * best if measure.is_share else intent.size.amount
+            return replace(plan, spend=round_down(value, min(market.price_step, CENT)))
     # Sized at the cap, so that a buy by value can never spend more than was asked.
     return Plan(market.pair, side, Style.CROSSING, _quantity(intent, given, worst, worst), cap, best)
 

@@ -8,7 +8,6 @@ from sqlalchemy import Connection
 
 from botsvc.domain.errors import Refusal, Unclear, quoted
 from botsvc.domain.hook_rules import HookRules, Mode
-from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, Hook, User
 from botsvc.domain.work import Outline, Signalled
 from botsvc.exchanges.errors import ExchangeError
@@ -46,9 +45,7 @@ class Hooks:
             linked = accounts.of_user(connection, user.id)
             chosen = [account_named(linked, each) for each in account_names]
             chosen = chosen or [choose_account(linked, user.default_account_id)]
-            has_spot = any(MarketKind.SPOT in self._core.exchanges[account.exchange].venues for account in chosen)
-            rules = HookRules(kind=None if has_spot else MarketKind.PERPETUAL)
-            hook_id = hooks.add(connection, user.id, name, hash_token(token), rules, self._core.clock())
+            hook_id = hooks.add(connection, user.id, name, hash_token(token), HookRules(), self._core.clock())
             hooks.set_accounts(connection, hook_id, {account.id for account in chosen})
             return self._owned(connection, user, hook_id)
 

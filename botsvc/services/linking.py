@@ -26,8 +26,6 @@ from botsvc.tokens import hash_key, hash_token, new_token
 @dataclass(frozen=True)
 class Linked:
     account: Account
-    # The kind of market that the balances are of.
-    kind: MarketKind
     balances: list[Balance]
     open_orders: int
     positions: int
@@ -120,7 +118,6 @@ class Linking:
             announce(connection, Topic.ACCOUNTS, account_id)
             return Linked(
                 account=account,
-                kind=first_kind,
                 balances=balances,
                 open_orders=len(orders.in_states(connection, RESTING, [account_id])),
                 positions=sum(len(counted.positions) for counted in stock.values()),

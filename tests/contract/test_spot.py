@@ -45,11 +45,12 @@ async def read(rig, order):
     return report
 
 
-async def test_markets_name_the_coin_and_its_currency_and_are_cached(rig):
+async def test_markets_name_the_coin_and_its_currency_and_are_cached(rig, exchange):
     markets = await rig.venue.markets()
     market = markets.find(read_market("btc/usdt"))
     assert (market.pair, market.active) == (BTC, True)
-    assert any(not market.active for market in markets)
+    # Cobidex publishes no status.
+    assert any(not market.active for market in markets) == (exchange != "cobidex")
     requests = rig.sim.count()
     await rig.venue.markets()
     assert rig.sim.count() == requests
@@ -73,9 +74,9 @@ async def test_balances_tell_free_from_held(rig):
 
 
 async def test_placed_order_reaches_the_exchange_exactly(rig):
-    report = await place(rig, "0.00123", "50000.01")
+    report = await place(rig, "0.00123", "50000.1")
     [order] = rig.backstage.orders()
-    assert (order.side, order.quantity, order.price) == ("buy", Decimal("0.00123"), Decimal("50000.01"))
+    assert (order.side, order.quantity, order.price) == ("buy", Decimal("0.00123"), Decimal("50000.1"))
     assert (report.exchange_id, report.pair, report.side, report.state) == (order.id, BTC, Side.BUY, State.OPEN)
     assert (report.quantity, report.price, report.filled) == (order.quantity, order.price, 0)
 
@@ -225,6 +226,7 @@ async def test_small_order_is_found_beside_a_large_one(rig):
 @pytest.mark.parametrize("offset", [-3600, 3600])
 @real_only
 async def test_one_reply_with_a_wrong_date_moves_no_signature(rig, offset):
+    await rig.venue.markets()
     await rig.session.balances()
     rig.sim.clock_offset_seconds = offset
     await rig.venue.quote(BTC, 0)

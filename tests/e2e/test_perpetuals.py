@@ -59,7 +59,6 @@ async def test_all_of_the_free_margin_can_be_committed(user, leveraged):
         ("cobidex", "/long BTCUSDT 0.1 stop 61000", "Cobidex's API has no stop orders"),
         ("cobidex", "/long BTCUSDT 0.1 with inr", "takes margin in USDT"),
         ("cobidex", "/long BTCUSDT 0.0005", "smallest order is 0.001 BTC"),
-        ("cobidex", "/buy BTCUSDT 0.1", "cannot trade spot markets on Cobidex"),
         ("bitdax", "/long BTCUSDT 0.1", "cannot trade perpetuals on BitDAX"),
     ],
 )

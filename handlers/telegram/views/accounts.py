@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.errors import listed
-from botsvc.domain.markets import MarketKind
 from botsvc.domain.people import Account, Health, User
 from botsvc.exchanges.ports import Profile
 from botsvc.services.linking import Dependants, Linked
@@ -62,8 +61,7 @@ def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Scree
     ]
     if callback:
         lines += ["", *callback]
-    first_order = "/buy" if result.kind is MarketKind.SPOT else "/long"
-    return Screen(lines, choices({"Place an order": first_order, "Set up TradingView": "/hook new"}))
+    return Screen(lines, choices({"Place an order": "/buy", "Set up TradingView": "/hook new"}))
 
 
 def callback_url(exchange: Profile, token: str, addresses: Addresses) -> list[Node]:

@@ -21,9 +21,9 @@ from botsvc.exchanges.cobidex.spot.memory import Memory
 from botsvc.exchanges.cobidex.spot.rest import SpotRest, Value
 from botsvc.exchanges.cobidex.spot.trail import Trail, totals_of
 from botsvc.exchanges.cobidex.spot.venue import SpotVenue
-from botsvc.exchanges.coindcx.spot.search import OpenOrderSearch
 from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, OpenOrders, OrderRef
+from botsvc.exchanges.search import OpenOrderSearch
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.pace import Pace
 from botsvc.throttle import Priority

@@ -17,11 +17,11 @@ from botsvc.exchanges.cache import RULES_MAX_AGE
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.spot import parse
 from botsvc.exchanges.coindcx.spot.funds import SpotFunds
-from botsvc.exchanges.coindcx.spot.search import OpenOrderSearch
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
+from botsvc.exchanges.search import OpenOrderSearch
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.throttle import Priority
 
