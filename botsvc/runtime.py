@@ -35,6 +35,7 @@ from botsvc.services.marks import MarkFeeds
 from botsvc.services.order_desk import OrderDesk
 from botsvc.services.overview import Overview
 from botsvc.services.panic import Panics
+from botsvc.services.passes import Passes
 from botsvc.services.planning import Planner
 from botsvc.services.position_desk import PositionDesk
 from botsvc.services.protecting import Protector
@@ -70,6 +71,7 @@ class Runtime:
     desk: OrderDesk
     guard: Guard
     panics: Panics
+    passes: Passes
     position_desk: PositionDesk
     limit_check: LimitCheck
     funds_desk: FundsDesk
@@ -152,6 +154,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             desk=desk,
             guard=Guard(core, sightings, feeds),
             panics=Panics(core, desk, position_desk),
+            passes=Passes(core),
             position_desk=position_desk,
             limit_check=limits,
             funds_desk=FundsDesk(core, links),

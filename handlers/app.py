@@ -18,6 +18,7 @@ from handlers.telegram.bot import build_dispatcher, open_bot
 from handlers.telegram.courier import Courier
 from handlers.telegram.delivery import Delivery
 from handlers.telegram.intake import Intake
+from handlers.web.site import build_site
 from handlers.webhooks import bitdax, telegram, tradingview
 
 log = structlog.get_logger()
@@ -33,7 +34,7 @@ class Service:
     port: int
 
 
-def build_app(runtime: Runtime, intake: Intake) -> web.Application:
+def build_app(runtime: Runtime, intake: Intake, addresses: Addresses) -> web.Application:
     async def alive(_: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
 
@@ -49,6 +50,7 @@ def build_app(runtime: Runtime, intake: Intake) -> web.Application:
     )
     if runtime.core.settings.telegram_mode == "webhook":
         app.add_routes(telegram.routes(intake))
+    app.add_subapp("/app", build_site(runtime, addresses))
     return app
 
 
@@ -72,7 +74,9 @@ async def running(settings: Settings, clock: Clock = system_clock, pace: Pace = 
         await stack.enter_async_context(runtime.working())
         await stack.enter_async_context(intake.running(claim_token))
         # No access log: the paths hold hook tokens.
-        runner = web.AppRunner(build_app(runtime, intake), access_log=None, shutdown_timeout=_REQUEST_GRACE_SECONDS)
+        runner = web.AppRunner(
+            build_app(runtime, intake, addresses), access_log=None, shutdown_timeout=_REQUEST_GRACE_SECONDS
+        )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         await web.SockSite(runner, listener, backlog=_BACKLOG).start()

@@ -10,7 +10,7 @@ from botsvc.domain.events import AccessRevoked, UserJoined
 from botsvc.domain.orders import LIVE
 from botsvc.domain.people import Admission, User
 from botsvc.services.core import Core
-from botsvc.storage import accounts, hooks, orders, outbox, positions, users
+from botsvc.storage import accounts, hooks, orders, outbox, passes, positions, users
 from botsvc.storage.database import Topic, announce
 from botsvc.tokens import hash_token, new_token
 
@@ -103,6 +103,7 @@ class Access:
     def _revoke(self, connection: Connection, user: User) -> None:
         users.change(connection, user.id, revoked=True)
         users.drop_invites_by(connection, user.id)
+        passes.remove_all(connection, user.id)
         _announce_access(connection, user.id)
         member = _member(connection, user)
         outbox.add(connection, user.id, AccessRevoked(member.open_orders, member.positions), self._core.clock())

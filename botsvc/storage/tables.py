@@ -16,6 +16,7 @@ from sqlalchemy import (
 from botsvc.domain.course import Record
 from botsvc.domain.hook_rules import HookRules, Limits
 from botsvc.domain.orders import Aim
+from botsvc.domain.passes import Pass
 from botsvc.domain.positions import Position, PositionRef, Terms
 from botsvc.domain.preferences import Preferences
 from botsvc.domain.profit import Lot, Result
@@ -66,6 +67,15 @@ invites = Table(
     # Null for the claim link.
     Column("invited_by", BigInteger, ForeignKey("users.id")),
     Column("expires_at", Moment, nullable=False),
+)
+
+passes = Table(
+    "passes",
+    metadata,
+    Column("token_hash", Text, primary_key=True),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False, index=True),
+    Column("grants", Json(Pass), nullable=False),
+    Column("expires_at", Moment, nullable=False, index=True),
 )
 
 # A disconnected account keeps its row, for its orders' sake; its name_key and all that concerns its key are null.

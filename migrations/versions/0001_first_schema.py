@@ -123,6 +123,17 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("ticket_id", name=op.f("pk_panics")),
     )
     op.create_table(
+        "passes",
+        sa.Column("token_hash", sa.Text(), nullable=False),
+        sa.Column("user_id", sa.BigInteger(), nullable=False),
+        sa.Column("grants", sa.Text(), nullable=False),
+        sa.Column("expires_at", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_passes_user_id")),
+        sa.PrimaryKeyConstraint("token_hash", name=op.f("pk_passes")),
+    )
+    op.create_index(op.f("ix_passes_expires_at"), "passes", ["expires_at"], unique=False)
+    op.create_index(op.f("ix_passes_user_id"), "passes", ["user_id"], unique=False)
+    op.create_table(
         "watches",
         sa.Column("id", ID, nullable=False),
         sa.Column("user_id", sa.BigInteger(), nullable=False),

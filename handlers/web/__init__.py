@@ -1,0 +1,1 @@
+"""Key entry, the dashboard and the alert builder, under /app."""
