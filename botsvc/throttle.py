@@ -1,4 +1,4 @@
-"""Rate limits with priorities.
+"""Rate limits with priorities, and with fair turns for the callers that share them.
 
 A leaky bucket, as in aiolimiter, lets twice the limit through one window and serves callers in arrival order.
 Exchanges count by window, and an order must not wait behind polls.
@@ -25,9 +25,19 @@ class Limit:
     # With zero seconds, it limits how many run at once.
     seconds: float
     # None counts every request.
-    route: str | None = None
+    route: str | tuple[str, ...] | None = None
     # This many of the requests are never used by polls.
     reserved: int = 0
+    # This many of those are not used by look-ups either.
+    for_orders: int = 0
+    # Whether each caller has this many to itself.
+    per_caller: bool = False
+
+    def counts(self, route: str | None) -> bool:
+        return route in self.route if isinstance(self.route, tuple) else self.route in (None, route)
+
+    def room(self, priority: Priority) -> int:
+        return self.requests - {Priority.POLL: self.reserved, Priority.LOOKUP: self.for_orders}.get(priority, 0)
 
 
 class Busy(Exception):
@@ -45,23 +55,30 @@ class _Window:
     def ready_at(self, priority: Priority, now: float) -> float:
         while self.free_at and self.free_at[0] <= now:
             self.free_at.popleft()
-        room = self.limit.requests - (self.limit.reserved if priority is Priority.POLL else 0)
-        excess = self.running + len(self.free_at) - room
+        excess = self.running + len(self.free_at) - self.limit.room(priority)
         if excess < 0:
             return now
         return self.free_at[excess] if excess < len(self.free_at) else math.inf
 
 
-@dataclass
+@dataclass(eq=False)
 class _Waiter:
     priority: Priority
+    route: str | None
+    caller: str | None
     windows: list[_Window]
     turn: asyncio.Future[None]
+
+    def is_in_line_with(self, other: "_Waiter") -> bool:
+        return self.caller is not None and (self.caller, self.route) == (other.caller, other.route)
 
 
 class Throttle:
     def __init__(self, limits: Sequence[Limit], window_share: float = 1) -> None:
-        self._windows = [_Window(limit, limit.seconds * window_share) for limit in limits]
+        self._limits = limits
+        self._window_share = window_share
+        self._shared = self._new_windows(per_caller=False)
+        self._own: dict[str | None, list[_Window]] = {}
         self._waiting: list[_Waiter] = []
         self._paused_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
@@ -71,11 +88,12 @@ class Throttle:
 
     @asynccontextmanager
     async def turn(
-        self, priority: Priority, route: str | None = None, max_wait: float | None = None
+        self, priority: Priority, route: str | None = None, max_wait: float | None = None, caller: str | None = None
     ) -> AsyncIterator[None]:
+        """Within a priority, callers take turns, however many requests each has waiting."""
         loop = asyncio.get_running_loop()
-        windows = [window for window in self._windows if window.limit.route in (None, route)]
-        waiter = _Waiter(priority, windows, loop.create_future())
+        windows = [window for window in (*self._shared, *self._windows_of(caller)) if window.limit.counts(route)]
+        waiter = _Waiter(priority, route, caller, windows, loop.create_future())
         self._waiting.append(waiter)
         self._admit()
         try:
@@ -93,20 +111,38 @@ class Throttle:
                 self._waiting.remove(waiter)
             self._admit()
 
+    def _new_windows(self, *, per_caller: bool) -> list[_Window]:
+        limits = [limit for limit in self._limits if limit.per_caller is per_caller]
+        return [_Window(limit, limit.seconds * self._window_share) for limit in limits]
+
+    def _windows_of(self, caller: str | None) -> list[_Window]:
+        if caller not in self._own:
+            # Callers that have gone are forgotten as new ones come.
+            now, waiting = asyncio.get_running_loop().time(), {waiter.caller for waiter in self._waiting}
+            self._own = {
+                name: windows
+                for name, windows in self._own.items()
+                if name in waiting or any(each.running or max(each.free_at, default=now) > now for each in windows)
+            }
+            self._own[caller] = self._new_windows(per_caller=True)
+        return self._own[caller]
+
     def _admit(self) -> None:
         loop = asyncio.get_running_loop()
-        now, next_at = loop.time(), math.inf
-        still_waiting = []
-        for waiter in sorted(self._waiting, key=lambda waiter: waiter.priority):
-            ready_at = max([self._paused_until, *(window.ready_at(waiter.priority, now) for window in waiter.windows)])
-            if ready_at > now:
-                still_waiting.append(waiter)
-                next_at = min(next_at, ready_at)
-                continue
-            for window in waiter.windows:
+        now = loop.time()
+
+        def ready_at(waiter: _Waiter) -> float:
+            return max([self._paused_until, *(window.ready_at(waiter.priority, now) for window in waiter.windows)])
+
+        while ready := [waiter for waiter in self._waiting if ready_at(waiter) <= now]:
+            served = min(ready, key=lambda waiter: waiter.priority)
+            for window in served.windows:
                 window.running += 1
-            waiter.turn.set_result(None)
-        self._waiting = still_waiting
+            served.turn.set_result(None)
+            self._waiting.remove(served)
+            # The rest of that caller's line goes to the back.
+            self._waiting.sort(key=served.is_in_line_with)
         if self._timer is not None:
             self._timer.cancel()
+        next_at = min(map(ready_at, self._waiting), default=math.inf)
         self._timer = loop.call_at(next_at, self._admit) if next_at < math.inf else None

@@ -43,9 +43,21 @@ def _tls() -> ssl.SSLContext:
 class Transport:
     """One small client for each key: a shared httpx pool is several times slower under load."""
 
-    def __init__(self, title: str, limits: Sequence[Limit], server_clock: ServerClock, pace: Pace) -> None:
+    def __init__(
+        self,
+        title: str,
+        limits: Sequence[Limit] | Throttle,
+        server_clock: ServerClock,
+        pace: Pace,
+        *,
+        caller: str | None = None,
+        ban_seconds: float = 0,
+    ) -> None:
+        """A Throttle is shared with other callers. `ban_seconds` is what a 429 from the front end is known to cost."""
         self._title = title
-        self._throttle = Throttle(limits, pace.rate_window_share)
+        self._throttle = limits if isinstance(limits, Throttle) else Throttle(limits, pace.rate_window_share)
+        self._caller = caller
+        self._ban_seconds = ban_seconds * pace.rate_window_share
         self._server_clock = server_clock
         self._pace = pace
         self._limited_in_a_row = 0
@@ -66,17 +78,23 @@ class Transport:
         query: dict[str, str | int] | None = None,
         sign: Signer | None = None,
         place_within: float | None = None,
+        patience: float | None = None,
     ) -> Reply:
-        """`place_within` marks the placing of an order: one attempt, whose turn must come within those seconds."""
+        """`place_within` marks the placing of an order: one attempt, whose turn must come within those seconds.
+
+        Any other request waits for its turn as long as for a reply, or for `patience` seconds.
+        """
         placing = place_within is not None
-        max_wait = place_within if placing else self._pace.request_timeout_seconds
+        max_wait = place_within if placing else patience or self._pace.request_timeout_seconds
         seconds = self._pace.placing_timeout_seconds if placing else self._pace.request_timeout_seconds
         for _ in range(1 if placing else _TRIES_WHEN_LIMITED):
             try:
-                async with self._throttle.turn(priority, route, max_wait):
+                async with self._throttle.turn(priority, route, max_wait, self._caller):
                     response = await self._send(method, url, query, sign, seconds)
                     if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
                         self.slow_down(response.headers.get("Retry-After", ""))
+                        if _read(response).is_page:
+                            self._throttle.pause(self._ban_seconds)
                         continue
             except Busy:
                 break

@@ -5,8 +5,8 @@ import pytest
 from botsvc.throttle import Busy, Limit, Priority, Throttle
 
 
-async def take(throttle, priority, route=None):
-    async with throttle.turn(priority, route, max_wait=0):
+async def take(throttle, priority, route=None, caller=None):
+    async with throttle.turn(priority, route, max_wait=0, caller=caller):
         pass
 
 
@@ -41,3 +41,34 @@ async def test_limit_of_one_route_holds_up_no_other_but_a_pause_holds_all():
     throttle.pause(600)
     with pytest.raises(Busy):
         await take(throttle, Priority.ORDER)
+
+
+async def test_look_ups_leave_the_last_turns_to_orders():
+    throttle = Throttle([Limit(3, 600, reserved=2, for_orders=1)])
+    for priority in (Priority.POLL, Priority.LOOKUP, Priority.ORDER):
+        await take(throttle, priority)
+        with pytest.raises(Busy):
+            await take(throttle, priority)
+
+
+async def test_callers_take_turns_however_many_requests_one_has_waiting():
+    throttle, served = Throttle([Limit(1, 0)]), []
+
+    async def request(caller):
+        async with throttle.turn(Priority.LOOKUP, caller=caller):
+            served.append(caller)
+            await asyncio.sleep(0)
+
+    await asyncio.gather(*map(request, "aaaaabbc"))
+    assert "".join(served) == "aabcabaa"
+
+
+async def test_caller_has_its_own_share_of_the_routes_that_a_limit_names():
+    throttle = Throttle([Limit(3, 600), Limit(1, 600, route=("place", "cancel"), per_caller=True)])
+    await take(throttle, Priority.ORDER, "place", "a")
+    await take(throttle, Priority.ORDER, "place", "b")
+    with pytest.raises(Busy):
+        await take(throttle, Priority.ORDER, "cancel", "a")
+    await take(throttle, Priority.ORDER, "list", "a")
+    with pytest.raises(Busy):
+        await take(throttle, Priority.ORDER, "place", "c")
