@@ -2,7 +2,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.sandbox.test_coinstore_client import CoinstoreClient, coinstore_client
+from tests.sandbox.coinstore_client import CoinstoreClient, coinstore_client
 
 ASSET = "/fi/v3/asset"
 

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
+from tests.sandbox.coinstore_client import CoinstoreClient, coinstore_client
 from tests.sandbox.exchange_clients import until
-from tests.sandbox.test_coinstore_client import CoinstoreClient, coinstore_client
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
-from tests.sandbox.test_coinstore_client import coinstore_client
+from tests.sandbox.coinstore_client import coinstore_client
 
 SYMBOLS = "/v2/public/config/spot/symbols"
 
@@ -38,10 +38,13 @@ async def test_rules_count_decimals_and_symbols_come_in_mixed_case(store):
 async def test_ticker_book_and_trades_follow_the_price(store):
     store.sim.set_price("BTCUSDT", 70000)
     ticker = (await public(store, "tickers"))[0]
-    assert (ticker["close"], ticker["high"], ticker["bid"], ticker["ask"]) == ("70000", "70000", "69993", "70007")
+    assert (ticker["close"], ticker["bid"], ticker["ask"]) == ("70000", "69993", "70007")
+    assert Decimal(ticker["low"]) <= 70000 <= Decimal(ticker["high"])
     book = await public(store, "depth/BTCUSDT", depth=5)
     assert (book["b"][0], book["a"][0]) == (["69993", ticker["bidSize"], 1], ["70007", ticker["askSize"], -1])
-    assert [trade["price"] for trade in await public(store, "trade/BTCUSDT", size=2)] == ["70000", "60000"]
+    trades = await public(store, "trade/BTCUSDT", size=2)
+    assert [round(Decimal(trade["price"]), -2) for trade in trades] == [70000, 70000]
+    assert trades[1]["ts"] < trades[0]["ts"] <= time.time() * 1000 < trades[0]["ts"] + 60_000
 
 
 @pytest.mark.parametrize(("period", "seconds"), [("1min", 60), ("4hour", 4 * 3600), ("1week", 7 * 86400)])
@@ -51,7 +54,7 @@ async def test_candles_join_up_and_end_at_the_current_price(store, period, secon
     after = await candles(store, period, 100)
     assert (len(after), before[-1]["close"], after[-1]["close"]) == (100, "60000", "61000")
     assert 0 <= time.time() - after[-1]["startTime"] < seconds + 5
-    assert all(candle in after for candle in before[1:-1])
+    assert time.gmtime(after[-1]["startTime"] + 8 * 3600)[3:7] == (0, 0, 0, 0) or period != "1week"
     assert len({candle["close"] for candle in after}) > 90
     for earlier, later in pairwise(after):
         assert (later["open"], later["startTime"]) == (earlier["close"], earlier["startTime"] + seconds)

@@ -4,8 +4,8 @@ from decimal import Decimal
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
+from tests.sandbox.coinstore_client import RESTING_BUY, CoinstoreClient, coinstore_client
 from tests.sandbox.exchange_clients import until
-from tests.sandbox.test_coinstore_client import RESTING_BUY, CoinstoreClient, coinstore_client
 
 INFO = "/v2/trade/order/orderInfo"
 MATCHES = "/trade/match/accountMatches"
@@ -116,17 +116,14 @@ async def test_batch_takes_what_it_can_up_to_fifty_open_orders(store):
     assert len(store.account.orders) == 50
 
 
-async def test_cancelling_many_and_all(store):
+async def test_cancelling_many_touches_only_the_market_named(store):
     first, _, third = [await store.placed(clOrdId=name) for name in ("a", "b", "c")]
     ether = await store.placed(symbol="ETHUSDT", ordPrice=2000)
     by_id = await store.post("/trade/order/cancelBatch", symbol="BTCUSDT", orderIds=[int(first.id), int(ether.id)])
     assert by_id["data"] == {"success": [int(first.id)], "reject": [int(ether.id)]}
     by_name = await store.post("/trade/order/cancelBatchByClOrdId", symbol="BTCUSDT", clientOrderIds=["a", "b"])
     assert by_name["data"] == {"success": ["b"], "reject": ["a"]}
-    await store.post("/trade/order/cancelAll", symbol="ETHUSDT")
-    assert [order for order in store.account.orders if order.status == "open"] == [third]
-    await store.post("/trade/order/cancelAll")
-    assert store.account.locked("USDT") == 0
+    assert [order for order in store.account.orders if order.status == "open"] == [third, ether]
 
 
 async def test_cancel_reply_proves_nothing(store):

@@ -3,8 +3,8 @@ import asyncio
 import aiohttp
 import pytest
 
+from tests.sandbox.coinstore_client import coinstore_client, signature
 from tests.sandbox.exchange_clients import now_ms, until
-from tests.sandbox.test_coinstore_client import coinstore_client, signature
 
 
 class Socket:
@@ -126,7 +126,8 @@ async def test_public_channels_start_with_a_snapshot_and_follow_the_price(store,
     assert [len(each.get("data", "")) for each in await socket.pushes()] == [0, 0, 0, 3, 5]
     store.sim.set_price("BTCUSDT", 70000)
     ticker, depth, kline, trade, everything = await socket.pushes()
-    assert {ticker["close"], kline["close"], trade["price"], everything["data"][0]["close"]} == {"70000"}
+    assert {ticker["close"], kline["close"], everything["data"][0]["close"]} == {"70000"}
+    assert round(float(trade["price"]), -2) == 70000
     assert depth["b"][0][0] == "69993"
     await socket.command("UNSUB", channel=channels[1:])
     assert [each["name"] for each in (await socket.command("LIST"))["subs"]] == ["11@ticker"]

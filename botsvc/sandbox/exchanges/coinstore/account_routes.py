@@ -35,7 +35,6 @@ class AccountRoutes:
             ("POST", "/trade/order/cancel", "cancel", self.cancel),
             ("POST", "/trade/order/cancelBatch", "cancel", self.cancel_by_ids),
             ("POST", "/trade/order/cancelBatchByClOrdId", "cancel", self.cancel_by_client_ids),
-            ("POST", "/trade/order/cancelAll", "cancel", self.cancel_all),
             ("GET", "/trade/order/active", "list", self.active_v1),
             ("GET", "/v2/trade/order/active", "list", self.active_v2),
             ("GET", "/trade/order/orderInfo", "order", self.info_v1),
@@ -79,14 +78,6 @@ class AccountRoutes:
 
     def cancel_by_client_ids(self, call: SignedCall, fields: Fields) -> web.Response:
         return self._cancel_several(call.account, fields, "clientOrderIds", self._desk.find_by_client_id)
-
-    def cancel_all(self, call: SignedCall, fields: Fields) -> web.Response:
-        """Only another edition of Coinstore's docs has this route, so it may be gone."""
-        listing = fields.listing() if "symbol" in fields else None
-        for order in open_orders(call.account):
-            if listing in (None, order.market):
-                self._desk.cancel(order)
-        return json_reply({"code": 0})
 
     def active_v1(self, call: SignedCall, fields: Fields) -> web.Response:
         return success([self._views.active_v1(order) for order in open_orders(call.account)])

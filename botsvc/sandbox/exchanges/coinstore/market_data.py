@@ -1,36 +1,31 @@
 """Tickers, books, candles and public trades, as both REST and the stream show them."""
 
-import time
-from decimal import Decimal
+import math
 
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.coinstore.history import History, Print
-from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT, LISTINGS, Listing
-from botsvc.sandbox.exchanges.coinstore.periods import DAY, MINUTE, span_at, spans_until
+from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT, Listing
+from botsvc.sandbox.exchanges.coinstore.periods import INTERVALS, ZONE_SECONDS, ZoneClock
+from botsvc.sandbox.exchanges.history import DAY, MINUTE, Candle, History, PublicTrade
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.prices import Prices
 from botsvc.sandbox.exchanges.wire import Json, plain
 
 DEPTHS = ("5", "10", "20", "50", "100")
 DEFAULT_DEPTH = "20"
+MAX_TRADES = 100
 
 
 class MarketData:
     def __init__(self, style: Style, prices: Prices, clock: Clock) -> None:
         self._style = style
         self._prices = prices
-        self._clock = clock
-        self._histories = {symbol: History(listing) for symbol, listing in LISTINGS.items()}
-
-    def on_price(self, symbol: str, mid: Decimal) -> None:
-        self._histories[symbol].record(self._prices.last(symbol))
+        self._history = History(prices, ZoneClock(clock))
 
     def spelling(self, listing: Listing) -> str:
         return listing.spelling if self._style == "notes" else listing.symbol
 
     def ticker(self, listing: Listing) -> Json:
-        _, end = span_at("min_1", int(time.time()))
-        return self._heading(listing, "ticker") | self._candle(listing, end - DAY, end)
+        return self._heading(listing, "ticker") | _figures(self._history.latest(listing, DAY))
 
     def ticker_with_touch(self, listing: Listing) -> Json:
         bid, bid_size = self._prices.levels(listing.symbol, "buy")[0]
@@ -49,19 +44,18 @@ class MarketData:
         return self._heading(listing, f"depth@{levels}") | {"level": levels, "b": bids, "a": asks}
 
     def klines(self, listing: Listing, interval: str, count: int, before: int | None = None) -> Json:
-        """Candles keep true time, whatever the clock's offset, so that closed ones stay as they are."""
-        now = int(time.time())
-        spans = spans_until(interval, now if before is None else min(now, before - 1), count)
-        items = [self._kline(listing, interval, *span) for span in spans]
+        until = math.inf if before is None else before - 1 + ZONE_SECONDS
+        candles = self._history.candles(listing, INTERVALS[interval], count, LISTED_AT + ZONE_SECONDS, until)
+        items = [_kline(candle, interval) for candle in candles]
         return self._heading(listing, f"kline@{interval}") | {"item": self._in_order(items)}
 
     def latest_kline(self, listing: Listing, interval: str) -> Json:
-        kline = self._kline(listing, interval, *span_at(interval, int(time.time())))
-        return self._heading(listing, f"kline@{interval}") | kline
+        [candle] = self._history.candles(listing, INTERVALS[interval], 1)
+        return self._heading(listing, f"kline@{interval}") | _kline(candle, interval)
 
     def trades(self, listing: Listing, count: int) -> list[Json]:
-        prints = list(self._histories[listing.symbol].prints)[-count:]
-        return self._in_order([self._trade(listing, each) for each in prints])
+        newest_first = self._history.trades(listing, min(count, MAX_TRADES), listing.quantity_step)
+        return self._in_order([self._trade(listing, each) for each in reversed(newest_first)])
 
     def _in_order(self, oldest_first: list[Json]) -> list[Json]:
         """No order is promised, so each style gives another and a client has to sort."""
@@ -70,25 +64,8 @@ class MarketData:
     def _heading(self, listing: Listing, topic: str) -> Json:
         return {"channel": f"{listing.id}@{topic}", "symbol": self.spelling(listing), "instrumentId": listing.id}
 
-    def _candle(self, listing: Listing, start: int, end: int) -> Json:
-        """`volume` is in the coin and `amount` in the quote, as the reference's figures are, though not its table."""
-        candle = self._histories[listing.symbol].candle(start, end)
-        prices = {"open": candle.open, "high": candle.high, "low": candle.low, "close": candle.close}
-        sizes = {"volume": candle.volume, "amount": candle.turnover}
-        return {name: plain(value) for name, value in (prices | sizes).items()}
-
-    def _kline(self, listing: Listing, interval: str, start: int, end: int) -> Json:
-        return self._candle(listing, start, end) | {
-            "interval": interval,
-            "startTime": start,
-            # In the reference, even a week ends with its first minute: only the start can be relied on.
-            "endTime": start + MINUTE - 1,
-            "firstTradeId": max(0, start - LISTED_AT) // MINUTE + 1,
-            "lastTradeId": (end - LISTED_AT) // MINUTE,
-        }
-
-    def _trade(self, listing: Listing, trade: Print) -> Json:
-        milliseconds = self._clock.milliseconds(trade.at)
+    def _trade(self, listing: Listing, trade: PublicTrade) -> Json:
+        milliseconds = trade.milliseconds - ZONE_SECONDS * 1000
         return self._heading(listing, "trade") | {
             "tradeId": trade.id,
             "seq": trade.id,
@@ -98,3 +75,22 @@ class MarketData:
             "time": milliseconds // 1000,
             "ts": milliseconds,
         }
+
+
+def _figures(candle: Candle) -> Json:
+    """`volume` is in the coin and `amount` in the quote, as the reference's figures are, though not its table."""
+    prices = {"open": candle.open, "high": candle.high, "low": candle.low, "close": candle.close}
+    sizes = {"volume": candle.volume, "amount": candle.volume * (candle.open + candle.close) / 2}
+    return {name: plain(value) for name, value in (prices | sizes).items()}
+
+
+def _kline(candle: Candle, interval: str) -> Json:
+    start = candle.start - ZONE_SECONDS
+    return _figures(candle) | {
+        "interval": interval,
+        "startTime": start,
+        # In the reference, even a week ends with its first minute: only the start can be relied on.
+        "endTime": start + MINUTE - 1,
+        "firstTradeId": (start - LISTED_AT) // MINUTE + 1,
+        "lastTradeId": (start + INTERVALS[interval] - LISTED_AT) // MINUTE,
+    }

@@ -4,8 +4,7 @@ from aiohttp import web
 
 from botsvc.sandbox.exchanges.coinstore.fields import Fields, reading
 from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX
-from botsvc.sandbox.exchanges.coinstore.history import PRINTS_KEPT
-from botsvc.sandbox.exchanges.coinstore.market_data import DEFAULT_DEPTH, DEPTHS, MarketData
+from botsvc.sandbox.exchanges.coinstore.market_data import DEFAULT_DEPTH, DEPTHS, MAX_TRADES, MarketData
 from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT, LISTINGS, Listing
 from botsvc.sandbox.exchanges.coinstore.periods import REST_PERIODS
 from botsvc.sandbox.exchanges.coinstore.replies import success, worded_success
@@ -55,7 +54,7 @@ class MarketRoutes:
         return success(self._data.klines(fields.listing(), interval, count))
 
     def trades(self, request: web.Request, fields: Fields) -> web.Response:
-        count = fields.integer("size", DEFAULT_ROWS, least=1, most=PRINTS_KEPT)
+        count = fields.integer("size", DEFAULT_ROWS, least=1, most=MAX_TRADES)
         return success(self._data.trades(fields.listing(), count))
 
     def _rules(self, listing: Listing) -> Json:

@@ -1,14 +1,9 @@
 """The lengths of Coinstore's candles, and where they begin."""
 
-from datetime import datetime, timedelta, timezone
+from botsvc.sandbox.exchanges.clock import Clock
+from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK
 
-from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT
-
-MINUTE = 60
-HOUR = 60 * MINUTE
-DAY = 24 * HOUR
-MONTH = "mon_1"
-SECONDS = {
+INTERVALS = {
     "min_1": MINUTE,
     "min_5": 5 * MINUTE,
     "min_15": 15 * MINUTE,
@@ -17,31 +12,23 @@ SECONDS = {
     "hour_4": 4 * HOUR,
     "hour_12": 12 * HOUR,
     "day_1": DAY,
-    "week_1": 7 * DAY,
+    "week_1": WEEK,
+    "mon_1": MONTH,
 }
-INTERVALS = (*SECONDS, MONTH)
 # REST asks by other names than it answers in, and has no month.
 REST_PERIODS = dict(
-    zip(("1min", "5min", "15min", "30min", "60min", "4hour", "12hour", "1day", "1week"), SECONDS, strict=True)
+    zip(("1min", "5min", "15min", "30min", "60min", "4hour", "12hour", "1day", "1week"), INTERVALS, strict=False)
 )
-# The one weekly candle in the reference opens on a Monday, at midnight in this zone.
-ZONE = timezone(timedelta(hours=8))
-A_MONDAY = int(datetime(2018, 1, 1, tzinfo=ZONE).timestamp())
+# The one weekly candle in the reference opens on a Monday, at midnight in a zone this far ahead of UTC.
+ZONE_SECONDS = 8 * HOUR
 
 
-def span_at(interval: str, at: int) -> tuple[int, int]:
-    """The first second of the candle that holds this moment, and that of the next."""
-    if interval == MONTH:
-        first = datetime.fromtimestamp(at, ZONE).replace(day=1, hour=0, minute=0, second=0)
-        return int(first.timestamp()), int((first + timedelta(days=32)).replace(day=1).timestamp())
-    start = at - (at - A_MONDAY) % SECONDS[interval]
-    return start, start + SECONDS[interval]
+class ZoneClock(Clock):
+    """The exchange's time as it reads in that zone, so that candles begin at its midnights."""
 
+    def __init__(self, clock: Clock) -> None:
+        super().__init__()
+        self._clock = clock
 
-def spans_until(interval: str, at: int, count: int) -> list[tuple[int, int]]:
-    """Oldest first. The last holds this moment."""
-    spans: list[tuple[int, int]] = []
-    while len(spans) < count and at >= LISTED_AT:
-        spans.append(span_at(interval, at))
-        at = spans[-1][0] - 1
-    return spans[::-1]
+    def now(self) -> float:
+        return self._clock.now() + ZONE_SECONDS

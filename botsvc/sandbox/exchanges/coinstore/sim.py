@@ -39,7 +39,7 @@ class CoinstoreSim(ExchangeSim):
         self.stream = Stream(gateway, views, data)
         self.funding = Funding(self.stream.publish_balances)
         engine.listeners.append(self.stream.publish)
-        engine.price_listeners += [data.on_price, self.stream.publish_price]
+        engine.price_listeners.append(self.stream.publish_price)
 
         self._routes = [
             *MarketRoutes(style, data).routes(),
