@@ -5,6 +5,7 @@ from botsvc.config import Settings
 from botsvc.exchanges.bitdax.exchange import Bitdax
 from botsvc.exchanges.cobidex.exchange import Cobidex
 from botsvc.exchanges.coindcx.exchange import CoinDcx
+from botsvc.exchanges.coinstore.exchange import Coinstore
 from botsvc.exchanges.ports import Exchange
 from botsvc.pace import Pace
 
@@ -12,6 +13,7 @@ from botsvc.pace import Pace
 def open_exchanges(settings: Settings, clock: Clock, pace: Pace) -> dict[str, Exchange]:
     exchanges: list[Exchange] = [
         CoinDcx(settings, clock, pace),
+        Coinstore(settings, clock, pace),
         Bitdax(settings, clock, pace),
         Cobidex(settings, clock, pace),
     ]

@@ -1,0 +1,1 @@
+"""Coinstore spot. See docs/exchanges/coinstore.md."""

@@ -1,0 +1,111 @@
+"""One connection to Coinstore's stream. No frame is ever logged or quoted: an echo of the login holds the key."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from itertools import count
+from typing import Any
+
+import aiohttp
+
+from botsvc.domain.markets import Pair
+from botsvc.exchanges import wire
+from botsvc.exchanges.coinstore.parse import Catalogue
+from botsvc.exchanges.coinstore.rest import TITLE
+from botsvc.exchanges.errors import NoAnswer, NotSent
+from botsvc.exchanges.transport import USER_AGENT
+from botsvc.pace import Pace
+
+_HEARTBEAT_SECONDS = 60
+_CLOSE_SECONDS = 2
+_BUSIEST = Pair("BTC", "USDT")
+
+Frame = dict[str, Any]
+
+
+def never_pushes() -> NoAnswer:
+    return NoAnswer(f"{TITLE}'s stream came to a server that answers and pushes nothing.")
+
+
+class Connection:
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse, patience: float) -> None:
+        # Set when a frame's number shows that one before it was lost. The reader clears it.
+        self.has_gap = False
+        self._socket = socket
+        self._patience = patience
+        self._command_ids = count(1)
+        self._number = 0
+        self._has_pushed = False
+
+    async def send(self, op: str, channels: list[str], **fields: Any) -> None:
+        try:
+            await self._socket.send_json({"op": op, "channel": channels, "id": next(self._command_ids), **fields})
+        except (aiohttp.ClientError, OSError):
+            raise NoAnswer(f"The connection to {TITLE}'s stream broke.") from None
+
+    async def ask(self, op: str, channels: list[str], **fields: Any) -> bool:
+        """Whether the command succeeded. Pushes that come before its answer are dropped."""
+        await self.send(op, channels, **fields)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._patience):
+                while True:
+                    frame = await self._next()
+                    if frame.get("T") == "resp" and frame.get("M") != "established":
+                        return str(frame.get("C")) == "200"
+        raise NoAnswer(f"{TITLE}'s stream did not answer in time.")
+
+    async def receive(self, seconds: float) -> Frame:
+        """Empty if nothing readable comes in that time."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                return await self._next()
+        return {}
+
+    async def require_pushes(self, symbol: str) -> None:
+        """A healthy server sends a market's latest trades as soon as they are subscribed to."""
+        channels = [f"{symbol.lower()}@trade"]
+        if not await self.ask("SUB", channels, param={"size": 1}):
+            return
+        try:
+            async with asyncio.timeout(self._patience):
+                while not self._has_pushed:
+                    await self._next()
+        except TimeoutError:
+            raise never_pushes() from None
+        await self.ask("UNSUB", channels)
+
+    async def _next(self) -> Frame:
+        message = await self._socket.receive()
+        if message.type not in (aiohttp.WSMsgType.TEXT, aiohttp.WSMsgType.BINARY):
+            raise NoAnswer(f"{TITLE}'s stream has closed.")
+        try:
+            frame: Frame = wire.loads(message.data)
+            number = int(frame.get("S", self._number))
+        except wire.MALFORMED:
+            self.has_gap = True
+            return {}
+        self.has_gap |= number > self._number + 1
+        self._number = number
+        self._has_pushed |= frame.get("T") not in ("resp", "echo")
+        return {} if frame.get("T") == "echo" else frame
+
+
+@asynccontextmanager
+async def connect(url: str, catalogue: Catalogue, pace: Pace) -> AsyncIterator[Connection]:
+    """To a server that has been seen to push. A cookie would bring the next connection back to one that does not."""
+    async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": USER_AGENT}) as http:
+        try:
+            async with asyncio.timeout(pace.request_timeout_seconds):
+                socket = await http.ws_connect(url, heartbeat=_HEARTBEAT_SECONDS)
+        except (aiohttp.ClientError, OSError):
+            raise NotSent(f"{TITLE}'s stream could not be reached.") from None
+        try:
+            connection = Connection(socket, pace.request_timeout_seconds)
+            busiest = catalogue.listings.get(_BUSIEST)
+            if busiest and busiest.market.active:
+                await connection.require_pushes(busiest.symbol)
+            yield connection
+        finally:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_CLOSE_SECONDS):
+                    await socket.close()

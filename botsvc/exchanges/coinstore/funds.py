@@ -1,0 +1,146 @@
+"""Coinstore's deposit addresses, deposits and withdrawals. Nothing here starts a withdrawal."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.funds import DepositAddress, Movement, Progress
+from botsvc.domain.markets import Balance
+from botsvc.exchanges import wire
+from botsvc.exchanges.coinstore.rest import TITLE, Rest
+from botsvc.exchanges.errors import KeyRefused, Rejected
+from botsvc.throttle import Priority
+
+_DEPOSITS = {1: Progress.DONE, 2: Progress.FAILED, 4: Progress.FAILED}
+_WITHDRAWALS = {2: Progress.FAILED, 4: Progress.FAILED, 5: Progress.DONE, 6: Progress.CANCELLED}
+_NOT_REVIEWED = 0
+_MEMO_REQUIRED = "1"
+_PAGE_SIZE = 1000
+_LATEST = 100
+# Nearly every market is priced in it, so an account that has none yet is likely to get some.
+_USUAL_ASSET = "USDT"
+_ASSETS_IN_TURN = 2
+# After its address was asked for, an asset's deposits are read at every call for this long.
+_EXPECTING_SECONDS = 2 * 3600
+
+
+@dataclass
+class _Asset:
+    deposits: Sequence[Movement] = ()
+    # The balance when they were read.
+    total: Decimal | None = None
+    read_at: float = -math.inf
+    expected_until: float = -math.inf
+
+    def may_have_news(self, total: Decimal) -> bool:
+        is_pending = any(each.progress is Progress.PENDING for each in self.deposits)
+        return is_pending or total != self.total or time.monotonic() < self.expected_until
+
+
+class Funds:
+    def __init__(self, rest: Rest) -> None:
+        self._rest = rest
+        self._assets = {_USUAL_ASSET: _Asset()}
+
+    async def deposit_addresses(self, asset: str) -> list[DepositAddress]:
+        asset = asset.upper()
+        data = await self._rest.get("fi/v1/common/currency", {"currencyCode": asset}, Priority.LOOKUP)
+        with wire.understanding(TITLE):
+            chains = wire.rows((data or {}).get("chainDataList") or [])
+            addresses = [await self._address(asset, chain) for chain in chains]
+        if not addresses:
+            raise Rejected(f"{TITLE} lists no network for {asset}.")
+        self._assets.setdefault(asset, _Asset()).expected_until = time.monotonic() + _EXPECTING_SECONDS
+        return addresses
+
+    async def movements(self, balances: Sequence[Balance]) -> list[Movement]:
+        """Deposits are listed one asset at a time, so those that show no sign of news are read in turn."""
+        totals = {balance.asset: balance.total for balance in balances if balance.total}
+        for name in totals:
+            self._assets.setdefault(name, _Asset())
+        due = [name for name, asset in self._assets.items() if asset.may_have_news(totals.get(name, ZERO))]
+        quiet = sorted(self._assets.keys() - due, key=lambda name: self._assets[name].read_at)
+        for name in due + quiet[:_ASSETS_IN_TURN]:
+            await self._read_deposits(name, totals.get(name, ZERO))
+        found = await self._list("withdraw", {}, Priority.POLL)
+        found += {each.id: each for asset in self._assets.values() for each in asset.deposits}.values()
+        found.sort(key=lambda each: (each.at.timestamp() if each.at else 0, int(each.id)), reverse=True)
+        return found[:_LATEST]
+
+    async def cancel_withdrawal(self, movement_id: str) -> None:
+        if not movement_id.isdecimal():
+            raise Rejected(f"{TITLE} has no such withdrawal: its ids are numbers.")
+        try:
+            await self._rest.post("fi/v3/asset/cancelWithdraw", {"withdrawId": int(movement_id)}, Priority.ORDER)
+        except KeyRefused:
+            raise
+        except Rejected:
+            # It may refuse because an earlier try worked.
+            listed = await self._list("withdraw", {}, Priority.LOOKUP)
+            if not any(each.id == movement_id and each.progress is Progress.CANCELLED for each in listed):
+                raise
+
+    async def _address(self, asset: str, chain: Any) -> DepositAddress:
+        network, minimum = _network(chain) or asset, wire.positive(chain.get("depositMin"))
+        closed = DepositAddress(asset, network, None, minimum=minimum)
+        if str(chain["depositOpen"]) != "1":
+            return closed
+        # An asset has a code of its own on each chain.
+        fields = {"currencyCode": chain["currencyCode"].upper(), "chain": chain["chainName"].upper()}
+        data = await self._rest.post("fi/v3/asset/deposit/do", fields, Priority.LOOKUP)
+        address, memo = data["address"], str(data.get("tag") or "")
+        # Coins that are sent without a memo which they need are lost.
+        if not address or (not memo and str(chain.get("tagType")) == _MEMO_REQUIRED):
+            return closed
+        return DepositAddress(
+            asset, network, str(address), memo or None, wire.positive(data.get("depositMin")) or minimum
+        )
+
+    async def _read_deposits(self, name: str, total: Decimal) -> None:
+        asset = self._assets[name]
+        try:
+            asset.deposits = await self._list("deposit", {"currencyCode": name}, Priority.POLL)
+        except KeyRefused:
+            raise
+        except Rejected:
+            # A coin that has been delisted must not hide the others.
+            if name == _USUAL_ASSET:
+                raise
+        asset.total, asset.read_at = total, time.monotonic()
+
+    async def _list(self, kind: str, which: dict[str, Any], priority: Priority) -> list[Movement]:
+        """The oldest may come first, so a full page is followed to the end."""
+        found: dict[int, Movement] = {}
+        while True:
+            fields = which | {"limit": _PAGE_SIZE} | ({"fromId": max(found) + 1} if found else {})
+            data = await self._rest.post(f"fi/v3/asset/{kind}/record/list", fields, priority)
+            with wire.understanding(TITLE):
+                rows, known = wire.rows(data[f"{kind}List"] or []), len(found)
+                found |= {int(row["id"]): _movement(row, is_deposit=kind == "deposit") for row in rows}
+            if len(rows) < _PAGE_SIZE or len(found) == known:
+                return list(found.values())
+
+
+def _movement(row: Any, *, is_deposit: bool) -> Movement:
+    status = int(row["status"])
+    return Movement(
+        id=str(int(row["id"])),
+        is_deposit=is_deposit,
+        asset=row["symbol"].upper(),
+        amount=wire.amount(row["amount"]),
+        progress=(_DEPOSITS if is_deposit else _WITHDRAWALS).get(status, Progress.PENDING),
+        at=wire.moment(row.get("createdAt")),
+        fee=wire.positive(row.get("fee")),
+        network=_network(row),
+        address=row.get("addressTo") or None,
+        can_be_cancelled=not is_deposit and status == _NOT_REVIEWED,
+    )
+
+
+def _network(row: Any) -> str | None:
+    name, protocol = (str(row.get(field) or "").upper() for field in ("chainName", "chainProtocol"))
+    return f"{name} ({protocol})" if name and protocol and name != protocol else name or protocol or None

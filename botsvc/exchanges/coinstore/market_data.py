@@ -1,0 +1,71 @@
+"""Coinstore's books, tickers, trades and candles, in our terms. It promises no order, so each is sorted."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from botsvc.clock import from_millis
+from botsvc.domain.market_data import Book, Candle, PublicTrade
+from botsvc.domain.markets import DayStats, Quote, Side
+from botsvc.exchanges import wire
+from botsvc.exchanges.server_clock import ServerClock
+
+PERIODS = {
+    **{timedelta(minutes=minutes): f"{minutes}min" for minutes in (1, 5, 15, 30, 60)},
+    timedelta(hours=4): "4hour",
+    timedelta(hours=12): "12hour",
+    timedelta(days=1): "1day",
+    timedelta(weeks=1): "1week",
+}
+_TAKERS = {"BUY": Side.BUY, "SELL": Side.SELL}
+
+
+@dataclass(frozen=True)
+class Ticker:
+    quote: Quote
+    day: DayStats
+
+
+def ticker(row: Any) -> Ticker:
+    bid, ask, *day = (wire.positive(row.get(field)) for field in ("bid", "ask", "close", "high", "low"))
+    return Ticker(Quote(bid, ask), DayStats(*day))
+
+
+def book(data: Any) -> Book:
+    def levels(side: str) -> list[tuple[Decimal, Decimal]]:
+        pairs = [(wire.positive(level[0]), wire.positive(level[1])) for level in wire.rows(data.get(side) or [])]
+        return [(price, size) for price, size in pairs if price and size]
+
+    return Book(bids=sorted(levels("b"), reverse=True), asks=sorted(levels("a")))
+
+
+def best_of(depth: Book) -> Quote:
+    return Quote(*(side[0][0] if side else None for side in (depth.bids, depth.asks)))
+
+
+def middle(quote: Quote) -> Decimal | None:
+    return (quote.bid + quote.ask) / 2 if quote.bid and quote.ask else None
+
+
+def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:
+    return [
+        PublicTrade(
+            price=wire.amount(row["price"]),
+            quantity=wire.amount(row["volume"]),
+            side=_TAKERS.get(row.get("takerSide")),
+            at=server_clock.to_ours(wire.moment(row.get("ts") or row.get("time"))),
+        )
+        for row in sorted(wire.rows(data), key=lambda row: int(row["tradeId"]), reverse=True)
+    ]
+
+
+def candles(data: Any) -> list[Candle]:
+    found = [
+        Candle(
+            from_millis(int(row["startTime"]) * 1000),
+            *(wire.amount(row[field]) for field in ("open", "high", "low", "close")),
+        )
+        for row in wire.rows(data["item"] or [])
+    ]
+    return sorted(found, key=lambda candle: candle.opened_at)

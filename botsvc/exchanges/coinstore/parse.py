@@ -1,0 +1,195 @@
+"""Coinstore's markets, balances, orders and fills, in our terms."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from typing import Any
+
+import structlog
+
+from botsvc.domain.amounts import HUNDRED, ONE, ZERO
+from botsvc.domain.markets import Balance, Market, MarketList, Pair, Side
+from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.exchanges import wire
+from botsvc.exchanges.coinstore.rest import TITLE
+from botsvc.exchanges.server_clock import ServerClock
+
+log = structlog.get_logger()
+
+_STATES = {
+    **dict.fromkeys(("SUBMITTING", "SUBMITTED", "PARTIAL_FILLED", "CANCELING", "11", "12"), State.OPEN),
+    **dict.fromkeys(("CANCELED", "EXPIRED", "STOPPED", "31"), State.CANCELLED),
+    **dict.fromkeys(("FILLED", "50"), State.FILLED),
+    "REJECTED": State.REJECTED,
+}
+_STYLES = {"MARKET": Style.MARKET, "LIMIT": Style.LIMIT, "POST_ONLY": Style.LIMIT}
+_SIDES = {"BUY": Side.BUY, "1": Side.BUY, "SELL": Side.SELL, "-1": Side.SELL}
+_AVAILABLE = "1"
+
+
+@dataclass(frozen=True)
+class Listing:
+    market: Market
+    # In upper case, as REST takes it. Channels take it in lower case.
+    symbol: str
+    fee_percent: Decimal | None
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    markets: MarketList
+    listings: dict[Pair, Listing]
+    # By symbol, and by number.
+    names: dict[str, Listing]
+
+    def named(self, name: object) -> Listing | None:
+        return self.names.get(str(name).upper())
+
+
+@dataclass(frozen=True)
+class Fill:
+    order_id: str
+    trade_id: str
+    side: Side
+    quantity: Decimal
+    value: Decimal
+    coin_fee: Decimal
+    quote_fee: Decimal
+
+    @property
+    def coins_gained(self) -> Decimal:
+        return self.side.sign * self.quantity - self.coin_fee
+
+    @property
+    def quote_gained(self) -> Decimal:
+        return -self.side.sign * self.value - self.quote_fee
+
+
+@dataclass(frozen=True)
+class Match:
+    """A fill as the list of fills has it."""
+
+    number: int
+    at: int
+    fill: Fill
+
+
+def catalogue(data: Any) -> Catalogue:
+    listings: dict[Pair, Listing] = {}
+    names: dict[str, Listing] = {}
+    for row in wire.rows(data):
+        try:
+            listing, number = _listing(row), wire.identifier(row["symbolId"])
+        except wire.MALFORMED:
+            log.warning("skipped a market with unreadable rules", exchange=TITLE)
+            continue
+        names[number], pair = listing, listing.market.pair
+        if pair not in listings or not listings[pair].market.active:
+            listings[pair] = names[listing.symbol] = listing
+    if not listings:
+        raise ValueError("no markets")
+    return Catalogue(MarketList(TITLE, (listing.market for listing in listings.values())), listings, names)
+
+
+def _listing(row: Any) -> Listing:
+    market = Market(
+        pair=Pair(row["tradeCurrencyCode"].upper(), row["quoteCurrencyCode"].upper()),
+        # Both count decimals.
+        quantity_step=ONE.scaleb(-int(row["lotSz"])),
+        price_step=ONE.scaleb(-int(row["tickSz"])),
+        min_quantity=wire.positive(row.get("minLmtSz")) or ZERO,
+        min_value=wire.positive(row.get("minMktVa")) or ZERO,
+        min_price=wire.positive(row.get("minLmtPr")) or ZERO,
+        max_market_quantity=None,
+        active=bool(row["openTrade"]),
+    )
+    fee = wire.positive(row.get("takerFee"))
+    return Listing(market, row["symbolCode"].upper(), fee and fee * HUNDRED)
+
+
+def balances(data: Any) -> list[Balance]:
+    """An asset has one row for what is free, and another for what is not."""
+    free: dict[str, Decimal] = defaultdict(Decimal)
+    held: dict[str, Decimal] = defaultdict(Decimal)
+    for row in wire.rows(data):
+        (free if str(row["type"]) == _AVAILABLE else held)[row["currency"].upper()] += wire.amount(row["balance"])
+    return [Balance(asset, free[asset], held[asset]) for asset in free | held]
+
+
+def order_rows(data: Any) -> list[Any]:
+    """From one order, a list, or nothing."""
+    rows = [] if data is None else [data] if isinstance(data, dict) else wire.rows(data)
+    return [row for row in rows if _state_name(row) != "NOT_FOUND"]
+
+
+def order(row: Any, server_clock: ServerClock) -> OrderReport:
+    pair, style = Pair(row["baseCurrency"].upper(), row["quoteCurrency"].upper()), _STYLES.get(row["ordType"])
+    return replace(
+        _report(row, pair, style or Style.OTHER, row["cumQty"], row["cumAmt"]),
+        created_at=server_clock.to_ours(wire.moment(row.get("timestamp"))),
+        updated_at=server_clock.to_ours(wire.moment(row.get("orderUpdateTime"))),
+    )
+
+
+def pushed_order(frame: Any, pair: Pair) -> OrderReport:
+    """It names no type. Its `remainingQty` is always 0, and is not read."""
+    style = Style.LIMIT if wire.positive(frame.get("ordPrice")) else Style.MARKET
+    return _report(frame, pair, style, frame["execQty"], frame["execAmt"])
+
+
+def pushed_fill(frame: Any, report: OrderReport) -> Fill | None:
+    quantity = wire.positive(frame.get("matchQty"))
+    if quantity is None or frame.get("fee") is None or not frame.get("tradeId"):
+        return None
+    return _fill(frame, report.exchange_id, quantity, frame["matchAmt"], in_coins=report.side is Side.BUY)
+
+
+def match(row: Any) -> Match:
+    asset, order_id = row["feeCurrencyId"], wire.identifier(row["orderId"])
+    in_coins = asset == row["baseCurrencyId"]
+    fill = _fill(row, order_id, wire.amount(row["execQty"]), row["execAmt"], in_coins=in_coins)
+    if not in_coins and asset != row["quoteCurrencyId"]:
+        fill = replace(fill, quote_fee=ZERO)
+    return Match(int(row["id"]), int(row["matchTime"]) * 1000, fill)
+
+
+def buys_by_value(report: OrderReport) -> bool:
+    return report.style is Style.MARKET and report.side is Side.BUY
+
+
+def _fill(row: Any, order_id: str, quantity: Decimal, value: Any, *, in_coins: bool) -> Fill:
+    fee = wire.amount(row["fee"] or 0)
+    fees = (fee, ZERO) if in_coins else (ZERO, fee)
+    return Fill(
+        order_id, wire.identifier(row["tradeId"]), _SIDES[str(row["side"])], quantity, wire.amount(value), *fees
+    )
+
+
+def _state_name(row: Any) -> str:
+    return str(row.get("ordStatus") or row["ordState"])
+
+
+def _report(row: Any, pair: Pair, style: Style, filled: Any, value: Any) -> OrderReport:
+    filled, value = wire.amount(filled or 0), wire.positive(value)
+    client_id = str(row.get("clOrdId") or "0")
+    report = OrderReport(
+        exchange_id=wire.identifier(row["ordId"]),
+        # A finished order's reads "0", which says nothing of whose it was.
+        client_id=None if client_id == "0" else client_id,
+        pair=pair,
+        side=_SIDES[str(row["side"])],
+        style=style,
+        state=_STATES[_state_name(row)],
+        quantity=wire.amount(row.get("ordQty") or 0),
+        price=None if style is Style.MARKET else wire.positive(row.get("ordPrice")),
+        filled=filled,
+        average_price=value / filled if value and filled else None,
+    )
+    if report.state is State.FILLED and not filled:
+        # Its totals lag its state. Left open, it is read again.
+        report = replace(report, state=State.OPEN)
+    if not buys_by_value(report):
+        return report
+    return replace(
+        report, quantity=ZERO if report.state is State.OPEN else filled, spend=wire.positive(row.get("ordAmt"))
+    )

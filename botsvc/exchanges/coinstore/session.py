@@ -1,0 +1,114 @@
+"""One Coinstore key's trading and funds."""
+
+import math
+import time
+from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
+from decimal import Decimal
+
+from botsvc.domain.funds import DepositAddress, Movement
+from botsvc.domain.markets import Balance, Pair
+from botsvc.domain.orders import OrderReport
+from botsvc.domain.plans import Plan
+from botsvc.exchanges import wire
+from botsvc.exchanges.coinstore import parse
+from botsvc.exchanges.coinstore.fills import Fills
+from botsvc.exchanges.coinstore.funds import Funds
+from botsvc.exchanges.coinstore.placing import BATCH_SIZE, Placing
+from botsvc.exchanges.coinstore.reading import Reading
+from botsvc.exchanges.coinstore.rest import TITLE, Rest
+from botsvc.exchanges.coinstore.search import FillSearch
+from botsvc.exchanges.coinstore.stamps import Stamps
+from botsvc.exchanges.coinstore.stream import PrivateStream
+from botsvc.exchanges.coinstore.venue import SpotVenue
+from botsvc.exchanges.errors import ExchangeError, unsupported
+from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.pace import Pace
+from botsvc.throttle import Priority
+
+# Long enough for the sweep that follows a poll to use the poll's balances.
+_BALANCES_LAST_SECONDS = 0.5
+
+
+class SpotSession:
+    def __init__(
+        self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, pace: Pace
+    ) -> None:
+        stamps, fills = Stamps(), Fills(rest, venue)
+        self._rest = rest
+        self._placing = Placing(rest, venue, server_clock, stamps)
+        self._reading = Reading(rest, venue, server_clock, stamps, fills)
+        self._search = FillSearch(venue, fills, self._reading, server_clock, pace)
+        self._stream = PrivateStream(credentials, venue, server_clock, pace, stamps, fills)
+        self._funds = Funds(rest)
+        self._balances_last = _BALANCES_LAST_SECONDS * pace.rate_window_share
+        self._nothing_held_until = -math.inf
+
+    async def balances(self) -> list[Balance]:
+        return await self._balances(Priority.LOOKUP)
+
+    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+        sent_at, self._nothing_held_until = time.monotonic(), -math.inf
+        report = await self._placing.place(plan, client_id, max_wait)
+        self._stream.expect_push(sent_at)
+        return report
+
+    def batch_size(self, pair: Pair) -> int:
+        return BATCH_SIZE
+
+    async def place_many(self, plans: Mapping[str, Plan], max_wait: float) -> dict[str, OrderReport | ExchangeError]:
+        sent_at, self._nothing_held_until = time.monotonic(), -math.inf
+        outcomes = await self._placing.place_many(plans, max_wait)
+        if any(isinstance(outcome, OrderReport) for outcome in outcomes.values()):
+            self._stream.expect_push(sent_at)
+        return outcomes
+
+    async def cancel(self, order: OrderRef) -> None:
+        await self._placing.cancel(order)
+
+    async def cancel_many(self, orders: Sequence[OrderRef]) -> None:
+        await self._placing.cancel_many(orders)
+
+    async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
+        raise unsupported(TITLE, "amend an order")
+
+    async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
+        reports = []
+        for order in orders:
+            if order.exchange_id:
+                reports.append(await self._reading.by_id(order.exchange_id, Priority.LOOKUP))
+            elif order.client_id:
+                reports.append(await self._reading.by_client_id(order.client_id, Priority.LOOKUP))
+        return [report for report in reports if report]
+
+    async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
+        """A resting order holds funds, so an account that has just been seen to hold none has no need to ask."""
+        if not pairs and time.monotonic() < self._nothing_held_until:
+            return OpenOrders([])
+        return OpenOrders(await self._reading.resting())
+
+    async def activity(self, cursor: str | None) -> Activity:
+        # Someone is waiting for the first, which links the account.
+        balances = await self._balances(Priority.POLL if cursor else Priority.LOOKUP)
+        is_held = any(balance.held for balance in balances)
+        self._nothing_held_until = -math.inf if is_held else time.monotonic() + self._balances_last
+        return await self._search.run(cursor, balances)
+
+    def stream(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:
+        return self._stream.items()
+
+    async def deposit_addresses(self, asset: str) -> list[DepositAddress]:
+        return await self._funds.deposit_addresses(asset)
+
+    async def movements(self) -> list[Movement]:
+        return await self._funds.movements(await self._balances(Priority.POLL))
+
+    async def cancel_withdrawal(self, movement_id: str) -> None:
+        await self._funds.cancel_withdrawal(movement_id)
+
+    async def close(self) -> None:
+        await self._rest.close()
+
+    async def _balances(self, priority: Priority) -> list[Balance]:
+        with wire.understanding(TITLE):
+            return parse.balances(await self._rest.post("spot/accountList", {}, priority))
