@@ -8,7 +8,10 @@ from decimal import Decimal
 
 import pytest
 
+from botsvc.domain.markets import MarketKind, Pair
 from tests.world import count_told, labels, trade, until
+
+PERPETUAL = MarketKind.PERPETUAL
 
 
 async def net(user, arguments=""):
@@ -62,7 +65,12 @@ async def test_reversal_is_booked_to_its_hook_and_equals_what_the_wallet_gained(
     url = await world.hook("trend", "cap off")
     for price, target in ((2500, "1"), (2600, "2"), (2700, "-1"), (2750, "0")):
         leveraged.sim.set_price("ETHUSDT", price)
-        await world.settle(leveraged)
+        for exchange in ("coindcx", "cobidex"):
+            await (
+                world.service.runtime.core.exchanges[exchange]
+                .venues[PERPETUAL]
+                .quote(Pair("ETH", "USDT", PERPETUAL), 0)
+            )
         await world.fire(url, f'{{"symbol": "ETHUSDT.P", "position": {target}}}')
         await until(lambda target=target: leveraged.sizes == [target] * (target != "0"))
     await world.settle(leveraged)

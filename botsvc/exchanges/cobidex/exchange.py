@@ -10,7 +10,7 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.futures.rest import FuturesRest
 from botsvc.exchanges.cobidex.futures.session import FuturesSession
 from botsvc.exchanges.cobidex.futures.venue import FuturesVenue
-from botsvc.exchanges.cobidex.rest import TITLE, Connection
+from botsvc.exchanges.cobidex.rest import TITLE, connect
 from botsvc.exchanges.cobidex.spot.rest import SpotRest
 from botsvc.exchanges.cobidex.spot.session import SpotSession
 from botsvc.exchanges.cobidex.spot.venue import SpotVenue
@@ -45,7 +45,7 @@ class Cobidex:
 
     def _connect(self, credentials: Credentials | None) -> tuple[SpotRest, FuturesRest]:
         settings, clock = self._settings, self._server_clock
-        connection = Connection(clock, self._pace)
+        connection = connect(clock, self._pace)
         return (
             SpotRest(settings.cobidex_spot_url, connection, clock, credentials),
             FuturesRest(settings.cobidex_futures_url, connection, clock, credentials),

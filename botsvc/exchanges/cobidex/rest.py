@@ -4,8 +4,6 @@ import hashlib
 import hmac
 from collections.abc import Mapping
 
-import httpx
-
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import Transport
 from botsvc.pace import Pace
@@ -30,14 +28,5 @@ def spot_signature(secret: str, fields: Mapping[str, str]) -> str:
     return hashlib.md5((pairs + secret).encode(), usedforsecurity=False).hexdigest()
 
 
-class Connection(Transport):
-    """Transport labels every body as JSON, and spot takes only forms."""
-
-    def __init__(self, server_clock: ServerClock, pace: Pace) -> None:
-        super().__init__(TITLE, _LIMITS, server_clock, pace)
-        self._client.event_hooks["request"].append(_label_form)
-
-
-async def _label_form(request: httpx.Request) -> None:
-    if f"{SPOT_PATH}/" in request.url.path:
-        request.headers["Content-Type"] = "application/x-www-form-urlencoded"
+def connect(server_clock: ServerClock, pace: Pace) -> Transport:
+    return Transport(TITLE, _LIMITS, server_clock, pace)

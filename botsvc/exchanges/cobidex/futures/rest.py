@@ -5,11 +5,11 @@ from urllib.parse import urlencode, urlsplit
 
 from botsvc.clock import to_millis
 from botsvc.exchanges import wire
-from botsvc.exchanges.cobidex.rest import FUTURES_PATH, OWN_ALLOWANCE, SHARED_ALLOWANCE, TITLE, Connection, signature
+from botsvc.exchanges.cobidex.rest import FUTURES_PATH, OWN_ALLOWANCE, SHARED_ALLOWANCE, TITLE, signature
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, their_words
+from botsvc.exchanges.transport import Reply, Transport, their_words
 from botsvc.throttle import Priority
 
 _RATE_LIMITED, _WRONG_CLOCK = "-1003", "-1021"
@@ -28,7 +28,7 @@ class NoSuchRoute(Rejected):
 
 class FuturesRest:
     def __init__(
-        self, url: str, connection: Connection, server_clock: ServerClock, credentials: Credentials | None
+        self, url: str, connection: Transport, server_clock: ServerClock, credentials: Credentials | None
     ) -> None:
         self._url = url + FUTURES_PATH
         self._server_clock = server_clock

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -172,6 +173,10 @@ class FuturesSession:
                     trail.warm_until[contract.name] = now + WARM_MILLIS
                     break
                 reports |= {report.exchange_id: report for report in found}
+            if order_id in reports and row.get("fee") is not None:
+                reports[order_id] = replace(
+                    reports[order_id], fee=trail.add_fee(order_id, abs(wire.amount(row["fee"])))
+                )
             trail.last_trade[contract.name] = number
         return list(reports.values())
 

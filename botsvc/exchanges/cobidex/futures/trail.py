@@ -3,13 +3,16 @@
 import json
 from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
+from decimal import Decimal
 from typing import Any
 
+from botsvc.domain.amounts import ZERO, plain
 from botsvc.exchanges.cobidex.futures import parse
 
 # A contract stays in view this long after a sign of life, since its trades can be listed late.
 WARM_MILLIS = 30_000
 _SEARCHED_A_POLL = 2
+_FEES_KEPT = 50
 
 
 @dataclass
@@ -24,6 +27,8 @@ class Trail:
     warm_until: dict[str, int] = field(default_factory=dict)
     to_search: list[str] = field(default_factory=list)
     last_trade: dict[str, int] = field(default_factory=dict)
+    # An order carries no fee, so its trades' are summed. Each is an order's id and its total, the latest last.
+    fees: list[list[str]] = field(default_factory=list)
 
     @classmethod
     def read(cls, cursor: str) -> "Trail":
@@ -31,6 +36,12 @@ class Trail:
 
     def __str__(self) -> str:
         return json.dumps(asdict(self), sort_keys=True)
+
+    def add_fee(self, order_id: str, fee: Decimal) -> Decimal:
+        totals = {each: Decimal(total) for each, total in self.fees}
+        totals[order_id] = totals.pop(order_id, ZERO) + fee
+        self.fees = [[each, plain(total)] for each, total in totals.items()][-_FEES_KEPT:]
+        return totals[order_id]
 
     def follow(self, account: Any, contracts: Collection[str], expected: Collection[str], now: int) -> list[str]:
         """Takes in the account as it is now, and returns the contracts whose trades to read."""

@@ -8,11 +8,11 @@ from urllib.parse import urlencode
 
 from botsvc.clock import to_millis
 from botsvc.domain.amounts import plain
-from botsvc.exchanges.cobidex.rest import SHARED_ALLOWANCE, SPOT_PATH, TITLE, Connection, spot_signature
+from botsvc.exchanges.cobidex.rest import SHARED_ALLOWANCE, SPOT_PATH, TITLE, spot_signature
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, their_words
+from botsvc.exchanges.transport import Reply, Transport, their_words
 from botsvc.redaction import HIDDEN
 from botsvc.throttle import Priority
 
@@ -48,7 +48,7 @@ _ECHO = re.compile(r"\S*(?:://|/open/api|api_key=|sign=|[0-9a-fA-F]{32})\S*")
 
 class SpotRest:
     def __init__(
-        self, url: str, connection: Connection, server_clock: ServerClock, credentials: Credentials | None
+        self, url: str, connection: Transport, server_clock: ServerClock, credentials: Credentials | None
     ) -> None:
         self._url = url + SPOT_PATH
         self._connection = connection
@@ -73,7 +73,7 @@ class SpotRest:
 
         def sign() -> tuple[dict[str, str], str | None]:
             if method == "POST":
-                return {}, urlencode(self._signed(fields))
+                return {"Content-Type": "application/x-www-form-urlencoded"}, urlencode(self._signed(fields))
             # Filled in only when the turn comes, so that its time is fresh.
             query.update(self._signed(fields))
             return {}, None
