@@ -28,7 +28,7 @@ from botsvc.signals.text import decode, fold, tidy
 from botsvc.vault import decode_master_key
 
 PREFIX = "BOTSVC_"
-_SECRETS = ("telegram_token", "master_key", "database_url")
+_SECRETS = ("telegram_token", "master_key", "new_master_key", "database_url", "metrics_token")
 
 
 def _web_address(text: str) -> str:
@@ -56,12 +56,16 @@ class Settings(BaseModel):
     data_dir: Annotated[Path, AfterValidator(Path.expanduser)] = Path("data")
     database_url: SecretStr | None = None
     master_key: SecretStr | None = None
+    # Only for rotate-key.
+    new_master_key: SecretStr | None = None
+    metrics_token: SecretStr | None = None
     host: str = "127.0.0.1"
     port: int = Field(8080, ge=0, le=65535)
     public_url: Url | None = None
     # Forwarding headers are believed only from these.
     trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = ()
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _AnyCase] = "info"
+    log_format: Annotated[Literal["text", "json"], _AnyCase] = "text"
     # How far through the book a crossing limit is priced, and how long its remainder may rest.
     slippage_percent: Annotated[Decimal, _DecimalComma] = Field(Decimal("0.5"), gt=0, le=10)
     crossing_seconds: Annotated[float, _DecimalComma] = Field(5, gt=0, le=60)
@@ -83,6 +87,12 @@ class Settings(BaseModel):
             raise StartupError("BOTSVC_TELEGRAM_TOKEN is not set. Get a token from @BotFather, and put it in .env.")
         return self.telegram_token.get_secret_value()
 
+    def secrets(self) -> list[str]:
+        """Of a database's URL, only the password."""
+        given = [secret for name in _SECRETS if name != "database_url" and (secret := getattr(self, name))]
+        url = self.database_url.get_secret_value() if self.database_url else ""
+        return [*(secret.get_secret_value() for secret in given), *re.findall(r"://[^:/@]*:(.*)@", url)]
+
     @validates("telegram_token")
     @classmethod
     def _check_token(cls, token: SecretStr) -> SecretStr:
@@ -90,7 +100,7 @@ class Settings(BaseModel):
             raise ValueError("must be the token from @BotFather: digits, a colon, then letters and digits")
         return token
 
-    @validates("master_key")
+    @validates("master_key", "new_master_key")
     @classmethod
     def _check_master_key(cls, key: SecretStr) -> SecretStr:
         decode_master_key(key.get_secret_value())

@@ -1,6 +1,13 @@
 """How often the service looks, and how long it waits. Tests shrink these; operators have no need to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Replicas:
+    """How many are running. Each takes its part of a rate limit that they share."""
+
+    count: int = 1
 
 
 @dataclass(frozen=True)
@@ -14,7 +21,7 @@ class Pace:
     # Looking for resting orders that were placed elsewhere costs more requests than a poll.
     sweep_seconds: float = 60
     # Deposits and withdrawals.
-    funds_seconds: float = 120
+    funds_seconds: float = 300
     blind_after_seconds: float = 60
     missing_after_seconds: float = 600
     refused_key_recheck_seconds: float = 900
@@ -40,8 +47,16 @@ class Pace:
     chat_seconds: float = 1
     # Refusals and duplicates that repeat within this are told as one.
     repeat_seconds: float = 60
+    # A replica that is silent for this long loses its accounts.
+    lease_seconds: float = 8
+    tidy_seconds: float = 600
     # The share of each rate limit's published window that is really waited.
     rate_window_share: float = 1
+    replicas: Replicas = field(default_factory=Replicas, init=False, compare=False)
 
     def backoff(self, failures: int) -> float:
         return min(self.retry_cap_seconds, self.retry_seconds * (1 << min(max(failures - 1, 0), 20)))
+
+    def soon(self, failures: int) -> float:
+        """For retries that an order waits on."""
+        return min(self.backoff(failures), 4 * self.retry_seconds)

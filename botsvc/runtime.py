@@ -12,16 +12,17 @@ from botsvc.pace import Pace
 from botsvc.redaction import keep_secret
 from botsvc.services.access import Access
 from botsvc.services.alerts import Alerts
-from botsvc.services.begun import doubt_what_was_begun
 from botsvc.services.choices import Choices
 from botsvc.services.closing import Closer
 from botsvc.services.core import Core
+from botsvc.services.duties import Duties
 from botsvc.services.endings import Endings
 from botsvc.services.execution import Executor, Workers
 from botsvc.services.funds_desk import FundsDesk
 from botsvc.services.funds_work import FundsWorker
 from botsvc.services.guard import Guard
 from botsvc.services.hooks import Hooks
+from botsvc.services.housekeeping import Housekeeping
 from botsvc.services.lanes import Lanes
 from botsvc.services.ledger import Ledger
 from botsvc.services.limits import LimitCheck
@@ -41,6 +42,7 @@ from botsvc.services.position_desk import PositionDesk
 from botsvc.services.protecting import Protector
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.recounting import Recounter
+from botsvc.services.recovery import recover
 from botsvc.services.reporting import Reporting
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
@@ -50,11 +52,13 @@ from botsvc.services.stop_desk import StopDesk
 from botsvc.services.summaries import Summaries
 from botsvc.services.survey import Surveyor
 from botsvc.services.trading import Trading
+from botsvc.services.vitals import Vitals
 from botsvc.services.wallets import Wallets
 from botsvc.services.watcher import Tools
 from botsvc.services.watchers import Watchers
 from botsvc.storage.database import Database
-from botsvc.storage.opening import migrated_engine, open_vault
+from botsvc.storage.master_key import open_vault
+from botsvc.storage.opening import migrated_engine, postgres_url
 from botsvc.storage.paper import PaperBooks
 
 # It has both spot and perpetuals. Stored paper positions are in its markets, so this is no setting.
@@ -83,6 +87,8 @@ class Runtime:
     signal_log: SignalLog
     stop_desk: StopDesk
     hooks: Hooks
+    housekeeping: Housekeeping
+    vitals: Vitals
     linking: Linking
     mailbox: Mailbox
     overview: Overview
@@ -94,21 +100,18 @@ class Runtime:
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
         """Orders are sent and accounts are watched inside this. Leaving it finishes what is in flight."""
+        core, duties = self.core, self.core.duties
         async with AsyncExitStack() as stack:
-            await self.ledger.doubt_what_was_sending()
-            await self.core.db.write(doubt_what_was_begun, self.core)
-            for worker in (self.watchers, self.lanes, self.guard, self.panics, self.lookout, self.summaries):
+            for worker in (self.watchers, self.lanes, self.guard, self.panics, self.lookout):
                 stack.push_async_callback(worker.stop)
-                await worker.start()
+                worker.start()
+                await duties.join(worker)
+            stack.push_async_callback(duties.hold)
+            await duties.start(lambda share: core.db.write(recover, core, self.ledger, share))
+            for timed in (self.summaries, self.housekeeping):
+                stack.push_async_callback(timed.stop)
+                timed.start()
             yield
-
-    async def is_ready(self) -> bool:
-        """Whether an alert could be stored now."""
-        try:
-            await self.core.db.write(lambda _: None)
-        except Exception:
-            return False
-        return True
 
 
 @asynccontextmanager
@@ -116,7 +119,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
     async with AsyncExitStack() as stack:
         engine = stack.enter_context(migrated_engine(settings))
         vault = open_vault(engine, settings)
-        keep_secret(vault, *(s.get_secret_value() for s in (settings.telegram_token, settings.master_key) if s))
+        keep_secret(vault, *settings.secrets())
         db = Database(engine)
         stack.push_async_callback(db.close)
         exchanges = open_exchanges(settings, clock, pace)
@@ -125,7 +128,9 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         for exchange in exchanges.values():
             stack.push_async_callback(exchange.close)
 
-        core = Core(settings, db, vault, exchanges, clock, pace)
+        duties = Duties(db, postgres_url(settings), pace)
+        stack.push_async_callback(duties.close)
+        core = Core(settings, db, vault, exchanges, clock, pace, duties)
         links, ledger = Links(core), Ledger(core)
         stack.push_async_callback(links.close)
         reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger), MarkFeeds(pace)
@@ -166,11 +171,13 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             signal_log=SignalLog(core),
             stop_desk=StopDesk(core),
             hooks=Hooks(core, workers.signaller),
+            housekeeping=Housekeeping(core),
+            vitals=Vitals(core),
             linking=Linking(core, links, ledger),
             mailbox=Mailbox(core),
             overview=Overview(core, wallets, watchers),
             trading=Trading(core, links, planner, limits, position_desk, workers.signaller),
             watchers=watchers,
             ledger=ledger,
-            lanes=Lanes(core, Executor(core, links, tools, limits, sender, workers)),
+            lanes=Lanes(core, Executor(core, links, tools, limits, sender, workers), ledger),
         )

@@ -7,9 +7,18 @@ from typing import Any
 
 import structlog
 
+from botsvc.errors import Unavailable
 from botsvc.pace import Pace
 
 log = structlog.get_logger()
+
+
+def log_failure(what: str, error: Exception, **about: object) -> None:
+    """A database that is away is one line; anything else is a fault of ours, and gets its traceback."""
+    if isinstance(error, Unavailable):
+        log.warning(what, reason=f"database unavailable: {error}", **about)
+    else:
+        log.error(what, exc_info=error, **about)
 
 
 class Tasks:
@@ -58,10 +67,10 @@ async def repeat(step: Callable[[], Awaitable[float | None]], bell: Bell, pace: 
     while True:
         try:
             rest = await step()
-        except Exception:
+        except Exception as error:
             failures += 1
-            log.exception("background step failed", step=step.__qualname__)
-            await asyncio.sleep(pace.backoff(failures))
+            log_failure("background step failed", error, step=step.__qualname__)
+            await asyncio.sleep(pace.soon(failures) if isinstance(error, Unavailable) else pace.backoff(failures))
         else:
             failures = 0
             await bell.wait(rest)

@@ -12,6 +12,8 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from botsvc.pace import Replicas
+
 
 class Priority(IntEnum):
     ORDER = 0
@@ -48,6 +50,7 @@ class Busy(Exception):
 class _Window:
     limit: Limit
     seconds: float
+    replicas: Replicas
     running: int = 0
     # A request counts until a full window after its reply, since the server saw it at some time before that.
     free_at: deque[float] = field(default_factory=deque)
@@ -55,7 +58,7 @@ class _Window:
     def ready_at(self, priority: Priority, now: float) -> float:
         while self.free_at and self.free_at[0] <= now:
             self.free_at.popleft()
-        excess = self.running + len(self.free_at) - self.limit.room(priority)
+        excess = self.running + len(self.free_at) - max(1, self.limit.room(priority) // self.replicas.count)
         if excess < 0:
             return now
         return self.free_at[excess] if excess < len(self.free_at) else math.inf
@@ -74,7 +77,9 @@ class _Waiter:
 
 
 class Throttle:
-    def __init__(self, limits: Sequence[Limit], window_share: float = 1) -> None:
+    def __init__(self, limits: Sequence[Limit], window_share: float = 1, replicas: Replicas | None = None) -> None:
+        """With `replicas`, the limits that all callers share are split evenly among those too."""
+        self._replicas = replicas or Replicas()
         self._limits = limits
         self._window_share = window_share
         self._shared = self._new_windows(per_caller=False)
@@ -82,6 +87,10 @@ class Throttle:
         self._waiting: list[_Waiter] = []
         self._paused_until = 0.0
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def is_paused(self) -> bool:
+        return self._paused_until > asyncio.get_running_loop().time()
 
     def pause(self, seconds: float) -> None:
         self._paused_until = max(self._paused_until, asyncio.get_running_loop().time() + seconds)
@@ -113,7 +122,8 @@ class Throttle:
 
     def _new_windows(self, *, per_caller: bool) -> list[_Window]:
         limits = [limit for limit in self._limits if limit.per_caller is per_caller]
-        return [_Window(limit, limit.seconds * self._window_share) for limit in limits]
+        replicas = Replicas() if per_caller else self._replicas
+        return [_Window(limit, limit.seconds * self._window_share, replicas) for limit in limits]
 
     def _windows_of(self, caller: str | None) -> list[_Window]:
         if caller not in self._own:

@@ -3,7 +3,7 @@
 import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import structlog
 from aiohttp import web
@@ -13,6 +13,7 @@ from botsvc.config import Settings
 from botsvc.errors import StartupError
 from botsvc.pace import Pace
 from botsvc.runtime import Runtime, open_runtime
+from handlers import vitals
 from handlers.addresses import Addresses
 from handlers.telegram.bot import build_dispatcher, open_bot
 from handlers.telegram.courier import Courier
@@ -25,6 +26,8 @@ log = structlog.get_logger()
 
 _BACKLOG = 2048
 _REQUEST_GRACE_SECONDS = 3
+# Also how long a sender may take over its headers. Longer than most proxies keep an idle connection.
+_IDLE_SECONDS = 75
 
 
 @dataclass(frozen=True)
@@ -35,16 +38,8 @@ class Service:
 
 
 def build_app(runtime: Runtime, intake: Intake, addresses: Addresses) -> web.Application:
-    async def alive(_: web.Request) -> web.Response:
-        return web.json_response({"status": "ok"})
-
-    async def ready(_: web.Request) -> web.Response:
-        if await runtime.is_ready():
-            return web.json_response({"status": "ok"})
-        return web.json_response({"status": "unavailable", "reason": "The database takes no writes."}, status=503)
-
     app = web.Application()
-    app.add_routes([web.get("/healthz", alive), web.get("/readyz", ready)])
+    app.add_routes(vitals.routes(runtime.vitals, runtime.core.settings.metrics_token))
     app.add_routes(
         [*tradingview.routes(runtime.alerts, runtime.core.settings.trusted_proxies), *bitdax.routes(runtime.watchers)]
     )
@@ -55,9 +50,9 @@ def build_app(runtime: Runtime, intake: Intake, addresses: Addresses) -> web.App
 
 
 @asynccontextmanager
-async def running(settings: Settings, clock: Clock = system_clock, pace: Pace = Pace()) -> AsyncIterator[Service]:  # noqa: B008
+async def running(settings: Settings, clock: Clock = system_clock, pace: Pace | None = None) -> AsyncIterator[Service]:
     """On the way out: take nothing new, finish the orders in flight, then tell their results."""
-    token = settings.bot_token()
+    token, pace = settings.bot_token(), replace(pace or Pace())
     async with AsyncExitStack() as stack:
         runtime = await stack.enter_async_context(open_runtime(settings, clock, pace))
         listener = stack.enter_context(_listen(settings))
@@ -70,12 +65,15 @@ async def running(settings: Settings, clock: Clock = system_clock, pace: Pace = 
         intake = Intake(bot, build_dispatcher(runtime, courier, addresses), runtime, addresses)
         claim_token = await runtime.access.apply_settings()
 
-        await stack.enter_async_context(Delivery(runtime.mailbox, courier, pace).running())
+        await stack.enter_async_context(Delivery(runtime.mailbox, courier, runtime.core.duties, pace).running())
         await stack.enter_async_context(runtime.working())
         await stack.enter_async_context(intake.running(claim_token))
         # No access log: the paths hold hook tokens.
         runner = web.AppRunner(
-            build_app(runtime, intake, addresses), access_log=None, shutdown_timeout=_REQUEST_GRACE_SECONDS
+            build_app(runtime, intake, addresses),
+            access_log=None,
+            keepalive_timeout=_IDLE_SECONDS,
+            shutdown_timeout=_REQUEST_GRACE_SECONDS,
         )
         await runner.setup()
         stack.push_async_callback(runner.cleanup)

@@ -3,10 +3,15 @@ import gc
 import pytest
 from hypothesis import settings
 
+from tests.databases import PostgresServer, SqliteFile
 from tests.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--database", choices=["sqlite", "postgres"], default="sqlite", help="What the service runs on.")
 
 
 def pytest_collection_finish():
@@ -14,10 +19,33 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(scope="session")
+def postgres_server():
+    pytest.importorskip("pgserver", reason="pgserver has no wheel for this Python, so PostgreSQL is not tested")
+    server = PostgresServer()
+    yield server
+    server.close()
+
+
 @pytest.fixture
-async def idle_world(tmp_path):
+def database_kind(request):
+    return request.config.getoption("database")
+
+
+@pytest.fixture
+def database(request, database_kind, tmp_path):
+    if database_kind == "sqlite":
+        yield SqliteFile(tmp_path / "data").migrate()
+        return
+    server = request.getfixturevalue("postgres_server")
+    yield (database := server.new_database())
+    server.drop(database)
+
+
+@pytest.fixture
+async def idle_world(tmp_path, database):
     """The simulators are up, and the service is not yet."""
-    async with World(tmp_path / "data") as world:
+    async with World(tmp_path / "data", database) as world:
         yield world
     world.check_nothing_leaked_or_broke()
 

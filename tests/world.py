@@ -4,9 +4,10 @@ import asyncio
 import io
 import json
 import re
-import sqlite3
+import socket
+import sys
 import time
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -39,6 +40,7 @@ QUICK = Pace(
     refused_key_recheck_seconds=600,
     mark_seconds=0.2,
     funds_seconds=600,
+    lease_seconds=16,
     explain_seconds=0.5,
     refire_seconds=0.3,
     retry_seconds=0.03,
@@ -120,20 +122,31 @@ class Linked:
 
 
 class World:
-    def __init__(self, folder):
+    def __init__(self, folder, database):
         self.folder = folder
+        self.database = database
+        self.query = database.query
         self.log = io.StringIO()
         self.secrets = set()
         self.errors_expected = False
         self.clock_shift = 0
         self.service = None
         self._pace = QUICK
-        self._settings = {"DATA_DIR": str(folder), "PORT": "0", "ADMINS": str(ADMIN_ID), "CROSSING_SECONDS": "0.3"}
+        self._settings = {"DATA_DIR": str(folder), "ADMINS": str(ADMIN_ID), "CROSSING_SECONDS": "0.3"}
+        self._settings |= database.settings
         self._stack = AsyncExitStack()
         self._running = AsyncExitStack()
 
     async def __aenter__(self):
         configure_logging("debug", self.log)
+        # Bound and never listening, so that the port is not given to anyone else during a restart.
+        reserved = self._stack.enter_context(socket.socket())
+        reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        reserved.bind(("127.0.0.1", 0))
+        self.configure(PORT=str(reserved.getsockname()[1]))
+        # Only Linux lets a server listen beside it.
+        if sys.platform != "linux":
+            reserved.close()
         self.telegram = await self._stack.enter_async_context(TelegramSim().running())
         self.telegram.chat_limit = self.telegram.global_limit = (10_000, 1.0)
         self.exchanges = {name: simulator() for name, simulator in SIMULATORS.items()}
@@ -178,7 +191,6 @@ class World:
         self._pace = pace or self._pace
         service = running(load_settings(self.environment), self.now, self._pace)
         self.service = await self._running.enter_async_context(service)
-        self.configure(PORT=str(self.service.port))
 
     async def stop(self):
         await self._running.aclose()
@@ -219,10 +231,6 @@ class World:
         await self.admin.expect("has joined")
         return guest
 
-    def query(self, sql, *values):
-        with closing(sqlite3.connect(self.folder / "botsvc.db", timeout=10)) as database, database:
-            return database.execute(sql, values).fetchall()
-
     async def settle(self, linked=None):
         """Waits until the service has nothing left to do or to tell; with an account, after a few more polls of it."""
         waiting = """select 1 from jobs where state = 'queued' union select 1 from orders where state = 'sending'
@@ -248,7 +256,7 @@ class World:
     def check_nothing_leaked_or_broke(self):
         """Run after every test that uses a world."""
         log = self.log.getvalue()
-        stored = b"".join(path.read_bytes() for path in self.folder.glob("botsvc.db*"))
+        stored = self.database.contents()
         for secret in self.secrets:
             assert secret not in log
             assert secret.encode() not in stored

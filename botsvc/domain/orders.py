@@ -162,6 +162,8 @@ class Order:
     # Of a liquidation, which is told with its position and not fill by fill: how much has been told.
     told: Decimal = ZERO
     job_id: int | None = None
+    # Its job's name in the log.
+    trace: str | None = None
     coin_fee: Decimal | None = None
     spend: Decimal | None = None
     peg: Decimal | None = None

@@ -115,9 +115,15 @@ class Panic:
     pass
 
 
+@dataclass(frozen=True)
+class Farewell:
+    pass
+
+
 PositionWork = Closing | MarginChange | Protecting
 Work = Signalled | ConfirmedOrder | Amendment | PositionWork | Recounting | FundsWork
 Confirmable = Work | Panic
+Ticketed = Confirmable | Farewell
 
 
 def describe(work: Work) -> str:
@@ -189,6 +195,13 @@ class Job:
     account_id: int
     work: Work
     expires_at: datetime
+    created_at: datetime
+    signal_id: int | None
+
+    @property
+    def trace(self) -> str:
+        """One id for the log, from an alert to its last fill. For an alert it is the one that /signals shows."""
+        return f"s{self.signal_id}" if self.signal_id else f"j{self.id}"
 
 
 @dataclass(frozen=True)

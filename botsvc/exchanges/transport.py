@@ -119,7 +119,7 @@ class Transport:
             raise NotSent(f"The connection to {self._title} has been closed.")
         headers, body = sign() if sign else ({}, None)
         if body is not None:
-            headers["Content-Type"] = "application/json"
+            headers.setdefault("Content-Type", "application/json")
         try:
             async with asyncio.timeout(seconds):
                 response = await self._client.request(method, url, params=query, headers=headers, content=body)
@@ -134,7 +134,8 @@ class Transport:
         return response
 
     def slow_down(self, asked: str = "") -> None:
-        self._limited_in_a_row += 1
+        # Requests that were in flight together are refused together, which is one refusal and not a run of them.
+        self._limited_in_a_row += not self._throttle.is_paused
         seconds = float(asked) if asked.isdecimal() else self._pace.backoff(self._limited_in_a_row + 1)
         self._throttle.pause(min(seconds, _LONGEST_PAUSE_SECONDS))
 

@@ -11,7 +11,7 @@ from botsvc.domain.orders import LIVE
 from botsvc.domain.people import Admission, User
 from botsvc.services.core import Core
 from botsvc.storage import accounts, hooks, orders, outbox, passes, positions, users
-from botsvc.storage.database import Topic, announce
+from botsvc.storage.topics import Topic, announce
 from botsvc.tokens import hash_token, new_token
 
 INVITE_LIFE = timedelta(days=7)

@@ -42,6 +42,7 @@ class Status(StrEnum):
 class Receipt:
     status: Status
     reason: str | None = None
+    signal_id: int | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def admit(connection: Connection, core: Core, arrival: Arrival, reading: Alert |
 
     hook = arrival.hook
     described = _described(reading) if isinstance(reading, Alert) else None
-    arrival.store(connection, receipt.status, reason=receipt.reason, reading=described)
+    signal_id = arrival.store(connection, receipt.status, reason=receipt.reason, reading=described)
     excerpt = arrival.text[:_EXCERPT_CHARACTERS]
     event = AlertRefused(hook.name, receipt.reason, excerpt) if receipt.reason else AlertRepeated(hook.name)
     # Refusals merge only when they are alike, apart from figures such as an age.
@@ -77,7 +78,7 @@ def admit(connection: Connection, core: Core, arrival: Arrival, reading: Alert |
     outbox.add_repeating(
         connection, hook.user_id, event, arrival.at, f"hook {hook.id} {hash_token(alike)[:16]}", window
     )
-    return receipt
+    return replace(receipt, signal_id=signal_id)
 
 
 def _forward(connection: Connection, arrival: Arrival) -> Receipt:
@@ -89,9 +90,9 @@ def _forward(connection: Connection, arrival: Arrival) -> Receipt:
     if too_many := _over_the_rate(connection, arrival):
         return Receipt(Status.TOO_MANY, too_many)
     until = arrival.at + timedelta(seconds=hook.rules.duplicate_seconds)
-    arrival.store(connection, Status.FORWARDED, fingerprint=mark, duplicate_until=until, is_entry=True)
+    signal_id = arrival.store(connection, Status.FORWARDED, fingerprint=mark, duplicate_until=until, is_entry=True)
     arrival.tell(connection, AlertForwarded(hook.name, arrival.text[:_FORWARDED_CHARACTERS]))
-    return Receipt(Status.ACCEPTED)
+    return Receipt(Status.ACCEPTED, signal_id=signal_id)
 
 
 def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
@@ -134,7 +135,7 @@ def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
             scaled = signal.times(hook.rules.multiplier_for(account_id))
             work = Signalled(scaled, signal_id, hook.id, hook.name, hook.rules, no_entry=objection)
             jobs.add(connection, account_id, work, now, alert.expires_at(now))
-    return Receipt(Status.ACCEPTED)
+    return Receipt(Status.ACCEPTED, signal_id=signal_id)
 
 
 def _over_the_rate(connection: Connection, arrival: Arrival) -> str | None:

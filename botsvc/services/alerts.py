@@ -1,18 +1,20 @@
 """Taking an alert: read it, store it, queue its work. It never waits for an exchange."""
 
-import time
-from collections import defaultdict, deque
+from collections.abc import Hashable
 from ipaddress import ip_address
 
 import structlog
 
+from botsvc import metrics
 from botsvc.domain.errors import Refusal
 from botsvc.domain.hook_rules import Mode
 from botsvc.domain.people import Hook
 from botsvc.services.admission import Arrival, Receipt, Status, admit
 from botsvc.services.core import Core
+from botsvc.services.floods import Tally
 from botsvc.signals.alert import MAX_BYTES, TOO_LARGE, Alert, read_alert, without_secrets
 from botsvc.storage import hooks
+from botsvc.storage.scope import writing_for
 from botsvc.tokens import hash_token
 
 __all__ = ["Alerts", "Receipt", "Status"]
@@ -21,6 +23,11 @@ log = structlog.get_logger()
 
 # Counts everything, exits too, so it is set far above any real strategy.
 REQUESTS_A_MINUTE = 600
+USERS_REQUESTS_A_MINUTE = 3000
+MISSES_A_MINUTE = 30
+_GUESSES_AT_ONCE = 4
+_NO_HOOK = Receipt(Status.UNKNOWN_HOOK, "No hook has this URL. /hook in the chat can make a new one.")
+_GUESSING = Receipt(Status.TOO_MANY, "Too many requests from this address were for hooks that do not exist.")
 TRADINGVIEW_ADDRESSES = frozenset(map(ip_address, ("52.89.214.238", "34.212.75.30", "54.218.53.128", "52.32.178.7")))
 _STORED_CHARACTERS = 8192
 
@@ -28,21 +35,27 @@ _STORED_CHARACTERS = 8192
 class Alerts:
     def __init__(self, core: Core) -> None:
         self._core = core
-        self._arrivals: dict[tuple[int, bool], deque[float]] = defaultdict(deque)
-        self._flood_told_at: dict[int, float] = {}
+        self._by_hook, self._by_user = Tally(REQUESTS_A_MINUTE), Tally(USERS_REQUESTS_A_MINUTE)
+        self._misses, self._floods_told = Tally(MISSES_A_MINUTE), Tally(1)
+        self._known: set[str] = set()
+        self._guessing = 0
 
-    async def receive(self, token: str, body: bytes, sender: object) -> Receipt:
-        """Returns once the outcome is on disk. If it raises, nothing was stored."""
-        now = self._core.clock()
-        hook = await self._core.db.read(hooks.with_token, hash_token(token))
-        if hook is None:
-            return Receipt(Status.UNKNOWN_HOOK, "No hook has this URL. /hook in the chat can make a new one.")
+    async def receive(self, token: str, body: bytes, sender: Hashable) -> Receipt:
+        """Returns once the outcome is on disk."""
+        receipt = await self._receive(token, body, sender)
+        metrics.ALERTS.labels(receipt.status).inc()
+        return receipt
 
+    async def _receive(self, token: str, body: bytes, sender: Hashable) -> Receipt:
+        now, hook = self._core.clock(), await self._find(hash_token(token), sender)
+        if isinstance(hook, Receipt):
+            return hook
         is_allowed = not hook.rules.only_tradingview or sender in TRADINGVIEW_ADDRESSES
         reading: Alert | Receipt | None
-        if self._is_flooded(hook, is_allowed):
-            reading = Receipt(Status.TOO_MANY, f"The hook got more than {REQUESTS_A_MINUTE} requests in a minute.")
-            if not self._should_tell_of_flood(hook):
+        if flood := self._flood(hook, is_allowed):
+            reading = Receipt(Status.TOO_MANY, flood)
+            # Told once a minute, so that a flood cannot fill the disk.
+            if not self._floods_told.admits(hook.id):
                 return reading
         elif not is_allowed:
             reading = Receipt(
@@ -51,27 +64,34 @@ class Alerts:
         else:
             reading = _read(hook, body, token)
         text = without_secrets(body).replace(token, "…")[:_STORED_CHARACTERS]
-        receipt = await self._core.db.write(admit, self._core, Arrival(hook, text, now), reading)
-        log.info("alert", hook=hook.id, status=receipt.status.value)
+        with writing_for(hook.user_id):
+            receipt = await self._core.db.write(admit, self._core, Arrival(hook, text, now), reading)
+        log.info("alert", trace=f"s{receipt.signal_id}", hook=hook.id, status=receipt.status.value)
         return receipt
 
-    def _is_flooded(self, hook: Hook, is_allowed: bool) -> bool:
-        """Senders that are not allowed count apart, so that they cannot crowd out those that are."""
-        arrivals, now = self._arrivals[hook.id, is_allowed], time.monotonic()
-        while arrivals and arrivals[0] <= now - 60:
-            arrivals.popleft()
-        if len(arrivals) >= REQUESTS_A_MINUTE:
-            return True
-        arrivals.append(now)
-        return False
+    async def _find(self, token_hash: str, sender: Hashable) -> Hook | Receipt:
+        """A guesser may share its address with real senders, so it is held to a few look-ups, and never shut out."""
+        is_suspect = self._misses.is_full(sender) and token_hash not in self._known
+        if is_suspect and self._guessing >= _GUESSES_AT_ONCE:
+            return _GUESSING
+        self._guessing += is_suspect
+        try:
+            hook = await self._core.db.read(hooks.with_token, token_hash)
+        finally:
+            self._guessing -= is_suspect
+        if hook is None:
+            self._known.discard(token_hash)
+            return _NO_HOOK if self._misses.admits(sender) else _GUESSING
+        self._known.add(token_hash)
+        return hook
 
-    def _should_tell_of_flood(self, hook: Hook) -> bool:
-        """Once a minute, so that a flood cannot fill the disk."""
-        now = time.monotonic()
-        if now - self._flood_told_at.get(hook.id, now - 60) < 60:
-            return False
-        self._flood_told_at[hook.id] = now
-        return True
+    def _flood(self, hook: Hook, is_allowed: bool) -> str | None:
+        """Senders that are not allowed count apart, so that they cannot crowd out those that are."""
+        if not self._by_hook.admits((hook.id, is_allowed)):
+            return f"The hook got more than {REQUESTS_A_MINUTE} requests in a minute."
+        if not self._by_user.admits((hook.user_id, is_allowed)):
+            return f"Your hooks together got more than {USERS_REQUESTS_A_MINUTE} requests in a minute."
+        return None
 
 
 def _read(hook: Hook, body: bytes, token: str) -> Alert | Receipt | None:

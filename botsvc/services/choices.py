@@ -18,7 +18,7 @@ from botsvc.services.margin_work import CAP_WINDOW
 from botsvc.services.names import choose_account, linked_accounts
 from botsvc.services.planning import check_terms
 from botsvc.storage import accounts, alarms, users
-from botsvc.storage.database import Topic, announce
+from botsvc.storage.topics import Topic, announce
 
 
 class Choices:

@@ -10,6 +10,7 @@ from botsvc.domain.markets import MarketKind, NotListed
 from botsvc.domain.people import Account, AccountLabel
 from botsvc.exchanges.ports import Exchange, Follows, Venue
 from botsvc.pace import Pace
+from botsvc.services.duties import Duties
 from botsvc.storage.database import Database
 from botsvc.vault import Vault
 
@@ -22,6 +23,7 @@ class Core:
     exchanges: Mapping[str, Exchange]
     clock: Clock
     pace: Pace
+    duties: Duties
 
     def label(self, account: Account) -> AccountLabel:
         return AccountLabel(account.name, self.exchanges[account.exchange].profile.title)

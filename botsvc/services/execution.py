@@ -6,8 +6,8 @@ from functools import partial
 
 import structlog
 from sqlalchemy import Connection
-from sqlalchemy.exc import OperationalError
 
+from botsvc import metrics
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import Change, OrderDenied
 from botsvc.domain.orders import RESTING
@@ -28,6 +28,7 @@ from botsvc.domain.work import (
     market_of,
     source_of,
 )
+from botsvc.errors import Unavailable
 from botsvc.exchanges.errors import ExchangeError, NoAnswer
 from botsvc.exchanges.ports import OrderRef, Pegs
 from botsvc.services import gate
@@ -43,7 +44,7 @@ from botsvc.services.sending import Sender
 from botsvc.services.signalling import Signaller
 from botsvc.services.watcher import Tools
 from botsvc.storage import accounts, alarms, jobs, orders, outbox
-from botsvc.storage.database import Topic, announce
+from botsvc.storage.topics import Topic, announce
 
 log = structlog.get_logger()
 
@@ -81,7 +82,9 @@ class Executor:
                 await self._run(link, job)
         except (Refusal, ExchangeError) as error:
             await self._sender.insist(partial(self._core.db.write, self._deny, job, str(error)))
-        except OperationalError:
+            metrics.DENIALS.inc()
+            log.info("work denied", account=job.account_id, reason=str(error))
+        except Unavailable:
             raise
         except Exception:
             log.exception("job failed", job=job.id)

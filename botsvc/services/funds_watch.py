@@ -22,7 +22,7 @@ _MOVEMENTS, _FUNDING = "movements", "funding"
 # A payment may be listed some time after it is dated.
 _OVERLAP = timedelta(hours=1)
 # Funding is paid every few hours, so it is asked for less often.
-_POLLS_FOR_FUNDING = 10
+_POLLS_FOR_FUNDING = 4
 
 
 class FundsWatch:
@@ -56,9 +56,11 @@ class FundsWatch:
         is_first = accounts.cursor(connection, link.account_id, _MOVEMENTS) is None
         if is_first:
             accounts.set_cursor(connection, link.account_id, _MOVEMENTS, "read")
-        for movement in (by_key[key] for key in changed):
+        for key, before in changed.items():
             # Linking announces none of an account's history; but a withdrawal that can still be stopped is no history.
-            if not is_first or movement.can_be_cancelled or (movement.at and movement.at > link.linked_at):
+            movement = by_key[key]
+            is_recent = movement.at > link.linked_at if movement.at else not is_first
+            if before or is_recent or movement.can_be_cancelled:
                 outbox.add(connection, link.user_id, MovementSeen(link.label, movement), self._core.clock())
 
     def _book(self, connection: Connection, payments: Sequence[FundingPayment], read_at: datetime) -> None:

@@ -9,10 +9,9 @@ from botsvc.domain.work import Job
 from botsvc.exchanges.funds_ports import CancelsWithdrawals, HasSubAccounts, LendsFunds, MovesFunds
 from botsvc.exchanges.ports import Session
 from botsvc.services import gate
-from botsvc.services.begun import conclude
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.services.sending import Sender
+from botsvc.services.sending import Sender, conclude
 from botsvc.storage import jobs
 
 

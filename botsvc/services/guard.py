@@ -12,11 +12,12 @@ from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.people import User
 from botsvc.domain.positions import Exposure
 from botsvc.services.core import Core
+from botsvc.services.duties import Share
 from botsvc.services.marks import MarkFeed, MarkFeeds
 from botsvc.services.sentry import Act, Briefing, Sentry
 from botsvc.services.sightings import Sightings
 from botsvc.storage import accounts, alarms, held_stops, positions, stakes, users
-from botsvc.storage.database import Topic
+from botsvc.storage.topics import Topic
 from botsvc.tasks import Bell, Tasks, repeat
 
 _Key = tuple[int, MarketKind]
@@ -46,16 +47,24 @@ class Guard:
         self._bell = Bell()
         self._tasks = Tasks()
 
-    async def start(self) -> None:
-        """From what was stored, so that prices are watched even if the account cannot be read."""
-        db = self._core.db
+    def start(self) -> None:
         self._sightings.on_sighting = self._brief_again
         for topic in (Topic.GUARD, Topic.ACCOUNTS):
-            db.listen(topic, self._brief_again)
-        self._to_brief |= {seen.account_id for seen in await db.read(positions.open_on, None)}
-        self._to_brief |= set(await db.read(alarms.accounts_with_any))
-        self._to_brief |= set(await db.read(held_stops.accounts_with_any))
+            self._core.db.listen(topic, self._brief_again)
         self._tasks.spawn(repeat(self._step, self._bell, self._core.pace))
+
+    async def take(self, share: Share) -> None:
+        """From what was stored, so that prices are watched even if the account cannot be read."""
+        db = self._core.db
+        guarded = {seen.account_id for seen in await db.read(positions.open_on, None)}
+        for account_id in guarded.union(
+            await db.read(alarms.accounts_with_any), await db.read(held_stops.accounts_with_any)
+        ):
+            self._brief_again(account_id)
+
+    async def leave(self, share: Share) -> None:
+        for account_id in {account_id for account_id, _ in self._posts if account_id in share}:
+            self._post(account_id, {})
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -65,8 +74,9 @@ class Guard:
         return await self._core.db.write(alarms.acknowledge, user.id, alarm_id)
 
     def _brief_again(self, account_id: int) -> None:
-        self._to_brief.add(account_id)
-        self._bell.ring()
+        if account_id in self._core.duties.owned:
+            self._to_brief.add(account_id)
+            self._bell.ring()
 
     async def _step(self) -> float | None:
         while self._to_brief:
@@ -84,13 +94,18 @@ class Guard:
         writes = []
         for key in due:
             sighting = self._sightings.latest(*key)
-            if acts := self._posts[key].sentry.judge(sighting.whole_at if sighting else None):
+            sentry = self._posts[key].sentry
+            if acts := sentry.judge(sighting.whole_at if sighting else None):
                 self._brief_again(key[0])
-                writes.append(self._core.db.write(_act, acts))
+                writes.append(self._write(sentry.briefing.account.user_id, acts))
         for outcome in await asyncio.gather(*writes, return_exceptions=True):
             if outcome is not None:
                 raise outcome
         return max(0, self._round_at - time.monotonic()) if self._posts else None
+
+    async def _write(self, user_id: int, acts: list[Act]) -> None:
+        with self._core.duties.acting_for(user_id):
+            await self._core.db.write(_act, acts)
 
     def _briefings(self, connection: Connection, account_id: int) -> dict[MarketKind, Briefing]:
         briefings = {}
@@ -117,7 +132,7 @@ class Guard:
 
     def _post(self, account_id: int, briefings: dict[MarketKind, Briefing]) -> None:
         for kind in MarketKind:
-            key, briefing = (account_id, kind), briefings.get(kind)
+            key, briefing = (account_id, kind), briefings.get(kind) if account_id in self._core.duties.owned else None
             # The pool means something only beside the positions that were read with it.
             if briefing and (sighting := self._sightings.latest(*key)):
                 briefing = replace(briefing, exposure=sighting.exposure)

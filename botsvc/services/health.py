@@ -40,11 +40,16 @@ class HealthMonitor:
         self._started_at = time.monotonic()
         self._failures = 0
         self._refusals = 0
+        self._shown: object = None
 
-    async def succeeded(self) -> None:
+    async def succeeded(self, stream_is_up: bool | None) -> None:
         self._failures = self._refusals = 0
         self.seen_at = time.monotonic()
         await self._become(Health.OK, None)
+        core, shown = self._core, (stream_is_up, self.seen_at // self._core.pace.sweep_seconds)
+        if core.db.is_shared and self._link.is_first and shown != self._shown:
+            await core.db.write(accounts.change, self._link.account_id, stream_is_up=stream_is_up, seen_at=core.clock())
+            self._shown = shown
 
     async def failed(self, reason: str) -> float:
         if self.health is Health.KEY_REFUSED:

@@ -19,6 +19,8 @@ from botsvc.signals.alert import read_alert
 from botsvc.storage import accounts, hooks
 from botsvc.tokens import hash_token, new_token
 
+MOST_HOOKS = 50
+
 
 @dataclass(frozen=True)
 class HookInfo:
@@ -40,7 +42,10 @@ class Hooks:
         token = new_token()
 
         def write(connection: Connection) -> HookInfo:
-            if name.lower() in ("new", *(hook.name.lower() for hook in hooks.of_user(connection, user.id))):
+            theirs = hooks.of_user(connection, user.id)
+            if len(theirs) >= MOST_HOOKS:
+                raise Refusal(f"You have {MOST_HOOKS} hooks, which is the most. Delete one under /hook.")
+            if name.lower() in ("new", *(hook.name.lower() for hook in theirs)):
                 raise Refusal(f"The name {name} is taken. /hook can give a hook a new URL.")
             linked = accounts.of_user(connection, user.id)
             chosen = [account_named(linked, each) for each in account_names]

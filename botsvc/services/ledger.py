@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import partial
 
+import structlog
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import ZERO
+from botsvc import metrics
 from botsvc.domain.events import Change, OrderChanged, StopsEnded
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, Role, State, Style, advance
@@ -17,7 +19,9 @@ from botsvc.services import accounting, follow_ups
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.storage import accounts, fills, orders, outbox
-from botsvc.storage.database import Topic, announce
+from botsvc.storage.topics import Topic, after_commit, announce
+
+log = structlog.get_logger()
 
 _ENDINGS = {State.CANCELLED: Change.CANCELLED, State.REJECTED: Change.REJECTED, State.REVERSED: Change.REVERSED}
 _FAILURES = {
@@ -79,10 +83,9 @@ class Book:
         chasing = follow_ups.chase_remainder(self.connection, order, after, self.now)
         # A liquidation is told whole, with its position.
         for change in () if after.role is Role.LIQUIDATION else _changes(order, after):
-            event = OrderChanged(
-                self.label, change, after, newly_filled if change is Change.FILLED else ZERO, chasing=chasing
+            self._tell(
+                OrderChanged(self.label, change, after, newly_filled * (change is Change.FILLED), chasing=chasing)
             )
-            outbox.add(self.connection, self.user_id, event, self.now)
         if ended:
             outbox.add(self.connection, self.user_id, StopsEnded(self.label, ended), self.now)
         return bool(newly_filled)
@@ -97,8 +100,11 @@ class Book:
             announce(self.connection, Topic.ORDERS, (self.account_id, order.pair.kind))
 
     def tell(self, change: Change, order: Order, *, reason: str | None = None) -> None:
-        event = OrderChanged(self.label, change, order, reason=reason)
+        self._tell(OrderChanged(self.label, change, order, reason=reason))
+
+    def _tell(self, event: OrderChanged) -> None:
         outbox.add(self.connection, self.user_id, event, self.now)
+        after_commit(self.connection, partial(_note, event))
 
     def _doubted_twin(self, report: OrderReport) -> Order | None:
         if report.client_id is not None:
@@ -131,6 +137,13 @@ class Book:
         """An order that has rested untouched since before the account was linked is history."""
         last_news_at = report.updated_at if report.filled else report.created_at
         return report.state is State.OPEN and last_news_at is not None and last_news_at < self.linked_at
+
+
+def _note(event: OrderChanged) -> None:
+    order = event.order
+    metrics.ORDER_CHANGES.labels(event.change).inc()
+    about = {"trace": order.trace, "order": order.id, "account": order.account_id, "reason": event.reason}
+    log.info(f"order {event.change}", **{name: value for name, value in about.items() if value})
 
 
 def _changes(before: Order, after: Order) -> Iterator[Change]:
@@ -186,10 +199,13 @@ class Ledger:
     def _record(
         self, connection: Connection, link: Link, reports: Sequence[OrderReport], cursor: str | None, hold: Pair | None
     ) -> tuple[bool, list[OrderReport]]:
-        book, filled, held = self.book(connection, link), False, []
+        book, filled, held, holding = self.book(connection, link), False, [], {hold}
+        # Another replica may be waiting for the reply. What is held here is left for that one's polls.
+        if link.account_id not in self._core.duties.owned:
+            holding |= {order.pair for order in orders.in_states(connection, [State.SENDING], [link.account_id])}
         for report in reports:
             order = book.find(report)
-            if order is None and report.pair == hold:
+            if order is None and report.pair in holding:
                 held.append(report)
             else:
                 filled |= book.enter(report, order)
@@ -210,13 +226,3 @@ class Ledger:
 
     async def fail(self, link: Link, order_id: int, state: State, reason: str | None = None) -> None:
         await self._core.db.write(lambda connection: self.book(connection, link).fail(order_id, state, reason))
-
-    async def doubt_what_was_sending(self) -> None:
-        """At start: an order that was `sending` may or may not have left, and is never sent again."""
-
-        def write(connection: Connection) -> None:
-            for order in orders.in_states(connection, [State.SENDING], None):
-                book = self.book(connection, accounts.get(connection, order.account_id))
-                book.fail(order.id, State.UNKNOWN, "The service stopped while it was being sent.")
-
-        await self._core.db.write(write)

@@ -19,8 +19,10 @@ from botsvc.services.ledger import Ledger
 from botsvc.services.links import KeyUnusable, Links
 from botsvc.services.names import account_named, check_name, linked_accounts
 from botsvc.storage import accounts, held_stops, hooks, orders, positions, users
-from botsvc.storage.database import Topic, announce
+from botsvc.storage.topics import Topic, announce
 from botsvc.tokens import hash_key, hash_token, new_token
+
+MOST_ACCOUNTS = 20
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,8 @@ class Linking:
         """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
         check_name(name, "an account")
         replacing = await self._replaceable(user, exchange, name)
+        if replacing is None and len(await self.accounts(user)) >= MOST_ACCOUNTS:
+            raise Refusal(f"You have {MOST_ACCOUNTS} accounts, which is the most. /disconnect one first.")
         key_hash = hash_key(exchange.name, credentials.key)
         twin = await self._db.read(accounts.with_key, user.id, key_hash)
         if twin is not None and (replacing is None or twin.id != replacing.id):
@@ -142,19 +146,14 @@ class Linking:
         return account
 
     async def dependants(self, user: User, name: str) -> Dependants:
-        return await self._db.read(_dependants, account_named(await self.accounts(user), name))
+        return await self._db.read(dependants_of, account_named(await self.accounts(user), name))
 
     async def disconnect(self, user: User, account_id: int) -> Account:
         def write(connection: Connection) -> Account:
             account = next((a for a in accounts.of_user(connection, user.id) if a.id == account_id), None)
             if account is None:
                 raise Refusal("That account is already disconnected.")
-            for order in _dependants(connection, account).orders:
-                crossing = order.style is Style.CROSSING and order.state in RESTING and account.health is Health.OK
-                if crossing or order.state is State.SENDING:
-                    raise Refusal(f"Order #{order.id} is still under way. Try again in a few seconds.")
-            accounts.remove(connection, account_id)
-            announce(connection, Topic.ACCOUNTS, account_id)
+            unlink(connection, account)
             return account
 
         return await self._db.write(write)
@@ -198,7 +197,16 @@ def _name_taken(name: str) -> Refusal:
     )
 
 
-def _dependants(connection: Connection, account: Account) -> Dependants:
+def unlink(connection: Connection, account: Account) -> None:
+    for order in dependants_of(connection, account).orders:
+        crossing = order.style is Style.CROSSING and order.state in RESTING and account.health is Health.OK
+        if crossing or order.state is State.SENDING:
+            raise Refusal(f"Order #{order.id} is still under way. Try again in a few seconds.")
+    accounts.remove(connection, account.id)
+    announce(connection, Topic.ACCOUNTS, account.id)
+
+
+def dependants_of(connection: Connection, account: Account) -> Dependants:
     feeding = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
     guarded = [seen.position for seen in positions.open_on(connection, [account.id])]
     live = orders.in_states(connection, LIVE, [account.id])

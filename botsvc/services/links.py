@@ -1,6 +1,7 @@
 """The open sessions of each account. This is the only place where a stored key is unsealed."""
 
 import asyncio
+from collections.abc import Container
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -80,6 +81,10 @@ class Links:
             if links := self._open.pop(account_id, None):
                 self._retired.append(links[0])
                 self._tasks.spawn(self._close_later(links[0]))
+
+    async def drop_all(self, account_ids: Container[int]) -> None:
+        for account_id in [each for each in self._open if each in account_ids]:
+            await self.drop(account_id)
 
     async def close(self) -> None:
         await self._tasks.stop()

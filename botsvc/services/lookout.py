@@ -14,11 +14,12 @@ from botsvc.domain.events import WatchFired
 from botsvc.domain.people import User
 from botsvc.domain.watches import Watch
 from botsvc.services.core import Core
+from botsvc.services.duties import Share
 from botsvc.services.market_desk import MarketDesk
 from botsvc.services.marks import MarkFeed, MarkFeeds
 from botsvc.signals.watch_line import WatchLine
 from botsvc.storage import outbox, watches
-from botsvc.storage.database import Topic
+from botsvc.storage.topics import Topic
 from botsvc.tasks import Bell, Tasks, repeat
 
 MOST_WATCHES = 50
@@ -51,10 +52,17 @@ class Lookout:
         self._bell = Bell()
         self._tasks = Tasks()
 
-    async def start(self) -> None:
+    def start(self) -> None:
         self._db.listen(Topic.WATCHES, self._user_changed)
-        self._changed_users |= set(await self._db.read(watches.users_with_any))
         self._tasks.spawn(repeat(self._step, self._bell, self._core.pace))
+
+    async def take(self, share: Share) -> None:
+        for user_id in await self._db.read(watches.users_with_any):
+            self._user_changed(user_id)
+
+    async def leave(self, share: Share) -> None:
+        for user_id in [each for each in self._posts if each in share]:
+            self._post(user_id, {})
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -81,10 +89,11 @@ class Lookout:
         await self._db.write(watches.replace, user.id, watch_id, None)
 
     async def of_user(self, user: User) -> list[Watched]:
-        return [
-            Watched(watch_id, watch, self._title(watch), self._price(watch))
-            for watch_id, watch in (await self._db.read(watches.of_user, user.id)).items()
-        ]
+        stored = await self._db.read(watches.of_user, user.id)
+        # Another replica may be the one that follows them.
+        unpriced = {(self._feed(watch), watch.pair) for watch in stored.values() if not self._price(watch)}
+        await asyncio.gather(*(feed.fresh([pair]) for feed, pair in unpriced))
+        return [Watched(watch_id, watch, self._title(watch), self._price(watch)) for watch_id, watch in stored.items()]
 
     def _user_changed(self, user_id: int) -> None:
         self._changed_users.add(user_id)
@@ -112,7 +121,7 @@ class Lookout:
 
     def _post(self, user_id: int, stored: dict[int, Watch]) -> None:
         old = self._posts.pop(user_id, {})
-        for watch_id, watch in stored.items():
+        for watch_id, watch in stored.items() if user_id in self._core.duties.owned else ():
             post = self._posts.setdefault(user_id, {})[watch_id] = _Post(watch, partial(self._wake, user_id, watch_id))
             self._feed(watch).follow(post.wake, set(), {watch.pair})
             self._moved.add((user_id, watch_id))

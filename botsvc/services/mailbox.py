@@ -10,8 +10,8 @@ from botsvc.domain.events import Event, subject_of
 from botsvc.domain.preferences import Preferences, Volume
 from botsvc.services.core import Core
 from botsvc.storage import conversations, outbox, users
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.outbox import Notice
+from botsvc.storage.topics import Topic, announce
 
 __all__ = ["Conversations", "Mailbox", "Notice"]
 
@@ -24,11 +24,11 @@ class Mailbox:
         self._db = core.db
         self._clock = core.clock
 
-    async def follow(self, wake: Callable[[int], None]) -> None:
-        """Calls `wake` with each user who has notices waiting, now and from now on."""
+    def follow(self, wake: Callable[[int], None]) -> None:
         self._db.listen(Topic.OUTBOX, wake)
-        for user_id in await self._db.read(outbox.waiting_users):
-            wake(user_id)
+
+    async def waiting_users(self) -> list[int]:
+        return await self._db.read(outbox.waiting_users)
 
     async def due(self, user_id: int) -> tuple[list[Notice], float | None]:
         """What to tell now, and the seconds until a notice that is held back comes due."""

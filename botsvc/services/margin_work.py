@@ -14,13 +14,12 @@ from botsvc.domain.positions import Exposure, Position
 from botsvc.domain.preferences import Rescue
 from botsvc.domain.work import Job, MarginChange, is_automatic, is_entry
 from botsvc.services import gate
-from botsvc.services.begun import conclude
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
 from botsvc.services.planning import balance_of
 from botsvc.services.rescues import risk_to_rescue
-from botsvc.services.sending import Sender
+from botsvc.services.sending import Sender, conclude
 from botsvc.services.sightings import Sightings
 from botsvc.storage import alarms, jobs, users
 

@@ -48,14 +48,13 @@ class Overview:
             live = await self._core.db.read(orders.in_states, LIVE, [account.id])
             unknown = sum(order.state is State.UNKNOWN for order in live)
             watchers = self._watchers.of(account.id)
-            watcher = next(iter(watchers), None)
-            seen_at = watcher.monitor.seen_at if watcher else None
+            stream_is_up, since_seen = await self._last_seen(account)
             statuses.append(
                 AccountStatus(
                     account=account,
                     label=self._core.label(account),
-                    stream_is_up=watcher.stream.is_up if watcher and watcher.stream else None,
-                    seconds_since_seen=None if seen_at is None else time.monotonic() - seen_at,
+                    stream_is_up=stream_is_up,
+                    seconds_since_seen=since_seen,
                     open_orders=len(live) - unknown,
                     unknown_orders=unknown,
                     positions=len(await self._core.db.read(positions.open_on, [account.id])),
@@ -79,6 +78,13 @@ class Overview:
         pairs = [pair for pair in pairs if side is Side.SELL or pair.base in ranks]
         pairs.sort(key=lambda pair: (ranks.get(pair.base, len(ranks)), _POPULAR_CURRENCIES.index(pair.quote)))
         return list(dict.fromkeys(pair.base + pair.quote for pair in pairs))[:_SUGGESTIONS]
+
+    async def _last_seen(self, account: Account) -> tuple[bool | None, float | None]:
+        for watcher in self._watchers.of(account.id)[:1]:
+            seen_at = watcher.monitor.seen_at
+            return watcher.stream.is_up if watcher.stream else None, seen_at and time.monotonic() - seen_at
+        stream_is_up, at = await self._core.db.read(accounts.last_seen, account.id)
+        return stream_is_up, (self._core.clock() - at).total_seconds() if at else None
 
     async def _venues(self, user: User, kind: MarketKind) -> list[Venue]:
         theirs = {account.exchange for account in await self._core.db.read(accounts.of_user, user.id)}

@@ -14,13 +14,14 @@ from botsvc.domain.people import Account, User
 from botsvc.domain.positions import Position
 from botsvc.domain.work import Closing, Panic
 from botsvc.services.core import Core
+from botsvc.services.duties import Share
 from botsvc.services.follow_ups import AUTOMATIC_LIFE
 from botsvc.services.order_desk import OrderDesk
 from botsvc.services.position_desk import PositionDesk
 from botsvc.storage import accounts, jobs, orders, outbox, panics, positions, tickets
-from botsvc.storage.database import Topic
 from botsvc.storage.panics import OpenPanic
-from botsvc.tasks import Tasks
+from botsvc.storage.topics import Topic
+from botsvc.tasks import Bell, Tasks, repeat
 
 # One that a restart interrupted for longer than this only reports: what is open by then may be meant to be.
 _RESUMED_WITHIN = timedelta(minutes=10)
@@ -33,6 +34,8 @@ class Panics:
         self._desk = desk
         self._position_desk = position_desk
         self._tasks = Tasks()
+        self._bell = Bell()
+        self._running: dict[OpenPanic, asyncio.Task[None]] = {}
 
     async def preview(self, user: User) -> tuple[str, list[Position]]:
         """The ticket, and the positions last seen. It asks no exchange, so that it never waits for one."""
@@ -44,24 +47,36 @@ class Panics:
 
         return await self._db.write(write)
 
-    async def start(self) -> None:
-        self._db.listen(Topic.PANICS, self._begin)
-        for panic in await self._db.read(panics.unfinished):
-            self._begin(panic)
+    def start(self) -> None:
+        self._db.listen(Topic.PANICS, lambda _: self._bell.ring())
+        self._tasks.spawn(repeat(self._begin_all, self._bell, self._core.pace))
+
+    async def take(self, share: Share) -> None:
+        self._bell.ring()
+
+    async def leave(self, share: Share) -> None:
+        for panic, task in self._running.items():
+            if panic.user_id in share:
+                task.cancel()
 
     async def stop(self) -> None:
         await self._tasks.stop()
 
-    def _begin(self, panic: OpenPanic) -> None:
-        self._tasks.spawn(self._run(panic))
+    async def _begin_all(self) -> float | None:
+        """Also again, if one was cut short: each of its closes is queued only once."""
+        ours = [panic for panic in await self._db.read(panics.unfinished) if panic.user_id in self._core.duties.owned]
+        self._running = {panic: task for panic, task in self._running.items() if not task.done()}
+        for panic in set(ours) - self._running.keys():
+            self._running[panic] = self._tasks.spawn(self._run(panic))
+        return self._core.pace.eager_seconds if ours else None
 
     async def _run(self, panic: OpenPanic) -> None:
         linked = await self._db.read(accounts.of_user, panic.user_id)
         outcomes = await asyncio.gather(*(self._clear(panic, account) for account in linked))
 
         def write(connection: Connection) -> None:
-            panics.finish(connection, panic.ticket_id)
-            outbox.add(connection, panic.user_id, PanicReport(tuple(outcomes)), self._core.clock())
+            if panics.finish(connection, panic.ticket_id):
+                outbox.add(connection, panic.user_id, PanicReport(tuple(outcomes)), self._core.clock())
 
         await self._db.write(write)
 

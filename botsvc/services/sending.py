@@ -9,21 +9,23 @@ from typing import TypeVar
 
 import structlog
 from sqlalchemy import Connection
-from sqlalchemy.exc import OperationalError
 
+from botsvc import metrics
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
+from botsvc.domain.events import Event
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import Aim, Order, OrderReport, State
 from botsvc.domain.plans import Plan
 from botsvc.domain.work import Job, Source
+from botsvc.errors import Unavailable
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import PlacesBatches
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import Link
-from botsvc.storage import jobs, orders
+from botsvc.storage import accounts, jobs, orders, outbox
 
 log = structlog.get_logger()
 
@@ -44,9 +46,14 @@ class Sender:
         return (job.expires_at - self._core.clock()).total_seconds()
 
     def turn_seconds(self, job: Job) -> float:
+        """Asked last thing before a request leaves."""
+        if not self._core.duties.is_sure:
+            raise NotSent("The service had lost its database.")
         return min(self.seconds_left(job), _TURN_SECONDS)
 
     def require_time(self, job: Job) -> None:
+        if not self._core.duties.is_sure:
+            raise Unavailable("this replica may have lost its accounts")
         if self.seconds_left(job) <= 0:
             raise Refusal(
                 "It could not be sent in time, and the price may have moved. Send it again if you still want it."
@@ -56,6 +63,7 @@ class Sender:
         """In one request. Another is made only after one that the exchange certainly did not take."""
         self.require_time(job)
         stored = await self._core.db.write(self._store, job, plans, source, attempt)
+        metrics.WAITS.observe((self._core.clock() - job.created_at).total_seconds())
         waiting, failures = list(zip(stored, plans, strict=False)), 0
         while waiting and (not_sent := await self._attempt(link, job, waiting)):
             waiting, failures = [each for each in waiting if each[0].id in not_sent], failures + 1
@@ -94,7 +102,7 @@ class Sender:
 
     async def rest_before_retry(self, job: Job, failures: int) -> bool:
         """False when the job would be stale by then, or the service is stopping."""
-        rest = min(self._core.pace.backoff(failures), 4 * self._core.pace.retry_seconds)
+        rest = self._core.pace.soon(failures)
         if self.seconds_left(job) <= rest:
             return False
         with suppress(TimeoutError):
@@ -108,10 +116,10 @@ class Sender:
         while True:
             try:
                 return await write()
-            except OperationalError as error:
+            except Unavailable as error:
                 failures += 1
-                log.error("cannot record an outcome yet", reason=str(error.orig))
-                await asyncio.sleep(self._core.pace.backoff(failures))
+                log.warning("cannot record an outcome yet", reason=str(error))
+                await asyncio.sleep(self._core.pace.soon(failures))
 
     async def _objection(self, job: Job, failures: int, waiting: Sequence[Order]) -> str | None:
         """Rests, and returns None if they should be tried again."""
@@ -122,7 +130,7 @@ class Sender:
                 await self._core.db.read(_check_still_wanted, order)
         except Refusal as refusal:
             return str(refusal)
-        except OperationalError:
+        except Unavailable:
             return ""
         return None
 
@@ -154,6 +162,7 @@ class Sender:
             trigger=plan.trigger,
             aim=_aim(plan, attempt),
             job_id=job.id,
+            trace=job.trace,
             spend=plan.spend,
             peg=plan.peg,
         )
@@ -162,7 +171,8 @@ class Sender:
         """Records what came of each order. Returns those that were not sent, with the reason."""
         not_sent = {}
         with self._ledger.awaiting_reply(link, waiting[0][0].pair):
-            outcomes = await self._request(link, job, {order.client_id or "": plan for order, plan in waiting})
+            with metrics.PLACINGS.labels(link.label.exchange_title).time():
+                outcomes = await self._request(link, job, {order.client_id or "": plan for order, plan in waiting})
             for order, _ in waiting:
                 outcome = outcomes[order.client_id or ""]
                 if isinstance(outcome, NotSent):
@@ -187,14 +197,18 @@ class Sender:
         if isinstance(outcome, OrderReport):
             try:
                 await self.insist(partial(self._ledger.record_reply, link, order.id, outcome))
-                log.info("order placed", order=order.id, job=order.job_id, account=link.account_id)
                 return
             except Exception:
                 log.exception("reply not recorded", order=order.id)
                 outcome = NoAnswer(_OUR_ERROR)
         state = State.REJECTED if isinstance(outcome, Rejected) else State.UNKNOWN
-        log.warning(f"order {state}", order=order.id, reason=str(outcome))
         await self.insist(partial(self._ledger.fail, link, order.id, state, str(outcome)))
+
+
+def conclude(connection: Connection, core: Core, job: Job, event: Event) -> None:
+    """Ends a begun job, with its message."""
+    if jobs.finish(connection, job.id, jobs.Outcome.DONE):
+        outbox.add(connection, accounts.get(connection, job.account_id).user_id, event, core.clock())
 
 
 def _aim(plan: Plan, attempt: int) -> Aim | None:

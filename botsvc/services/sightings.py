@@ -1,5 +1,6 @@
 """Reading an account's positions. Every read is stored, and shown to the guard."""
 
+import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,11 +16,12 @@ from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
 from botsvc.storage import accounts, fills, held_stops, orders, positions
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.positions import Seen
+from botsvc.storage.topics import Topic, announce
 
 # A stop is held from its entry's fill, and the position may take this long to show.
 _POSITION_LAG = timedelta(seconds=60)
+_LOOKS_FOR_A_NUMBER, _LOOK_SECONDS = 30, 0.1
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Sightings:
         key, db = (link.account_id, link.kind), self._core.db
         started, started_at = time.monotonic(), self._core.clock()
         exposure = await link.holder.exposure()
+        if link.account_id not in self._core.duties.owned:
+            return await self._as_visitor(link, exposure)
         # Reads overlap, and one that began earlier must not undo a later one.
         if started < self._newest_start.get(key, started):
             return replace(exposure, positions=await db.read(_numbered, link, exposure))
@@ -58,6 +62,23 @@ class Sightings:
         if before is None or (before.exposure.positions, before.exposure.pool) != (exposure.positions, exposure.pool):
             self.on_sighting(link.account_id)
         return exposure
+
+    def forget(self, account_id: int) -> None:
+        for kind in MarketKind:
+            self._latest.pop((account_id, kind), None)
+
+    async def _as_visitor(self, link: Link, exposure: Exposure) -> Exposure:
+        """Only the owner stores positions, so that no slow read undoes a later one. It is asked to number new ones."""
+        db = self._core.db
+        self._feeds.of(link.venue).offer(exposure.marks)
+        for looks in range(_LOOKS_FOR_A_NUMBER):
+            numbered = await db.read(_numbered, link, exposure)
+            if all(position.id for position in numbered):
+                break
+            if not looks:
+                await db.write(announce, Topic.ORDERS, (link.account_id, link.kind))
+            await asyncio.sleep(_LOOK_SECONDS)
+        return replace(exposure, positions=numbered)
 
     def _store(
         self, connection: Connection, link: Link, exposure: Exposure, started_at: datetime

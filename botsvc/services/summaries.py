@@ -21,7 +21,7 @@ class Summaries:
         self._reporting = reporting
         self._tasks = Tasks()
 
-    async def start(self) -> None:
+    def start(self) -> None:
         self._tasks.spawn(repeat(self._step, Bell(), self._core.pace))
 
     async def stop(self) -> None:
@@ -30,6 +30,8 @@ class Summaries:
     async def _step(self) -> float:
         now = self._core.clock()
         for user, due in await self._core.db.read(users.due_for_summary, now):
+            if user.id not in self._core.duties.owned:
+                continue
             hour, zone = user.preferences.summary_hour or 0, user.preferences.time_zone
             # A day is 23 or 25 hours when the clocks change.
             since = next_time(hour, zone, due - timedelta(hours=26))

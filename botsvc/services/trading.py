@@ -19,6 +19,7 @@ from botsvc.domain.work import (
     Amendment,
     Confirmable,
     ConfirmedOrder,
+    Farewell,
     Panic,
     PositionPreview,
     PositionWork,
@@ -128,7 +129,7 @@ class Trading:
 
         def write(connection: Connection) -> tickets.Ticket | None:
             ticket = tickets.use(connection, user.id, ticket_id)
-            if ticket is None or now > ticket.expires_at:
+            if ticket is None or now > ticket.expires_at or isinstance(ticket.work, Farewell):
                 return ticket
             if isinstance(ticket.work, Panic) or ticket.account_id is None:
                 users.change(connection, user.id, paused=True)
@@ -144,7 +145,7 @@ class Trading:
             return ticket
 
         ticket = await self._db.write(write)
-        if ticket is None:
+        if ticket is None or isinstance(ticket.work, Farewell):
             return None
         work, account_id = ticket.work, ticket.account_id
         if now <= ticket.expires_at:

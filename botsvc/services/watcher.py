@@ -12,6 +12,7 @@ import structlog
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import RESTING, Order, OrderReport, State
 from botsvc.domain.people import Health
+from botsvc.errors import Unavailable
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
 from botsvc.exchanges.ports import Hint, Streams
 from botsvc.exchanges.reconnect import Reconnecting
@@ -137,11 +138,13 @@ class Watcher:
         except ExchangeError as error:
             log.info("poll failed", account=self.link.account_id, reason=str(error))
             rest = await self.monitor.failed(str(error))
+        except Unavailable:
+            raise
         except Exception:
             log.exception("poll failed", account=self.link.account_id)
             rest = await self.monitor.failed("The service hit an error of its own.")
         else:
-            await self.monitor.succeeded()
+            await self.monitor.succeeded(self.stream.is_up if self.stream else None)
             return self._rest(await self._reconciler.watched(self.link))
         self._not_before = time.monotonic() + rest
         return rest

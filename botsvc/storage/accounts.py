@@ -54,6 +54,13 @@ def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | N
     return next(iter(_where(connection, accounts.c.user_id == user_id, accounts.c.key_hash == key_hash)), None)
 
 
+def last_seen(connection: Connection, account_id: int) -> tuple[bool | None, datetime | None]:
+    row = connection.execute(
+        select(accounts.c.stream_is_up, accounts.c.seen_at).where(accounts.c.id == account_id)
+    ).one()
+    return row.stream_is_up, row.seen_at
+
+
 def sealed_key(connection: Connection, account_id: int) -> str | None:
     return _text(connection, accounts.c.sealed_key, accounts.c.id == account_id)
 

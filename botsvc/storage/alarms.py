@@ -11,8 +11,8 @@ from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.risk import Alarm
 from botsvc.storage.columns import LARGEST_ID
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import accounts, alarms, top_ups
+from botsvc.storage.topics import Topic, announce
 
 
 def of_account(connection: Connection, account_id: int, kind: MarketKind) -> dict[str, Alarm]:

@@ -9,8 +9,8 @@ from sqlalchemy import Connection, delete, insert, select, update
 
 from botsvc.domain.intents import Exit
 from botsvc.domain.positions import Bracket, PositionRef
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import held_stops
+from botsvc.storage.topics import Topic, announce
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from sqlalchemy import Connection, Row, func, insert, select, update
 from botsvc.domain.signals import OPENING
 from botsvc.domain.work import Job, PositionWork, Signalled, Work, is_entry, market_of
 from botsvc.storage.columns import pack, unpack
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import jobs
+from botsvc.storage.topics import Topic, announce
 
 _QUEUED = "queued"
 # Marks work that is no order, and yet must not be sent twice.
@@ -124,4 +124,6 @@ def finish(connection: Connection, job_id: int, outcome: Outcome, reason: str | 
 
 
 def _job(row: Row[Any]) -> Job:
-    return Job(row.id, row.account_id, unpack(Work, row.kind, row.payload), row.expires_at)
+    return Job(
+        row.id, row.account_id, unpack(Work, row.kind, row.payload), row.expires_at, row.created_at, row.signal_id
+    )

@@ -1,7 +1,8 @@
-"""Opening the data folder: its lock, its migrations and its master key."""
+"""Opening the database: its lock and its migrations."""
 
 import fcntl
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -9,16 +10,17 @@ from pathlib import Path
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, insert, select
+from sqlalchemy import Connection, Engine, text
 from sqlalchemy.exc import DBAPIError
 
 from botsvc.config import Settings
 from botsvc.errors import StartupError
-from botsvc.storage.database import sqlite_engine
-from botsvc.storage.tables import facts
-from botsvc.vault import Vault, create_key_file, decode_master_key, read_key_file
+from botsvc.storage import facts
+from botsvc.storage.postgres import Lock, postgres_engine, take_everything
+from botsvc.storage.sqlite import sqlite_engine
 
-_KEY_FACT = "master_key_id"
+_POSTGRES = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
+_OLDEST_POSTGRES = 14
 
 
 def migrations_folder() -> Path:
@@ -33,71 +35,98 @@ def alembic_config(connection: Connection) -> Config:
     return config
 
 
+def postgres_url(settings: Settings) -> str | None:
+    """None with SQLite."""
+    url = settings.database_url.get_secret_value() if settings.database_url else ""
+    return _POSTGRES.sub("postgresql://", url, count=1) if _POSTGRES.match(url) else None
+
+
 def database_path(settings: Settings) -> Path:
     if settings.database_url is None:
         return settings.data_dir / "botsvc.db"
     scheme, _, path = settings.database_url.get_secret_value().partition(":///")
     if scheme.partition("+")[0] != "sqlite" or path in ("", ":memory:"):
         raise StartupError(
-            "BOTSVC_DATABASE_URL must name a SQLite file, as in sqlite:///data/botsvc.db. "
-            "This version does not run on PostgreSQL."
+            "BOTSVC_DATABASE_URL must be like postgresql://user:password@host/botsvc, or sqlite:///data/botsvc.db."
         )
     return Path(path)
 
 
-@contextmanager
-def migrated_engine(settings: Settings) -> Iterator[Engine]:
-    path = database_path(settings)
-    with ExitStack() as stack:
-        try:
-            for folder in (settings.data_dir, path.parent):
-                folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = stack.enter_context(Path(f"{path}.lock").open("w"))
-            # A second process would take the first one's orders in flight for the remains of a crash.
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if not path.exists():
-                os.close(os.open(path, os.O_CREAT, 0o600))
-        except BlockingIOError:
-            raise StartupError(f"Another botsvc is using {path}. Stop it first.") from None
-        except OSError as error:
-            raise StartupError(f"{error.filename} cannot be used: {error.strerror}. Check BOTSVC_DATA_DIR.") from None
+def database_name(settings: Settings) -> str:
+    """For messages: a URL may hold a password."""
+    return "The PostgreSQL database" if postgres_url(settings) else str(database_path(settings))
 
-        engine = sqlite_engine(path)
-        stack.callback(engine.dispose)
-        try:
-            with engine.begin() as connection:
-                command.upgrade(alembic_config(connection), "head")
-        except CommandError:
-            raise StartupError(f"{path} was written by a newer botsvc. Run that version, or a later one.") from None
-        except DBAPIError as error:
-            raise StartupError(f"{path} cannot be opened: {error.orig}.") from None
+
+@contextmanager
+def plain_engine(settings: Settings) -> Iterator[Engine]:
+    """Neither locked nor migrated, so it is safe beside a running service. Its errors become one clear line."""
+    url = postgres_url(settings)
+    engine = postgres_engine(url) if url else sqlite_engine(database_path(settings))
+    try:
+        yield engine
+    except DBAPIError as error:
+        # libpq quotes a URL that it cannot read, password and all.
+        is_unread = (
+            url and type(error.orig).__name__ == "ProgrammingError" and not getattr(error.orig, "sqlstate", None)
+        )
+        reason = "BOTSVC_DATABASE_URL is malformed; percent-encode its password" if is_unread else str(error.orig)
+        raise StartupError(
+            f"{database_name(settings)} cannot be used: {' '.join(reason.split()).rstrip('.')}."
+        ) from None
+    finally:
+        engine.dispose()
+
+
+@contextmanager
+def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: bool = False) -> Iterator[Engine]:
+    """On SQLite no other process may be using it. On PostgreSQL that holds only if it must be `alone`."""
+    with ExitStack() as stack:
+        is_shared = postgres_url(settings) is not None
+        if not is_shared:
+            _lock_file(stack, settings)
+        engine = stack.enter_context(plain_engine(settings))
+        if is_shared:
+            _check_server(stack, engine, alone)
+        migrate(engine, database_name(settings))
+        with engine.connect() as connection:
+            if facts.get(connection, facts.MOVED) and not moved_is_fine:
+                raise StartupError(
+                    f"{database_name(settings)} was moved to PostgreSQL. Set BOTSVC_DATABASE_URL to that."
+                )
         yield engine
 
 
-def open_vault(engine: Engine, settings: Settings) -> Vault:
-    """Refuses any master key but the one that this database was started with."""
-    key_file = settings.data_dir / "master.key"
+def migrate(engine: Engine, name: str) -> None:
     with engine.begin() as connection:
-        expected = connection.scalar(select(facts.c.value).where(facts.c.name == _KEY_FACT))
+        take_everything(connection)
         try:
-            if settings.master_key is not None:
-                source, key = "BOTSVC_MASTER_KEY", decode_master_key(settings.master_key.get_secret_value())
-            elif key_file.exists():
-                source, key = str(key_file), read_key_file(key_file)
-            elif expected is None:
-                source, key = str(key_file), create_key_file(key_file)
-            else:
-                raise StartupError(
-                    f"The master key for this database is missing. Set BOTSVC_MASTER_KEY, or put it back in {key_file}."
-                )
-        except OSError as error:
-            raise StartupError(f"{key_file} cannot be used: {error.strerror}.") from None
-        vault = Vault(key)
-        if expected is None:
-            connection.execute(insert(facts).values(name=_KEY_FACT, value=vault.key_id))
-        elif expected != vault.key_id:
-            raise StartupError(
-                f"The master key in {source} is not the one that this database was encrypted with. "
-                "Restore the original key; nothing has been changed."
-            )
-    return vault
+            command.upgrade(alembic_config(connection), "head")
+        except CommandError:
+            raise StartupError(f"{name} was written by a newer botsvc. Run that version, or a later one.") from None
+
+
+def _lock_file(stack: ExitStack, settings: Settings) -> None:
+    path = database_path(settings)
+    try:
+        for folder in (settings.data_dir, path.parent):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = stack.enter_context(Path(f"{path}.lock").open("w"))  # noqa: SIM115
+        # A second process would take the first one's orders in flight for the remains of a crash.
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if not path.exists():
+            os.close(os.open(path, os.O_CREAT, 0o600))
+    except BlockingIOError:
+        raise StartupError(f"Another botsvc is using {path}. Stop it first.") from None
+    except OSError as error:
+        raise StartupError(f"{error.filename} cannot be used: {error.strerror}. Check BOTSVC_DATA_DIR.") from None
+
+
+def _check_server(stack: ExitStack, engine: Engine, alone: bool) -> None:
+    connection = stack.enter_context(engine.connect())
+    if int((connection.dialect.server_version_info or (0,))[0]) < _OLDEST_POSTGRES:
+        raise StartupError(f"botsvc needs PostgreSQL {_OLDEST_POSTGRES} or later.")
+    if alone and not connection.scalar(text(f"select pg_try_advisory_lock({Lock.SERVICE}, 0)")):
+        raise StartupError("A botsvc is using the PostgreSQL database. Stop every replica first.")
+    connection.commit()
+    if not alone:
+        connection.close()

@@ -13,8 +13,8 @@ from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.orders import LIVE, Order, OrderReport, Origin, Role, State, Style
 from botsvc.domain.positions import PositionRef
 from botsvc.storage.columns import LARGEST_ID
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import accounts, fills, orders
+from botsvc.storage.topics import Topic, announce
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Order) if field.name not in ("id", "pair"))
 

@@ -8,8 +8,8 @@ from sqlalchemy import Connection, func, insert, select, update
 
 from botsvc.domain.events import Event, Urgency, urgency_of
 from botsvc.storage.columns import pack, unpack
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import outbox, users
+from botsvc.storage.topics import Topic, announce
 
 _WAITING = outbox.c.delivered_at.is_(None)
 

@@ -5,8 +5,8 @@ from datetime import datetime
 
 from sqlalchemy import Connection, delete, insert, select
 
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import panics
+from botsvc.storage.topics import Topic, announce
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,12 @@ class OpenPanic:
 
 def add(connection: Connection, ticket_id: str, user_id: int, now: datetime) -> None:
     connection.execute(insert(panics).values(ticket_id=ticket_id, user_id=user_id, started_at=now))
-    announce(connection, Topic.PANICS, OpenPanic(ticket_id, user_id, now))
+    announce(connection, Topic.PANICS, user_id)
 
 
 def unfinished(connection: Connection) -> list[OpenPanic]:
     return [OpenPanic(row.ticket_id, row.user_id, row.started_at) for row in connection.execute(select(panics))]
 
 
-def finish(connection: Connection, ticket_id: str) -> None:
-    connection.execute(delete(panics).where(panics.c.ticket_id == ticket_id))
+def finish(connection: Connection, ticket_id: str) -> bool:
+    return connection.execute(delete(panics).where(panics.c.ticket_id == ticket_id)).rowcount == 1

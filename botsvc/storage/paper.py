@@ -17,10 +17,14 @@ class PaperBooks:
         state: str | None = await self._db.read(lambda connection: connection.scalar(theirs))
         return state
 
-    async def save(self, key: str, state: str) -> None:
-        await self._db.write(_save, hash_key(self._exchange, key), state)
+    async def save(self, key: str, state: str, replacing: str | None) -> bool:
+        return await self._db.write(_save, hash_key(self._exchange, key), state, replacing)
 
 
-def _save(connection: Connection, key_hash: str, state: str) -> None:
-    connection.execute(delete(paper_books).where(paper_books.c.key_hash == key_hash))
+def _save(connection: Connection, key_hash: str, state: str, replacing: str | None) -> bool:
+    theirs = paper_books.c.key_hash == key_hash
+    if connection.scalar(select(paper_books.c.state).where(theirs)) != replacing:
+        return False
+    connection.execute(delete(paper_books).where(theirs))
     connection.execute(insert(paper_books).values(key_hash=key_hash, state=state))
+    return True

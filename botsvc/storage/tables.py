@@ -57,6 +57,8 @@ users = Table(
     Column("default_account_id", Id),
     Column("preferences", Json(Preferences), nullable=False),
     Column("summary_due", Moment, index=True),
+    # Set between the two steps of /forgetme.
+    Column("leaving_at", Moment, index=True),
     Column("joined_at", Moment, nullable=False),
 )
 
@@ -94,6 +96,9 @@ accounts = Table(
     Column("terms", Json(Terms), nullable=False),
     Column("limits", Json(Limits), nullable=False),
     Column("linked_at", Moment, nullable=False),
+    # How its owner last found it, for other replicas to show.
+    Column("stream_is_up", Boolean),
+    Column("seen_at", Moment),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
 )
@@ -210,6 +215,7 @@ orders = Table(
     Column("quantity", Amount, nullable=False),
     Column("price", Amount),
     Column("created_at", Moment, nullable=False),
+    Column("trace", Text),
     Column("client_id", Text),
     Column("exchange_id", Text),
     Column("hook_name", Text),

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, delete, insert, select, update
 
-from botsvc.domain.work import Confirmable
+from botsvc.domain.work import Ticketed
 from botsvc.storage.columns import pack, unpack
 from botsvc.storage.tables import tickets
 
@@ -18,11 +18,11 @@ _KEPT = timedelta(days=2)
 @dataclass(frozen=True)
 class Ticket:
     account_id: int | None
-    work: Confirmable
+    work: Ticketed
     expires_at: datetime
 
 
-def add(connection: Connection, user_id: int, account_id: int | None, work: Confirmable, now: datetime) -> str:
+def add(connection: Connection, user_id: int, account_id: int | None, work: Ticketed, now: datetime) -> str:
     connection.execute(delete(tickets).where(tickets.c.expires_at < now - _KEPT))
     ticket_id = secrets.token_hex(12)
     row = {"id": ticket_id, "user_id": user_id, "account_id": account_id, "expires_at": now + LIFE, "used": False}
@@ -36,4 +36,8 @@ def use(connection: Connection, user_id: int, ticket_id: str) -> Ticket | None:
     if connection.execute(unused.values(used=True)).rowcount != 1:
         return None
     row = connection.execute(select(tickets).where(tickets.c.id == ticket_id)).one()
-    return Ticket(row.account_id, unpack(Confirmable, row.kind, row.payload), row.expires_at)
+    return Ticket(row.account_id, unpack(Ticketed, row.kind, row.payload), row.expires_at)
+
+
+def use_all(connection: Connection) -> None:
+    connection.execute(update(tickets).values(used=True))

@@ -26,7 +26,7 @@ def everyone(connection: Connection) -> list[User]:
 
 def admit(connection: Connection, user_id: int, admission: Admission, now: datetime) -> None:
     if get(connection, user_id):
-        change(connection, user_id, admission=admission, revoked=False)
+        change(connection, user_id, admission=admission, revoked=False, leaving_at=None)
         return
     flags = {"revoked": False, "paused": False, "unreachable": False, "preferences": Preferences()}
     connection.execute(insert(users).values(id=user_id, name="", admission=admission, joined_at=now, **flags))

@@ -4,8 +4,8 @@ from sqlalchemy import Connection, delete, insert, select, update
 
 from botsvc.domain.watches import Watch
 from botsvc.storage.columns import LARGEST_ID
-from botsvc.storage.database import Topic, announce
 from botsvc.storage.tables import users, watches
+from botsvc.storage.topics import Topic, announce
 
 
 def of_user(connection: Connection, user_id: int) -> dict[int, Watch]:

@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
 from dataclasses import replace
@@ -10,7 +9,6 @@ from datetime import timedelta
 from typing import Any
 from weakref import WeakValueDictionary
 
-import structlog
 from aiogram import BaseMiddleware
 from aiogram.enums import ChatMemberStatus, ChatType
 from aiogram.types import CallbackQuery, ChatMemberUpdated, Message, TelegramObject, Update
@@ -18,9 +16,12 @@ from aiogram.types import User as Sender
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.people import User
+from botsvc.errors import Unavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.runtime import Runtime
+from botsvc.services.floods import Tally
 from botsvc.signals.text import tidy
+from botsvc.tasks import log_failure
 from handlers.telegram.buttons import Run, TicketTap
 from handlers.telegram.courier import Courier
 from handlers.telegram.keys import may_hold_a_key
@@ -28,8 +29,6 @@ from handlers.telegram.line import Line
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import refusals
 from handlers.telegram.views.welcome import COMMANDS
-
-log = structlog.get_logger()
 
 Question = tuple[str, str]
 Dispatch = Callable[[User, Line | None, Question | None], Awaitable[Screen]]
@@ -39,6 +38,7 @@ _SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause", "panic"})
 # Brakes and rescues have queues of their own, so that they never wait behind a command that waits for an exchange.
 _QUEUES = {"pause": "brake", "resume": "brake", "panic": "brake", "cancel": "cancel", "close": "exit", "margin": "exit"}
 _STRANGER_REPLIES_A_MINUTE = 5
+UPDATES_A_MINUTE = 200
 _HOOK_TEST = re.compile(r"/hook [\w-]{1,20} test\b", re.IGNORECASE)
 
 
@@ -48,8 +48,8 @@ class AccessMiddleware(BaseMiddleware):
         self._courier = courier
         self._exchanges = runtime.linking.exchanges
         self._queues: WeakValueDictionary[tuple[int, str], asyncio.Lock] = WeakValueDictionary()
-        self._stranger_replies: Counter[int] = Counter()
-        self._counted_minute = -1
+        self._stranger_replies = Tally(_STRANGER_REPLIES_A_MINUTE)
+        self._updates, self._floods_told = Tally(UPDATES_A_MINUTE), Tally(1)
 
     async def __call__(
         self, handler: Callable[[TelegramObject, dict[str, Any]], Awaitable[Any]], update: Any, data: dict[str, Any]
@@ -100,6 +100,8 @@ class AccessMiddleware(BaseMiddleware):
                 return refusals.late(meant, age)
             return await dispatch(user, meant, question)
 
+        if not deleting and await self._is_flooding(sender.id, line):
+            return
         async with self._queue(sender.id, line):
             screen = await self._once(update, answer)
             if deleting and screen.lines:
@@ -122,6 +124,8 @@ class AccessMiddleware(BaseMiddleware):
             await self._runtime.conversations.take(user.id)
             return await dispatch(user, line, None)
 
+        if await self._is_flooding(tap.from_user.id, line):
+            return
         # A ticket is good once and for a minute, so it needs no queue and cannot afford one.
         is_ticket = (tap.data or "").startswith(TicketTap.__prefix__)
         async with nullcontext() if is_ticket else self._queue(tap.from_user.id, line):
@@ -141,9 +145,9 @@ class AccessMiddleware(BaseMiddleware):
         """Telegram can deliver an update twice; the second time it is not answered."""
         try:
             return await answer() if await self._runtime.conversations.first_sight(update.update_id) else Screen()
-        except Exception:
-            log.exception("update failed", update=update.update_id)
-            return refusals.OUR_FAULT
+        except Exception as error:
+            log_failure("update failed", error, update=update.update_id)
+            return refusals.NO_DATABASE if isinstance(error, Unavailable) else refusals.OUR_FAULT
 
     async def _admit(self, sender: Sender, line: Line | None) -> User | None:
         access, name = self._runtime.access, tidy(sender.full_name)
@@ -168,8 +172,12 @@ class AccessMiddleware(BaseMiddleware):
 
     def _to_stranger(self, chat_id: int, screen: Screen) -> Screen:
         """Strangers must not use up the messages that Telegram allows the bot."""
-        minute = self._runtime.core.clock().minute
-        if minute != self._counted_minute:
-            self._counted_minute, self._stranger_replies = minute, Counter()
-        self._stranger_replies[chat_id] += 1
-        return screen if self._stranger_replies[chat_id] <= _STRANGER_REPLIES_A_MINUTE else Screen()
+        return screen if self._stranger_replies.admits(chat_id) else Screen()
+
+    async def _is_flooding(self, sender_id: int, line: Line | None) -> bool:
+        """Brakes and exits are counted apart, so that a flood of other commands cannot shut them out."""
+        if self._updates.admits((sender_id, line is None or line.command in _QUEUES)):
+            return False
+        if self._floods_told.admits(sender_id):
+            await self._courier.reply(sender_id, refusals.TOO_FAST)
+        return True

@@ -63,6 +63,10 @@ class RemoveStopTap(CallbackData, prefix="unstop"):
     confirmed: bool = False
 
 
+class FarewellTap(CallbackData, prefix="farewell"):
+    ticket_id: str
+
+
 class MuteTap(CallbackData, prefix="mute"):
     volume: Volume
 

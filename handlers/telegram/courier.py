@@ -46,7 +46,7 @@ class Courier:
     def __init__(self, bot: Bot, pace: Pace) -> None:
         self._bot = bot
         self._pace = pace
-        self._throttle = Throttle([_ALL_CHATS], pace.rate_window_share)
+        self._throttle = Throttle([_ALL_CHATS], pace.rate_window_share, pace.replicas)
         # Chats and messages that Telegram will not turn into text. One that is forgotten costs a refused call.
         self._with_attachments: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_ATTACHMENTS)
 

@@ -12,8 +12,9 @@ from aiogram.exceptions import AiogramError, TelegramBadRequest, TelegramForbidd
 
 from botsvc.domain.events import Urgency
 from botsvc.pace import Pace
+from botsvc.services.duties import Duties, Share
 from botsvc.services.mailbox import Mailbox, Notice
-from botsvc.tasks import Bell, Tasks
+from botsvc.tasks import Bell, Tasks, log_failure
 from botsvc.throttle import Priority
 from handlers.telegram.courier import Courier, why
 from handlers.telegram.screen import MAX_LENGTH, Screen, length
@@ -27,7 +28,9 @@ _FLUSH_SECONDS = 4
 
 
 class Delivery:
-    def __init__(self, mailbox: Mailbox, courier: Courier, pace: Pace) -> None:
+    def __init__(self, mailbox: Mailbox, courier: Courier, duties: Duties, pace: Pace) -> None:
+        self._duties = duties
+        self._draining: dict[int, asyncio.Task[None]] = {}
         self._mailbox = mailbox
         self._courier = courier
         self._pace = pace
@@ -35,11 +38,13 @@ class Delivery:
         self._bells: dict[int, Bell] = {}
         self._woken: set[int] = set()
         self._sent_at: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_BURST))
+        self._unmarked: dict[int, list[int]] = {}
         self._stopping = False
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        await self._mailbox.follow(self._wake)
+        self._mailbox.follow(self._wake)
+        await self._duties.join(self)
         try:
             yield
         finally:
@@ -48,31 +53,50 @@ class Delivery:
                 bell.ring()
             await self._tasks.stop(_FLUSH_SECONDS)
 
+    async def take(self, share: Share) -> None:
+        for user_id in await self._mailbox.waiting_users():
+            self._wake(user_id)
+
+    async def leave(self, share: Share) -> None:
+        """A message on its way gets a moment to be marked as told, so that the next owner does not repeat it."""
+        leaving = {user_id: task for user_id, task in self._draining.items() if user_id in share}
+        for user_id in leaving:
+            self._bells[user_id].ring()
+        if leaving:
+            await asyncio.wait(leaving.values(), timeout=self._pace.chat_seconds)
+        for task in leaving.values():
+            task.cancel()
+
     def _wake(self, user_id: int) -> None:
+        if user_id not in self._duties.owned:
+            return
         self._woken.add(user_id)
         if user_id in self._bells:
             self._bells[user_id].ring()
         elif not self._stopping:
             self._bells[user_id] = Bell()
-            self._tasks.spawn(self._drain(user_id))
+            with self._duties.acting_for(user_id):
+                self._draining[user_id] = self._tasks.spawn(self._drain(user_id))
 
     async def _drain(self, user_id: int) -> None:
         failures = 0
-        while True:
-            try:
-                if not await self._step(user_id):
-                    del self._bells[user_id]
-                    return
-                failures = 0
-            except TelegramRetryAfter as error:
-                await asyncio.sleep(error.retry_after)
-            except Exception as error:
-                failures += 1
-                if isinstance(error, AiogramError):
-                    log.warning("message not delivered yet", user=user_id, reason=why(error))
-                else:
-                    log.exception("message not delivered yet", user=user_id)
-                await asyncio.sleep(self._pace.backoff(failures))
+        try:
+            while user_id in self._duties.owned:
+                try:
+                    if not await self._step(user_id):
+                        return
+                    failures = 0
+                except TelegramRetryAfter as error:
+                    await asyncio.sleep(error.retry_after)
+                except Exception as error:
+                    failures += 1
+                    if isinstance(error, AiogramError):
+                        log.warning("message not delivered yet", user=user_id, reason=why(error))
+                    else:
+                        log_failure("message not delivered yet", error, user=user_id)
+                    await asyncio.sleep(self._pace.backoff(failures))
+        finally:
+            del self._bells[user_id], self._draining[user_id]
 
     async def _step(self, user_id: int) -> bool:
         """Whether there may be more. The outbox is read after each wait, so that the most urgent always goes next."""
@@ -80,6 +104,10 @@ class Delivery:
         if len(sent_at) == _BURST:
             await asyncio.sleep(sent_at[0] + _BURST * self._pace.chat_seconds - time.monotonic())
         self._woken.discard(user_id)
+        # What was sent is marked before anything else is, or each try while the database is away would repeat it.
+        if sent := self._unmarked.get(user_id):
+            await self._mailbox.delivered(sent)
+            del self._unmarked[user_id]
         notices, seconds_to_next = await self._mailbox.due(user_id)
         if not notices:
             if seconds_to_next is None or self._stopping:
@@ -99,7 +127,9 @@ class Delivery:
             await self._mailbox.set_reachable(user_id, False)
             return True
         sent_at.append(time.monotonic())
-        await self._mailbox.delivered([notice.id for notice in told])
+        self._unmarked[user_id] = [notice.id for notice in told]
+        await self._mailbox.delivered(self._unmarked[user_id])
+        del self._unmarked[user_id]
         return True
 
 

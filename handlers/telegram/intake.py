@@ -19,6 +19,7 @@ from pydantic import ValidationError
 
 from botsvc.domain.events import TokenShared
 from botsvc.runtime import Runtime
+from botsvc.services.duties import LEADER, Share
 from botsvc.tasks import Tasks
 from handlers.addresses import Addresses
 from handlers.telegram.courier import why
@@ -51,7 +52,7 @@ class Intake:
         self._dispatcher = dispatcher
         self._runtime = runtime
         self._addresses = addresses
-        self._handling = Tasks()
+        self._handling, self._leading = Tasks(), Tasks()
         self._conflict_told_at = -math.inf
         # Derived, so that it is the same after a restart and needs no storing.
         self.webhook_secret = hmac.new(bot.token.encode(), b"botsvc webhook", hashlib.sha256).hexdigest()
@@ -61,12 +62,22 @@ class Intake:
         """It does not wait for Telegram: alerts must trade while Telegram is down."""
         tasks = Tasks()
         tasks.spawn(self._introduce(claim_token))
-        tasks.spawn(self._subscribe())
+        await self._runtime.core.duties.join(self)
         try:
             yield
         finally:
+            await self._runtime.core.duties.hold()
             await tasks.stop()
+            await self._leading.stop()
             await self._handling.stop(_HANDLER_GRACE_SECONDS)
+
+    async def take(self, share: Share) -> None:
+        if LEADER in share:
+            self._leading.spawn(self._subscribe())
+
+    async def leave(self, share: Share) -> None:
+        if LEADER in share:
+            await self._leading.stop()
 
     def accept(self, raw: object) -> asyncio.Task[None]:
         return self._handling.spawn(self._handle(raw))
@@ -121,6 +132,9 @@ class Intake:
                 await asyncio.sleep(pace.backoff(failures))
 
     def _tell_of_conflict(self) -> None:
+        # After a freeze, the other is the replica that took over.
+        if not self._runtime.core.duties.is_sure:
+            return
         log.error("Another program is taking this bot's updates. Stop it, or give each its own BOTSVC_TELEGRAM_TOKEN.")
         if time.monotonic() - self._conflict_told_at >= _CONFLICT_TOLD_EVERY_SECONDS:
             self._conflict_told_at = time.monotonic()

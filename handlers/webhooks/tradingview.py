@@ -3,15 +3,14 @@
 from collections.abc import Sequence
 from ipaddress import IPv4Network, IPv6Network
 
-import structlog
 from aiohttp import web
 
+from botsvc import metrics
 from botsvc.services.alerts import Alerts, Status
 from botsvc.signals.alert import MAX_BYTES
+from botsvc.tasks import log_failure
 from handlers.webhooks.body import read_body
 from handlers.webhooks.sender import sender_of
-
-log = structlog.get_logger()
 
 _REFUSALS = {
     Status.REFUSED: 422,
@@ -27,9 +26,10 @@ def routes(alerts: Alerts, proxies: Sequence[IPv4Network | IPv6Network]) -> list
         body = await read_body(request, MAX_BYTES)
         try:
             receipt = await alerts.receive(request.match_info["token"].strip(), body, sender_of(request, proxies))
-        except Exception:
+        except Exception as error:
             # TradingView sends again after a 5xx, and after nothing else.
-            log.exception("alert not stored")
+            log_failure("alert not stored", error)
+            metrics.ALERTS.labels("unavailable").inc()
             return web.json_response({"status": "unavailable", "reason": "Nothing was stored. Send again."}, status=503)
         if receipt.status in _REFUSALS:
             return web.json_response({"status": "refused", "reason": receipt.reason}, status=_REFUSALS[receipt.status])

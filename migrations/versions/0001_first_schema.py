@@ -40,9 +40,11 @@ def upgrade() -> None:
         sa.Column("default_account_id", ID, nullable=True),
         sa.Column("preferences", sa.Text(), nullable=False),
         sa.Column("summary_due", sa.BigInteger(), nullable=True),
+        sa.Column("leaving_at", sa.BigInteger(), nullable=True),
         sa.Column("joined_at", sa.BigInteger(), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_users")),
     )
+    op.create_index(op.f("ix_users_leaving_at"), "users", ["leaving_at"], unique=False)
     op.create_index(op.f("ix_users_summary_due"), "users", ["summary_due"], unique=False)
     op.create_table(
         "accounts",
@@ -58,6 +60,8 @@ def upgrade() -> None:
         sa.Column("terms", sa.Text(), nullable=False),
         sa.Column("limits", sa.Text(), nullable=False),
         sa.Column("linked_at", sa.BigInteger(), nullable=False),
+        sa.Column("stream_is_up", sa.Boolean(), nullable=True),
+        sa.Column("seen_at", sa.BigInteger(), nullable=True),
         sa.ForeignKeyConstraint(["user_id"], ["users.id"], name=op.f("fk_accounts_user_id")),
         sa.PrimaryKeyConstraint("id", name=op.f("pk_accounts")),
         sa.UniqueConstraint("callback_hash", name=op.f("uq_accounts_callback_hash")),
@@ -334,6 +338,7 @@ def upgrade() -> None:
         sa.Column("quantity", sa.Text(), nullable=False),
         sa.Column("price", sa.Text(), nullable=True),
         sa.Column("created_at", sa.BigInteger(), nullable=False),
+        sa.Column("trace", sa.Text(), nullable=True),
         sa.Column("client_id", sa.Text(), nullable=True),
         sa.Column("exchange_id", sa.Text(), nullable=True),
         sa.Column("hook_name", sa.Text(), nullable=True),

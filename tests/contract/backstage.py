@@ -55,10 +55,13 @@ class DictStore:
         await asyncio.sleep(0)
         return self.documents.get(key)
 
-    async def save(self, key, state):
+    async def save(self, key, state, replacing):
         await asyncio.sleep(0)
+        if self.documents.get(key) != replacing:
+            return False
         self.documents[key] = state
         self.saves += 1
+        return True
 
 
 class PaperBackstage:

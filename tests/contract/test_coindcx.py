@@ -499,3 +499,13 @@ async def test_stream_gives_last_prices_of_what_is_wanted_now_and_none_that_is_l
         rig.sim.set_price("PEPEUSDT", "0.00001")
         wanted.add(PEPE)
         assert await next_with(PEPE) == Decimal("0.00001")
+
+
+@pytest.mark.parametrize(
+    "pace", [replace(QUICK, rate_window_share=0.01, retry_cap_seconds=600, request_timeout_seconds=2)]
+)
+async def test_requests_that_are_limited_together_pause_it_only_once(rig):
+    await rig.session.balances()
+    rig.sim.rate_limit_per_second = 10_000
+    rig.sim.fail("balances", Fault.RATE_LIMIT, times=10)
+    assert all(await asyncio.gather(*(rig.session.balances() for _ in range(10))))

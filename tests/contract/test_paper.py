@@ -107,7 +107,7 @@ async def test_client_id_finds_its_order_and_never_makes_a_second(rig):
 
 
 async def test_failed_save_changes_nothing_reports_nothing_and_names_no_key(rig, monkeypatch):
-    async def refuse(key, state):
+    async def refuse(key, *_):
         raise OSError(f"cannot write {key}")
 
     resting, before = await place(rig), await rig.session.balances()
@@ -146,10 +146,10 @@ async def test_damaged_or_newer_document_is_refused_and_left_alone(rig, spoil):
 async def test_caller_that_gives_up_during_a_save_leaves_memory_and_store_alike(rig, monkeypatch):
     save, saved, go_on = rig.backstage.store.save, asyncio.Event(), asyncio.Event()
 
-    async def slow_to_answer(key, state):
-        await save(key, state)
+    async def slow_to_answer(*arguments):
+        await save(*arguments)
         saved.set()
-        await go_on.wait()
+        return await go_on.wait()
 
     monkeypatch.setattr(rig.backstage.store, "save", slow_to_answer)
     placing = asyncio.create_task(place(rig))

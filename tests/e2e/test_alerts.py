@@ -1,6 +1,4 @@
 import asyncio
-import sqlite3
-from contextlib import closing
 from datetime import timedelta
 from decimal import Decimal
 
@@ -138,10 +136,8 @@ async def test_route_answers_404_413_and_429(world, user, coindcx, url):
 
 
 async def test_503_means_that_nothing_was_stored_so_the_resend_trades(world, user, coindcx, url):
-    world.errors_expected = True
     assert (await world.http.get(f"{world.url}/readyz")).status_code == 200
-    with closing(sqlite3.connect(world.folder / "botsvc.db", isolation_level=None)) as intruder:
-        intruder.execute("begin immediate")
+    with world.database.locked():
         alert, ready = await asyncio.gather(world.fire(url), world.http.get(f"{world.url}/readyz", timeout=15))
         assert (alert.status_code, ready.status_code) == (503, 503)
         assert (await world.http.get(f"{world.url}/healthz")).status_code == 200

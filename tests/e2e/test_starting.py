@@ -13,11 +13,14 @@ from handlers.demo.stage import open_stage
 from handlers.demo.tour import Tour, TourFailed
 from tests.world import trade
 
+on_sqlite = pytest.mark.parametrize("database_kind", ["sqlite"])
+
 
 def new_key():
     return base64.urlsafe_b64encode(os.urandom(32)).decode()
 
 
+@on_sqlite
 async def test_no_key_or_token_is_in_the_database_file_or_the_debug_log(world, user):
     await world.invite(1)
     accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
@@ -38,6 +41,7 @@ async def test_no_key_or_token_is_in_the_database_file_or_the_debug_log(world, u
         world.secrets.remove(present)
 
 
+@on_sqlite
 async def test_data_is_readable_by_its_owner_alone(world):
     for path in (
         world.folder,
@@ -48,6 +52,7 @@ async def test_data_is_readable_by_its_owner_alone(world):
         assert stat.S_IMODE(path.stat().st_mode) & 0o077 == 0, path
 
 
+@on_sqlite
 async def test_wrong_or_missing_master_key_stops_the_start_and_harms_nothing(world, user, coindcx):
     key_file = world.folder / "master.key"
     key = key_file.read_text()
@@ -60,6 +65,7 @@ async def test_wrong_or_missing_master_key_stops_the_start_and_harms_nothing(wor
     assert "USDT 10,000" in (await user.ask("/balance")).text
 
 
+@on_sqlite
 async def test_second_copy_is_refused_the_database_and_the_port(world, tmp_path):
     for change, reason in (({}, "Another botsvc is using"), ({"BOTSVC_DATA_DIR": str(tmp_path)}, "already in use")):
         with pytest.raises(StartupError, match=reason):

@@ -2,6 +2,7 @@ import asyncio
 
 import pytest
 
+from botsvc.pace import Replicas
 from botsvc.throttle import Busy, Limit, Priority, Throttle
 
 
@@ -72,3 +73,13 @@ async def test_caller_has_its_own_share_of_the_routes_that_a_limit_names():
     await take(throttle, Priority.ORDER, "list", "a")
     with pytest.raises(Busy):
         await take(throttle, Priority.ORDER, "place", "c")
+
+
+async def test_replicas_split_a_shared_limit():
+    throttle = Throttle([Limit(6, 60)], replicas=Replicas(3))
+    for _ in range(2):
+        async with throttle.turn(Priority.ORDER, max_wait=0):
+            pass
+    with pytest.raises(Busy):
+        async with throttle.turn(Priority.ORDER, max_wait=0):
+            pass

@@ -19,7 +19,7 @@ class Coinstore:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._url = settings.coinstore_api_url
         self._pace = pace
-        self._throttle = Throttle(LIMITS, pace.rate_window_share)
+        self._throttle = Throttle(LIMITS, pace.rate_window_share, pace.replicas)
         self._server_clock = ServerClock(clock, lambda: self._spot.markets(0))
         self._rest = self._new_rest(None)
         self._spot: SpotVenue = SpotVenue(self._rest, settings.coinstore_stream_url, self._server_clock, pace)

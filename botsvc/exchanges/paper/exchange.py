@@ -18,8 +18,6 @@ _VENUES = {MarketKind.SPOT: PaperVenue, MarketKind.PERPETUAL: PerpetualVenue}
 
 
 class Paper:
-    """One instance must be the store's only writer."""
-
     profile = Profile("paper", TITLE, "nowhere: it needs none", is_paper=True)
 
     def __init__(self, followed: Exchange, store: PaperStore, clock: Clock, pace: Pace) -> None:

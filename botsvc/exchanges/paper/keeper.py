@@ -8,7 +8,7 @@ from typing import TypeVar
 import structlog
 
 from botsvc.domain.markets import MarketKind
-from botsvc.exchanges.errors import NotSent, Rejected
+from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected
 from botsvc.exchanges.paper import TITLE
 from botsvc.exchanges.paper.account import Account, decode, encode, new_account
 from botsvc.exchanges.paper.store import PaperStore
@@ -25,12 +25,13 @@ class Keeper:
         self._credentials = credentials
         self._lock = asyncio.Lock()
         self._account: Account | None = None
+        self._document: str | None = None
         self._replaced = asyncio.Event()
         # For each kind of market, the revision up to which the ledger has stored every report.
         self.delivered: dict[MarketKind, int] = {}
 
     async def read(self) -> Account:
-        return self._account or await self.change(lambda account: account)
+        return await self.change(lambda account: account)
 
     async def change(self, edit: Callable[[Account], T]) -> T:
         """All of the edit or none. One that changes nothing saves nothing."""
@@ -50,34 +51,49 @@ class Keeper:
 
     async def _change(self, edit: Callable[[Account], T]) -> T:
         async with self._lock:
-            self._account = self._account or await self._load()
-            draft = self._account.draft()
-            result = edit(draft)
-            if draft != self._account:
+            while True:
+                account = await self._load()
+                draft = account.draft()
+                result = edit(draft)
+                if draft == account:
+                    return result
                 for kind, revision in self.delivered.items():
                     draft.forget(kind, revision)
-                await self._save(encode(draft))
-                self._account = draft
-                self._replaced.set()
-                self._replaced = asyncio.Event()
-            return result
+                if await self._save(document := encode(draft)):
+                    self._hold(draft, document)
+                    return result
+
+    def _hold(self, account: Account, document: str | None) -> Account:
+        self._account, self._document = account, document
+        self._replaced.set()
+        self._replaced = asyncio.Event()
+        return account
 
     async def _load(self) -> Account:
+        """Each time, since another replica may have changed it."""
         try:
             document = await self._store.load(self._credentials.key)
         except Exception as error:
             raise _store_failed("read", error) from None
+        if self._account and document == self._document:
+            return self._account
         try:
-            return new_account() if document is None else decode(document)
+            return self._hold(new_account() if document is None else decode(document), document)
         except ValueError:
             raise Rejected(
                 f"{TITLE}'s record of this account is damaged, or was written by a newer version of the service."
             ) from None
 
-    async def _save(self, document: str) -> None:
+    async def _save(self, document: str) -> bool:
         try:
-            await self._store.save(self._credentials.key, document)
+            return await self._store.save(self._credentials.key, document, self._document)
         except Exception as error:
+            # A commit that was cut off may stand.
+            try:
+                if await self._store.load(self._credentials.key) == document:
+                    return True
+            except Exception:
+                raise NoAnswer(f"The {TITLE} account may or may not have been saved.") from None
             raise _store_failed("saved", error) from None
 
 

@@ -1,19 +1,20 @@
-"""/invite and /users."""
+"""/invite, /users and /forgetme."""
 
 from aiogram import Bot, Router
 from aiogram.utils.deep_linking import create_start_link
 
 from botsvc.domain.people import User
 from botsvc.services.access import Access
-from handlers.telegram.buttons import RevokeTap
+from botsvc.services.housekeeping import Housekeeping
+from handlers.telegram.buttons import FarewellTap, RevokeTap
 from handlers.telegram.line import Line
-from handlers.telegram.routing import routes
+from handlers.telegram.routing import by_name, routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import people as views
 
 
 def router() -> Router:
-    return routes({"invite": invite, "users": users}, {RevokeTap: revoke})
+    return routes(by_name(invite, users, forgetme), {RevokeTap: revoke, FarewellTap: forget})
 
 
 async def invite(user: User, access: Access, bot: Bot) -> Screen:
@@ -28,3 +29,12 @@ async def revoke(user: User, callback_data: RevokeTap, access: Access) -> Screen
     if callback_data.confirmed:
         return views.revoked(await access.revoke(user, callback_data.user_id))
     return views.confirm_revoke(await access.revocable(user, callback_data.user_id))
+
+
+async def forgetme(user: User, housekeeping: Housekeeping) -> Screen:
+    return views.confirm_farewell(*await housekeeping.preview_farewell(user))
+
+
+async def forget(user: User, callback_data: FarewellTap, housekeeping: Housekeeping) -> Screen:
+    await housekeeping.forget(user, callback_data.ticket_id)
+    return views.FORGOTTEN

@@ -1,4 +1,4 @@
-"""/invite and /users."""
+"""/invite, /users and /forgetme."""
 
 from collections.abc import Sequence
 
@@ -6,12 +6,19 @@ from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.people import Admission, User
 from botsvc.services.access import INVITE_LIFE, Member
-from handlers.telegram.buttons import RevokeTap, button, choices, in_rows, paged
+from botsvc.services.linking import Dependants
+from handlers.telegram.buttons import FarewellTap, RevokeTap, button, choices, in_rows, paged
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
+from handlers.telegram.views.losses import losses
 
 _PAGE = 10
+
+FORGOTTEN = Screen(
+    ["I have erased all that I held of you. Delete your keys on the exchanges too. This chat is yours to clear."],
+    replaces=True,
+)
 
 
 def invitation(link: str) -> Screen:
@@ -60,3 +67,15 @@ def _name(user: User) -> str:
 
 def _belongings(member: Member) -> str:
     return f"{phrases.counted(member.accounts, 'account')}, {phrases.counted(member.hooks, 'hook')}"
+
+
+def confirm_farewell(ticket_id: str, accounts: Sequence[Dependants]) -> Screen:
+    lines: list[Node] = [
+        Bold("Erase everything?"),
+        "Your keys, hooks, history and settings go, and so does your access. It cannot be undone. "
+        "/export saves your fills first. The operator's earlier backups are not changed.",
+    ]
+    for each in accounts:
+        if lost := list(losses(each)):
+            lines += ["", Bold(each.account.name), *lost]
+    return Screen(lines, [[button("Confirm: erase everything", FarewellTap(ticket_id=ticket_id))]])

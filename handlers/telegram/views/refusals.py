@@ -20,6 +20,8 @@ STRAY_KEY = Screen(["That looked like a key, so I did nothing with it. To link a
 OUR_FAULT = Screen(
     ["That failed because of an error in the service; its log has the details. Check /orders before you try again."]
 )
+NO_DATABASE = Screen(["I cannot reach my database just now. Check /orders shortly, before you try that again."])
+TOO_FAST = Screen(["That is too many commands in a minute, so I am ignoring some. /pause and /panic still work."])
 
 _LEADS = {
     **dict.fromkeys(("buy", "sell", "long", "short"), "Not placed: "),

@@ -23,6 +23,7 @@ MENU = {
     "pnl": "Profit and loss",
     "price": "A market's price, chart and book",
     "watch": "Price alerts",
+    "web": "The dashboard",
     "hook": "TradingView alerts",
     "accounts": "Link and unlink accounts",
     "status": "Whether all is well; settings",
@@ -35,7 +36,7 @@ _OTHERS = {
     "Orders and positions": ("close", "cancel", "amend", "sl", "tp", "trail", "stops", "margin"),
     "Markets and history": ("chart", "book", "history", "export", "signals"),
     "Funds": ("funds", "transfer", "lend", "deposit", "movements", "funding"),
-    "Accounts": ("connect", "use", "disconnect", "resume"),
+    "Accounts": ("connect", "use", "disconnect", "resume", "forgetme"),
     "Settings": ("limits", "leverage", "guard", "notify", "currency", "zone", "summary"),
 }
 COMMANDS = frozenset({*MENU, *(command for group in _OTHERS.values() for command in group)})

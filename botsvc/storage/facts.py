@@ -1,0 +1,23 @@
+"""What is known of the database itself."""
+
+from sqlalchemy import Connection, delete, insert, select
+
+from botsvc.storage.tables import facts
+
+MASTER_KEY_ID = "master_key_id"
+BACKED_UP_AT = "backed_up_at"
+MOVED = "moved"
+PROBED_AT = "probed_at"
+
+
+def get(connection: Connection, name: str) -> str | None:
+    return connection.scalars(select(facts.c.value).where(facts.c.name == name)).first()
+
+
+def remove(connection: Connection, name: str) -> None:
+    connection.execute(delete(facts).where(facts.c.name == name))
+
+
+def put(connection: Connection, name: str, value: str) -> None:
+    remove(connection, name)
+    connection.execute(insert(facts).values(name=name, value=value))

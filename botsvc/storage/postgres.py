@@ -1,0 +1,105 @@
+"""PostgreSQL, for several replicas. Advisory locks give each user's writes the order that SQLite gives to all."""
+
+import json
+from collections.abc import Collection
+from enum import IntEnum
+from typing import Any
+
+from sqlalchemy import Connection, Engine, create_engine, event, text
+
+from botsvc.storage.scope import Scope
+from botsvc.storage.sqlite import BUSY_SECONDS
+from botsvc.storage.topics import Announcement, Topic
+
+CHANNEL = "botsvc"
+# For libpq: a server that has gone must be noticed in seconds, not by TCP's own quarter of an hour.
+CONNECTING: dict[str, Any] = {
+    "application_name": "botsvc",
+    "connect_timeout": 2,
+    "tcp_user_timeout": 4000,
+    "keepalives_idle": 2,
+    "keepalives_interval": 1,
+}
+# A replica that freezes in a transaction holds up those users for this long.
+_FROZEN_SECONDS = 4
+_ANNOUNCED_AT_ONCE = 150
+
+
+class Lock(IntEnum):
+    """The first halves of our advisory locks' keys."""
+
+    WRITES = 0x626F_7400
+    USER = WRITES + 1
+    TERM = WRITES + 2
+    SLOT = WRITES + 3
+    # Shared by running replicas, and taken whole by a command that needs them stopped.
+    SERVICE = WRITES + 4
+
+
+_LOCK_USERS = text(
+    f"select pg_advisory_xact_lock_shared({Lock.WRITES}, 0) "
+    f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest(cast(:users as int[])) number"
+)
+_LOCK_ALL = text(f"select pg_advisory_xact_lock({Lock.WRITES}, 0)")
+_ENDED = text(
+    f"select term from unnest(cast(:terms as int[])) term where pg_try_advisory_xact_lock_shared({Lock.TERM}, term)"
+)
+_NOTIFY = text(f"select pg_notify('{CHANNEL}', :payload)")
+
+
+def postgres_engine(url: str) -> Engine:
+    import psycopg
+
+    # libpq reads the URL, so that every form that psql takes works here.
+    engine = create_engine(
+        "postgresql+psycopg://", creator=lambda: psycopg.connect(url, **CONNECTING), hide_parameters=True
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(driver: Any, _: object) -> None:
+        driver.execute(
+            f"set lock_timeout = '{BUSY_SECONDS}s'; set idle_in_transaction_session_timeout = '{_FROZEN_SECONDS}s'; "
+            "set idle_session_timeout = 0; set default_transaction_isolation = 'read committed'"
+        )
+        # An order that was stored must outlive a crash of the server, whatever its own default is.
+        driver.execute(
+            "select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'"
+        )
+        driver.commit()
+
+    return engine
+
+
+def is_postgres(engine: Engine | Connection) -> bool:
+    return engine.dialect.name == "postgresql"
+
+
+def take_turn(connection: Connection, scopes: Collection[Scope]) -> set[int]:
+    """Waits for the scopes' locks. Returns those of their terms that have ended, which can only be asked after."""
+    users = {scope.user_id for scope in scopes}
+    if None in users:
+        connection.execute(_LOCK_ALL)
+    else:
+        # In one order everywhere, so that no two replicas deadlock.
+        connection.execute(_LOCK_USERS, {"users": sorted({(user or 0) % 2**31 for user in users})})
+    terms = list({scope.term for scope in scopes if scope.term is not None})
+    return set(connection.scalars(_ENDED, {"terms": terms})) if terms else set()
+
+
+def take_everything(connection: Connection) -> None:
+    """For a migration or a copy, which may take long."""
+    if is_postgres(connection):
+        connection.execute(text("set local lock_timeout = 0; set local idle_in_transaction_session_timeout = 0"))
+        if not connection.get_execution_options().get("reading"):
+            connection.execute(_LOCK_ALL)
+
+
+def notify(connection: Connection, origin: str, announced: Collection[Announcement]) -> None:
+    every = list(announced)
+    for start in range(0, len(every), _ANNOUNCED_AT_ONCE):
+        connection.execute(_NOTIFY, {"payload": json.dumps([origin, every[start : start + _ANNOUNCED_AT_ONCE]])})
+
+
+def read_notice(payload: str) -> tuple[str, list[Announcement]]:
+    origin, announced = json.loads(payload)
+    return origin, [(Topic(topic), tuple(key) if isinstance(key, list) else key) for topic, key in announced]

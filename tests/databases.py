@@ -1,0 +1,124 @@
+"""A fresh database for each test: a SQLite file, or a database on a real PostgreSQL that is started here."""
+
+import itertools
+import os
+import shutil
+import sqlite3
+import tempfile
+from contextlib import closing, contextmanager
+from functools import cache
+from pathlib import Path
+
+import psycopg
+
+from botsvc.config import Settings
+from botsvc.storage.opening import migrated_engine
+from botsvc.storage.postgres import Lock
+from botsvc.storage.tables import metadata
+
+MASTER_KEY = "dGhpcnR5LXR3byBieXRlcyBmb3IgdGVzdHMgb25seSE="
+
+
+class SqliteFile:
+    name = "sqlite"
+
+    def __init__(self, folder):
+        self.path = folder / "botsvc.db"
+        self.settings = {}
+
+    def migrate(self):
+        """From a copy, which is quicker."""
+        self.path.parent.mkdir(mode=0o700, exist_ok=True)
+        with os.fdopen(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+            file.write(_migrated_file())
+        return self
+
+    def query(self, sql, *values):
+        with closing(sqlite3.connect(self.path, timeout=10)) as database, database:
+            return database.execute(sql, values).fetchall()
+
+    def contents(self):
+        return b"".join(path.read_bytes() for path in self.path.parent.glob("botsvc.db*"))
+
+    @contextmanager
+    def locked(self):
+        with closing(sqlite3.connect(self.path, isolation_level=None, timeout=10)) as intruder:
+            intruder.execute("begin immediate")
+            yield
+
+    def close(self):
+        pass
+
+
+@cache
+def _migrated_file():
+    with tempfile.TemporaryDirectory() as folder:
+        with migrated_engine(Settings(data_dir=folder)):
+            pass
+        return (Path(folder) / "botsvc.db").read_bytes()
+
+
+class PostgresDatabase:
+    name = "postgres"
+
+    def __init__(self, url):
+        self.url = url
+        self.settings = {"DATABASE_URL": url, "MASTER_KEY": MASTER_KEY}
+        self._connection = None
+
+    def query(self, sql, *values):
+        if self._connection is None or self._connection.closed:
+            self._connection = psycopg.connect(self.url, autocommit=True)
+        cursor = self._connection.execute(sql.replace("%", "%%").replace("?", "%s"), values)
+        return cursor.fetchall() if cursor.description else []
+
+    def contents(self):
+        return repr([self.query(f"select * from {table}") for table in metadata.tables]).encode()
+
+    @contextmanager
+    def locked(self):
+        with psycopg.connect(self.url) as intruder:
+            intruder.execute(f"select pg_advisory_xact_lock({Lock.WRITES}, 0)")
+            yield
+
+    def cut_connections(self):
+        self.query(
+            "select pg_terminate_backend(pid) from pg_stat_activity "
+            "where datname = current_database() and application_name = 'botsvc'"
+        )
+
+    def close(self):
+        if self._connection:
+            self._connection.close()
+
+
+class PostgresServer:
+    """On a Unix socket in a folder of its own."""
+
+    def __init__(self, durable=False):
+        import pgserver
+
+        self._folder = Path(tempfile.mkdtemp(prefix="botsvc-pg-"))
+        self.server = pgserver.get_server(self._folder / "data", cleanup_mode="stop")
+        self._numbers = itertools.count()
+        self._run(f"alter system set fsync = {durable}", "select pg_reload_conf()", "create database migrated")
+        with migrated_engine(Settings(database_url=self.server.get_uri("migrated"))):
+            pass
+
+    def new_database(self, migrated=True):
+        name = f"test{next(self._numbers)}"
+        self._run(f"create database {name} template {'migrated' if migrated else 'template0'}")
+        return PostgresDatabase(self.server.get_uri(name))
+
+    def drop(self, database):
+        database.close()
+        self._run(f"drop database {psycopg.conninfo.conninfo_to_dict(database.url)['dbname']} with (force)")
+
+    def close(self):
+        self.server.cleanup()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _run(self, *statements):
+        with psycopg.connect(self.server.get_uri(), autocommit=True) as connection:
+            for statement in statements:
+                connection.execute(statement)

@@ -1,0 +1,154 @@
+"""Two replicas on one PostgreSQL. Kills and freezes of real processes are in the fault campaign."""
+
+import asyncio
+from contextlib import AsyncExitStack
+from dataclasses import replace
+
+import pytest
+
+from botsvc.config import load_settings
+from botsvc.errors import Unavailable
+from botsvc.sandbox.exchanges import Fault
+from botsvc.services.duties import SLOTS
+from botsvc.storage import facts
+from handlers.app import running
+from tests.world import NO_POLLS, QUICK, count_told, trade, until
+
+BRISK = replace(QUICK, lease_seconds=4)
+
+
+@pytest.fixture
+def database_kind():
+    return "postgres"
+
+
+class Pair:
+    def __init__(self, world):
+        self.world, self.stack, self.second = world, AsyncExitStack(), None
+
+    async def start(self, pace=BRISK):
+        await self.world.start(pace)
+        settings = load_settings(self.world.environment | {"BOTSVC_PORT": "0"})
+        self.second = await self.stack.enter_async_context(running(settings, self.world.now, pace))
+        await until(lambda: [len(duties.owned.slots) for duties in self.duties] == [SLOTS // 2] * 2, "an even split")
+
+    @property
+    def services(self):
+        return [self.world.service, self.second]
+
+    @property
+    def duties(self):
+        return [service.runtime.core.duties for service in self.services]
+
+    def owner(self, account_id):
+        [owner] = [service for service in self.services if account_id in service.runtime.core.duties.owned]
+        return owner
+
+    def visitor(self, account_id):
+        return next(service for service in self.services if service is not self.owner(account_id))
+
+    def at(self, service, url):
+        return f"http://127.0.0.1:{service.port}/{url.split('/', 3)[3]}"
+
+
+@pytest.fixture
+async def pair(idle_world):
+    pair = Pair(idle_world)
+    async with pair.stack:
+        yield pair
+
+
+async def test_accounts_are_spread_and_any_replica_takes_any_alert_once(idle_world, user, pair):
+    world = idle_world
+    await pair.start()
+    accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
+    url = await world.hook("both one two")
+    await until(lambda: all(pair.owner(each).runtime.watchers.of(each) for each in (1, 2)))
+    assert pair.owner(1) is pair.visitor(2)
+    assert not any(pair.visitor(each).runtime.watchers.of(each) for each in (1, 2))
+
+    sends = [
+        world.fire(pair.at(each, url), signal_id=f"n{n}", quantity="0.001")
+        for n in range(5)
+        for each in pair.services * 2
+    ]
+    statuses = [response.json()["status"] for response in await asyncio.gather(*sends)]
+    assert statuses.count("accepted") == 5
+    await until(lambda: count_told(user, "Filled") >= 10)
+    await world.settle()
+    assert ([len(each.orders) for each in accounts], count_told(user, "Filled")) == ([5, 5], 10)
+    assert (await user.ask("/status")).text.count("Read ") == 2
+    assert count_told(user, "Another program") == 0
+
+
+async def test_callback_to_any_replica_reaches_the_accounts_owner(idle_world, user, pair):
+    await pair.start(replace(NO_POLLS, lease_seconds=4))
+    bitdax = await idle_world.link("bitdax")
+    bitdax.account.callback_url = pair.at(pair.visitor(1), bitdax.account.callback_url)
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
+    await user.expect("Placed")
+    await asyncio.sleep(0.3)
+    bitdax.sim.fill(bitdax.orders[0])
+    await user.expect("Filled")
+
+
+async def test_chat_on_one_replica_works_the_accounts_of_the_other(idle_world, user, pair):
+    await pair.start()
+    coindcx = await idle_world.link("coindcx")
+    await user.ask("/connect paper spare")
+    await user.ask("/connect paper play")
+    # The leader has the even slots, and so answers the chat for accounts 1 and 3 without owning them.
+    assert pair.owner(0) is pair.visitor(1) is pair.visitor(3)
+    coindcx.open_elsewhere(leverage=2)
+    assert "p1" in (await user.ask("/positions on main")).text
+    for line in ("/buy ETHUSDT 1 on play", "/sell ETHUSDT all on play"):
+        await trade(user, line)
+        await user.expect("Filled", "1 ETH")
+
+    coindcx.sim.stream.silent = True
+    coindcx.sim.fail("place", Fault.HANG_AFTER)
+    coindcx.sim.place_elsewhere(coindcx.account, "ETHUSDT", "buy", "0.1", 2000)
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000 on main")
+    await until(lambda: len(coindcx.orders) == 2)
+    await user.ask("/orders on main")
+    coindcx.sim.heal()
+    await trade(user, "/panic")
+    await user.expect("Panic: all clear", "main (CoinDCX): 1 position closed")
+    assert idle_world.query("select count(*) from orders where base = 'BTC' and market_kind = 'spot'") == [(1,)]
+
+
+async def test_replica_that_stops_hands_over_its_accounts_stops_and_chat(idle_world, user, pair):
+    world = idle_world
+    await pair.start()
+    for name in ("one", "two"):
+        linked = await world.link("bitdax", name, callbacks=False)
+        await trade(user, f"/buy BTCUSDT 0.01 sl 58000 on {name}")
+        await user.expect("Held by me", name)
+    await world.stop()
+    linked.sim.set_price("BTCUSDT", 57000)
+    await until(lambda: count_told(user, "Stop-loss hit") == 2)
+    assert "I hold no stops" in (await user.ask("/stops")).text
+
+
+async def test_replica_that_lost_its_seat_can_write_nothing_as_the_owner(idle_world, user, pair):
+    world = idle_world
+    await pair.start()
+    coindcx = await world.link("coindcx")
+    core = pair.owner(1).runtime.core
+    coindcx.sim.stream.silent = True
+    coindcx.sim.fail("place", Fault.HANG_AFTER)
+    url = await world.hook()
+    await world.fire(url)
+    await until(lambda: coindcx.orders)
+    with core.duties.acting_for(user.id):
+        world.database.cut_connections()
+        await until(lambda: not core.duties.is_sure)
+        assert (
+            await world.http.get(pair.at(pair.services[pair.duties.index(core.duties)], f"{world.url}/readyz"))
+        ).status_code == 503
+        await until(lambda: world.query("select state from orders") == [("filled",)], "the new owner to find it")
+        with pytest.raises(Unavailable, match="lost its accounts"):
+            await core.db.write(facts.put, "late", "write")
+    coindcx.sim.heal()
+    await user.expect("Filled")
+    assert (coindcx.sim.count("place"), world.query("select count(*) from orders")) == (1, [(1,)])
