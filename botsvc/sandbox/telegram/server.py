@@ -1,11 +1,15 @@
 """The simulator: its HTTP endpoint, and the controls that tests and the demo hold."""
 
 import asyncio
+import hmac
+import json
 import secrets
+import time
 from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Self
+from urllib.parse import quote, urlencode
 
 from aiohttp import web
 
@@ -71,6 +75,17 @@ class TelegramSim:
         if user_id not in self._users:
             self._users[user_id] = SimUser(user_id, first_name, username, self._bot, self._updates)
         return self._users[user_id]
+
+    def init_data(self, user: SimUser, age_seconds: float = 0) -> str:
+        """What a client hands to a Mini App that this user opens, signed for this bot."""
+        fields = {
+            "query_id": secrets.token_urlsafe(12),
+            "user": json.dumps({"id": user.id, "first_name": user.chat.profile["first_name"]}, ensure_ascii=False),
+            "auth_date": str(int(time.time() - age_seconds)),
+        }
+        signed = "\n".join(f"{name}={fields[name]}" for name in sorted(fields))
+        key = hmac.digest(b"WebAppData", self.token.encode(), "sha256")
+        return urlencode(fields | {"hash": hmac.digest(key, signed.encode(), "sha256").hex()}, quote_via=quote)
 
     def count(self, method: str) -> int:
         """How often the method was called with the right token, whatever the answer."""
