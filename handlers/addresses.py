@@ -2,7 +2,7 @@
 
 import ipaddress
 from dataclasses import dataclass
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 from botsvc.config import Settings, is_loopback
 
@@ -24,6 +24,21 @@ class Addresses:
     def callback(self, exchange: str, token: str) -> str:
         return f"{self.base}/hooks/{exchange}/{token}"
 
+    def key_form(self, token: str) -> str:
+        return f"{self.base}/app/key/{token}"
+
+    def login(self, token: str) -> str:
+        return f"{self.base}/app/login/{token}"
+
+    @property
+    def mini_app(self) -> str:
+        return f"{self.base}/app/telegram"
+
+    @property
+    def site_path(self) -> str:
+        """Where a browser finds the pages. A proxy takes off the path of PUBLIC_URL before we see a request."""
+        return quote(urlsplit(self.base).path, safe="/%~@:+,=") + "/app"
+
     @property
     def telegram(self) -> str:
         return f"{self.base}/hooks/telegram"
@@ -31,7 +46,20 @@ class Addresses:
     @property
     def is_confidential(self) -> bool:
         """Whether nobody on the way can read a request."""
-        return self.base.startswith("https://") or is_loopback(self.base)
+        return self.is_https or self.is_loopback
+
+    @property
+    def is_https(self) -> bool:
+        return self.base.startswith("https://")
+
+    @property
+    def is_loopback(self) -> bool:
+        return is_loopback(self.base)
+
+    @property
+    def fits_a_button(self) -> bool:
+        """Telegram refuses a whole message for one button whose address it does not like."""
+        return self.is_https and self.is_public
 
     @property
     def is_public(self) -> bool:

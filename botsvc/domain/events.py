@@ -120,6 +120,14 @@ class HealthChanged:
 
 
 @dataclass(frozen=True)
+class AccountLinked:
+    """By the key form, where the chat sees nothing of it."""
+
+    account: AccountLabel
+    replaced_key: bool
+
+
+@dataclass(frozen=True)
 class UserJoined:
     user_id: int
     name: str
@@ -270,6 +278,7 @@ Event = (
     | AlertRefused
     | AlertRepeated
     | HealthChanged
+    | AccountLinked
     | UserJoined
     | AccessRevoked
     | TokenShared

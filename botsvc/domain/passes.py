@@ -1,8 +1,13 @@
 """What a link to the web pages, or a session there, allows. Stored as JSON: add, never rename."""
 
-from dataclasses import dataclass
-from datetime import timedelta
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
 from enum import StrEnum
+
+# Of a key, on one link.
+MOST_TRIES = 5
+# Of errands of one kind.
+BURST = 10
 
 
 class Purpose(StrEnum):
@@ -15,10 +20,41 @@ class Purpose(StrEnum):
         return timedelta(hours=1) if self is Purpose.SESSION else timedelta(minutes=10)
 
 
+class Errand(StrEnum):
+    """What a page has to ask an exchange for. A user gets a burst of each, and then one in each `rest`."""
+
+    BALANCES = "balances"
+    POSITIONS = "positions"
+    REHEARSAL = "rehearsal"
+
+    @property
+    def rest(self) -> timedelta:
+        return timedelta(seconds=10 if self is Errand.BALANCES else 5)
+
+    def wait(self, rested_at: datetime, now: datetime) -> timedelta:
+        return max(timedelta(), rested_at - now - (BURST - 1) * self.rest)
+
+
+class Theme(StrEnum):
+    SYSTEM = "system"
+    LIGHT = "light"
+    DARK = "dark"
+
+
 @dataclass(frozen=True)
 class Pass:
     purpose: Purpose
-    # These three are for key entry.
+    # These four are for key entry.
     exchange: str = ""
     account_name: str = ""
     failures: int = 0
+    being_tried: bool = False
+    # The rest are for a session. Telegram's web clients show a Mini App in a frame.
+    framed: bool = False
+    theme: Theme = Theme.SYSTEM
+    # When the whole burst of each errand is to be had again.
+    rested_at: dict[Errand, datetime] = field(default_factory=dict)
+
+    @property
+    def tries_left(self) -> int:
+        return MOST_TRIES - self.failures

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import Connection, delete, insert, select, update
 
 from botsvc.domain.passes import Pass
 from botsvc.storage.tables import passes
@@ -26,6 +26,16 @@ def find(connection: Connection, token_hash: str, now: datetime) -> Issued | Non
         select(passes).where(passes.c.token_hash == token_hash, passes.c.expires_at >= now)
     ).first()
     return Issued(row.user_id, row.grants, row.expires_at) if row else None
+
+
+def lock_all(connection: Connection, user_id: int) -> dict[str, Pass]:
+    """By their hashes. No other transaction changes them until this one ends."""
+    theirs = select(passes).where(passes.c.user_id == user_id).order_by(passes.c.token_hash)
+    return {row.token_hash: row.grants for row in connection.execute(theirs.with_for_update())}
+
+
+def change(connection: Connection, token_hash: str, grants: Pass) -> None:
+    connection.execute(update(passes).where(passes.c.token_hash == token_hash).values(grants=grants))
 
 
 def remove(connection: Connection, token_hash: str) -> bool:

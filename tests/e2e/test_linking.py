@@ -41,8 +41,8 @@ async def test_key_links_however_it_is_pasted(world, user, form):
     [
         ("/connect coindcx main {key}", "both the key and the secret"),
         ("/connect coindcx main {key} {secret} extra", "both the key and the secret"),
-        ("/connect binance main {key} {secret}", "coindcx, bitdax or cobidex"),
-        ("/connect {key} {secret}", "coindcx, bitdax or cobidex"),
+        ("/connect binance main {key} {secret}", "After /connect comes the exchange"),
+        ("/connect {key} {secret}", "After /connect comes the exchange"),
         ("/connect coindcx {key} {secret} main", "The name of an account"),
         ("/connect coindcx main {secret} {key}", "key comes first"),
         ("/connect coindcx main {key} {secret}é", "a character that no key has"),

@@ -1,21 +1,24 @@
-"""/connect, /accounts, /use, /disconnect and /callback."""
+"""/connect, /accounts, /use, /disconnect, /callback and /web."""
 
 import re
 
 from aiogram import Router
 
 from botsvc.domain.errors import Refusal
+from botsvc.domain.passes import Pass, Purpose
 from botsvc.domain.people import User
 from botsvc.exchanges.ports import Credentials, Profile
 from botsvc.services.linking import Linking
 from botsvc.services.names import account_named
+from botsvc.services.passes import Passes
 from handlers.addresses import Addresses
 from handlers.telegram.buttons import DisconnectTap
 from handlers.telegram.keys import connect_words
 from handlers.telegram.line import Line
-from handlers.telegram.routing import routes
+from handlers.telegram.routing import by_name, routes
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import accounts as views
+from handlers.telegram.views import web as web_views
 
 # A lone word is kept as the account's name only if it could not be a key.
 _PLAINLY_A_NAME = re.compile(r"[A-Za-z]{1,10}[0-9]?")
@@ -23,12 +26,12 @@ _PLAINLY_A_NAME = re.compile(r"[A-Za-z]{1,10}[0-9]?")
 
 def router() -> Router:
     return routes(
-        {"connect": connect, "accounts": list_accounts, "use": use, "disconnect": disconnect, "callback": callback},
+        by_name(connect, use, disconnect, callback, web) | {"accounts": list_accounts},
         {DisconnectTap: confirm_disconnect},
     )
 
 
-async def connect(user: User, line: Line, linking: Linking, addresses: Addresses) -> Screen:
+async def connect(user: User, line: Line, linking: Linking, passes: Passes, addresses: Addresses) -> Screen:
     words = connect_words(line.arguments)
     if not words:
         return views.ask_exchange(linking.exchanges)
@@ -42,7 +45,10 @@ async def connect(user: User, line: Line, linking: Linking, addresses: Addresses
         return views.linked(await linking.open_paper(user, exchange, rest[0] if rest else spare_name), exchange, [])
     starts_with_name = bool(rest) and (rest[0].lower() in taken or bool(_PLAINLY_A_NAME.fullmatch(rest[0])))
     if not rest or (len(rest) == 1 and starts_with_name):
-        return views.ask_key(exchange, rest[0] if rest else None)
+        name = rest[0] if rest else None
+        form = Pass(Purpose.KEY_ENTRY, exchange.name, name or spare_name)
+        token = await passes.issue(user.id, form) if addresses.is_confidential else None
+        return views.ask_key(exchange, name, token, addresses)
     if len(rest) == 2 and not starts_with_name:
         rest.insert(0, spare_name)
     if len(rest) != 3:
@@ -82,6 +88,12 @@ async def callback(user: User, line: Line, linking: Linking, addresses: Addresse
     account = account_named(accounts, line.arguments)
     lines = await _callback_url(user, account.name, linking.exchange(account.exchange), linking, addresses)
     return Screen(lines or [f"{account.name} needs no callback URL."])
+
+
+async def web(user: User, passes: Passes, addresses: Addresses) -> Screen:
+    if not addresses.is_confidential:
+        return web_views.NO_DASHBOARD
+    return web_views.dashboard(await passes.issue(user.id, Pass(Purpose.LOGIN)), addresses)
 
 
 async def _callback_url(user: User, name: str, exchange: Profile, linking: Linking, addresses: Addresses) -> list[Node]:

@@ -1,10 +1,13 @@
 """Linking, listing and unlinking accounts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from aiogram.types import InlineKeyboardButton
 from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.errors import listed
+from botsvc.domain.events import AccountLinked
+from botsvc.domain.passes import Purpose
 from botsvc.domain.people import Account, Health, User
 from botsvc.exchanges.ports import Profile
 from botsvc.services.linking import Dependants, Linked
@@ -12,10 +15,11 @@ from handlers.addresses import Addresses
 from handlers.telegram.buttons import DisconnectTap, button, choices, paged
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Row, Screen
-from handlers.telegram.views import phrases
+from handlers.telegram.views import phrases, web
 
 _PAGE = 10
 _SHOWN = 8
+_FIRST_STEPS = {"Place an order": "/buy", "Set up TradingView": "/hook new"}
 _HEALTH = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_REFUSED: " · 🔑 key refused"}
 
 
@@ -27,17 +31,41 @@ def ask_exchange(exchanges: Sequence[Profile]) -> Screen:
     return Screen(["Which exchange do you want to link?"], exchange_buttons(exchanges))
 
 
-def ask_key(exchange: Profile, name: str | None) -> Screen:
-    lines: list[Node] = [
-        Bold(f"Link {exchange.title}"),
-        f"1. Make an API key in {exchange.where_to_get_a_key}.",
-        "2. Give it no withdrawal right, and bind it to this server's IP address.",
-        Text("3. Send me the key and the secret in one message: ", Code("KEY SECRET" if name else "NAME KEY SECRET")),
-        "",
-        *([] if name else ["NAME is yours to choose, such as main. You may leave it out."]),
-        "I delete that message at once, and store the key encrypted. It will still have passed through Telegram.",
+def key_steps(exchange: Profile) -> list[str]:
+    return [
+        f"Make an API key in {exchange.where_to_get_a_key}.",
+        "Give it no withdrawal right, and bind it to this server's IP address.",
     ]
-    return Screen(lines, awaits=(f"/connect {exchange.name} {name or ''}".rstrip(), ""))
+
+
+def ask_key(exchange: Profile, name: str | None, form_token: str | None, addresses: Addresses) -> Screen:
+    """With no token there is no form, and pasting is the only way."""
+    lines: list[Node] = [Bold(f"Link {exchange.title}")]
+    lines += [f"{number}. {step}" for number, step in enumerate(key_steps(exchange), start=1)]
+    pasted = Code("KEY SECRET" if name else "NAME KEY SECRET")
+    rows: list[Row] = []
+    if form_token:
+        url = addresses.key_form(form_token)
+        lines += ["3. Enter the key and the secret in this form, so that they never pass through Telegram:", url]
+        lines += [*web.link_terms(Purpose.KEY_ENTRY, addresses), "", Text("Or send them here, as ", pasted)]
+        rows = [[InlineKeyboardButton(text="Open the key form", url=url)]] if addresses.fits_a_button else []
+    else:
+        lines += [Text("3. Send me the key and the secret in one message: ", pasted), ""]
+    lines += [] if name else ["NAME is yours to choose, such as main. You may leave it out."]
+    lines.append(
+        "⚠️ I delete that message at once, and store the key encrypted. It will still have passed through Telegram."
+    )
+    lines += [] if form_token else [f"A form would avoid that. {web.NEEDS_HTTPS}"]
+    return Screen(lines, rows, awaits=(f"/connect {exchange.name} {name or ''}".rstrip(), ""))
+
+
+def linked_by_form(event: AccountLinked) -> Screen:
+    verb = "Replaced the key of" if event.replaced_key else "Linked"
+    lines: list[Node] = [
+        Text("🔗 ", Bold(f"{verb} {phrases.account(event.account)}"), " from the key form."),
+        Text("If that was not you, send ", Code(f"/disconnect {event.account.name}")),
+    ]
+    return Screen(lines, choices(_FIRST_STEPS))
 
 
 def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Screen:
@@ -47,12 +75,7 @@ def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Scree
     lines += held[:_SHOWN] or ["It holds no funds yet."]
     if len(held) > _SHOWN:
         lines.append(f"…and {len(held) - _SHOWN} more: /balance")
-    if result.open_orders:
-        lines.append(f"It has {phrases.counted(result.open_orders, 'open order')}: /orders")
-    if result.positions:
-        lines.append(f"It has {phrases.counted(result.positions, 'open position')}, which I now guard: /positions")
-    for kind in result.unread:
-        lines.append(f"⚠️ I could not read its {kind.markets}. I keep trying; see /status.")
+    lines += found_on_linking(result)
     lines += [
         "",
         "Its money is not real. It trades at a real exchange's prices, and pays fees."
@@ -61,7 +84,16 @@ def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Scree
     ]
     if callback:
         lines += ["", *callback]
-    return Screen(lines, choices({"Place an order": "/buy", "Set up TradingView": "/hook new"}))
+    return Screen(lines, choices(_FIRST_STEPS))
+
+
+def found_on_linking(result: Linked) -> Iterator[str]:
+    if result.open_orders:
+        yield f"It has {phrases.counted(result.open_orders, 'open order')}: /orders"
+    if result.positions:
+        yield f"It has {phrases.counted(result.positions, 'open position')}, which I now guard: /positions"
+    for kind in result.unread:
+        yield f"⚠️ I could not read its {kind.markets}. I keep trying; see /status."
 
 
 def callback_url(exchange: Profile, token: str, addresses: Addresses) -> list[Node]:

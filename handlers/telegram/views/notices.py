@@ -7,7 +7,7 @@ from aiogram.utils.formatting import Bold, Code, Text
 from botsvc.domain import events
 from botsvc.domain.people import Health
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import funds, guard_news, order_news, phrases, previews, profit, watches
+from handlers.telegram.views import accounts, funds, guard_news, order_news, phrases, previews, profit, watches
 
 
 def notice(event: events.Event | None, times: int) -> Screen:
@@ -38,6 +38,8 @@ def notice(event: events.Event | None, times: int) -> Screen:
             return Screen([f"A duplicate alert on hook {event.hook_name} was dropped{repeats}."])
         case events.HealthChanged():
             return Screen(_health(event))
+        case events.AccountLinked():
+            return accounts.linked_by_form(event)
         case events.UserJoined():
             return Screen([f"👋 {event.name} ({event.user_id}) has joined by your invitation. /users lists everyone."])
         case events.AccessRevoked(open_orders=count):
@@ -94,5 +96,5 @@ def _health(event: events.HealthChanged) -> list[Node]:
     return [
         Text("🔑 ", Bold(f"The key of {account} is refused.")),
         f"{event.reason} Until it is mended, this account cannot trade and is not watched.",
-        Text("To replace it: ", Code(f"/connect {event.exchange} {event.account.name} KEY SECRET")),
+        Text("To replace it: ", Code(f"/connect {event.exchange} {event.account.name}")),
     ]
