@@ -1,0 +1,63 @@
+"""What every handler works with: the services, the templates, and a request's form."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from urllib.parse import parse_qsl
+
+from aiohttp import web
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from botsvc.domain.passes import Theme
+from botsvc.runtime import Runtime
+from botsvc.signals.alert import MAX_BYTES
+from handlers.addresses import Addresses
+from handlers.web import wording
+from handlers.webhooks.body import read_body
+
+# The longest alert, with every byte of it escaped, and the other fields.
+_FORM_BYTES = 4 * MAX_BYTES
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("handlers.web"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    auto_reload=False,
+)
+_TEMPLATES.filters.update(wording.FILTERS)
+_TEMPLATES.globals.update(wording.GLOBALS)
+
+
+@dataclass(frozen=True)
+class Site:
+    runtime: Runtime
+    addresses: Addresses
+    static_path: str
+
+    def page(self, template: str, status: int = 200, /, **values: Any) -> web.Response:
+        html = _TEMPLATES.get_template(template).render(self._shared | values)
+        return web.Response(text=html, status=status, content_type="text/html")
+
+    def redirect(self, path: str) -> web.Response:
+        return web.Response(status=303, headers={"Location": self.addresses.site_path + path})
+
+    @cached_property
+    def _shared(self) -> dict[str, Any]:
+        return {
+            "root": self.addresses.site_path,
+            "static": self.static_path,
+            "theme": Theme.SYSTEM,
+            "paper_titles": {each.title for each in self.runtime.linking.exchanges if each.is_paper},
+        }
+
+
+SITE = web.AppKey("site", Site)
+
+
+async def read_form(request: web.Request) -> dict[str, str]:
+    body = await read_body(request, _FORM_BYTES)
+    if len(body) > _FORM_BYTES:
+        raise web.HTTPRequestEntityTooLarge(_FORM_BYTES, len(body))
+    return dict(parse_qsl(body.decode(errors="replace"), keep_blank_values=True))
