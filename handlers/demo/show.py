@@ -6,6 +6,8 @@ from contextlib import AsyncExitStack
 from decimal import Decimal
 from functools import partial
 
+from aiohttp import web
+
 from botsvc.errors import StartupError
 from botsvc.logs import configure_logging
 from botsvc.sandbox.exchanges import Fault
@@ -17,6 +19,8 @@ from handlers.demo.tour import Tour, TourFailed, alert_body, fire_alert
 _DRIFT_SECONDS = 2
 _MOVED = ("BTCUSDT", "ETHUSDT")
 _SUGGESTIONS = (
+    "/web",
+    "/connect cobidex",
     "/buy",
     "/buy BTCUSDT 0.01 @ 59000",
     "/sell ETHUSDT all on dax",
@@ -43,15 +47,20 @@ async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -
         if once:
             return
         stage.visitor.say("/use main")
-        page = chat_page(stage.visitor, suggestions=_SUGGESTIONS, actions=_actions(stage, hook_url))
         try:
-            url = await stack.enter_async_context(serve_on_loopback(page, page_port))
+            url = await stack.enter_async_context(serve_on_loopback(visitors_page(stage, hook_url), page_port))
         except OSError:
             raise StartupError(f"Port {page_port} cannot be used. Choose another with --port.") from None
         echo(f"\nNow try it yourself: open {url}")
+        echo("There, /web opens the dashboard, and /connect the key form.")
         echo(f"Or fire an alert: curl -d 'buy BTCUSDT 0.001' {hook_url}")
         echo("Ctrl+C stops the simulation.")
         await asyncio.gather(stage.coindcx.drift(1, _DRIFT_SECONDS), stage.bitdax.drift(2, _DRIFT_SECONDS))
+
+
+def visitors_page(stage: Stage, hook_url: str) -> web.Application:
+    keys = {title: (account.key, account.secret) for title, account in stage.spare_accounts.items()}
+    return chat_page(stage.visitor, suggestions=_SUGGESTIONS, actions=_actions(stage, hook_url), keys=keys)
 
 
 def _actions(stage: Stage, hook_url: str) -> dict[str, Callable[[], Awaitable[str]]]:

@@ -20,6 +20,8 @@ class Stage:
     coindcx_account: SimAccount
     bitdax: BitdaxSim
     bitdax_account: SimAccount
+    # By the exchange's title: accounts that the tour leaves for the visitor to link.
+    spare_accounts: dict[str, SimAccount]
 
 
 @asynccontextmanager
@@ -37,6 +39,12 @@ async def open_stage() -> AsyncIterator[Stage]:
         await stack.enter_async_context(
             running(load_settings({PREFIX + name: value for name, value in values.items()}))
         )
+        by_title = {"Cobidex": cobidex, "CoinDCX": coindcx, "Coinstore": coinstore, "BitDAX": bitdax}
         yield Stage(
-            telegram.user(_VISITOR_ID, "Visitor"), coindcx, coindcx.open_account(), bitdax, bitdax.open_account()
+            visitor=telegram.user(_VISITOR_ID, "Visitor"),
+            coindcx=coindcx,
+            coindcx_account=coindcx.open_account(),
+            bitdax=bitdax,
+            bitdax_account=bitdax.open_account(),
+            spare_accounts={title: exchange.open_account() for title, exchange in by_title.items()},
         )

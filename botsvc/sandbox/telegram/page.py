@@ -15,6 +15,8 @@ from botsvc.sandbox.telegram.user import SimUser
 from botsvc.sandbox.telegram.wire import ApiError, Json, Params
 
 Actions = Mapping[str, Callable[[], Awaitable[str]]]
+# A simulated key and its secret for the visitor to copy, by the exchange's title.
+Keys = Mapping[str, tuple[str, str]]
 
 _STATIC = Path(__file__).parent / "static"
 _HOLD_SECONDS = 25
@@ -30,9 +32,11 @@ _HEADERS = {
 }
 
 
-def chat_page(user: SimUser, *, suggestions: Sequence[str], actions: Actions) -> web.Application:
+def chat_page(
+    user: SimUser, *, suggestions: Sequence[str], actions: Actions, keys: Keys | None = None
+) -> web.Application:
     """Each action is a button, and the line that it returns is shown as a toast."""
-    page = _Page(user, suggestions, actions)
+    page = _Page(user, suggestions, actions, keys or {})
     app = web.Application(middlewares=[_guard])
     app.on_response_prepare.append(_add_headers)
     app.add_routes(
@@ -50,10 +54,11 @@ def chat_page(user: SimUser, *, suggestions: Sequence[str], actions: Actions) ->
 
 
 class _Page:
-    def __init__(self, user: SimUser, suggestions: Sequence[str], actions: Actions) -> None:
+    def __init__(self, user: SimUser, suggestions: Sequence[str], actions: Actions, keys: Keys) -> None:
         self._user = user
         self._suggestions = suggestions
         self._actions = actions
+        self._keys = keys
 
     async def index(self, request: web.Request) -> web.FileResponse:
         return web.FileResponse(_STATIC / "index.html")
@@ -68,6 +73,7 @@ class _Page:
                 "messages": [_shown(message) for message in self._user.messages],
                 "suggestions": list(self._suggestions),
                 "actions": list(self._actions),
+                "keys": dict(self._keys),
             }
         )
 

@@ -1,9 +1,9 @@
 // Keeps the page in step with the simulated chat, and sends what the reader types and presses.
 
-import { button, renderMessage } from "./render.js";
+import { button, renderKeys, renderMessage } from "./render.js";
 
-const [log, input, composer, latest, toast, status, suggestions, actions] = [
-  "log", "text", "composer", "latest", "toast", "status", "suggestions", "actions",
+const [log, input, composer, latest, toast, status, suggestions, actions, keys] = [
+  "log", "text", "composer", "latest", "toast", "status", "suggestions", "actions", "keys",
 ].map((id) => document.getElementById(id));
 
 const shown = new Map();
@@ -83,6 +83,8 @@ function reset(chat) {
   log.replaceChildren();
   suggestions.replaceChildren(...chat.suggestions.map((text) => button("chip", text, { say: text })));
   actions.replaceChildren(...chat.actions.map((label) => button("action", label, { action: label })));
+  keys.querySelector("tbody").replaceChildren(...renderKeys(chat.keys));
+  keys.hidden = !Object.keys(chat.keys).length;
   status.textContent = "Simulated Telegram chat";
 }
 
@@ -118,7 +120,7 @@ document.addEventListener("click", ({ target }) => {
   else copy(control);
 });
 
-log.addEventListener("keydown", (event) => {
+document.addEventListener("keydown", (event) => {
   if ("copy" in event.target.dataset && (event.key === "Enter" || event.key === " ")) {
     event.preventDefault();
     copy(event.target);

@@ -34,6 +34,13 @@ export function renderMessage(message) {
   return element("article", fromBot ? "bot" : "mine", bubble, ...rows);
 }
 
+export function renderKeys(keys) {
+  return Object.entries(keys).map(([title, pair]) => {
+    const cells = pair.map((text) => element("td", "", copyable("code", text)));
+    return element("tr", "", Object.assign(element("th", "", title), { scope: "row" }), ...cells);
+  });
+}
+
 function renderAttachment({ name, url, bytes, size }) {
   if (size) {
     // With its size known, the chat does not jump when the photo loads.
@@ -69,8 +76,12 @@ function formatted(text, entities, start, end, linkify) {
 function wrap(entity, text, children) {
   if (entity.type === "text_link") return link(entity.url, "", ...children);
   if (entity.type !== "code" && entity.type !== "pre") return element(TAGS[entity.type] ?? "span", "", ...children);
-  // A real button cannot wrap across lines as inline text does.
-  const node = element(entity.type, "", text);
+  return copyable(entity.type, text);
+}
+
+// A real button cannot wrap across lines as inline text does.
+function copyable(tag, text) {
+  const node = element(tag, "", text);
   Object.assign(node, { tabIndex: 0, role: "button", title: "Click to copy" });
   node.dataset.copy = text;
   return node;
