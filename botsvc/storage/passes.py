@@ -17,7 +17,7 @@ class Issued:
 
 
 def add(connection: Connection, token_hash: str, issued: Issued, now: datetime) -> None:
-    connection.execute(delete(passes).where(passes.c.expires_at < now))
+    connection.execute(delete(passes).where(passes.c.user_id == issued.user_id, passes.c.expires_at < now))
     connection.execute(insert(passes).values(token_hash=token_hash, **vars(issued)))
 
 
@@ -28,19 +28,16 @@ def find(connection: Connection, token_hash: str, now: datetime) -> Issued | Non
     return Issued(row.user_id, row.grants, row.expires_at) if row else None
 
 
-def lock_all(connection: Connection, user_id: int) -> dict[str, Pass]:
-    """By their hashes. No other transaction changes them until this one ends."""
-    theirs = select(passes).where(passes.c.user_id == user_id).order_by(passes.c.token_hash)
-    return {row.token_hash: row.grants for row in connection.execute(theirs.with_for_update())}
+def of_user(connection: Connection, user_id: int) -> list[Pass]:
+    return list(connection.scalars(select(passes.c.grants).where(passes.c.user_id == user_id)))
 
 
 def change(connection: Connection, token_hash: str, grants: Pass) -> None:
     connection.execute(update(passes).where(passes.c.token_hash == token_hash).values(grants=grants))
 
 
-def remove(connection: Connection, token_hash: str) -> bool:
-    """True for exactly one caller."""
-    return connection.execute(delete(passes).where(passes.c.token_hash == token_hash)).rowcount == 1
+def remove(connection: Connection, token_hash: str) -> None:
+    connection.execute(delete(passes).where(passes.c.token_hash == token_hash))
 
 
 def remove_all(connection: Connection, user_id: int) -> None:

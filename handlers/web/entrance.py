@@ -52,7 +52,7 @@ async def check_cookie(request: web.Request) -> web.Response:
 
 
 async def log_out(visit: Visit) -> web.Response:
-    await visit.runtime.passes.end(visit.session)
+    await visit.runtime.passes.log_out(visit.session)
     response = visit.site.redirect("/")
     set_session(response, visit.site.addresses, "", framed=visit.grants.framed)
     return response
@@ -60,8 +60,7 @@ async def log_out(visit: Visit) -> web.Response:
 
 async def _enter(request: web.Request, session: str, *, framed: bool) -> web.Response:
     site = request.app[SITE]
-    if replaced := session_of(request):
-        await site.runtime.passes.end(replaced)
+    await site.runtime.passes.log_out(session_of(request))
     response = site.redirect("/entered")
     set_session(response, site.addresses, session, framed=framed)
     return response

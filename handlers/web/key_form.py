@@ -43,7 +43,7 @@ async def submit(request: web.Request) -> web.Response:
     try:
         linked = await linking.connect(bearer.user, exchange, name, credentials)
     except Exception as error:
-        await passes.fail_try(token, grants)
+        await passes.fail_try(token)
         if not isinstance(error, Refusal):
             raise
         # An exchange's own words are part of it, and might quote the key.

@@ -2,16 +2,15 @@
 
 from urllib.parse import urlsplit
 
-import structlog
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.passes import Purpose
+from botsvc.errors import Unavailable
 from botsvc.services.passes import BeingTried, NoPass, TooOften
+from botsvc.tasks import log_failure
 from handlers.web.pages import SITE, Site
-
-log = structlog.get_logger()
 
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
@@ -66,10 +65,10 @@ async def _answer(site: Site, request: web.Request, handler: Handler) -> web.Str
         return trouble(site, "refused", 422, str(error))
     except web.HTTPException as error:
         return trouble(site, _BY_STATUS.get(error.status, "unreadable"), error.status)
-    except Exception:
+    except Exception as error:
         # Not the path, which may hold a token.
-        log.exception("page failed")
-        return trouble(site, "our_fault", 500)
+        log_failure("page failed", error)
+        return trouble(site, "no_database", 503) if isinstance(error, Unavailable) else trouble(site, "our_fault", 500)
 
 
 def _is_from_our_page(site: Site, request: web.Request) -> bool:

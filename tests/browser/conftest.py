@@ -67,9 +67,9 @@ async def page(browser):
 
 
 @pytest_asyncio.fixture(loop_scope="session")
-async def world(chromium, tmp_path):
+async def world(chromium, tmp_path, database):
     """As elsewhere, but on the browser's event loop."""
-    async with World(tmp_path / "data") as world:
+    async with World(tmp_path / "data", database) as world:
         await world.start()
         yield world
     world.check_nothing_leaked_or_broke()

@@ -174,6 +174,14 @@ async def test_no_page_is_cached_or_sends_a_referrer_and_only_telegram_may_frame
         assert ancestors == ("'none'" if path.startswith(("/key", "/login")) else "https://web.telegram.org")
 
 
+async def test_database_that_takes_no_writes_gets_a_page_and_keeps_the_link(world):
+    tab, link = Tab(world), await link_from(world, "/web")
+    with world.database.locked():
+        refused = await tab.post(link)
+    assert (refused.status_code, "cannot reach its database" in words(refused)) == (503, True)
+    assert (await tab.post(link)).status_code == 303
+
+
 async def test_odd_requests_get_a_page_and_break_nothing(world, coindcx):
     tab = await sign_in(world)
     odd = {

@@ -2,6 +2,7 @@
 
 import html
 import re
+from itertools import cycle
 
 from tests.world import url_in
 
@@ -16,8 +17,10 @@ def path_in(message):
 
 
 class Tab:
-    def __init__(self, world):
+    def __init__(self, world, ports=()):
+        """With ports, each request goes to the next replica."""
         self.world = world
+        self._urls = cycle([f"http://127.0.0.1:{port}" for port in ports] or [world.url])
         self.cookie = ""
         self.csrf = ""
 
@@ -35,7 +38,7 @@ class Tab:
     async def request(self, method, path, headers=None, **more):
         headers = {"Cookie": self.cookie} | (headers or {})
         response = await self.world.http.request(
-            method, f"{self.world.url}/app{path}", headers=headers, timeout=30, **more
+            method, f"{next(self._urls)}/app{path}", headers=headers, timeout=30, **more
         )
         if cookie := response.headers.get("Set-Cookie"):
             self.cookie = cookie.partition(";")[0]
