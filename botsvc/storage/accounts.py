@@ -8,6 +8,7 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 from botsvc.domain.hook_rules import Limits
 from botsvc.domain.people import Account, Health
 from botsvc.domain.positions import Terms
+from botsvc.storage.prepared import Prepared, matching
 from botsvc.storage.tables import (
     accounts,
     alarms,
@@ -23,12 +24,16 @@ from botsvc.storage.tables import (
 )
 
 _LINKED = accounts.c.name_key.is_not(None)
-_OWNER_IS_IN = accounts.c.user_id.in_(select(users.c.id).where(~users.c.revoked))
+_OWNER_IS_IN = select(users.c.id).where(users.c.id == accounts.c.user_id, ~users.c.revoked).exists()
+_ACCOUNTS = select(*accounts.c["id", "user_id", "exchange", "name", "health", "linked_at", "terms", "limits"])
+_GET = Prepared(_ACCOUNTS.where(*matching(accounts, "id")))
+_IN_SERVICE = Prepared(_ACCOUNTS.where(*matching(accounts, "id"), _LINKED, _OWNER_IS_IN))
+_CURSOR = Prepared(select(cursors.c.cursor).where(*matching(cursors, "account_id", "subject")))
 
 
 def get(connection: Connection, account_id: int) -> Account:
     """Also one that has been disconnected."""
-    return _where(connection, accounts.c.id == account_id)[0]
+    return _account(_GET.rows(connection, id_=account_id)[0])
 
 
 def of_user(connection: Connection, user_id: int) -> list[Account]:
@@ -42,8 +47,9 @@ def ever_of_user(connection: Connection, user_id: int) -> list[Account]:
 
 def in_service(connection: Connection, account_id: int | None = None) -> list[Account]:
     """Linked, and their owner not revoked."""
-    only = [] if account_id is None else [accounts.c.id == account_id]
-    return _where(connection, _LINKED, _OWNER_IS_IN, *only)
+    if account_id is None:
+        return _where(connection, _LINKED, _OWNER_IS_IN)
+    return list(map(_account, _IN_SERVICE.rows(connection, id_=account_id)))
 
 
 def with_callback(connection: Connection, callback_hash: str) -> Account | None:
@@ -62,11 +68,12 @@ def last_seen(connection: Connection, account_id: int) -> tuple[bool | None, dat
 
 
 def sealed_key(connection: Connection, account_id: int) -> str | None:
-    return _text(connection, accounts.c.sealed_key, accounts.c.id == account_id)
+    return connection.scalars(select(accounts.c.sealed_key).where(accounts.c.id == account_id)).first()
 
 
 def cursor(connection: Connection, account_id: int, subject: str) -> str | None:
-    return _text(connection, cursors.c.cursor, (cursors.c.account_id == account_id) & (cursors.c.subject == subject))
+    found: str | None = _CURSOR.value(connection, account_id_=account_id, subject_=subject)
+    return found
 
 
 def set_cursor(connection: Connection, account_id: int, subject: str, value: str) -> None:
@@ -96,12 +103,11 @@ def remove(connection: Connection, account_id: int) -> None:
     connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
 
 
-def _text(connection: Connection, column: ColumnElement[str], where: ColumnElement[bool]) -> str | None:
-    return connection.scalar(select(column).where(where))
-
-
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Account]:
-    return [
-        Account(row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, row.terms, row.limits)
-        for row in connection.execute(select(accounts).where(*conditions).order_by(accounts.c.id))
-    ]
+    return list(map(_account, connection.execute(_ACCOUNTS.where(*conditions).order_by(accounts.c.id))))
+
+
+def _account(row: Any) -> Account:
+    return Account(
+        row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, row.terms, row.limits
+    )

@@ -2,7 +2,7 @@
 
 from datetime import datetime
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, get_args
 
 from pydantic import TypeAdapter
@@ -57,7 +57,7 @@ class Json(TypeDecorator[Any]):
         return None if value is None else _adapter(self.kind).dump_json(value).decode()
 
     def process_result_value(self, value: str | None, dialect: Dialect) -> Any:
-        return None if value is None else _adapter(self.kind).validate_json(value)
+        return None if value is None else _decoded(self.kind, value)
 
 
 def pack(value: object) -> dict[str, str]:
@@ -72,6 +72,12 @@ def unpack(union: Any, kind: str, payload: str) -> Any:
         if member.__name__ == kind:
             return _adapter(member).validate_json(payload)
     raise ValueError(f"unknown kind {kind}")
+
+
+@lru_cache(maxsize=512)
+def _decoded(kind: type, text: str) -> Any:
+    """Most settings are alike, and all of these are frozen."""
+    return _adapter(kind).validate_json(text)
 
 
 @cache

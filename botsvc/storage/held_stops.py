@@ -9,8 +9,11 @@ from sqlalchemy import Connection, delete, insert, select, update
 
 from botsvc.domain.intents import Exit
 from botsvc.domain.positions import Bracket, PositionRef
+from botsvc.storage.prepared import Prepared, matching
 from botsvc.storage.tables import held_stops
 from botsvc.storage.topics import Topic, announce
+
+_OF_ACCOUNT = Prepared(select(held_stops).where(*matching(held_stops, "account_id")).order_by(held_stops.c.id))
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,8 @@ def on(connection: Connection, account_ids: Collection[int]) -> list[HeldStop]:
             row.times_fired,
             row.fired_at,
         )
-        for row in connection.execute(select(held_stops).where(held_stops.c.account_id.in_(account_ids)))
+        for account_id in account_ids
+        for row in _OF_ACCOUNT.rows(connection, account_id_=account_id)
     ]
 
 

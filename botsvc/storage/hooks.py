@@ -1,25 +1,33 @@
 """Hooks, and the accounts that they feed."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+from sqlalchemy import Connection, delete, insert, select, update
 
 from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.people import Hook
+from botsvc.storage.prepared import Prepared, matching
 from botsvc.storage.tables import hook_accounts, hooks, users
+
+_WITH_ACCOUNTS = (
+    select(hooks.c.id, hooks.c.user_id, hooks.c.name, hooks.c.rules, hook_accounts.c.account_id)
+    .outerjoin(hook_accounts)
+    .order_by(hooks.c.id, hook_accounts.c.account_id)
+)
+_OF_USER = Prepared(_WITH_ACCOUNTS.where(*matching(hooks, "user_id"), hooks.c.token_hash.is_not(None)))
+_OWNER_IS_IN = select(users.c.id).where(users.c.id == hooks.c.user_id, ~users.c.revoked).exists()
+_WITH_TOKEN = Prepared(_WITH_ACCOUNTS.where(*matching(hooks, "token_hash"), _OWNER_IS_IN))
 
 
 def of_user(connection: Connection, user_id: int) -> list[Hook]:
-    return _where(connection, hooks.c.user_id == user_id, hooks.c.token_hash.is_not(None))
+    return _hooks(_OF_USER.rows(connection, user_id_=user_id))
 
 
 def with_token(connection: Connection, token_hash: str) -> Hook | None:
     """A revoked user's hooks are not found."""
-    owner_is_in = select(users.c.id).where(users.c.id == hooks.c.user_id, ~users.c.revoked).exists()
-    return next(iter(_where(connection, hooks.c.token_hash == token_hash, owner_is_in)), None)
+    return next(iter(_hooks(_WITH_TOKEN.rows(connection, token_hash_=token_hash))), None)
 
 
 def add(connection: Connection, user_id: int, name: str, token_hash: str, rules: HookRules, now: datetime) -> int:
@@ -42,10 +50,11 @@ def remove(connection: Connection, hook_id: int) -> None:
     set_accounts(connection, hook_id, ())
 
 
-def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Hook]:
-    query = select(hooks.c.id, hooks.c.user_id, hooks.c.name, hooks.c.rules, hook_accounts.c.account_id)
-    found: dict[int, Hook] = {}
-    for row in connection.execute(query.outerjoin(hook_accounts).where(*conditions).order_by(hooks.c.id, "account_id")):
-        hook = found.get(row.id) or Hook(row.id, row.user_id, row.name, (), row.rules)
-        found[row.id] = replace(hook, account_ids=(*hook.account_ids, *filter(None, [row.account_id])))
-    return list(found.values())
+def _hooks(rows: list[Any]) -> list[Hook]:
+    """There is a row for each of a hook's accounts."""
+    fed: dict[int, list[int]] = {row.id: [] for row in rows}
+    for row in rows:
+        fed[row.id] += [row.account_id] if row.account_id else []
+    return [
+        Hook(row.id, row.user_id, row.name, tuple(fed[row.id]), row.rules) for row in {r.id: r for r in rows}.values()
+    ]

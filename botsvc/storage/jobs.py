@@ -5,11 +5,12 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import Connection, Row, func, insert, select, update
+from sqlalchemy import Connection, Row, func, select, update
 
 from botsvc.domain.signals import OPENING
 from botsvc.domain.work import Job, PositionWork, Signalled, Work, is_entry, market_of
 from botsvc.storage.columns import pack, unpack
+from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import jobs
 from botsvc.storage.topics import Topic, announce
 
@@ -18,6 +19,16 @@ _QUEUED = "queued"
 _BEGUN = "begun"
 _PLACE = func.coalesce(jobs.c.place, jobs.c.id)
 _IN_TURN = (_PLACE, jobs.c.is_last, jobs.c.id)
+_ADD = inserting(jobs)
+_PARENT = Prepared(select(_PLACE, jobs.c.signal_id).where(*matching(jobs, "id")))
+_WAITING = (jobs.c.state == _QUEUED, *matching(jobs, "account_id"))
+_PRESSING = select(jobs.c.market).where(*_WAITING, jobs.c.is_rescue).correlate(None)
+_NEXT = Prepared(select(jobs).where(*_WAITING).order_by(jobs.c.market.not_in(_PRESSING), *_IN_TURN).limit(1))
+_FINISH = Prepared(
+    update(jobs)
+    .where(*matching(jobs, "id"), jobs.c.state.in_([_QUEUED, _BEGUN]))
+    .values(setting(jobs, "state", "reason"))
+)
 
 
 class Outcome(StrEnum):
@@ -36,12 +47,8 @@ def add(
     ticket_id: str | None = None,
     parent_id: int | None = None,
 ) -> None:
-    parent = (
-        connection.execute(select(_PLACE, jobs.c.signal_id).where(jobs.c.id == parent_id)).first()
-        if parent_id
-        else None
-    )
-    place, signal_id = parent or (None, work.signal_id if isinstance(work, Signalled) else None)
+    parent = _PARENT.rows(connection, id_=parent_id) if parent_id else None
+    place, signal_id = parent[0] if parent else (None, work.signal_id if isinstance(work, Signalled) else None)
     row = {
         "account_id": account_id,
         "signal_id": signal_id,
@@ -54,7 +61,7 @@ def add(
         "created_at": now,
         "expires_at": expires_at,
     }
-    connection.execute(insert(jobs), row | pack(work))
+    _ADD.value(connection, **row | pack(work), reason=None)
     announce(connection, Topic.JOBS, account_id)
 
 
@@ -92,12 +99,12 @@ def exists(connection: Connection, ticket_id: str) -> bool:
 
 def next_for(connection: Connection, account_id: int) -> Job | None:
     """The oldest; but a market with a close or a rescue waiting goes first, and keeps its own order."""
-    waiting = (jobs.c.state == _QUEUED) & (jobs.c.account_id == account_id)
-    pressing = select(jobs.c.market).where(waiting, jobs.c.is_rescue).correlate(None)
-    row = connection.execute(
-        select(jobs).where(waiting).order_by(jobs.c.market.not_in(pressing), *_IN_TURN).limit(1)
-    ).first()
-    return _job(row) if row else None
+    return next(map(_job, _NEXT.rows(connection, account_id_=account_id)), None)
+
+
+def waiting(connection: Connection, account_id: int) -> list[Job]:
+    queued = select(jobs).where(jobs.c.state == _QUEUED, jobs.c.account_id == account_id)
+    return [_job(row) for row in connection.execute(queued.order_by(*_IN_TURN))]
 
 
 def begin(connection: Connection, job_id: int) -> bool:
@@ -119,8 +126,7 @@ def waiting_accounts(connection: Connection) -> list[int]:
 
 def finish(connection: Connection, job_id: int, outcome: Outcome, reason: str | None = None) -> bool:
     """True for exactly one caller, who alone may act on the job."""
-    unfinished = update(jobs).where(jobs.c.id == job_id, jobs.c.state.in_([_QUEUED, _BEGUN]))
-    return connection.execute(unfinished.values(state=outcome, reason=reason)).rowcount == 1
+    return _FINISH.run(connection, id_=job_id, state=outcome, reason=reason) == 1
 
 
 def _job(row: Row[Any]) -> Job:

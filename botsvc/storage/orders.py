@@ -1,26 +1,42 @@
 """Orders."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import fields, replace
 from datetime import datetime
 from decimal import Decimal
+from functools import cache
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Row, insert, select, true, update
+from sqlalchemy import ColumnElement, Connection, Row, select, true, update
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.orders import LIVE, Order, OrderReport, Origin, Role, State, Style
 from botsvc.domain.positions import PositionRef
 from botsvc.storage.columns import LARGEST_ID
+from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import accounts, fills, orders
 from botsvc.storage.topics import Topic, announce
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Order) if field.name not in ("id", "pair"))
+_GET = Prepared(select(orders).where(*matching(orders, "id")))
+_BY_EXCHANGES_ID = Prepared(select(orders).where(*matching(orders, "account_id", "exchange_id", "market_kind")))
+_BY_OUR_ID = Prepared(
+    select(orders).where(*matching(orders, "account_id", "client_id"), orders.c.exchange_id.is_(None))
+)
+_UNTOLD = Prepared(
+    select(orders).where(
+        *matching(orders, "account_id", "market_kind"),
+        orders.c.role == Role.LIQUIDATION,
+        orders.c.told != orders.c.filled,
+    )
+)
+_ADD = inserting(orders)
+_SAVE = Prepared(update(orders).where(*matching(orders, "id")).values(setting(orders)))
 
 
 def get(connection: Connection, order_id: int) -> Order:
-    return _where(connection, orders.c.id == order_id)[0]
+    return order_from(_GET.rows(connection, id_=order_id)[0])
 
 
 def of_user(connection: Connection, user_id: int, order_id: int) -> Order | None:
@@ -32,8 +48,15 @@ def of_user(connection: Connection, user_id: int, order_id: int) -> Order | None
 
 def in_states(connection: Connection, states: Collection[State], account_ids: Collection[int] | None) -> list[Order]:
     """Oldest first. With no accounts named, of every account."""
-    whose = select(accounts.c.id) if account_ids is None else account_ids
-    return _where(connection, orders.c.account_id.in_(whose), orders.c.state.in_(states))
+    if account_ids is None:
+        return _where(connection, orders.c.account_id.in_(select(accounts.c.id)), orders.c.state.in_(states))
+    query = _in_states(frozenset(states))
+    return _in_order(row for account_id in account_ids for row in query.rows(connection, account_id_=account_id))
+
+
+@cache
+def _in_states(states: frozenset[State]) -> Prepared:
+    return Prepared(select(orders).where(*matching(orders, "account_id"), orders.c.state.in_(states)))
 
 
 def with_exchange_ids(connection: Connection, account_id: int, exchange_ids: Collection[str]) -> list[Order]:
@@ -42,13 +65,12 @@ def with_exchange_ids(connection: Connection, account_id: int, exchange_ids: Col
 
 def reported_in(connection: Connection, account_id: int, report: OrderReport) -> Order | None:
     """The order that a report names, by the exchange's id or else by ours."""
-    for order in with_exchange_ids(connection, account_id, [report.exchange_id]):
-        if order.pair.kind is report.pair.kind:
-            return order
-    if report.client_id is None:
-        return None
-    ours = (orders.c.client_id == report.client_id) & orders.c.exchange_id.is_(None)
-    return next(iter(_where(connection, orders.c.account_id == account_id, ours)), None)
+    rows = _BY_EXCHANGES_ID.rows(
+        connection, account_id_=account_id, exchange_id_=report.exchange_id, market_kind_=report.pair.kind
+    )
+    if not rows and report.client_id:
+        rows = _BY_OUR_ID.rows(connection, account_id_=account_id, client_id_=report.client_id)
+    return next(map(order_from, rows), None)
 
 
 def latest_fee_percent(connection: Connection, account_id: int, pair: Pair) -> Decimal | None:
@@ -58,8 +80,7 @@ def latest_fee_percent(connection: Connection, account_id: int, pair: Pair) -> D
 
 
 def untold_liquidations(connection: Connection, account_id: int, kind: MarketKind) -> list[Order]:
-    theirs = (orders.c.account_id == account_id) & (orders.c.market_kind == kind)
-    return _where(connection, theirs, orders.c.role == Role.LIQUIDATION, orders.c.told != orders.c.filled)
+    return _in_order(_UNTOLD.rows(connection, account_id_=account_id, market_kind_=kind))
 
 
 def latest_filled(
@@ -115,12 +136,11 @@ def closed_after(connection: Connection, account_id: int, position: PositionRef,
 
 def add(connection: Connection, order: Order) -> Order:
     """The id of the order passed in is ignored."""
-    new_id = connection.execute(insert(orders).returning(orders.c.id), _values(order))
-    return replace(order, id=new_id.scalar_one())
+    return replace(order, id=_ADD.value(connection, **_values(order)))
 
 
 def save(connection: Connection, order: Order) -> None:
-    connection.execute(update(orders).where(orders.c.id == order.id), _values(order))
+    _SAVE.run(connection, id_=order.id, **_values(order))
 
 
 def ask_to_cancel(connection: Connection, wanted: Collection[Order], now: datetime) -> None:
@@ -141,8 +161,12 @@ def _values(order: Order) -> dict[str, Any]:
 
 
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Order]:
+    return _in_order(connection.execute(select(orders).where(*conditions)))
+
+
+def _in_order(rows: Iterable[Any]) -> list[Order]:
     # Sorted here: ORDER BY id would tempt the planner away from the index that fits the conditions.
-    return sorted(map(order_from, connection.execute(select(orders).where(*conditions))), key=lambda order: order.id)
+    return sorted(map(order_from, rows), key=lambda order: order.id)
 
 
 def order_from(row: Row[Any]) -> Order:

@@ -4,14 +4,28 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from sqlalchemy import Connection, func, insert, select, update
+from sqlalchemy import Connection, Integer, bindparam, func, select, update
 
 from botsvc.domain.events import Event, Urgency, urgency_of
 from botsvc.storage.columns import pack, unpack
+from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import outbox, users
 from botsvc.storage.topics import Topic, announce
 
 _WAITING = outbox.c.delivered_at.is_(None)
+_ADD = inserting(outbox)
+_THEIRS = (_WAITING, *matching(outbox, "user_id"))
+# Only a repeat is held back, so a clock that was set back delays nothing else.
+_HELD_BACK = outbox.c.repeat_key.is_not(None) & (outbox.c.not_before > bindparam("now"))
+_READY = Prepared(
+    select(outbox)
+    .where(*_THEIRS, ~_HELD_BACK)
+    .order_by(outbox.c.urgency, outbox.c.id)
+    .limit(bindparam("limit", type_=Integer))
+)
+_NEXT_DUE = Prepared(select(func.min(outbox.c.not_before)).where(*_THEIRS, _HELD_BACK))
+_IS_UNREACHABLE = Prepared(select(users.c.unreachable).where(*matching(users, "id")))
+_MARK = Prepared(update(outbox).where(*matching(outbox, "id")).values(setting(outbox, "delivered_at")))
 
 
 @dataclass(frozen=True)
@@ -33,7 +47,7 @@ def add(
     subject: str | None = None,
 ) -> None:
     row = {"user_id": user_id, "urgency": urgency_of(event), "times": 1, "not_before": not_before}
-    connection.execute(insert(outbox), row | pack(event) | {"repeat_key": repeat_key, "subject": subject})
+    _ADD.value(connection, **row | pack(event), repeat_key=repeat_key, subject=subject, delivered_at=None)
     announce(connection, Topic.OUTBOX, user_id)
 
 
@@ -61,21 +75,16 @@ def waiting_users(connection: Connection) -> list[int]:
 
 def due(connection: Connection, user_id: int, now: datetime, limit: int) -> tuple[list[Notice], datetime | None]:
     """What can be told now, most urgent first, and when the next that is held back comes due."""
-    if connection.scalar(select(users.c.unreachable).where(users.c.id == user_id)):
+    if _IS_UNREACHABLE.value(connection, id_=user_id):
         return [], None
-    theirs = _WAITING & (outbox.c.user_id == user_id)
-    # Only a repeat is held back, so a clock that was set back delays nothing else.
-    held_back = outbox.c.repeat_key.is_not(None) & (outbox.c.not_before > now)
-    ready = select(outbox).where(theirs, ~held_back).order_by(outbox.c.urgency, outbox.c.id).limit(limit)
-    notices = [
-        Notice(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times)
-        for row in connection.execute(ready)
-    ]
-    return notices, connection.scalar(select(func.min(outbox.c.not_before)).where(theirs, held_back))
+    ready = _READY.rows(connection, user_id_=user_id, now=now, limit=limit)
+    notices = [Notice(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times) for row in ready]
+    return notices, _NEXT_DUE.value(connection, user_id_=user_id, now=now)
 
 
 def mark_delivered(connection: Connection, notice_ids: Collection[int], now: datetime) -> None:
-    connection.execute(update(outbox).where(outbox.c.id.in_(notice_ids)).values(delivered_at=now))
+    for notice_id in notice_ids:
+        _MARK.run(connection, id_=notice_id, delivered_at=now)
 
 
 def _event(kind: str, payload: str) -> Event | None:

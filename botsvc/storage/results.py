@@ -4,11 +4,20 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import ColumnElement, Connection, Table, delete, insert, select, update
+from sqlalchemy import Connection, delete, select, update
 
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.profit import Lot, Result
+from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import lots, results
+
+_MARKET = ("account_id", "base", "quote", "market_kind")
+_SAME = matching(results, *_MARKET, "period", "owner")
+_RESULT, _ADD_RESULT = Prepared(select(results.c.result).where(*_SAME)), inserting(results)
+_CHANGE_RESULT = Prepared(update(results).where(*_SAME).values(setting(results, "result")))
+_LOTS, _ADD_LOTS = Prepared(select(lots.c.lots).where(*matching(lots, *_MARKET))), inserting(lots)
+_CHANGE_LOTS = Prepared(update(lots).where(*matching(lots, *_MARKET)).values(setting(lots, "lots")))
+_DROP_LOTS = Prepared(delete(lots).where(*matching(lots, *_MARKET)))
 
 
 @dataclass(frozen=True)
@@ -25,13 +34,11 @@ def add(connection: Connection, account_id: int, pair: Pair, owner: str, at: dat
     if result == Result():
         return
     period = at.replace(minute=at.minute // 15 * 15, second=0, microsecond=0)
-    same = _in_market(results, account_id, pair) & (results.c.period == period) & (results.c.owner == owner)
-    if before := connection.scalar(select(results.c.result).where(same)):
-        connection.execute(update(results).where(same).values(result=before + result))
+    key = _key(account_id, pair) | {"period": period, "owner": owner}
+    if before := _RESULT.value(connection, **_sought(key)):
+        _CHANGE_RESULT.run(connection, **_sought(key), result=before + result)
     else:
-        connection.execute(
-            insert(results), _key(account_id, pair) | {"period": period, "owner": owner, "result": result}
-        )
+        _ADD_RESULT.run(connection, **key, result=result)
 
 
 def between(connection: Connection, account_ids: Collection[int], start: datetime, end: datetime) -> list[Entry]:
@@ -45,7 +52,7 @@ def between(connection: Connection, account_ids: Collection[int], start: datetim
 
 
 def lots_of(connection: Connection, account_id: int, pair: Pair) -> tuple[Lot, ...]:
-    return connection.scalar(select(lots.c.lots).where(_in_market(lots, account_id, pair))) or ()
+    return _LOTS.value(connection, **_sought(_key(account_id, pair))) or ()
 
 
 def markets_with_lots(connection: Connection, account_id: int, kind: MarketKind) -> set[Pair]:
@@ -54,15 +61,16 @@ def markets_with_lots(connection: Connection, account_id: int, kind: MarketKind)
 
 
 def set_lots(connection: Connection, account_id: int, pair: Pair, held: Sequence[Lot]) -> None:
-    connection.execute(delete(lots).where(_in_market(lots, account_id, pair)))
-    if held:
-        connection.execute(insert(lots), _key(account_id, pair) | {"lots": tuple(held)})
+    key = _key(account_id, pair)
+    if not held:
+        _DROP_LOTS.run(connection, **_sought(key))
+    elif not _CHANGE_LOTS.run(connection, **_sought(key), lots=tuple(held)):
+        _ADD_LOTS.run(connection, **key, lots=tuple(held))
 
 
 def _key(account_id: int, pair: Pair) -> dict[str, object]:
     return {"account_id": account_id, "base": pair.base, "quote": pair.quote, "market_kind": pair.kind}
 
 
-def _in_market(table: Table, account_id: int, pair: Pair) -> ColumnElement[bool]:
-    market = (table.c.base == pair.base) & (table.c.quote == pair.quote) & (table.c.market_kind == pair.kind)
-    return (table.c.account_id == account_id) & market
+def _sought(key: dict[str, object]) -> dict[str, object]:
+    return {f"{name}_": value for name, value in key.items()}

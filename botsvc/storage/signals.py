@@ -4,11 +4,25 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, delete, func, insert, select
+from sqlalchemy import Connection, bindparam, delete, func, insert, select
 
 from botsvc.domain.course import Record
 from botsvc.storage.columns import LARGEST_ID
+from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import hook_markets, hooks, signals
+
+_ADD, _BLANK = inserting(signals), dict.fromkeys(setting(signals))
+_EARLIER = select(signals.c.id).where(
+    *matching(signals, "hook_id", "fingerprint"), signals.c.duplicate_until > bindparam("now")
+)
+_REPEATED = Prepared(_EARLIER.order_by(signals.c.id.desc()).limit(1))
+_LATEST_IN_MARKET = Prepared(select(func.max(signals.c.id)).where(*matching(signals, "hook_id", "market")))
+_ENTRIES_SINCE = Prepared(
+    select(func.count()).where(
+        *matching(signals, "hook_id"), signals.c.received_at > bindparam("since"), signals.c.is_entry
+    )
+)
+_RECORD = Prepared(select(hook_markets.c.record).where(*matching(hook_markets, "hook_id", "market")))
 
 
 @dataclass(frozen=True)
@@ -23,22 +37,19 @@ class Received:
 
 
 def add(connection: Connection, **values: Any) -> int:
-    return int(connection.execute(insert(signals).returning(signals.c.id), values).scalar_one())
+    return int(_ADD.value(connection, **_BLANK | values))
 
 
 def is_duplicate(connection: Connection, hook_id: int, fingerprint: str, now: datetime, latest_in: str | None) -> bool:
     """With `latest_in`, only of the hook's latest alert for that market."""
-    theirs = signals.c.hook_id == hook_id
-    earlier = select(signals.c.id).where(theirs, signals.c.fingerprint == fingerprint, signals.c.duplicate_until > now)
-    if latest_in is not None:
-        latest = select(func.max(signals.c.id)).where(theirs, signals.c.market == latest_in).correlate(None)
-        earlier = earlier.where(signals.c.id == latest.scalar_subquery())
-    return connection.scalar(earlier.limit(1)) is not None
+    earlier = _REPEATED.value(connection, hook_id_=hook_id, fingerprint_=fingerprint, now=now)
+    if earlier is None or latest_in is None:
+        return earlier is not None
+    return bool(earlier == _LATEST_IN_MARKET.value(connection, hook_id_=hook_id, market_=latest_in))
 
 
 def entries_since(connection: Connection, hook_id: int, since: datetime) -> int:
-    recent = (signals.c.hook_id == hook_id) & (signals.c.received_at > since) & signals.c.is_entry
-    return connection.execute(select(func.count()).where(recent)).scalar_one()
+    return int(_ENTRIES_SINCE.value(connection, hook_id_=hook_id, since=since))
 
 
 def of_user(connection: Connection, user_id: int, limit: int, signal_id: int | None = None) -> list[Received]:
@@ -53,8 +64,7 @@ def of_user(connection: Connection, user_id: int, limit: int, signal_id: int | N
 
 
 def record(connection: Connection, hook_id: int, market: str) -> Record:
-    theirs = (hook_markets.c.hook_id == hook_id) & (hook_markets.c.market == market)
-    return connection.scalar(select(hook_markets.c.record).where(theirs)) or Record()
+    return _RECORD.value(connection, hook_id_=hook_id, market_=market) or Record()
 
 
 def set_record(connection: Connection, hook_id: int, market: str, latest: Record) -> None:

@@ -1,7 +1,8 @@
 """SQLite, for one process."""
 
+import sqlite3
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event
 
@@ -24,7 +25,41 @@ def sqlite_engine(path: Path) -> Engine:
 
     @event.listens_for(engine, "begin")
     def begin(connection: Connection) -> None:
-        reading = connection.get_execution_options().get("reading")
-        connection.exec_driver_sql("BEGIN" if reading else "BEGIN IMMEDIATE")
+        options = connection.get_execution_options()
+        if not options.get("by_hand"):
+            connection.exec_driver_sql("BEGIN" if options.get("reading") else "BEGIN IMMEDIATE")
 
     return engine
+
+
+class Line:
+    """A connection that stays open, for the event loop. Nothing here waits for a lock but `wait_for_writing`."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.connection = engine.connect().execution_options(by_hand=True)
+        self._driver = cast(sqlite3.Connection, self.connection.connection.dbapi_connection)
+        self._driver.execute("PRAGMA busy_timeout=0")
+
+    def begin_reading(self) -> None:
+        self._driver.execute("BEGIN")
+
+    def try_writing(self) -> bool:
+        try:
+            self._driver.execute("BEGIN IMMEDIATE")
+        except sqlite3.OperationalError:
+            return False
+        return True
+
+    def wait_for_writing(self) -> None:
+        self._driver.execute(f"PRAGMA busy_timeout={BUSY_SECONDS * 1000}")
+        try:
+            self._driver.execute("BEGIN IMMEDIATE")
+        finally:
+            self._driver.execute("PRAGMA busy_timeout=0")
+
+    def commit(self) -> None:
+        self._driver.execute("COMMIT")
+
+    def roll_back(self) -> None:
+        if self._driver.in_transaction:
+            self._driver.execute("ROLLBACK")

@@ -1,23 +1,26 @@
 """Each owner's spot coins."""
 
-from sqlalchemy import Connection, delete, insert, select
+from sqlalchemy import Connection, delete, select, update
 
 from botsvc.domain.positions import PositionRef
 from botsvc.domain.stakes import Stake
 from botsvc.storage import held_stops
+from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import stakes
+
+_THIS = matching(stakes, "account_id", "key")
+_GET, _ADD = Prepared(select(stakes.c.stake).where(*_THIS)), inserting(stakes)
+_CHANGE = Prepared(update(stakes).where(*_THIS).values(setting(stakes, "stake")))
 
 
 def get(connection: Connection, account_id: int, ref: PositionRef) -> Stake | None:
-    found: Stake | None = connection.scalar(
-        select(stakes.c.stake).where(stakes.c.account_id == account_id, stakes.c.key == _key(ref))
-    )
+    found: Stake | None = _GET.value(connection, account_id_=account_id, key_=_key(ref))
     return found
 
 
 def save(connection: Connection, account_id: int, stake: Stake) -> None:
-    connection.execute(delete(stakes).where(stakes.c.account_id == account_id, stakes.c.key == _key(stake.ref)))
-    connection.execute(insert(stakes).values(account_id=account_id, key=_key(stake.ref), stake=stake))
+    if not _CHANGE.run(connection, account_id_=account_id, key_=_key(stake.ref), stake=stake):
+        _ADD.run(connection, account_id=account_id, key=_key(stake.ref), stake=stake)
 
 
 def remove(connection: Connection, account_id: int, ref: PositionRef) -> bool:

@@ -1,10 +1,16 @@
-"""Things that an exchange lists again at every poll, with the state that each was last seen in."""
+"""Things that every poll finds again, with the state that each was last seen in."""
 
 from collections.abc import Mapping
 
 from sqlalchemy import Connection, delete, insert, select
 
 from botsvc.storage.tables import tracked
+
+
+def state_of(connection: Connection, account_id: int, key: str) -> str | None:
+    return connection.scalars(
+        select(tracked.c.state).where(tracked.c.account_id == account_id, tracked.c.key == key)
+    ).first()
 
 
 def changes(connection: Connection, account_id: int, states: Mapping[str, str]) -> dict[str, str | None]:

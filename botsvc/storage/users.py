@@ -7,12 +7,14 @@ from sqlalchemy import Connection, Row, delete, insert, select, update
 
 from botsvc.domain.people import Admission, User
 from botsvc.domain.preferences import Preferences
+from botsvc.storage.prepared import Prepared, matching
 from botsvc.storage.tables import invites, users
+
+_GET = Prepared(select(users).where(*matching(users, "id")))
 
 
 def get(connection: Connection, user_id: int) -> User | None:
-    row = connection.execute(select(users).where(users.c.id == user_id)).first()
-    return _user(row) if row else None
+    return next(map(_user, _GET.rows(connection, id_=user_id)), None)
 
 
 def preferences(connection: Connection, user_id: int) -> Preferences:
