@@ -47,7 +47,7 @@ def serve() -> None:
         async with running(settings):
             await asyncio.Event().wait()
 
-    configure_logging(settings.log_level)
+    configure_logging(settings.log_level, as_json=settings.log_format == "json")
     _run_until_signal(run)
 
 
@@ -65,11 +65,50 @@ def demo(once: bool, port: int) -> None:
 @main.command()
 def migrate() -> None:
     """Bring the database up to date."""
-    from botsvc.storage.opening import database_path, migrated_engine
+    from botsvc.storage.opening import database_name, migrated_engine
 
     settings = _settings()
     with migrated_engine(settings):
-        click.echo(f"{database_path(settings)} is up to date.")
+        click.echo(f"{database_name(settings)} is up to date.")
+
+
+@main.command()
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+def backup(file: Path) -> None:
+    """Copy the database to FILE. The service may be running."""
+    from botsvc.clock import system_clock
+    from botsvc.services.backups import back_up
+
+    rows = back_up(_settings(), file, system_clock())
+    click.echo(f"Saved {rows:,} rows to {file}. The master key is not in it: save that apart, or no key can be read.")
+
+
+@main.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+def restore(file: Path) -> None:
+    """Fill an empty database from a backup."""
+    from botsvc.services import backups
+
+    click.echo(f"Restored {backups.restore(_settings(), file):,} rows. Each user's entries are paused until /resume.")
+
+
+@main.command("move-to-postgres")
+def move_to_postgres() -> None:
+    """Move the SQLite file in DATA_DIR to the PostgreSQL in DATABASE_URL."""
+    from botsvc.services import backups
+
+    click.echo(f"Moved {backups.move_to_postgres(_settings()):,} rows. The SQLite file will no longer start.")
+
+
+@main.command("rotate-key")
+def rotate_key() -> None:
+    """Encrypt the stored keys under a new master key. Stop the service first."""
+    from botsvc.storage.master_key import rotate
+    from botsvc.storage.opening import migrated_engine
+
+    settings = _settings()
+    with migrated_engine(settings, alone=True) as engine:
+        click.echo(rotate(engine, settings))
 
 
 @main.command("parse-alert")

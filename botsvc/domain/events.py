@@ -1,6 +1,7 @@
 """What the user is told. Events wait in the outbox as JSON under their class name: add, never rename."""
 
 from dataclasses import dataclass
+from datetime import datetime
 from decimal import Decimal
 from enum import IntEnum, StrEnum
 
@@ -268,6 +269,14 @@ class DailySummary:
     report: Report
 
 
+@dataclass(frozen=True)
+class Restored:
+    backed_up_at: datetime
+    # Work that was waiting; and spot coins whose owner is no longer known.
+    dropped: tuple[str, ...]
+    forgotten: tuple[str, ...]
+
+
 Event = (
     OrderChanged
     | OrderDenied
@@ -292,6 +301,7 @@ Event = (
     | MovementSeen
     | WatchFired
     | DailySummary
+    | Restored
 )
 
 _ALARMING = frozenset({Change.UNKNOWN, Change.REVERSED, Change.MISSING, Change.CANCEL_FAILED, Change.AMEND_UNKNOWN})
@@ -310,7 +320,9 @@ def urgency_of(event: Event) -> Urgency:
             gave_up = change is Change.CANCELLED and order.style is not Style.LIMIT and not order.cancel_asked
             failed = (gave_up and not event.chasing) or change in (Change.REJECTED, Change.NOT_SENT)
             return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
-        case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost():
+        case (
+            OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost() | Restored()
+        ):
             return Urgency.URGENT
         case Protected(failure=str()) | MarginChanged(doubt=str()) | FundsMoved(doubt=str()):
             return Urgency.URGENT

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from aiogram.types import InlineKeyboardButton
 from aiogram.utils.formatting import Bold, Code, Text
 
-from botsvc.domain.errors import listed
 from botsvc.domain.events import AccountLinked
 from botsvc.domain.passes import Purpose
 from botsvc.domain.people import Account, Health, User
@@ -16,6 +15,7 @@ from handlers.telegram.buttons import DisconnectTap, button, choices, paged
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases, web
+from handlers.telegram.views.losses import losses
 
 _PAGE = 10
 _SHOWN = 8
@@ -151,23 +151,12 @@ def default_chosen(account: Account, exchange: Profile) -> Screen:
 
 
 def confirm_disconnect(dependants: Dependants, exchange: Profile) -> Screen:
-    account, orders = dependants.account, dependants.orders
+    account = dependants.account
     effect = (
         "Its paper money and positions are erased." if exchange.is_paper else "I erase its key, and stop watching it."
     )
     lines: list[Node] = [Bold(f"Disconnect {account.name} ({exchange.title})?"), effect]
-    if orders:
-        lines.append(f"⚠️ {phrases.counted(len(orders), 'open order')} will stay on the exchange, unwatched:")
-        lines += [f"#{order.id} {phrases.terms(order)}" for order in orders[:_SHOWN]]
-    if dependants.positions:
-        lines.append("⚠️ These will get no liquidation warning and no rescue:")
-        lines += [phrases.position(position) for position in dependants.positions[:_SHOWN]]
-    if dependants.held_stops:
-        lines.append(f"🚨 {phrases.counted(dependants.held_stops, 'stop')} that I hold will be gone.")
-    if dependants.hooks:
-        lines.append(
-            f"⚠️ These hooks will stop trading on it: {listed([hook.name for hook in dependants.hooks], 'and')}."
-        )
+    lines += losses(dependants)
     confirm = button("Confirm disconnect", DisconnectTap(account_id=account.id))
     return Screen(lines, [[confirm], *choices({"Keep it": "/accounts"}, in_place=True)])
 

@@ -78,6 +78,8 @@ def notice(event: events.Event | None, times: int) -> Screen:
             return watches.fired(event)
         case events.DailySummary():
             return profit.summary(event.report)
+        case events.Restored():
+            return Screen(_restored(event))
         case None:
             return Screen(["⚠️ I had something to tell you, and could not read it back. Check /orders and /balance."])
         case _:
@@ -98,3 +100,15 @@ def _health(event: events.HealthChanged) -> list[Node]:
         f"{event.reason} Until it is mended, this account cannot trade and is not watched.",
         Text("To replace it: ", Code(f"/connect {event.exchange} {event.account.name}")),
     ]
+
+
+def _restored(event: events.Restored) -> list[Node]:
+    lines: list[Node] = [
+        Text("🚨 ", Bold(f"I was restored from a backup of {event.backed_up_at:%d %b %H:%M} UTC.")),
+        "Whatever you set since then is lost, and some fills may be told again.",
+    ]
+    if event.dropped:
+        lines += ["These were waiting, may have been sent since, and are not sent now:", *event.dropped]
+    if event.forgotten:
+        lines += ["These may have been sold since, so no hook or stop will sell them:", *event.forgotten]
+    return [*lines, "Entries are paused. Check /balance, /orders and /positions, then /resume."]
