@@ -10,6 +10,7 @@ HIDDEN = "[hidden]"
 _WORD = re.compile(r"[A-Za-z0-9_-]{8,}")
 _SHAPES = re.compile(
     r"(?<=/hooks/tradingview/)[\w%-]+|(?<=/hooks/bitdax/)[\w%-]+"  # tokens in our own routes
+    r"|(?<=/app/key/)[\w%-]+|(?<=/app/login/)[\w%-]+"
     r"|(?<=/bot)\d+(?::|%3A)[\w-]+"  # the bot token in a Telegram URL
     r"|\b[0-9a-fA-F]{64}\b"  # signatures
 )

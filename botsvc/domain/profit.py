@@ -17,6 +17,8 @@ class Lot:
     owner: str
     quantity: Decimal
     price: Decimal
+    # The margin's currency, which tells apart positions in one perpetual. Empty where it is not known.
+    margin: str = ""
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Closed:
 
 
 def opened(lots: Sequence[Lot], new: Lot) -> tuple[Lot, ...]:
-    same = next((lot for lot in lots if (lot.side, lot.owner) == (new.side, new.owner)), None)
+    same = next((lot for lot in lots if (lot.side, lot.owner, lot.margin) == (new.side, new.owner, new.margin)), None)
     if same is None:
         return (*lots, new)
     quantity = same.quantity + new.quantity
@@ -64,14 +66,17 @@ def opened(lots: Sequence[Lot], new: Lot) -> tuple[Lot, ...]:
     return tuple(replace(lot, quantity=quantity, price=price) if lot is same else lot for lot in lots)
 
 
-def closed(lots: Sequence[Lot], side: Side, owner: str, quantity: Decimal, price: Decimal | None) -> Closed:
+def closed(
+    lots: Sequence[Lot], side: Side, owner: str, quantity: Decimal, price: Decimal | None, margin: str = ""
+) -> Closed:
     """Takes from the lots on `side`: the owner's first, then the oldest. With no price, nothing is gained or lost."""
-    left, gains = [], {}
+    left = []
+    gains: dict[str, Decimal] = {}
     for lot in sorted(lots, key=lambda lot: lot.owner != owner):
-        taken = min(lot.quantity, quantity) if lot.side is side else ZERO
+        taken = min(lot.quantity, quantity) if lot.side is side and (not margin or lot.margin in ("", margin)) else ZERO
         quantity -= taken
         if taken and price is not None:
-            gains[lot.owner] = side.sign * (price - lot.price) * taken
+            gains[lot.owner] = gains.get(lot.owner, ZERO) + side.sign * (price - lot.price) * taken
         if taken < lot.quantity:
             left.append(replace(lot, quantity=lot.quantity - taken))
     return Closed(tuple(left), gains, quantity)

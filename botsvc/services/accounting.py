@@ -26,19 +26,22 @@ def book_order(connection: Connection, before: Order, after: Order, nets: bool, 
     add = partial(results.add, connection, after.account_id, after.pair, at=at)
     owner = (after.hook_name or "").lower() or hook_of(after.aim.tag if after.aim else None)
     lots, payer = results.lots_of(connection, after.account_id, after.pair), owner
+    margin = after.position.tag if after.position and after.pair.kind is MarketKind.PERPETUAL else ""
     if quantity:
         price = (after.priced_value - before.priced_value) / quantity
         if nets or not after.is_entry:
-            outcome = closed(lots, after.side.opposite, owner, quantity, price)
+            outcome = closed(lots, after.side.opposite, owner, quantity, price, margin)
             lots, quantity = outcome.lots, outcome.beyond
             # An exit by a stop, or by hand, belongs to whatever opened the position.
             payer = owner or next(iter(outcome.gains), "")
             for whose, gain in outcome.gains.items():
                 add(owner=whose, result=Result(gain=gain))
         if quantity and after.is_entry:
-            lots = opened(lots, Lot(after.side, owner, quantity, price))
+            lots = opened(lots, Lot(after.side, owner, quantity, price, margin))
         else:
             fees += Result(uncosted=quantity)
+            if quantity and after.pair.kind is MarketKind.SPOT:
+                _take_from_other_markets(connection, after, quantity)
     if coin_fee:
         lots = closed(lots, Side.BUY, owner, coin_fee, None).lots
         fees += Result(fees=coin_fee * after.priced_value / after.priced)
@@ -66,10 +69,19 @@ def adopt_positions(connection: Connection, account_id: int, kind: MarketKind, h
         theirs: tuple[Lot, ...] = ()
         for each in held:
             if each.ref.pair == pair:
-                theirs = opened(theirs, Lot(each.ref.side, "", each.quantity, each.entry))
+                theirs = opened(theirs, Lot(each.ref.side, "", each.quantity, each.entry, each.terms.currency))
         if _size(ours) != _size(theirs):
             owner = ours[0].owner if ours else ""
             results.set_lots(connection, account_id, pair, [replace(lot, owner=owner) for lot in theirs])
+
+
+def _take_from_other_markets(connection: Connection, sell: Order, quantity: Decimal) -> None:
+    """Coins that were bought in another currency are gone all the same, and must not colour a later cost."""
+    for pair in results.markets_with_lots(connection, sell.account_id, MarketKind.SPOT) - {sell.pair}:
+        if pair.base == sell.pair.base:
+            outcome = closed(results.lots_of(connection, sell.account_id, pair), Side.BUY, "", quantity, None)
+            results.set_lots(connection, sell.account_id, pair, outcome.lots)
+            quantity = outcome.beyond
 
 
 def _size(lots: Sequence[Lot]) -> Decimal:

@@ -114,7 +114,7 @@ class Executor:
         # Preparing changes an open position's leverage, so it waits until the order is sure to be allowed.
         self._sender.require_time(job)
         await self._core.db.read(gate.check_order, link.account_id, plan.pair, plan.is_entry)
-        await self._sender.retrying(job, partial(self._limits.check, link, plan))
+        await self._sender.retrying(job, partial(self._limits.check, link, plan, count=len(work.rungs) or 1))
         if plan.financing:
             await self._sender.retrying(job, partial(self._prepare, link, work, plan.financing))
         await self._sender.send(link, job, work.rungs or [plan], Source())

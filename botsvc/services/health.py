@@ -10,7 +10,7 @@ from botsvc.domain.events import HealthChanged
 from botsvc.domain.people import Health
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.storage import accounts, outbox
+from botsvc.storage import accounts, outbox, tracked
 
 # One refusal can be a nonce that crossed another program's, and one timeout can be anything.
 _REFUSALS_TO_BELIEVE = 2
@@ -46,10 +46,19 @@ class HealthMonitor:
         self._failures = self._refusals = 0
         self.seen_at = time.monotonic()
         await self._become(Health.OK, None)
-        core, shown = self._core, (stream_is_up, self.seen_at // self._core.pace.sweep_seconds)
-        if core.db.is_shared and self._link.is_first and shown != self._shown:
-            await core.db.write(accounts.change, self._link.account_id, stream_is_up=stream_is_up, seen_at=core.clock())
-            self._shown = shown
+        await self._show(stream_is_up)
+
+    async def _show(self, stream_is_up: bool | None) -> None:
+        """For the other replicas' /status."""
+        core, link = self._core, self._link
+        shown = (stream_is_up, (self.seen_at or 0) // core.pace.sweep_seconds) if link.is_first else self.health
+        if not core.db.is_shared or shown == self._shown:
+            return
+        if link.is_first:
+            await core.db.write(accounts.change, link.account_id, stream_is_up=stream_is_up, seen_at=core.clock())
+        else:
+            await core.db.write(tracked.changes, link.account_id, {f"health of {link.kind}": self.health})
+        self._shown = shown
 
     async def failed(self, reason: str) -> float:
         if self.health is Health.KEY_REFUSED:
@@ -85,6 +94,8 @@ class HealthMonitor:
                 self._told_of_part = await self._core.db.write(self._tell_of_part, health, reason)
             self.health = health
             self._on_change()
+            if not self._link.is_first:
+                await self._show(None)
 
     def _tell_of_part(self, connection: Connection, health: Health, reason: str | None) -> bool:
         """Only of a kind of market that could once be read: a key may have no right to the others."""

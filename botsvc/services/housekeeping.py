@@ -74,7 +74,7 @@ class Housekeeping:
         # In small transactions, so that no order waits behind them.
         while await self._db.write(erasing.prune, now - ALERTS_KEPT, now - MESSAGES_KEPT):
             pass
-        for hook_id in await self._db.read(erasing.hooks_refusing_more, REFUSED_KEPT):
+        for hook_id in await self._db.read_long(erasing.hooks_refusing_more, REFUSED_KEPT):
             while await self._db.write(erasing.prune_refused, hook_id, REFUSED_KEPT):
                 pass
         return pace.tidy_seconds

@@ -21,7 +21,9 @@ class LimitCheck:
         self._core = core
         self._db = core.db
 
-    async def check(self, link: Link, plan: Plan, hook: HookRules | None = None, *, replacing: Decimal = ZERO) -> None:
+    async def check(
+        self, link: Link, plan: Plan, hook: HookRules | None = None, *, replacing: Decimal = ZERO, count: int = 1
+    ) -> None:
         if not plan.is_entry or plan.only_reduces:
             return
         account = await self._db.read(accounts.get, link.account_id)
@@ -47,10 +49,8 @@ class LimitCheck:
                 )
         if limits.orders_a_minute is not None and not replacing:
             since = self._core.clock() - timedelta(minutes=1)
-            if (
-                sum(order.is_entry for order in await self._db.read(orders.sent_since, account.id, since))
-                >= limits.orders_a_minute
-            ):
+            sent = sum(order.is_entry for order in await self._db.read(orders.sent_since, account.id, since))
+            if sent + count > limits.orders_a_minute:
                 raise Refusal(f"The account's limit is {limits.orders_a_minute} entries a minute. /limits changes it.")
         if limits.daily_loss is not None and (loss := await self.loss_today(account)) >= limits.daily_loss:
             raise Refusal(

@@ -12,13 +12,14 @@ from botsvc.domain.errors import Refusal, listed, quoted
 from botsvc.domain.markets import MarketName, NotListed
 from botsvc.domain.orders import LIVE, Order, Role, State
 from botsvc.domain.people import Account, AccountLabel, Health, User
+from botsvc.domain.work import ConfirmedOrder
 from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link, Links
 from botsvc.services.names import linked_accounts
 from botsvc.services.reconcile import Reconciler
-from botsvc.storage import accounts, orders
+from botsvc.storage import accounts, jobs, orders
 
 _REFRESH_SECONDS = 4
 
@@ -30,6 +31,8 @@ class OrderList:
     # Accounts that could not be asked just now, and accounts that may hold orders not yet found.
     unread: list[AccountLabel]
     incomplete: list[AccountLabel]
+    # Orders that a cancel caught before they were sent, as the rest of a ladder.
+    unsent: int = 0
 
 
 class OrderDesk:
@@ -83,11 +86,23 @@ class OrderDesk:
 
     async def cancel_many(self, user: User, market: MarketName | None, account_name: str | None) -> OrderList:
         """What we know of goes at once; the exchange is then asked for any that we do not."""
-        known = await self._db.read(_live, await self._accounts(user, account_name), market)
-        await self._db.write(orders.ask_to_cancel, known, self._core.clock())
+        chosen = await self._accounts(user, account_name)
+
+        def write(connection: Connection) -> tuple[list[Order], int]:
+            known, unsent = _live(connection, chosen, market), 0
+            orders.ask_to_cancel(connection, known, self._core.clock())
+            for job in (job for account in chosen for job in jobs.waiting(connection, account.id)):
+                if isinstance(job.work, ConfirmedOrder) and (market is None or market.covers(job.work.plan.pair)):
+                    jobs.finish(connection, job.id, jobs.Outcome.DENIED, "You cancelled it before it was sent.")
+                    unsent += len(job.work.rungs) or 1
+            return known, unsent
+
+        known, unsent = await self._db.write(write)
         listing = await self.open_orders(user, market, account_name)
         await self._db.write(orders.ask_to_cancel, listing.orders, self._core.clock())
-        return replace(listing, orders=list({order.id: order for order in known + listing.orders}.values()))
+        return replace(
+            listing, orders=list({order.id: order for order in known + listing.orders}.values()), unsent=unsent
+        )
 
     async def settle(self, user: User, order_id: int, was_placed: bool) -> tuple[Order, bool]:
         """Takes the user's word on an unknown order. False if the exchange, or an earlier tap, came first."""

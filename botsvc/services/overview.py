@@ -14,7 +14,7 @@ from botsvc.exchanges.ports import Venue
 from botsvc.services.core import Core
 from botsvc.services.wallets import Wallets
 from botsvc.services.watchers import Watchers
-from botsvc.storage import accounts, orders, positions
+from botsvc.storage import accounts, orders, positions, tracked
 
 _POPULAR_COINS = ("BTC", "ETH", "SOL", "XRP")
 _POPULAR_CURRENCIES = ("USDT", "INR")
@@ -47,7 +47,6 @@ class Overview:
         for account in await self._core.db.read(accounts.of_user, user.id):
             live = await self._core.db.read(orders.in_states, LIVE, [account.id])
             unknown = sum(order.state is State.UNKNOWN for order in live)
-            watchers = self._watchers.of(account.id)
             stream_is_up, since_seen = await self._last_seen(account)
             statuses.append(
                 AccountStatus(
@@ -58,7 +57,7 @@ class Overview:
                     open_orders=len(live) - unknown,
                     unknown_orders=unknown,
                     positions=len(await self._core.db.read(positions.open_on, [account.id])),
-                    unread=[each.link.kind for each in watchers[1:] if each.monitor.health is not Health.OK],
+                    unread=await self._unread(account),
                 )
             )
         return statuses
@@ -78,6 +77,15 @@ class Overview:
         pairs = [pair for pair in pairs if side is Side.SELL or pair.base in ranks]
         pairs.sort(key=lambda pair: (ranks.get(pair.base, len(ranks)), _POPULAR_CURRENCIES.index(pair.quote)))
         return list(dict.fromkeys(pair.base + pair.quote for pair in pairs))[:_SUGGESTIONS]
+
+    async def _unread(self, account: Account) -> list[MarketKind]:
+        if watchers := self._watchers.of(account.id):
+            return [each.link.kind for each in watchers[1:] if each.monitor.health is not Health.OK]
+        return [
+            kind
+            for kind in self._core.exchanges[account.exchange].venues
+            if await self._core.db.read(tracked.state_of, account.id, f"health of {kind}") not in (None, Health.OK)
+        ]
 
     async def _last_seen(self, account: Account) -> tuple[bool | None, float | None]:
         for watcher in self._watchers.of(account.id)[:1]:

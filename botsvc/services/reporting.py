@@ -1,5 +1,6 @@
 """Profit, and the history of fills. Paper money is never added to real money."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from botsvc.storage.fills import Fill
 __all__ = ["Fill", "History", "Reporting"]
 
 NO_HOOK = "no hook"
+_FILLS_AT_ONCE = 500
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Reporting:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._db = core.db
+        self._reading_fills = asyncio.Lock()
 
     async def profit(self, user: User, grouping: Grouping, account_name: str | None = None) -> list[Report]:
         """One for real accounts, and one for paper; those that the user has."""
@@ -50,7 +53,16 @@ class Reporting:
 
     async def history(self, user: User, count: int, market: MarketName | None, account_name: str | None) -> History:
         labels = {each.id: self._core.label(each) for each in await self._accounts(user, account_name)}
-        return History(await self._db.read(fills.latest, labels, count, market.letters if market else None), labels)
+        found: list[Fill] = []
+        while len(found) < count:
+            wanted = min(_FILLS_AT_ONCE, count - len(found))
+            # A page at a time, and one user at a time, so that a long export holds up no alert.
+            async with self._reading_fills:
+                page = await self._db.read_long(fills.latest, labels, wanted, market, found[-1] if found else None)
+            found += page
+            if len(page) < wanted:
+                break
+        return History(found, labels)
 
     async def _accounts(self, user: User, name: str | None) -> list[Account]:
         """An account that was disconnected still counts for what it did."""
@@ -61,7 +73,7 @@ class Reporting:
         self, user: User, group: Sequence[Account], grouping: Grouping, since: datetime, until: datetime, is_named: bool
     ) -> Report:
         ids, currency, zone = [each.id for each in group], user.preferences.currency, user.preferences.time_zone
-        entries = await self._db.read(results.between, ids, since, until)
+        entries = await self._db.read_long(results.between, ids, since, until)
         rates = await rates_of(self._core, {entry.pair.quote for entry in entries}, currency, group[0].exchange)
         periods = grouping.periods(self._core.clock().astimezone(zone).date()) if grouping.is_by_time else []
         rows = defaultdict(Result, {grouping.label(day): Result() for day in periods})

@@ -171,7 +171,7 @@ class Trading:
         market = await find_market(link.venue, intent.market)
         await self._db.read(gate.check_order, link.account_id, market.pair, intent.is_entry)
         plan = await self._planner.plan(link, as_one_order(intent), for_preview=True)
-        await self._limits.check(link, plan)
+        await self._limits.check(link, plan, count=intent.ladder.rungs if intent.ladder else 1)
         work = ConfirmedOrder(intent, plan)
         if intent.ladder:
             rungs = rungs_of(intent, plan, await rules_of(link, plan.pair), link.label.exchange_title)

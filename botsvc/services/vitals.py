@@ -28,7 +28,7 @@ class Vitals:
         duties = self._core.duties
         own = {"slots_owned": ("This replica's share of the accounts, in 64ths.", len(duties.owned.slots))}
         try:
-            stored = await self._core.db.read(gauges.read, self._core.clock())
+            stored = await self._core.db.read_long(gauges.read, self._core.clock())
         except Unavailable:
             stored = {}
         return {**own, **stored, "database_up": ("Whether the database can be read.", bool(stored))}

@@ -46,6 +46,11 @@ def read_transfer(arguments: str) -> tuple[str, dict[str, str]]:
     return _END.sub("", arguments).strip(), dict(found)
 
 
+def bare_wallet_words(arguments: str) -> set[str]:
+    """Those that were not followed by “wallet”, and so could also be an account's name."""
+    return {found[2].lower() for found in _END.finditer(arguments) if found[0].endswith(found[2])} & _WALLETS.keys()
+
+
 def transfer_line(amount: str, ends: dict[str, str]) -> TransferLine:
     source = ends.get("from", FUTURES if ends.get("to") == SPOT else SPOT)
     target = ends.get("to", FUTURES if source == SPOT else SPOT)

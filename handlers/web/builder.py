@@ -14,8 +14,8 @@ from botsvc.services.hooks import HookInfo
 from botsvc.services.passes import NoPass
 from botsvc.signals.alert import read_alert
 from botsvc.signals.describe import Reading, describe
+from handlers.placeholders import filled_in, samples_for
 from handlers.web import drafts
-from handlers.web.placeholders import filled_in, samples_for
 from handlers.web.sessions import Visit, signed_in
 
 _FIRST_FORM = {"action": "buy", "size": "quote", "amount": "100"}

@@ -130,7 +130,7 @@ async def cancel_all(visit: Visit) -> web.Response:
 
 def _cancelling(visit: Visit, listing: OrderList) -> web.Response:
     asked = f"Asked to cancel {phrases.counted(len(listing.orders), 'order')}. The result is told in the chat."
-    lines = [asked if listing.orders else "There is no open order to cancel.", *order_views._gaps(listing)]
+    lines = [asked if listing.orders else "There is no open order to cancel.", *order_views.gaps(listing)]
     return visit.page("done.html", lines=lines, back="/orders")
 
 

@@ -133,3 +133,9 @@ async def test_cobidex_deposits_are_listed_for_the_user_that_is_named(user, cobi
     cobidex.sim.users.add_deposit(cobidex.account, "BTC", "1.5")
     assert "Type your UID or email" in (await user.ask("/movements")).text
     assert "Deposit of 1.5 BTC" in (await user.ask(str(cobidex.sim.users.uid(cobidex.account)))).text
+
+
+async def test_account_that_is_named_like_a_wallet_is_not_guessed_at(world, user):
+    await world.link("coindcx", "futures")
+    assert "could be a wallet or your account" in (await user.ask("/transfer 5 usdt to futures")).text
+    assert "from spot to futures" in (await user.ask("/transfer 5 usdt to futures wallet")).text

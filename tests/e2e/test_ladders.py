@@ -116,3 +116,18 @@ async def test_otc_order_is_placed_listed_and_amended(world, user, bitdax):
     bitdax.sim.set_price("BTCUSDT", 61000)
     await world.settle(bitdax)
     assert count_told(user, "Amended") == 1
+
+
+async def test_cancel_all_also_stops_the_rungs_that_are_not_yet_sent(world, user, bitdax):
+    bitdax.sim.fail("place", Fault.HANG_BEFORE, seconds=1)
+    await trade(user, "/buy BTCUSDT 0.1 @ 50000..59000 x10")
+    await until(lambda: bitdax.sim.count("place"))
+    assert "9 orders that waited to be sent will not be" in (await user.ask("/cancel all")).text
+    await user.expect("Cancelled")
+    await world.settle(bitdax)
+    assert [order.status for order in bitdax.orders] == ["cancelled"]
+
+
+async def test_ladder_with_more_rungs_than_the_rate_allows_is_refused_whole(user, bitdax):
+    await user.ask("/limits rate 3")
+    assert "3 entries a minute" in (await user.ask("/buy BTCUSDT 0.1 @ 50000..59000 x4")).text

@@ -9,6 +9,7 @@ from decimal import Decimal
 import pytest
 
 from botsvc.domain.markets import MarketKind, Pair
+from botsvc.services import reporting
 from tests.world import count_told, labels, trade, until
 
 PERPETUAL = MarketKind.PERPETUAL
@@ -128,7 +129,8 @@ async def test_days_are_cut_in_the_users_zone_and_the_summary_comes_once(world, 
     assert count_told(user, "Daily summary") == 1
 
 
-async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx):
+async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx, monkeypatch):
+    monkeypatch.setattr(reporting, "_FILLS_AT_ONCE", 5)
     for _ in range(11):
         coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "buy", "0.001")
     await until(lambda: count_told(user, "Filled") == 11)
@@ -137,7 +139,7 @@ async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx
     await world.settle(coindcx)
     first = await user.ask("/history")
     assert (first.text.count("Buy 0.0"), labels(first)) == (10, ["Page 2 ›", "Export as CSV"])
-    assert "no such fill" in (await user.ask("/history ETHUSDT")).text
+    assert "no such fill" in (await user.ask("/history BTCUSDT.P")).text
     assert "no exchange account" in (await (await world.invite(77)).ask("/export")).text
 
     sheet = (await user.ask("/export")).attachment.content.decode("utf-8-sig")
@@ -161,3 +163,26 @@ async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx
 )
 async def test_choice_is_read_as_typed_or_refused_by_name(user, coindcx, line, reason):
     assert reason in (await user.ask(line)).text
+
+
+async def test_positions_with_different_margins_in_one_market_realise_nothing_against_each_other(world, user, coindcx):
+    for line in ("/long ETHUSDT 1 2x @ 2400", "/short ETHUSDT 1 2x @ 2600 with inr"):
+        await trade(user, line)
+        await user.expect("Placed")
+        coindcx.sim.perps.fill(coindcx.perp_orders[-1])
+        await user.expect("Filled")
+        await world.settle(coindcx)
+    assert "Realised 0.00" in (await user.ask("/pnl", timeout=30)).text
+
+
+async def test_coins_sold_in_another_currency_do_not_colour_a_later_cost(world, user):
+    coindcx = await world.link("coindcx", account=world.open_account("coindcx", {"USDT": 10_000}))
+    for line in (
+        "buy BTCUSDT 0.1 @ 50000",
+        "sell BTCINR all @ 5500000",
+        "buy BTCUSDT 0.05 @ 59900",
+        "sell BTCUSDT all @ 60100",
+    ):
+        await rest_and_fill(user, coindcx, f"/{line}")
+    await world.settle(coindcx)
+    assert "Realised +10.00" in (await user.ask("/pnl", timeout=30)).text

@@ -13,8 +13,8 @@ from botsvc.domain.intents import Measure, Size
 from botsvc.signals.alert import read_alert
 from botsvc.signals.describe import describe
 from botsvc.signals.text import tidy
+from handlers.placeholders import filled_in, samples_for
 from handlers.web.drafts import ACTIONS, FOLLOW, UNSIZED, build
-from handlers.web.placeholders import filled_in, samples_for
 from tests.e2e.web_client import sign_in, words
 from tests.world import NO_POLLS
 

@@ -2,9 +2,11 @@
 
 from aiogram import Router
 
+from botsvc.domain.errors import Refusal
 from botsvc.domain.people import User
 from botsvc.services.funds_desk import FundsDesk, WhoseDeposits
-from botsvc.signals.funds_line import read_asset, read_loan, read_transfer, transfer_line
+from botsvc.services.linking import Linking
+from botsvc.signals.funds_line import bare_wallet_words, read_asset, read_loan, read_transfer, transfer_line
 from handlers.telegram.line import Line
 from handlers.telegram.routing import by_name, routes
 from handlers.telegram.screen import Screen
@@ -20,8 +22,10 @@ async def funds(user: User, funds_desk: FundsDesk) -> Screen:
     return views.menu(await funds_desk.abilities(user))
 
 
-async def transfer(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
+async def transfer(user: User, line: Line, funds_desk: FundsDesk, linking: Linking) -> Screen:
     arguments, name = line.split_account()
+    for word in bare_wallet_words(arguments) & {account.name.lower() for account in await linking.accounts(user)}:
+        raise Refusal(f"“{word}” could be a wallet or your account. Write “{word} wallet”, or the account's id.")
     amount, ends = read_transfer(arguments)
     if not ends:
         return views.ask_direction(amount, name)

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from datetime import datetime
 from functools import partial
 
 from aiogram import Router
@@ -16,6 +15,7 @@ from botsvc.services.names import account_named
 from botsvc.services.signal_log import SignalLog
 from botsvc.signals.hook_line import HOOK_SETTINGS, read_multiplier, with_setting
 from handlers.addresses import Addresses
+from handlers.placeholders import filled_in, samples_for
 from handlers.telegram.buttons import HookTap, paged
 from handlers.telegram.line import Line
 from handlers.telegram.routing import routes
@@ -46,7 +46,7 @@ async def hook(user: User, line: Line, hooks: Hooks, linking: Linking, addresses
         return await _accounts(user, info, value.split(), hooks, linking)
     if word == "test":
         return (
-            outlines.rehearsal(await hooks.rehearse(info, _filled_in(value, clock())))
+            outlines.rehearsal(await hooks.rehearse(info, filled_in(value, samples_for(value, {}), clock()).encode()))
             if value
             else views.ask_test(info)
         )
@@ -89,8 +89,3 @@ async def _accounts(user: User, info: HookInfo, words: list[str], hooks: Hooks, 
         multiplier = None if words[1].lower() == "off" else read_multiplier(" ".join(words[1:]))
         info = await hooks.feed(user, info.hook.id, words[0], multiplier)
     return views.fed_accounts(info, linked)
-
-
-def _filled_in(message: str, now: datetime) -> bytes:
-    """The two placeholders that nearly every message has, as TradingView might fill them in."""
-    return message.replace("{{ticker}}", "BTCUSDT").replace("{{timenow}}", now.isoformat(timespec="seconds")).encode()

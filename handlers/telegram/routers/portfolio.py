@@ -25,7 +25,7 @@ from handlers.telegram.views import balances as balance_views
 from handlers.telegram.views import history as history_views
 from handlers.telegram.views import profit as views
 
-_GROUPINGS = {"daily": Grouping.DAY, "today": Grouping.DAY, "": Grouping.DAY} | {
+_GROUPINGS = {"daily": Grouping.DAY, "": Grouping.DAY} | {
     each + ending: each for each in Grouping for ending in ("", "s", "ly")
 }
 _PAPER = "paper"
@@ -51,6 +51,8 @@ async def pnl(user: User, line: Line, reporting: Reporting) -> Screen:
         raise Refusal(f"Profit is shown by {listed(list(Grouping))}, as in: /pnl week on main")
     reports = await reporting.profit(user, grouping, name)
     report = reports[-1] if _PAPER in words else reports[0]
+    if _PAPER in words and not report.is_paper:
+        raise Refusal("You have no paper account. /connect paper makes one.")
     bars = views.bars(report)
     picture = (
         await paint(partial(draw_profit, views.title(report), bars, report.currency, grouping.is_by_time))

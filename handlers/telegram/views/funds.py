@@ -37,7 +37,7 @@ def menu(abilities: Sequence[str]) -> Screen:
 
 
 def ask_direction(amount: str, name: str | None) -> Screen:
-    ways = {"Spot → futures": "to futures", "Futures → spot": "to spot"}
+    ways = {"Spot → futures": "to futures wallet", "Futures → spot": "to spot wallet"}
     hint = Text("For a sub-account, write ", Code("/transfer 100 usdt from main to sub"), ", with names or ids.")
     options = {label: f"/transfer {amount} {way} {_on(name)}" for label, way in ways.items()}
     return Screen(["Which way?", hint], choices(options, in_place=True))

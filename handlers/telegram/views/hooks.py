@@ -53,15 +53,15 @@ def hook_list(hooks: Sequence[HookInfo], line: Line) -> Screen:
     lines: list[Node] = [
         Bold("Your hooks") if hooks else "A hook is a URL that turns TradingView alerts into orders. You have none yet."
     ]
-    lines += [Text(Code(info.hook.name), f" {_destination(info)}") for info in shown]
+    lines += [Text(Code(info.hook.name), f" {destination(info)}") for info in shown]
     rows = choices({info.hook.name: f"/hook {info.hook.name}" for info in shown}, per_row=2, in_place=True)
     return Screen(lines, [*rows, *turns, *choices({"New hook": "/hook new"})])
 
 
 def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool = False) -> Screen:
     lines: list[Node] = [
-        Text("✅ ", Bold(f"Hook {info.hook.name}"), f" {_destination(info)}."),
-        _caps(info.hook.rules),
+        Text("✅ ", Bold(f"Hook {info.hook.name}"), f" {destination(info)}."),
+        caps(info.hook.rules),
         "",
         "1. In the alert's Notifications, tick Webhook URL and paste this. "
         "It is shown only now, and anyone who has it can trade.",
@@ -83,7 +83,7 @@ def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool
 
 def one_hook(info: HookInfo) -> Screen:
     hook, head = info.hook, f"/hook {info.hook.name}"
-    lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {_destination(info)}."), _caps(hook.rules)]
+    lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {destination(info)}."), caps(hook.rules)]
     lines += ["It takes messages like this:", *_MESSAGES]
     switch = "resume" if hook.rules.paused else "pause"
     actions = {switch.title(): switch, "Settings": "settings", "Accounts": "accounts", "Test an alert": "test"}
@@ -147,7 +147,7 @@ def deleted(info: HookInfo) -> Screen:
     return Screen([f"Deleted hook {info.hook.name}. Its URL no longer works."], replaces=True)
 
 
-def _destination(info: HookInfo) -> str:
+def destination(info: HookInfo) -> str:
     rules = info.hook.rules
     names = listed(
         [f"{account.name} ({title})" for account, title in zip(info.accounts, info.titles, strict=True)], "and"
@@ -161,7 +161,7 @@ def _destination(info: HookInfo) -> str:
     return f"is paused for entries; it {doing}" if rules.paused else doing
 
 
-def _caps(rules: HookRules) -> str:
+def caps(rules: HookRules) -> str:
     cap, leverage = _value("cap", rules), _value("leverage", rules)
     return f"Its caps: {cap} an order, {leverage} leverage, {rules.alerts_a_minute} alerts a minute."
 

@@ -18,7 +18,7 @@ _EXITS = {Role.STOP_LOSS: ("🛑", "Stop-loss hit"), Role.TAKE_PROFIT: ("🎯", 
 
 def changed(event: OrderChanged) -> Screen:
     order = event.order
-    source = _source(order)
+    source = source_of(order)
     footer = " · ".join(filter(None, [f"#{order.id}", order.pair.symbol, phrases.account(event.account), source]))
     lines = [*filter(None, _story(event)), footer, *([Italic(order.note)] if order.note else [])]
     return Screen(lines, [settle_row(order)] if event.change is Change.UNKNOWN else [])
@@ -42,7 +42,7 @@ def settle_row(order: Order) -> Row:
     ]
 
 
-def _source(order: Order) -> str | None:
+def source_of(order: Order) -> str | None:
     if order.origin is Origin.GUARD:
         return "automatic rescue" if order.role is Role.CLOSE else f"the {order.role.replace('_', '-')} that I held"
     if order.origin is Origin.ELSEWHERE:

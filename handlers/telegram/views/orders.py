@@ -21,19 +21,19 @@ _REMARKS = {State.SENDING: "being sent", State.UNKNOWN: "❓ not known whether i
 def open_orders(listing: OrderList, line: Line) -> Screen:
     """The same list answers a bare /cancel and a bare /amend."""
     if not listing.orders:
-        return Screen(["No open orders that I know of." if listing.unread else "No open orders.", *_gaps(listing)])
+        return Screen(["No open orders that I know of." if listing.unread else "No open orders.", *gaps(listing)])
     shown, turns = paged(listing.orders, line, _PAGE)
     lines: list[Node] = [Bold(_HEADS.get(line.command) or phrases.counted(len(listing.orders), "open order"))]
     lines += [_entry(order, listing) for order in shown]
     rows = [row for order in shown for row in _actions(order)]
     if len(listing.orders) > 1 and not line.arguments:
         rows += choices({"Cancel all": "/cancel all"})
-    return Screen([*lines, *_gaps(listing)], [*rows, *turns])
+    return Screen([*lines, *gaps(listing)], [*rows, *turns])
 
 
 def cancelling(listing: OrderList) -> Screen:
     if not listing.orders:
-        return Screen(["There is no open order to cancel.", *_gaps(listing)])
+        return Screen(["There is no open order to cancel.", *gaps(listing)])
     named, count = listing.orders[:_NAMED_WHEN_CANCELLING], len(listing.orders)
     lines: list[Node] = [f"Asked to cancel {phrases.counted(count, 'order')}. The result is told separately."]
     lines += [_entry(order, listing) for order in named]
@@ -41,7 +41,7 @@ def cancelling(listing: OrderList) -> Screen:
         lines.append(f"…and {count - len(named)} more.")
     if any(order.state is State.UNKNOWN for order in listing.orders):
         lines.append("An unknown order is cancelled as soon as it is found.")
-    return Screen([*lines, *_gaps(listing)])
+    return Screen([*lines, *gaps(listing)])
 
 
 def ask_amendment(order: Order, what: str, offers_size: bool) -> Screen:
@@ -86,7 +86,9 @@ def _actions(order: Order) -> list[Row]:
     return choices(actions)
 
 
-def _gaps(listing: OrderList) -> Iterator[str]:
+def gaps(listing: OrderList) -> Iterator[str]:
+    if listing.unsent:
+        yield f"{phrases.counted(listing.unsent, 'order')} that waited to be sent will not be."
     for label in listing.unread:
         yield f"⚠️ {phrases.account(label)} could not be asked just now, so it may have other orders. See /status."
     for label in listing.incomplete:

@@ -30,7 +30,7 @@ def status(user: User, accounts: Sequence[AccountStatus], hooks: int, line: Line
     shown, turns = paged(accounts, line, _STATUS_PAGE)
     lines: list[Node] = [Bold("⏸ Entries are paused: /resume" if user.paused else "▶️ Trading is on.")]
     for each in shown:
-        lines += ["", Text(f"{_SIGNS[each.account.health]} ", Bold(phrases.account(each.label))), _condition(each)]
+        lines += ["", Text(f"{_SIGNS[each.account.health]} ", Bold(phrases.account(each.label))), condition(each)]
         unknown = f", and ❓ {each.unknown_orders} unknown: /orders" if each.unknown_orders else ""
         positions = f"{phrases.counted(each.positions, 'position')}, " if each.positions else ""
         lines.append(positions + phrases.counted(each.open_orders, "open order") + unknown)
@@ -42,7 +42,7 @@ def status(user: User, accounts: Sequence[AccountStatus], hooks: int, line: Line
     return Screen(lines, [*turns, *choices(settings if accounts else {})])
 
 
-def _condition(each: AccountStatus) -> str:
+def condition(each: AccountStatus) -> str:
     if each.account.health is Health.KEY_REFUSED:
         return f"Its key is refused. Replace it with /connect {each.account.exchange} {each.account.name}"
     since = each.seconds_since_seen

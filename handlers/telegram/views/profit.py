@@ -77,22 +77,22 @@ def ask_hour(preferences: Preferences) -> Screen:
 
 def _figures(report: Report) -> Iterator[Node]:
     total = report.total
-    yield Bold(f"Net {_signed(total.net)} {report.currency}")
-    funding = f" · funding {_signed(total.funding)}" if total.funding else ""
-    yield f"Realised {_signed(total.gain)} · fees {_signed(-total.fees)}{funding}"
+    yield Bold(f"Net {signed(total.net)} {report.currency}")
+    funding = f" · funding {signed(total.funding)}" if total.funding else ""
+    yield f"Realised {signed(total.gain)} · fees {signed(-total.fees)}{funding}"
     if report.grouping.is_by_time:
         rows = [row for row in reversed(report.rows) if row[1].net][:_ROWS]
     else:
         rows = _top(report, _ROWS)
-    yield from (f"{label}: {_signed(result.net)}" for label, result in rows)
+    yield from (f"{label}: {signed(result.net)}" for label, result in rows)
     yield (
         "Open positions and unsold coins do not count."
         + " Other currencies are at today's rates." * report.was_converted
     )
-    yield from (f"⚠️ {gap}" for gap in _gaps(report))
+    yield from (f"⚠️ {gap}" for gap in gaps(report))
 
 
-def _gaps(report: Report) -> Iterator[str]:
+def gaps(report: Report) -> Iterator[str]:
     if report.uncosted:
         coins = _some([f"{exact(quantity)} {coin}" for coin, quantity in report.uncosted.items()])
         yield f"Left out: {coins} whose cost or exit I never saw, as with coins bought before linking."
@@ -118,5 +118,5 @@ def _some(items: list[str]) -> str:
     return listed([*items[:_NAMED], *(["more"] if len(items) > _NAMED else [])], "and")
 
 
-def _signed(amount: Decimal) -> str:
+def signed(amount: Decimal) -> str:
     return f"{amount:+,.2f}".replace("-", "−") if round(amount, 2) != ZERO else "0.00"

@@ -35,13 +35,13 @@ def _summary(received: Received, steps: Sequence[Step]) -> Iterator[Node]:
     if received.reason:
         yield received.reason
     for step in steps:
-        yield f"→ {phrases.account(step.account)}: {_outcome(received, step)}"
+        yield f"→ {phrases.account(step.account)}: {' · '.join(outcome(received, step))}"
 
 
-def _outcome(received: Received, step: Step) -> str:
+def outcome(received: Received, step: Step) -> list[str]:
     order = step.order
     if order is None:
-        return ". ".join(filter(None, [_WITHOUT_AN_ORDER.get(step.state, step.state), step.reason]))
+        return [". ".join(filter(None, [_WITHOUT_AN_ORDER.get(step.state, step.state), step.reason]))]
     taken = (order.created_at - received.received_at).total_seconds()
     parts = [f"#{order.id} {phrases.terms(order)}", order.state.replace("_", " "), f"sent after {taken * 1000:,.0f} ms"]
     if price := order.average_price:
@@ -50,4 +50,4 @@ def _outcome(received: Received, step: Step) -> str:
             worse = order.side.sign * (price / step.chart_price - 1)
             way = "against you" if worse > 0 else "in your favour"
             parts.append(f"slippage {abs(worse):.3%} {way} from {exact(step.chart_price)}")
-    return " · ".join(parts)
+    return parts
