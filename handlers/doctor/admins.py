@@ -1,0 +1,18 @@
+"""Whether someone is in charge, and can be told of trouble."""
+
+from botsvc.config import Settings
+from handlers.doctor.contents import Contents
+from handlers.doctor.findings import Finding, counted, ok, warning
+
+
+def check_admins(settings: Settings, contents: Contents | None) -> Finding:
+    known = contents or Contents()
+    admins = known.claimants.union(settings.admins)
+    if not admins:
+        return warning(
+            "There is none." if contents else "BOTSVC_ADMINS names none, and the database could not be asked.",
+            "Put your Telegram user id in BOTSVC_ADMINS, or open the claim link that each start logs.",
+        )
+    if admins <= known.unreachable_users:
+        return warning("The bot can write to no admin.", "Open its chat in Telegram, unblock it, and send /start.")
+    return ok(f"{counted(len(admins), 'admin')}.")

@@ -1,0 +1,68 @@
+"""The master key against the database, and the exchange keys that are sealed under it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from botsvc.config import Settings
+from botsvc.domain.errors import listed
+from botsvc.domain.people import Health
+from botsvc.errors import StartupError
+from botsvc.storage.master_key import find_vault
+from botsvc.storage.opening import postgres_url
+from botsvc.vault import Vault, VaultError, read_key_file
+from handlers.doctor.contents import Contents, StoredAccount
+from handlers.doctor.findings import Finding, Findings, counted, failure, ok, refusal, warning
+
+_MOST_NAMED = 5
+_LINK_AGAIN = "Its owner sends /connect with the same name and a working key, which keeps the account's hooks."
+
+
+def check_keys(settings: Settings, contents: Contents | None) -> Findings:
+    key_file = settings.data_dir / "master.key"
+    try:
+        finding, vault = _master_key(settings, key_file, contents.key_id if contents else None)
+    except StartupError as error:
+        return {"Master key": refusal(error, "Set BOTSVC_MASTER_KEY, or let the service's user read the key's file.")}
+    except OSError as error:
+        text = f"{key_file} cannot be read: {error.strerror}."
+        return {"Master key": failure(text, "Run this as the user that runs the service, who must own that file.")}
+    if contents is None:
+        return {"Master key": warning("It could not be compared with the database.", "Mend the database first.")}
+    return {"Master key": finding} | ({"Stored keys": _stored_keys(vault, contents.accounts)} if vault else {})
+
+
+def _master_key(settings: Settings, key_file: Path, expected: str | None) -> tuple[Finding, Vault | None]:
+    is_shared = postgres_url(settings) is not None
+    # In these two cases find_vault would write.
+    if settings.master_key is None and not is_shared:
+        following = key_file.with_suffix(".next")
+        if following.exists() and (vault := Vault(read_key_file(following))).key_id == expected:
+            text = f"A rotation was cut short, and the database's key is in {following}."
+            return warning(text, f"The next start finishes it. Then save {key_file} apart from your backups."), vault
+        if expected is None and not key_file.exists():
+            return ok(f"The first start makes {key_file}. Save it apart from your backups."), None
+    source = "BOTSVC_MASTER_KEY" if settings.master_key else key_file
+    text = f"{source} is this database's key." if expected else f"The first start will take {source}."
+    return ok(text), find_vault(settings, expected, is_shared)
+
+
+def _stored_keys(vault: Vault, accounts: Sequence[StoredAccount]) -> Finding:
+    if shut := [account for account in accounts if not _opens(vault, account)]:
+        return failure(f"The key of {_named(shut)} does not open.", _LINK_AGAIN)
+    if refused := [account for account in accounts if account.health == Health.KEY_REFUSED]:
+        return warning(f"The exchange last refused the key of {_named(refused)}.", _LINK_AGAIN)
+    return ok(f"{counted(len(accounts), 'key')} opened." if accounts else "No account is linked.")
+
+
+def _opens(vault: Vault, account: StoredAccount) -> bool:
+    try:
+        vault.open(account.sealed_key or "", account.user_id, account.id)
+    except VaultError:
+        return False
+    return True
+
+
+def _named(accounts: Sequence[StoredAccount]) -> str:
+    names = [f"{account.name} (user {account.user_id})" for account in accounts[:_MOST_NAMED]]
+    more = len(accounts) - len(names)
+    return listed([*names, f"{more} more"] if more else names, "and")
