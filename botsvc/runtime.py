@@ -62,7 +62,7 @@ from botsvc.storage.opening import migrated_engine, postgres_url
 from botsvc.storage.paper import PaperBooks
 
 # It has both spot and perpetuals. Stored paper positions are in its markets, so this is no setting.
-_PAPER_FOLLOWS = "coindcx"
+PAPER_FOLLOWS = "coindcx"
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         stack.push_async_callback(db.close)
         exchanges = open_exchanges(settings, clock, pace)
         paper = Paper.profile.name
-        exchanges[paper] = Paper(exchanges[_PAPER_FOLLOWS], PaperBooks(db, paper), clock, pace)
+        exchanges[paper] = Paper(exchanges[PAPER_FOLLOWS], PaperBooks(db, paper), clock, pace)
         for exchange in exchanges.values():
             stack.push_async_callback(exchange.close)
 

@@ -10,6 +10,7 @@ import click
 
 from botsvc.domain.errors import Refusal
 from botsvc.errors import StartupError
+from handlers.doctor.command import doctor
 
 if TYPE_CHECKING:
     from botsvc.config import Settings
@@ -30,6 +31,9 @@ def main() -> None:
 
     Settings come from the environment or .env, prefixed BOTSVC_.
     """
+
+
+main.add_command(doctor)
 
 
 @main.command()

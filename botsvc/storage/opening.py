@@ -20,7 +20,8 @@ from botsvc.storage.postgres import Lock, postgres_engine, take_everything
 from botsvc.storage.sqlite import sqlite_engine
 
 _POSTGRES = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
-_OLDEST_POSTGRES = 14
+# libpq ends a password at either mark, and its errors then quote the pieces as a host or a port.
+_UNENCODED_PASSWORD = re.compile(r"://[^:/@]*:.*[@/].*@")
 
 
 def migrations_folder() -> Path:
@@ -65,14 +66,7 @@ def plain_engine(settings: Settings) -> Iterator[Engine]:
     try:
         yield engine
     except DBAPIError as error:
-        # libpq quotes a URL that it cannot read, password and all.
-        is_unread = (
-            url and type(error.orig).__name__ == "ProgrammingError" and not getattr(error.orig, "sqlstate", None)
-        )
-        reason = "BOTSVC_DATABASE_URL is malformed; percent-encode its password" if is_unread else str(error.orig)
-        raise StartupError(
-            f"{database_name(settings)} cannot be used: {' '.join(reason.split()).rstrip('.')}."
-        ) from None
+        raise StartupError(f"{database_name(settings)} cannot be used: {_reason(error, url)}.") from None
     finally:
         engine.dispose()
 
@@ -85,8 +79,8 @@ def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: b
         if not is_shared:
             _lock_file(stack, settings)
         engine = stack.enter_context(plain_engine(settings))
-        if is_shared:
-            _check_server(stack, engine, alone)
+        if is_shared and alone:
+            _lock_server(stack, engine)
         migrate(engine, database_name(settings))
         with engine.connect() as connection:
             if facts.get(connection, facts.MOVED) and not moved_is_fine:
@@ -105,6 +99,20 @@ def migrate(engine: Engine, name: str) -> None:
             raise StartupError(f"{name} was written by a newer botsvc. Run that version, or a later one.") from None
 
 
+def _reason(error: DBAPIError, url: str | None) -> str:
+    words = " ".join(str(error.orig).split()).rstrip(".")
+    if url is None:
+        return words
+    # Each connection sets it, and it came with 14.
+    if "idle_session_timeout" in words:
+        return "botsvc needs PostgreSQL 14 or later"
+    # libpq quotes a URL that it cannot read, password and all.
+    is_unread = type(error.orig).__name__ == "ProgrammingError" and not getattr(error.orig, "sqlstate", None)
+    if is_unread or _UNENCODED_PASSWORD.search(url):
+        return "BOTSVC_DATABASE_URL seems malformed; in its password, write @ as %40, / as %2F and % as %25"
+    return words
+
+
 def _lock_file(stack: ExitStack, settings: Settings) -> None:
     path = database_path(settings)
     try:
@@ -121,12 +129,8 @@ def _lock_file(stack: ExitStack, settings: Settings) -> None:
         raise StartupError(f"{error.filename} cannot be used: {error.strerror}. Check BOTSVC_DATA_DIR.") from None
 
 
-def _check_server(stack: ExitStack, engine: Engine, alone: bool) -> None:
+def _lock_server(stack: ExitStack, engine: Engine) -> None:
     connection = stack.enter_context(engine.connect())
-    if int((connection.dialect.server_version_info or (0,))[0]) < _OLDEST_POSTGRES:
-        raise StartupError(f"botsvc needs PostgreSQL {_OLDEST_POSTGRES} or later.")
-    if alone and not connection.scalar(text(f"select pg_try_advisory_lock({Lock.SERVICE}, 0)")):
+    if not connection.scalar(text(f"select pg_try_advisory_lock({Lock.SERVICE}, 0)")):
         raise StartupError("A botsvc is using the PostgreSQL database. Stop every replica first.")
     connection.commit()
-    if not alone:
-        connection.close()

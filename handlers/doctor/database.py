@@ -37,8 +37,8 @@ async def survey_database(settings: Settings, seconds: float) -> Survey:
 
 
 def _survey(settings: Settings, seconds: float) -> Survey:
-    if url := postgres_url(settings):
-        return survey_postgres(settings, url)
+    if postgres_url(settings):
+        return survey_postgres(settings)
     try:
         return survey_sqlite(database_path(settings), settings.data_dir, seconds)
     except StartupError as error:

@@ -12,7 +12,7 @@ from botsvc.exchanges.ports import Exchange
 from botsvc.exchanges.registry import open_exchanges
 from botsvc.pace import Pace
 from botsvc.redaction import keep_secret
-from botsvc.runtime import _PAPER_FOLLOWS
+from botsvc.runtime import PAPER_FOLLOWS
 from handlers.doctor.admins import check_admins
 from handlers.doctor.asking import Asker
 from handlers.doctor.clock import check_clock
@@ -96,7 +96,7 @@ class _Checks:
         """A paper account is on no exchange of the registry, and takes its prices from one."""
         if (contents := await self._contents()) is None:
             return None
-        used = [each.exchange if each.exchange in self._exchanges else _PAPER_FOLLOWS for each in contents.accounts]
+        used = [each.exchange if each.exchange in self._exchanges else PAPER_FOLLOWS for each in contents.accounts]
         return used.count(name)
 
 

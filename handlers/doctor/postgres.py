@@ -1,6 +1,5 @@
 """The PostgreSQL server: whether it answers, takes writes, keeps them, and gives each connection a session."""
 
-import re
 from typing import Any
 
 from sqlalchemy import Connection, Row, text
@@ -18,12 +17,9 @@ _ABOUT = text(
     "coalesce(has_schema_privilege(current_schema(), 'create'), false) as may_create, "
     "current_setting('fsync')::bool as is_durable"
 )
-# libpq ends a password at either mark, and its errors then quote the pieces as a host or a port.
-_UNENCODED_PASSWORD = re.compile(r"://[^:/@]*:.*[@/].*@")
 # By words in the error.
 _MENDS = {
-    # Each connection sets it, and it came with 14.
-    "idle_session_timeout": "botsvc needs PostgreSQL 14 or later.",
+    "14 or later": "Upgrade the server.",
     "password": "Correct the user and the password in BOTSVC_DATABASE_URL.",
     "does not exist": "Create it, or correct its name in BOTSVC_DATABASE_URL.",
     "permission denied": "Connect as the user that owns botsvc's tables.",
@@ -31,7 +27,7 @@ _MENDS = {
 }
 
 
-def survey_postgres(settings: Settings, url: str) -> Survey:
+def survey_postgres(settings: Settings) -> Survey:
     try:
         with plain_engine(settings) as engine, engine.connect() as connection:
             connection.execute(text("set transaction read only"))
@@ -40,15 +36,10 @@ def survey_postgres(settings: Settings, url: str) -> Survey:
             findings = {"Database": _server(connection, about), "Schema": schema, "Disk": _durability(about)}
             return Survey(findings, contents)
     except StartupError as error:
-        return Survey({"Database": _unusable(str(error), url)})
+        return Survey({"Database": _unusable(str(error))})
 
 
-def _unusable(reason: str, url: str) -> Finding:
-    if _UNENCODED_PASSWORD.search(url):
-        return failure(
-            "The PostgreSQL database cannot be used, and the password in its URL seems to hold @ or /.",
-            "In BOTSVC_DATABASE_URL, write them as %40 and %2F.",
-        )
+def _unusable(reason: str) -> Finding:
     usual = "Check BOTSVC_DATABASE_URL, and that the server is running and takes connections from here."
     return failure(reason, next((mend for words, mend in _MENDS.items() if words in reason), usual))
 

@@ -300,7 +300,7 @@ async def test_stored_key_that_does_not_open_is_named_and_the_mend_works(world, 
     assert "sound" not in finding.text
 
     await world.start()
-    await until(lambda: world.query("select 1 from accounts where health = 'key_refused'"))
+    await world.admin.expect("The key of spoilt (CoinDCX) is refused")
     await world.link("coindcx", "spoilt", account=linked.account)
     assert_found((await doctor())["Stored keys"], "ok", "2 keys")
 
@@ -402,7 +402,7 @@ async def test_empty_postgres_stays_empty_and_needs_a_master_key(doctor, postgre
 
 @pytest.mark.parametrize(
     ("password", "words"),
-    [("hunter2", "the server is running"), ("hunter2%zz", "percent-encode"), ("hunter2/x", "%2F")],
+    [("hunter2", "the server is running"), ("hunter2%zz", "%25"), ("hunter2/x", "%2F")],
 )
 async def test_postgres_that_cannot_be_reached_fails_without_its_password(doctor, password, words):
     # After a stray slash, libpq takes the user for the host.

@@ -56,7 +56,7 @@ def test_environment_wins_and_a_secret_can_come_from_a_file(tmp_path):
         ("PUBLIC_URL", "bot.example.com", "BOTSVC_PUBLIC_URL must be an address like"),
         ("TELEGRAM_MODE", "push", "BOTSVC_TELEGRAM_MODE should be 'polling' or 'webhook'"),
         ("SLIPPAGE_PERCENT", "NaN", "BOTSVC_SLIPPAGE_PERCENT should be a finite number"),
-        ("DATABASE_URL", "postgres://me:hush@db/x", "does not run on PostgreSQL"),
+        ("DATABASE_URL", "mysql://me:hush@db/x", "BOTSVC_DATABASE_URL must be like postgresql://"),
         ("DATA_DIR", "/dev/null/data", "Check BOTSVC_DATA_DIR"),
     ],
 )
@@ -83,7 +83,7 @@ def test_line_with_no_equals_sign_is_not_skipped(tmp_path):
 def test_migrate_can_run_twice_and_refuses_a_file_that_is_no_database(run, tmp_path):
     assert [run("migrate").exit_code for _ in range(2)] == [0, 0]
     (tmp_path / "data/botsvc.db").write_text("not a database" * 100)
-    assert "cannot be opened" in run("migrate").output
+    assert "cannot be used: file is not a database" in run("migrate").output
 
 
 def test_parse_alert_prints_the_reading_or_exits_1_with_the_reason(run):
