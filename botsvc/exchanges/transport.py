@@ -51,11 +51,14 @@ class Transport:
         pace: Pace,
         *,
         caller: str | None = None,
+        is_keyless: bool = False,
         ban_seconds: float = 0,
     ) -> None:
         """A Throttle is shared with other callers. `ban_seconds` is what a 429 from the front end is known to cost."""
         self._title = title
-        self._throttle = limits if isinstance(limits, Throttle) else Throttle(limits, pace.rate_window_share)
+        # A key is worked by one replica, but every replica asks for prices, perhaps from one address.
+        sharers = pace.replicas if is_keyless else None
+        self._throttle = limits if isinstance(limits, Throttle) else Throttle(limits, pace.rate_window_share, sharers)
         self._caller = caller
         self._ban_seconds = ban_seconds * pace.rate_window_share
         self._server_clock = server_clock

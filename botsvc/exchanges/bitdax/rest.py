@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import re
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from botsvc.clock import to_millis
@@ -39,7 +40,8 @@ class Rest:
         self._api_url = api_url
         self._server_clock = server_clock
         self._credentials = credentials
-        self._transport = Transport(TITLE, LIMITS, server_clock, pace)
+        self._transport = Transport(TITLE, LIMITS, server_clock, pace, is_keyless=credentials is None)
+        self._replicas = pace.replicas
         self._last_nonce = 0
 
     async def call(
@@ -55,7 +57,8 @@ class Rest:
     ) -> Any:
         if self._credentials is not None:
             await self._server_clock.learn()
-        reply = await self._transport.request(
+        request = partial(
+            self._transport.request,
             method,
             f"{self._api_url}/{path}",
             priority,
@@ -63,6 +66,10 @@ class Rest:
             sign=lambda: (self._signed_headers(), wire.dumps(fields) if fields else None),
             place_within=place_within,
         )
+        reply = await request()
+        # Another replica's nonce may have overtaken this one, which is answered like a dead key.
+        if reply.status == 401 and place_within is None and self._replicas.count > 1:
+            reply = await request()
         # A page's 404 proves nothing of an order, but it is enough to try a request's other form.
         if reply.status in (404, 405) and (has_other_form or not reply.is_page):
             raise NoSuchRoute(f"{TITLE} does not know that order or request (HTTP {reply.status}).")

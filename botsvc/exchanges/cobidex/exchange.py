@@ -45,7 +45,7 @@ class Cobidex:
 
     def _connect(self, credentials: Credentials | None) -> tuple[SpotRest, FuturesRest]:
         settings, clock = self._settings, self._server_clock
-        connection = connect(clock, self._pace)
+        connection = connect(clock, self._pace, is_keyless=credentials is None)
         return (
             SpotRest(settings.cobidex_spot_url, connection, clock, credentials),
             FuturesRest(settings.cobidex_futures_url, connection, clock, credentials),

@@ -28,5 +28,5 @@ def spot_signature(secret: str, fields: Mapping[str, str]) -> str:
     return hashlib.md5((pairs + secret).encode(), usedforsecurity=False).hexdigest()
 
 
-def connect(server_clock: ServerClock, pace: Pace) -> Transport:
-    return Transport(TITLE, _LIMITS, server_clock, pace)
+def connect(server_clock: ServerClock, pace: Pace, *, is_keyless: bool) -> Transport:
+    return Transport(TITLE, _LIMITS, server_clock, pace, is_keyless=is_keyless)

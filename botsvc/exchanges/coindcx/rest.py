@@ -35,10 +35,10 @@ def _body(fields: dict[str, Any], millis: int) -> str:
 
 
 class Rest:
-    def __init__(self, api_url: str, server_clock: ServerClock, pace: Pace) -> None:
+    def __init__(self, api_url: str, server_clock: ServerClock, pace: Pace, *, is_keyless: bool) -> None:
         self._api_url = api_url
         self._server_clock = server_clock
-        self._transport = Transport(TITLE, LIMITS, server_clock, pace)
+        self._transport = Transport(TITLE, LIMITS, server_clock, pace, is_keyless=is_keyless)
 
     async def get(self, url: str, **query: str) -> Any:
         return self._data(await self._transport.request("GET", url, Priority.LOOKUP, query=dict(query)), None)
