@@ -67,5 +67,8 @@ class ListsDepositsByUser(Protocol):
 
 @runtime_checkable
 class CancelsWithdrawals(Protocol):
+    async def withdrawals(self) -> list[Movement]:
+        """One request, ahead of the polls: the time to cancel one is short."""
+
     async def cancel_withdrawal(self, movement_id: str) -> None:
         """Safe to repeat."""

@@ -108,7 +108,7 @@ class FundsDesk:
 
     async def preview_recall(self, user: User, withdrawal_id: str, account_name: str | None) -> FundsPreview:
         link, session = await self._able(user, account_name, ports.CancelsWithdrawals, "cancels withdrawals")
-        for each in await session.movements():
+        for each in await session.withdrawals():
             if each.id == withdrawal_id and each.can_be_cancelled:
                 return await self._preview(link, Recall(each.asset, each.amount, each.id), None)
         raise Refusal("That withdrawal can no longer be cancelled from here. /movements shows how it stands.")

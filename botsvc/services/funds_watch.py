@@ -23,6 +23,8 @@ _MOVEMENTS, _FUNDING = "movements", "funding"
 _OVERLAP = timedelta(hours=1)
 # Funding is paid every few hours, so it is asked for less often.
 _POLLS_FOR_FUNDING = 4
+# A movement is dated in whole seconds, by a clock and in a time zone that are not ours.
+_DATING_DOUBT = timedelta(days=1)
 
 
 class FundsWatch:
@@ -56,10 +58,11 @@ class FundsWatch:
         is_first = accounts.cursor(connection, link.account_id, _MOVEMENTS) is None
         if is_first:
             accounts.set_cursor(connection, link.account_id, _MOVEMENTS, "read")
+        since = link.linked_at if is_first else link.linked_at - _DATING_DOUBT
         for key, before in changed.items():
             # Linking announces none of an account's history; but a withdrawal that can still be stopped is no history.
             movement = by_key[key]
-            is_recent = movement.at > link.linked_at if movement.at else not is_first
+            is_recent = movement.at > since if movement.at else not is_first
             if before or is_recent or movement.can_be_cancelled:
                 outbox.add(connection, link.user_id, MovementSeen(link.label, movement), self._core.clock())
 

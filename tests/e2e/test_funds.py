@@ -107,6 +107,8 @@ async def test_each_new_deposit_is_told_at_each_step_and_history_is_not(world, u
     await world.link("coinstore", account=account)
     await until(lambda: world.query("select 1 from tracked"))
     deposit = sim.funding.add_deposit(account, "BTC", "0.25")
+    # By a clock that is behind ours, it came before the linking.
+    deposit.created_at -= 30
     await user.expect("Deposit pending: 0.25 BTC")
     await world.stop()
     sim.funding.move(deposit, "completed")

@@ -71,6 +71,9 @@ class Funds:
         found.sort(key=lambda each: (each.at.timestamp() if each.at else 0, int(each.id)), reverse=True)
         return found[:_LATEST]
 
+    async def withdrawals(self) -> list[Movement]:
+        return await self._list("withdraw", {}, Priority.LOOKUP)
+
     async def cancel_withdrawal(self, movement_id: str) -> None:
         if not movement_id.isdecimal():
             raise Rejected(f"{TITLE} has no such withdrawal: its ids are numbers.")
@@ -80,7 +83,7 @@ class Funds:
             raise
         except Rejected:
             # It may refuse because an earlier try worked.
-            listed = await self._list("withdraw", {}, Priority.LOOKUP)
+            listed = await self.withdrawals()
             if not any(each.id == movement_id and each.progress is Progress.CANCELLED for each in listed):
                 raise
 

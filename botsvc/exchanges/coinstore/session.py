@@ -103,6 +103,9 @@ class SpotSession:
     async def movements(self) -> list[Movement]:
         return await self._funds.movements(await self._balances(Priority.POLL))
 
+    async def withdrawals(self) -> list[Movement]:
+        return await self._funds.withdrawals()
+
     async def cancel_withdrawal(self, movement_id: str) -> None:
         await self._funds.cancel_withdrawal(movement_id)
 
