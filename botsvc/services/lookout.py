@@ -123,7 +123,7 @@ class Lookout:
         old = self._posts.pop(user_id, {})
         for watch_id, watch in stored.items() if user_id in self._core.duties.owned else ():
             post = self._posts.setdefault(user_id, {})[watch_id] = _Post(watch, partial(self._wake, user_id, watch_id))
-            self._feed(watch).follow(post.wake, set(), {watch.pair})
+            self._feed(watch).follow(post.wake, set(), {watch.pair}, can_wait=True)
             self._moved.add((user_id, watch_id))
         for post in old.values():
             self._feed(post.watch).follow(post.wake, {post.watch.pair}, set())

@@ -23,6 +23,7 @@ log = structlog.get_logger()
 # A mark older than this many polls is not acted on.
 _USABLE_POLLS = 5
 _ASKING_SECONDS = 3
+_WAITING_A_POLL = 2
 
 
 class MarkFeed:
@@ -34,14 +35,19 @@ class MarkFeed:
         self._bell = Bell()
         self._marks: dict[Pair, tuple[Decimal, float]] = {}
         self._listeners: dict[Pair, set[Callable[[], None]]] = {}
+        self._can_wait: set[Callable[[], None]] = set()
+        self._asked_at: dict[Pair, float] = {}
         self._stream = (
             Reconnecting(partial(venue.mark_stream, self._listeners.keys()), pace, self._take, self._bell.ring)
             if isinstance(venue, StreamsMarks)
             else None
         )
 
-    def follow(self, listener: Callable[[], None], before: set[Pair], now: set[Pair]) -> None:
+    def follow(
+        self, listener: Callable[[], None], before: set[Pair], now: set[Pair], *, can_wait: bool = False
+    ) -> None:
         """Moves a listener from one set of pairs to another. It is called when one of their marks changes."""
+        (self._can_wait.add if can_wait and now else self._can_wait.discard)(listener)
         for pair in now - before:
             # Left from an earlier position, it would be taken for today's price.
             if pair not in self._listeners and not self.recent([pair], self._pace.mark_seconds):
@@ -79,20 +85,32 @@ class MarkFeed:
     async def fresh(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         with suppress(ExchangeError, TimeoutError):
             async with asyncio.timeout(_ASKING_SECONDS):
-                self.offer(await self._ask(pairs) if pairs else {})
+                await self._refresh(pairs)
         return self.usable(pairs)
 
-    async def _ask(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+    async def _refresh(self, pairs: Collection[Pair]) -> None:
         """Where there is no mark, the middle of the book stands in."""
         if isinstance(self._venue, HasMarks):
-            return await self._venue.marks(pairs)
-        marks = {}
+            asked_at = time.monotonic()
+            self._offer_since(asked_at, await self._venue.marks(pairs) if pairs else {})
+            return
         for pair in pairs:
+            asked_at = self._asked_at[pair] = time.monotonic()
             with suppress(ExchangeError):
                 quote = await self._venue.quote(pair, self._pace.mark_seconds / 4)
                 if quote.bid and quote.ask:
-                    marks[pair] = (quote.bid + quote.ask) / 2
-        return marks
+                    self._offer_since(asked_at, {pair: (quote.bid + quote.ask) / 2})
+
+    def _offer_since(self, asked_at: float, marks: Mapping[Pair, Decimal]) -> None:
+        """A slow reply must not replace what the stream has said meanwhile."""
+        self.offer({pair: mark for pair, mark in marks.items() if self.heard_at(pair) <= asked_at})
+
+    def _next_to_ask(self, stale: set[Pair]) -> Collection[Pair]:
+        """Where each pair costs a request, price alerts take turns behind positions and stops."""
+        if isinstance(self._venue, HasMarks):
+            return stale
+        waiting = {pair for pair in stale if self._listeners[pair] <= self._can_wait}
+        return [*stale - waiting, *sorted(waiting, key=lambda pair: self._asked_at.get(pair, 0))[:_WAITING_A_POLL]]
 
     async def _take(self, marks: dict[Pair, Decimal]) -> None:
         self.offer(marks)
@@ -101,7 +119,7 @@ class MarkFeed:
         """Asks for what the stream, if there is one, has not given lately."""
         if stale := self._listeners.keys() - self.recent(self._listeners, self._pace.mark_seconds).keys():
             try:
-                self.offer(await self._ask(stale))
+                await self._refresh(self._next_to_ask(stale))
             except ExchangeError as error:
                 log.info("marks failed", reason=str(error))
             if self._stream:
