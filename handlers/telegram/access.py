@@ -102,11 +102,15 @@ class AccessMiddleware(BaseMiddleware):
 
         if not deleting and await self._is_flooding(sender.id, line):
             return
-        async with self._queue(sender.id, line):
-            screen = await self._once(update, answer)
-            if deleting and screen.lines:
-                screen = refusals.after_deleting(screen, await deleting)
-            await self._courier.reply(message.chat.id, screen)
+        try:
+            async with self._queue(sender.id, line):
+                screen = await self._once(update, answer)
+                if deleting and screen.lines:
+                    screen = refusals.after_deleting(screen, await deleting)
+                await self._courier.reply(message.chat.id, screen)
+        except asyncio.CancelledError:
+            await self._courier.reply(message.chat.id, refusals.CUT_SHORT)
+            raise
         if deleting:
             await deleting
 

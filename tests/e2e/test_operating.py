@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -18,7 +19,7 @@ from botsvc.services import housekeeping
 from botsvc.storage import master_key
 from botsvc.storage.tables import metadata
 from handlers.cli import main
-from tests.world import count_told, trade, until
+from tests.world import QUICK, count_told, trade, until
 
 on_sqlite = pytest.mark.parametrize("database_kind", ["sqlite"])
 on_both = pytest.mark.parametrize("database_kind", ["sqlite", "postgres"])
@@ -101,9 +102,10 @@ async def test_backup_and_restore_name_what_is_wrong_and_overwrite_nothing(idle_
     assert (tmp_path / "notes").read_text() == "mine"
 
 
-@pytest.mark.parametrize("url", ["postgres://me:hunter2%zz@127.0.0.1:9/x", "postgresql://me:hunter2@127.0.0.1:9/x"])
-async def test_database_that_cannot_be_reached_is_one_line_without_its_password(botsvc, url):
-    result = await botsvc("migrate", DATABASE_URL=url)
+@pytest.mark.parametrize("password", ["hunter2", "hunter2%zz", "hunter2/x"])
+async def test_database_that_cannot_be_reached_is_one_line_without_its_password(botsvc, password):
+    # With a slash, libpq takes the user for the host.
+    result = await botsvc("migrate", DATABASE_URL=f"postgres://127.0.0.1:{password}@127.0.0.1:9/x")
     assert result.output.startswith("Error: The PostgreSQL database cannot be used")
     assert (result.output.count("\n"), "hunter2" in result.output) == (1, False)
 
@@ -239,3 +241,15 @@ async def test_metrics_are_off_until_a_token_is_set_and_then_need_it(world, user
     ):
         assert after[name] - before.get(name, 0) == 1
     assert not re.search(f"trend|main|{user.id}", str(after))
+
+
+async def test_command_that_a_stop_cuts_short_is_answered(world, user, coindcx):
+    await world.settle(coindcx)
+    asked = coindcx.sim.count("balances")
+    coindcx.sim.fail("balances", Fault.HANG_BEFORE, times=None)
+    await world.stop()
+    await world.start(replace(QUICK, request_timeout_seconds=30))
+    user.say("/buy BTCUSDT 50%")
+    await until(lambda: coindcx.sim.count("balances") > asked)
+    await world.stop()
+    await user.expect("could not finish that")

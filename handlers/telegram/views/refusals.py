@@ -16,6 +16,7 @@ from handlers.telegram.screen import Screen
 PRIVATE_ONLY = Screen(["I work only in a private chat. Open one with me, and send /start."])
 NOT_YOURS = Screen(toast="You have no access to this bot.")
 EDITED = Screen(["I never act on an edited message. Send it again as a new one."])
+CUT_SHORT = Screen(["The service is stopping, and I could not finish that. Once it is back, check /status."])
 STRAY_KEY = Screen(["That looked like a key, so I did nothing with it. To link an account, start with /connect."])
 OUR_FAULT = Screen(
     ["That failed because of an error in the service; its log has the details. Check /orders before you try again."]
