@@ -1,0 +1,127 @@
+"""The real service, and the baseline, each in a process of its own."""
+
+import asyncio
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from benchmarks.outside import Outside
+from benchmarks.seeding import Trader, seed
+from botsvc.config import PREFIX, load_settings
+
+_START_SECONDS = 180
+
+
+@dataclass(frozen=True)
+class Target:
+    ports: list[int]
+    processes: list[psutil.Process]
+    traders: list[Trader]
+
+    def cpu_seconds(self) -> float:
+        return float(sum(sum(process.cpu_times()[:2]) for process in self.processes))
+
+    def mebibytes(self) -> float:
+        return float(sum(process.memory_info().rss for process in self.processes)) / 2**20
+
+
+async def until(condition: Callable[[], bool], what: str, seconds: float = _START_SECONDS) -> None:
+    try:
+        async with asyncio.timeout(seconds):
+            while not condition():  # noqa: ASYNC110
+                await asyncio.sleep(0.005)
+    except TimeoutError:
+        raise SystemExit(f"Waited {seconds} s for {what}.") from None
+
+
+@asynccontextmanager
+async def open_service(
+    outside: Outside, accounts: int, *, fills: int = 0, replicas: int = 1, database: Mapping[str, str] | None = None
+) -> AsyncIterator[Target]:
+    """It is ready once every account's two streams are up, and the polls of its start are over."""
+    async with AsyncExitStack() as stack:
+        # Beside the checkout, because the system's folder for temporary files may be in memory.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd())))
+        values = outside.settings | {"DATA_DIR": str(folder)} | dict(database or {})
+        environment = {PREFIX + name: value for name, value in values.items()}
+        traders = await asyncio.to_thread(seed, load_settings(environment), accounts, fills)
+        ports = [_free_port() for _ in range(replicas)]
+        processes = [
+            await stack.enter_async_context(
+                _running(
+                    folder / f"{port}.log", ["handlers", "serve"], environment | {f"{PREFIX}PORT": str(port)}, port
+                )
+            )
+            for port in ports
+        ]
+        target = Target(ports, processes, traders)
+        await until(lambda: all(len(outside.sockets[kind]) >= accounts for kind in ("spot", "futures")), "the streams")
+        await calm(target)
+        yield target
+        _require_no_failure(folder)
+
+
+def _require_no_failure(folder: Path) -> None:
+    for log in folder.glob("*.log"):
+        if "Traceback" in (text := log.read_text()):
+            raise SystemExit(f"The service failed during the run:\n{text[text.index('Traceback') :][:3000]}")
+
+
+@asynccontextmanager
+async def open_baseline(outside: Outside, accounts: int) -> AsyncIterator[Target]:
+    port = _free_port()
+    async with _running(Path(os.devnull), ["benchmarks.relay", outside.url, str(port)], {}, port) as process:
+        yield Target([port], [process], [Trader(number) for number in range(1, accounts + 1)])
+
+
+async def calm(target: Target) -> None:
+    """Waits until it uses under a third of a core."""
+    for _ in range(_START_SECONDS):
+        before = target.cpu_seconds()
+        await asyncio.sleep(1)
+        if target.cpu_seconds() - before < 1 / 3:
+            return
+
+
+@asynccontextmanager
+async def _running(
+    log: Path, module: list[str], settings: Mapping[str, str], port: int
+) -> AsyncIterator[psutil.Process]:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)} | dict(settings)
+    with log.open("w") as output:
+        # Away from any .env.
+        process = await asyncio.create_subprocess_exec(
+            sys.executable,
+            "-m",
+            *module,
+            env=environment | {"PYTHONPATH": str(Path(__file__).parents[1])},
+            cwd=log.parent,
+            stdout=output,
+            stderr=output,
+        )
+    try:
+        await until(lambda: process.returncode is not None or _is_listening(port), f"{module[0]} to listen")
+        if process.returncode is not None:
+            raise SystemExit(log.read_text())  # noqa: ASYNC240
+        yield psutil.Process(process.pid)
+    finally:
+        with suppress(ProcessLookupError):
+            process.kill()
+        await process.wait()
+
+
+def _free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def _is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
