@@ -2,10 +2,11 @@
 
 import asyncio
 import random
+import socket
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
 from decimal import Decimal
 from typing import ClassVar, Self
 from urllib.parse import urlsplit
@@ -15,7 +16,7 @@ from botsvc.sandbox.exchanges.faults import Fault
 from botsvc.sandbox.exchanges.gateway import OPERATIONS, UNKNOWN, Gateway, RequestRecord, Route
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, Side, SimAccount, SimOrder, Style
-from botsvc.sandbox.loopback import serve_on_loopback
+from botsvc.sandbox.loopback import HOST, serve_on_loopback
 
 
 class ExchangeSim(ABC):
@@ -59,7 +60,13 @@ class ExchangeSim(ABC):
         """REST refuses connections inside the block. Streams and callbacks carry on."""
         await self._rest_servers.aclose()
         try:
-            yield
+            with ExitStack() as ports:
+                # Bound and not listening, so that no port is given to anyone else meanwhile.
+                for url in self._rest_urls.values():
+                    held = ports.enter_context(socket.socket())
+                    held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                    held.bind((HOST, urlsplit(url).port))
+                yield
         finally:
             await self._listen()
 
@@ -78,6 +85,10 @@ class ExchangeSim(ABC):
 
     def revoke(self, account: SimAccount) -> None:
         account.revoked = True
+
+    def follow_orders(self, listener: Callable[[SimOrder], None]) -> None:
+        """It is told of each change to a spot order as it is made, and so before any reply."""
+        self._engine.listeners.append(lambda order, _: listener(order))
 
     def bid(self, symbol: str) -> Decimal:
         return self._engine.prices.bid(symbol)

@@ -3,8 +3,9 @@
 import asyncio
 import json
 from collections import defaultdict
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 import socketio
@@ -14,6 +15,7 @@ from aiohttp.typedefs import Handler
 from botsvc.sandbox.exchanges.background import Background
 from botsvc.sandbox.exchanges.coindcx.gateway import signer
 from botsvc.sandbox.exchanges.model import SimAccount, Style
+from botsvc.sandbox.exchanges.reordering import Reordering
 from botsvc.sandbox.exchanges.wire import Json, encode, html_reply
 from botsvc.sandbox.loopback import serve_on_loopback
 
@@ -35,6 +37,7 @@ class SocketServer:
         self.silent = False
         self.repeat = False
         self.refusing = False
+        self.reordering = Reordering()
         self.muted: set[str] = set()
         self._style = style
         self._accounts = accounts
@@ -88,10 +91,11 @@ class SocketServer:
 
     def _send(self, account: SimAccount, event: str, rows: list[Json]) -> None:
         for _ in range(2 if self.repeat else 1):
-            self._emit(self._sockets[account], event, rows)
+            self.reordering.send(partial(self._emit, self._sockets[account], event, rows))
 
-    def _emit(self, sids: Iterable[str], event: str, payload: object) -> None:
-        if event in self.muted:
+    def _emit(self, sids: Collection[str], event: str, payload: object) -> None:
+        # To python-socketio, no recipient means everyone.
+        if event in self.muted or not sids:
             return
         text = encode(payload)
         argument = {"event": event, "data": text} if self._style == "notes" else json.loads(text)

@@ -5,12 +5,14 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 from aiohttp import WSMsgType, web
 
 from botsvc.sandbox.exchanges.background import Background
 from botsvc.sandbox.exchanges.coinstore.link import Link
 from botsvc.sandbox.exchanges.model import SimAccount
+from botsvc.sandbox.exchanges.reordering import Reordering
 from botsvc.sandbox.exchanges.wire import Json, html_reply
 from botsvc.sandbox.loopback import serve_on_loopback
 
@@ -26,6 +28,7 @@ class SocketServer(ABC):
         self.silent = False
         self.repeat = False
         self.refusing = False
+        self.reordering = Reordering()
         # Kinds of push, such as "order". Like silence, muting leaves no gap in the numbers.
         self.muted: set[str] = set()
         # The server that each connection so far came to.
@@ -104,7 +107,7 @@ class SocketServer(ABC):
             link.skip_number()
             return
         for _ in range(2 if self.repeat else 1):
-            link.send(kind, fields)
+            self.reordering.send(partial(link.send, kind, fields))
 
     def _server_for(self, request: web.Request) -> str:
         server = request.cookies.get(SERVER_COOKIE, "")

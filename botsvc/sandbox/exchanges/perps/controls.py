@@ -1,5 +1,6 @@
 """What tests and the demo can do to a simulator's perpetuals, as `sim.perps`."""
 
+from collections.abc import Callable
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges.model import Amount, Side, SimAccount
@@ -29,6 +30,10 @@ class PerpControls:
 
     def orders(self, account: SimAccount) -> list[PerpOrder]:
         return list(self._book.orders[account].values())
+
+    def follow_orders(self, listener: Callable[[PerpOrder], None]) -> None:
+        """It is told of each change to an order as it is made, and so before any reply."""
+        self._book.order_listeners.append(listener)
 
     def open_elsewhere(
         self,
