@@ -12,6 +12,7 @@ from botsvc.domain.orders import Order, OrderReport
 from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Exposure, Position, Terms
 from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.server_clock import ServerClock
 from botsvc.redaction import keep_secret
 
 
@@ -230,6 +231,9 @@ class StreamsMarks(Protocol):
 class Exchange(Protocol):
     @property
     def profile(self) -> Profile: ...
+
+    @property
+    def server_clock(self) -> ServerClock: ...
 
     @property
     def venues(self) -> Mapping[MarketKind, Venue]:

@@ -15,6 +15,8 @@ from botsvc.domain.events import Change, OrderChanged, StopsEnded
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import IN_DOUBT, LIVE, RESTING, Order, OrderReport, Origin, Role, State, Style, advance
 from botsvc.domain.people import Account, AccountLabel
+from botsvc.exchanges.client_ids import made_at
+from botsvc.exchanges.server_clock import ServerClock
 from botsvc.services import accounting, follow_ups
 from botsvc.services.core import Core
 from botsvc.services.links import Link
@@ -46,6 +48,7 @@ class Book:
     crossing_time: timedelta
     # Whether an order against a position reduces it, in the kind of market that reports are entered for.
     nets: bool
+    server_clock: ServerClock
 
     def find(self, report: OrderReport) -> Order | None:
         return orders.reported_in(self.connection, self.account_id, report)
@@ -109,10 +112,14 @@ class Book:
     def _doubted_twin(self, report: OrderReport) -> Order | None:
         if report.client_id is not None:
             return None
-        twins = [
-            order for order in orders.in_states(self.connection, IN_DOUBT, [self.account_id]) if order.resembles(report)
-        ]
+        doubted = orders.in_states(self.connection, IN_DOUBT, [self.account_id])
+        twins = [order for order in doubted if self._redated(order).resembles(report)]
         return min(twins, key=lambda order: order.state is State.PRESUMED_ABSENT, default=None)
+
+    def _redated(self, order: Order) -> Order:
+        """By our clock as it is now. It may have been set since, or the order be another replica's."""
+        sent_at = self.server_clock.to_ours(made_at(order.client_id)) if order.client_id else None
+        return replace(order, created_at=sent_at or order.created_at)
 
     def _adopt(self, report: OrderReport) -> Order:
         order = Order(
@@ -165,13 +172,17 @@ class Ledger:
     def __init__(self, core: Core) -> None:
         self._core = core
         self._awaited: dict[int, tuple[Pair, asyncio.Event]] = {}
+        self._server_clocks = {each.profile.title: each.server_clock for each in core.exchanges.values()}
+
+    def server_clock(self, label: AccountLabel) -> ServerClock:
+        return self._server_clocks[label.exchange_title]
 
     def book(self, connection: Connection, of: Link | Account) -> Book:
         core = self._core
         account_id, label = (of.account_id, of.label) if isinstance(of, Link) else (of.id, core.label(of))
         crossing_time = timedelta(seconds=core.settings.crossing_seconds)
-        nets = isinstance(of, Link) and of.nets
-        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time, nets)
+        nets, theirs = isinstance(of, Link) and of.nets, self.server_clock(label)
+        return Book(connection, account_id, of.user_id, label, of.linked_at, core.clock(), crossing_time, nets, theirs)
 
     @contextmanager
     def awaiting_reply(self, link: Link, pair: Pair) -> Iterator[None]:

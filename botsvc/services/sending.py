@@ -1,7 +1,6 @@
 """Store, then send once. Every order passes through here."""
 
 import asyncio
-import uuid
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -19,6 +18,7 @@ from botsvc.domain.orders import Aim, Order, OrderReport, State
 from botsvc.domain.plans import Plan
 from botsvc.domain.work import Job, Source
 from botsvc.errors import Unavailable
+from botsvc.exchanges.client_ids import new_client_id
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import PlacesBatches
 from botsvc.services import gate
@@ -61,8 +61,11 @@ class Sender:
 
     async def send(self, link: Link, job: Job, plans: Sequence[Plan], source: Source, attempt: int = 0) -> None:
         """In one request. Another is made only after one that the exchange certainly did not take."""
+        server_clock = self._ledger.server_clock(link.label)
+        await self.retrying(job, server_clock.learn)
         self.require_time(job)
-        stored = await self._core.db.write(self._store, job, plans, source, attempt)
+        drafts = [self._order(job, plan, source, attempt, new_client_id(server_clock.now())) for plan in plans]
+        stored = await self._core.db.write(_store, job, plans[0], drafts)
         metrics.WAITS.observe((self._core.clock() - job.created_at).total_seconds())
         waiting, failures = list(zip(stored, plans, strict=False)), 0
         while waiting and (not_sent := await self._attempt(link, job, waiting)):
@@ -134,15 +137,7 @@ class Sender:
             return ""
         return None
 
-    def _store(
-        self, connection: Connection, job: Job, plans: Sequence[Plan], source: Source, attempt: int
-    ) -> list[Order]:
-        gate.check_order(connection, job.account_id, plans[0].pair, plans[0].is_entry)
-        if not jobs.finish(connection, job.id, jobs.Outcome.DONE):
-            return []
-        return [orders.add(connection, self._order(job, plan, source, attempt)) for plan in plans]
-
-    def _order(self, job: Job, plan: Plan, source: Source, attempt: int) -> Order:
+    def _order(self, job: Job, plan: Plan, source: Source, attempt: int, client_id: str) -> Order:
         return Order(
             id=0,
             account_id=job.account_id,
@@ -154,8 +149,7 @@ class Sender:
             quantity=plan.quantity,
             price=plan.price,
             created_at=self._core.clock(),
-            # Letters and digits, and under 32 of them, suit every exchange that takes a client id.
-            client_id="b" + uuid.uuid4().hex[:29],
+            client_id=client_id,
             hook_name=source.hook_name,
             note=source.note,
             role=plan.role,
@@ -209,6 +203,13 @@ def conclude(connection: Connection, core: Core, job: Job, event: Event) -> None
     """Ends a begun job, with its message."""
     if jobs.finish(connection, job.id, jobs.Outcome.DONE):
         outbox.add(connection, accounts.get(connection, job.account_id).user_id, event, core.clock())
+
+
+def _store(connection: Connection, job: Job, first: Plan, drafts: Sequence[Order]) -> list[Order]:
+    gate.check_order(connection, job.account_id, first.pair, first.is_entry)
+    if not jobs.finish(connection, job.id, jobs.Outcome.DONE):
+        return []
+    return [orders.add(connection, draft) for draft in drafts]
 
 
 def _aim(plan: Plan, attempt: int) -> Aim | None:

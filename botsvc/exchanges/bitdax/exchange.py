@@ -31,8 +31,8 @@ class Bitdax:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._api_url = settings.bitdax_api_url
         self._pace = pace
-        self._server_clock = ServerClock(clock, lambda: self.markets(0))
-        self._rest = Rest(self._api_url, self._server_clock, pace, None)
+        self.server_clock = ServerClock(clock, lambda: self.markets(0))
+        self._rest = Rest(self._api_url, self.server_clock, pace, None)
         self._markets = Cached(self._fetch_markets, old_will_do=True)
         self._summary = Cached(self._fetch_summary)
         self._reference_price = Cached(self._fetch_reference_price)
@@ -70,7 +70,7 @@ class Bitdax:
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
         with wire.understanding(TITLE):
-            return market_data.trades(await self._about(pair, "trades"), self._server_clock)
+            return market_data.trades(await self._about(pair, "trades"), self.server_clock)
 
     async def reference_price(self, pair: Pair) -> Decimal | None:
         if pair != _REFERENCE_PAIR:
@@ -79,8 +79,8 @@ class Bitdax:
             return wire.positive((await self._reference_price.get(QUOTE_MAX_AGE))["price"])
 
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
-        rest = Rest(self._api_url, self._server_clock, self._pace, credentials)
-        return {MarketKind.SPOT: BitdaxSession(credentials, rest, self._server_clock)}
+        rest = Rest(self._api_url, self.server_clock, self._pace, credentials)
+        return {MarketKind.SPOT: BitdaxSession(credentials, rest, self.server_clock)}
 
     async def close(self) -> None:
         await self._rest.close()

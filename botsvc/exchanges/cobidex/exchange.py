@@ -27,24 +27,24 @@ class Cobidex:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._settings = settings
         self._pace = pace
-        self._server_clock = ServerClock(clock, self._ask_the_time)
+        self.server_clock = ServerClock(clock, self._ask_the_time)
         spot_rest, self._futures_rest = self._connect(None)
-        self._spot = SpotVenue(spot_rest, settings.cobidex_stream_url, self._server_clock)
+        self._spot = SpotVenue(spot_rest, settings.cobidex_stream_url, self.server_clock)
         self._futures = FuturesVenue(self._futures_rest)
         self.venues: dict[MarketKind, Venue] = {MarketKind.SPOT: self._spot, MarketKind.PERPETUAL: self._futures}
 
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
         spot, futures = self._connect(credentials)
         return {
-            MarketKind.SPOT: SpotSession(spot, self._spot, self._server_clock, self._ask_the_zone, self._pace),
-            MarketKind.PERPETUAL: FuturesSession(futures, self._futures.contracts, self._server_clock),
+            MarketKind.SPOT: SpotSession(spot, self._spot, self.server_clock, self._ask_the_zone, self._pace),
+            MarketKind.PERPETUAL: FuturesSession(futures, self._futures.contracts, self.server_clock),
         }
 
     async def close(self) -> None:
         await self._futures_rest.close()
 
     def _connect(self, credentials: Credentials | None) -> tuple[SpotRest, FuturesRest]:
-        settings, clock = self._settings, self._server_clock
+        settings, clock = self._settings, self.server_clock
         connection = connect(clock, self._pace, is_keyless=credentials is None)
         return (
             SpotRest(settings.cobidex_spot_url, connection, clock, credentials),
@@ -56,7 +56,7 @@ class Cobidex:
         try:
             with wire.understanding(TITLE):
                 data = await self._futures_rest.get("time", Priority.LOOKUP)
-                self._server_clock.set(wire.moment(data["serverTime"]))
+                self.server_clock.set(wire.moment(data["serverTime"]))
         except ExchangeError:
             await self._spot.markets(0)
 

@@ -21,10 +21,10 @@ class CoinDcx:
     def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
         self._settings = settings
         self._pace = pace
-        self._server_clock = ServerClock(clock, lambda: self._spot.markets(0))
+        self.server_clock = ServerClock(clock, lambda: self._spot.markets(0))
         self._rest = self._new_rest(is_keyless=True)
-        self._spot: SpotVenue = SpotVenue(self._rest, settings, self._server_clock)
-        self._futures = FuturesVenue(self._rest, settings, self._server_clock, self._spot)
+        self._spot: SpotVenue = SpotVenue(self._rest, settings, self.server_clock)
+        self._futures = FuturesVenue(self._rest, settings, self.server_clock, self._spot)
         self.venues: dict[MarketKind, Venue] = {
             MarketKind.SPOT: self._spot,
             MarketKind.PERPETUAL: self._futures,
@@ -32,7 +32,7 @@ class CoinDcx:
         }
 
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
-        rest, clock, settings = self._new_rest(is_keyless=False), self._server_clock, self._settings
+        rest, clock, settings = self._new_rest(is_keyless=False), self.server_clock, self._settings
         spot = SpotSession(credentials, rest, self._spot, clock, settings.coindcx_spot_stream_url)
         futures = FuturesSession(credentials, rest, self._futures, clock, settings.coindcx_futures_stream_url)
         margin = MarginSession(credentials, rest, self._spot, clock, spot.balances)
@@ -42,4 +42,4 @@ class CoinDcx:
         await self._rest.close()
 
     def _new_rest(self, *, is_keyless: bool) -> Rest:
-        return Rest(self._settings.coindcx_api_url, self._server_clock, self._pace, is_keyless=is_keyless)
+        return Rest(self._settings.coindcx_api_url, self.server_clock, self._pace, is_keyless=is_keyless)

@@ -20,17 +20,17 @@ class Coinstore:
         self._url = settings.coinstore_api_url
         self._pace = pace
         self._throttle = Throttle(LIMITS, pace.rate_window_share, pace.replicas)
-        self._server_clock = ServerClock(clock, lambda: self._spot.markets(0))
+        self.server_clock = ServerClock(clock, lambda: self._spot.markets(0))
         self._rest = self._new_rest(None)
-        self._spot: SpotVenue = SpotVenue(self._rest, settings.coinstore_stream_url, self._server_clock, pace)
+        self._spot: SpotVenue = SpotVenue(self._rest, settings.coinstore_stream_url, self.server_clock, pace)
         self.venues: dict[MarketKind, Venue] = {MarketKind.SPOT: self._spot}
 
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
         rest = self._new_rest(credentials)
-        return {MarketKind.SPOT: SpotSession(credentials, rest, self._spot, self._server_clock, self._pace)}
+        return {MarketKind.SPOT: SpotSession(credentials, rest, self._spot, self.server_clock, self._pace)}
 
     async def close(self) -> None:
         await self._rest.close()
 
     def _new_rest(self, credentials: Credentials | None) -> Rest:
-        return Rest(self._url, self._throttle, self._server_clock, self._pace, credentials)
+        return Rest(self._url, self._throttle, self.server_clock, self._pace, credentials)

@@ -24,6 +24,7 @@ class Paper:
         self._store = store
         self._clock = clock
         self._pace = pace
+        self.server_clock = followed.server_clock
         # An account stays in memory for as long as a session of it does.
         self._keepers: WeakValueDictionary[str, Keeper] = WeakValueDictionary()
         self.venues = {

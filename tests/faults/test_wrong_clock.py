@@ -1,0 +1,19 @@
+import pytest
+
+from botsvc.sandbox.exchanges import Fault
+from tests.world import count_told, trade
+
+
+@pytest.mark.parametrize("step", [-45, 400])
+async def test_unknown_order_is_found_although_our_clock_was_set_after_it_was_sent(world, user, bitdax, step):
+    bitdax.account.callback_url = None
+    bitdax.sim.fail("list", Fault.ERROR_BEFORE, times=None)
+    bitdax.sim.fail("place", Fault.DROP_AFTER)
+    await trade(user, "/buy BTCUSDT 0.01")
+    await user.expect("Unknown")
+    await world.stop()
+    world.clock_shift = step
+    bitdax.sim.heal()
+    await world.start()
+    await user.expect("Filled", "#1 ")
+    assert count_told(user, "placed elsewhere") == 0
