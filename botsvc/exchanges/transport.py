@@ -2,7 +2,9 @@
 
 import asyncio
 import ssl
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -33,6 +35,25 @@ class Reply:
     data: Any
     # A front end's error page says nothing of what the exchange behind it did.
     is_page: bool
+
+
+_last_check: ContextVar[Callable[[], None] | None] = ContextVar("last_check", default=None)
+
+
+@contextmanager
+def checking_last(check: Callable[[], None]) -> Iterator[None]:
+    """`check` is called as each request's bytes are about to leave, after every wait. It stops one by raising NotSent."""
+    token = _last_check.set(check)
+    try:
+        yield
+    finally:
+        _last_check.reset(token)
+
+
+async def _check_before_writing(step: str, _: object) -> None:
+    # Without its body, a request's headers place nothing.
+    if step.endswith(("send_request_headers.started", "send_request_body.started")) and (check := _last_check.get()):
+        check()
 
 
 @cache
@@ -123,9 +144,12 @@ class Transport:
         headers, body = sign() if sign else ({}, None)
         if body is not None:
             headers.setdefault("Content-Type", "application/json")
+        hooks = {"trace": _check_before_writing} if _last_check.get() else None
         try:
             async with asyncio.timeout(seconds):
-                response = await self._client.request(method, url, params=query, headers=headers, content=body)
+                response = await self._client.request(
+                    method, url, params=query, headers=headers, content=body, extensions=hooks
+                )
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout):
             raise NotSent(f"{self._title} could not be reached.") from None
         except TimeoutError:

@@ -21,6 +21,7 @@ from botsvc.errors import Unavailable
 from botsvc.exchanges.client_ids import new_client_id
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import PlacesBatches
+from botsvc.exchanges.transport import checking_last
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
@@ -46,10 +47,13 @@ class Sender:
         return (job.expires_at - self._core.clock()).total_seconds()
 
     def turn_seconds(self, job: Job) -> float:
-        """Asked last thing before a request leaves."""
+        self._require_seat()
+        return min(self.seconds_left(job), _TURN_SECONDS)
+
+    def _require_seat(self) -> None:
+        """Asked again as a request leaves: a replica may have frozen while it waited for a turn or a connection."""
         if not self._core.duties.is_sure:
             raise NotSent("The service had lost its database.")
-        return min(self.seconds_left(job), _TURN_SECONDS)
 
     def require_time(self, job: Job) -> None:
         if not self._core.duties.is_sure:
@@ -80,7 +84,8 @@ class Sender:
     async def send_other(self, job: Job, request: Callable[[float], Awaitable[None]]) -> str | None:
         """For a begun job that is no order. Returns why its fate is unknown; raises if it certainly failed."""
         try:
-            await self.retrying(job, lambda: request(self.turn_seconds(job)), on=(NotSent,))
+            with checking_last(self._require_seat):
+                await self.retrying(job, lambda: request(self.turn_seconds(job)), on=(NotSent,))
         except (NotSent, Rejected):
             raise
         except NoAnswer as error:
@@ -165,7 +170,7 @@ class Sender:
         """Records what came of each order. Returns those that were not sent, with the reason."""
         not_sent = {}
         with self._ledger.awaiting_reply(link, waiting[0][0].pair):
-            with metrics.PLACINGS.labels(link.label.exchange_title).time():
+            with metrics.PLACINGS.labels(link.label.exchange_title).time(), checking_last(self._require_seat):
                 outcomes = await self._request(link, job, {order.client_id or "": plan for order, plan in waiting})
             for order, _ in waiting:
                 outcome = outcomes[order.client_id or ""]

@@ -109,8 +109,12 @@ class Watcher:
     async def _take(self, item: OrderReport | Hint) -> None:
         if isinstance(item, Hint):
             self.hint(item)
-        else:
+            return
+        try:
             await self._ledger.record(self.link, [item])
+        except Unavailable:
+            # The stream is sound. The poll keeps trying until the database is back.
+            self._poll_bell.ring()
 
     async def _read_hinted(self) -> None:
         if not self._hints:
@@ -118,13 +122,13 @@ class Watcher:
         if self.stream:
             await asyncio.sleep(self._core.pace.hint_seconds)
         hinted, self._hints = self._hints, set()
-        known = await self._core.db.read(orders.with_exchange_ids, self.link.account_id, hinted)
-        # An id that we do not know is never read by itself: a false hint could dig up an old fill.
-        if len(known) < len(hinted):
-            self._poll_bell.ring()
         try:
+            known = await self._core.db.read(orders.with_exchange_ids, self.link.account_id, hinted)
+            # An id that we do not know is never read by itself: a false hint could dig up an old fill.
+            if len(known) < len(hinted):
+                self._poll_bell.ring()
             await self._reconciler.read(self.link, [order for order in known if order.state is not State.FILLED])
-        except ExchangeError:
+        except (ExchangeError, Unavailable):
             self._poll_bell.ring()
 
     async def _poll(self) -> float:

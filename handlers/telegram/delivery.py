@@ -14,7 +14,7 @@ from botsvc.domain.events import Urgency
 from botsvc.pace import Pace
 from botsvc.services.duties import Duties, Share
 from botsvc.services.mailbox import Mailbox, Notice
-from botsvc.tasks import Bell, Tasks, log_failure
+from botsvc.tasks import Bell, Tasks, log_failure, repeat
 from botsvc.throttle import Priority
 from handlers.telegram.courier import Courier, why
 from handlers.telegram.screen import MAX_LENGTH, Screen, length
@@ -25,6 +25,8 @@ log = structlog.get_logger()
 # Telegram allows a short burst, so that a fill need not wait behind its own "placed".
 _BURST = 3
 _FLUSH_SECONDS = 4
+# A chat that is shut is tried in these rounds of looking, and then once in every last of them.
+_TRIED_IN_ROUNDS = (2, 4, 8, 16, 32, 64)
 
 
 class Delivery:
@@ -39,15 +41,19 @@ class Delivery:
         self._woken: set[int] = set()
         self._sent_at: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_BURST))
         self._unmarked: dict[int, list[int]] = {}
+        self._rounds_waited: dict[int, int] = {}
         self._stopping = False
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         self._mailbox.follow(self._wake)
         await self._duties.join(self)
+        looking = Tasks()
+        looking.spawn(repeat(self._try_shut_chats, Bell(), self._pace))
         try:
             yield
         finally:
+            await looking.stop()
             self._stopping = True
             for bell in self._bells.values():
                 bell.ring()
@@ -66,6 +72,18 @@ class Delivery:
             await asyncio.wait(leaving.values(), timeout=self._pace.chat_seconds)
         for task in leaving.values():
             task.cancel()
+
+    async def _try_shut_chats(self) -> float:
+        """Telegram says only once that a user has unblocked the bot, and a crash can swallow that."""
+        waiting = [each for each in await self._mailbox.waiting_users() if each in self._duties.owned]
+        self._rounds_waited = {
+            each: self._rounds_waited.get(each, 0) + 1 for each in waiting if each not in self._draining
+        }
+        for user_id, rounds in list(self._rounds_waited.items()):
+            if rounds in _TRIED_IN_ROUNDS or rounds % _TRIED_IN_ROUNDS[-1] == 0:
+                with self._duties.acting_for(user_id):
+                    await self._mailbox.set_reachable(user_id, True)
+        return self._pace.sweep_seconds
 
     def _wake(self, user_id: int) -> None:
         if user_id not in self._duties.owned:
@@ -127,6 +145,7 @@ class Delivery:
             await self._mailbox.set_reachable(user_id, False)
             return True
         sent_at.append(time.monotonic())
+        self._rounds_waited.pop(user_id, None)
         self._unmarked[user_id] = [notice.id for notice in told]
         await self._mailbox.delivered(self._unmarked[user_id])
         del self._unmarked[user_id]

@@ -8,6 +8,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
+from itertools import count
 from typing import Any, TypeVar
 
 import structlog
@@ -18,9 +19,10 @@ from aiogram.types import BotCommand, Update
 from pydantic import ValidationError
 
 from botsvc.domain.events import TokenShared
+from botsvc.errors import Unavailable
 from botsvc.runtime import Runtime
 from botsvc.services.duties import LEADER, Share
-from botsvc.tasks import Tasks
+from botsvc.tasks import Tasks, log_failure
 from handlers.addresses import Addresses
 from handlers.telegram.courier import why
 from handlers.telegram.views.welcome import MENU
@@ -54,6 +56,7 @@ class Intake:
         self._addresses = addresses
         self._handling, self._leading = Tasks(), Tasks()
         self._conflict_told_at = -math.inf
+        self._blocks_in_turn = asyncio.Lock()
         # Derived, so that it is the same after a restart and needs no storing.
         self.webhook_secret = hmac.new(bot.token.encode(), b"botsvc webhook", hashlib.sha256).hexdigest()
 
@@ -89,7 +92,21 @@ class Intake:
             # Not logged in full: the error quotes the update.
             log.warning("skipped an update that could not be read")
             return
-        await self._dispatcher.feed_update(self._bot, update)
+        if update.my_chat_member:
+            await self._handle_block_or_unblock(update)
+        else:
+            await self._dispatcher.feed_update(self._bot, update)
+
+    async def _handle_block_or_unblock(self, update: Update) -> None:
+        """Nobody can be asked to send it again, so it waits for the database."""
+        async with self._blocks_in_turn:
+            for failures in count(1):
+                try:
+                    await self._dispatcher.feed_update(self._bot, update)
+                    return
+                except Unavailable as error:
+                    log_failure("update not stored yet", error, update=update.update_id)
+                    await asyncio.sleep(self._runtime.core.pace.soon(failures))
 
     async def _introduce(self, claim_token: str | None) -> None:
         me = await self._until_answered(self._bot.me)
