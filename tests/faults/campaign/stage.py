@@ -1,0 +1,141 @@
+"""The simulators, the database, the replicas, and the users with their accounts and hooks."""
+
+import asyncio
+import secrets
+import time
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+
+import aiohttp
+
+from botsvc.sandbox.exchanges import ExchangeSim, SimAccount
+from botsvc.sandbox.exchanges.coinstore.sim import CoinstoreSim
+from botsvc.sandbox.telegram import TelegramSim
+from botsvc.sandbox.telegram.user import SimUser
+from botsvc.services.duties import SLOTS
+from tests.databases import SqliteFile
+from tests.faults.campaign.replica import PROCESSES, Replica
+from tests.world import SIMULATORS, World
+
+_FUNDS = {"USDT": 10**9, "BTC": 10**4, "ETH": 10**5}
+# Seconds by which an exchange's clock is ahead, all along.
+_CLOCK_ERRORS = {"coindcx": 300, "bitdax": -20, "cobidex": -300}
+_SEATING_SECONDS = 90
+_FIRST_USER_ID = 1000
+
+
+@dataclass(eq=False)
+class Account:
+    """It is named after its exchange."""
+
+    name: str
+    user: SimUser = field(repr=False)
+    sim: ExchangeSim = field(repr=False)
+    held: SimAccount = field(repr=False)
+
+    @property
+    def has_perpetuals(self):
+        return hasattr(self.sim, "perps")
+
+
+@dataclass(eq=False)
+class Hook:
+    name: str
+    url: str = field(repr=False)
+    accounts: list[Account]
+
+
+@dataclass(eq=False)
+class Trader:
+    user: SimUser
+    accounts: list[Account]
+    hooks: dict[str, Hook]
+
+
+class Stage:
+    def __init__(self, folder, world, postgres, pace, http):
+        self.folder, self.world, self.postgres, self.pace, self.http = folder, world, postgres, pace, http
+        self.database = world.database
+        # Seconds by which the service's clock is ahead.
+        self.clock_error = PROCESSES.RawValue("d", 0)
+        # Called in each process that starts from now on, to break a safeguard.
+        self.sabotage = None
+        self.metrics_token = secrets.token_hex(16)
+        self.replicas = []
+        self.traders = []
+
+    @property
+    def accounts(self):
+        return [account for trader in self.traders for account in trader.accounts]
+
+    @property
+    def log(self):
+        return "".join(replica.log.decode(errors="replace") for replica in self.replicas) + self.world.log.getvalue()
+
+    async def seated(self):
+        """Waits until every replica listens and has its share of the accounts."""
+        deadline = time.monotonic() + _SEATING_SECONDS
+        while min([await each.slots() for each in self.replicas]) < SLOTS // len(self.replicas):
+            assert time.monotonic() < deadline, f"The service did not start. Its log ends:\n{self.log[-3000:]}"
+            await asyncio.sleep(0.1)
+
+    async def admit(self, users):
+        guests = [await self.world.invite(_FIRST_USER_ID + number) for number in range(users)]
+        self.traders = await asyncio.gather(*map(self._equip, guests))
+
+    def impose_limits(self):
+        """Telegram's are the real ones. An exchange's are lifted just as far as the pace lifts them in the service."""
+        share, real = self.pace.rate_window_share, TelegramSim()
+        self.world.telegram.chat_limit, self.world.telegram.global_limit = real.chat_limit, real.global_limit
+        for name, sim in self.world.exchanges.items():
+            sim.rate_limit_per_second = SIMULATORS[name]().rate_limit_per_second
+            if isinstance(sim, CoinstoreSim):
+                sim.limits.window_seconds *= share
+                sim.limits.order_gap_seconds *= share
+                sim.limits.ban_seconds *= share
+            else:
+                sim.rate_limit_per_second = round(sim.rate_limit_per_second / share)
+
+    async def _equip(self, user):
+        accounts = [await self._link(user, name) for name in SIMULATORS]
+        leveraged = [account for account in accounts if account.has_perpetuals]
+        hooks = [await self._hook(f"only-{each.name}", [each], "sells any") for each in accounts]
+        hooks += [await self._hook(name, leveraged) for name in ("swing", "steer")]
+        hooks.append(await self._hook("everywhere", accounts))
+        return Trader(user, accounts, {hook.name: hook for hook in hooks})
+
+    async def _link(self, user, name):
+        account = Account(name, user, self.world.exchanges[name], held := self.world.open_account(name, _FUNDS))
+        if account.has_perpetuals:
+            account.sim.perps.fund(held, _FUNDS["USDT"])
+        await self.world.link(name, name, user, held)
+        if held.callback_url:
+            held.callback_url = self.replicas[user.id % len(self.replicas)].at(held.callback_url)
+        return account
+
+    async def _hook(self, name, accounts, *settings):
+        arguments = " ".join([name, *(account.name for account in accounts)])
+        return Hook(name, await self.world.hook(arguments, "cap off", *settings, user=accounts[0].user), accounts)
+
+
+@asynccontextmanager
+async def open_stage(folder, postgres, replicas, pace):
+    """On SQLite, unless it is given a PostgreSQL server."""
+    async with AsyncExitStack() as stack:
+        database = postgres.new_database(migrated=False) if postgres else SqliteFile(folder / "data")
+        stack.callback(database.close)
+        world = await stack.enter_async_context(World(folder / "data", database))
+        http = await stack.enter_async_context(
+            aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0, force_close=True))
+        )
+        stage = Stage(folder, world, postgres, pace, http)
+        world.configure(LOG_LEVEL="debug", METRICS_TOKEN=stage.metrics_token, CROSSING_SECONDS="")
+        world.secrets |= {stage.metrics_token, *filter(None, [database.settings.get("MASTER_KEY")])}
+        for name, seconds in _CLOCK_ERRORS.items():
+            world.exchanges[name].clock_offset_seconds = seconds
+        for _ in range(replicas):
+            stage.replicas.append(replica := Replica(stage))
+            stack.push_async_callback(replica.close)
+            replica.start()
+        await stage.seated()
+        yield stage
