@@ -242,6 +242,8 @@ class World:
             theirs = [account_id for account_id, exchange in rows if self.exchanges[exchange] is linked.sim]
             await until(lambda: theirs and all(map(watchers.of, theirs)), "its watchers")
             polling = [watcher for account_id in theirs for watcher in watchers.of(account_id)]
+            if isinstance(linked.sim, BitdaxSim):
+                await asyncio.sleep(linked.sim.match_delay_seconds)
             # The first may have begun before this call.
             for _ in range(2):
                 since = time.monotonic()

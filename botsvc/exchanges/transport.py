@@ -42,7 +42,7 @@ _last_check: ContextVar[Callable[[], None] | None] = ContextVar("last_check", de
 
 @contextmanager
 def checking_last(check: Callable[[], None]) -> Iterator[None]:
-    """`check` is called as each request's bytes are about to leave, after every wait. It stops one by raising NotSent."""
+    """`check` is called after every wait, as a request's bytes are about to leave. It may raise NotSent."""
     token = _last_check.set(check)
     try:
         yield

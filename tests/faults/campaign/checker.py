@@ -116,7 +116,9 @@ class Checker:
                 order, before = taken.order, last.get((taken.order.side, taken.reduces))
                 last[order.side, taken.reduces] = order
                 is_chase = before and before.status == "cancelled" and before.updated_at <= order.created_at
-                is_chase = is_chase and (taken.reduces or intent.action == "close") and order.quantity <= before.unfilled
+                is_chase = (
+                    is_chase and (taken.reduces or intent.action == "close") and order.quantity <= before.unfilled
+                )
                 if before and not is_chase:
                     times = intent.undated_at or [0]
                     if max(times) - min(times) > HookRules().duplicate_seconds:
@@ -127,7 +129,9 @@ class Checker:
                     self._found(Violation.DOUBLED, f"{intent.note}: {taken} takes {taken.held} past {intent.size}")
 
     def _check_outcomes(self, orders):
-        reasons = {user: [each for each in chat if each.text.startswith(_WHY_NOT)] for user, chat in self._chats.items()}
+        reasons = {
+            user: [each for each in chat if each.text.startswith(_WHY_NOT)] for user, chat in self._chats.items()
+        }
         spent = set()
         for intent in (each for each in self._record.intents if each.accepted):
             for account in intent.accounts:
@@ -159,7 +163,12 @@ class Checker:
                 and row.filled == row.in_fills == order.filled
             )
             is_priced = row.priced == order.filled and abs(row.priced_value - value) <= value / 10**6
-            if is_right and order.filled and not row.priced and (taken.account.name, order.status) == ("bitdax", "open"):
+            if (
+                is_right
+                and order.filled
+                and not row.priced
+                and (taken.account.name, order.status) == ("bitdax", "open")
+            ):
                 self._findings.limits[Limit.UNPRICED].append(str(taken))
             elif not (is_right and is_priced):
                 self._found(
@@ -186,17 +195,17 @@ class Checker:
                     self._found(Violation.FILL_UNTOLD, f"{filled} of {taken}, {f'#{row.id}' if row else 'not known'}")
 
     def _check_liquidations_told(self):
-        """Each needs a notice of its own, sent after it, with its side and its size; or one for several, with their sum."""
+        """Each needs a later notice with its side and its size, or shares one that has the sum of several."""
         waiting = defaultdict(list)
         for each in self._record.liquidations:
             waiting[each.account, each.market, "long" if each.quantity > 0 else "short"].append(each)
         for (account, market, side), untold in waiting.items():
             for notice in self._chats[account.user]:
-                if notice.text.startswith(_LOSS) and notice.account == account.name:
-                    if f": {side} " in notice.head and market in notice.head:
-                        past = [each for each in untold if int(each.at) <= notice.at]
-                        for each in _adding_up_to(past, amounts_in(notice.head)[0]):
-                            untold.remove(each)
+                is_loss = notice.text.startswith(_LOSS) and notice.account == account.name
+                if is_loss and f": {side} " in notice.head and market in notice.head:
+                    past = [each for each in untold if int(each.at) <= notice.at]
+                    for each in _adding_up_to(past, amounts_in(notice.head)[0]):
+                        untold.remove(each)
             for each in untold:
                 self._found(Violation.LIQUIDATION_UNTOLD, f"{side} {abs(each.quantity)} of {whose(account)}")
 
@@ -249,7 +258,9 @@ def _is_about(notice, intent):
     hook = re.search(r"hook ([\w-]+)$", notice.text, re.MULTILINE)
     if notice.note or notice.at < int(intent.sent_at) or (hook and hook[1]) != intent.hook:
         return False
-    is_its_market = intent.market[:3] in asked and (not intent.market.endswith(".P") or intent.action in asked.replace("position", "target"))
+    is_its_market = intent.market[:3] in asked and (
+        not intent.market.endswith(".P") or intent.action in asked.replace("position", "target")
+    )
     return is_its_market and amounts_in(asked)[:1] == ([] if intent.size is None else [intent.size])
 
 

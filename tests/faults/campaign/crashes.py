@@ -3,9 +3,9 @@
 import asyncio
 import signal
 import time
-from contextlib import suppress
 
 from botsvc.services.duties import SLOTS
+from tests.world import until
 
 _ORDER_SECONDS = 2
 _LONGEST_MOVE_SECONDS = 30
@@ -41,8 +41,7 @@ class Crashes:
 
     async def _strike(self, replica, strike, on_order, kind):
         """Returns when it struck, if the replica had accounts that another could take."""
-        while replica.pid is None:
-            await asyncio.sleep(0.05)
+        await until(lambda: replica.pid, "the replica to start", _LONGEST_MOVE_SECONDS)
         replicas = self._stage.replicas
         is_shared = len(replicas) > 1 and all([await each.slots() for each in replicas])
         struck = asyncio.get_running_loop().create_future()
@@ -57,8 +56,7 @@ class Crashes:
         if on_order:
             self._record.on_taken = strike_once
             await asyncio.wait([struck], timeout=_ORDER_SECONDS)
-        while replica.pid is None and not struck.done():
-            await asyncio.sleep(0.05)
+        await until(lambda: replica.pid or struck.done(), "the replica to start", _LONGEST_MOVE_SECONDS)
         strike_once()
         return struck.result() if is_shared else None
 
@@ -67,9 +65,9 @@ class Crashes:
         if since is None:
             return
         others = [each for each in self._stage.replicas if each is not replica]
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_LONGEST_MOVE_SECONDS):
-                while sum([await each.slots() for each in others]) < SLOTS:
-                    await asyncio.sleep(0.2)
+        while time.monotonic() < since + _LONGEST_MOVE_SECONDS:
+            if sum([await each.slots() for each in others]) == SLOTS:
+                break
+            await asyncio.sleep(0.2)
         if self._faults.database_troubled_at < since:
             self._record.moves[how].append(time.monotonic() - since)

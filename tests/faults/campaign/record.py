@@ -40,7 +40,9 @@ class Intent:
     @property
     def side(self):
         """Of the order that has its size. None where the service works the size out."""
-        return None if self.by_value else {"buy": "buy", "long": "buy", "sell": "sell", "short": "sell"}.get(self.action)
+        return (
+            None if self.by_value else {"buy": "buy", "long": "buy", "sell": "sell", "short": "sell"}.get(self.action)
+        )
 
 
 @dataclass(eq=False)

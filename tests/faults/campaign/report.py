@@ -22,7 +22,7 @@ def report(record, findings):
         f"Freezes: {counts['freezes']}.",
         f"Faults: {_listed(faults)}.",
         *(
-            f"Accounts of a {how} replica moved in {median(moves):.1f} s, at worst {max(moves):.1f} s ({len(moves)} timed)."
+            f"A {how} replica's accounts moved in {median(moves):.1f} s, at worst {max(moves):.1f} s, of {len(moves)}."
             for how, moves in record.moves.items()
             if moves
         ),
