@@ -10,6 +10,10 @@ from botsvc.exchanges.errors import ExchangeError, NotSent
 
 # The header has whole seconds, so a smaller difference is noise.
 _TOLERANCE = timedelta(seconds=2)
+# A nonce from the future locks a key out until that time has come.
+_MOST_NONCE_LEAD = timedelta(minutes=2)
+# Longer than a report is held between its reading and its storing, with the database away.
+_REPORT_LIFE_SECONDS = 300
 
 _Reading = tuple[datetime, float]
 
@@ -22,6 +26,8 @@ class ServerClock:
         self._anchor: _Reading | None = None
         self._dissent: _Reading | None = None
         self._has_heard = False
+        # Each lead that times were converted by, in whole seconds, and when it last was.
+        self._leads_used: dict[int, float] = {}
 
     async def learn(self) -> None:
         """Before a signed request, which a wrong time would get refused."""
@@ -55,12 +61,22 @@ class ServerClock:
     def now(self) -> datetime:
         return self._clock() + self._lead()
 
-    def earliest(self) -> datetime:
-        """The earlier of its time and ours, for a nonce that must never be from the future."""
-        return self._clock() + min(self._lead(), timedelta())
+    def for_nonce(self) -> datetime:
+        """Its time, which does not go back when ours is set; but never far ahead of ours, in case it is wrong."""
+        return self._clock() + min(self._lead(), _MOST_NONCE_LEAD)
 
     def to_ours(self, theirs: datetime | None) -> datetime | None:
-        return None if theirs is None else theirs - self._lead()
+        if theirs is None:
+            return None
+        lead = self._lead()
+        self._leads_used[round(lead.total_seconds())] = time.monotonic()
+        return theirs - lead
+
+    def conversions(self, theirs: datetime) -> list[datetime]:
+        """All that to_ours() may lately have made of it. They differ when our clock has just been set."""
+        since = time.monotonic() - _REPORT_LIFE_SECONDS
+        self._leads_used = {lead: used_at for lead, used_at in self._leads_used.items() if used_at > since}
+        return [theirs - self._lead(), *(theirs - timedelta(seconds=lead) for lead in self._leads_used)]
 
     def _lead(self) -> timedelta:
         if self._anchor is None:

@@ -113,13 +113,13 @@ class Book:
         if report.client_id is not None:
             return None
         doubted = orders.in_states(self.connection, IN_DOUBT, [self.account_id])
-        twins = [order for order in doubted if self._redated(order).resembles(report)]
+        twins = [order for order in doubted if any(each.resembles(report) for each in self._redated(order))]
         return min(twins, key=lambda order: order.state is State.PRESUMED_ABSENT, default=None)
 
-    def _redated(self, order: Order) -> Order:
-        """By our clock as it is now. It may have been set since, or the order be another replica's."""
-        sent_at = self.server_clock.to_ours(made_at(order.client_id)) if order.client_id else None
-        return replace(order, created_at=sent_at or order.created_at)
+    def _redated(self, order: Order) -> list[Order]:
+        """As a report would date it: our clock may have been set since, or the order be another replica's."""
+        moments = self.server_clock.conversions(made_at(order.client_id)) if order.client_id else [order.created_at]
+        return [replace(order, created_at=moment) for moment in moments]
 
     def _adopt(self, report: OrderReport) -> Order:
         order = Order(

@@ -73,11 +73,11 @@ class Signaller:
             return
         if survey.foreign:
             await self._db.write(positions.hand_to, [each.id for each in survey.foreign], work.hook_name)
-        cancelled = len(survey.resting) if survey.moves.clears_orders else 0
-        if cancelled:
+        cancels = survey.moves.clears_orders and bool(survey.resting)
+        if cancels:
             await self._reconciler.cancel_now(link, survey.resting)
             survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
-        await self._act(link, job, work, survey, cancelled)
+        await self._act(link, job, work, survey, cancels)
 
     async def outline(self, account_id: int, work: Signalled) -> Outline:
         """What it would do now. Nothing is sent."""
@@ -115,8 +115,8 @@ class Signaller:
             ticket_id = tickets.add(connection, link.user_id, link.account_id, replace(work, approved=True), now)
             outbox.add(connection, link.user_id, SignalOffered(ticket_id, reason, outline), now)
 
-    async def _act(self, link: Link, job: Job, work: Signalled, survey: Survey, cancelled: int) -> None:
-        moves, signal = survey.moves, work.signal
+    async def _act(self, link: Link, job: Job, work: Signalled, survey: Survey, has_cancelled: bool) -> None:
+        moves = survey.moves
         if moves.closes and work.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. See /positions.")
         if moves.closes or survey.protects:
@@ -126,12 +126,7 @@ class Signaller:
                 raise Refusal("The hook's earlier orders in that market are still open, so nothing was added to them.")
             await self._enter(link, job, work, survey, *moves.opens)
         else:
-            nothing_to_cancel = (
-                "The hook has no open order there." if signal.action is Action.CANCEL and not cancelled else None
-            )
-            await self._db.write(
-                self._finish, link, job, work, None if cancelled else moves.remark or nothing_to_cancel
-            )
+            await self._db.write(self._finish, link, job, work, _why_no_order(work, survey, has_cancelled))
 
     def _split(self, connection: Connection, link: Link, job: Job, work: Signalled, survey: Survey) -> None:
         """Into its closes and then, for a reversal, the entry. They keep the job's place in the lane."""
@@ -203,6 +198,16 @@ class Signaller:
         return Outline(
             link.label, work.hook_name, str(work.signal), cancels, tuple(closes), opens, tuple(filter(None, remarks))
         )
+
+
+def _why_no_order(work: Signalled, survey: Survey, has_cancelled: bool) -> str | None:
+    """None where the notices of the cancelled orders say it all."""
+    remark = survey.moves.remark
+    if not has_cancelled:
+        return remark or ("The hook has no open order there." if work.signal.action is Action.CANCEL else None)
+    if survey.resting:
+        return f"{remark or ''} Order #{survey.resting[0].id} is not cancelled yet. I keep trying.".strip()
+    return None
 
 
 def _check_still_meant(connection: Connection, link: Link, work: Signalled) -> None:

@@ -102,6 +102,14 @@ async def test_target_whose_order_went_unanswered_is_not_traded_twice(world, use
     assert len(leveraged.perp_orders) == 2
 
 
+async def test_close_that_finds_only_an_unknown_order_says_so(world, user, leveraged, perp):
+    leveraged.sim.fail("perp_place", Fault.DROP_BEFORE)
+    await perp.send(0, action="long", quantity="1")
+    await user.expect("Unknown")
+    await perp.send(1, action="close")
+    await user.expect("There is nothing to close", "Order #1 is not cancelled yet")
+
+
 async def test_reversal_whose_close_fails_opens_nothing(world, user, leveraged, perp):
     await perp.send(0, position="1")
     await user.expect("Filled")

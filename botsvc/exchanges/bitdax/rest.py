@@ -90,8 +90,7 @@ class Rest:
     def _signed_headers(self) -> dict[str, str]:
         if self._credentials is None:
             return {}
-        # One nonce from the future would lock the key out.
-        self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.earliest()))
+        self._last_nonce = max(self._last_nonce + 1, to_millis(self._server_clock.for_nonce()))
         nonce = str(self._last_nonce)
         return {"APIKEY": self._credentials.key, "NONCE": nonce, "SIGNATURE": signature(self._credentials, nonce)}
 

@@ -25,6 +25,8 @@ class SimMessage:
     silent: bool = False
     deleted: bool = False
     edit_date: int | None = None
+    # What it said before each edit.
+    earlier_texts: list[str] = field(default_factory=list)
     update: Json = field(default_factory=dict)
     returned: bool = False
 
@@ -95,6 +97,7 @@ class Chat:
         return message if message and not message.deleted else None
 
     def edit(self, message: SimMessage, source: str, content: Formatted, rows: list[list[SimButton]]) -> None:
+        message.earlier_texts.append(message.text)
         message.html, message.content, message.rows = source, content, rows
         message.edit_date = int(time.time())
         message.returned = False

@@ -62,7 +62,8 @@ def read_chat(user):
     """A message may merge several notices, with a blank line between. A question has blank lines of its own."""
     notices = []
     for message in user.received:
-        for text in [message.text] if message.buttons else message.text.split("\n\n"):
+        as_sent = [*message.earlier_texts, message.text][0]
+        for text in [as_sent] if message.buttons or message.edited else as_sent.split("\n\n"):
             account, order, note = (
                 re.search(pattern, text) for pattern in (_ACCOUNT, r"(?m)^#(\d+) · ", r"(?m)^(n\d+)$")
             )
