@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 
-from botsvc.domain.markets import Side
+from botsvc.domain.markets import Quote, Side
 
 
 @dataclass(frozen=True)
@@ -13,6 +13,10 @@ class Book:
     # Each is a price and a size, best first.
     bids: Sequence[tuple[Decimal, Decimal]]
     asks: Sequence[tuple[Decimal, Decimal]]
+
+    @property
+    def quote(self) -> Quote:
+        return Quote(self.bids[0][0] if self.bids else None, self.asks[0][0] if self.asks else None)
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,10 @@ class Quote:
     bid: Decimal | None
     ask: Decimal | None
 
+    @property
+    def middle(self) -> Decimal | None:
+        return (self.bid + self.ask) / 2 if self.bid and self.ask else None
+
     def against(self, side: Side) -> Decimal | None:
         return self.ask if side is Side.BUY else self.bid
 

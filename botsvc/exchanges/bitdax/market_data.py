@@ -24,8 +24,7 @@ def mark(summary_row: Any) -> Decimal | None:
     """A frozen market keeps its last prices for ever."""
     if int(summary_row.get("is_frozen", 0)):
         return None
-    best = quote(summary_row)
-    return (best.bid + best.ask) / 2 if best.bid and best.ask else wire.positive(summary_row.get("last_price"))
+    return quote(summary_row).middle or wire.positive(summary_row.get("last_price"))
 
 
 def book(data: Any, best: Quote) -> Book:

@@ -7,7 +7,6 @@ from typing import Any
 
 from botsvc.domain.amounts import duration
 from botsvc.domain.market_data import Book, Candle
-from botsvc.domain.markets import Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import unsupported
@@ -29,10 +28,6 @@ def levels(rows: Any) -> list[tuple[Decimal, Decimal]]:
 def book(data: Any) -> Book:
     """Sorted here, because the reference's samples are not."""
     return Book(sorted(levels(data["bids"]), reverse=True), sorted(levels(data["asks"])))
-
-
-def best_prices(book: Book) -> Quote:
-    return Quote(book.bids[0][0] if book.bids else None, book.asks[0][0] if book.asks else None)
 
 
 def require_interval(interval: timedelta) -> None:

@@ -40,14 +40,6 @@ def book(data: Any) -> Book:
     return Book(bids=sorted(levels("b"), reverse=True), asks=sorted(levels("a")))
 
 
-def best_of(depth: Book) -> Quote:
-    return Quote(*(side[0][0] if side else None for side in (depth.bids, depth.asks)))
-
-
-def middle(quote: Quote) -> Decimal | None:
-    return (quote.bid + quote.ask) / 2 if quote.bid and quote.ask else None
-
-
 def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:
     return [
         PublicTrade(

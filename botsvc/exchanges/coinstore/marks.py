@@ -24,7 +24,7 @@ class _Followed:
     def mark_after(self, frame: Frame) -> Decimal | None:
         if frame["T"] == "ticker":
             self.last = market_data.ticker(frame).day.last
-        elif middle := market_data.middle(market_data.best_of(market_data.book(frame))):
+        elif middle := market_data.book(frame).quote.middle:
             self.lacks_a_side = False
             return middle
         else:

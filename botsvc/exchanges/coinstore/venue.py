@@ -53,7 +53,7 @@ class SpotVenue:
         return listing
 
     async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
-        return market_data.best_of(await self._books.get(pair, max_age))
+        return (await self._books.get(pair, max_age)).quote
 
     async def book(self, pair: Pair) -> Book:
         return await self._books.get(pair, QUOTE_MAX_AGE)
@@ -70,7 +70,7 @@ class SpotVenue:
         return {
             pair: mark
             for pair, ticker in tickers.items()
-            if pair in pairs and (mark := market_data.middle(ticker.quote) or ticker.day.last)
+            if pair in pairs and (mark := ticker.quote.middle or ticker.day.last)
         }
 
     def mark_stream(self, wanted: Collection[Pair]) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:

@@ -105,4 +105,4 @@ class PriceBoard:
 
 
 def _middles(quotes: Mapping[Pair, Quote]) -> dict[Pair, Decimal]:
-    return {pair: (quote.bid + quote.ask) / 2 for pair, quote in quotes.items() if quote.bid and quote.ask}
+    return {pair: quote.middle for pair, quote in quotes.items() if quote.middle}

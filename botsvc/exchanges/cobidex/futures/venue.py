@@ -84,4 +84,4 @@ class FuturesVenue:
             return market_data.latest((market_data.candle(*row) for row in rows), count)
 
     async def _fetch_quote(self, pair: Pair) -> Quote:
-        return market_data.best_prices(await self.book(pair))
+        return (await self.book(pair)).quote

@@ -99,7 +99,7 @@ class SpotVenue:
         return await self._rest.get("get_allticker", Priority.LOOKUP)
 
     async def _fetch_quote(self, pair: Pair) -> Quote:
-        return market_data.best_prices(await self.book(pair))
+        return (await self.book(pair)).quote
 
 
 def _mark(ticker: Any) -> Decimal | None:
