@@ -85,11 +85,15 @@ class SimOrder:
         return self.quantity - self.filled
 
     @property
+    def filled_value(self) -> Decimal:
+        return sum((trade.notional for trade in self.trades), ZERO)
+
+    @property
     def average_price(self) -> Decimal:
         """Zero until something fills."""
         if not self.trades:
             return ZERO
-        return round(sum(trade.notional for trade in self.trades) / self.filled, 12)
+        return round(self.filled_value / self.filled, 12)
 
     @property
     def paying_asset(self) -> str:

@@ -19,10 +19,6 @@ def state_of(order: SimOrder) -> str:
     return {"filled": "FILLED", "rejected": "REJECTED"}.get(order.status, "CANCELED")
 
 
-def _spent(order: SimOrder) -> Decimal:
-    return sum((trade.notional for trade in order.trades), ZERO)
-
-
 def _account_id(account: SimAccount) -> int:
     return zlib.crc32(account.key.encode())
 
@@ -105,7 +101,7 @@ class Views:
             "ordQty": plain(self._ordered_quantity(order)),
             "ordState": STATE_NUMBERS.get(state, state) if self._style == "notes" else state,
             "execQty": plain(order.filled),
-            "execAmt": plain(_spent(order)),
+            "execAmt": plain(order.filled_value),
             "remainingQty": "0",
             "matchQty": plain(trade.quantity if trade else ZERO),
             "matchAmt": plain(trade.notional if trade else ZERO),
@@ -135,7 +131,7 @@ class Views:
             "ordPrice": plain(order.price or ZERO),
             "ordQty": plain(self._ordered_quantity(order)),
             "cumQty": plain(order.filled),
-            "cumAmt": plain(_spent(order)),
+            "cumAmt": plain(order.filled_value),
             "leavesQty": plain(order.unfilled if order.status == "open" else ZERO),
             "timestamp": self._clock.milliseconds(order.created_at) if terms.timestamp is None else terms.timestamp,
         }

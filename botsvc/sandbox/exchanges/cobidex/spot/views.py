@@ -45,7 +45,7 @@ class SpotViews:
             "avg_price": _fixed(order.average_price),
             # For a market buy these two are money, while `deal_volume` is still coins.
             "volume": _fixed(budget or order.quantity),
-            "remain_volume": _fixed(budget - _dealt(order) if budget else order.unfilled),
+            "remain_volume": _fixed(budget - order.filled_value if budget else order.unfilled),
             "deal_volume": _fixed(order.filled),
             "total_price": _fixed(self._value(order)),
             "created_at": self._clock.milliseconds(order.created_at),
@@ -112,7 +112,7 @@ class SpotViews:
 
     def _value(self, order: SimOrder) -> Decimal:
         """A limit order's is at its own price, whatever it has filled at."""
-        return order.quantity * order.price if order.price else self._desk.budget(order) or _dealt(order)
+        return order.quantity * order.price if order.price else self._desk.budget(order) or order.filled_value
 
     def _date(self, at: float, date_format: str) -> str:
         return datetime.fromtimestamp(self._clock.milliseconds(at) // 1000, ZONE).strftime(date_format)
@@ -120,10 +120,6 @@ class SpotViews:
 
 def _status(order: SimOrder) -> int:
     return PART_FILLED if order.status == "open" and order.trades else STATUSES[order.status]
-
-
-def _dealt(order: SimOrder) -> Decimal:
-    return sum((trade.notional for trade in order.trades), ZERO)
 
 
 def _fixed(value: Decimal) -> str:
