@@ -119,12 +119,12 @@ def files_in(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
-async def python(*arguments, cwd=None, environment=None):
+async def python(*arguments, cwd=None):
     clean = {name: value for name, value in os.environ.items() if not name.upper().startswith(PREFIX)}
     process = await asyncio.create_subprocess_exec(
         sys.executable,
         *arguments,
-        env=clean | {"PYTHONPATH": str(opening.migrations_folder().parent)} | (environment or {}),
+        env=clean | {"PYTHONPATH": str(opening.migrations_folder().parent)},
         cwd=cwd,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.STDOUT,

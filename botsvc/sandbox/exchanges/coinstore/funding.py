@@ -31,7 +31,6 @@ class Transfer:
     state: DepositState | WithdrawalState
     fee: Decimal = ZERO
     address: str = ""
-    memo: str | None = None
     created_at: float = field(default_factory=time.time)
 
     @property
@@ -70,7 +69,6 @@ class Funding:
         state: WithdrawalState = "review",
         chain: str | None = None,
         address: str = "sandbox-elsewhere",
-        memo: str | None = None,
     ) -> Transfer:
         """As one that was asked for in Coinstore's own app."""
         network = find_chain(asset, chain)
@@ -83,7 +81,6 @@ class Funding:
             state=state,
             fee=network.withdrawal_fee,
             address=address,
-            memo=memo,
         )
         if -withdrawal.effect > account.free(network.asset):
             raise InsufficientFunds(network.asset)

@@ -68,7 +68,7 @@ class FundingRoutes:
 
     def withdrawals(self, call: SignedCall, fields: Fields) -> web.Response:
         rows = [
-            self._row(each) | {"fee": plain(each.fee), "addressTo": each.address, "tag": each.memo}
+            self._row(each) | {"fee": plain(each.fee), "addressTo": each.address, "tag": None}
             for each in self._select(self._funding.of(call.account, "withdrawal"), fields)
         ]
         return worded_success({"withdrawList": rows, "externalId": None, "label": None})

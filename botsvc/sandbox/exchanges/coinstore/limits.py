@@ -30,9 +30,6 @@ class FieldLimits:
     def banned(self) -> bool:
         return time.monotonic() < self._banned_until
 
-    def lift_ban(self) -> None:
-        self._banned_until = 0.0
-
     def admit_from_address(self, calls_per_second: int) -> bool:
         """One call too many starts a ban. Calls during it do not lengthen it, and the count starts afresh after it."""
         if self.banned:

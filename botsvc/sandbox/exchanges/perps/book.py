@@ -41,7 +41,7 @@ class PerpBook:
         wallet, leg = self.wallet(account, currency), direction if self.hedged else None
         if (symbol, leg) not in wallet.positions:
             market = PERP_MARKETS[symbol]
-            wallet.positions[symbol, leg] = SimPosition(wallet=wallet, market=market, leg=leg, leverage=self._leverage)
+            wallet.positions[symbol, leg] = SimPosition(wallet=wallet, market=market, leverage=self._leverage)
         return wallet.positions[symbol, leg]
 
     def positions(self, account: SimAccount) -> list[SimPosition]:

@@ -21,8 +21,6 @@ class SimPosition:
 
     wallet: "Wallet" = field(repr=False)
     market: PerpMarket = field(repr=False)
-    # Where a long and a short can coexist, which of the two this is.
-    leg: Direction | None
     leverage: Decimal
     cross: bool = False
     quantity: Decimal = ZERO
