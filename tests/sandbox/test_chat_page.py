@@ -9,11 +9,8 @@ from aiogram.types import BufferedInputFile, InputMediaPhoto
 
 from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.sandbox.telegram import chat_page
-from tests.sandbox import test_telegram
 from tests.sandbox.test_telegram import keyboard
 from tests.sandbox.test_telegram_files import photo, png
-
-telegram, bot, user = test_telegram.telegram, test_telegram.bot, test_telegram.user
 
 
 @pytest.fixture

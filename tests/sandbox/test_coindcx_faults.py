@@ -7,13 +7,7 @@ import httpx
 import pytest
 
 from botsvc.sandbox.exchanges import CoinDcxSim, Fault
-from tests.sandbox.exchange_clients import coindcx_client, until
-
-
-@pytest.fixture
-async def dcx():
-    async with coindcx_client(CoinDcxSim()) as client:
-        yield client
+from tests.sandbox.exchange_clients import until
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,9 @@
 import json
 
-import pytest
-
 from botsvc.sandbox.exchanges import CoinDcxSim
 from tests.sandbox.exchange_clients import coindcx_client, until
 
 PRICES = {"channelName": "currentPrices@futures@rt"}
-
-
-@pytest.fixture
-async def dcx():
-    async with coindcx_client(CoinDcxSim()) as client:
-        yield client
 
 
 async def test_liquidation_comes_in_parts_and_then_the_position(dcx):

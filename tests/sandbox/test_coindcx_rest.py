@@ -10,12 +10,6 @@ from tests.sandbox.exchange_clients import CoinDcxClient, coindcx_client, exact,
 
 
 @pytest.fixture
-async def dcx():
-    async with coindcx_client(CoinDcxSim()) as client:
-        yield client
-
-
-@pytest.fixture
 async def reference():
     async with coindcx_client(CoinDcxSim("reference")) as client:
         yield client

@@ -1,17 +1,9 @@
 import json
 
-import pytest
-
 from botsvc.sandbox.exchanges import CoinDcxSim
 from tests.sandbox.exchange_clients import coindcx_client, http_client, until
 
 HANDSHAKE = "/socket.io/?EIO=4&transport=polling"
-
-
-@pytest.fixture
-async def dcx():
-    async with coindcx_client(CoinDcxSim()) as client:
-        yield client
 
 
 def rows(events, name):

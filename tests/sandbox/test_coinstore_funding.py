@@ -2,15 +2,9 @@ from decimal import Decimal
 
 import pytest
 
-from tests.sandbox.coinstore_client import CoinstoreClient, coinstore_client
+from tests.sandbox.coinstore_client import CoinstoreClient
 
 ASSET = "/fi/v3/asset"
-
-
-@pytest.fixture
-async def store():
-    async with coinstore_client() as client:
-        yield client
 
 
 async def test_address_is_asked_for_by_the_code_on_its_chain(store):

@@ -5,15 +5,8 @@ from itertools import pairwise
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
-from tests.sandbox.coinstore_client import coinstore_client
 
 SYMBOLS = "/v2/public/config/spot/symbols"
-
-
-@pytest.fixture
-async def store():
-    async with coinstore_client() as client:
-        yield client
 
 
 async def public(store, path, **query):

@@ -6,8 +6,6 @@ import aiohttp
 import pytest
 from aiogram import Bot
 from aiogram import exceptions as errors
-from aiogram.client.session.aiohttp import AiohttpSession
-from aiogram.client.telegram import TelegramAPIServer
 from aiogram.types import (
     BotCommand,
     BotCommandScopeAllPrivateChats,
@@ -16,29 +14,7 @@ from aiogram.types import (
     InlineKeyboardMarkup,
 )
 
-from botsvc.sandbox.telegram import TelegramFault, TelegramSim
-
-
-@pytest.fixture
-async def telegram():
-    async with TelegramSim().running() as telegram:
-        yield telegram
-
-
-@pytest.fixture
-async def bot(telegram):
-    api = TelegramAPIServer.from_base(telegram.settings["TELEGRAM_API_URL"])
-    session = AiohttpSession(api=api)
-    # Closes the connections directly, because aiogram's own close() sleeps for a quarter of a second.
-    async with await session.create_session():
-        yield Bot(telegram.settings["TELEGRAM_TOKEN"], session=session)
-
-
-@pytest.fixture
-def user(telegram):
-    user = telegram.user(2**51)
-    user.say("/start")
-    return user
+from botsvc.sandbox.telegram import TelegramFault
 
 
 def keyboard(**data_by_label):

@@ -8,10 +8,7 @@ from aiogram.exceptions import TelegramBadRequest
 from aiogram.types import BufferedInputFile, InputMediaDocument, InputMediaPhoto, InputMediaVideo
 from PIL import Image
 
-from tests.sandbox import test_telegram
 from tests.sandbox.test_telegram import keyboard
-
-telegram, bot, user = test_telegram.telegram, test_telegram.bot, test_telegram.user
 
 
 def png(width=30, height=20):

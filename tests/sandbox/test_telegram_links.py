@@ -2,10 +2,6 @@ import pytest
 from aiogram.exceptions import TelegramBadRequest
 from aiogram.types import InlineKeyboardButton, InlineKeyboardMarkup
 
-from tests.sandbox import test_telegram
-
-telegram, bot, user = test_telegram.telegram, test_telegram.bot, test_telegram.user
-
 
 @pytest.mark.parametrize(
     "target",

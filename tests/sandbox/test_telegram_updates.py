@@ -9,9 +9,6 @@ from aiohttp import web
 
 from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.sandbox.telegram import TelegramFault
-from tests.sandbox import test_telegram
-
-telegram, bot = test_telegram.telegram, test_telegram.bot
 
 
 async def held_poll(telegram, bot):
