@@ -12,7 +12,9 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.signals import Signal
 from botsvc.signals.dialects import lines, octobot, openalgo, strategy_message, three_commas, traderspost
-from botsvc.signals.dialects.native import MAX_FIELDS, AlertOrder, read_native, refuse_placeholder
+from botsvc.signals.dialects.alert_order import AlertOrder
+from botsvc.signals.dialects.field_values import MAX_FIELDS, refuse_placeholder
+from botsvc.signals.dialects.native import read_native
 from botsvc.signals.json_body import Fields, looks_like_json, read_json
 from botsvc.signals.text import decode, tidy
 

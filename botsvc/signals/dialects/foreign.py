@@ -4,7 +4,7 @@ from typing import Any
 
 from botsvc.domain.errors import Refusal, quoted
 from botsvc.signals.dialects.field_names import squeeze
-from botsvc.signals.dialects.native import refuse_placeholder, scalar
+from botsvc.signals.dialects.field_values import refuse_placeholder, scalar
 from botsvc.signals.json_body import Fields
 
 

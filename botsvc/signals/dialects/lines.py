@@ -7,8 +7,8 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.signals import Action, Signal
 from botsvc.signals.chat_line import Incomplete, read_order_line
+from botsvc.signals.dialects.alert_order import AlertOrder
 from botsvc.signals.dialects.foreign import unsupported
-from botsvc.signals.dialects.native import AlertOrder
 from botsvc.signals.market_names import read_market
 from botsvc.signals.numbers import read_size
 from botsvc.signals.position_line import split_selector

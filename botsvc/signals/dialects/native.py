@@ -1,8 +1,6 @@
 """Our own JSON alert format."""
 
-import math
-from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
+from dataclasses import replace
 from decimal import Decimal
 
 from botsvc.domain.errors import Refusal, listed, quoted
@@ -10,19 +8,16 @@ from botsvc.domain.intents import Exit, Level, Measure, Price, Size
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.signals import OPENING, Action, Signal
 from botsvc.signals.chat_line import read_leverage
-from botsvc.signals.dialects.field_names import field_for, refuse_buried, squeeze
+from botsvc.signals.dialects.alert_order import AlertOrder, dated
+from botsvc.signals.dialects.field_names import squeeze
+from botsvc.signals.dialects.field_values import DIRECTIONS, collect
 from botsvc.signals.json_body import Fields
 from botsvc.signals.market_names import read_market
 from botsvc.signals.numbers import percentage, read_level, read_number, read_price, read_signed, read_size, read_trail
-from botsvc.signals.text import fold, storable
-from botsvc.signals.times import read_interval, read_time
+from botsvc.signals.text import fold
 
-MAX_FIELDS = 100
 _MAX_NOTE_LENGTH = 200
 _MAX_SIGNAL_ID_LENGTH = 200
-_LONGEST_AGE_SECONDS = 86400
-_MAY_BE_BLANK = frozenset({"note", "price", "interval", "signal_id"})
-_ENTRY_TERMS = frozenset({"leverage", "trail", *Exit})
 _SIZES = {"quantity": None, "quote": Measure.VALUE, "percent": Measure.PERCENT, "risk": Measure.RISK}
 _ACTIONS = {squeeze(action): action for action in Action if action is not Action.TARGET} | {
     **dict.fromkeys(("exit", "flat", "closeall"), Action.CLOSE),
@@ -31,7 +26,6 @@ _ACTIONS = {squeeze(action): action for action in Action if action is not Action
     "enterlong": Action.LONG,
     "entershort": Action.SHORT,
 }
-_DIRECTIONS = {"long": 1, "bullish": 1, "flat": 0, "short": -1, "bearish": -1}
 # For each order type: whether it has a limit, and whether it has a trigger.
 _ORDER_TYPES = {
     "market": (False, False),
@@ -42,31 +36,9 @@ _ORDER_TYPES = {
 }
 
 
-@dataclass(frozen=True)
-class AlertOrder:
-    signal: Signal
-    fired_at: datetime | None = None
-    # Where only the bar's time is given, the alert fired no later than this.
-    bar_closes_at: datetime | None = None
-    signal_id: str | None = None
-    # Some formats carry their own limits of time.
-    max_age: timedelta | None = None
-    expires_at: datetime | None = None
-
-
-def refuse_placeholder(text: str) -> None:
-    start = text.find("{{")
-    end = text.find("}}", start)
-    if 0 <= start < end:
-        raise Refusal(
-            f"The placeholder {quoted(text[start : end + 2], 60)} arrived unfilled. TradingView leaves one as it is "
-            "inside Pine's alert() text, and leaves strategy placeholders in an indicator's alert."
-        )
-
-
 def read_native(pairs: Fields, size: Size | None = None) -> AlertOrder:
     """`size` is one that another format has read, and that ours has no field for."""
-    fields = _collect(pairs)
+    fields = collect(pairs)
     if "symbol" not in fields:
         raise Refusal("The alert has no “symbol”. It needs a symbol, and an action or a position.")
     if len(fields.get("signal_id", "")) > _MAX_SIGNAL_ID_LENGTH:
@@ -93,7 +65,7 @@ def read_native(pairs: Fields, size: Size | None = None) -> AlertOrder:
         if not signal.may_exit:
             raise
         signal = replace(signal, flaw=str(refusal))
-    return _dated(AlertOrder(signal, signal_id=fields.get("signal_id")), fields)
+    return dated(AlertOrder(signal, signal_id=fields.get("signal_id")), fields)
 
 
 def _with_entry_terms(signal: Signal, fields: dict[str, str]) -> Signal:
@@ -108,49 +80,10 @@ def _with_entry_terms(signal: Signal, fields: dict[str, str]) -> Signal:
     return signal
 
 
-def _collect(pairs: Fields) -> dict[str, str]:
-    if len(pairs) > MAX_FIELDS:
-        raise Refusal(f"The alert has more than {MAX_FIELDS} fields.")
-    fields: dict[str, str] = {}
-    keys: dict[str, str] = {}
-    for key, value in pairs:
-        field = field_for(key)
-        if field is None:
-            refuse_buried(key, value)
-            continue
-        text = scalar(key, value)
-        if not text and field in _MAY_BE_BLANK:
-            continue
-        if not text and field in _ENTRY_TERMS:
-            text = "null"
-        if not text:
-            raise Refusal(f"{quoted(key)} is empty. Give it a value, or leave it out.")
-        if field not in ("note", "interval"):
-            refuse_placeholder(text)
-        if squeeze(key) == "trailpercent":
-            text = text.removesuffix("%") + "%"
-        if field == "position" and squeeze(text) in _DIRECTIONS:
-            field = "direction"
-        if field in fields and field != "note" and fields[field].lower() != text.lower():
-            raise Refusal(
-                f"The {field} is given twice: {quoted(keys[field])} says {quoted(fields[field])}, "
-                f"and {quoted(key)} says {quoted(text)}. Keep one."
-            )
-        fields.setdefault(field, text)
-        keys.setdefault(field, key)
-    return fields
-
-
-def scalar(key: str, value: object) -> str:
-    if isinstance(value, list):
-        raise Refusal(f"{quoted(key)} must be one value, not a list or an object.")
-    return "" if value is None else storable(str(value).lower() if isinstance(value, bool) else str(value)).strip()
-
-
 def _direction(fields: dict[str, str], name: str) -> int | None:
-    if name in fields and squeeze(fields[name]) not in _DIRECTIONS:
+    if name in fields and squeeze(fields[name]) not in DIRECTIONS:
         raise Refusal(f"The market position must be long, flat or short, not {quoted(fields[name])}.")
-    return _DIRECTIONS[squeeze(fields[name])] if name in fields else None
+    return DIRECTIONS[squeeze(fields[name])] if name in fields else None
 
 
 def _position(fields: dict[str, str], prefix: str) -> Decimal | None:
@@ -257,21 +190,3 @@ def _is_true(fields: dict[str, str], name: str) -> bool:
     if answer not in ("true", "yes", "1", "false", "no", "0"):
         raise Refusal(f"{name} must be true or false, not {quoted(fields[name])}.")
     return answer in ("true", "yes", "1")
-
-
-def _dated(order: AlertOrder, fields: dict[str, str]) -> AlertOrder:
-    if "max_lag" in fields:
-        seconds = min(read_number(fields["max_lag"], "max_lag"), Decimal(_LONGEST_AGE_SECONDS))
-        order = replace(order, max_age=timedelta(seconds=float(seconds)))
-    if "expires_at" in fields:
-        order = replace(order, expires_at=read_time(fields["expires_at"], "expires_at"))
-    if "fired_at" in fields:
-        return replace(order, fired_at=read_time(fields["fired_at"], "fired_at"))
-    if "time" not in fields:
-        return order
-    moment = read_time(fields["time"], "time")
-    # Beside an interval, a round "time" is when the bar opened. Sessions start on a quarter of an hour.
-    bar = read_interval(fields.get("interval", ""))
-    if bar and moment.year < 9000 and moment.timestamp() % math.gcd(int(bar.total_seconds()) or 1, 900) == 0:
-        return replace(order, bar_closes_at=moment + bar)
-    return replace(order, fired_at=moment)

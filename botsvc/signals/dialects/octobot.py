@@ -4,8 +4,10 @@ import re
 
 from botsvc.domain.errors import Refusal, quoted
 from botsvc.domain.intents import Measure, Size
+from botsvc.signals.dialects.alert_order import AlertOrder
+from botsvc.signals.dialects.field_values import MAX_FIELDS
 from botsvc.signals.dialects.foreign import Foreign, unsupported
-from botsvc.signals.dialects.native import MAX_FIELDS, AlertOrder, read_native
+from botsvc.signals.dialects.native import read_native
 from botsvc.signals.json_body import Fields
 from botsvc.signals.numbers import percentage, read_number
 from botsvc.signals.text import fold

@@ -1,8 +1,9 @@
 """OpenAlgo's format."""
 
 from botsvc.domain.errors import quoted
+from botsvc.signals.dialects.alert_order import AlertOrder
 from botsvc.signals.dialects.foreign import Foreign, unsupported
-from botsvc.signals.dialects.native import AlertOrder, read_native
+from botsvc.signals.dialects.native import read_native
 from botsvc.signals.json_body import Fields
 from botsvc.signals.numbers import read_signed
 

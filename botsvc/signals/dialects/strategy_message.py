@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 
 from botsvc.domain.errors import Refusal
-from botsvc.signals.dialects.native import AlertOrder, read_native
+from botsvc.signals.dialects.alert_order import AlertOrder
+from botsvc.signals.dialects.native import read_native
 from botsvc.signals.json_body import Fields
 from botsvc.signals.numbers import read_signed
 
