@@ -7,32 +7,20 @@ from decimal import Decimal
 from botsvc.domain.errors import Refusal, quoted
 from botsvc.domain.intents import Exit, Intent, Ladder, MarginMode, Measure, Price, Size, TimeInForce
 from botsvc.domain.markets import MarketKind, Side, require_spot
+from botsvc.signals.clauses import (
+    AMEND_CLAUSES,
+    FLAGS,
+    LEVERAGE,
+    LEVERAGED_CLAUSES,
+    ORDER_CLAUSES,
+    SPOT_BUY_CLAUSES,
+    one_amount,
+    split_clauses,
+    words_of,
+)
 from botsvc.signals.market_names import read_market
 from botsvc.signals.numbers import read_level, read_number, read_price, read_signed, read_size, read_trail
-from botsvc.signals.text import fold
 
-_TIMES_IN_FORCE = {each.value: each.value for each in TimeInForce} | dict.fromkeys(("post-only", "post_only"), "post")
-_ORDER_CLAUSES = {"@": "price", "at": "price", "on": "account", "market": "market", "limit": "limit", "otc": "OTC"}
-_ORDER_CLAUSES |= _TIMES_IN_FORCE
-_SPOT_BUY_CLAUSES = _ORDER_CLAUSES | {"sl": "stop-loss", "tp": "take-profit", "trail": "trailing stop", "risk": "risk"}
-_LEVERAGED_CLAUSES = _SPOT_BUY_CLAUSES | {
-    "stop": "stop price",
-    "trigger": "stop price",
-    "with": "margin currency",
-    "crossed": "cross",
-    **{flag: flag for flag in ("margin", "cross", "isolated")},
-}
-_FLAGS = ("market", "limit", "margin", "cross", "isolated", *TimeInForce)
-_AMEND_CLAUSES = {"@": "price", "at": "price", "price": "price", "size": "size", "qty": "size", "quantity": "size"}
-_AMEND_CLAUSES |= {"otc": "OTC"}
-_UNSUPPORTED = {
-    "stop": "a stop price",
-    "sl": "a stop-loss",
-    "tp": "a take-profit",
-    "trail": "a trailing stop",
-    "margin": "margin",
-}
-LEVERAGE = re.compile(r"[\d.,]+[x×]|[x×]\d+", re.IGNORECASE)
 _MOST_LEVERAGE = 200
 _MOST_RUNGS = 20
 _WIDEST_PEG = 50
@@ -59,7 +47,7 @@ class AmendLine:
 
 def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> Intent:
     """MARKET SIZE [@ PRICE] [on ACCOUNT], and if leveraged: [stop PRICE] [Nx] [sl LEVEL] [tp LEVEL] and the like."""
-    keywords = _LEVERAGED_CLAUSES if leveraged else _SPOT_BUY_CLAUSES if side is Side.BUY else _ORDER_CLAUSES
+    keywords = LEVERAGED_CLAUSES if leveraged else SPOT_BUY_CLAUSES if side is Side.BUY else ORDER_CLAUSES
     words = words_of(re.sub(r"(?i)\bpost only\b", "post", arguments))
     if (
         len(words) > 1
@@ -75,7 +63,7 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
         require_spot(market)
 
     rest, ladder = _take_ladder(words[1:])
-    size_words, clauses = _clauses(rest, keywords)
+    size_words, clauses = split_clauses(rest, keywords)
     if size_words and "risk" in clauses:
         raise Refusal("That gives both a size and a risk. Keep one.")
     size_words = size_words or clauses.get("risk", [])
@@ -83,7 +71,7 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
         raise Incomplete("size", words[0], " ".join(words[1:]))
     if clauses.get("limit") and "price" not in clauses:
         clauses["price"] = clauses.pop("limit")
-    for flag in _FLAGS:
+    for flag in FLAGS:
         if clauses.get(flag):
             raise Refusal(f"I can't place {quoted(' '.join(clauses[flag]))} after “{flag}”. A price goes after @.")
     if "limit" in clauses and "price" not in clauses:
@@ -95,8 +83,8 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> I
     intent = Intent(
         side=side,
         market=market,
-        size=read_size(_one_amount(size_words, "size")),
-        limit=read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None,
+        size=read_size(one_amount(size_words, "size")),
+        limit=read_price(one_amount(clauses["price"], "price")) if "price" in clauses else None,
         account_name=clauses["account"][0] if "account" in clauses else None,
     )
     intent = _with_exits(replace(intent, ladder=ladder), clauses)
@@ -134,7 +122,7 @@ def _with_manner(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
 def _peg(clauses: dict[str, list[str]]) -> Decimal | None:
     if "OTC" not in clauses:
         return None
-    peg = read_signed(_one_amount(clauses["OTC"], "OTC percentage").removesuffix("%").strip(), "OTC percentage")
+    peg = read_signed(one_amount(clauses["OTC"], "OTC percentage").removesuffix("%").strip(), "OTC percentage")
     if abs(peg) >= _WIDEST_PEG:
         raise Refusal(f"After otc comes the distance from the reference price, within {_WIDEST_PEG}%, such as -1%.")
     return peg
@@ -142,11 +130,11 @@ def _peg(clauses: dict[str, list[str]]) -> Decimal | None:
 
 def _with_exits(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
     levels = {
-        each: read_level(_one_amount(clauses[each.words], each.words), each.words)
+        each: read_level(one_amount(clauses[each.words], each.words), each.words)
         for each in Exit
         if each.words in clauses
     }
-    trail = read_trail(_one_amount(clauses["trailing stop"], "trailing stop")) if "trailing stop" in clauses else None
+    trail = read_trail(one_amount(clauses["trailing stop"], "trailing stop")) if "trailing stop" in clauses else None
     if "risk" in clauses and (intent.size.measure is Measure.PERCENT or not (trail or Exit.STOP_LOSS in levels)):
         raise Refusal("A risk is the value to lose at the stop, as in: risk 50 sl 2%")
     size = replace(intent.size, measure=Measure.RISK) if "risk" in clauses else intent.size
@@ -161,7 +149,7 @@ def read_leverage(word: str) -> Decimal:
 
 
 def _with_leverage(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
-    amounts = {name: _one_amount(words, name) for name, words in clauses.items() if name not in (*_FLAGS, "account")}
+    amounts = {name: one_amount(words, name) for name, words in clauses.items() if name not in (*FLAGS, "account")}
     if "cross" in clauses and "isolated" in clauses:
         raise Refusal("That asks for both cross and isolated. Keep one.")
     if "margin" in clauses and intent.market.kind is MarketKind.PERPETUAL:
@@ -187,56 +175,14 @@ def _with_leverage(intent: Intent, clauses: dict[str, list[str]]) -> Intent:
 
 def read_amend_line(arguments: str) -> AmendLine:
     """What follows the order's id: `@ PRICE`, `size SIZE`, both, or `SIZE @ PRICE` as in /buy."""
-    leading, clauses = _clauses(words_of(arguments.replace("=", " ")), _AMEND_CLAUSES)
+    leading, clauses = split_clauses(words_of(arguments.replace("=", " ")), AMEND_CLAUSES)
     if leading and "price" in clauses and "size" not in clauses:
         clauses["size"] = leading
     elif leading:
         typed = " ".join(leading)
         raise Refusal(f"{quoted(typed)} could be the new price or the new size. Put “@” or “size” before it.")
-    size = read_size(_one_amount(clauses["size"], "size")) if "size" in clauses else None
+    size = read_size(one_amount(clauses["size"], "size")) if "size" in clauses else None
     if size is not None and size.measure in (Measure.PERCENT, Measure.VALUE):
         raise Refusal("Give the order's new total in coins, as in: size 0.02")
-    price = read_price(_one_amount(clauses["price"], "price")) if "price" in clauses else None
+    price = read_price(one_amount(clauses["price"], "price")) if "price" in clauses else None
     return AmendLine(price, size, _peg(clauses))
-
-
-def words_of(arguments: str) -> list[str]:
-    return re.sub(r" ?/ ?", "/", " ".join(fold(arguments).replace("@", " @ ").split())).split()
-
-
-def _clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str], dict[str, list[str]]]:
-    """The words before the first keyword, and those after each."""
-    leading: list[str] = []
-    clauses: dict[str, list[str]] = {}
-    current = leading
-    for word in words:
-        lowered = word.lower()
-        if current is clauses.get("account") and not current:
-            current.append(word)
-        elif LEVERAGE.fullmatch(word) and keywords is _LEVERAGED_CLAUSES:
-            if "leverage" in clauses:
-                raise Refusal("The leverage is given twice. Keep one.")
-            clauses["leverage"] = [word]
-        elif lowered not in keywords and (lowered in _UNSUPPORTED or LEVERAGE.fullmatch(word)):
-            feature = _UNSUPPORTED.get(lowered, "leverage")
-            takers = "/buy, /long and /short" if lowered in _SPOT_BUY_CLAUSES else "/long and /short"
-            raise Refusal(f"Only {takers} take {feature} ({quoted(word)}), and I will not trade without it.")
-        elif lowered in keywords:
-            if clauses.get(keywords[lowered]):
-                raise Refusal(f"The {keywords[lowered]} is given twice. Keep one.")
-            current = clauses[keywords[lowered]] = []
-        else:
-            current.append(word)
-    return leading, clauses
-
-
-def _one_amount(words: list[str], what: str) -> str:
-    if not words:
-        raise Refusal(f"The {what} is missing.")
-    # "10 250" may be one number, or a size and a price without its @.
-    if sum(bool(re.match(r"[$₹]?[\d.,]++(?![a-z]{2})", word, re.IGNORECASE)) for word in words) > 1:
-        raise Refusal(
-            f"{quoted(' '.join(words))} holds more than one number where the {what} belongs. "
-            "Write a number without spaces, and put @ before a price."
-        )
-    return " ".join(words)

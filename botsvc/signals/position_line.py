@@ -9,7 +9,8 @@ from botsvc.domain.errors import Refusal, quoted
 from botsvc.domain.intents import MarginMode, Measure, Price, Selector
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.positions import Terms
-from botsvc.signals.chat_line import LEVERAGE, read_leverage, words_of
+from botsvc.signals.chat_line import read_leverage
+from botsvc.signals.clauses import LEVERAGE, words_of
 from botsvc.signals.market_names import read_market
 from botsvc.signals.numbers import read_price, read_size
 
