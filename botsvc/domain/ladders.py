@@ -6,8 +6,9 @@ from dataclasses import replace
 from botsvc.domain.amounts import ZERO, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Intent, Price
+from botsvc.domain.market_rules import check_rules
 from botsvc.domain.markets import Market
-from botsvc.domain.plans import Plan, check_rules, limit_price
+from botsvc.domain.plans import Plan, limit_price
 
 
 def as_one_order(intent: Intent) -> Intent:

@@ -7,9 +7,10 @@ from decimal import Decimal
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Intent, MarginMode, Measure, Size
+from botsvc.domain.market_rules import crossing_price, entry_price
 from botsvc.domain.markets import Lending, Market, MarketKind, Quote, Side
 from botsvc.domain.orders import Role, Style
-from botsvc.domain.plans import Conditions, Financing, Plan, crossing_price, entry_price, limit_price, make_plan
+from botsvc.domain.plans import Conditions, Financing, Plan, limit_price, make_plan
 from botsvc.domain.positions import Position, Terms
 
 # A close that goes as a crossing limit is tried this often, each time twice as wide, and never wider than the bound.

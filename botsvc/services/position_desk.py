@@ -9,8 +9,8 @@ from botsvc.domain.amounts import CENT, HUNDRED, money, round_up
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Exit, Level, MarginMode, Selector
 from botsvc.domain.leveraged_plans import closing_quantity
+from botsvc.domain.market_rules import bracket_prices
 from botsvc.domain.people import Account, AccountLabel, User
-from botsvc.domain.plans import bracket_prices
 from botsvc.domain.positions import Position, PositionRef
 from botsvc.domain.risk import Risk, risk_of
 from botsvc.domain.work import Closing, MarginChange, PositionPreview, PositionWork, Protecting, is_entry

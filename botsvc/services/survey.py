@@ -11,9 +11,9 @@ from sqlalchemy import Connection
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import Exit, Level, Measure
+from botsvc.domain.market_rules import bracket_prices
 from botsvc.domain.markets import Market, Pair, Side
 from botsvc.domain.orders import LIVE, Order, Role, State
-from botsvc.domain.plans import bracket_prices
 from botsvc.domain.positions import Position, PositionRef
 from botsvc.domain.signals import Action
 from botsvc.domain.stakes import hook_tag

@@ -11,10 +11,11 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.events import SignalOffered
 from botsvc.domain.intents import Intent
 from botsvc.domain.ladders import as_one_order, combined, rungs_of
+from botsvc.domain.market_rules import check_rules
 from botsvc.domain.markets import MarketName, NotListed
 from botsvc.domain.orders import RESTING, Order, Style
 from botsvc.domain.people import Account, AccountLabel, User
-from botsvc.domain.plans import Plan, check_rules, limit_price
+from botsvc.domain.plans import Plan, limit_price
 from botsvc.domain.work import (
     Amendment,
     Confirmable,

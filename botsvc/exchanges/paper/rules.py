@@ -7,9 +7,10 @@ from decimal import Decimal
 from botsvc.domain.amounts import exact, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import TimeInForce
+from botsvc.domain.market_rules import check_rules
 from botsvc.domain.markets import Market, MarketKind
 from botsvc.domain.orders import Style
-from botsvc.domain.plans import Plan, check_rules
+from botsvc.domain.plans import Plan
 from botsvc.exchanges.errors import Rejected, unsupported
 from botsvc.exchanges.paper import TITLE
 from botsvc.exchanges.paper.account import MARGIN_CURRENCY, PaperOrder
