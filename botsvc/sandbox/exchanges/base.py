@@ -13,9 +13,10 @@ from urllib.parse import urlsplit
 
 from botsvc.sandbox.exchanges.background import Background
 from botsvc.sandbox.exchanges.faults import Fault
-from botsvc.sandbox.exchanges.gateway import OPERATIONS, UNKNOWN, Gateway, RequestRecord, Route
+from botsvc.sandbox.exchanges.gateway import UNKNOWN, Gateway, RequestRecord
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, Side, SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.routes import OPERATIONS, Route
 from botsvc.sandbox.loopback import HOST, serve_on_loopback
 
 

@@ -10,9 +10,9 @@ from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
 from botsvc.sandbox.exchanges.bitdax.otc import OtcDesk, OtcTerms
 from botsvc.sandbox.exchanges.bitdax.rules import Fields, check_order
 from botsvc.sandbox.exchanges.bitdax.views import LIMIT_TYPE, OTC_TYPE, SIDES, STATES, Views
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
 from botsvc.sandbox.exchanges.model import Side, SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
 
 ORDERS = f"{PREFIX}/order"

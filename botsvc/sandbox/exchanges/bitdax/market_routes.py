@@ -9,11 +9,11 @@ from botsvc.sandbox.exchanges.bitdax.gateway import PREFIX
 from botsvc.sandbox.exchanges.bitdax.markets import ASSET_NAMES, PAIRS
 from botsvc.sandbox.exchanges.bitdax.rules import Fields
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
 from botsvc.sandbox.exchanges.history import History, PublicTrade
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Side, SimMarket, Style
 from botsvc.sandbox.exchanges.prices import to_step
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 BOOK_PRICE_STEP = Decimal("0.001")

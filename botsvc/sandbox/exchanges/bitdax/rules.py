@@ -6,8 +6,8 @@ from decimal import Decimal, InvalidOperation
 from botsvc.sandbox.exchanges.bitdax.gateway import field_error, listed_error, named_error
 from botsvc.sandbox.exchanges.bitdax.markets import DECIMALS, PAIRS
 from botsvc.sandbox.exchanges.bitdax.otc import OtcTerms
-from botsvc.sandbox.exchanges.gateway import SignedCall
 from botsvc.sandbox.exchanges.model import SimMarket
+from botsvc.sandbox.exchanges.routes import SignedCall
 from botsvc.sandbox.exchanges.wire import decode_object, positive_amount, whole_number
 
 MAX_OTC_PERCENT = 100

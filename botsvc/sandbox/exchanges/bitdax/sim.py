@@ -14,9 +14,9 @@ from botsvc.sandbox.exchanges.bitdax.markets import PAIRS
 from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
 from botsvc.sandbox.exchanges.bitdax.otc import OtcDesk
 from botsvc.sandbox.exchanges.bitdax.views import Views
-from botsvc.sandbox.exchanges.gateway import Route
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.routes import Route
 
 FIRST_ORDER_ID = 52_001
 

@@ -7,11 +7,11 @@ from botsvc.sandbox.exchanges.cobidex.errors import Error
 from botsvc.sandbox.exchanges.cobidex.gateway import PREFIX, not_found
 from botsvc.sandbox.exchanges.cobidex.rules import Fields, read_order, worded
 from botsvc.sandbox.exchanges.cobidex.views import Views
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.perps import ledger
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.orders import PerpOrder, PerpTrade
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 DEFAULT_TRADES = 100

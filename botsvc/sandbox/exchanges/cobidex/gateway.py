@@ -7,9 +7,10 @@ from aiohttp import web
 
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.cobidex.errors import Error
-from botsvc.sandbox.exchanges.gateway import Gateway, Route
+from botsvc.sandbox.exchanges.gateway import Gateway
 from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.rate_limit import Limit
+from botsvc.sandbox.exchanges.routes import Route
 from botsvc.sandbox.exchanges.wire import hmac_sha256, html_reply, whole_number
 
 PREFIX = "/fapi/v1"

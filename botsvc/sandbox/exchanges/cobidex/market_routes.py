@@ -9,10 +9,10 @@ from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.cobidex.contracts import CONTRACTS, MAX_OPEN_ORDERS, MAX_ORDER_VALUE, Contract
 from botsvc.sandbox.exchanges.cobidex.gateway import PREFIX
 from botsvc.sandbox.exchanges.cobidex.rules import Fields
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
 from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK, History
 from botsvc.sandbox.exchanges.model import Side, Style
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
 MAX_DEPTH = 100

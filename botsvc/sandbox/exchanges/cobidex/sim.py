@@ -17,12 +17,13 @@ from botsvc.sandbox.exchanges.cobidex.spot.stream import PriceStream
 from botsvc.sandbox.exchanges.cobidex.spot.users import Users
 from botsvc.sandbox.exchanges.cobidex.spot.views import SpotViews
 from botsvc.sandbox.exchanges.cobidex.views import Views
-from botsvc.sandbox.exchanges.gateway import Gateway, Route
+from botsvc.sandbox.exchanges.gateway import Gateway
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.perps.book import PerpBook
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.sim import PerpSim
+from botsvc.sandbox.exchanges.routes import Route
 
 # Above 2**53, so that an id which passes through a float is no longer found.
 FIRST_ORDER_ID = 270_000_000_000_000_001

@@ -10,9 +10,9 @@ from botsvc.sandbox.exchanges.coindcx.paging import pagination
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, broken_rule, check_client_id, check_order
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
 from botsvc.sandbox.exchanges.coindcx.views import Views
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
 from botsvc.sandbox.exchanges.model import SimOrder, Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
 
 ORDERS = "/exchange/v1/orders"

@@ -9,8 +9,8 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.coindcx.futures.rules import FUTURES, PAIRS
 from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
 from botsvc.sandbox.exchanges.coindcx.rules import broken_rule
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
 from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK, Candle, History
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply, whole_number
 
 Choice = TypeVar("Choice")

@@ -9,9 +9,9 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.coindcx.gateway import error
 from botsvc.sandbox.exchanges.coindcx.markets import ASSET_NAMES, LISTINGS, Listing
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
 from botsvc.sandbox.exchanges.model import Side, Style
 from botsvc.sandbox.exchanges.prices import Prices
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
 TICKER_CACHE_SECONDS = 1

@@ -5,8 +5,8 @@ from decimal import Decimal
 
 from botsvc.sandbox.exchanges.coindcx.gateway import error
 from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS, Listing
-from botsvc.sandbox.exchanges.gateway import SignedCall
 from botsvc.sandbox.exchanges.model import Side, Style
+from botsvc.sandbox.exchanges.routes import SignedCall
 from botsvc.sandbox.exchanges.wire import ExponentNumber, Refusal, decode_object, plain, positive_amount, whole_number
 
 MAX_CLIENT_ID_LENGTH = 36

@@ -29,13 +29,13 @@ from botsvc.sandbox.exchanges.coindcx.markets import LISTINGS
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
 from botsvc.sandbox.exchanges.coindcx.user_routes import UserRoutes, user_id
 from botsvc.sandbox.exchanges.coindcx.views import Views
-from botsvc.sandbox.exchanges.gateway import Route
 from botsvc.sandbox.exchanges.history import History
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
 from botsvc.sandbox.exchanges.perps.book import PerpBook
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.sim import PerpSim
+from botsvc.sandbox.exchanges.routes import Route
 
 # Above 2**53, so that an id which passes through a float is no longer found.
 FIRST_ORDER_ID = 9_100_000_000_000_001

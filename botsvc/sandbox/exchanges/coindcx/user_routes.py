@@ -9,8 +9,8 @@ from botsvc.sandbox.exchanges.coindcx.gateway import error, transferred
 from botsvc.sandbox.exchanges.coindcx.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, unprocessable
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import SimAccount, Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import json_reply
 
 

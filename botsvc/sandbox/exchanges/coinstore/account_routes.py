@@ -10,9 +10,9 @@ from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX
 from botsvc.sandbox.exchanges.coinstore.replies import NO_SUCH_ORDER, Errors, Rejected, success
 from botsvc.sandbox.exchanges.coinstore.rules import read_ticket
 from botsvc.sandbox.exchanges.coinstore.views import SIDE_NUMBERS, Views
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, Style
 from botsvc.sandbox.exchanges.prices import Prices
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 DEFAULT_PAGE_SIZE = 20

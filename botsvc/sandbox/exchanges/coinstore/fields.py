@@ -9,8 +9,8 @@ from aiohttp import web
 
 from botsvc.sandbox.exchanges.coinstore.markets import LISTINGS, Listing
 from botsvc.sandbox.exchanges.coinstore.replies import INVALID, UNKNOWN_SYMBOL, Errors, Rejected
-from botsvc.sandbox.exchanges.gateway import SignedCall
 from botsvc.sandbox.exchanges.model import Style
+from botsvc.sandbox.exchanges.routes import SignedCall
 from botsvc.sandbox.exchanges.wire import decode_object, positive_amount, whole_number
 
 Call = TypeVar("Call", web.Request, SignedCall)

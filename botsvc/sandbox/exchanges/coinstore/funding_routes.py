@@ -11,8 +11,8 @@ from botsvc.sandbox.exchanges.coinstore.fields import Fields, invalid, reading
 from botsvc.sandbox.exchanges.coinstore.funding import Funding, Transfer
 from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX
 from botsvc.sandbox.exchanges.coinstore.replies import INVALID, Rejected, worded_success
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, plain
 
 DEFAULT_ROWS = 500

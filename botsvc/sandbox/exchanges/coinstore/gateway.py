@@ -7,9 +7,10 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.coinstore.limits import CALLS_PER_SECOND, LIFTED_FROM, FieldLimits
 from botsvc.sandbox.exchanges.coinstore.replies import BAD_KEY, SERVER_ERROR, TOO_FAST, UNAUTHORIZED, Errors, Rejected
-from botsvc.sandbox.exchanges.gateway import Gateway, PublicRoute, Route
+from botsvc.sandbox.exchanges.gateway import Gateway
 from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.rate_limit import Limit
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Refusal, hmac_sha256, html_reply, json_reply, whole_number
 
 PREFIX = "/api"

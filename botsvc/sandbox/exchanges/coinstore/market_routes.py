@@ -8,8 +8,8 @@ from botsvc.sandbox.exchanges.coinstore.market_data import DEFAULT_DEPTH, DEPTHS
 from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT, LISTINGS, Listing
 from botsvc.sandbox.exchanges.coinstore.periods import REST_PERIODS
 from botsvc.sandbox.exchanges.coinstore.replies import success, worded_success
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
 from botsvc.sandbox.exchanges.model import Style
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, plain
 
 DEFAULT_ROWS = 20

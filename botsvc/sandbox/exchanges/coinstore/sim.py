@@ -16,9 +16,9 @@ from botsvc.sandbox.exchanges.coinstore.markets import LISTINGS
 from botsvc.sandbox.exchanges.coinstore.stream import Stream
 from botsvc.sandbox.exchanges.coinstore.views import Views
 from botsvc.sandbox.exchanges.faults import Fault
-from botsvc.sandbox.exchanges.gateway import Route
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.routes import Route
 
 # Above 2**53, so that an id which passes through a float is no longer found.
 FIRST_ORDER_ID = 12_300_000_000_000_001

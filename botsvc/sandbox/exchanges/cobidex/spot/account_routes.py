@@ -9,9 +9,9 @@ from botsvc.sandbox.exchanges.cobidex.spot.gateway import PREFIX
 from botsvc.sandbox.exchanges.cobidex.spot.replies import SpotError, require, success
 from botsvc.sandbox.exchanges.cobidex.spot.users import Users
 from botsvc.sandbox.exchanges.cobidex.spot.views import SpotViews
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import ZERO, Style
 from botsvc.sandbox.exchanges.prices import Prices
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import plain
 
 

@@ -9,7 +9,7 @@ from aiohttp import web
 
 from botsvc.sandbox.exchanges.cobidex.spot.markets import MARKETS, SpotMarket
 from botsvc.sandbox.exchanges.cobidex.spot.replies import SpotError, SpotRefusal, require
-from botsvc.sandbox.exchanges.gateway import SignedCall
+from botsvc.sandbox.exchanges.routes import SignedCall
 from botsvc.sandbox.exchanges.wire import positive_amount, whole_number
 
 Row = TypeVar("Row")

@@ -8,9 +8,10 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.cobidex.gateway import WINDOW_SECONDS, CobidexGateway
 from botsvc.sandbox.exchanges.cobidex.spot.fields import parameters
 from botsvc.sandbox.exchanges.cobidex.spot.replies import SpotError, SpotRefusal, require
-from botsvc.sandbox.exchanges.gateway import Gateway, Route
+from botsvc.sandbox.exchanges.gateway import Gateway
 from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.rate_limit import Limit
+from botsvc.sandbox.exchanges.routes import Route
 from botsvc.sandbox.exchanges.wire import Refusal, html_reply, whole_number
 
 PREFIX = "/open/api"

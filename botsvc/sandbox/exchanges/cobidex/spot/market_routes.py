@@ -10,10 +10,10 @@ from botsvc.sandbox.exchanges.cobidex.spot.fields import Fields
 from botsvc.sandbox.exchanges.cobidex.spot.gateway import PREFIX
 from botsvc.sandbox.exchanges.cobidex.spot.markets import MARKETS, SpotMarket
 from botsvc.sandbox.exchanges.cobidex.spot.replies import success
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK, History
 from botsvc.sandbox.exchanges.model import Side
 from botsvc.sandbox.exchanges.prices import Prices, to_step
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json
 
 INTERVALS = (MINUTE, 5 * MINUTE, 15 * MINUTE, 30 * MINUTE, HOUR, DAY, WEEK, MONTH)

@@ -11,8 +11,8 @@ from botsvc.sandbox.exchanges.cobidex.spot.fields import Fields
 from botsvc.sandbox.exchanges.cobidex.spot.gateway import PREFIX
 from botsvc.sandbox.exchanges.cobidex.spot.replies import SpotError, SpotRefusal, require, success
 from botsvc.sandbox.exchanges.cobidex.spot.views import DATE_FORMAT, ZONE, SpotViews
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import SimOrder, Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 
 MAX_SPAN_SECONDS = 600
 

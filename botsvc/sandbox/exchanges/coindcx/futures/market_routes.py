@@ -9,10 +9,10 @@ from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.coindcx.futures import rules
 from botsvc.sandbox.exchanges.coindcx.gateway import error
 from botsvc.sandbox.exchanges.coindcx.market_routes import book_side
-from botsvc.sandbox.exchanges.gateway import PublicRoute, Route
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.markets import LIQUIDATION_FEE_RATE, MAKER_FEE_RATE, TIERS, PerpMarket
+from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
 DATA = f"{rules.FUTURES}/data"

@@ -10,10 +10,10 @@ from botsvc.sandbox.exchanges.coindcx.futures.views import FuturesViews, order_s
 from botsvc.sandbox.exchanges.coindcx.gateway import order_not_found, success
 from botsvc.sandbox.exchanges.coindcx.paging import page_of
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, unprocessable
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.orders import PerpOrder
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Refusal, json_reply
 
 ORDERS = f"{rules.FUTURES}/orders"

@@ -10,12 +10,12 @@ from botsvc.sandbox.exchanges.coindcx.futures.views import FuturesViews, positio
 from botsvc.sandbox.exchanges.coindcx.gateway import error, success
 from botsvc.sandbox.exchanges.coindcx.paging import page_of
 from botsvc.sandbox.exchanges.coindcx.rules import BrokenRule, Fields, broken_rule, unprocessable
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.perps import ledger
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.orders import Guard
 from botsvc.sandbox.exchanges.perps.positions import SimPosition
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, Refusal, json_reply
 
 POSITIONS = f"{rules.FUTURES}/positions"

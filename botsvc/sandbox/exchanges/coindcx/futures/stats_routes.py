@@ -6,8 +6,8 @@ from aiohttp import web
 
 from botsvc.sandbox.exchanges.coindcx.futures.rules import PAIRS
 from botsvc.sandbox.exchanges.coindcx.gateway import error
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.history import DAY, HOUR, MONTH, WEEK, History
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 # Not under /exchange, as every other futures route is.

@@ -14,10 +14,10 @@ from botsvc.sandbox.exchanges.coindcx.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.coindcx.paging import MAX_SIZE
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, broken_rule, unprocessable
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 from botsvc.sandbox.exchanges.perps.positions import Wallet
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply, whole_number
 
 WALLET_TYPES = ("spot", "futures")

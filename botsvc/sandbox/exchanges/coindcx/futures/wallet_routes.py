@@ -11,11 +11,11 @@ from botsvc.sandbox.exchanges.coindcx.futures.rules import CURRENCIES, FUTURES, 
 from botsvc.sandbox.exchanges.coindcx.futures.views import FuturesViews, stable_id
 from botsvc.sandbox.exchanges.coindcx.paging import page_of
 from botsvc.sandbox.exchanges.coindcx.rules import Fields
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.model import ZERO, Style
 from botsvc.sandbox.exchanges.perps.book import PerpBook
 from botsvc.sandbox.exchanges.perps.orders import FundingPayment, PerpTrade, money
 from botsvc.sandbox.exchanges.perps.positions import Wallet
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
 STAGES = ("all", "default", "exit", "tpsl_exit", "liquidation", "funding")

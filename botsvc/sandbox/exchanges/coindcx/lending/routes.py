@@ -7,9 +7,9 @@ from botsvc.sandbox.exchanges.coindcx.gateway import error, order_not_found
 from botsvc.sandbox.exchanges.coindcx.lending.book import DAILY_PERCENT, LendingBook, Loan
 from botsvc.sandbox.exchanges.coindcx.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.coindcx.rules import Fields
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds
 from botsvc.sandbox.exchanges.model import Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 FUNDING = "/exchange/v1/funding"

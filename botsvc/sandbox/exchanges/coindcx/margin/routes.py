@@ -10,9 +10,9 @@ from botsvc.sandbox.exchanges.coindcx.margin.orders import MarginOrder
 from botsvc.sandbox.exchanges.coindcx.margin.views import MarginViews
 from botsvc.sandbox.exchanges.coindcx.paging import MAX_SIZE, pagination
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, broken_rule, check_order, unprocessable
-from botsvc.sandbox.exchanges.gateway import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.matching import InsufficientFunds
 from botsvc.sandbox.exchanges.model import Style
+from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Refusal, json_reply, plain
 
 MARGIN = "/exchange/v1/margin"
