@@ -52,7 +52,8 @@ def ref(report):
 
 def restarted(rig, venues=None):
     """The same account in a new adapter, which has only the store to go by."""
-    followed = SimpleNamespace(venues=venues or {kind: venue.followed for kind, venue in rig.exchange.venues.items()})
+    venues = venues or {kind: venue.followed for kind, venue in rig.exchange.venues.items()}
+    followed = SimpleNamespace(venues=venues, server_clock=rig.exchange.server_clock)
     paper = Paper(followed, rig.backstage.store, system_clock, QUICK)
     sessions = paper.sessions(Credentials(rig.account.key, "anything"))
     return replace(rig, exchange=paper, venue=paper.venues[rig.kind], session=sessions[rig.kind])
