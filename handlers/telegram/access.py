@@ -4,7 +4,6 @@ import asyncio
 import re
 from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
-from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 from weakref import WeakValueDictionary
@@ -28,7 +27,7 @@ from handlers.telegram.keys import may_hold_a_key
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import refusals
-from handlers.telegram.views.welcome import COMMANDS
+from handlers.telegram.views.welcome import COMMANDS, MENU
 
 Question = tuple[str, str]
 Dispatch = Callable[[User, Line | None, Question | None], Awaitable[Screen]]
@@ -40,6 +39,9 @@ _QUEUES = {"pause": "brake", "resume": "brake", "panic": "brake", "cancel": "can
 _STRANGER_REPLIES_A_MINUTE = 5
 UPDATES_A_MINUTE = 200
 _HOOK_TEST = re.compile(r"/hook [\w-]{1,20} test\b", re.IGNORECASE)
+_WAY_OUT = re.compile(r"(?:cancel|stop|no|back|quit|exit|never ?mind)[.!]?", re.IGNORECASE)
+# A side can be an answer: a hook's name, or the ways that it trades.
+_NEVER_AN_ANSWER = MENU.keys() - {"buy", "sell", "long", "short"}
 
 
 class AccessMiddleware(BaseMiddleware):
@@ -59,7 +61,8 @@ class AccessMiddleware(BaseMiddleware):
                 screen: Screen = await handler(update, data | {"user": user, "line": line})
             except (Refusal, ExchangeError) as error:
                 # After an answer that would not do, the question still stands.
-                screen = replace(refusals.refused(error, line), awaits=question)
+                screen = refusals.refused(error, line)
+                screen = refusals.asking_again(screen, question) if question else screen
             if screen.awaits:
                 await self._runtime.conversations.await_answer(user.id, *screen.awaits)
             return screen
@@ -87,6 +90,8 @@ class AccessMiddleware(BaseMiddleware):
             if user is None:
                 return self._to_stranger(sender.id, refusals.stranger(sender.id, line))
             question = await self._question_answered(user, line)
+            if question and _WAY_OUT.fullmatch(tidy(message.text or "")):
+                return refusals.QUESTION_DROPPED
             meant = Line.read(f"{question[0]} {message.text or ''} {question[1]}") if question else line
             if question and meant.command == "connect":
                 deleting = deleting or self._delete(message)
@@ -165,7 +170,10 @@ class AccessMiddleware(BaseMiddleware):
     async def _question_answered(self, user: User, line: Line) -> Question | None:
         """Whatever is not plainly a command answers the question that the bot last asked."""
         question = await self._runtime.conversations.take(user.id)
-        is_command = line.command in COMMANDS and line.words and not (question and _HOOK_TEST.match(question[0]))
+        if line.words:
+            is_command = line.command in COMMANDS and not (question and _HOOK_TEST.match(question[0]))
+        else:
+            is_command = line.command in _NEVER_AN_ANSWER
         return None if line.has_slash or is_command else question
 
     def _queue(self, user_id: int, line: Line | None) -> AbstractAsyncContextManager[None]:

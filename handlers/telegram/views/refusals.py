@@ -16,6 +16,7 @@ from handlers.telegram.screen import Screen
 PRIVATE_ONLY = Screen(["I work only in a private chat. Open one with me, and send /start."])
 NOT_YOURS = Screen(toast="You have no access to this bot.")
 EDITED = Screen(["I never act on an edited message. Send it again as a new one."])
+QUESTION_DROPPED = Screen(["I have dropped that question, and changed nothing."])
 CUT_SHORT = Screen(["The service is stopping, and I could not finish that. Once it is back, check /status."])
 STRAY_KEY = Screen(["That looked like a key, so I did nothing with it. To link an account, start with /connect."])
 OUR_FAULT = Screen(
@@ -41,6 +42,12 @@ def refused(error: Exception, line: Line | None) -> Screen:
         return Screen([str(error)], choices({name: f"{line} on {name}" for name in error.names}, in_place=True))
     rows = choices(_mended(line, error), in_place=True) if isinstance(error, Unclear) else []
     return Screen([_LEADS.get(line.command, "") + str(error)], rows)
+
+
+def asking_again(refusal: Screen, question: tuple[str, str]) -> Screen:
+    return replace(
+        refusal, lines=[*refusal.lines, Text("Answer again, or type ", Code("cancel"), ".")], awaits=question
+    )
 
 
 def _mended(line: Line, error: Unclear) -> dict[str, str]:
