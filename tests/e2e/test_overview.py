@@ -40,10 +40,10 @@ async def test_every_command_in_the_menu_and_the_help_works_bare(world, user):
     for linked in (False, True):
         for command in sorted(in_help):
             reply = await user.ask(f"/{command}")
-            assert not re.search("has no command|error in the service", reply.text), command
+            assert not re.search("have no command|error in the service", reply.text), command
         if not linked:
             await world.link("coindcx")
 
 
 async def test_mistyped_command_gets_a_suggestion(world, user):
-    assert (await user.ask("/balanse")).text == "This version has no command “balanse”. Did you mean /balance?"
+    assert (await user.ask("/balanse")).text == "I have no command “balanse”. Did you mean /balance?"

@@ -2,6 +2,8 @@
 
 import pytest
 
+from handlers.telegram.views.usage import USAGE
+from handlers.telegram.views.welcome import COMMANDS
 from tests.world import labels
 
 
@@ -21,3 +23,29 @@ async def test_brake_without_its_slash_is_not_taken_for_an_answer(world, user, c
     assert labels(await user.ask("panic")) == ["✅ Confirm panic", "Dismiss"]
     await user.ask("/hook new")
     assert "Hook long trades" in (await user.ask("long")).text
+
+
+async def test_unknown_command_leads_to_the_one_meant_with_its_arguments(user, coindcx):
+    user.tap("/buy BTCUSDT 0.01", await user.ask("/by BTCUSDT 0.01"))
+    await user.expect("Buy 0.01 BTC at market")
+    for typed, offered in {
+        "/stop": ["/pause", "/sl", "/stops"],
+        "/menu": ["/help"],
+        "/bal": ["/balance"],
+        "/conect k3y9x7q2": ["/connect"],
+        "/xyzzy": [],
+    }.items():
+        assert labels(await user.ask(typed)) == offered
+
+
+async def test_help_explains_one_command(user, coindcx):
+    assert USAGE.keys() >= COMMANDS
+    assert (await user.ask("/help /SL")).text.startswith("/sl\nSets a position's stop-loss.\n/sl BTCUSDT 58000")
+    assert "Did you mean /long?" in (await user.ask("/help lnog")).text
+
+
+async def test_examples_in_the_help_lead_to_a_preview(user, coindcx):
+    coindcx.open_elsewhere(leverage=2)
+    for command in ("buy", "sell", "long", "close", "sl", "tp", "trail", "margin", "transfer", "lend"):
+        for arguments in USAGE[command][1]:
+            assert "until you confirm" in (await user.ask(f"/{command} {arguments}")).text

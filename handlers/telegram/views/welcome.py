@@ -1,16 +1,17 @@
 """The command menu, /start and /help."""
 
 from collections.abc import Sequence
-from difflib import get_close_matches
 
 from aiogram.utils.formatting import Bold, Code, Text
 
+from botsvc.domain.errors import listed
 from botsvc.domain.people import User
 from botsvc.exchanges.ports import Profile
 from handlers.telegram.buttons import choices
 from handlers.telegram.line import Line
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views.accounts import exchange_buttons
+from handlers.telegram.views.usage import likely_commands
 
 MENU = {
     "buy": "Buy on a spot market",
@@ -47,7 +48,7 @@ _EXAMPLES = {
     "/sell ETHUSDT all on main": "on a named account",
     "/long BTCUSDT 500 usdt 5x sl 2% tp 6%": "a perpetual, with its exits",
     "/buy BTCUSDT 0.1 @ 58000..60000 x5": "a ladder of five orders",
-    "/close BTCUSDT 50%": "can only shrink it",
+    "/close BTCUSDT 50%": "half of a leveraged position",
     "/amend 12 @ 64500": "a new price for order #12",
     "/cancel 12": "or a market, or all",
 }
@@ -81,6 +82,7 @@ def help_page(user: User) -> Screen:
         Bold("Trading"),
         *(Text(Code(example), f" – {meaning}") for example, meaning in _EXAMPLES.items()),
         "An order shows a preview first. Any command also works bare, and asks for what it needs.",
+        Text("For more on one command, name it, as in ", Code("/help long"), "."),
         "",
         Bold("Commands"),
         *(f"/{command} – {description}" for command, description in MENU.items() if command != "help"),
@@ -97,6 +99,14 @@ def not_understood(line: Line | None) -> Screen:
         return Screen(toast="That button no longer works. Send the command again.")
     if not (line.has_slash and line.command):
         return Screen([Text("I take commands, such as ", Code("/buy BTCUSDT 0.01"), ". /help lists them.")])
-    near = get_close_matches(line.command, COMMANDS, n=1, cutoff=0.65)
-    advice = f"Did you mean /{near[0]}?" if near else "/help lists those that it has."
-    return Screen([f"This version has no command “{line.command[:30]}”. {advice}"])
+    likely = likely_commands(line.command)
+    # What follows a mistyped /connect may be a key, which no button may hold.
+    arguments = "" if "connect" in likely else line.arguments
+    mended = [str(Line(command, arguments)) for command in likely]
+    return Screen(no_such_command(line.command).lines, choices({each: each for each in mended}, per_row=2))
+
+
+def no_such_command(word: str) -> Screen:
+    likely = [f"/{command}" for command in likely_commands(word)]
+    advice = f"Did you mean {listed(likely)}?" if likely else "/help lists them all."
+    return Screen([f"I have no command “{word[:30]}”. {advice}"])
