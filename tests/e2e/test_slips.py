@@ -49,3 +49,27 @@ async def test_examples_in_the_help_lead_to_a_preview(user, coindcx):
     for command in ("buy", "sell", "long", "close", "sl", "tp", "trail", "margin", "transfer", "lend"):
         for arguments in USAGE[command][1]:
             assert "until you confirm" in (await user.ask(f"/{command} {arguments}")).text
+
+
+async def test_hook_takes_its_action_before_or_after_its_name(world, user, coindcx):
+    await world.hook("trend")
+    assert "is paused" in (await user.ask("/hook pause trend")).text
+    assert "Your hooks" in (await user.ask("/hook list")).text
+    user.tap("resume", await user.ask("/hook trend resme"))
+    await user.expect("Hook trend trades on main", "It takes messages")
+    assert "a new URL?" in (await user.ask("/hook trend url")).text
+    asking = await user.ask("/hook delete trend")
+    assert world.query("select name from hooks") == [("trend",)]
+    user.tap("Confirm", asking)
+    await user.expect("Deleted hook trend")
+
+
+async def test_hook_named_like_an_action_keeps_its_name(world, user, coindcx):
+    await world.hook("test")
+    assert "Settings of hook test" in (await user.ask("/hook test settings")).text
+
+
+async def test_signals_of_a_mistyped_hook_are_not_said_to_be_none(world, user, coindcx):
+    await world.hook("trend")
+    user.tap("trend", await user.ask("/signals trnd"))
+    await user.expect("None of the latest alerts came to hook trend")

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import replace
+from difflib import get_close_matches
 from functools import partial
 
 from aiogram import Router
 
 from botsvc.clock import Clock
-from botsvc.domain.errors import Refusal, listed
+from botsvc.domain.errors import Unclear, listed
 from botsvc.domain.people import User
 from botsvc.services.hooks import HookInfo, Hooks
 from botsvc.services.linking import Linking
@@ -24,15 +25,22 @@ from handlers.telegram.views import hooks as views
 from handlers.telegram.views import outlines
 from handlers.telegram.views import signals as signal_views
 
+_ACTIONS = ("pause", "resume", "test", "settings", "accounts", "url", "delete")
+
 
 def router() -> Router:
     return routes({"hook": hook, "hooks": hook, "signals": signals}, {HookTap: manage})
 
 
 async def hook(user: User, line: Line, hooks: Hooks, linking: Linking, addresses: Addresses, clock: Clock) -> Screen:
-    if not line.words:
-        return views.hook_list(await hooks.of_user(user), line)
-    name, word, value = [*line.arguments.split(maxsplit=2), "", ""][:3]
+    theirs = await hooks.of_user(user)
+    name, word, value = [*line.arguments.split(maxsplit=2), "", "", ""][:3]
+    if name.lower() not in (each.hook.name.lower() for each in theirs):
+        if name.lower() in ("", "list"):
+            return views.hook_list(theirs, line)
+        # As in /hook pause trend.
+        if word and name.lower() in (*_ACTIONS, *HOOK_SETTINGS):
+            name, word = word, name
     if name.lower() == "new":
         return await _create(user, line.arguments.replace(",", " ").split()[1:], hooks, linking, addresses)
     info, word = await hooks.named(user, name), word.lower()
@@ -50,8 +58,11 @@ async def hook(user: User, line: Line, hooks: Hooks, linking: Linking, addresses
             if value
             else views.ask_test(info)
         )
+    if word in ("url", "delete"):
+        return views.confirm(info, HookTap(hook_id=info.hook.id, action="renew" if word == "url" else "delete"))
     if word not in ("", "settings"):
-        raise Refusal(f"After the hook's name comes {listed(['pause', 'resume', 'test', 'accounts', *HOOK_SETTINGS])}.")
+        near = get_close_matches(word, [*_ACTIONS, *HOOK_SETTINGS], n=1)
+        raise Unclear(f"After the hook's name comes {listed([*_ACTIONS, 'a setting and its value'])}.", word, near)
     return views.settings(info) if word else views.one_hook(info)
 
 
@@ -64,11 +75,13 @@ async def manage(user: User, callback_data: HookTap, hooks: Hooks, addresses: Ad
     return views.deleted(await hooks.delete(user, hook_id))
 
 
-async def signals(user: User, line: Line, signal_log: SignalLog) -> Screen:
+async def signals(user: User, line: Line, signal_log: SignalLog, hooks: Hooks) -> Screen:
     if number := re.fullmatch(r"[s#]?([0-9]{1,18})", line.arguments, re.IGNORECASE):
         received = await signal_log.one(user, int(number[1]))
         return signal_views.one(received, await signal_log.steps(received))
     recent = [each for each in await signal_log.recent(user) if line.arguments.lower() in ("", each.hook_name.lower())]
+    if line.arguments and not recent:
+        return signal_views.none_of((await hooks.named(user, line.arguments)).hook.name)
     shown, turns = paged(recent, line, signal_views.PAGE)
     return signal_views.recent([(each, await signal_log.steps(each)) for each in shown], turns)
 

@@ -25,6 +25,22 @@ _WARNINGS = {
     "renew": "Its present URL stops working at once, so your alerts will need the new one.",
     "delete": "Alerts sent to it will no longer trade. Its positions, orders and stops stay.",
 }
+_MEANINGS = {
+    "mode": "trade, ask first, or only notify",
+    "market": "spot or perpetual",
+    "ways": "when it may short",
+    "sells": "which spot coins it may sell",
+    "size": "for alerts that give none",
+    "multiplier": "scales every size",
+    "markets": "those that it may enter",
+    "map": "chart names to markets",
+    "age": "an older entry is refused",
+    "duplicates": "a repeat within it is ignored",
+    "senders": "who may call the URL",
+    "cap": "the most for one entry",
+    "leverage": "the highest for an entry",
+    "rate": "the most entries",
+}
 _QUESTIONS = {
     "mode": "Should it trade, ask you first, or only forward each alert's text?",
     "market": "Where should it trade? With auto, a .P symbol, long and short mean the perpetual.",
@@ -98,7 +114,7 @@ def one_hook(info: HookInfo) -> Screen:
 def settings(info: HookInfo) -> Screen:
     head = f"/hook {info.hook.name}"
     lines: list[Node] = [Bold(f"Settings of hook {info.hook.name}")]
-    lines += [Text(Bold(word), f": {_value(word, info.hook.rules)}") for word in HOOK_SETTINGS]
+    lines += [Text(Bold(word), f": {_value(word, info.hook.rules)} – {_MEANINGS[word]}") for word in HOOK_SETTINGS]
     return Screen(lines, choices({word: f"{head} {word}" for word in HOOK_SETTINGS} | {"‹ Back": head}, in_place=True))
 
 

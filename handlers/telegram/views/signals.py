@@ -23,6 +23,10 @@ def recent(shown: Sequence[tuple[Received, Sequence[Step]]], turns: Sequence[Row
     return Screen([*lines[1:], "", "Tap one to see what came."], [*details, *turns])
 
 
+def none_of(hook_name: str) -> Screen:
+    return Screen([f"None of the latest alerts came to hook {hook_name}."])
+
+
 def one(received: Received, steps: Sequence[Step]) -> Screen:
     return Screen([*_summary(received, steps), "What came:", Pre(received.body[:_BODY_CHARACTERS] or "(nothing)")])
 
