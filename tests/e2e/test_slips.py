@@ -73,3 +73,11 @@ async def test_signals_of_a_mistyped_hook_are_not_said_to_be_none(world, user, c
     await world.hook("trend")
     user.tap("trend", await user.ask("/signals trnd"))
     await user.expect("None of the latest alerts came to hook trend")
+
+
+async def test_naming_one_hook_pauses_everything_and_resumes_nothing(user, coindcx):
+    assert "every account and hook" in (await user.ask("/pause trend")).text
+    asking = await user.ask("/resume trend")
+    assert "Entries are paused" in (await user.ask("/status")).text
+    user.tap("Resume everything", asking)
+    await user.expect("Resumed")

@@ -20,11 +20,17 @@ async def status(user: User, line: Line, overview: Overview, hooks: Hooks) -> Sc
     return views.status(user, await overview.status(user), len(await hooks.of_user(user)), line)
 
 
-async def pause(user: User, trading: Trading) -> Screen:
+async def pause(user: User, line: Line, trading: Trading) -> Screen:
     await trading.set_paused(user, True)
-    return views.PAUSED
+    return views.PAUSED_MORE_THAN_ASKED if _names_a_part(line) else views.PAUSED
 
 
-async def resume(user: User, trading: Trading) -> Screen:
+async def resume(user: User, line: Line, trading: Trading) -> Screen:
+    if _names_a_part(line):
+        return views.NOT_RESUMED
     await trading.set_paused(user, False)
     return views.RESUMED
+
+
+def _names_a_part(line: Line) -> bool:
+    return line.arguments.lower() not in ("", "all")

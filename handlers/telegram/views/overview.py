@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from aiogram.utils.formatting import Bold, Text
+from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.amounts import duration
 from botsvc.domain.people import Health, User
@@ -22,6 +22,19 @@ PAUSED = Screen(
         "⏸ Paused. No buy, long or short is placed, from chat or from alerts, until /resume. "
         "Sells, closes, stops and cancels still work, and open orders stay open."
     ]
+)
+PAUSED_MORE_THAN_ASKED = Screen(
+    [*PAUSED.lines, Text("That is on every account and hook. For one hook, write ", Code("/hook NAME pause"), ".")]
+)
+NOT_RESUMED = Screen(
+    [
+        Text(
+            "Nothing changed: /resume is for every account and hook. For one hook, write ",
+            Code("/hook NAME resume"),
+            ".",
+        )
+    ],
+    choices({"Resume everything": "/resume"}),
 )
 RESUMED = Screen(["▶️ Resumed. Entries are placed again; those refused while paused are not."])
 
