@@ -1,6 +1,7 @@
 """A command and its arguments, whether it was typed, tapped or put together from an answer."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from botsvc.signals.text import fold
@@ -35,8 +36,10 @@ class Line:
     def words(self) -> list[str]:
         return self.arguments.split()
 
-    def split_account(self) -> tuple[str, str | None]:
-        """The arguments before a closing `on ACCOUNT`, and that name."""
+    def split_account(self, names: Iterable[str] = ()) -> tuple[str, str | None]:
+        """The arguments before a closing `on ACCOUNT`, and that name. One of `names`, alone, needs no `on`."""
+        if self.arguments.lower() in map(str.lower, names):
+            return "", self.arguments
         found = _ACCOUNT.search(self.arguments)
         return (self.arguments[: found.start()].strip(), found[1]) if found else (self.arguments, None)
 

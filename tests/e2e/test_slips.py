@@ -4,7 +4,7 @@ import pytest
 
 from handlers.telegram.views.usage import USAGE
 from handlers.telegram.views.welcome import COMMANDS
-from tests.world import labels
+from tests.world import labels, trade
 
 
 @pytest.mark.parametrize(("command", "way_out"), [("/hook new", "cancel"), ("/connect coindcx", "Never mind.")])
@@ -81,3 +81,26 @@ async def test_naming_one_hook_pauses_everything_and_resumes_nothing(user, coind
     assert "Entries are paused" in (await user.ask("/status")).text
     user.tap("Resume everything", asking)
     await user.expect("Resumed")
+
+
+async def test_lists_take_an_accounts_name_without_on(world, user, coindcx):
+    await world.link("bitdax", "two")
+    await trade(user, "/buy BTCUSDT 0.01 on main")
+    await user.expect("Filled")
+    await trade(user, "/buy BTCUSDT 0.02 @ 50000 on main")
+    await user.expect("Placed", "0.02")
+    for command, shown in {
+        "orders": "0.02 BTC",
+        "history": "0.01 BTC",
+        "export": "1 fill",
+        "pnl": "fees −0.60",
+    }.items():
+        assert shown in (await user.ask(f"/{command} Main")).text
+        assert shown not in (await user.ask(f"/{command} two")).text
+    assert "no price alerts" in (await user.ask("/watch list")).text
+
+
+async def test_nothing_is_asked_that_no_account_could_do(world, user):
+    assert labels(await user.ask("/transfer")) == ["Link an account"]
+    await world.link("bitdax")
+    assert "None of your accounts" in (await user.ask("/deposit")).text

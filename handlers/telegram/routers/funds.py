@@ -28,6 +28,7 @@ async def transfer(user: User, line: Line, funds_desk: FundsDesk, linking: Linki
         raise Refusal(f"“{word}” could be a wallet or your account. Write “{word} wallet”, or the account's id.")
     amount, ends = read_transfer(arguments)
     if not ends:
+        await linking.require_accounts(user)
         return views.ask_direction(amount, name)
     if not amount:
         return views.ask_amount("/transfer", line.arguments)
@@ -52,6 +53,8 @@ async def lend(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
 async def deposit(user: User, line: Line, funds_desk: FundsDesk) -> Screen:
     asset, name = line.split_account()
     if not asset:
+        if "deposit" not in await funds_desk.abilities(user):
+            raise Refusal("None of your accounts has an API that gives deposit addresses.")
         return views.ask_asset(name)
     return views.addresses(*await funds_desk.addresses(user, read_asset(asset), name))
 

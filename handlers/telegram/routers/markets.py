@@ -56,7 +56,7 @@ async def chart(user: User, line: Line, market_desk: MarketDesk, overview: Overv
 
 async def watch(user: User, line: Line, lookout: Lookout, overview: Overview) -> Screen:
     arguments, where = line.split_account()
-    if not arguments:
+    if arguments.lower() in ("", "list"):
         return watch_views.listed(await lookout.of_user(user), line)
     if arguments.lower() == "new":
         return await _ask_market(user, line, overview)

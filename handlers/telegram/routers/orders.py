@@ -6,6 +6,7 @@ from aiogram import Router
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.people import User
+from botsvc.services.linking import Linking
 from botsvc.services.order_desk import OrderDesk
 from botsvc.services.trading import Trading
 from botsvc.signals.chat_line import read_amend_line
@@ -26,16 +27,16 @@ def router() -> Router:
     return routes({"orders": list_orders, "cancel": cancel, "amend": amend}, {SettleTap: settle})
 
 
-async def list_orders(user: User, line: Line, desk: OrderDesk) -> Screen:
-    market, account_name = line.split_account()
+async def list_orders(user: User, line: Line, desk: OrderDesk, linking: Linking) -> Screen:
+    market, account_name = line.split_account(each.name for each in await linking.accounts(user))
     named = read_market(market) if market.lower() not in ("", "all") else None
     return views.open_orders(await desk.open_orders(user, named, account_name, refresh=line.page == 1), line)
 
 
-async def cancel(user: User, line: Line, desk: OrderDesk) -> Screen:
+async def cancel(user: User, line: Line, desk: OrderDesk, linking: Linking) -> Screen:
     what, account_name = line.split_account()
     if not what:
-        return await list_orders(user, line, desk)
+        return await list_orders(user, line, desk, linking)
     words = [word for word in what.replace("# ", "#").split() if word.lower() not in ("order", "orders")]
     if len(words) == 1 and _ORDER_ID.fullmatch(words[0]):
         return views.cancelling(await desk.cancel(user, words[0]))
@@ -45,9 +46,9 @@ async def cancel(user: User, line: Line, desk: OrderDesk) -> Screen:
     return views.cancelling(await desk.cancel_many(user, read_market(market) if market else None, account_name))
 
 
-async def amend(user: User, line: Line, desk: OrderDesk, trading: Trading) -> Screen:
+async def amend(user: User, line: Line, desk: OrderDesk, trading: Trading, linking: Linking) -> Screen:
     if not line.arguments:
-        return await list_orders(user, line, desk)
+        return await list_orders(user, line, desk, linking)
     found = _AMEND.fullmatch(line.split_account()[0])
     if found is None:
         raise Refusal("Name the order first, as in: /amend 12 @ 59000")

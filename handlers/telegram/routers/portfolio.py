@@ -11,6 +11,7 @@ from botsvc.domain.people import User
 from botsvc.domain.preferences import CURRENCIES
 from botsvc.domain.reports import Grouping
 from botsvc.services.choices import Choices
+from botsvc.services.linking import Linking
 from botsvc.services.reporting import Reporting
 from botsvc.services.wallets import Wallets
 from botsvc.signals.market_names import read_market
@@ -25,7 +26,7 @@ from handlers.telegram.views import balances as balance_views
 from handlers.telegram.views import history as history_views
 from handlers.telegram.views import profit as views
 
-_GROUPINGS = {"daily": Grouping.DAY, "": Grouping.DAY} | {
+_GROUPINGS = dict.fromkeys(("", "daily", "today"), Grouping.DAY) | {
     each + ending: each for each in Grouping for ending in ("", "s", "ly")
 }
 _PAPER = "paper"
@@ -43,8 +44,9 @@ async def balance(user: User, line: Line, wallets: Wallets) -> Screen:
     return balance_views.balances(await wallets.of_user(user, name, valued_in), valued_in, name, line)
 
 
-async def pnl(user: User, line: Line, reporting: Reporting) -> Screen:
-    arguments, name = line.split_account()
+async def pnl(user: User, line: Line, reporting: Reporting, linking: Linking) -> Screen:
+    names = [each.name for each in await linking.accounts(user)]
+    arguments, name = line.split_account(each for each in names if each.lower() not in (*_GROUPINGS, _PAPER))
     words = [word for word in arguments.lower().split() if word != "by"]
     grouping = _GROUPINGS.get(" ".join(word for word in words if word != _PAPER))
     if grouping is None:
@@ -62,15 +64,15 @@ async def pnl(user: User, line: Line, reporting: Reporting) -> Screen:
     return views.profit(report, picture, has_both=len(reports) > 1, zone=user.preferences.zone)
 
 
-async def history(user: User, line: Line, reporting: Reporting) -> Screen:
-    market, name = line.split_account()
+async def history(user: User, line: Line, reporting: Reporting, linking: Linking) -> Screen:
+    market, name = line.split_account(each.name for each in await linking.accounts(user))
     count = min(line.page + 1, history_views.PAGES) * history_views.PAGE
     found = await reporting.history(user, count, read_market(market) if market else None, name)
     return history_views.listed(found, line, user.preferences)
 
 
-async def export(user: User, line: Line, reporting: Reporting) -> Screen:
-    market, name = line.split_account()
+async def export(user: User, line: Line, reporting: Reporting, linking: Linking) -> Screen:
+    market, name = line.split_account(each.name for each in await linking.accounts(user))
     found = await reporting.history(user, history_views.MOST_EXPORTED, read_market(market) if market else None, name)
     return history_views.exported(found, await asyncio.to_thread(fills_as_csv, found))
 

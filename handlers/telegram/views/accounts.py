@@ -142,7 +142,7 @@ def default_chosen(account: Account, exchange: Profile) -> Screen:
             Text(
                 "Orders now go to ",
                 Bold(f"{account.name} ({exchange.title})"),
-                " unless you name another, as in ",
+                ". For another account, end an order with ",
                 Code("on NAME"),
                 ".",
             )

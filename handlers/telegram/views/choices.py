@@ -16,7 +16,7 @@ _SUBJECTS = {
     Subject.REFUSALS: "entries and alerts that were refused",
     Subject.DUPLICATES: "duplicate alerts",
     Subject.CONNECTION: "an account that cannot be seen",
-    Subject.DEPOSITS: "deposits",
+    Subject.DEPOSITS: "coins that arrive",
     Subject.WARNINGS: "the earlier liquidation warnings",
 }
 _SIGNS = {Volume.ON: "🔔", Volume.SILENT: "🔕", Volume.OFF: "🚫"}

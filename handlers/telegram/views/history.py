@@ -16,11 +16,12 @@ PAGE, PAGES = 10, 100
 MOST_EXPORTED = 100_000
 
 _NONE = Screen(["I know of no such fill. Only those since an account was linked are kept."])
+_NONE_YET = Screen(["No fills yet. Only those since an account was linked are kept."])
 
 
 def listed(history: History, line: Line, preferences: Preferences) -> Screen:
     if not history.fills:
-        return _NONE
+        return _NONE if line.arguments else _NONE_YET
     shown, turns = paged(history.fills, line, PAGE, is_whole=False)
     lines: list[Node] = [Text(Bold("Latest fills"), f" ({phrases.zone(preferences.zone)})")]
     for fill in shown:

@@ -13,7 +13,7 @@ from handlers.telegram.screen import Node, Screen
 _MEANINGS = {
     "order": ("the value of an order", " USDT"),
     "position": ("the value of a position, with its open orders", " USDT"),
-    "leverage": ("leverage", "x"),
+    "leverage": ("the leverage of an entry", "x"),
     "rate": ("entries in a minute", ""),
     "loss": ("the loss in a day that pauses entries", " USDT"),
 }
