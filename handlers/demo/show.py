@@ -10,7 +10,7 @@ from aiohttp import web
 
 from botsvc.errors import StartupError
 from botsvc.logs import configure_logging
-from botsvc.sandbox.exchanges import Fault
+from botsvc.sandbox.exchanges import CobidexSim, CoinDcxSim, Fault
 from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.sandbox.telegram import chat_page
 from handlers.demo.stage import Stage, open_stage
@@ -20,7 +20,8 @@ _DRIFT_SECONDS = 2
 _MOVED = ("BTCUSDT", "ETHUSDT")
 _SUGGESTIONS = (
     "/web",
-    "/connect cobidex",
+    "/chart ETHUSDT.P",
+    "/pnl",
     "/buy",
     "/buy BTCUSDT 0.01 @ 59000",
     "/sell ETHUSDT all on dax",
@@ -28,6 +29,9 @@ _SUGGESTIONS = (
     "/short BTCUSDT 500 usdt 20x sl 2%",
     "/orders",
     "/balance",
+    "/signals",
+    "/connect paper practice",
+    "/connect cobidex",
     "/guard",
     "/panic",
     "/help",
@@ -55,7 +59,7 @@ async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -
         echo("There, /web opens the dashboard, and /connect the key form.")
         echo(f"Or fire an alert: curl -d 'buy BTCUSDT 0.001' {hook_url}")
         echo("Ctrl+C stops the simulation.")
-        await asyncio.gather(stage.coindcx.drift(1, _DRIFT_SECONDS), stage.bitdax.drift(2, _DRIFT_SECONDS))
+        await asyncio.gather(*(each.drift(seed, _DRIFT_SECONDS) for seed, each in enumerate(stage.exchanges, 1)))
 
 
 def visitors_page(stage: Stage, hook_url: str) -> web.Application:
@@ -64,22 +68,21 @@ def visitors_page(stage: Stage, hook_url: str) -> web.Application:
 
 
 def _actions(stage: Stage, hook_url: str) -> dict[str, Callable[[], Awaitable[str]]]:
-    exchanges = (stage.coindcx, stage.bitdax)
-
     async def alert() -> str:
         return f"The hook answered {await fire_alert(hook_url, alert_body('buy', 'ETHUSDT', '0.05'))}"
 
     async def move(factor: Decimal) -> str:
-        for exchange in exchanges:
+        for exchange in stage.exchanges:
             for symbol in _MOVED:
                 exchange.set_price(symbol, round(exchange.bid(symbol) * factor))
         return ", ".join(f"{symbol} is near {stage.coindcx.bid(symbol):,.0f}" for symbol in _MOVED)
 
     async def lose_reply() -> str:
-        for exchange in exchanges:
+        for exchange in stage.exchanges:
             exchange.heal()
             exchange.fail("place", Fault.DROP_AFTER)
-        stage.coindcx.fail("perp_place", Fault.DROP_AFTER)
+            if isinstance(exchange, CoinDcxSim | CobidexSim):
+                exchange.fail("perp_place", Fault.DROP_AFTER)
         return "Each exchange will take its next order, then drop the connection. Place one."
 
     return {

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from botsvc.config import PREFIX, load_settings
-from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, CoinstoreSim, SimAccount
+from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, CoinstoreSim, ExchangeSim, SimAccount
 from botsvc.sandbox.telegram import SimUser, TelegramSim
 from handlers.app import running
 
@@ -20,6 +20,7 @@ class Stage:
     coindcx_account: SimAccount
     bitdax: BitdaxSim
     bitdax_account: SimAccount
+    exchanges: tuple[ExchangeSim, ...]
     # By the exchange's title: accounts that the tour leaves for the visitor to link.
     spare_accounts: dict[str, SimAccount]
 
@@ -46,5 +47,6 @@ async def open_stage() -> AsyncIterator[Stage]:
             coindcx_account=coindcx.open_account(),
             bitdax=bitdax,
             bitdax_account=bitdax.open_account(),
+            exchanges=tuple(by_title.values()),
             spare_accounts={title: exchange.open_account() for title, exchange in by_title.items()},
         )

@@ -2,11 +2,13 @@ import base64
 import os
 import stat
 
+import httpx
 import pytest
 
 from botsvc.config import load_settings
 from botsvc.errors import StartupError
 from botsvc.sandbox.exchanges import Fault
+from botsvc.sandbox.loopback import serve_on_loopback
 from handlers.app import running
 from handlers.demo import show
 from handlers.demo.stage import open_stage
@@ -83,6 +85,21 @@ async def test_tour_fails_when_the_exchanges_book_disagrees():
         stage.coindcx.place_elsewhere(stage.coindcx_account, "ETHUSDT", "buy", "0.1", 2000)
         with pytest.raises(TourFailed, match="CoinDCX should hold one filled buy"):
             await Tour(stage, print).play()
+
+
+async def test_demos_buttons_reach_every_exchange():
+    async with (
+        open_stage() as stage,
+        serve_on_loopback(show.visitors_page(stage, "")) as url,
+        httpx.AsyncClient(base_url=url, trust_env=False) as page,
+    ):
+        for label in ("Prices fall 3%", "Lose the next reply"):
+            (await page.post("/action", json={"label": label})).raise_for_status()
+        assert [each.bid("BTCUSDT") < 58_500 for each in stage.exchanges] == [True] * 4
+        account = stage.spare_accounts["Cobidex"]
+        await stage.visitor.ask(f"/connect cobidex cobi {account.key} {account.secret}")
+        stage.visitor.tap("Confirm", await stage.visitor.ask("/long BTCUSDT 0.01 2x"))
+        await stage.visitor.expect("Unknown")
 
 
 async def test_demo_once_returns_after_a_tour_that_happened():
