@@ -62,7 +62,7 @@ class AccessMiddleware(BaseMiddleware):
             except (Refusal, ExchangeError) as error:
                 # After an answer that would not do, the question still stands.
                 screen = refusals.refused(error, line)
-                screen = refusals.asking_again(screen, question) if question else screen
+                screen = refusals.asking_again(screen, question) if question and not screen.awaits else screen
             if screen.awaits:
                 await self._runtime.conversations.await_answer(user.id, *screen.awaits)
             return screen

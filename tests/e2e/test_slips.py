@@ -104,3 +104,11 @@ async def test_nothing_is_asked_that_no_account_could_do(world, user):
     assert labels(await user.ask("/transfer")) == ["Link an account"]
     await world.link("bitdax")
     assert "None of your accounts" in (await user.ask("/deposit")).text
+
+
+async def test_account_that_is_asked_for_can_be_typed(world, user, coindcx):
+    await world.link("bitdax", "two")
+    await user.ask("/buy BTCUSDT")
+    assert "On which account" in (await user.ask("0.01")).text
+    assert "no account named “tow”" in (await user.ask("tow")).text
+    assert "Buy 0.01 BTC at market\nAccount: two (BitDAX)" in (await user.ask("two")).text

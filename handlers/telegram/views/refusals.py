@@ -39,7 +39,8 @@ def refused(error: Exception, line: Line | None) -> Screen:
     if line is None:
         return Screen([str(error)])
     if isinstance(error, WhichAccount):
-        return Screen([str(error)], choices({name: f"{line} on {name}" for name in error.names}, in_place=True))
+        rows = choices({name: f"{line} on {name}" for name in error.names}, in_place=True)
+        return Screen([str(error)], rows, awaits=(f"{line} on", ""))
     rows = choices(_mended(line, error), in_place=True) if isinstance(error, Unclear) else []
     return Screen([_LEADS.get(line.command, "") + str(error)], rows)
 
