@@ -9,7 +9,7 @@ from functools import partial
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.markets import MarketKind, Side
+from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.orders import Order
 from botsvc.domain.positions import Position
 from botsvc.domain.profit import Lot, Result, closed, opened
@@ -62,17 +62,26 @@ def book_vanishing(
     results.set_lots(connection, account_id, pair, outcome.lots)
 
 
-def adopt_positions(connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position]) -> None:
-    """Where the fills that we saw do not add up to the exchange's positions, its sizes and entries replace ours."""
+def adopt_positions(
+    connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position]
+) -> list[tuple[Pair, Side, Decimal]]:
+    """Where the fills that we saw do not add up to the exchange's positions, its sizes and entries replace ours.
+
+    Returns what the books held and the exchange does not.
+    """
+    missing = []
     for pair in results.markets_with_lots(connection, account_id, kind) | {each.ref.pair for each in held}:
         ours = results.lots_of(connection, account_id, pair)
         theirs: tuple[Lot, ...] = ()
         for each in held:
             if each.ref.pair == pair:
                 theirs = opened(theirs, Lot(each.ref.side, "", each.quantity, each.entry, each.terms.currency))
-        if _size(ours) != _size(theirs):
+        excess = {side: _size(ours, side) - _size(theirs, side) for side in Side}
+        missing += [(pair, side, quantity) for side, quantity in excess.items() if quantity > 0]
+        if any(excess.values()):
             owner = ours[0].owner if ours else ""
             results.set_lots(connection, account_id, pair, [replace(lot, owner=owner) for lot in theirs])
+    return missing
 
 
 def _take_from_other_markets(connection: Connection, sell: Order, quantity: Decimal) -> None:
@@ -84,8 +93,8 @@ def _take_from_other_markets(connection: Connection, sell: Order, quantity: Deci
             quantity = outcome.beyond
 
 
-def _size(lots: Sequence[Lot]) -> Decimal:
-    return sum((lot.side.sign * lot.quantity for lot in lots), ZERO)
+def _size(lots: Sequence[Lot], side: Side) -> Decimal:
+    return sum((lot.quantity for lot in lots if lot.side is side), ZERO)
 
 
 def _coin_fee(order: Order) -> Decimal:

@@ -6,11 +6,13 @@ from datetime import timedelta
 
 from sqlalchemy import Connection
 
+from botsvc.domain.events import Ending, PositionLost
+from botsvc.domain.markets import MarketKind
 from botsvc.domain.positions import Position
 from botsvc.services import accounting
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.storage import fills
+from botsvc.storage import fills, outbox
 
 
 class Audit:
@@ -34,5 +36,9 @@ class Audit:
         link, lately = self._link, self._core.clock() - timedelta(seconds=self._core.pace.sweep_seconds)
         if any(fill.at > lately for fill in fills.latest(connection, [link.account_id], 1)):
             return False
-        accounting.adopt_positions(connection, link.account_id, link.kind, held)
+        missing = accounting.adopt_positions(connection, link.account_id, link.kind, held)
+        # A position that was liquidated and opened again between two looks shows nowhere else.
+        for pair, side, quantity in missing if link.kind is MarketKind.PERPETUAL else ():
+            lost = PositionLost(link.label, Ending.UNEXPLAINED, pair, side, quantity, None, None, None)
+            outbox.add(connection, link.user_id, lost, self._core.clock())
         return True

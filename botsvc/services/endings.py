@@ -61,7 +61,8 @@ class Endings:
 
         for seen in gone:
             if not _is_accounted_for(connection, link, seen):
-                if (seen.gone_at or now) > long_ago:
+                # One that is dated ahead went before our clock was set back.
+                if long_ago < (seen.gone_at or now) <= now:
                     waiting = True
                     continue
                 lost = _vanishing(link, seen, marks)

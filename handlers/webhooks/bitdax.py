@@ -2,6 +2,7 @@
 
 from aiohttp import web
 
+from botsvc.errors import Unavailable
 from botsvc.services.watchers import UnknownCallback, Watchers
 from handlers.webhooks.body import read_body
 
@@ -18,6 +19,8 @@ def routes(watchers: Watchers) -> list[web.RouteDef]:
             )
         except UnknownCallback:
             return web.json_response({"status": "refused", "reason": "No account has this URL."}, status=404)
+        except Unavailable:
+            return web.json_response({"status": "unavailable", "reason": "The database is away."}, status=503)
         if not authentic:
             return web.json_response({"status": "refused", "reason": "Bad key, signature or nonce."}, status=401)
         return web.json_response({"status": "accepted"})

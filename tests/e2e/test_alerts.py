@@ -68,6 +68,14 @@ async def test_dated_alert_is_a_duplicate_while_fresh_and_then_stale(world, coin
     assert len(coindcx.orders) == 1
 
 
+async def test_late_copy_of_a_dated_exit_is_not_offered_as_a_second_one(world, user, coindcx):
+    url, sell = await world.hook("trend", "sells any"), {"action": "sell", "fired_at": world.now().isoformat()}
+    await world.fire(url, **sell)
+    await user.expect("Filled")
+    world.clock_shift = 300
+    assert (await world.fire(url, **sell)).json() == {"status": "duplicate"}
+
+
 async def test_stale_sell_is_offered_and_sent_only_when_confirmed(world, user, coindcx, url):
     await world.fire(url)
     await user.expect("Filled")

@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import pytest
 
+from botsvc.errors import Unavailable
 from botsvc.sandbox.exchanges import Fault
 from tests.world import NO_POLLS, QUICK, count_told, trade, until
 
@@ -63,6 +64,17 @@ async def test_bitdax_fill_with_no_callback_is_found_by_polling(world, user):
     linked = await world.link("bitdax", callbacks=False)
     linked.sim.fill(await rest_an_order(user, linked))
     await user.expect("Filled: bought 0.01 BTC")
+
+
+async def test_callback_is_answered_503_while_the_database_is_away(world, bitdax, monkeypatch):
+    async def away(*_):
+        raise Unavailable("the server has gone")
+
+    headers = bitdax.sim.callback_headers(bitdax.account)
+    with monkeypatch.context() as patch:
+        patch.setattr(world.service.runtime.core.db, "read", away)
+        response = await world.http.post(bitdax.account.callback_url, content="{}", headers=headers)
+    assert response.status_code == 503
 
 
 async def test_signed_callback_with_a_false_body_tells_no_fill(idle_world, user):

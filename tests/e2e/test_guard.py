@@ -305,6 +305,19 @@ async def test_entry_filled_and_liquidated_unseen_is_told_as_gone(world, user, c
     assert count_told(user, "Held by me") == 0
 
 
+async def test_position_liquidated_and_opened_again_unseen_is_told_as_gone(world, user, cobidex):
+    await world.settle(cobidex)
+    await world.stop()
+    cobidex.sim.perps.open_elsewhere(cobidex.account, "BTCUSDT", "long", "0.1")
+    for price in (50000, 60000):
+        cobidex.sim.set_price("BTCUSDT", price)
+    cobidex.sim.perps.open_elsewhere(cobidex.account, "BTCUSDT", "long", "0.3")
+    await world.start(replace(QUICK, sweep_seconds=0.3))
+    await user.expect("Position gone: long 0.1 BTC")
+    await world.settle(cobidex)
+    assert count_told(user, "Position gone") == 1
+
+
 async def test_loss_is_that_of_the_liquidated_position_not_of_the_next(world, user, coindcx):
     position = await watched(world, coindcx)
     await world.stop()

@@ -36,6 +36,7 @@ class Limit(StrEnum):
 
     UNDATED = "alerts with no id or date, whose copies came further apart than the hook's window, and traded twice"
     LATE = "orders that were leaving as their replica froze, and reached the exchange when it woke"
+    UNSEEN = "orders placed elsewhere and cancelled unfilled between two looks"
     UNPRICED = "partly filled orders still open on BitDAX, which gives a price only when an order ends"
 
 
@@ -94,7 +95,9 @@ class Checker:
             row = self._row(taken)
             is_claimed = row is not None and row.origin != "elsewhere"
             if taken.by_hand or taken.is_liquidation:
-                if row is None or is_claimed:
+                if row is None and taken.order.status == "cancelled" and not taken.order.filled:
+                    self._findings.limits[Limit.UNSEEN].append(str(taken))
+                elif row is None or is_claimed:
                     self._found(Violation.UNACCOUNTED, f"{taken}, not ours, is {f'#{row.id}' if row else 'not known'}")
                 continue
             terms = (taken.account, taken.market, taken.order.side, taken.order.quantity, taken.reduces)
