@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo run test lint lock
+.PHONY: demo run test test-more faults bench lint lock
 
 demo: .venv/.runtime
 	$(BIN)/botsvc demo
@@ -11,6 +11,18 @@ run: .venv/.runtime
 
 test: .venv/.dev
 	$(BIN)/pytest -q -n 4
+
+# The service's tests again on PostgreSQL, and the short fault campaigns.
+test-more: .venv/.dev
+	$(BIN)/pytest -q -n 4 --database postgres tests/storage tests/e2e tests/faults
+	$(BIN)/pytest -q -m campaign tests/faults
+
+faults: .venv/.dev
+	$(BIN)/python -m tests.faults.campaign --database sqlite --alerts 5000 --kills 50 --seed 1
+	$(BIN)/python -m tests.faults.campaign --database postgres --replicas 2 --alerts 5000 --kills 50 --seed 2
+
+bench: .venv/.dev
+	$(BIN)/python -m benchmarks
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -29,6 +41,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/.%: requirements/%.txt pyproject.toml | $(BIN)/pip
+	@echo "Installing into .venv. It takes about a minute, once."
 	$(BIN)/pip install -q --disable-pip-version-check -r $<
 	$(BIN)/pip install -q --disable-pip-version-check --no-deps -e .
 	@touch $@

@@ -1,8 +1,10 @@
 """The whole service on loopback, with simulated exchanges and Telegram around it."""
 
 import asyncio
+import base64
 import io
 import json
+import os
 import re
 import socket
 import sys
@@ -68,6 +70,10 @@ async def until(condition, what="the condition", seconds=15):
         assert time.monotonic() < deadline, f"Waited {seconds} s for {what}."
         await asyncio.sleep(0.01)
     return result
+
+
+def new_key():
+    return base64.urlsafe_b64encode(os.urandom(32)).decode()
 
 
 def url_in(message):

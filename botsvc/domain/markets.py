@@ -161,6 +161,10 @@ class NotListed(Unclear):
         return bool(self.options), bool(self.typed)
 
 
+# Only to suggest a market, never to pick one.
+_TICKERS = {"BITCOIN": "BTC", "ETHEREUM": "ETH", "ETHER": "ETH", "SOLANA": "SOL", "RIPPLE": "XRP", "DOGECOIN": "DOGE"}
+
+
 class MarketList:
     """One exchange's markets."""
 
@@ -190,7 +194,7 @@ class MarketList:
 
     def _near(self, letters: str) -> list[str]:
         pairs = [market.pair for market in self if market.active]
-        of_that_coin = [pair.symbol for pair in pairs if pair.base == letters]
+        of_that_coin = [pair.symbol for pair in pairs if pair.base == _TICKERS.get(letters, letters)]
         return of_that_coin[:4] or get_close_matches(letters, [pair.symbol for pair in pairs], n=3, cutoff=0.75)
 
 

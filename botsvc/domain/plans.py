@@ -223,6 +223,6 @@ def _check_funds(plan: Plan, given: Conditions) -> None:
             raise Refusal(f"That sells {exact(plan.quantity)} {asset}, and {exact(given.free)} is free.{advice}")
     elif (price := plan.price or plan.market_price) and plan.quantity * price > given.free:
         raise Refusal(
-            f"That needs {money(plan.quantity * price)} {asset}, and {money(given.free)} is free. "
-            "Use a smaller size, or a share such as 50%."
+            f"{exact(plan.quantity)} {plan.pair.base} needs {money(plan.quantity * price)} {asset}, "
+            f"and {money(given.free)} is free. Use a smaller size, a value such as 100 {asset}, or a share such as 50%."
         )

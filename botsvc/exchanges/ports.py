@@ -54,7 +54,6 @@ class Traits:
     stop_limit_orders: bool = False
     stop_market_orders: bool = False
     holds_stops: bool = False
-    trails_stops: bool = False
     changes_margin: bool = False
     # Each currency that margin can be paid in, with its modes. Empty where it is the market's own, and isolated.
     margins: Mapping[str, Collection[MarginMode]] = field(default_factory=dict)

@@ -98,8 +98,8 @@ class MarkFeed:
             asked_at = self._asked_at[pair] = time.monotonic()
             with suppress(ExchangeError):
                 quote = await self._venue.quote(pair, self._pace.mark_seconds / 4)
-                if quote.bid and quote.ask:
-                    self._offer_since(asked_at, {pair: (quote.bid + quote.ask) / 2})
+                if quote.middle:
+                    self._offer_since(asked_at, {pair: quote.middle})
 
     def _offer_since(self, asked_at: float, marks: Mapping[Pair, Decimal]) -> None:
         """A slow reply must not replace what the stream has said meanwhile."""

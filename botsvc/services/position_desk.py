@@ -99,11 +99,14 @@ class PositionDesk:
             raise WhichPosition(found)
         if found:
             return found[0]
+        coin = selector.market and selector.market.letters
+        if in_that_coin := [each for each in portfolio.holdings if each.position.ref.pair.base == coin]:
+            raise WhichPosition(in_that_coin)
         if portfolio.unread:
             raise Refusal(f"I could not read {portfolio.unread[0][0].name}, so I cannot tell. {portfolio.unread[0][1]}")
         where = f" in {selector.market.letters}" if selector.market else ""
         what = selector.side.direction if selector.side else "position"
-        raise Refusal(f"You have no open {what}{where}. Spot coins are sold with /sell.")
+        raise Refusal(f"You have no open {what}{where}. Spot coins are no position: see /balance, and /sell.")
 
     async def reread(self, account_id: int, ref: PositionRef) -> Holding | None:
         holdings = await self._holdings(await self._links.get(account_id, ref.pair.kind))

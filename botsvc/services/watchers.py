@@ -1,4 +1,4 @@
-"""Runs a watcher for each account in service, and for no other."""
+"""Runs a watcher for each link of an account in service, and for no other."""
 
 import asyncio
 from collections.abc import Mapping

@@ -40,7 +40,7 @@ on_both = pytest.mark.parametrize("database_kind", ["sqlite", "postgres"])
 
 
 class Doctor:
-    """Runs the checks with a world's settings. Telegram is behind a front that adds getWebhookInfo."""
+    """Runs the checks with a world's settings. Telegram is behind a front that can change getWebhookInfo."""
 
     def __init__(self, world, folder, stack):
         self.world = world
@@ -77,10 +77,9 @@ class Doctor:
     async def telegram(self, request):
         sim, method = self.world.telegram, request.path.rpartition("/")[2]
         self.methods |= {method} - {""}
-        if method == "getWebhookInfo":
-            webhook = {"url": sim.webhook_url or "", "pending_update_count": 0} | self.webhook
-            return web.json_response({"ok": True, "result": webhook})
         reply = await self.world.http.get(sim.settings["TELEGRAM_API_URL"] + request.path)
+        if method == "getWebhookInfo" and reply.is_success:
+            return web.json_response({"ok": True, "result": reply.json()["result"] | self.webhook})
         return web.Response(status=reply.status_code, body=reply.content)
 
     def environment(self, **settings):

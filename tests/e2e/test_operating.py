@@ -1,9 +1,7 @@
 """Backups, key rotation, the move to PostgreSQL, erasing, pruning, logs and metrics."""
 
 import asyncio
-import base64
 import json
-import os
 import re
 import shutil
 from dataclasses import replace
@@ -19,7 +17,7 @@ from botsvc.services import housekeeping
 from botsvc.storage import master_key
 from botsvc.storage.tables import metadata
 from handlers.cli import main
-from tests.world import QUICK, count_told, trade, until
+from tests.world import QUICK, count_told, new_key, trade, until
 
 on_sqlite = pytest.mark.parametrize("database_kind", ["sqlite"])
 on_both = pytest.mark.parametrize("database_kind", ["sqlite", "postgres"])
@@ -39,10 +37,6 @@ def botsvc(idle_world, tmp_path, monkeypatch):
 def use(world, database, **settings):
     world.database, world.query = database, database.query
     world.configure(**database.settings | settings)
-
-
-def new_key():
-    return base64.urlsafe_b64encode(os.urandom(32)).decode()
 
 
 @on_both

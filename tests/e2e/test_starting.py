@@ -1,5 +1,3 @@
-import base64
-import os
 import stat
 
 import httpx
@@ -13,13 +11,9 @@ from handlers.app import running
 from handlers.demo import show
 from handlers.demo.stage import open_stage
 from handlers.demo.tour import Tour, TourFailed
-from tests.world import trade
+from tests.world import new_key, trade
 
 on_sqlite = pytest.mark.parametrize("database_kind", ["sqlite"])
-
-
-def new_key():
-    return base64.urlsafe_b64encode(os.urandom(32)).decode()
 
 
 @on_sqlite

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.market_data import Book, Candle, PublicTrade
-from botsvc.domain.markets import Quote, Side
+from botsvc.domain.markets import Side
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.errors import unsupported
@@ -24,10 +24,6 @@ def book(data: Any) -> Book:
         return [(price, size) for price, size in given if price and size]
 
     return Book(sorted(levels("bids"), reverse=True), sorted(levels("asks")))
-
-
-def best_prices(of: Book) -> Quote:
-    return Quote(of.bids[0][0] if of.bids else None, of.asks[0][0] if of.asks else None)
 
 
 def trades(data: Any, fields: tuple[str, str, str, str]) -> list[PublicTrade]:

@@ -43,6 +43,7 @@ class Methods:
             "getme": self._get_me,
             "getupdates": self._get_updates,
             "setwebhook": self._set_webhook,
+            "getwebhookinfo": self._get_webhook_info,
             "deletewebhook": self._delete_webhook,
             "setmycommands": self._set_my_commands,
             "sendmessage": self._send_message,
@@ -73,6 +74,9 @@ class Methods:
         if params.flag("drop_pending_updates"):
             self._updates.drop_pending()
         return True
+
+    async def _get_webhook_info(self, params: Params) -> Json:
+        return {"url": self._updates.webhook_url or "", "has_custom_certificate": False, "pending_update_count": 0}
 
     async def _delete_webhook(self, params: Params) -> bool:
         self._updates.delete_webhook()

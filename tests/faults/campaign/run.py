@@ -3,6 +3,7 @@
 import asyncio
 import random
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
@@ -38,6 +39,8 @@ class Plan:
     # Longer than the slowest poll, after the longest rest that follows a failure.
     settle_seconds: float = 120
     pace: Pace = field(default_factory=lambda: PACE)
+    # Called in each service process as it starts, to break a safeguard.
+    sabotage: Callable[[], None] | None = None
 
 
 async def run_campaign(plan, folder, postgres):
@@ -46,7 +49,7 @@ async def run_campaign(plan, folder, postgres):
     def chance(part):
         return random.Random(f"{plan.seed} {part}")
 
-    async with open_stage(folder, postgres, plan.replicas, plan.pace) as stage:
+    async with open_stage(folder, postgres, plan.replicas, plan.pace, plan.sabotage) as stage:
         await stage.admit(plan.users)
         stage.impose_limits()
         record, seconds = Record(stage), plan.alerts / plan.alerts_a_second

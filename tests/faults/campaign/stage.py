@@ -53,13 +53,12 @@ class Trader:
 
 
 class Stage:
-    def __init__(self, folder, world, postgres, pace, http):
+    def __init__(self, folder, world, postgres, pace, http, sabotage):
         self.folder, self.world, self.postgres, self.pace, self.http = folder, world, postgres, pace, http
         self.database = world.database
         # Seconds by which the service's clock is ahead.
         self.clock_error = PROCESSES.RawValue("d", 0)
-        # Called in each process that starts from now on, to break a safeguard.
-        self.sabotage = None
+        self.sabotage = sabotage
         self.metrics_token = secrets.token_hex(16)
         self.replicas = []
         self.traders = []
@@ -119,7 +118,7 @@ class Stage:
 
 
 @asynccontextmanager
-async def open_stage(folder, postgres, replicas, pace):
+async def open_stage(folder, postgres, replicas, pace, sabotage):
     """On SQLite, unless it is given a PostgreSQL server."""
     async with AsyncExitStack() as stack:
         database = postgres.new_database(migrated=False) if postgres else SqliteFile(folder / "data")
@@ -128,7 +127,7 @@ async def open_stage(folder, postgres, replicas, pace):
         http = await stack.enter_async_context(
             aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0, force_close=True))
         )
-        stage = Stage(folder, world, postgres, pace, http)
+        stage = Stage(folder, world, postgres, pace, http, sabotage)
         world.configure(LOG_LEVEL="debug", METRICS_TOKEN=stage.metrics_token, CROSSING_SECONDS="")
         world.secrets |= {stage.metrics_token, *filter(None, [database.settings.get("MASTER_KEY")])}
         for name, seconds in _CLOCK_ERRORS.items():

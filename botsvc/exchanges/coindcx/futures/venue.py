@@ -158,7 +158,7 @@ class FuturesVenue:
         return market
 
     async def _fetch_quote(self, pair: Pair) -> Quote:
-        return market_data.best_prices(await self.book(pair))
+        return (await self.book(pair)).quote
 
     async def _fetch_prices(self) -> dict[str, Any]:
         with wire.understanding(TITLE):

@@ -22,7 +22,6 @@ class MarginVenue:
         fee_reserve_percent=SpotVenue.traits.fee_reserve_percent,
         stop_limit_orders=True,
         holds_stops=True,
-        trails_stops=True,
         changes_margin=True,
         closes_part=False,
     )

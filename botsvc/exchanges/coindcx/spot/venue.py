@@ -121,7 +121,7 @@ class SpotVenue:
         return await self._rest.get(f"{self._data_url}/{route}", pair=(await self.listing(pair)).book_name, **query)
 
     async def _best_prices(self, pair: Pair) -> Quote:
-        return market_data.best_prices(await self.book(pair))
+        return (await self.book(pair)).quote
 
     async def _ticker(self, pair: Pair) -> dict[str, Any]:
         return (await self._tickers.get(_TICKER_MAX_AGE)).get((await self.listing(pair)).name, {})
