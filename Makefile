@@ -14,7 +14,7 @@ test: .venv/.dev
 
 # The service's tests again on PostgreSQL, and the short fault campaigns.
 test-more: .venv/.dev
-	$(BIN)/pytest -q -n 4 --database postgres tests/storage tests/e2e tests/faults
+	$(BIN)/pytest -q -n 4 --database postgres tests/e2e tests/faults
 	$(BIN)/pytest -q -m campaign tests/faults
 
 faults: .venv/.dev

@@ -11,11 +11,11 @@ from botsvc.throttle import Priority
 from handlers.telegram.buttons import choices
 from handlers.telegram.courier import Courier
 from handlers.telegram.screen import Attachment, Screen
-from tests.sandbox import test_telegram
+from tests.sandbox import conftest as bare
 from tests.sandbox.test_telegram_files import png
 from tests.world import QUICK
 
-telegram, bot, user = test_telegram.telegram, test_telegram.bot, test_telegram.user
+telegram, bot, user = bare.telegram, bare.bot, bare.user
 
 HOURLY = Screen([Bold("BTC <1h>")], choices({"1d": "/chart 1d"}), attachment=Attachment("1h.png", png()))
 DAILY = Screen(["BTC 1d"], choices({"1h": "/chart 1h"}), attachment=Attachment("1d.png", png(40, 40)))

@@ -239,11 +239,10 @@ async def test_metrics_are_off_until_a_token_is_set_and_then_need_it(world, user
 
 async def test_command_that_a_stop_cuts_short_is_answered(world, user, coindcx):
     await world.settle(coindcx)
-    asked = coindcx.sim.count("balances")
     coindcx.sim.fail("balances", Fault.HANG_BEFORE, times=None)
     await world.stop()
     await world.start(replace(QUICK, request_timeout_seconds=30))
-    user.say("/buy BTCUSDT 50%")
-    await until(lambda: coindcx.sim.count("balances") > asked)
+    update_id = user.say("/buy BTCUSDT 50%").update["update_id"]
+    await until(lambda: world.query(f"select 1 from telegram_updates where id = {update_id}"))
     await world.stop()
     await user.expect("could not finish that")

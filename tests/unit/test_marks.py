@@ -1,8 +1,7 @@
 import asyncio
 from decimal import Decimal
-from types import SimpleNamespace
 
-from botsvc.domain.markets import Pair
+from botsvc.domain.markets import Pair, Quote
 from botsvc.pace import Pace
 from botsvc.services.marks import MarkFeed
 from botsvc.tasks import Tasks
@@ -18,7 +17,7 @@ class SlowBooks:
     async def quote(self, pair, _):
         self.asked.append(pair)
         await self.answering.wait()
-        return SimpleNamespace(bid=Decimal(99), ask=Decimal(101))
+        return Quote(Decimal(99), Decimal(101))
 
 
 async def test_slow_reply_does_not_replace_a_newer_mark():
