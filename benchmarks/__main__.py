@@ -71,7 +71,8 @@ class Bench:
             show("1,000 alerts in a second", f"slowest answer {answered:.2f} s; all placed after {placed:.2f} s", "3 s")
 
     async def marks(self) -> None:
-        show("One mark against 10,000 positions", f"{await mark_update(self._outside, 10_000):.1f} ms", "20 ms")
+        usual, jump = await mark_update(self._outside, 10_000)
+        show("One mark against 10,000 positions", f"{usual:.1f} ms; a jump of 1.2%: {jump:.0f} ms", "20 ms")
 
     async def history(self) -> None:
         figures = []

@@ -41,8 +41,8 @@ def _open_positions(connection: Connection, count: int) -> None:
         positions.add(connection, account_id, position, 0)
 
 
-async def mark_update(outside: Outside, count: int) -> float:
-    """The median processor time, in milliseconds, of all that a move of up to 0.2% sets off."""
+async def mark_update(outside: Outside, count: int) -> tuple[float, float]:
+    """Milliseconds of processor time for all that a mark sets off: the median up to 0.2% away, and one of 1.2%."""
     with tempfile.TemporaryDirectory() as folder:
         settings = load_settings(
             {PREFIX + name: value for name, value in (outside.settings | {"DATA_DIR": folder}).items()}
@@ -71,12 +71,14 @@ async def mark_update(outside: Outside, count: int) -> float:
                 samples.append(time.process_time() - began)
 
             # A guard that had stopped looking would be quick too.
+            began = time.process_time()
             feed.offer({_PAIR: PRICE * Decimal("0.988")})
             await _quiet()
+            jump = time.process_time() - began
             warned = await core.db.read(alarms.accounts_with_any)
             await until(lambda: warned == [1], "the one position at risk to be warned of", 1)
             await guard.stop()
-    return statistics.median(samples) * 1000
+    return statistics.median(samples) * 1000, jump * 1000
 
 
 async def _quiet() -> None:

@@ -72,7 +72,11 @@ class Outside:
         self._connections.add(request.protocol)
         if key is None:
             return web.Response(body=await self._public(request), content_type="application/json")
-        body = await request.read()
+        try:
+            body = await request.read()
+        except ConnectionResetError:
+            # The service was killed at the end of its run.
+            return web.Response()
         if not path.endswith("/orders/create"):
             return web.json_response([])
         self.orders += 1

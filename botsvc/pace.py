@@ -18,6 +18,8 @@ class Pace:
     polling_idle_seconds: float = 10
     polling_open_seconds: float = 3
     eager_seconds: float = 1
+    # For a kind of market that the account has not used since it was linked.
+    unused_seconds: float = 120
     # Looking for resting orders that were placed elsewhere costs more requests than a poll.
     sweep_seconds: float = 60
     # Deposits and withdrawals.
@@ -25,6 +27,8 @@ class Pace:
     blind_after_seconds: float = 60
     missing_after_seconds: float = 600
     refused_key_recheck_seconds: float = 900
+    # A price this old will do for checking a market order against the smallest and largest value allowed.
+    rough_price_seconds: float = 75
     # Marks are polled when they are older than this.
     mark_seconds: float = 2
     # The last warning repeats until it is acknowledged.

@@ -44,6 +44,7 @@ from botsvc.services.reconcile import Reconciler
 from botsvc.services.recounting import Recounter
 from botsvc.services.recovery import recover
 from botsvc.services.reporting import Reporting
+from botsvc.services.rough_prices import RoughPrices
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
 from botsvc.services.signal_log import SignalLog
@@ -134,9 +135,9 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         links, ledger = Links(core), Ledger(core)
         stack.push_async_callback(links.close)
         reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger), MarkFeeds(pace)
-        sightings = Sightings(core, feeds)
-        planner = Planner(core, reconciler, sightings)
-        tools, limits = Tools(ledger, reconciler, sightings, Endings(core, feeds)), LimitCheck(core)
+        sightings, rough_prices = Sightings(core, feeds), RoughPrices(pace)
+        planner = Planner(core, reconciler, sightings, rough_prices)
+        tools, limits = Tools(ledger, reconciler, sightings, Endings(core, feeds), rough_prices), LimitCheck(core)
         watchers = Watchers(core, links, tools)
         desk, position_desk = OrderDesk(core, links, reconciler), PositionDesk(core, links, sightings, feeds)
         workers = Workers(

@@ -71,9 +71,11 @@ class _Waiter:
     caller: str | None
     windows: list[_Window]
     turn: asyncio.Future[None]
+    # Waiters of one kind are all ready at the same moment.
+    kind: tuple[int, ...]
 
     def is_in_line_with(self, other: "_Waiter") -> bool:
-        return self.caller is not None and (self.caller, self.route) == (other.caller, other.route)
+        return (self.caller, self.route) == (other.caller, other.route)
 
 
 class Throttle:
@@ -102,7 +104,7 @@ class Throttle:
         """Within a priority, callers take turns, however many requests each has waiting."""
         loop = asyncio.get_running_loop()
         windows = [window for window in (*self._shared, *self._windows_of(caller)) if window.limit.counts(route)]
-        waiter = _Waiter(priority, route, caller, windows, loop.create_future())
+        waiter = _Waiter(priority, route, caller, windows, loop.create_future(), (priority, *map(id, windows)))
         self._waiting.append(waiter)
         self._admit()
         try:
@@ -144,15 +146,18 @@ class Throttle:
         def ready_at(waiter: _Waiter) -> float:
             return max([self._paused_until, *(window.ready_at(waiter.priority, now) for window in waiter.windows)])
 
-        while ready := [waiter for waiter in self._waiting if ready_at(waiter) <= now]:
-            served = min(ready, key=lambda waiter: waiter.priority)
+        while True:
+            moments = {kind: ready_at(one) for kind, one in {each.kind: each for each in self._waiting}.items()}
+            if (next_at := min(moments.values(), default=math.inf)) > now:
+                break
+            served = min((each for each in self._waiting if moments[each.kind] <= now), key=lambda each: each.priority)
             for window in served.windows:
                 window.running += 1
             served.turn.set_result(None)
             self._waiting.remove(served)
             # The rest of that caller's line goes to the back.
-            self._waiting.sort(key=served.is_in_line_with)
+            if served.caller is not None:
+                self._waiting.sort(key=served.is_in_line_with)
         if self._timer is not None:
             self._timer.cancel()
-        next_at = min(map(ready_at, self._waiting), default=math.inf)
         self._timer = loop.call_at(next_at, self._admit) if next_at < math.inf else None

@@ -49,6 +49,7 @@ def serve() -> None:
 
     async def run() -> None:
         async with running(settings):
+            _spare_the_collector()
             await asyncio.Event().wait()
 
     configure_logging(settings.log_level, as_json=settings.log_format == "json")
@@ -133,6 +134,15 @@ def _settings() -> "Settings":
     from botsvc.config import load_settings
 
     return load_settings(os.environ, Path(".env"))
+
+
+def _spare_the_collector() -> None:
+    """At its defaults it takes a quarter of a busy service's time, walking the libraries' classes again and again."""
+    import gc
+
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
 
 
 def _run_until_signal(work: Callable[[], Coroutine[Any, Any, None]]) -> bool:

@@ -27,7 +27,8 @@ ADMIN_ID = 4_503_599_627_370_001
 SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim, "coinstore": CoinstoreSim}
 OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items() if "://" in str(field.default)}
 NOTICE = re.compile(
-    r"^#\d+ · |\A(💸|📥|📤|🔔 [A-Z]|📊|⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)",
+    r"^#\d+ · |\A(💸|📥|📤|🔔 [A-Z]|📊|⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|✅ Panic|✅ The guard)"
+    r"|\A🔑 The key of",
     re.MULTILINE,
 )
 
@@ -35,6 +36,7 @@ QUICK = Pace(
     streaming_idle_seconds=0.6,
     streaming_open_seconds=0.6,
     polling_idle_seconds=0.6,
+    unused_seconds=0.6,
     polling_open_seconds=0.3,
     eager_seconds=0.05,
     sweep_seconds=1,
@@ -58,6 +60,7 @@ NO_POLLS = replace(
     streaming_idle_seconds=600,
     streaming_open_seconds=600,
     polling_idle_seconds=600,
+    unused_seconds=600,
     polling_open_seconds=600,
     sweep_seconds=600,
     mark_seconds=600,

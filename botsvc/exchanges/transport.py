@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import httpx
@@ -20,7 +20,10 @@ from botsvc.redaction import HIDDEN
 from botsvc.throttle import Busy, Limit, Priority, Throttle
 
 USER_AGENT = "botsvc"
+_HEADERS = {"User-Agent": USER_AGENT, "Accept": "application/json", "Accept-Encoding": "gzip, deflate"}
 _CONNECT_SECONDS = 5
+# Longer than the rest between an account's polls, so that an order finds a connection open. Front ends allow 60.
+_KEEP_ALIVE_SECONDS = 50
 _TRIES_WHEN_LIMITED = 3
 _LONGEST_PAUSE_SECONDS = 300
 
@@ -61,8 +64,11 @@ def _tls() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
+_parsed = lru_cache(maxsize=256)(httpx.URL)
+
+
 class Transport:
-    """One small client for each key: a shared httpx pool is several times slower under load."""
+    """One small pool for each key: a shared httpx pool is several times slower under load."""
 
     def __init__(
         self,
@@ -85,11 +91,10 @@ class Transport:
         self._server_clock = server_clock
         self._pace = pace
         self._limited_in_a_row = 0
-        self._client = httpx.AsyncClient(
-            verify=_tls(),
-            trust_env=False,
-            headers={"User-Agent": USER_AGENT, "Accept": "application/json"},
-            timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
+        self._is_closed = False
+        # httpx's client adds cookies, redirects and authentication, which no exchange needs, at a third of the cost.
+        self._pool = httpx.AsyncHTTPTransport(
+            verify=_tls(), limits=httpx.Limits(max_keepalive_connections=2, keepalive_expiry=_KEEP_ALIVE_SECONDS)
         )
 
     async def request(
@@ -134,22 +139,30 @@ class Transport:
             raise NoAnswer(f"{self._title} answered with an error (HTTP {reply.status}).")
 
     async def close(self) -> None:
-        await self._client.aclose()
+        self._is_closed = True
+        await self._pool.aclose()
 
     async def _send(
         self, method: str, url: str, query: dict[str, str | int] | None, sign: Signer | None, seconds: float
     ) -> httpx.Response:
-        if self._client.is_closed:
+        if self._is_closed:
             raise NotSent(f"The connection to {self._title} has been closed.")
         headers, body = sign() if sign else ({}, None)
         if body is not None:
             headers.setdefault("Content-Type", "application/json")
-        hooks = {"trace": _check_before_writing} if _last_check.get() else None
+        extensions: dict[str, Any] = {"timeout": {"connect": _CONNECT_SECONDS}}
+        if _last_check.get():
+            extensions["trace"] = _check_before_writing
+        request = httpx.Request(
+            method, _parsed(url), params=query, headers=_HEADERS | headers, content=body, extensions=extensions
+        )
         try:
             async with asyncio.timeout(seconds):
-                response = await self._client.request(
-                    method, url, params=query, headers=headers, content=body, extensions=hooks
-                )
+                response = await self._pool.handle_async_request(request)
+                try:
+                    await response.aread()
+                finally:
+                    await response.aclose()
         except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout):
             raise NotSent(f"{self._title} could not be reached.") from None
         except TimeoutError:

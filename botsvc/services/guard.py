@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -13,7 +13,7 @@ from botsvc.domain.people import User
 from botsvc.domain.positions import Exposure
 from botsvc.services.core import Core
 from botsvc.services.duties import Share
-from botsvc.services.marks import MarkFeed, MarkFeeds
+from botsvc.services.marks import Band, MarkFeed, MarkFeeds
 from botsvc.services.sentry import Act, Briefing, Sentry
 from botsvc.services.sightings import Sightings
 from botsvc.storage import accounts, alarms, held_stops, positions, stakes, users
@@ -22,6 +22,11 @@ from botsvc.tasks import Bell, Tasks, repeat
 
 _Key = tuple[int, MarketKind]
 
+# A sentry whose marks stay in its calm bands is asked in one round of this many.
+_CALM_ROUNDS = 5
+# Then orders and messages get their turn.
+_JUDGED_AT_ONCE = 100
+
 
 @dataclass
 class _Post:
@@ -29,10 +34,20 @@ class _Post:
     feed: MarkFeed
     wake: Callable[[], None]
     followed: set[Pair] = field(default_factory=set)
+    bands: dict[Pair, Band] = field(default_factory=dict)
 
     def follow(self, pairs: set[Pair]) -> None:
         self.feed.follow(self.wake, self.followed, pairs)
         self.followed = pairs
+        self.rest_within({})
+
+    def rest_within(self, bands: dict[Pair, Band]) -> None:
+        self.bands = bands
+        self.feed.spare(self.wake, self.followed, bands)
+
+    def is_within_bands(self) -> bool:
+        marks = self.feed.usable(self.bands)
+        return bool(marks) and all(low <= marks.get(pair, -low) <= high for pair, (low, high) in self.bands.items())
 
 
 class Guard:
@@ -44,6 +59,7 @@ class Guard:
         self._to_brief: set[int] = set()
         self._to_judge: set[_Key] = set()
         self._round_at = 0.0
+        self._rounds = 0
         self._bell = Bell()
         self._tasks = Tasks()
 
@@ -89,19 +105,32 @@ class Guard:
         # Repeats and blindness come with time alone.
         if time.monotonic() >= self._round_at:
             self._round_at = time.monotonic() + self._core.pace.mark_seconds / 2
-            self._to_judge |= self._posts.keys()
-        due, self._to_judge = self._to_judge & self._posts.keys(), set()
-        writes = []
-        for key in due:
-            sighting = self._sightings.latest(*key)
-            sentry = self._posts[key].sentry
-            if acts := sentry.judge(sighting.whole_at if sighting else None):
-                self._brief_again(key[0])
-                writes.append(self._write(sentry.briefing.account.user_id, acts))
-        for outcome in await asyncio.gather(*writes, return_exceptions=True):
-            if outcome is not None:
-                raise outcome
+            self._rounds += 1
+            self._to_judge.update(
+                key for key, post in self._posts.items() if not post.bands or not (key[0] + self._rounds) % _CALM_ROUNDS
+            )
+        due, self._to_judge = list(self._to_judge), set()
+        while due:
+            writes = [write for key in due[-_JUDGED_AT_ONCE:] if (write := self._judge(key))]
+            del due[-_JUDGED_AT_ONCE:]
+            for outcome in await asyncio.gather(asyncio.sleep(0), *writes, return_exceptions=True):
+                if outcome is not None:
+                    self._to_judge.update(due)
+                    raise outcome
         return max(0, self._round_at - time.monotonic()) if self._posts else None
+
+    def _judge(self, key: _Key) -> Awaitable[None] | None:
+        """Returns the storing of what is due, if anything is."""
+        if (post := self._posts.get(key)) is None:
+            return None
+        sighting = self._sightings.latest(*key)
+        read_at = sighting.whole_at if sighting else None
+        if acts := post.sentry.judge(read_at):
+            self._brief_again(key[0])
+            return self._write(post.sentry.briefing.account.user_id, acts)
+        if not post.is_within_bands():
+            post.rest_within(post.sentry.calm_bands(read_at))
+        return None
 
     async def _write(self, user_id: int, acts: list[Act]) -> None:
         with self._core.duties.acting_for(user_id):

@@ -35,13 +35,15 @@ class LimitCheck:
             if most_leverage is not None and (leverage is None or leverage > most_leverage):
                 actual = f"{exact(leverage)}x" if leverage else "an unknown leverage"
                 raise Refusal(f"{owner} limit is {exact(most_leverage)}x, and this is {actual}. {command} changes it.")
-            if most_value is not None and (value := await self._value(account, plan, plan.quantity)) > most_value:
+            if most_value is not None and (value := await self._value(link, account, plan, plan.quantity)) > most_value:
                 raise Refusal(
                     f"{owner} limit is {exact(most_value)} USDT an order, and this is {money(value)}. "
                     f"{command} changes it."
                 )
         if limits.position_value is not None:
-            value = await self._value(account, plan, await self._size_so_far(link, plan) + plan.quantity - replacing)
+            value = await self._value(
+                link, account, plan, await self._size_so_far(link, plan) + plan.quantity - replacing
+            )
             if value > limits.position_value:
                 raise Refusal(
                     f"The account's limit is {exact(limits.position_value)} USDT a position, and with its open orders "
@@ -73,10 +75,12 @@ class LimitCheck:
             (each.quantity for each in held if (each.ref.pair, each.ref.side) == (plan.pair, plan.side)), ZERO
         )
 
-    async def _value(self, account: Account, plan: Plan, quantity: Decimal) -> Decimal:
-        if plan.expected_price is None:
+    async def _value(self, link: Link, account: Account, plan: Plan, quantity: Decimal) -> Decimal:
+        # A plan does not wait long for a price that it can do without. A limit cannot do without.
+        price = plan.expected_price or (await link.venue.quote(plan.pair)).against(plan.side)
+        if price is None:
             raise Refusal("There is no price right now, so the order cannot be checked against its limit.")
-        return quantity * plan.expected_price * await self._usdt_for(account, plan.pair.quote)
+        return quantity * price * await self._usdt_for(account, plan.pair.quote)
 
     async def _usdt_for(self, account: Account, currency: str) -> Decimal:
         if is_unit("$", currency):

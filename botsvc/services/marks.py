@@ -10,6 +10,7 @@ from functools import partial
 
 import structlog
 
+from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import Pair
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import HasMarks, StreamsMarks, Venue
@@ -25,6 +26,10 @@ _USABLE_POLLS = 5
 _ASKING_SECONDS = 3
 _WAITING_A_POLL = 2
 
+# The marks between these two concern a listener no more than the one that it last saw.
+Band = tuple[Decimal, Decimal]
+_NO_BAND = (ZERO, ZERO)
+
 
 class MarkFeed:
     def __init__(self, venue: Venue, pace: Pace, tasks: Tasks) -> None:
@@ -34,7 +39,7 @@ class MarkFeed:
         self._running: list[asyncio.Task[None]] = []
         self._bell = Bell()
         self._marks: dict[Pair, tuple[Decimal, float]] = {}
-        self._listeners: dict[Pair, set[Callable[[], None]]] = {}
+        self._listeners: dict[Pair, dict[Callable[[], None], Band]] = {}
         self._can_wait: set[Callable[[], None]] = set()
         self._asked_at: dict[Pair, float] = {}
         self._stream = (
@@ -52,10 +57,10 @@ class MarkFeed:
             # Left from an earlier position, it would be taken for today's price.
             if pair not in self._listeners and not self.recent([pair], self._pace.mark_seconds):
                 self._marks.pop(pair, None)
-            self._listeners.setdefault(pair, set()).add(listener)
+            self._listeners.setdefault(pair, {})[listener] = _NO_BAND
             self._bell.ring()
         for pair in before - now:
-            self._listeners[pair].discard(listener)
+            self._listeners[pair].pop(listener, None)
             if not self._listeners[pair]:
                 del self._listeners[pair]
         if self._listeners and not self._running:
@@ -69,8 +74,14 @@ class MarkFeed:
         for pair, mark in marks.items():
             moved = self._marks.get(pair, (None, 0))[0] != mark
             self._marks[pair] = (mark, now)
-            for listener in self._listeners.get(pair, ()) if moved else ():
-                listener()
+            for listener, (low, high) in self._listeners.get(pair, {}).items() if moved else ():
+                if not low <= mark <= high:
+                    listener()
+
+    def spare(self, listener: Callable[[], None], pairs: Collection[Pair], bands: Mapping[Pair, Band]) -> None:
+        """It is not called for a mark inside its band. A pair with none calls it for every change."""
+        for pair in pairs:
+            self._listeners[pair][listener] = bands.get(pair, _NO_BAND)
 
     def heard_at(self, pair: Pair) -> float:
         return self._marks.get(pair, (None, -math.inf))[1]
@@ -109,7 +120,7 @@ class MarkFeed:
         """Where each pair costs a request, price alerts take turns behind positions and stops."""
         if isinstance(self._venue, HasMarks):
             return stale
-        waiting = {pair for pair in stale if self._listeners[pair] <= self._can_wait}
+        waiting = {pair for pair in stale if self._listeners[pair].keys() <= self._can_wait}
         return [*stale - waiting, *sorted(waiting, key=lambda pair: self._asked_at.get(pair, 0))[:_WAITING_A_POLL]]
 
     async def _take(self, marks: dict[Pair, Decimal]) -> None:

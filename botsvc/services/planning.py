@@ -23,11 +23,10 @@ from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.reconcile import Reconciler
+from botsvc.services.rough_prices import RoughPrices
 from botsvc.services.sightings import Sightings
 from botsvc.storage import accounts, orders, stakes, tickets
 
-# Enough for checking a market order against the smallest value allowed.
-_ROUGH_QUOTE_MAX_AGE = 60.0
 _OPTIONAL_QUOTE_SECONDS = 1.5
 
 
@@ -74,8 +73,9 @@ def _check_abilities(link: Link, intent: Intent) -> None:
 
 
 class Planner:
-    def __init__(self, core: Core, reconciler: Reconciler, sightings: Sightings) -> None:
+    def __init__(self, core: Core, reconciler: Reconciler, sightings: Sightings, rough: RoughPrices) -> None:
         self._core = core
+        self._rough = rough
         self._reconciler = reconciler
         self._sightings = sightings
 
@@ -98,7 +98,7 @@ class Planner:
         elif for_preview:
             quote = await optional_quote(link.venue, market.pair)
         else:
-            quote = None if intent.limit else await optional_quote(link.venue, market.pair, _ROUGH_QUOTE_MAX_AGE)
+            quote = None if intent.limit else await self._rough_quote(link.venue, market.pair)
         traits, slippage = link.venue.traits, self._core.settings.slippage_percent
         reserve = traits.fee_reserve_percent
         given = Conditions(traits.title, market, slippage, reserve, quote, free, held, traits.buys_by_value)
@@ -109,6 +109,9 @@ class Planner:
                 raise
             doubt = f"An unknown sell of {exact(maybe_sold)} {market.pair.base} counts as filled: see /orders."
             raise Refusal(f"{refusal} {doubt}") from None
+
+    async def _rough_quote(self, venue: Venue, pair: Pair) -> Quote | None:
+        return self._rough.quote(venue, pair) or await optional_quote(venue, pair, self._rough.max_age)
 
     async def _plan_entry(self, link: Link, intent: Intent, pair: Pair) -> Plan:
         traits = link.venue.traits

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Context, Decimal
 from functools import partial
+from itertools import product
 
 from sqlalchemy import Connection
 
@@ -21,7 +22,7 @@ from botsvc.domain.risk import Alarm, Risk, margin_helps, next_alarm, risk_of
 from botsvc.domain.work import Closing, MarginChange, PositionWork, Source
 from botsvc.services.core import Core
 from botsvc.services.follow_ups import AUTOMATIC_LIFE
-from botsvc.services.marks import MarkFeed
+from botsvc.services.marks import Band, MarkFeed
 from botsvc.storage import alarms, held_stops, jobs, outbox, positions
 from botsvc.storage.held_stops import HeldStop
 
@@ -33,6 +34,9 @@ _EIGHT_DIGITS = Context(prec=8)
 # A trailing stop is stored each time that it moves, so it moves by at least this share.
 _SMALLEST_MOVE = Decimal("0.0001")
 _HALF = Decimal(50)
+# Shares of the mark, widest first.
+_BAND_WIDTHS = (Decimal("0.08"), Decimal("0.02"), Decimal("0.005"))
+_MOST_BANDED_PAIRS = 3
 
 
 @dataclass(frozen=True)
@@ -62,15 +66,32 @@ class Sentry:
 
     def judge(self, read_at: float | None) -> list[Act]:
         """What is due, as writes for one transaction. `read_at` is when the account was last read whole."""
-        now, marks = self._core.clock(), self._feed.usable(self.pairs)
-        # Stored positions may have ended while the service was down, so the first read is given a moment.
-        if (
-            read_at is None
-            and self._kind is not MarketKind.SPOT
-            and time.monotonic() - self._posted_at < self._core.pace.explain_seconds
-        ):
-            marks = {}
+        now, marks = self._core.clock(), self._marks(read_at)
         return [*self._fire_stops(marks, now), *self._sound_alarms(marks, now), *self._check_sight(read_at, now)]
+
+    def calm_bands(self, read_at: float | None) -> dict[Pair, Band]:
+        """Marks that would call for nothing. Risk only grows toward a band's ends, so its corners are tried."""
+        now, marks = self._core.clock(), self._marks(read_at)
+        if self.is_waiting or len(marks) < len(self.pairs) or len(marks) > _MOST_BANDED_PAIRS:
+            return {}
+        for width in _BAND_WIDTHS:
+            bands = {pair: (mark - mark * width, mark + mark * width) for pair, mark in marks.items()}
+            corners = (dict(zip(bands, corner, strict=True)) for corner in product(*bands.values()))
+            if not any(any(self._fire_stops(each, now)) or any(self._sound_alarms(each, now)) for each in corners):
+                return bands
+        return {}
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether time alone may soon call for something: a repeat, a stop's second try, or the end of blindness."""
+        return bool(self.briefing.alarms) or any(stop.fired_at for stop in self.briefing.stops)
+
+    def _marks(self, read_at: float | None) -> Mapping[Pair, Decimal]:
+        # Stored positions may have ended while the service was down, so the first read is given a moment.
+        is_early = time.monotonic() - self._posted_at < self._core.pace.explain_seconds
+        if is_early and read_at is None and self._kind is not MarketKind.SPOT:
+            return {}
+        return self._feed.usable(self.pairs)
 
     def _fire_stops(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[Act]:
         """A stop stays until its position is gone, so one whose close failed fires again."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import random
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -25,6 +26,7 @@ from botsvc.services.health import HealthMonitor
 from botsvc.services.ledger import Ledger
 from botsvc.services.links import Link
 from botsvc.services.reconcile import Reconciler
+from botsvc.services.rough_prices import RoughPrices
 from botsvc.services.sightings import Sightings
 from botsvc.storage import orders
 from botsvc.tasks import Bell, Tasks, repeat
@@ -42,6 +44,7 @@ class Tools:
     reconciler: Reconciler
     sightings: Sightings
     endings: Endings
+    rough_prices: RoughPrices
 
 
 class Watcher:
@@ -50,6 +53,7 @@ class Watcher:
         self._core = core
         self._ledger, self._reconciler = tools.ledger, tools.reconciler
         self._sightings, self._endings = tools.sightings, tools.endings
+        self._rough_prices = tools.rough_prices
         self.monitor = HealthMonitor(core, link, health, on_change=self._follow_health)
         self._canceller = Canceller(core, link, tools.ledger, tools.reconciler)
         self._audit = Audit(core, link)
@@ -67,6 +71,9 @@ class Watcher:
         self._sweep_at = 0.0
         self._missing_since: dict[int, float] = {}
         self._awaits_explanation = False
+        self._is_used = link.is_first
+        # Accounts start together, and would poll together for ever.
+        self._share_of_first_rest = random.uniform(0.1, 1)
 
     def start(self) -> None:
         self._tasks.spawn(repeat(self._poll, self._poll_bell, self._core.pace))
@@ -173,12 +180,16 @@ class Watcher:
         self._awaits_explanation = link.is_leveraged and await self._endings.settle(link)
         if sighting := self._sightings.latest(link.account_id, link.kind):
             await self._audit.check(sighting.exposure.positions, is_still=not (filled or self._awaits_explanation))
+        if not self._is_used:
+            is_holding = bool(sighting and sighting.exposure.positions)
+            self._is_used = is_holding or await self._core.db.read(orders.any_in, link.account_id, link.kind)
         if time.monotonic() >= self._sweep_at:
             self._sweep_at = time.monotonic() + self._core.pace.sweep_seconds
             if not await reconciler.sweep(link):
                 self._sweep_at = 0
         with suppress(ExchangeError):
             await link.venue.markets(_RULES_REFRESH_SECONDS)
+        await self._rough_prices.refresh(link.venue)
 
     async def _note_missing(self, not_found: Sequence[Order]) -> None:
         now = time.monotonic()
@@ -195,8 +206,10 @@ class Watcher:
         sighting = self._sightings.latest(self.link.account_id, self.link.kind)
         if not watched and not (sighting and sighting.exposure.positions):
             # Few accounts use margin, and it has no stream to spare the polls.
-            rarely = streaming or self.link.kind is MarketKind.MARGIN
-            return pace.streaming_idle_seconds if rarely else pace.polling_idle_seconds
+            if not (streaming or self.link.kind is MarketKind.MARGIN):
+                return pace.polling_idle_seconds
+            share, self._share_of_first_rest = self._share_of_first_rest, 1
+            return share * (pace.streaming_idle_seconds if self._is_used else pace.unused_seconds)
         slowest = pace.streaming_open_seconds if streaming else pace.polling_open_seconds
         now = self._core.clock()
         youngest = min(((now - o.created_at).total_seconds() for o in watched if o.is_due), default=math.inf)

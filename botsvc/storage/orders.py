@@ -31,6 +31,7 @@ _UNTOLD = Prepared(
         orders.c.told != orders.c.filled,
     )
 )
+_ANY = Prepared(select(orders.c.id).where(*matching(orders, "account_id", "market_kind")).limit(1))
 _ADD = inserting(orders)
 _SAVE = Prepared(update(orders).where(*matching(orders, "id")).values(setting(orders)))
 
@@ -57,6 +58,10 @@ def in_states(connection: Connection, states: Collection[State], account_ids: Co
 @cache
 def _in_states(states: frozenset[State]) -> Prepared:
     return Prepared(select(orders).where(*matching(orders, "account_id"), orders.c.state.in_(states)))
+
+
+def any_in(connection: Connection, account_id: int, kind: MarketKind) -> bool:
+    return bool(_ANY.rows(connection, account_id_=account_id, market_kind_=kind))
 
 
 def with_exchange_ids(connection: Connection, account_id: int, exchange_ids: Collection[str]) -> list[Order]:

@@ -19,6 +19,7 @@ BRISK = replace(
     streaming_idle_seconds=3,
     streaming_open_seconds=3,
     polling_idle_seconds=3,
+    unused_seconds=3,
     sweep_seconds=5,
     retry_cap_seconds=3,
     placing_timeout_seconds=4,
