@@ -5,7 +5,7 @@ import json
 import time
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any
 
 import aiohttp
@@ -109,7 +109,8 @@ class Outside:
                 text = str((await socket.receive(max(0.01, ping_at - time.monotonic()))).data)
             except TimeoutError:
                 ping_at += _PING_SECONDS
-                await socket.send_str("2")
+                with suppress(ConnectionResetError):
+                    await socket.send_str("2")
                 continue
             if text.startswith("40"):
                 await socket.send_str('40{"sid":"s"}')

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from contextlib import suppress
 from typing import TextIO
 
 import structlog
@@ -29,23 +30,39 @@ class _RedactingFormatter(structlog.stdlib.ProcessorFormatter):
         return redact(super().format(record))
 
 
+class _Lines:
+    """Our own lines go straight to the stream: the way through `logging` costs twice as much."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, line: str) -> None:
+        # A full disk or a closed pipe must not fail the work that is being logged.
+        with suppress(OSError, ValueError):
+            self._stream.write(f"{redact(line)}\n")
+            self._stream.flush()
+
+    debug = info = warning = error = critical = exception = write
+
+
 def configure_logging(level: str, stream: TextIO | None = None, *, as_json: bool = False) -> None:
     stamps: list[structlog.typing.Processor] = [
         structlog.contextvars.merge_contextvars,
-        structlog.stdlib.add_log_level,
+        structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso"),
     ]
-    structlog.configure(
-        processors=[structlog.stdlib.filter_by_level, *stamps, _RedactingFormatter.wrap_for_formatter],
-        logger_factory=structlog.stdlib.LoggerFactory(),
-        wrapper_class=structlog.stdlib.BoundLogger,
-    )
     # The plain formatter, because the rich one prints local variables.
     text = structlog.dev.ConsoleRenderer(colors=False, exception_formatter=structlog.dev.plain_traceback)
     rendering: list[structlog.typing.Processor] = (
         [structlog.processors.format_exc_info, structlog.processors.JSONRenderer(ensure_ascii=False)]
         if as_json
         else [text]
+    )
+    lines = _Lines(stream or sys.stderr)
+    structlog.configure(
+        processors=[*stamps, *rendering],
+        logger_factory=lambda *_: lines,
+        wrapper_class=structlog.make_filtering_bound_logger(level),
     )
     handler = logging.StreamHandler(stream or sys.stderr)
     handler.setFormatter(

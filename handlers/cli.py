@@ -150,6 +150,8 @@ def _run_until_signal(work: Callable[[], Coroutine[Any, Any, None]]) -> bool:
     import asyncio
     import signal
 
+    import sniffio
+
     async def run() -> bool:
         task = asyncio.create_task(work())
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -159,4 +161,6 @@ def _run_until_signal(work: Callable[[], Coroutine[Any, Any, None]]) -> bool:
             task.result()
         return not task.cancelled()
 
+    # httpx would otherwise ask which library runs it, a dozen times in each request.
+    sniffio.thread_local.name = "asyncio"
     return asyncio.run(run())

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from enum import StrEnum
+from typing import Any
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind, Pair, Side
@@ -214,28 +215,31 @@ class Order:
 def advance(order: Order, report: OrderReport) -> Order:
     """The order after a report. Reports may repeat and come in any order: nothing here moves backward."""
     filled = max(order.filled, report.filled)
-    after = replace(order, exchange_id=report.exchange_id, filled=filled)
+    news: dict[str, Any] = {"exchange_id": report.exchange_id, "filled": filled}
 
     if report.average_price is not None and report.filled == filled > order.priced:
-        after = replace(after, priced=report.filled, priced_value=report.filled * report.average_price)
+        news.update(priced=report.filled, priced_value=report.filled * report.average_price)
     if report.fee is not None and report.filled and report.fee > (order.fee or ZERO):
-        after = replace(after, fee=report.fee)
+        news.update(fee=report.fee)
     if report.coin_fee is not None and report.coin_fee > (order.coin_fee or ZERO):
-        after = replace(after, coin_fee=report.coin_fee)
+        news.update(coin_fee=report.coin_fee)
     if order.fee_percent is None:
-        after = replace(after, fee_percent=report.fee_percent)
+        news.update(fee_percent=report.fee_percent)
 
     stale = report.filled < order.filled or (
         order.reported_at is not None and report.updated_at is not None and report.updated_at < order.reported_at
     )
     if not stale and order.state not in _ENDED:
         price = report.price if order.price is not None and report.price is not None else order.price
-        after = replace(after, quantity=report.quantity or order.quantity, price=price)
-        after = after if report.peg is None else replace(after, peg=report.peg)
+        news.update(quantity=report.quantity or order.quantity, price=price)
+        if report.peg is not None:
+            news.update(peg=report.peg)
 
     state = State.PART_FILLED if report.state is State.OPEN and filled else report.state
     if order.can_become(state):
-        after = replace(after, state=state)
-    if after != order and not stale and report.updated_at is not None:
-        after = replace(after, reported_at=report.updated_at)
-    return after
+        news.update(state=state)
+    if all(getattr(order, name) == value for name, value in news.items()):
+        return order
+    if not stale and report.updated_at is not None:
+        news.update(reported_at=report.updated_at)
+    return replace(order, **news)

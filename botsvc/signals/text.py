@@ -39,6 +39,8 @@ def decode(data: bytes) -> str:
 
 def tidy(text: str) -> str:
     """Drops invisible marks, and leaves one kind of space and one kind of line end."""
+    if text.isascii() and text.isprintable():
+        return text.strip()
     return storable(_ODD_SPACE.sub(" ", _LINE_END.sub("\n", _INVISIBLE.sub("", text)))).strip()
 
 
@@ -48,5 +50,7 @@ def storable(text: str) -> str:
 
 def fold(text: str) -> str:
     """For words and numbers, not for prose. Full NFKC is avoided: it would turn 10² into 102."""
+    if text.isascii():
+        return tidy(text)
     narrow = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), tidy(text))
     return narrow.translate(_DASHES_AND_JOINERS)

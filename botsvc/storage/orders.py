@@ -33,7 +33,10 @@ _UNTOLD = Prepared(
 )
 _ANY = Prepared(select(orders.c.id).where(*matching(orders, "account_id", "market_kind")).limit(1))
 _ADD = inserting(orders)
-_SAVE = Prepared(update(orders).where(*matching(orders, "id")).values(setting(orders)))
+# An UPDATE that names a column rewrites its indexes and checks its foreign key, changed or not.
+_FIXED = ("account_id", "job_id", "client_id", "role")
+_CHANGING = tuple(name for name in _PLAIN_FIELDS if name not in _FIXED)
+_SAVE = Prepared(update(orders).where(*matching(orders, "id")).values(setting(orders, *_CHANGING)))
 
 
 def get(connection: Connection, order_id: int) -> Order:
@@ -145,7 +148,8 @@ def add(connection: Connection, order: Order) -> Order:
 
 
 def save(connection: Connection, order: Order) -> None:
-    _SAVE.run(connection, id_=order.id, **_values(order))
+    """All but its market and what is in `_FIXED`."""
+    _SAVE.run(connection, id_=order.id, **{name: getattr(order, name) for name in _CHANGING})
 
 
 def ask_to_cancel(connection: Connection, wanted: Collection[Order], now: datetime) -> None:

@@ -155,12 +155,13 @@ class Delivery:
 def _merge(notices: Sequence[Notice]) -> tuple[Screen, Sequence[Notice]]:
     """As many as fit in one message. One with buttons goes alone, so that it is clear what they act on."""
     merged = _render(notices[0])
+    size = length(merged.lines) if len(notices) > 1 else 0
     for count, notice in enumerate(notices[1:], start=1):
         screen = _render(notice)
-        lines = [*merged.lines, "", *screen.lines]
-        if merged.rows or screen.rows or merged.silent != screen.silent or length(lines) > MAX_LENGTH:
+        size += length(["", *screen.lines])
+        if merged.rows or screen.rows or merged.silent != screen.silent or size > MAX_LENGTH:
             return merged, notices[:count]
-        merged = replace(merged, lines=lines)
+        merged = replace(merged, lines=[*merged.lines, "", *screen.lines])
     return merged, notices
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from aiogram.types import InlineKeyboardButton
-from aiogram.utils.formatting import Text, as_list
+from aiogram.utils.formatting import Text, as_list, sizeof
 
 MAX_LENGTH = 4096
 MAX_CAPTION_LENGTH = 1024
@@ -57,7 +57,7 @@ def parts(screen: Screen) -> list[Part]:
 
 def length(lines: Iterable[Node]) -> int:
     """As Telegram counts it, in UTF-16 units."""
-    return sum(len(Text(line)) + 1 for line in lines)
+    return sum((sizeof(line) if isinstance(line, str) else len(line)) + 1 for line in lines)
 
 
 def messages(lines: Sequence[Node]) -> Iterator[Text]:
@@ -65,12 +65,13 @@ def messages(lines: Sequence[Node]) -> Iterator[Text]:
     taken: list[Node] = []
     room = MAX_LENGTH
     for line in lines:
-        if length([line]) > MAX_LENGTH:
+        if (size := length([line])) > MAX_LENGTH:
             line = Text(line).render()[0][: MAX_LENGTH // 2 - 1] + "…"
-        if length([line]) > room:
+            size = length([line])
+        if size > room:
             yield as_list(*taken)
             taken, room = [], MAX_LENGTH
         taken.append(line)
-        room -= length([line])
+        room -= size
     if taken:
         yield as_list(*taken)

@@ -49,6 +49,7 @@ _CHART_DATA = (
     "open", "high", "low", "close", "volume", "exchange", "id", "order_id", "strategy", "name", "message", "text",
     "bar_time", "currency", "base_currency", "signal", "bot", "source", "description",
 )  # fmt: skip
+_SEPARATORS = re.compile(r"[\s_.-]")
 _TRADE_WORDS = re.compile("stop|profit|trail|leverage|margin|position|quantity|qty|size|amount|limit|risk|percent")
 _SHORT_TRADE_WORDS = re.compile(r"(?:^|[\W_])(?:t?sl|tp|target|entry|reduce)(?:[\W\d_]|$)", re.IGNORECASE)
 # These would be a part of the order wherever they stood.
@@ -56,7 +57,7 @@ _NEVER_CHART_DATA = frozenset({"stop_loss", "take_profit", "trail", "reduce_only
 
 
 def squeeze(key: str) -> str:
-    return re.sub(r"[\s_.-]", "", fold(key)).lower()
+    return _SEPARATORS.sub("", fold(key)).lower()
 
 
 def _index(table: dict[str, tuple[str, ...]]) -> dict[str, str]:
