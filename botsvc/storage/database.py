@@ -17,12 +17,13 @@ from contextlib import contextmanager
 from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from sqlalchemy import Connection, Engine, exc
 
 from botsvc.errors import Unavailable
 from botsvc.storage import postgres
+from botsvc.storage.read_queue import ReadQueue
 from botsvc.storage.scope import Scope, current_scope
 from botsvc.storage.sqlite import Line
 from botsvc.storage.topics import Aftermath, Announcement, Topic, begin_aftermath
@@ -69,9 +70,10 @@ class Database:
         self._writes: deque[_Write] = deque()
         self._writing: asyncio.Task[None] | None = None
         self._closed = False
-        self._readers = ThreadPoolExecutor(_READERS, thread_name_prefix="db-reader")
+        self._readers = ThreadPoolExecutor(_READERS, thread_name_prefix="db-long-reader")
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="db-writer")
         self._lines = None if self.is_shared else (Line(engine), Line(engine))
+        self._short_reads = ReadQueue(partial(self._transaction, self._reading), self._translated)
 
     def listen(self, topic: Topic, listener: Callable[[Any], None]) -> None:
         self._listeners[topic].append(listener)
@@ -82,8 +84,10 @@ class Database:
                 listener(key)
 
     async def read(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        if self._lines is None or self._closed:
-            return await self.read_long(job, *args, **kwargs)
+        if self._closed:
+            raise Unavailable("the database is closed")
+        if self._lines is None:
+            return cast(T, await self._short_reads.add(lambda connection: job(connection, *args, **kwargs)))
         line = self._lines[0]
         try:
             line.begin_reading()
@@ -122,6 +126,7 @@ class Database:
         self._closed = True
         if self._writing:
             await self._writing
+        await self._short_reads.close()
         for threads in (self._readers, self._writer):
             await asyncio.to_thread(threads.shutdown)
         for line in self._lines or ():

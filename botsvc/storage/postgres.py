@@ -1,7 +1,7 @@
 """PostgreSQL, for several replicas. Advisory locks give each user's writes the order that SQLite gives to all."""
 
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -36,15 +36,13 @@ class Lock(IntEnum):
     SERVICE = WRITES + 4
 
 
-_LOCK_USERS = text(
+_LOCK_USERS = (
     f"select pg_advisory_xact_lock_shared({Lock.WRITES}, 0) "
-    f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest(cast(:users as int[])) number"
+    f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest($1::int[]) number"
 )
-_LOCK_ALL = text(f"select pg_advisory_xact_lock({Lock.WRITES}, 0)")
-_ENDED = text(
-    f"select term from unnest(cast(:terms as int[])) term where pg_try_advisory_xact_lock_shared({Lock.TERM}, term)"
-)
-_NOTIFY = text(f"select pg_notify('{CHANNEL}', :payload)")
+_LOCK_ALL = f"select pg_advisory_xact_lock({Lock.WRITES}, 0)"
+_ENDED = f"select term from unnest($1::int[]) term where pg_try_advisory_xact_lock_shared({Lock.TERM}, term)"
+_NOTIFY = f"select pg_notify('{CHANNEL}', $1)"
 
 
 def postgres_engine(url: str) -> Engine:
@@ -52,7 +50,9 @@ def postgres_engine(url: str) -> Engine:
 
     # libpq reads the URL, so that every form that psql takes works here.
     engine = create_engine(
-        "postgresql+psycopg://", creator=lambda: psycopg.connect(url, **CONNECTING), hide_parameters=True
+        "postgresql+psycopg://",
+        creator=lambda: psycopg.connect(url, prepare_threshold=None, **CONNECTING),
+        hide_parameters=True,
     )
 
     @event.listens_for(engine, "connect")
@@ -70,6 +70,15 @@ def postgres_engine(url: str) -> Engine:
     return engine
 
 
+def run_prepared(connection: Connection, sql: str, values: Sequence[Any] = ()) -> tuple[Sequence[Any], int]:
+    """The rows, and how many were found or changed. `sql` names its values $1, $2 and so on."""
+    if (statements := connection.info.get("statements")) is None:
+        from botsvc.storage.libpq import Statements
+
+        statements = connection.info["statements"] = Statements(connection.connection.dbapi_connection)
+    return statements.run(sql, values)
+
+
 def is_postgres(engine: Engine | Connection) -> bool:
     return engine.dialect.name == "postgresql"
 
@@ -78,12 +87,12 @@ def take_turn(connection: Connection, scopes: Collection[Scope]) -> set[int]:
     """Waits for the scopes' locks. Returns those of their terms that have ended, which can only be asked after."""
     users = {scope.user_id for scope in scopes}
     if None in users:
-        connection.execute(_LOCK_ALL)
+        run_prepared(connection, _LOCK_ALL)
     else:
         # In one order everywhere, so that no two replicas deadlock.
-        connection.execute(_LOCK_USERS, {"users": sorted({(user or 0) % 2**31 for user in users})})
+        run_prepared(connection, _LOCK_USERS, [sorted({(user or 0) % 2**31 for user in users})])
     terms = list({scope.term for scope in scopes if scope.term is not None})
-    return set(connection.scalars(_ENDED, {"terms": terms})) if terms else set()
+    return {term for (term,) in run_prepared(connection, _ENDED, [terms])[0]} if terms else set()
 
 
 def take_everything(connection: Connection) -> None:
@@ -91,13 +100,13 @@ def take_everything(connection: Connection) -> None:
     if is_postgres(connection):
         connection.execute(text("set local lock_timeout = 0; set local idle_in_transaction_session_timeout = 0"))
         if not connection.get_execution_options().get("reading"):
-            connection.execute(_LOCK_ALL)
+            connection.execute(text(_LOCK_ALL))
 
 
 def notify(connection: Connection, origin: str, announced: Collection[Announcement]) -> None:
     every = list(announced)
     for start in range(0, len(every), _ANNOUNCED_AT_ONCE):
-        connection.execute(_NOTIFY, {"payload": json.dumps([origin, every[start : start + _ANNOUNCED_AT_ONCE]])})
+        run_prepared(connection, _NOTIFY, [json.dumps([origin, every[start : start + _ANNOUNCED_AT_ONCE]])])
 
 
 def read_notice(payload: str) -> tuple[str, list[Announcement]]:

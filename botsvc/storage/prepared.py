@@ -5,11 +5,13 @@ the polls use these; all else is written the ordinary way.
 """
 
 from collections import namedtuple
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Delete, Dialect, Insert, Select, Table, Update, bindparam, insert
+
+from botsvc.storage.postgres import run_prepared
 
 Statement = Select[Any] | Insert | Update | Delete
 _Processor = Callable[[Any], Any]
@@ -21,6 +23,8 @@ class _Compiled:
     constants: dict[str, Any]
     writing: list[tuple[str, _Processor]]
     reading: list[tuple[int, _Processor]]
+    # PostgreSQL takes the values in this order. SQLite takes them by name.
+    order: Sequence[str] | None
 
 
 class Prepared:
@@ -34,9 +38,9 @@ class Prepared:
         self._compiled: dict[str, _Compiled] = {}
 
     def rows(self, connection: Connection, /, **values: Any) -> list[Any]:
-        compiled, cursor = self._execute(connection, values)
+        compiled, rows, _ = self._execute(connection, values)
         found = []
-        for row in map(list, cursor.fetchall()):
+        for row in map(list, rows):
             for index, process in compiled.reading:
                 row[index] = process(row[index])
             found.append(self._row._make(row))
@@ -49,18 +53,22 @@ class Prepared:
 
     def run(self, connection: Connection, /, **values: Any) -> int:
         """Returns how many rows it changed."""
-        return int(self._execute(connection, values)[1].rowcount)
+        return self._execute(connection, values)[2]
 
-    def _execute(self, connection: Connection, values: Mapping[str, Any]) -> tuple[_Compiled, Any]:
+    def _execute(self, connection: Connection, values: Mapping[str, Any]) -> tuple[_Compiled, Sequence[Any], int]:
         compiled = self._compiled.get(connection.dialect.name) or self._compile(connection.dialect)
         given = {**compiled.constants, **values}
         for name, process in compiled.writing:
             given[name] = process(given[name])
-        return compiled, connection.connection.dbapi_connection.execute(compiled.sql, given)  # type: ignore[union-attr]
+        if compiled.order is not None:
+            return compiled, *run_prepared(connection, compiled.sql, [given[name] for name in compiled.order])
+        cursor = connection.connection.dbapi_connection.execute(compiled.sql, given)  # type: ignore[union-attr]
+        return compiled, cursor.fetchall(), cursor.rowcount
 
     def _compile(self, dialect: Dialect) -> _Compiled:
-        named = type(dialect)(paramstyle="named") if dialect.positional else dialect  # type: ignore[call-arg]
-        compiled = self._statement.compile(dialect=named)
+        by_number = dialect.name == "postgresql"
+        style = "numeric_dollar" if by_number else "named"
+        compiled = self._statement.compile(dialect=type(dialect)(paramstyle=style))  # type: ignore[call-arg]
         state = compiled.construct_expanded_state(
             {name: None for name, each in compiled.binds.items() if each.required}
         )
@@ -75,6 +83,7 @@ class Prepared:
             constants={name: value for name, value in state.parameters.items() if name not in required},
             writing=[(name, process) for name, process in writing if process and name in state.parameters],
             reading=[(index, process) for index, process in enumerate(reading) if process],
+            order=(state.positiontup or ()) if by_number else None,
         )
         return self._compiled[dialect.name]
 

@@ -3,16 +3,23 @@ import asyncio
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import insert, select, text
+from sqlalchemy import BigInteger, bindparam, func, insert, select, text
 
 from botsvc.config import Settings
-from botsvc.errors import StartupError
+from botsvc.domain.errors import Refusal
+from botsvc.errors import StartupError, Unavailable
 from botsvc.storage import facts as known
 from botsvc.storage.database import Database
 from botsvc.storage.opening import migrated_engine
+from botsvc.storage.prepared import Prepared, setting
 from botsvc.storage.scope import writing_for
 from botsvc.storage.tables import facts, metadata
 from botsvc.storage.topics import Topic, announce
+from tests.world import until
+
+SERVICES_CONNECTIONS = (
+    "select 1 from pg_stat_activity where datname = current_database() and application_name = 'botsvc'"
+)
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -71,3 +78,66 @@ async def test_two_writers_lose_none_of_one_users_updates(settings, users):
         await asyncio.gather(*(work(Database(engine), user_id) for user_id in users))
         with engine.connect() as connection:
             assert known.get(connection, "count") == "60"
+
+
+async def test_failed_read_spoils_none_of_those_that_waited_with_it(settings):
+    def read(connection, number):
+        if number == 3:
+            raise Refusal("No.")
+        if number == 5:
+            Prepared(select(func.abs(bindparam("least", type_=BigInteger)) / 0)).value(connection, least=-(2**63))
+        return Prepared(select(bindparam("number", type_=BigInteger))).value(connection, number=number)
+
+    with migrated_engine(settings) as engine:
+        database = Database(engine)
+        results = await asyncio.gather(*(database.read(read, n) for n in range(8)), return_exceptions=True)
+        await database.close()
+    assert [each for each in results if not isinstance(each, Exception)] == [0, 1, 2, 4, 6, 7]
+    assert isinstance(results[3], Refusal)
+
+
+async def test_read_sees_one_moment_and_the_next_sees_what_was_written_since(settings):
+    look = Prepared(select(facts.c.value))
+
+    def look_twice(connection):
+        before = look.value(connection)
+        with engine.begin() as other:
+            known.put(other, "name", "after")
+        return before, look.value(connection)
+
+    with migrated_engine(settings) as engine:
+        database = Database(engine)
+        await database.write(known.put, "name", "before")
+        assert await database.read(look_twice) == ("before", "before")
+        assert await database.read(look.value) == "after"
+        await database.close()
+
+
+async def test_prepared_write_is_rolled_back_with_its_job_and_keeps_text_as_it_is(settings):
+    add, awkward = Prepared(insert(facts).values(setting(facts))), "'); drop table facts; -- $1 %s \\ ₹🙂"
+
+    def add_and_fail(connection):
+        add.run(connection, name="lost", value="")
+        raise ValueError
+
+    with migrated_engine(settings) as engine:
+        database = Database(engine)
+        with pytest.raises(ValueError):
+            await database.write(add_and_fail)
+        assert await database.write(add.run, name="kept", value=awkward) == 1
+        assert await database.read(Prepared(select(facts)).rows) == [("kept", awkward)]
+        await database.close()
+
+
+@pytest.mark.parametrize("database_kind", ["postgres"])
+async def test_reads_on_a_cut_connection_are_unavailable_and_the_next_work(settings, database):
+    look = Prepared(select(func.count()).select_from(facts))
+    with migrated_engine(settings) as engine:
+        ours = Database(engine)
+        assert await ours.read(look.value) == 0
+        database.cut_connections()
+        await until(lambda: not database.query(SERVICES_CONNECTIONS))
+        results = await asyncio.gather(*(ours.read(look.value) for _ in range(120)), return_exceptions=True)
+        assert {type(each) for each in results} == {Unavailable}
+        assert await ours.read(look.value) == 0
+        await ours.close()

@@ -1,0 +1,70 @@
+"""Short reads on PostgreSQL. Those that wait together share one transaction, and one trip to a thread."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from contextvars import Context
+from typing import Any
+
+from sqlalchemy import Connection
+
+from botsvc.domain.errors import Refusal
+
+_LARGEST_GROUP = 50
+
+_Read = tuple[Callable[[Connection], Any], asyncio.Future[Any]]
+
+
+class ReadQueue:
+    def __init__(
+        self,
+        transaction: Callable[[], AbstractContextManager[Connection]],
+        translated: Callable[[Exception], Exception],
+    ) -> None:
+        self._transaction = transaction
+        self._translated = translated
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="db-reader")
+        self._waiting: deque[_Read] = deque()
+        self._reading: asyncio.Task[None] | None = None
+
+    def add(self, job: Callable[[Connection], Any]) -> asyncio.Future[Any]:
+        """Its transaction begins after this call, so it sees every write that has returned."""
+        done: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+        self._waiting.append((job, done))
+        if self._reading is None or self._reading.done():
+            self._reading = asyncio.create_task(self._read_all(), context=Context())
+        return done
+
+    async def close(self) -> None:
+        if self._reading:
+            await self._reading
+        await asyncio.to_thread(self._thread.shutdown)
+
+    async def _read_all(self) -> None:
+        while self._waiting:
+            group = [self._waiting.popleft() for _ in range(min(len(self._waiting), _LARGEST_GROUP))]
+            outcomes: list[Any] = []
+            try:
+                await asyncio.get_running_loop().run_in_executor(self._thread, self._run, group, outcomes)
+            except Exception as error:
+                if (translated := self._translated(error)) is error:
+                    # The job's own fault. It may have spoilt the transaction, so the rest get another.
+                    outcomes.append(error)
+                    self._waiting.extendleft(reversed(group[len(outcomes) :]))
+                else:
+                    # Or the last in line would wait out a time limit for each group ahead of it.
+                    group += [self._waiting.popleft() for _ in range(len(self._waiting))]
+                    outcomes += [type(translated)(*translated.args) for _ in group[len(outcomes) :]]
+            for (_, done), outcome in zip(group, outcomes, strict=False):
+                if not done.cancelled():
+                    (done.set_exception if isinstance(outcome, Exception) else done.set_result)(outcome)
+
+    def _run(self, group: list[_Read], outcomes: list[Any]) -> None:
+        with self._transaction() as connection:
+            for job, _ in group:
+                try:
+                    outcomes.append(job(connection))
+                except Refusal as refusal:
+                    outcomes.append(refusal)
