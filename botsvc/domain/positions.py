@@ -80,6 +80,13 @@ class Exposure:
     pool: CrossPool | None = None
     # Where the exchange gives fresh marks along with the positions.
     marks: dict[Pair, Decimal] = field(default_factory=dict)
+    # Where the exchange says how markets with no position are set.
+    idle_terms: frozenset[tuple[Pair, Terms]] = frozenset()
+
+    def is_set_for(self, pair: Pair, terms: Terms) -> bool:
+        """Whether an entry on those terms needs nothing changed first."""
+        held = {position.terms for position in self.positions if position.ref.pair == pair}
+        return held == {terms} if held else (pair, terms) in self.idle_terms
 
     def find(self, ref: PositionRef) -> Position | None:
         return next((position for position in self.positions if position.ref == ref), None)

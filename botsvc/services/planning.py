@@ -13,7 +13,7 @@ from botsvc.domain.intents import Intent, MarginMode, Measure, Size
 from botsvc.domain.leveraged_plans import Standing, choose_terms, plan_entry
 from botsvc.domain.markets import Balance, Market, MarketName, NotListed, Pair, Quote, Side
 from botsvc.domain.plans import Conditions, Plan, make_plan, needs_quote, spent_asset
-from botsvc.domain.positions import PositionRef, Terms
+from botsvc.domain.positions import Exposure, PositionRef, Terms
 from botsvc.domain.stakes import CHAT
 from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
@@ -79,12 +79,23 @@ class Planner:
         self._reconciler = reconciler
         self._sightings = sightings
 
-    async def plan(self, link: Link, intent: Intent, *, for_preview: bool, owner: str | None = None) -> Plan:
-        """`owner` is who the spot coins belong to. Those bought from chat have one only when they have stops."""
+    async def plan(
+        self,
+        link: Link,
+        intent: Intent,
+        *,
+        for_preview: bool,
+        owner: str | None = None,
+        exposure: Exposure | None = None,
+    ) -> Plan:
+        """`owner` is who the spot coins belong to. Those bought from chat have one only when they have stops.
+
+        `exposure` spares a request, where the positions have just been read.
+        """
         market = await find_market(link.venue, intent.market)
         _check_abilities(link, intent)
         if link.is_leveraged:
-            return await self._plan_entry(link, intent, market.pair)
+            return await self._plan_entry(link, intent, market.pair, exposure)
         maybe_sold = await self._maybe_sold(link, market.pair, intent)
         # The balance first, so that the price is the fresher of the two.
         free, held = None, ZERO
@@ -113,20 +124,21 @@ class Planner:
     async def _rough_quote(self, venue: Venue, pair: Pair) -> Quote | None:
         return self._rough.quote(venue, pair) or await optional_quote(venue, pair, self._rough.max_age)
 
-    async def _plan_entry(self, link: Link, intent: Intent, pair: Pair) -> Plan:
+    async def _plan_entry(self, link: Link, intent: Intent, pair: Pair, exposure: Exposure | None) -> Plan:
         traits = link.venue.traits
         if traits.margins:
             default = (await self._core.db.read(accounts.get, link.account_id)).terms
-            held = [each for each in (await self._sightings.read(link)).positions if each.ref.pair == pair]
+            exposure = exposure or await self._sightings.read(link)
+            held = [each for each in exposure.positions if each.ref.pair == pair]
         else:
             default, held = Terms(currency=pair.quote), []
             traits = replace(traits, margins={pair.quote: [MarginMode.ISOLATED]})
         terms, position = choose_terms(intent, default, held, traits.nets_positions)
         check_terms(traits, terms)
         market = await link.lender.rules(pair)
-        wallet = await balance_of(link, terms.currency)
+        wallet, quote = await asyncio.gather(balance_of(link, terms.currency), link.venue.quote(pair))
         rate = (position and position.rate) or await link.lender.rate(terms.currency)
-        slippage, quote = self._core.settings.slippage_percent, await link.venue.quote(pair)
+        slippage = self._core.settings.slippage_percent
         given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, held=wallet.held)
         return plan_entry(intent, given, Standing(terms, position, wallet.free, rate))
 

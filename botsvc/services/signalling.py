@@ -164,7 +164,7 @@ class Signaller:
 
     async def _enter(self, link: Link, job: Job, work: Signalled, survey: Survey, side: Side, size: Size) -> None:
         plan = await self._sender.retrying(job, partial(self._plan, link, work, survey, side, size))
-        if plan.financing:
+        if plan.financing and not (survey.exposure and survey.exposure.is_set_for(plan.pair, plan.financing.terms)):
             self._sender.require_time(job)
             await self._sender.retrying(job, partial(link.holder.prepare, plan.pair, plan.financing.terms))
         await self._sender.send(link, job, [plan], source_of(work))
@@ -175,7 +175,7 @@ class Signaller:
             raise Refusal(objection)
         await self._db.read(gate.check_order, link.account_id, survey.market.pair, intent.is_entry)
         owner = hook_tag(work.hook_name) if link.kind is MarketKind.SPOT else None
-        plan = await self._planner.plan(link, intent, for_preview=False, owner=owner)
+        plan = await self._planner.plan(link, intent, for_preview=False, owner=owner, exposure=survey.exposure)
         await self._limits.check(link, plan, work.rules)
         return plan
 

@@ -14,7 +14,7 @@ from botsvc.domain.intents import Exit, Level, Measure
 from botsvc.domain.market_rules import bracket_prices
 from botsvc.domain.markets import Market, Pair, Side
 from botsvc.domain.orders import LIVE, Order, Role, State
-from botsvc.domain.positions import Position, PositionRef
+from botsvc.domain.positions import Exposure, Position, PositionRef
 from botsvc.domain.signals import Action
 from botsvc.domain.stakes import hook_tag
 from botsvc.domain.steering import Held, Moves, decide
@@ -43,6 +43,8 @@ class Survey:
     # Why the position cannot be trusted enough to add to it.
     doubt: str | None = None
     protects: Protecting | None = None
+    # All that the read of a leveraged account showed.
+    exposure: Exposure | None = None
 
 
 class Surveyor:
@@ -65,9 +67,10 @@ class Surveyor:
         live = [order for order in await self._reconciler.watched(link, LIVE) if order.pair == pair]
         own = [order for order in live if (order.hook_name or "").lower() == work.hook_name.lower()]
         counted = [order for order in live if order in own or (link.is_leveraged and order.is_due)]
-        fees, doubt = ZERO, None
+        fees, doubt, exposure = ZERO, None, None
         if link.is_leveraged:
-            held, doubt = await self._positions(link, pair)
+            exposure, doubt = await self._exposure(link, pair)
+            held = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
         else:
             held, fees = await self._stake(link, pair, work.hook_name)
 
@@ -102,7 +105,7 @@ class Surveyor:
         foreign, other_hook = (
             await self._db.read(_foreign, link, touched, work.hook_name) if link.is_leveraged else ([], None)
         )
-        return Survey(market, moves, True, held, own, foreign, other_hook, doubt, protects)
+        return Survey(market, moves, True, held, own, foreign, other_hook, doubt, protects, exposure)
 
     async def _new_stops(
         self, link: Link, work: Signalled, position: Position, market: Market
@@ -132,23 +135,22 @@ class Surveyor:
         changed = {exit_: price for exit_, price in bracket.items() if trail or standing.get(exit_) != price}
         return (Protecting(ref, changed, trail) if changed else None), None
 
-    async def _positions(self, link: Link, pair: Pair) -> tuple[dict[Side, Position], str | None]:
+    async def _exposure(self, link: Link, pair: Pair) -> tuple[Exposure, str | None]:
         """A position can lag its fill, and a target that believed it would trade the difference twice."""
         pace = self._core.pace
         recent = self._core.clock() - timedelta(seconds=pace.explain_seconds)
         last = await self._db.read(orders.last_filled, link.account_id, pair, recent)
         for looks in range(1, _LOOKS_FOR_A_FILL + 1):
             exposure = await self._sightings.read(link)
-            held = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
             if last is None or last.aim is None or last.position is None:
-                return held, None
+                return exposure, None
             shown = exposure.find(last.position)
             if (shown.quantity if shown else ZERO) != last.aim.before:
-                return held, None
+                return exposure, None
             if looks < _LOOKS_FOR_A_FILL:
                 await asyncio.sleep(pace.backoff(looks))
         return (
-            held,
+            exposure,
             f"{link.label.exchange_title} does not yet show the last fill in its position, so I did not add to it.",
         )
 

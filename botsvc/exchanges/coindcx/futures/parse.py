@@ -1,7 +1,8 @@
 """CoinDCX's futures replies, in our terms."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from typing import Any
@@ -104,6 +105,14 @@ def position(row: Any) -> Position | None:
         bracket={exit_: price for exit_, price in triggers.items() if price},
         rate=ONE if its_terms.currency == its_pair.quote else wire.positive(row.get("settlement_currency_avg_price")),
     )
+
+
+def idle_terms(rows: list[Any]) -> Iterator[tuple[Pair, Terms]]:
+    """A row that cannot be read is left out: it costs an entry one more request, and hides no position."""
+    for row in rows:
+        with suppress(*wire.MALFORMED):
+            if not wire.amount(row["active_pos"]):
+                yield pair(row["pair"]), terms(row)
 
 
 def cross_pool(row: Any) -> CrossPool:

@@ -51,7 +51,8 @@ class FuturesSession:
 
     async def exposure(self) -> Exposure:
         with wire.understanding(TITLE):
-            positions = list(filter(None, map(parse.position, await self._position_rows())))
+            rows = await self._position_rows()
+            positions = list(filter(None, map(parse.position, rows)))
         protected = {position.ref for position in positions if position.bracket}
         self._orders.look_far_back |= bool(self._protected - protected)
         self._protected, pool = protected, None
@@ -64,7 +65,7 @@ class FuturesSession:
             if position.rate is None:
                 with suppress(ExchangeError):
                     positions[index] = replace(position, rate=await self._venue.rate(position.terms.currency))
-        return Exposure(tuple(positions), pool)
+        return Exposure(tuple(positions), pool, idle_terms=frozenset(parse.idle_terms(rows)))
 
     async def statistics(self, pair: Pair) -> Statistics:
         route = f"/api/v1/derivatives/futures/data/stats?pair={name_of(pair)}"
