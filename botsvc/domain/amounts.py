@@ -41,6 +41,10 @@ def money(amount: Decimal) -> str:
     return about(amount, digits=3)
 
 
+def signed_money(amount: Decimal) -> str:
+    return ("+" if amount > 0 else "−" if amount < 0 else "") + money(abs(amount))
+
+
 def duration(seconds: float) -> str:
     for unit, length in (("day", 86400), ("hour", 3600), ("minute", 60)):
         if seconds >= 2 * length:

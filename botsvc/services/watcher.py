@@ -36,6 +36,8 @@ log = structlog.get_logger()
 _RULES_REFRESH_SECONDS = 900
 # More hints than this at once are answered with one poll.
 _MOST_HINTS = 20
+# Idle polls go out in this many bunches. One alone finds the processor's caches cold, and costs more.
+_TURNS = 60
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,7 @@ class Watcher:
         self._missing_since: dict[int, float] = {}
         self._awaits_explanation = False
         self._is_used = link.is_first
-        # Accounts start together, and would poll together for ever.
-        self._share_of_first_rest = random.uniform(0.1, 1)
+        self._phase = random.randrange(_TURNS) / _TURNS
 
     def start(self) -> None:
         self._tasks.spawn(repeat(self._poll, self._poll_bell, self._core.pace))
@@ -208,12 +209,15 @@ class Watcher:
             # Few accounts use margin, and it has no stream to spare the polls.
             if not (streaming or self.link.kind is MarketKind.MARGIN):
                 return pace.polling_idle_seconds
-            share, self._share_of_first_rest = self._share_of_first_rest, 1
-            return share * (pace.streaming_idle_seconds if self._is_used else pace.unused_seconds)
+            return self._until_turn(pace.streaming_idle_seconds if self._is_used else pace.unused_seconds)
         slowest = pace.streaming_open_seconds if streaming else pace.polling_open_seconds
         now = self._core.clock()
         youngest = min(((now - o.created_at).total_seconds() for o in watched if o.is_due), default=math.inf)
         return min(slowest, max(pace.eager_seconds, youngest / 4))
+
+    def _until_turn(self, period: float) -> float:
+        """Accounts start and reconnect together, and would poll together for ever, so each has its own moment."""
+        return period * max(0.1, 1 - (time.monotonic() / period + self._phase) % 1)
 
 
 @contextmanager

@@ -11,7 +11,11 @@ from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.positions import Position
 from botsvc.storage.columns import LARGEST_ID
+from botsvc.storage.prepared import Prepared, matching
 from botsvc.storage.tables import accounts, positions
+
+_OF_KIND = Prepared(select(positions).where(*matching(positions, "account_id", "market_kind")).order_by(positions.c.id))
+_OPEN = Prepared(select(positions).where(*matching(positions, "account_id"), positions.c.gone_at.is_(None)))
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,14 @@ class Seen:
 
 def of_account(connection: Connection, account_id: int, kind: MarketKind) -> list[Seen]:
     """Also those that are gone and not yet accounted for."""
-    return _where(connection, positions.c.account_id == account_id, positions.c.market_kind == kind)
+    return [_seen(row) for row in _OF_KIND.rows(connection, account_id_=account_id, market_kind_=kind)]
 
 
 def open_on(connection: Connection, account_ids: Collection[int] | None) -> list[Seen]:
-    whose = [] if account_ids is None else [positions.c.account_id.in_(account_ids)]
-    return _where(connection, positions.c.gone_at.is_(None), *whose)
+    if account_ids is None:
+        return _where(connection, positions.c.gone_at.is_(None))
+    rows = [row for account_id in set(account_ids) for row in _OPEN.rows(connection, account_id_=account_id)]
+    return [_seen(row) for row in sorted(rows, key=lambda row: row.id)]
 
 
 def of_user(connection: Connection, user_id: int, position_id: int) -> Seen | None:
@@ -78,14 +84,9 @@ def remove(connection: Connection, position_id: int) -> None:
 
 
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Seen]:
-    return [
-        Seen(
-            row.account_id,
-            replace(row.position, id=row.id),
-            row.steady_quantity,
-            row.steady_fill_id,
-            row.last_step,
-            row.gone_at,
-        )
-        for row in connection.execute(select(positions).where(*conditions).order_by(positions.c.id))
-    ]
+    return [_seen(row) for row in connection.execute(select(positions).where(*conditions).order_by(positions.c.id))]
+
+
+def _seen(row: Any) -> Seen:
+    position = replace(row.position, id=row.id)
+    return Seen(row.account_id, position, row.steady_quantity, row.steady_fill_id, row.last_step, row.gone_at)

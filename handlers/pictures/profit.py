@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from itertools import accumulate
 
-from botsvc.domain.amounts import ONE, ZERO, money
+from botsvc.domain.amounts import ONE, ZERO, signed_money
 from handlers.pictures.canvas import (
     BELOW_TITLE,
     BLUE,
@@ -49,7 +49,7 @@ def draw_profit(title: str, bars: Bars, currency: str, running_total: bool) -> b
     bars = [(label, Decimal(f"{amount:.8f}")) for label, amount in bars]
     canvas = _by_period(title, bars) if running_total else _by_name(title, bars)
     total = sum((amount for _, amount in bars), ZERO)
-    figure = f"Total {_signed(total)}"
+    figure = f"Total {signed_money(total)}"
     unit = fitted(currency, RIGHT - LEFT - width_of(figure, _TOTAL) - _GAP, _TOTAL)
     canvas.text((LEFT, BELOW_TITLE + 8), f"{figure} {unit}", _TOTAL, _colour(total))
     return canvas.png()
@@ -63,7 +63,7 @@ def _by_period(title: str, bars: Bars) -> Canvas:
     left = LEFT + max(map(width_of, marks.values())) + _GAP
     slot = (RIGHT - left) / len(bars)
     xs = [left + slot * (index + 0.5) for index in range(len(bars))]
-    has_figures = all(width_of(_signed(amount), SMALL) + 4 <= slot for amount in amounts)
+    has_figures = all(width_of(signed_money(amount), SMALL) + 4 <= slot for amount in amounts)
     bottom = _TOP + _PLOT_HEIGHT
     legend = bottom + (58 if has_figures else 42)
     canvas = Canvas(title, legend + 16)
@@ -78,7 +78,7 @@ def _by_period(title: str, bars: Bars) -> Canvas:
         start, end = _extent(scale, amount)
         canvas.boxes([((x - half, start), (x + half, end))], _colour(amount))
         if has_figures:
-            canvas.text((x, bottom + 35), _signed(amount), SMALL, _colour(amount), "center")
+            canvas.text((x, bottom + 35), signed_money(amount), SMALL, _colour(amount), "center")
     points = [(x, scale.at(total)) for x, total in zip(xs, totals, strict=True)]
     canvas.line(points, Pen(PAPER, _RUNNING.width + 1.6))
     canvas.line(points, _RUNNING)
@@ -109,7 +109,7 @@ def _by_name(title: str, bars: Bars) -> Canvas:
     labels = [fitted(label, _WIDEST_LABEL) for label, _ in bars]
     amounts = [amount for _, amount in bars]
     left = LEFT + max(map(width_of, labels)) + _GAP
-    right = RIGHT - max(width_of(_signed(amount), STRONG) for amount in amounts) - _GAP
+    right = RIGHT - max(width_of(signed_money(amount), STRONG) for amount in amounts) - _GAP
     scale = Scale(*_range(amounts), left, right)
     for index, (label, amount) in enumerate(zip(labels, amounts, strict=True)):
         y = _TOP + _ROW_HEIGHT * (index + 0.5)
@@ -117,7 +117,7 @@ def _by_name(title: str, bars: Bars) -> Canvas:
         canvas.line([(LEFT, y - _ROW_HEIGHT / 2), (RIGHT, y - _ROW_HEIGHT / 2)], Pen(GRID))
         canvas.text((LEFT, y), label)
         canvas.boxes([((start, y - 7), (end, y + 7))], _colour(amount))
-        canvas.text((RIGHT, y), _signed(amount), STRONG, _colour(amount), "right")
+        canvas.text((RIGHT, y), signed_money(amount), STRONG, _colour(amount), "right")
     canvas.line([(scale.at(ZERO), _TOP), (scale.at(ZERO), bottom)], Pen(MUTED))
     return canvas
 
@@ -134,7 +134,3 @@ def _extent(scale: Scale, amount: Decimal) -> tuple[float, float]:
 
 def _colour(amount: Decimal) -> str:
     return GREEN if amount > 0 else RED if amount < 0 else MUTED
-
-
-def _signed(amount: Decimal) -> str:
-    return f"{'+' if amount > 0 else '−' if amount < 0 else ''}{money(abs(amount))}"

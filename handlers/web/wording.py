@@ -8,7 +8,7 @@ from typing import Any
 from aiogram.utils.formatting import Text
 from markupsafe import Markup, escape
 
-from botsvc.domain.amounts import about, duration, exact, money
+from botsvc.domain.amounts import about, duration, exact, money, signed_money
 from botsvc.domain.orders import RESTING, State
 from botsvc.domain.passes import MOST_TRIES, Purpose
 from botsvc.domain.risk import end_price
@@ -39,11 +39,6 @@ def prose(node: Node) -> Markup:
     )
 
 
-def gain(amount: Decimal) -> str:
-    """Unlike a report's figures it may be in BTC, so a small one keeps its digits."""
-    return ("+" if amount > 0 else "−" if amount < 0 else "") + money(abs(amount))
-
-
 def tone(amount: Decimal) -> str:
     return "up" if amount > 0 else "down" if amount < 0 else ""
 
@@ -57,7 +52,7 @@ def step_tone(step: Step) -> str:
 FILTERS: dict[str, Callable[..., Any]] = {
     "about": about,
     "exact": exact,
-    "gain": gain,
+    "gain": signed_money,
     "money": money,
     "prose": prose,
     "signed": profit.signed,

@@ -336,3 +336,10 @@ async def test_rescue_allowed_during_the_danger_acts_and_lower_steps_ask_first(w
     assert "Confirm" in labels(await user.ask("/guard steps 10 20"))
     await world.settle(coindcx)
     assert coindcx.sim.count("add_margin") == 1
+
+
+async def test_creeping_price_warns_at_the_step_and_no_later(world, user, coindcx):
+    """Every move is far smaller than the band in which a calm position is not judged."""
+    position = await watched(world, coindcx)
+    await walk(world, coindcx, position, *range(43, 53))
+    assert warned(user) == [50]

@@ -112,3 +112,11 @@ async def test_account_that_is_asked_for_can_be_typed(world, user, coindcx):
     assert "On which account" in (await user.ask("0.01")).text
     assert "no account named “tow”" in (await user.ask("tow")).text
     assert "Buy 0.01 BTC at market\nAccount: two (BitDAX)" in (await user.ask("two")).text
+
+
+async def test_coin_named_without_its_market_is_offered_and_not_guessed(user, coindcx):
+    assert "BTCUSDT" in " ".join(labels(await user.ask("/buy bitcoin 0.01")))
+    coindcx.open_elsewhere(symbol="ETHUSDT", quantity="1")
+    answer = await user.ask("/close eth")
+    assert "ETHUSDT" in answer.text + " ".join(labels(answer))
+    assert (coindcx.orders, coindcx.sizes) == ([], ["1"])

@@ -40,3 +40,20 @@ async def test_price_alerts_take_turns_behind_a_stop():
     await tasks.stop()
     assert venue.asked[0] == BTC
     assert venue.asked.count(BTC) >= 2
+
+
+async def test_listener_is_spared_only_the_marks_inside_its_band():
+    tasks, heard = Tasks(), []
+    feed = MarkFeed(SlowBooks(), Pace(), tasks)
+
+    def listen():
+        heard.append(feed.usable([BTC])[BTC])
+
+    feed.follow(listen, set(), {BTC})
+    feed.spare(listen, {BTC}, {BTC: (Decimal(90), Decimal(110))})
+    for mark in (90, 110, 111, 100, 89):
+        feed.offer({BTC: Decimal(mark)})
+    feed.spare(listen, {BTC}, {})
+    feed.offer({BTC: Decimal(100)})
+    await tasks.stop()
+    assert heard == [111, 89, 100]

@@ -48,3 +48,15 @@ def test_log_hides_secrets_whoever_writes_them():
     structlog.get_logger().error("failed", exc_info=ValueError(f"bad {CREDENTIALS.secret}"), key=CREDENTIALS.key)
     assert stream.getvalue().count("[hidden]") == 4
     assert "the-api" not in stream.getvalue() + repr(CREDENTIALS)
+
+
+def test_log_that_cannot_be_written_fails_no_work():
+    class FullDisk(io.StringIO):
+        def flush(self):
+            raise OSError("No space left on device")
+
+    configure_logging("info", stream := FullDisk())
+    structlog.get_logger().debug("hidden")
+    structlog.get_logger().info("100% stored")
+    configure_logging("info", io.StringIO())
+    assert [line.partition("] ")[2].strip() for line in stream.getvalue().splitlines()] == ["100% stored"]
