@@ -72,12 +72,15 @@ class Sender:
         stored = await self._core.db.write(_store, job, plans[0], drafts)
         metrics.WAITS.observe((self._core.clock() - job.created_at).total_seconds())
         waiting, failures = list(zip(stored, plans, strict=False)), 0
+        reasons: dict[int, str] = {}
         while waiting and (not_sent := await self._attempt(link, job, waiting)):
             waiting, failures = [each for each in waiting if each[0].id in not_sent], failures + 1
+            # A try that began with no time left failed for that, and says less than the one before it.
+            reasons = not_sent | reasons if self.seconds_left(job) <= 0 else not_sent
             objection = await self._objection(job, failures, [order for order, _ in waiting])
             if objection is not None:
-                for order_id, reason in not_sent.items():
-                    why = f"{reason} {objection}".strip()
+                for order_id in not_sent:
+                    why = f"{reasons[order_id]} {objection}".strip()
                     await self.insist(partial(self._ledger.fail, link, order_id, State.NOT_SENT, why))
                 return
 

@@ -1,3 +1,4 @@
+import asyncio
 from dataclasses import replace
 from decimal import Decimal
 
@@ -137,6 +138,8 @@ async def test_unreachable_exchange_is_tried_only_while_the_alert_is_fresh(world
     async with linked.sim.offline():
         await world.fire(url, limit_price="51000")
         await until(lambda: world.query("select 1 from orders where id = 3"))
+        # Time for its first tries to fail.
+        await asyncio.sleep(0.5)
         world.clock_shift = 61
         await user.expect("Not placed: buy 0.01 BTC at 51,000", "could not be reached")
     await world.settle(linked)
