@@ -35,6 +35,7 @@ _KINDS = ["message", "edited_message", "callback_query", "my_chat_member"]
 _POLL_SECONDS = 25
 _HANDLER_GRACE_SECONDS = 3
 _CONFLICT_TOLD_EVERY_SECONDS = 3600
+_RIVAL_RETURNS_SECONDS = 90
 
 
 class _GetRawUpdates(TelegramMethod[list[dict[str, Any]]]):
@@ -55,7 +56,7 @@ class Intake:
         self._runtime = runtime
         self._addresses = addresses
         self._handling, self._leading = Tasks(), Tasks()
-        self._conflict_told_at = -math.inf
+        self._conflict_at = self._conflict_told_at = -math.inf
         self._blocks_in_turn = asyncio.Lock()
         # Derived, so that it is the same after a restart and needs no storing.
         self.webhook_secret = hmac.new(bot.token.encode(), b"botsvc webhook", hashlib.sha256).hexdigest()
@@ -126,6 +127,9 @@ class Intake:
         await self._until_answered(self._bot.delete_webhook)
         offset: int | None = None
         while True:
+            # Woken from a freeze, it would cut off the poll of the replica that took over.
+            while not self._runtime.core.duties.is_sure:  # noqa: ASYNC110
+                await asyncio.sleep(self._runtime.core.pace.retry_seconds)
             poll = partial(self._bot, _GetRawUpdates(offset=offset), request_timeout=_POLL_SECONDS + 10)
             updates = await self._until_answered(poll)
             for update in updates:
@@ -141,6 +145,11 @@ class Intake:
             except TelegramRetryAfter as error:
                 await asyncio.sleep(error.retry_after)
             except TelegramConflictError:
+                # One alone may be the last poll of a replica that was frozen. A rival comes back.
+                before, self._conflict_at = self._conflict_at, time.monotonic()
+                if self._conflict_at - before > _RIVAL_RETURNS_SECONDS:
+                    await asyncio.sleep(pace.retry_seconds)
+                    continue
                 self._tell_of_conflict()
                 await asyncio.sleep(pace.retry_cap_seconds)
             except AiogramError as error:

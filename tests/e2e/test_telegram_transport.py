@@ -121,6 +121,16 @@ async def test_second_poller_is_backed_off_from_and_told_to_the_admin_once(world
     assert "Another program is taking this bot's updates" in world.log.getvalue()
 
 
+async def test_one_conflict_alone_alarms_nobody(world, user):
+    await user.ask("/start")
+    polls = world.telegram.count("getUpdates")
+    world.telegram.fail("getUpdates", TelegramFault.CONFLICT)
+    await user.ask("/help")
+    await until(lambda: world.telegram.count("getUpdates") > polls + 1)
+    await user.ask("/help")
+    assert count_told(user, "Another program") == 0
+
+
 async def test_reply_is_tried_again_after_a_dropped_connection(world, user, coindcx):
     coindcx.sim.fail("balances", Fault.RATE_LIMIT)
     world.telegram.fail("sendMessage", TelegramFault.DROP, times=2)

@@ -37,6 +37,7 @@ class Limit(StrEnum):
     UNDATED = "alerts with no id or date, whose copies came further apart than the hook's window, and traded twice"
     LATE = "orders that were leaving as their replica froze, and reached the exchange when it woke"
     UNSEEN = "orders placed elsewhere and cancelled unfilled between two looks"
+    UNFOUND = "orders that were told as unknown, and were cancelled unfilled before a look could find them"
     UNPRICED = "partly filled orders still open on BitDAX, which gives a price only when an order ends"
 
 
@@ -106,10 +107,18 @@ class Checker:
             intent = earlier[terms] = named if is_worked_out else by_size.get(terms) or earlier.get(terms)
             if intent:
                 orders[intent, taken.account].append(taken)
-            if not (intent and is_claimed and row.note == intent.note):
+            if intent and row is None and self._ended_in_doubt(taken, intent):
+                self._findings.limits[Limit.UNFOUND].append(str(taken))
+            elif not (intent and is_claimed and row.note == intent.note):
                 state = f"#{row.id}, from {row.note or row.origin}" if row else "not in the ledger"
                 self._found(Violation.UNACCOUNTED, f"{taken}, sent for {intent and intent.note}, is {state}")
         return orders
+
+    def _ended_in_doubt(self, taken, intent):
+        its = (taken.account, taken.market, taken.order.side, intent.note)
+        in_doubt = [row for row in self._ledger if row.state in ("unknown", "presumed_placed", "presumed_absent")]
+        is_told = any((row.account, row.market, row.side, row.note) == its for row in in_doubt)
+        return is_told and taken.order.status == "cancelled" and not taken.order.filled
 
     def _check_doubles(self, orders):
         for (intent, _), theirs in orders.items():

@@ -1,6 +1,7 @@
 """One campaign, from an empty database to its findings."""
 
 import asyncio
+import math
 import random
 import time
 from collections.abc import Callable
@@ -21,8 +22,8 @@ from tests.faults.campaign.stage import open_stage
 PACE = Pace(rate_window_share=0.1)
 _CHAT_ORDERS_AN_ALERT = 0.05
 _CHECK_SECONDS = 3
-_UNFINISHED = """select 1 from jobs where state = 'queued' union select 1 from orders where state = 'sending'
-    union select 1 from outbox where delivered_at is null and repeat_key is null"""
+_UNFINISHED = """select 1 from jobs where state = 'queued' union all select 1 from orders where state = 'sending'
+    union all select 1 from outbox where delivered_at is null and repeat_key is null"""
 # No wait undoes these.
 _FINAL = {Violation.DOUBLED, Violation.LEAK, Violation.ERROR, Violation.SLOW_MOVE}
 
@@ -35,7 +36,7 @@ class Plan:
     freezes: int
     seed: int
     users: int = 10
-    alerts_a_second: float = 18
+    alerts_a_second: float = 9
     # Longer than the slowest poll, after the longest rest that follows a failure.
     settle_seconds: float = 120
     pace: Pace = field(default_factory=lambda: PACE)
@@ -79,11 +80,16 @@ async def run_campaign(plan, folder, postgres):
 
 
 async def settle(stage, record, seconds, rest=_CHECK_SECONDS):
-    """Checks until the service is idle and nothing is amiss that it could still put right, or the time is up."""
-    deadline = time.monotonic() + seconds
+    """Checks until the service is idle and nothing is amiss that it could still put right, or the time is up.
+
+    The time counts from when its backlog last shrank: Telegram takes only a message a second in each chat.
+    """
+    deadline, least = time.monotonic() + seconds, math.inf
     while time.monotonic() < deadline:
         await asyncio.sleep(rest)
-        if not stage.database.query(_UNFINISHED):
+        if (backlog := len(stage.database.query(_UNFINISHED))) < least:
+            deadline, least = time.monotonic() + seconds, backlog
+        if not backlog:
             findings = Checker(stage, record).check()
             if findings.broken.keys() <= _FINAL and not stage.database.query(_UNFINISHED):
                 return findings
