@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import click
 
 from botsvc.domain.errors import Refusal
-from botsvc.errors import StartupError
+from botsvc.errors import StartupError, Unavailable
 from handlers.doctor.command import doctor
 
 if TYPE_CHECKING:
@@ -22,6 +22,8 @@ class _Commands(click.Group):
             return super().invoke(context)
         except (StartupError, Refusal) as error:
             raise click.ClickException(str(error)) from None
+        except Unavailable as error:
+            raise click.ClickException(f"The database cannot be used: {error}.") from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -1,6 +1,6 @@
 """Books what fills, fees and vanished positions realise. It runs inside the transaction that learns of them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import datetime
 from decimal import Decimal
@@ -63,14 +63,16 @@ def book_vanishing(
 
 
 def adopt_positions(
-    connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position]
+    connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position], busy: Collection[Pair] = ()
 ) -> list[tuple[Pair, Side, Decimal]]:
     """Where the fills that we saw do not add up to the exchange's positions, its sizes and entries replace ours.
 
-    Returns what the books held and the exchange does not.
+    Returns what the books held and the exchange does not. Busy markets are left as they are.
     """
     missing = []
     for pair in results.markets_with_lots(connection, account_id, kind) | {each.ref.pair for each in held}:
+        if pair in busy:
+            continue
         ours = results.lots_of(connection, account_id, pair)
         theirs: tuple[Lot, ...] = ()
         for each in held:

@@ -3,12 +3,13 @@
 import time
 from collections.abc import Sequence
 from datetime import timedelta
+from decimal import Decimal
 
 from sqlalchemy import Connection
 
 from botsvc.domain.events import Ending, PositionLost
-from botsvc.domain.markets import MarketKind
-from botsvc.domain.positions import Position
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.positions import Position, PositionRef
 from botsvc.services import accounting
 from botsvc.services.core import Core
 from botsvc.services.links import Link
@@ -16,29 +17,34 @@ from botsvc.storage import fills, outbox
 
 
 class Audit:
-    """A position and its fill are reported apart, so they are compared only once both have stood still."""
+    """A position and its fill are reported apart, so a market is compared only once both have stood still."""
 
     def __init__(self, core: Core, link: Link) -> None:
         self._core = core
         self._link = link
-        self._sizes: object = None
-        self._still_since = 0.0
-        self._is_done = False
+        self._sizes: set[tuple[PositionRef, Decimal]] = set()
+        self._changed_at: dict[Pair, float] = {}
+        self._due_at: float | None = time.monotonic() + core.pace.sweep_seconds
 
-    async def check(self, held: Sequence[Position], is_still: bool) -> None:
-        sizes = {each.ref: each.quantity for each in held}
-        if sizes != self._sizes or not is_still:
-            self._sizes, self._still_since, self._is_done = sizes, time.monotonic(), False
-        elif not self._is_done and time.monotonic() - self._still_since >= self._core.pace.sweep_seconds:
-            self._is_done = await self._core.db.write(self._compare, held)
+    async def check(self, held: Sequence[Position], has_new_fills: bool, awaits_explanation: bool) -> None:
+        now, rest = time.monotonic(), self._core.pace.sweep_seconds
+        sizes = {(each.ref, each.quantity) for each in held}
+        changed, self._sizes = {ref.pair for ref, _ in sizes ^ self._sizes}, sizes
+        self._changed_at = {pair: at for pair, at in self._changed_at.items() if now - at < rest}
+        self._changed_at |= dict.fromkeys(changed, now)
+        if self._due_at is None:
+            self._due_at = now + rest if changed or has_new_fills or awaits_explanation else None
+        elif now >= self._due_at and not (has_new_fills or awaits_explanation):
+            is_done = await self._core.db.write(self._compare, held, set(self._changed_at))
+            self._due_at = None if is_done else now + rest / 4
 
-    def _compare(self, connection: Connection, held: Sequence[Position]) -> bool:
+    def _compare(self, connection: Connection, held: Sequence[Position], changed: set[Pair]) -> bool:
+        """Whether every market could be compared."""
         link, lately = self._link, self._core.clock() - timedelta(seconds=self._core.pace.sweep_seconds)
-        if any(fill.at > lately for fill in fills.latest(connection, [link.account_id], 1)):
-            return False
-        missing = accounting.adopt_positions(connection, link.account_id, link.kind, held)
+        busy = changed | fills.markets_since(connection, link.account_id, link.kind, lately)
+        missing = accounting.adopt_positions(connection, link.account_id, link.kind, held, busy)
         # A position that was liquidated and opened again between two looks shows nowhere else.
         for pair, side, quantity in missing if link.kind is MarketKind.PERPETUAL else ():
             lost = PositionLost(link.label, Ending.UNEXPLAINED, pair, side, quantity, None, None, None)
             outbox.add(connection, link.user_id, lost, self._core.clock())
-        return True
+        return not busy

@@ -32,6 +32,8 @@ _FAILURES = {
     State.UNKNOWN: Change.UNKNOWN,
     State.MISSING: Change.MISSING,
 }
+# Of two alike orders in doubt, a report is about the one sent nearer its time. Less than this tells nothing.
+_AS_NEAR = timedelta(seconds=30)
 _LOST_SIGHT_OF = IN_DOUBT | {State.NOT_SENT, State.MISSING}
 
 
@@ -113,8 +115,13 @@ class Book:
         if report.client_id is not None:
             return None
         doubted = orders.in_states(self.connection, IN_DOUBT, [self.account_id])
-        twins = [order for order in doubted if any(each.resembles(report) for each in self._redated(order))]
-        return min(twins, key=lambda order: order.state is State.PRESUMED_ABSENT, default=None)
+        twins = [(each, order) for order in doubted for each in self._redated(order) if each.resembles(report)]
+
+        def distance(twin: tuple[Order, Order]) -> tuple[int, bool]:
+            gap = abs((report.created_at or twin[0].created_at) - twin[0].created_at)
+            return gap // _AS_NEAR, twin[1].state is State.PRESUMED_ABSENT
+
+        return min(twins, key=distance)[1] if twins else None
 
     def _redated(self, order: Order) -> list[Order]:
         """As a report would date it: our clock may have been set since, or the order be another replica's."""

@@ -1,5 +1,6 @@
 """Runs one order of an alert on one account: survey, decide, then ask or act."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -12,6 +13,7 @@ from botsvc.domain.events import SignalNoted, SignalOffered
 from botsvc.domain.hook_rules import Mode
 from botsvc.domain.intents import Intent, Size
 from botsvc.domain.markets import MarketKind, Side
+from botsvc.domain.orders import Order, State
 from botsvc.domain.plans import Plan
 from botsvc.domain.signals import Action, Signal
 from botsvc.domain.stakes import hook_tag
@@ -25,7 +27,7 @@ from botsvc.services.planning import Planner
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.sending import Sender
 from botsvc.services.survey import Survey, Surveyor
-from botsvc.storage import jobs, outbox, positions, signals, tickets
+from botsvc.storage import jobs, orders, outbox, positions, signals, tickets
 
 # The parts of a reversal get this long, however little of the alert's own life is left.
 _PARTS_LIFE = timedelta(seconds=30)
@@ -73,9 +75,9 @@ class Signaller:
             return
         if survey.foreign:
             await self._db.write(positions.hand_to, [each.id for each in survey.foreign], work.hook_name)
-        cancels = survey.moves.clears_orders and bool(survey.resting)
+        cancels = survey.resting if survey.moves.clears_orders else ()
         if cancels:
-            await self._reconciler.cancel_now(link, survey.resting)
+            await self._reconciler.cancel_now(link, cancels)
             survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
         await self._act(link, job, work, survey, cancels)
 
@@ -115,7 +117,7 @@ class Signaller:
             ticket_id = tickets.add(connection, link.user_id, link.account_id, replace(work, approved=True), now)
             outbox.add(connection, link.user_id, SignalOffered(ticket_id, reason, outline), now)
 
-    async def _act(self, link: Link, job: Job, work: Signalled, survey: Survey, has_cancelled: bool) -> None:
+    async def _act(self, link: Link, job: Job, work: Signalled, survey: Survey, cancels: Sequence[Order]) -> None:
         moves = survey.moves
         if moves.closes and work.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. See /positions.")
@@ -126,7 +128,8 @@ class Signaller:
                 raise Refusal("The hook's earlier orders in that market are still open, so nothing was added to them.")
             await self._enter(link, job, work, survey, *moves.opens)
         else:
-            await self._db.write(self._finish, link, job, work, _why_no_order(work, survey, has_cancelled))
+            remark = await self._db.read(_why_no_order, work, survey, cancels)
+            await self._db.write(self._finish, link, job, work, remark)
 
     def _split(self, connection: Connection, link: Link, job: Job, work: Signalled, survey: Survey) -> None:
         """Into its closes and then, for a reversal, the entry. They keep the job's place in the lane."""
@@ -200,14 +203,15 @@ class Signaller:
         )
 
 
-def _why_no_order(work: Signalled, survey: Survey, has_cancelled: bool) -> str | None:
+def _why_no_order(connection: Connection, work: Signalled, survey: Survey, cancels: Sequence[Order]) -> str | None:
     """None where the notices of the cancelled orders say it all."""
     remark = survey.moves.remark
-    if not has_cancelled:
-        return remark or ("The hook has no open order there." if work.signal.action is Action.CANCEL else None)
-    if survey.resting:
+    if cancels and survey.resting:
         return f"{remark or ''} Order #{survey.resting[0].id} is not cancelled yet. I keep trying.".strip()
-    return None
+    # One may have ended some other way, as when its user says that it was never placed.
+    if any(orders.get(connection, order.id).state is State.CANCELLED for order in cancels):
+        return None
+    return remark or ("The hook has no open order there." if work.signal.action is Action.CANCEL else None)
 
 
 def _check_still_meant(connection: Connection, link: Link, work: Signalled) -> None:

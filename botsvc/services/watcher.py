@@ -180,7 +180,7 @@ class Watcher:
         await self._note_missing(not_found)
         self._awaits_explanation = link.is_leveraged and await self._endings.settle(link)
         if sighting := self._sightings.latest(link.account_id, link.kind):
-            await self._audit.check(sighting.exposure.positions, is_still=not (filled or self._awaits_explanation))
+            await self._audit.check(sighting.exposure.positions, filled, self._awaits_explanation)
         if not self._is_used:
             is_holding = bool(sighting and sighting.exposure.positions)
             self._is_used = is_holding or await self._core.db.read(orders.any_in, link.account_id, link.kind)

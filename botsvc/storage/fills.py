@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from sqlalchemy import Connection, bindparam, func, select, update
 
-from botsvc.domain.markets import MarketKind, MarketName
+from botsvc.domain.markets import MarketKind, MarketName, Pair
 from botsvc.domain.orders import Order
 from botsvc.storage.orders import order_from
 from botsvc.storage.prepared import Prepared, inserting, matching, setting
@@ -72,6 +72,12 @@ def latest(
         wanted = wanted.where(fills.c.filled_at <= after.at, (fills.c.filled_at < after.at) | (fills.c.id < after.id))
     rows = connection.execute(wanted.order_by(fills.c.filled_at.desc(), fills.c.id.desc()).limit(count))
     return [Fill(row.fill_id, order_from(row), row.part, row.at_price, row.filled_at) for row in rows]
+
+
+def markets_since(connection: Connection, account_id: int, kind: MarketKind, since: datetime) -> set[Pair]:
+    recent = (fills.c.account_id == account_id) & (fills.c.filled_at > since) & (orders.c.market_kind == kind)
+    rows = connection.execute(select(orders.c.base, orders.c.quote).select_from(fills.join(orders)).where(recent))
+    return {Pair(base, quote, kind) for base, quote in rows}
 
 
 def count_unpriced(connection: Connection, account_ids: Collection[int], start: datetime, end: datetime) -> int:

@@ -343,3 +343,19 @@ async def test_creeping_price_warns_at_the_step_and_no_later(world, user, coindc
     position = await watched(world, coindcx)
     await walk(world, coindcx, position, *range(43, 53))
     assert warned(user) == [50]
+
+
+async def test_trading_in_another_market_does_not_hold_back_a_loss_that_went_unseen(world, user, cobidex):
+    await world.settle(cobidex)
+    await world.stop()
+    cobidex.open_elsewhere(quantity="0.1")
+    for price in (50000, 60000):
+        cobidex.sim.set_price("BTCUSDT", price)
+    cobidex.open_elsewhere(quantity="0.3")
+    await world.start(replace(QUICK, sweep_seconds=3))
+    for _ in range(20):
+        cobidex.sim.place_elsewhere(cobidex.account, "ETHUSDT", "buy", Decimal("0.01"))
+        await asyncio.sleep(0.7)
+        if count_told(user, "Position gone: long 0.1 BTC"):
+            break
+    assert count_told(user, "Position gone: long 0.1 BTC") == 1

@@ -154,3 +154,29 @@ async def test_wrong_clock_still_signs_orders_that_the_exchange_takes(world, use
     linked.sim.fail("place", Fault.DROP_AFTER)
     await trade(user, "/buy BTCUSDT 0.01")
     await user.expect("Filled", "#1 ")
+
+
+async def test_close_that_waited_for_an_order_never_placed_says_that_there_was_nothing(world, user, cobidex):
+    url = await world.hook()
+    cobidex.sim.fail("perp_place", Fault.DROP_BEFORE)
+    await world.fire(url, action="long", symbol="BTCUSDT.P")
+    unknown = await user.expect("Unknown: long")
+    await world.fire(url, "close BTCUSDT.P")
+    await until(lambda: world.query("select 1 from orders where cancel_asked"))
+    user.tap("it was not", unknown)
+    await user.expect("There is nothing to close")
+
+
+async def test_order_that_resembles_two_in_doubt_is_the_one_sent_nearer_its_time(world, user, bitdax):
+    mute(bitdax)
+    bitdax.sim.fail("place", Fault.DROP_BEFORE)
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
+    user.tap("it was placed", await user.expect("Unknown: buy 0.01 BTC"))
+    await user.expect("Noted: order #1")
+    url = await world.hook()
+    world.clock_shift = bitdax.sim.clock_offset_seconds = 120
+    await world.start()
+    bitdax.sim.fail("place", Fault.DROP_AFTER)
+    await world.fire(url, limit_price="50000")
+    await until(lambda: world.query("select 1 from orders where state = 'open'"))
+    assert world.query("select state from orders order by id") == [("presumed_placed",), ("open",)]

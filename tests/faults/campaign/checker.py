@@ -38,6 +38,7 @@ class Limit(StrEnum):
     LATE = "orders that were leaving as their replica froze, and reached the exchange when it woke"
     UNSEEN = "orders placed elsewhere and cancelled unfilled between two looks"
     UNFOUND = "orders that were told as unknown, and were cancelled unfilled before a look could find them"
+    IN_PARTS = "liquidations on Cobidex, which reports none, that were told in parts, or summed with a part of another"
     UNPRICED = "partly filled orders still open on BitDAX, which gives a price only when an order ends"
 
 
@@ -207,19 +208,30 @@ class Checker:
                     self._found(Violation.FILL_UNTOLD, f"{filled} of {taken}, {f'#{row.id}' if row else 'not known'}")
 
     def _check_liquidations_told(self):
-        """Each needs a later notice with its side and its size, or shares one that has the sum of several."""
+        """Each needs a later notice with its side and its size, or shares one that has the sum of several.
+
+        Where the exchange reports none, the sizes of later notices need only cover it.
+        """
         waiting = defaultdict(list)
         for each in self._record.liquidations:
             waiting[each.account, each.market, "long" if each.quantity > 0 else "short"].append(each)
         for (account, market, side), untold in waiting.items():
+            seen, spare = set(), []
             for notice in self._chats[account.user]:
                 is_loss = notice.text.startswith(_LOSS) and notice.account == account.name
                 if is_loss and f": {side} " in notice.head and market in notice.head:
                     past = [each for each in untold if int(each.at) <= notice.at]
-                    for each in _adding_up_to(past, amounts_in(notice.head)[0]):
+                    for each in (told := _adding_up_to(past, amounts_in(notice.head)[0])):
                         untold.remove(each)
+                    if not told and notice.text not in seen and account.name == "cobidex":
+                        spare.append([notice.at, amounts_in(notice.head)[0]])
+                    seen.add(notice.text)
             for each in untold:
-                self._found(Violation.LIQUIDATION_UNTOLD, f"{side} {abs(each.quantity)} of {whose(account)}")
+                case = f"{side} {abs(each.quantity)} of {whose(account)}"
+                if _draw(spare, each):
+                    self._findings.limits[Limit.IN_PARTS].append(case)
+                else:
+                    self._found(Violation.LIQUIDATION_UNTOLD, case)
 
     def _check_logs(self):
         stage = self._stage
@@ -279,6 +291,15 @@ def _is_about(notice, intent):
 def _adding_up_to(liquidations, quantity):
     runs = (liquidations[a : a + n] for n in range(1, len(liquidations) + 1) for a in range(len(liquidations)))
     return next((run for run in runs if abs(sum(each.quantity for each in run)) == quantity), [])
+
+
+def _draw(spare, liquidation):
+    """Whether later notices that nothing else has claimed cover its whole size. It uses them up."""
+    left = abs(liquidation.quantity)
+    for notice in (each for each in spare if each[0] >= int(liquidation.at)):
+        taken = min(left, notice[1])
+        left, notice[1] = left - taken, notice[1] - taken
+    return not left
 
 
 def _cause(text):
