@@ -73,3 +73,6 @@ def configure_logging(level: str, stream: TextIO | None = None, *, as_json: bool
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
     for name in _TALKATIVE:
         logging.getLogger(name).setLevel(logging.WARNING)
+    # Left without a level, these add a handler that hides no secret. Each end of a stream is logged by its reader.
+    for name in ("engineio.client", "socketio.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)

@@ -113,9 +113,9 @@ def _take(connection: Connection, arrival: Arrival, alert: Alert) -> Receipt:
                 signal.times(hook.rules.multiplier_for(account_id))
     except Refusal as refusal:
         return Receipt(Status.TOO_MANY if str(refusal) == too_many else Status.REFUSED, str(refusal))
-    # A stale exit is offered, and two offers of one alert could both be confirmed.
+    # Past its window, a dated copy could still trade: as an offered exit, or because our clock has been set since.
     long_ago = now - _SIGNAL_ID_WINDOW
-    if objection and alert.fired_at and signals.is_duplicate(connection, hook.id, alert.fingerprint, long_ago, None):
+    if alert.fired_at and signals.is_duplicate(connection, hook.id, alert.fingerprint, long_ago, None):
         return Receipt(Status.DUPLICATE)
 
     current = []

@@ -68,6 +68,16 @@ async def test_dated_alert_is_a_duplicate_while_fresh_and_then_stale(world, coin
     assert len(coindcx.orders) == 1
 
 
+async def test_dated_alert_trades_once_although_the_clock_is_set_forward_between_its_copies(world, coindcx, url):
+    fired_at = world.now().isoformat()
+    world.clock_shift = -45
+    await world.fire(url, fired_at=fired_at)
+    await world.settle()
+    world.clock_shift = 30
+    assert (await world.fire(url, fired_at=fired_at)).json() == {"status": "duplicate"}
+    assert len(coindcx.orders) == 1
+
+
 async def test_late_copy_of_a_dated_exit_is_not_offered_as_a_second_one(world, user, coindcx):
     url, sell = await world.hook("trend", "sells any"), {"action": "sell", "fired_at": world.now().isoformat()}
     await world.fire(url, **sell)

@@ -2,6 +2,7 @@ import io
 import logging
 
 import pytest
+import socketio
 import structlog
 
 from botsvc.exchanges.ports import Credentials
@@ -48,6 +49,13 @@ def test_log_hides_secrets_whoever_writes_them():
     structlog.get_logger().error("failed", exc_info=ValueError(f"bad {CREDENTIALS.secret}"), key=CREDENTIALS.key)
     assert stream.getvalue().count("[hidden]") == 4
     assert "the-api" not in stream.getvalue() + repr(CREDENTIALS)
+
+
+def test_stream_library_gets_no_log_handler_of_its_own():
+    configure_logging("debug", io.StringIO())
+    client = socketio.AsyncClient(handle_sigint=False)
+    # It adds one only to a logger that has no level, and then sets ERROR.
+    assert client.logger.level == client.eio.logger.level == logging.CRITICAL
 
 
 def test_log_that_cannot_be_written_fails_no_work():

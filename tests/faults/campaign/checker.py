@@ -34,8 +34,8 @@ class Violation(StrEnum):
 class Limit(StrEnum):
     """Where a promise ends. These are counted apart."""
 
-    UNDATED = "alerts with no id or date, whose copies came further apart than the hook's window, and traded twice"
-    LATE = "orders that were leaving as their replica froze, and reached the exchange when it woke"
+    UNDATED = "alerts with no id or date that traded twice: their copies came too far apart, or either side of a target"
+    LATE = "unknown orders that were found, but reached the exchange late: after a freeze, or as a later one alike"
     UNSEEN = "orders placed elsewhere and cancelled unfilled between two looks"
     UNFOUND = "orders that were told as unknown, and were cancelled unfilled before a look could find them"
     IN_PARTS = "liquidations on Cobidex, which reports none, that were told in parts, or summed with a part of another"
@@ -134,12 +134,21 @@ class Checker:
                 )
                 if before and not is_chase:
                     times = intent.undated_at or [0]
-                    if max(times) - min(times) > HookRules().duplicate_seconds:
+                    if max(times) - min(times) > HookRules().duplicate_seconds or self._is_target_set_again(intent):
                         self._findings.limits[Limit.UNDATED].append(f"{intent.note}: {taken}")
                     else:
                         self._found(Violation.DOUBLED, f"{intent.note or 'chat'}: {taken} repeats {before.id}")
                 elif intent.action == "target" and not taken.reduces and _passes(taken, intent.size):
                     self._found(Violation.DOUBLED, f"{intent.note}: {taken} takes {taken.held} past {intent.size}")
+
+    def _is_target_set_again(self, intent):
+        """Undated, the targets A, B, A cannot be told from A, B and a late copy of A."""
+        was_sent_twice = len(intent.undated_at or ()) > 2
+        return was_sent_twice and any(
+            (other.action, other.hook, other.accounts) == ("target", intent.hook, intent.accounts)
+            and 0 < abs(other.sent_at - intent.sent_at) < HookRules().duplicate_seconds
+            for other in self._record.intents
+        )
 
     def _check_outcomes(self, orders):
         reasons = {
