@@ -37,7 +37,7 @@ async def test_four_identical_alerts_at_once_make_one_order(world, user, coindcx
     await user.expect("duplicate alert on hook trend was dropped (2 times)")
     await world.settle(coindcx)
     assert len(coindcx.orders) == 1
-    assert user.received[-1].silent
+    assert all(message.silent for message in user.received if "duplicate" in message.text)
 
 
 @pytest.mark.parametrize(

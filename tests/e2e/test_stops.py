@@ -136,4 +136,5 @@ async def test_resting_close_is_cancelled_to_make_way_for_the_stop(world, user, 
     cobidex.sim.set_price("BTCUSDT", 57900)
     await user.expect("Stop-loss hit")
     sent = [each.operation for each in cobidex.sim.requests if each.operation in ("perp_cancel", "perp_place")]
-    assert (sent, resting.status) == (["perp_cancel", "perp_place"], "cancelled")
+    # A cancel is repeated until the exchange confirms it.
+    assert (sent[0], sent.count("perp_place"), resting.status) == ("perp_cancel", 1, "cancelled")
