@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
@@ -12,6 +14,8 @@ async def test_unknown_order_is_found_although_our_clock_was_set_after_it_was_se
     await trade(user, "/buy BTCUSDT 0.01")
     await user.expect("Unknown")
     await world.stop()
+    # A real start takes seconds. The clock is learnt only to half a second, so a nonce could otherwise go back.
+    await asyncio.sleep(1)
     world.clock_shift = step
     bitdax.sim.heal()
     await world.start()
