@@ -14,7 +14,7 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE, signature
 from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.exchanges.ports import Credentials
-from botsvc.exchanges.transport import USER_AGENT
+from botsvc.exchanges.sockets import socket_session
 
 JOINED = "joined"
 _CHANNEL = "coindcx"
@@ -39,44 +39,43 @@ async def channel_events(url: str, channel: dict[str, str]) -> AsyncGenerator[tu
     """(JOINED, None), and each event's name and argument, until the connection ends."""
     # Handlers run concurrently; a queue keeps events in order. None marks the end.
     inbox: asyncio.Queue[tuple[str, Any] | None] = asyncio.Queue()
-    async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()) as http:
+    # The client ends with its socket. Its own disconnect(), if cancelled, would leave it in a global list for ever.
+    async with socket_session() as http:
         client = socketio.AsyncClient(
             reconnection=False, handle_sigint=False, serializer=_DecimalPacket, http_session=http
         )
         client.on("*", lambda event, argument=None, *_: inbox.put_nowait((event, argument)))
         client.on("disconnect", lambda *_: inbox.put_nowait(None))
-        try:
-            await _join(client, url, channel)
-            await asyncio.sleep(_JOIN_SECONDS)
-            if not client.connected:
-                raise NoAnswer(f"{TITLE} closed the stream as soon as it was joined.")
-            yield JOINED, None
-            loop = asyncio.get_running_loop()
-            ping_at = loop.time() + _PING_SECONDS
-            while client.connected or not inbox.empty():
-                try:
-                    async with asyncio.timeout_at(ping_at):
-                        item = await inbox.get()
-                except TimeoutError:
-                    ping_at = loop.time() + _PING_SECONDS
-                    with suppress(socketio.exceptions.SocketIOError):
-                        await client.emit("ping", {"data": "ping"})
-                    continue
-                if item is None:
-                    return
-                yield item
-        finally:
-            with suppress(Exception):
-                async with asyncio.timeout(2):
-                    await client.disconnect()
+        await _join(client, url, channel)
+        await asyncio.sleep(_JOIN_SECONDS)
+        if not client.connected:
+            raise NoAnswer(f"{TITLE} closed the stream as soon as it was joined.")
+        yield JOINED, None
+        loop = asyncio.get_running_loop()
+        ping_at = loop.time() + _PING_SECONDS
+        while client.connected or not inbox.empty():
+            try:
+                async with asyncio.timeout_at(ping_at):
+                    item = await inbox.get()
+            except TimeoutError:
+                ping_at = loop.time() + _PING_SECONDS
+                with suppress(socketio.exceptions.SocketIOError):
+                    await client.emit("ping", {"data": "ping"})
+                continue
+            if item is None:
+                return
+            yield item
 
 
 async def _join(client: Any, url: str, channel: dict[str, str]) -> None:
+    answered = asyncio.Event()
+    for answer in ("connect", "connect_error"):
+        client.on(answer, lambda *_: answered.set())
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
-            await client.connect(
-                url, headers={"User-Agent": USER_AGENT}, transports=["websocket"], wait_timeout=_CONNECT_SECONDS
-            )
+            # The client's own wait can swallow a cancellation on Python 3.11, and the stream would then run on.
+            await client.connect(url, transports=["websocket"], wait=False)
+            await answered.wait()
             await client.emit("join", channel)
     except (socketio.exceptions.SocketIOError, aiohttp.ClientError, TimeoutError):
         raise NotSent(f"{TITLE}'s stream could not be reached.") from None

@@ -13,7 +13,7 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore.parse import Catalogue
 from botsvc.exchanges.coinstore.rest import TITLE
 from botsvc.exchanges.errors import NoAnswer, NotSent
-from botsvc.exchanges.transport import USER_AGENT
+from botsvc.exchanges.sockets import socket_session
 from botsvc.pace import Pace
 
 _HEARTBEAT_SECONDS = 60
@@ -93,7 +93,7 @@ class Connection:
 @asynccontextmanager
 async def connect(url: str, catalogue: Catalogue, pace: Pace) -> AsyncIterator[Connection]:
     """To a server that has been seen to push. A cookie would bring the next connection back to one that does not."""
-    async with aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": USER_AGENT}) as http:
+    async with socket_session() as http:
         try:
             async with asyncio.timeout(pace.request_timeout_seconds):
                 socket = await http.ws_connect(url, heartbeat=_HEARTBEAT_SECONDS)

@@ -16,7 +16,7 @@ from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.cobidex.spot import parse
 from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.exchanges.ports import Subscribed
-from botsvc.exchanges.transport import USER_AGENT
+from botsvc.exchanges.sockets import socket_session
 
 _LARGEST_FRAME = 1 << 20
 _TOO_LARGE = f"{TITLE}'s stream sent a frame of more than 1 MiB."
@@ -80,7 +80,7 @@ async def marks(
 
     try:
         async with (
-            aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": USER_AGENT}) as http,
+            socket_session() as http,
             await _connect(http, url) as socket,
         ):
             await subscribe(socket)
