@@ -164,3 +164,19 @@ async def test_marks_and_prices_take_one_request_and_a_frozen_market_has_no_mark
     prices = await rig.venue.last_prices(60)
     assert (len(prices), prices[BTC], prices[FROZEN]) == (4, 60000, D("0.25"))
     assert rig.sim.count() == 1
+
+
+async def test_read_whose_nonce_another_replica_overtook_is_asked_again(rig, pace, monkeypatch):
+    monkeypatch.setattr(pace.replicas, "count", 2)
+    await rig.session.balances()
+    authenticate, overtaken = BitdaxGateway.authenticate, []
+
+    def overtake_once(gateway, request, body):
+        if not overtaken:
+            overtaken.append(int(request.headers["NONCE"]) + 3)
+            gateway._last_nonces[rig.account.key, request.path] = overtaken[0]
+        return authenticate(gateway, request, body)
+
+    monkeypatch.setattr(BitdaxGateway, "authenticate", overtake_once)
+    assert await rig.session.balances()
+    assert overtaken

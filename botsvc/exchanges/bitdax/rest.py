@@ -22,6 +22,7 @@ LIMITS = (
     # A nonce below the last is refused, so requests must not overtake each other.
     Limit(1, 0),
 )
+_DENIED = (401, 403)
 # Its words for a user, or a whole exchange, that may not use OTC orders. They come with no code of their own.
 _NO_OTC = re.compile(r"(auto|otc)[ _]orders?[ _](are )?disable", re.IGNORECASE)
 
@@ -68,7 +69,7 @@ class Rest:
         )
         reply = await request()
         # Another replica's nonce may have overtaken this one, which is answered like a dead key.
-        if reply.status == 401 and place_within is None and self._replicas.count > 1:
+        if reply.status in _DENIED and place_within is None and self._replicas.count > 1:
             reply = await request()
         # A page's 404 proves nothing of an order, but it is enough to try a request's other form.
         if reply.status in (404, 405) and (has_other_form or not reply.is_page):
@@ -81,7 +82,7 @@ class Rest:
             raise Rejected(
                 f"{TITLE} does not let this account use OTC orders. Ask {TITLE} to allow them, or use a limit order."
             )
-        refusal = KeyRefused if reply.status in (401, 403) else Rejected
+        refusal = KeyRefused if reply.status in _DENIED else Rejected
         raise refusal(their_words(TITLE, complaint, self._credentials))
 
     async def close(self) -> None:
