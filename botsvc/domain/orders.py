@@ -216,6 +216,9 @@ def advance(order: Order, report: OrderReport) -> Order:
     """The order after a report. Reports may repeat and come in any order: nothing here moves backward."""
     filled = max(order.filled, report.filled)
     news: dict[str, Any] = {"exchange_id": report.exchange_id, "filled": filled}
+    # An order to close a whole position names no side, and the position may have flipped while it was on its way.
+    if report.side is not order.side and report.filled and not order.filled:
+        news.update(side=report.side, aim=order.aim and Aim(order.aim.tag, attempt=order.aim.attempt))
 
     if report.average_price is not None and report.filled == filled > order.priced:
         news.update(priced=report.filled, priced_value=report.filled * report.average_price)

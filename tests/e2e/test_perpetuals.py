@@ -283,3 +283,20 @@ async def test_no_user_reaches_anothers_position(world, user, coindcx):
     tap = guest.tap_data(acknowledge)
     await until(lambda: tap.answered)
     assert world.query("select acknowledged from alarms") == [(0,)]
+
+
+async def test_close_that_meets_a_position_flipped_by_hand_is_told_and_booked_as_what_it_closed(world, user, coindcx):
+    await trade(user, "/short BTCUSDT 0.04")
+    await user.expect("Filled")
+    coindcx.sim.fail("exit", Fault.HANG_BEFORE, seconds=60)
+    await trade(user, "/close BTCUSDT")
+    await until(lambda: coindcx.sim.count("exit"))
+    coindcx.sim.perps.open_elsewhere(coindcx.account, "BTCUSDT", "long", "0.06")
+    coindcx.sim.heal()
+    told = await user.expect("Filled: closed")
+    assert "closed long 0.02 BTC" in told.text
+    # It would have been worked out from the short's entry.
+    assert "before fees" not in told.text.partition("Filled: closed")[2]
+    await world.settle(coindcx)
+    assert world.database.query("select side from orders where role = 'close'") == [("sell",)]
+    assert count_told(user, "Position gone") == 0
