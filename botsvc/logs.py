@@ -31,7 +31,7 @@ class _RedactingFormatter(structlog.stdlib.ProcessorFormatter):
 
 
 class _Lines:
-    """Our own lines go straight to the stream: the way through `logging` costs twice as much."""
+    """Our own lines go straight to the stream: the way through `logging` is slower."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
