@@ -142,7 +142,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         desk, position_desk = OrderDesk(core, links, reconciler), PositionDesk(core, links, sightings, feeds)
         workers = Workers(
             signaller=Signaller(
-                core, links, Surveyor(core, sightings, reconciler), planner, limits, sender, reconciler
+                core, links, Surveyor(core, sightings, reconciler, planner), planner, limits, sender, reconciler
             ),
             closer=Closer(core, sender, sightings, feeds, reconciler),
             margin=MarginWorker(core, sender, sightings, feeds),

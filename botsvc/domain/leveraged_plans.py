@@ -25,8 +25,9 @@ class Standing:
     terms: Terms
     # The open position that the order would add to or reduce.
     position: Position | None
-    # In the margin's currency, and that currency's price for one unit of the quote currency.
-    free: Decimal
+    # In the margin's currency. None where the wallet was not read.
+    free: Decimal | None
+    # That currency's price for one unit of the quote currency.
     rate: Decimal
 
 
@@ -135,7 +136,7 @@ def _size(intent: Intent, given: Conditions, standing: Standing, lending: Lendin
         return size
     if terms.leverage is None:
         raise Refusal("A percentage needs a known leverage. Add one, such as 5x, or give coins or a value.")
-    free = standing.free / standing.rate
+    free = (standing.free or ZERO) / standing.rate
     if not free:
         raise Refusal(_short_of_funds(given, standing, "There is no free margin."))
     share = (free + given.held / standing.rate * (size.measure is Measure.OF_TOTAL)) * size.amount / HUNDRED
@@ -163,7 +164,7 @@ def _check_leverage(given: Conditions, standing: Standing, lending: Lending, val
         allowed = f"at most {exact(most)}x for a position of that size" if most else "no position that large"
         raise Refusal(f"{given.exchange_title} allows {allowed}.")
     needed = value / leverage * standing.rate
-    if needed > standing.free:
+    if standing.free is not None and needed > standing.free:
         cause = f"That needs {money(needed)} {standing.terms.currency} of margin, and {money(standing.free)} is free."
         raise Refusal(_short_of_funds(given, standing, cause))
 

@@ -14,6 +14,7 @@ from botsvc.domain.leveraged_plans import Standing, choose_terms, plan_entry
 from botsvc.domain.markets import Balance, Market, MarketName, NotListed, Pair, Quote, Side
 from botsvc.domain.plans import Conditions, Plan, make_plan, needs_quote, spent_asset
 from botsvc.domain.positions import Exposure, PositionRef, Terms
+from botsvc.domain.signals import Signal
 from botsvc.domain.stakes import CHAT
 from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
@@ -26,6 +27,7 @@ from botsvc.services.reconcile import Reconciler
 from botsvc.services.rough_prices import RoughPrices
 from botsvc.services.sightings import Sightings
 from botsvc.storage import accounts, orders, stakes, tickets
+from botsvc.tasks import Tasks
 
 _OPTIONAL_QUOTE_SECONDS = 1.5
 
@@ -78,6 +80,7 @@ class Planner:
         self._rough = rough
         self._reconciler = reconciler
         self._sightings = sightings
+        self._fetching = Tasks()
 
     async def plan(
         self,
@@ -90,7 +93,7 @@ class Planner:
     ) -> Plan:
         """`owner` is who the spot coins belong to. Those bought from chat have one only when they have stops.
 
-        `exposure` spares a request, where the positions have just been read.
+        `exposure` is for an alert, whose positions have just been read. It spares requests.
         """
         market = await find_market(link.venue, intent.market)
         _check_abilities(link, intent)
@@ -121,11 +124,24 @@ class Planner:
             doubt = f"An unknown sell of {exact(maybe_sold)} {market.pair.base} counts as filled: see /orders."
             raise Refusal(f"{refusal} {doubt}") from None
 
+    def fetch_ahead(self, link: Link, pair: Pair, signal: Signal) -> None:
+        """Asks for the book that a leveraged entry will need while its position is being read, and not after."""
+        in_coins = signal.size is None or signal.size.measure is Measure.COINS
+        is_plain = in_coins and not (signal.limit or signal.trigger or signal.levels or signal.trail)
+        if signal.may_enter and not (is_plain and self._rough.quote(link.venue, pair)):
+            self._fetching.spawn(optional_quote(link.venue, pair))
+
+    async def _alerts_quote(self, venue: Venue, market: Market, intent: Intent) -> Quote:
+        """A plain market order needs a price only to have its value checked."""
+        in_coins = intent.size.unit in (None, market.pair.base)
+        is_plain = in_coins and not (intent.limit or intent.trigger or needs_quote(intent, market, False))
+        return (self._rough.quote(venue, market.pair) if is_plain else None) or await venue.quote(market.pair)
+
     async def _rough_quote(self, venue: Venue, pair: Pair) -> Quote | None:
         return self._rough.quote(venue, pair) or await optional_quote(venue, pair, self._rough.max_age)
 
     async def _plan_entry(self, link: Link, intent: Intent, pair: Pair, exposure: Exposure | None) -> Plan:
-        traits = link.venue.traits
+        traits, surveyed = link.venue.traits, exposure
         if traits.margins:
             default = (await self._core.db.read(accounts.get, link.account_id)).terms
             exposure = exposure or await self._sightings.read(link)
@@ -136,11 +152,16 @@ class Planner:
         terms, position = choose_terms(intent, default, held, traits.nets_positions)
         check_terms(traits, terms)
         market = await link.lender.rules(pair)
-        wallet, quote = await asyncio.gather(balance_of(link, terms.currency), link.venue.quote(pair))
+        # The exchange itself refuses what the wallet cannot cover. But by then a new leverage would have been set.
+        if surveyed and surveyed.is_set_for(pair, terms) and not intent.size.measure.is_share:
+            free, held_funds, quote = None, ZERO, await self._alerts_quote(link.venue, market, intent)
+        else:
+            wallet, quote = await asyncio.gather(balance_of(link, terms.currency), link.venue.quote(pair))
+            free, held_funds = wallet.free, wallet.held
         rate = (position and position.rate) or await link.lender.rate(terms.currency)
         slippage = self._core.settings.slippage_percent
-        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, held=wallet.held)
-        return plan_entry(intent, given, Standing(terms, position, wallet.free, rate))
+        given = Conditions(traits.title, market, slippage, traits.fee_reserve_percent, quote, held=held_funds)
+        return plan_entry(intent, given, Standing(terms, position, free, rate))
 
     def issue_preview(
         self, connection: Connection, link: Link, work: ConfirmedOrder | Amendment, market_price: Decimal | None

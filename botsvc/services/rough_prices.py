@@ -1,4 +1,4 @@
-"""Every spot market's last price, kept at hand so that checking a market order's value costs no request."""
+"""Every market's last price, kept at hand so that checking a market order's value costs no request."""
 
 import math
 import time

@@ -21,7 +21,7 @@ from botsvc.domain.steering import Held, Moves, decide
 from botsvc.domain.work import Protecting, Signalled
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.services.planning import balance_of, find_market, optional_quote
+from botsvc.services.planning import Planner, balance_of, find_market, optional_quote
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.sightings import Sightings
 from botsvc.storage import held_stops, orders, positions, stakes
@@ -48,7 +48,8 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(self, core: Core, sightings: Sightings, reconciler: Reconciler) -> None:
+    def __init__(self, core: Core, sightings: Sightings, reconciler: Reconciler, planner: Planner) -> None:
+        self._planner = planner
         self._core = core
         self._db = core.db
         self._sightings = sightings
@@ -69,6 +70,7 @@ class Surveyor:
         counted = [order for order in live if order in own or (link.is_leveraged and order.is_due)]
         fees, doubt, exposure = ZERO, None, None
         if link.is_leveraged:
+            self._planner.fetch_ahead(link, pair, signal)
             exposure, doubt = await self._exposure(link, pair)
             held = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
         else:

@@ -106,10 +106,11 @@ def middle(rig, pair):
 
 
 async def test_each_kind_offers_its_own_ports_and_margin_none(rig):
-    data = {data_ports.ShowsBook, data_ports.ShowsTrades, data_ports.HasCandles, ports.HasMarks, ports.StreamsMarks}
+    data = {data_ports.ShowsBook, data_ports.ShowsTrades, data_ports.HasCandles, data_ports.ListsPrices}
+    data |= {ports.HasMarks, ports.StreamsMarks}
     spot = {ports.PlacesBatches, ports.CancelsBatches, funds_ports.HasSubAccounts, funds_ports.LendsFunds}
     expected = {
-        SPOT: data | spot | {data_ports.ListsPrices},
+        SPOT: data | spot,
         PERPETUAL: data | {data_ports.HasStatistics, funds_ports.MovesFunds, funds_ports.PaysFunding},
         MarketKind.MARGIN: set(),
     }

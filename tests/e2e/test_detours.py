@@ -5,6 +5,8 @@ from collections import Counter
 
 import pytest
 
+from botsvc.exchanges.cache import QUOTE_MAX_AGE
+from botsvc.sandbox.exchanges import Fault
 from tests.world import NO_POLLS, trade, until
 
 PLACING = ("place", "perp_place")
@@ -44,5 +46,37 @@ async def test_perpetual_entry_reads_the_position_once_and_sets_only_what_differ
         if leverage == "5":
             assert asked["leverage"] == 1
             continue
-        # A book of under a second ago will do, and marks are polled beside the order.
-        assert asked - Counter(perp_book=1, marks=9) == {"positions": 1, "wallets": 1}
+        # Marks are polled beside the order.
+        assert asked - Counter(marks=9) == {"positions": 1}
+
+
+async def holding_a_long(world, user):
+    url = await world.hook("tv", "cap off")
+    await world.fire(url, symbol="BTCUSDT.P", leverage="3", signal_id="first")
+    await user.expect("Filled")
+    return url
+
+
+async def test_entry_with_a_stop_reads_the_book_while_it_waits_for_the_position(world, user, coindcx):
+    url = await holding_a_long(world, user)
+    await asyncio.sleep(QUOTE_MAX_AGE)
+    await world.settle(coindcx)
+    coindcx.sim.requests.clear()
+    coindcx.sim.fail("positions", Fault.HANG_BEFORE, times=None, seconds=60)
+    await world.fire(url, symbol="BTCUSDT.P", stop_loss="2%")
+    await until(lambda: "perp_book" in [each.operation for each in coindcx.sim.requests], "the book", 5)
+    assert "perp_place" not in [each.operation for each in coindcx.sim.requests]
+    coindcx.sim.heal()
+
+
+async def test_entry_that_the_unread_wallet_cannot_cover_is_told_in_the_exchanges_words(world, user, coindcx):
+    url = await holding_a_long(world, user)
+    await world.fire(url, symbol="BTCUSDT.P", quantity="2")
+    await user.expect("Rejected", "CoinDCX says")
+
+
+async def test_entry_that_the_wallet_cannot_cover_changes_no_leverage(world, user, coindcx):
+    url = await holding_a_long(world, user)
+    await world.fire(url, symbol="BTCUSDT.P", quantity="2", leverage="5")
+    await user.expect("of margin")
+    assert coindcx.positions[0].leverage == 3

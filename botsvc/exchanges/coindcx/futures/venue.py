@@ -107,6 +107,10 @@ class FuturesVenue:
             raise failure
         return found
 
+    async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
+        """The marks, since only those are dated."""
+        return self._fresh_marks(await self._prices.get(max_age))
+
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         prices = await self._prices.get(0)
         return self._fresh_marks({name: prices[name] for name in map(name_of, pairs) if name in prices})
