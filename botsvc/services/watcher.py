@@ -36,8 +36,11 @@ log = structlog.get_logger()
 _RULES_REFRESH_SECONDS = 900
 # More hints than this at once are answered with one poll.
 _MOST_HINTS = 20
-# Idle polls go out in this many bunches. One alone finds the processor's caches cold, and costs more.
-_TURNS = 60
+# Idle polls go out in bunches, this many to a streaming account's period. One alone finds the processor's caches
+# cold, and costs more; a large bunch holds up a fill's message.
+_BUNCHES = 120
+# A first order in an unused kind of market shows in its stream or its poll, so the sweep is only a backstop there.
+_UNUSED_POLLS_A_SWEEP = 5
 
 
 @dataclass(frozen=True)
@@ -70,11 +73,25 @@ class Watcher:
         self._needing_the_key: list[asyncio.Task[None]] = []
         self._hints: set[str] = set()
         self._not_before = 0.0
-        self._sweep_at = 0.0
+        self._swept_at = -math.inf
         self._missing_since: dict[int, float] = {}
         self._awaits_explanation = False
         self._is_used = link.is_first
-        self._phase = random.randrange(_TURNS) / _TURNS
+        self._phase = random.random()
+
+    @property
+    def _is_streaming(self) -> bool:
+        return self.stream is not None and self.stream.is_up
+
+    @property
+    def _may_rest_long(self) -> bool:
+        """Few accounts use margin, and it has no stream to spare the polls."""
+        return self._is_streaming or self.link.kind is MarketKind.MARGIN
+
+    @property
+    def _sweep_seconds(self) -> float:
+        pace, is_dormant = self._core.pace, self._may_rest_long and not self._is_used
+        return _UNUSED_POLLS_A_SWEEP * pace.unused_seconds if is_dormant else pace.sweep_seconds
 
     def start(self) -> None:
         self._tasks.spawn(repeat(self._poll, self._poll_bell, self._core.pace))
@@ -111,7 +128,7 @@ class Watcher:
     def _stream_changed(self) -> None:
         # Orders may have been placed elsewhere during the gap.
         if self.stream and self.stream.is_up:
-            self._sweep_at = 0
+            self._swept_at = -math.inf
         self._poll_bell.ring()
 
     async def _take(self, item: OrderReport | Hint) -> None:
@@ -184,10 +201,10 @@ class Watcher:
         if not self._is_used:
             is_holding = bool(sighting and sighting.exposure.positions)
             self._is_used = is_holding or await self._core.db.read(orders.any_in, link.account_id, link.kind)
-        if time.monotonic() >= self._sweep_at:
-            self._sweep_at = time.monotonic() + self._core.pace.sweep_seconds
+        if time.monotonic() - self._swept_at >= self._sweep_seconds:
+            self._swept_at = time.monotonic()
             if not await reconciler.sweep(link):
-                self._sweep_at = 0
+                self._swept_at = -math.inf
         with suppress(ExchangeError):
             await link.venue.markets(_RULES_REFRESH_SECONDS)
         await self._rough_prices.refresh(link.venue)
@@ -201,23 +218,23 @@ class Watcher:
 
     def _rest(self, watched: Sequence[Order]) -> float:
         pace = self._core.pace
-        streaming = self.stream is not None and self.stream.is_up
         if self._awaits_explanation:
             return pace.eager_seconds
         sighting = self._sightings.latest(self.link.account_id, self.link.kind)
         if not watched and not (sighting and sighting.exposure.positions):
-            # Few accounts use margin, and it has no stream to spare the polls.
-            if not (streaming or self.link.kind is MarketKind.MARGIN):
+            if not self._may_rest_long:
                 return pace.polling_idle_seconds
             return self._until_turn(pace.streaming_idle_seconds if self._is_used else pace.unused_seconds)
-        slowest = pace.streaming_open_seconds if streaming else pace.polling_open_seconds
+        slowest = pace.streaming_open_seconds if self._is_streaming else pace.polling_open_seconds
         now = self._core.clock()
         youngest = min(((now - o.created_at).total_seconds() for o in watched if o.is_due), default=math.inf)
         return min(slowest, max(pace.eager_seconds, youngest / 4))
 
     def _until_turn(self, period: float) -> float:
         """Accounts start and reconnect together, and would poll together for ever, so each has its own moment."""
-        return period * max(0.1, 1 - (time.monotonic() / period + self._phase) % 1)
+        now, tick = time.monotonic(), self._core.pace.streaming_idle_seconds / _BUNCHES
+        rest = period * max(0.1, 1 - (now / period + self._phase) % 1)
+        return rest + -(now + rest) % tick
 
 
 @contextmanager

@@ -172,3 +172,17 @@ async def test_order_that_went_missing_is_told_and_so_is_its_later_fill(idle_wor
     await user.expect("Missing: buy 0.01 BTC")
     sim.heal()
     await user.expect("Filled: bought 0.01 BTC")
+
+
+async def test_first_order_in_an_unused_kind_of_market_is_seen_by_a_poll_with_no_sweep(
+    world, user, coindcx, monkeypatch
+):
+    monkeypatch.setattr("botsvc.services.watcher._UNUSED_POLLS_A_SWEEP", 10_000)
+    sim, watchers = coindcx.sim, world.service.runtime.watchers.of(1)
+    await until(lambda: all(each.stream is None or each.stream.is_up for each in watchers))
+    await world.settle(coindcx)
+    sim.futures_stream.silent = True
+    sim.perps.place_elsewhere(coindcx.account, "BTCUSDT", "buy", "0.01", "59000")
+    await user.expect("New order", "BTCUSDT.P", "placed elsewhere")
+    sim.margin.open_elsewhere(coindcx.account, "ETHUSDT", "sell", "1", 5)
+    await user.expect("Filled", "ETH", "placed elsewhere")
