@@ -14,6 +14,7 @@ MOVE_SECONDS = 15
 # How long an exchange may sit on a request, and a second for the rounding of a message's date.
 _SLOW_SECONDS = 3
 _STATES = {"open": ("open", "part_filled")}
+_IN_DOUBT = ("unknown", "presumed_placed", "presumed_absent")
 _FILL = ("✅ Filled", "🔹 Partly filled")
 _WHY_NOT = ("⛔", "❓ Unknown", "ℹ️ Alert", "❔")
 _LOSS = ("💥", "❓ Position gone")
@@ -103,7 +104,8 @@ class Checker:
                     self._found(Violation.UNACCOUNTED, f"{taken}, not ours, is {f'#{row.id}' if row else 'not known'}")
                 continue
             terms = (taken.account, taken.market, taken.order.side, taken.order.quantity, taken.reduces)
-            named = by_note.get(row.note) if is_claimed else None
+            claim = row if is_claimed else None if row else self._doubted_twin(taken)
+            named = by_note.get(claim.note) if claim else None
             is_worked_out = named and (taken.reduces or not named.side) and taken.account in named.accounts
             intent = earlier[terms] = named if is_worked_out else by_size.get(terms) or earlier.get(terms)
             if intent:
@@ -115,11 +117,18 @@ class Checker:
                 self._found(Violation.UNACCOUNTED, f"{taken}, sent for {intent and intent.note}, is {state}")
         return orders
 
+    def _in_doubt_beside(self, taken):
+        """For an order that was cancelled unfilled: the unknown ones in its market, on its side."""
+        if taken.order.status != "cancelled" or taken.order.filled:
+            return []
+        its = (taken.account, taken.market, taken.order.side)
+        return [row for row in self._ledger if row.state in _IN_DOUBT and (row.account, row.market, row.side) == its]
+
+    def _doubted_twin(self, taken):
+        return next((row for row in self._in_doubt_beside(taken) if row.quantity == taken.order.quantity), None)
+
     def _ended_in_doubt(self, taken, intent):
-        its = (taken.account, taken.market, taken.order.side, intent.note)
-        in_doubt = [row for row in self._ledger if row.state in ("unknown", "presumed_placed", "presumed_absent")]
-        is_told = any((row.account, row.market, row.side, row.note) == its for row in in_doubt)
-        return is_told and taken.order.status == "cancelled" and not taken.order.filled
+        return any(row.note == intent.note for row in self._in_doubt_beside(taken))
 
     def _check_doubles(self, orders):
         for (intent, _), theirs in orders.items():
