@@ -34,7 +34,7 @@ class RoughPrices:
     async def refresh(self, venue: Venue) -> None:
         """Any account's poll may call it. It costs one request for all markets, a few times in their life."""
         known, now = self._lists.setdefault(source := real(venue), _List()), time.monotonic()
-        if isinstance(source, ListsPrices) and now - known.asked_at >= self.max_age / 3:
+        if now - known.asked_at >= self.max_age / 3 and isinstance(source, ListsPrices):
             known.asked_at = now
             with suppress(ExchangeError):
                 known.prices, known.read_at = await source.last_prices(self.max_age / 10), now
