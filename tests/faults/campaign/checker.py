@@ -307,7 +307,9 @@ def _is_about(notice, intent):
 
 
 def _adding_up_to(liquidations, quantity):
-    runs = (liquidations[a : a + n] for n in range(1, len(liquidations) + 1) for a in range(len(liquidations)))
+    """The latest that do, since an earlier one of the same size may have been told in parts."""
+    starts = range(len(liquidations))[::-1]
+    runs = (liquidations[a : a + n] for n in range(1, len(liquidations) + 1) for a in starts)
     return next((run for run in runs if abs(sum(each.quantity for each in run)) == quantity), [])
 
 
