@@ -81,6 +81,7 @@ TRANSITIONS: dict[State, frozenset[State]] = {
 # When an order of ours can have been created on the exchange, counted from when it was stored.
 _EARLIEST = timedelta(seconds=-5)
 _LATEST = timedelta(minutes=5)
+_LATEST_IF_UNLIKE = timedelta(seconds=30)
 
 
 @dataclass(frozen=True)
@@ -203,12 +204,22 @@ class Order:
 
     def resembles(self, report: OrderReport) -> bool:
         """Whether a report that carries no client id could be about this order."""
-        return (
+        return self._is_its_whole_close(report) or (
             (report.pair, report.side, report.trigger, report.peg) == (self.pair, self.side, self.trigger, self.peg)
             and (report.spend == self.spend if self.spend else report.quantity == self.quantity)
             and report.role in (Role.TRADE, Role.CLOSE if not self.is_entry else None)
             and (report.style is Style.MARKET if self.price is None else report.price == self.price)
             and (report.created_at is None or _EARLIEST <= report.created_at - self.created_at <= _LATEST)
+        )
+
+    def _is_its_whole_close(self, report: OrderReport) -> bool:
+        """A close at market takes the side and size of what it finds, so only its time can tell."""
+        return (
+            self.pair.kind is MarketKind.PERPETUAL
+            and (self.style, self.is_entry) == (Style.MARKET, False)
+            and (report.pair, report.style, report.role) == (self.pair, Style.MARKET, Role.CLOSE)
+            and report.created_at is not None
+            and _EARLIEST <= report.created_at - self.created_at <= _LATEST_IF_UNLIKE
         )
 
 

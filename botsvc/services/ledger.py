@@ -117,9 +117,9 @@ class Book:
         doubted = orders.in_states(self.connection, IN_DOUBT, [self.account_id])
         twins = [(each, order) for order in doubted for each in self._redated(order) if each.resembles(report)]
 
-        def distance(twin: tuple[Order, Order]) -> tuple[int, bool]:
+        def distance(twin: tuple[Order, Order]) -> tuple[int, bool, bool]:
             gap = abs((report.created_at or twin[0].created_at) - twin[0].created_at)
-            return gap // _AS_NEAR, twin[1].state is State.PRESUMED_ABSENT
+            return gap // _AS_NEAR, twin[1].quantity != report.quantity, twin[1].state is State.PRESUMED_ABSENT
 
         return min(twins, key=distance)[1] if twins else None
 

@@ -2,6 +2,7 @@ from decimal import Decimal
 
 import pytest
 
+from botsvc.exchanges.coindcx.futures.session import FuturesSession
 from botsvc.sandbox.exchanges import Fault
 from tests.world import count_told, labels, trade, until
 
@@ -300,3 +301,23 @@ async def test_close_that_meets_a_position_flipped_by_hand_is_told_and_booked_as
     await world.settle(coindcx)
     assert world.database.query("select side from orders where role = 'close'") == [("sell",)]
     assert count_told(user, "Position gone") == 0
+
+
+@pytest.mark.parametrize(("by_hand", "closed"), [("short", "closed short 0.1 BTC"), ("long", "closed long 0.02 BTC")])
+async def test_unanswered_close_is_found_although_the_position_changed_on_its_way(
+    world, user, coindcx, monkeypatch, by_hand, closed
+):
+    await trade(user, "/short BTCUSDT 0.04")
+    await user.expect("Filled")
+    send = FuturesSession._exit
+
+    async def after_a_trade_by_hand(*arguments):
+        coindcx.sim.perps.open_elsewhere(coindcx.account, "BTCUSDT", by_hand, "0.06")
+        return await send(*arguments)
+
+    monkeypatch.setattr(FuturesSession, "_exit", after_a_trade_by_hand)
+    coindcx.sim.fail("exit", Fault.ERROR_AFTER)
+    await trade(user, "/close BTCUSDT")
+    await user.expect(closed)
+    await world.settle(coindcx)
+    assert world.database.query("select origin, state from orders where role = 'close'") == [("chat", "filled")]
