@@ -87,6 +87,18 @@ class PostgresDatabase:
             "where datname = current_database() and application_name = 'botsvc'"
         )
 
+    @contextmanager
+    def away(self):
+        """For the service, whose connections are cut and refused. `query` still works."""
+        [(name,)] = self.query("select current_database()")
+        with psycopg.connect(self.url, dbname="postgres", autocommit=True) as outside:
+            outside.execute(f"alter database {name} allow_connections false")
+            try:
+                self.cut_connections()
+                yield
+            finally:
+                outside.execute(f"alter database {name} allow_connections true")
+
     def close(self):
         if self._connection:
             self._connection.close()

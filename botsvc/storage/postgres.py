@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from enum import IntEnum
 from typing import Any
 
-from sqlalchemy import Connection, Engine, create_engine, event, text
+from sqlalchemy import Connection, Engine, create_engine, event, exc, text
 
 from botsvc.storage.scope import Scope
 from botsvc.storage.sqlite import BUSY_SECONDS
@@ -66,6 +66,16 @@ def postgres_engine(url: str) -> Engine:
             "select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'"
         )
         driver.commit()
+
+    @event.listens_for(engine, "checkout")
+    def replace_if_closed(driver: Any, *_: object) -> None:
+        """Or each idle connection would fail one job after the server's restart. Unlike a ping, it sends nothing."""
+        try:
+            # The first read takes the server's last words, and the second finds the end.
+            driver.pgconn.consume_input()
+            driver.pgconn.consume_input()
+        except psycopg.OperationalError as error:
+            raise exc.DisconnectionError from error
 
     return engine
 

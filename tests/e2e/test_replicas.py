@@ -134,18 +134,17 @@ async def test_replica_that_lost_its_seat_can_write_nothing_as_the_owner(idle_wo
     world = idle_world
     await pair.start()
     coindcx = await world.link("coindcx")
-    core = pair.owner(1).runtime.core
+    owner = pair.owner(1)
+    core = owner.runtime.core
     coindcx.sim.stream.silent = True
     coindcx.sim.fail("place", Fault.HANG_AFTER)
     url = await world.hook()
     await world.fire(url)
     await until(lambda: coindcx.orders)
     with core.duties.acting_for(user.id):
-        world.database.cut_connections()
-        await until(lambda: not core.duties.is_sure)
-        assert (
-            await world.http.get(pair.at(pair.services[pair.duties.index(core.duties)], f"{world.url}/readyz"))
-        ).status_code == 503
+        with world.database.away():
+            await until(lambda: not core.duties.is_sure)
+            assert (await world.http.get(pair.at(owner, f"{world.url}/readyz"))).status_code == 503
         await until(lambda: world.query("select state from orders") == [("filled",)], "the new owner to find it")
         with pytest.raises(Unavailable, match="lost its accounts"):
             await core.db.write(facts.put, "late", "write")

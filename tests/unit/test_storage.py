@@ -130,14 +130,39 @@ async def test_prepared_write_is_rolled_back_with_its_job_and_keeps_text_as_it_i
 
 
 @pytest.mark.parametrize("database_kind", ["postgres"])
-async def test_reads_on_a_cut_connection_are_unavailable_and_the_next_work(settings, database):
+async def test_reads_are_unavailable_while_the_database_is_away_and_the_next_work(settings, database):
     look = Prepared(select(func.count()).select_from(facts))
     with migrated_engine(settings) as engine:
         ours = Database(engine)
         assert await ours.read(look.value) == 0
-        database.cut_connections()
-        await until(lambda: not database.query(SERVICES_CONNECTIONS))
-        results = await asyncio.gather(*(ours.read(look.value) for _ in range(120)), return_exceptions=True)
+        with database.away():
+            await until(lambda: not database.query(SERVICES_CONNECTIONS))
+            results = await asyncio.gather(*(ours.read(look.value) for _ in range(120)), return_exceptions=True)
         assert {type(each) for each in results} == {Unavailable}
         assert await ours.read(look.value) == 0
+        await ours.close()
+
+
+@pytest.mark.parametrize("database_kind", ["postgres"])
+async def test_connection_that_is_cut_in_use_fails_only_that_job(settings, database):
+    cut = Prepared(select(func.pg_terminate_backend(func.pg_backend_pid())))
+    with migrated_engine(settings) as engine:
+        ours = Database(engine)
+        for run in (ours.write, ours.read, ours.read_long):
+            with pytest.raises(Unavailable):
+                await run(cut.value)
+            assert await run(known.get, "name") is None
+        await ours.close()
+
+
+@pytest.mark.parametrize("database_kind", ["postgres"])
+async def test_connections_that_were_cut_while_idle_fail_nothing(settings, database):
+    with migrated_engine(settings) as engine:
+        ours = Database(engine)
+        for run in (ours.write, ours.read, ours.read_long):
+            with engine.connect(), engine.connect(), engine.connect():
+                pass
+            database.cut_connections()
+            await until(lambda: not database.query(SERVICES_CONNECTIONS))
+            assert [await run(known.get, "name") for _ in range(4)] == [None] * 4
         await ours.close()
