@@ -26,6 +26,8 @@ class Pace:
     funds_seconds: float = 300
     blind_after_seconds: float = 60
     missing_after_seconds: float = 600
+    # A key that is refused once is tried again after this. A new process's nonces can start 4 s behind the last one's.
+    refusal_doubt_seconds: float = 5
     refused_key_recheck_seconds: float = 900
     # A price this old will do for checking a market order against the smallest and largest value allowed.
     rough_price_seconds: float = 75

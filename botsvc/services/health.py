@@ -76,7 +76,7 @@ class HealthMonitor:
     async def key_refused(self, reason: str) -> float:
         self._refusals += 1
         if self._refusals < _REFUSALS_TO_BELIEVE * self._patience and self.health is not Health.KEY_REFUSED:
-            return self._core.pace.eager_seconds
+            return self._core.pace.refusal_doubt_seconds
         await self._become(Health.KEY_REFUSED, reason)
         return self._rest_for_refused_key()
 

@@ -34,6 +34,8 @@ _FAILURES = {
 }
 # Of two alike orders in doubt, a report is about the one sent nearer its time. Less than this tells nothing.
 _AS_NEAR = timedelta(seconds=30)
+# The link is dated by our clock, which may have been set back since.
+_LINK_DOUBT = timedelta(minutes=10)
 _LOST_SIGHT_OF = IN_DOUBT | {State.NOT_SENT, State.MISSING}
 
 
@@ -148,9 +150,11 @@ class Book:
         return orders.add(self.connection, order)
 
     def _predates_link(self, report: OrderReport) -> bool:
-        """An order that has rested untouched since before the account was linked is history."""
+        """An order that linking missed, and that has rested untouched since before, is history. In doubt it is told."""
         last_news_at = report.updated_at if report.filled else report.created_at
-        return report.state is State.OPEN and last_news_at is not None and last_news_at < self.linked_at
+        if report.state is not State.OPEN or last_news_at is None:
+            return False
+        return last_news_at + _LINK_DOUBT < self.linked_at <= self.now
 
 
 def _note(event: OrderChanged) -> None:

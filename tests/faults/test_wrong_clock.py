@@ -1,9 +1,10 @@
-import asyncio
+from dataclasses import replace
 
 import pytest
 
+from botsvc.pace import Pace
 from botsvc.sandbox.exchanges import Fault
-from tests.world import count_told, trade, until
+from tests.world import QUICK, count_told, trade, until
 
 
 @pytest.mark.parametrize("step", [-45, 400])
@@ -14,13 +15,43 @@ async def test_unknown_order_is_found_although_our_clock_was_set_after_it_was_se
     await trade(user, "/buy BTCUSDT 0.01")
     await user.expect("Unknown")
     await world.stop()
-    # A real start takes seconds. The clock is learnt only to half a second, so a nonce could otherwise go back.
-    await asyncio.sleep(1)
     world.clock_shift = step
     bitdax.sim.heal()
+    await world.start(replace(QUICK, refusal_doubt_seconds=Pace.refusal_doubt_seconds))
+    await user.expect("Filled", "#1 ", timeout=20)
+    assert count_told(user, "placed elsewhere") == count_told(user, "is refused") == 0
+
+
+async def test_key_is_not_called_refused_over_a_nonce_that_a_quick_restart_set_back(world, user, bitdax):
+    """Under 2 seconds, a clock's error cannot be told from the Date header."""
+    world.clock_shift = 1.4
+    await world.settle(bitdax)
+    await world.stop()
+    world.clock_shift = -1.4
+    await world.start(replace(QUICK, refusal_doubt_seconds=Pace.refusal_doubt_seconds))
+    await world.settle(bitdax)
+    assert count_told(user, "is refused") == 0
+
+
+@pytest.mark.parametrize("step", [-45, -7200])
+async def test_fill_is_not_taken_for_history_although_our_clock_went_back_after_linking(world, user, cobidex, step):
+    await world.settle(cobidex)
+    await world.stop()
+    cobidex.sim.fill(cobidex.sim.place_elsewhere(cobidex.account, "BTCUSDT", "buy", "0.03", 50000), "0.01")
+    world.clock_shift = step
     await world.start()
-    await user.expect("Filled", "#1 ")
-    assert count_told(user, "placed elsewhere") == 0
+    await user.expect("bought 0.01 of 0.03 BTC", "placed elsewhere")
+
+
+@pytest.mark.parametrize(("age", "told"), [(45, 1), (3600, 0)])
+async def test_order_that_linking_missed_is_history_only_if_it_is_clearly_older(world, user, cobidex, age, told):
+    await world.settle(cobidex)
+    await world.stop()
+    cobidex.sim.place_elsewhere(cobidex.account, "BTCUSDT", "buy", "0.03", 50000).created_at -= age
+    await world.start()
+    await until(lambda: world.query("select state from orders") == [("open",)])
+    await world.settle()
+    assert count_told(user, "placed elsewhere") == told
 
 
 async def test_unknown_order_is_found_although_our_clock_was_set_while_its_report_waited(world, user, bitdax):
