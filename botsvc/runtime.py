@@ -14,6 +14,7 @@ from botsvc.services.access import Access
 from botsvc.services.alerts import Alerts
 from botsvc.services.choices import Choices
 from botsvc.services.closing import Closer
+from botsvc.services.conversations import Conversations
 from botsvc.services.core import Core
 from botsvc.services.duties import Duties
 from botsvc.services.endings import Endings
@@ -29,7 +30,7 @@ from botsvc.services.limits import LimitCheck
 from botsvc.services.linking import Linking
 from botsvc.services.links import Links
 from botsvc.services.lookout import Lookout
-from botsvc.services.mailbox import Conversations, Mailbox
+from botsvc.services.mailbox import Mailbox
 from botsvc.services.margin_work import MarginWorker
 from botsvc.services.market_desk import MarketDesk
 from botsvc.services.marks import MarkFeeds

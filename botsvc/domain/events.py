@@ -146,6 +146,14 @@ class TokenShared:
 
 
 @dataclass(frozen=True)
+class Interrupted:
+    """The service went down before it had answered these. None is a tap, or a message that names no command."""
+
+    commands: tuple[str | None, ...]
+    since: datetime
+
+
+@dataclass(frozen=True)
 class Marked:
     position: Position
     mark: Decimal
@@ -291,6 +299,7 @@ Event = (
     | UserJoined
     | AccessRevoked
     | TokenShared
+    | Interrupted
     | RiskWarning
     | PositionLost
     | MarginChanged
@@ -320,9 +329,9 @@ def urgency_of(event: Event) -> Urgency:
             gave_up = change is Change.CANCELLED and order.style is not Style.LIMIT and not order.cancel_asked
             failed = (gave_up and not event.chasing) or change in (Change.REJECTED, Change.NOT_SENT)
             return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
-        case (
-            OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost() | Restored()
-        ):
+        case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost():
+            return Urgency.URGENT
+        case Restored() | Interrupted():
             return Urgency.URGENT
         case Protected(failure=str()) | MarginChanged(doubt=str()) | FundsMoved(doubt=str()):
             return Urgency.URGENT

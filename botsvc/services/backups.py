@@ -16,7 +16,7 @@ from botsvc.config import Settings
 from botsvc.domain.events import Restored
 from botsvc.domain.work import describe
 from botsvc.errors import StartupError
-from botsvc.storage import accounts, facts, jobs, outbox, panics, passes, stakes, tickets, users
+from botsvc.storage import accounts, conversations, facts, jobs, outbox, panics, passes, stakes, tickets, users
 from botsvc.storage.copying import copy_all
 from botsvc.storage.database import reading
 from botsvc.storage.master_key import find_vault
@@ -90,6 +90,7 @@ def _disarm(connection: Connection, now: datetime) -> None:
     """The service ran on after this moment, so whatever was waiting here may since have been done."""
     facts.put(connection, facts.BACKED_UP_AT, now.isoformat())
     tickets.use_all(connection)
+    conversations.take_abandoned(connection)
     for panic in panics.unfinished(connection):
         panics.finish(connection, panic.ticket_id)
     for user in users.everyone(connection):

@@ -1,22 +1,20 @@
-"""The outbox and the state of conversations, as the chat's handlers see them."""
+"""The outbox, as the chat's handlers see it."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
-from datetime import timedelta
 
 from sqlalchemy import Connection
 
 from botsvc.domain.events import Event, subject_of
 from botsvc.domain.preferences import Preferences, Volume
 from botsvc.services.core import Core
-from botsvc.storage import conversations, outbox, users
+from botsvc.storage import outbox, users
 from botsvc.storage.outbox import Notice
 from botsvc.storage.topics import Topic, announce
 
-__all__ = ["Conversations", "Mailbox", "Notice"]
+__all__ = ["Mailbox", "Notice"]
 
 _NOTICES_AT_ONCE = 50
-_DIALOGUE_LIFE = timedelta(minutes=10)
 
 
 class Mailbox:
@@ -61,22 +59,3 @@ class Mailbox:
                     outbox.add(connection, user.id, event, self._clock())
 
         await self._db.write(write)
-
-
-class Conversations:
-    def __init__(self, core: Core) -> None:
-        self._db = core.db
-        self._clock = core.clock
-
-    async def first_sight(self, update_id: int) -> bool:
-        return await self._db.write(conversations.first_sight, update_id, self._clock())
-
-    async def await_answer(self, user_id: int, head: str, tail: str) -> None:
-        await self._db.write(conversations.start_dialogue, user_id, head, tail, self._clock() + _DIALOGUE_LIFE)
-
-    async def take(self, user_id: int) -> tuple[str, str] | None:
-        """The two parts of the command that the user's next message belongs between. It ends the dialogue."""
-        question = await self._db.read(conversations.dialogue, user_id, self._clock())
-        if question is not None:
-            await self._db.write(conversations.end_dialogue, user_id)
-        return question

@@ -8,6 +8,7 @@ from botsvc.domain.events import FundsMoved, MarginChanged
 from botsvc.domain.funds import FundsWork
 from botsvc.domain.orders import State
 from botsvc.domain.work import MarginChange, is_automatic
+from botsvc.services.conversations import tell_interruptions
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
 from botsvc.services.sending import conclude
@@ -27,3 +28,4 @@ def recover(connection: Connection, core: Core, ledger: Ledger, account_ids: Con
             conclude(connection, core, job, event)
         elif isinstance(work, FundsWork):
             conclude(connection, core, job, FundsMoved(label, str(work), _STOPPED))
+    tell_interruptions(connection, core.clock())

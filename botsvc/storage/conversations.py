@@ -1,13 +1,23 @@
-"""The Telegram updates that have been seen, and the command that each user is in the middle of."""
+"""The Telegram updates that have been seen and answered, and the command that each user is in the middle of."""
 
+from collections.abc import Collection
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, delete, insert, select
 
-from botsvc.storage.tables import dialogues, telegram_updates
+from botsvc.storage.postgres import ended_terms, is_postgres
+from botsvc.storage.tables import dialogues, telegram_updates, unanswered_updates
 
 # Longer than Telegram keeps an update, and shorter than the quiet week after which its ids start again.
 _UPDATES_KEPT = timedelta(days=2)
+
+
+@dataclass(frozen=True)
+class Unanswered:
+    user_id: int
+    command: str | None
+    seen_at: datetime
 
 
 def first_sight(connection: Connection, update_id: int, now: datetime) -> bool:
@@ -16,6 +26,29 @@ def first_sight(connection: Connection, update_id: int, now: datetime) -> bool:
         return False
     connection.execute(insert(telegram_updates).values(id=update_id, seen_at=now))
     return True
+
+
+def add_unanswered(
+    connection: Connection, update_id: int, user_id: int, command: str | None, term: int, now: datetime
+) -> None:
+    # After a quiet week, an id can come again.
+    remove_unanswered(connection, [update_id])
+    row = {"id": update_id, "user_id": user_id, "command": command, "term": term, "seen_at": now}
+    connection.execute(insert(unanswered_updates).values(row))
+
+
+def remove_unanswered(connection: Connection, update_ids: Collection[int]) -> None:
+    connection.execute(delete(unanswered_updates).where(unanswered_updates.c.id.in_(update_ids)))
+
+
+def take_abandoned(connection: Connection) -> list[Unanswered]:
+    """Removes those whose replica is gone, and returns them oldest first. On SQLite that is all of them."""
+    rows = connection.execute(select(unanswered_updates).order_by(unanswered_updates.c.id)).all()
+    if is_postgres(connection):
+        ended = ended_terms(connection, {row.term for row in rows})
+        rows = [row for row in rows if row.term in ended]
+    remove_unanswered(connection, [row.id for row in rows])
+    return [Unanswered(row.user_id, row.command, row.seen_at) for row in rows]
 
 
 def dialogue(connection: Connection, user_id: int, now: datetime) -> tuple[str, str] | None:

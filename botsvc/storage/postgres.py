@@ -101,8 +101,11 @@ def take_turn(connection: Connection, scopes: Collection[Scope]) -> set[int]:
     else:
         # In one order everywhere, so that no two replicas deadlock.
         run_prepared(connection, _LOCK_USERS, [sorted({(user or 0) % 2**31 for user in users})])
-    terms = list({scope.term for scope in scopes if scope.term is not None})
-    return {term for (term,) in run_prepared(connection, _ENDED, [terms])[0]} if terms else set()
+    return ended_terms(connection, {scope.term for scope in scopes if scope.term is not None})
+
+
+def ended_terms(connection: Connection, terms: Collection[int]) -> set[int]:
+    return {term for (term,) in run_prepared(connection, _ENDED, [list(terms)])[0]} if terms else set()
 
 
 def take_everything(connection: Connection) -> None:

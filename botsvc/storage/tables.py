@@ -397,6 +397,17 @@ telegram_updates = Table(
     Column("seen_at", Moment, nullable=False, index=True),
 )
 
+# Updates that a handler is working on. `term` is its replica's, and 0 on SQLite.
+unanswered_updates = Table(
+    "unanswered_updates",
+    metadata,
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
+    Column("command", Text),
+    Column("term", Integer, nullable=False),
+    Column("seen_at", Moment, nullable=False),
+)
+
 # The command that a user is completing: their next message goes between `head` and `tail`. Never a key.
 dialogues = Table(
     "dialogues",

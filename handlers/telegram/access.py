@@ -2,8 +2,8 @@
 
 import asyncio
 import re
-from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext, suppress
 from datetime import timedelta
 from typing import Any
 from weakref import WeakValueDictionary
@@ -68,13 +68,15 @@ class AccessMiddleware(BaseMiddleware):
             return screen
 
         if (message := update.message or update.edited_message) and message.from_user:
-            await self._on_message(update, message, message.from_user, dispatch)
+            await self._on_message(update, message, message.from_user, dispatch, data["stored"])
         elif update.callback_query:
-            await self._on_tap(update, update.callback_query, dispatch)
+            await self._on_tap(update, update.callback_query, dispatch, data["stored"])
         elif update.my_chat_member:
             await self._on_block_or_unblock(update.my_chat_member)
 
-    async def _on_message(self, update: Update, message: Message, sender: Sender, dispatch: Dispatch) -> None:
+    async def _on_message(
+        self, update: Update, message: Message, sender: Sender, dispatch: Dispatch, stored: asyncio.Event
+    ) -> None:
         line = Line.read(message.text or message.caption or "")
         is_private = message.chat.type == ChatType.PRIVATE
         if not is_private and not line.has_slash:
@@ -107,19 +109,16 @@ class AccessMiddleware(BaseMiddleware):
 
         if not deleting and await self._is_flooding(sender.id, line):
             return
-        try:
-            async with self._queue(sender.id, line):
-                screen = await self._once(update, answer)
-                if deleting and screen.lines:
-                    screen = refusals.after_deleting(screen, await deleting)
-                await self._courier.reply(message.chat.id, screen)
-        except asyncio.CancelledError:
-            await self._courier.reply(message.chat.id, refusals.CUT_SHORT)
-            raise
+        command = "connect" if deleting else line.command
+        async with self._in_hand(update, sender.id, command, stored) as is_new, self._queue(sender.id, line):
+            screen = await self._once(update, is_new, answer)
+            if deleting and screen.lines:
+                screen = refusals.after_deleting(screen, await deleting)
+            await self._courier.reply(message.chat.id, screen)
         if deleting:
             await deleting
 
-    async def _on_tap(self, update: Update, tap: CallbackQuery, dispatch: Dispatch) -> None:
+    async def _on_tap(self, update: Update, tap: CallbackQuery, dispatch: Dispatch, stored: asyncio.Event) -> None:
         run: Run | None = None
         with suppress(TypeError, ValueError):
             run = Run.unpack(tap.data or "")
@@ -137,8 +136,9 @@ class AccessMiddleware(BaseMiddleware):
             return
         # A ticket is good once and for a minute, so it needs no queue and cannot afford one.
         is_ticket = (tap.data or "").startswith(TicketTap.__prefix__)
-        async with nullcontext() if is_ticket else self._queue(tap.from_user.id, line):
-            screen = await self._once(update, answer)
+        queue = nullcontext() if is_ticket else self._queue(tap.from_user.id, line)
+        async with self._in_hand(update, tap.from_user.id, line.command if line else "", stored) as is_new, queue:
+            screen = await self._once(update, is_new, answer)
             in_place = tap.message and (screen.replaces or (run and run.in_place))
             replacing = tap.message.message_id if tap.message and in_place else None
             await asyncio.gather(
@@ -150,10 +150,36 @@ class AccessMiddleware(BaseMiddleware):
             reachable = change.new_chat_member.status != ChatMemberStatus.KICKED
             await self._runtime.mailbox.set_reachable(change.chat.id, reachable)
 
-    async def _once(self, update: Update, answer: Callable[[], Awaitable[Screen]]) -> Screen:
+    @asynccontextmanager
+    async def _in_hand(
+        self, update: Update, sender_id: int, command: str, stored: asyncio.Event
+    ) -> AsyncIterator[Awaitable[bool]]:
+        """Its sender is told if the service goes down inside this. It yields whether the update is new.
+
+        The storing is not awaited here, so that updates join their queue in the order that they came.
+        """
+        conversations = self._runtime.conversations
+        known = command if command in COMMANDS else None
+        is_new = asyncio.create_task(conversations.first_sight(update.update_id, sender_id, known))
+        is_new.add_done_callback(lambda _: stored.set())
+
+        async def finish() -> None:
+            is_copy = is_new.done() and not is_new.cancelled() and not is_new.exception() and not is_new.result()
+            if not is_copy:
+                await conversations.answered(update.update_id, sender_id)
+
+        try:
+            yield is_new
+        except asyncio.CancelledError:
+            await self._courier.reply(sender_id, refusals.CUT_SHORT)
+            await finish()
+            raise
+        await finish()
+
+    async def _once(self, update: Update, is_new: Awaitable[bool], answer: Callable[[], Awaitable[Screen]]) -> Screen:
         """Telegram can deliver an update twice; the second time it is not answered."""
         try:
-            return await answer() if await self._runtime.conversations.first_sight(update.update_id) else Screen()
+            return await answer() if await is_new else Screen()
         except Exception as error:
             log_failure("update failed", error, update=update.update_id)
             return refusals.NO_DATABASE if isinstance(error, Unavailable) else refusals.OUR_FAULT

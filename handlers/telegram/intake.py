@@ -6,7 +6,7 @@ import hmac
 import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from functools import partial
 from itertools import count
 from typing import Any, TypeVar
@@ -33,6 +33,8 @@ T = TypeVar("T")
 
 _KINDS = ["message", "edited_message", "callback_query", "my_chat_member"]
 _POLL_SECONDS = 25
+# The longest that Telegram is left waiting to hear that we have an update. It holds back the next, which may be /pause.
+HOLDING_SECONDS = 2
 _HANDLER_GRACE_SECONDS = 3
 _CONFLICT_TOLD_EVERY_SECONDS = 3600
 _RIVAL_RETURNS_SECONDS = 90
@@ -83,10 +85,24 @@ class Intake:
         if LEADER in share:
             await self._leading.stop()
 
-    def accept(self, raw: object) -> asyncio.Task[None]:
-        return self._handling.spawn(self._handle(raw))
+    def accept(self, raw: object, stored: asyncio.Event | None = None) -> asyncio.Task[None]:
+        """`stored` is set once a crash can no longer lose the update in silence."""
+        event = stored or asyncio.Event()
+        handling = self._handling.spawn(self._handle(raw, event))
+        handling.add_done_callback(lambda _: event.set())
+        return handling
 
-    async def _handle(self, raw: object) -> None:
+    async def _accept_polled(self, updates: list[dict[str, Any]]) -> None:
+        """The next poll tells Telegram to forget them."""
+        stored = [asyncio.Event() for _ in updates]
+        for update, event in zip(updates, stored, strict=True):
+            self.accept(update, event)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(HOLDING_SECONDS):
+                for event in stored:
+                    await event.wait()
+
+    async def _handle(self, raw: object, stored: asyncio.Event) -> None:
         try:
             update = Update.model_validate(raw, context={"bot": self._bot})
         except ValidationError:
@@ -96,7 +112,7 @@ class Intake:
         if update.my_chat_member:
             await self._handle_block_or_unblock(update)
         else:
-            await self._dispatcher.feed_update(self._bot, update)
+            await self._dispatcher.feed_update(self._bot, update, stored=stored)
 
     async def _handle_block_or_unblock(self, update: Update) -> None:
         """Nobody can be asked to send it again, so it waits for the database."""
@@ -132,8 +148,7 @@ class Intake:
                 await asyncio.sleep(self._runtime.core.pace.retry_seconds)
             poll = partial(self._bot, _GetRawUpdates(offset=offset), request_timeout=_POLL_SECONDS + 10)
             updates = await self._until_answered(poll)
-            for update in updates:
-                self.accept(update)
+            await self._accept_polled(updates)
             # An offset is not kept once it has been sent: after a quiet week, ids start again at random.
             offset = updates[-1]["update_id"] + 1 if updates else None
 

@@ -6,12 +6,10 @@ import json
 
 from aiohttp import web
 
-from handlers.telegram.intake import Intake
+from handlers.telegram.intake import HOLDING_SECONDS, Intake
 from handlers.webhooks.body import read_body
 
 _MAX_BYTES = 1024 * 1024
-# Telegram holds back a chat's next update until this one is answered, and that one may be /pause.
-_HANDLING_SECONDS = 2
 
 
 def routes(intake: Intake) -> list[web.RouteDef]:
@@ -23,7 +21,7 @@ def routes(intake: Intake) -> list[web.RouteDef]:
             update = json.loads(await read_body(request, _MAX_BYTES))
         except (ValueError, RecursionError):
             raise web.HTTPBadRequest(text="The body is not JSON.") from None
-        await asyncio.wait([intake.accept(update)], timeout=_HANDLING_SECONDS)
+        await asyncio.wait([intake.accept(update)], timeout=HOLDING_SECONDS)
         return web.json_response({})
 
     return [web.post("/hooks/telegram", receive)]

@@ -20,6 +20,8 @@ async def test_stranger_cannot_use_up_the_bots_messages(world, user):
         stranger.say("/start")
     await until(lambda: len(world.query("select 1 from telegram_updates")) == 30)
     await user.ask("/help")
+    # A stop waits for the replies that are on their way.
+    await world.stop()
     # Five a minute, and the minute may turn during the test.
     assert 5 <= len(stranger.received) <= 10
 

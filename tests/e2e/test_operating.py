@@ -177,7 +177,8 @@ async def test_forgetme_lists_what_loses_its_guard_and_then_leaves_no_row(world,
     await guest.expect("I have erased")
 
     changed = {table for table, count in counts.items() if world.query(f"select count(*) from {table}") != count}
-    assert changed <= {"telegram_updates", "facts"}
+    assert changed <= {"telegram_updates", "unanswered_updates", "facts"}
+    assert not world.query("select 1 from unanswered_updates where user_id = ?", guest.id)
     assert linked.sizes == ["0.01"]
     assert "This bot is private" in (await guest.ask("/balance")).text
 
@@ -246,3 +247,4 @@ async def test_command_that_a_stop_cuts_short_is_answered(world, user, coindcx):
     await until(lambda: world.query(f"select 1 from telegram_updates where id = {update_id}"))
     await world.stop()
     await user.expect("could not finish that")
+    assert not world.query("select 1 from unanswered_updates")

@@ -28,6 +28,9 @@ class Pair:
 
     async def start(self, pace=BRISK):
         await self.world.start(pace)
+        await self.join(pace)
+
+    async def join(self, pace=BRISK):
         settings = load_settings(self.world.environment | {"BOTSVC_PORT": "0"})
         self.second = await self.stack.enter_async_context(running(settings, self.world.now, pace))
         await until(lambda: [len(duties.owned.slots) for duties in self.duties] == [SLOTS // 2] * 2, "an even split")
@@ -128,6 +131,20 @@ async def test_replica_that_stops_hands_over_its_accounts_stops_and_chat(idle_wo
     linked.sim.set_price("BTCUSDT", 57000)
     await until(lambda: count_told(user, "Stop-loss hit") == 2)
     assert "I hold no stops" in (await user.ask("/stops")).text
+
+
+async def test_replica_that_joins_does_not_take_a_slow_command_for_an_interrupted_one(idle_world, user, pair):
+    world = idle_world
+    await world.start(replace(BRISK, request_timeout_seconds=60))
+    coindcx = await world.link("coindcx")
+    coindcx.sim.fail("balances", Fault.HANG_BEFORE, times=None)
+    user.say("/buy BTCUSDT 50%")
+    await until(lambda: world.query("select command from unanswered_updates") == [("buy",)])
+    await pair.join()
+    coindcx.sim.heal()
+    await user.expect("Buy", "BTC")
+    await world.settle()
+    assert count_told(user, "I was interrupted") == 0
 
 
 async def test_replica_that_lost_its_seat_can_write_nothing_as_the_owner(idle_world, user, pair):

@@ -1,8 +1,11 @@
+import asyncio
+
 import pytest
 
 from botsvc.errors import StartupError
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.telegram import TelegramFault
+from handlers.telegram import intake
 from tests.world import count_told, trade, until
 
 
@@ -50,6 +53,18 @@ async def test_webhook_mode_needs_https(idle_world):
 async def test_update_that_cannot_be_read_does_not_jam_the_rest(world, user):
     world.telegram.redeliver({"update_id": 1, "message": {"text": 5}})
     assert "Commands" in (await user.ask("/help")).text
+
+
+async def test_telegram_keeps_a_polled_update_until_it_is_stored(world, user, monkeypatch):
+    monkeypatch.setattr(intake, "HOLDING_SECONDS", 60)
+    await user.ask("/start")
+    await until(lambda: not world.query("select 1 from unanswered_updates"))
+    with world.database.locked():
+        user.say("/pause")
+        await asyncio.sleep(0.3)
+        assert world.telegram.unconfirmed
+    await user.expect("Paused")
+    await until(lambda: not world.telegram.unconfirmed)
 
 
 async def test_alerts_trade_while_telegram_is_down_even_from_the_start(world, user, coindcx):

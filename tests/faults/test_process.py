@@ -76,6 +76,36 @@ async def test_kill_while_sending_doubles_no_order_and_loses_no_alert(world, use
     assert world.query("select distinct origin from orders") == [("alert",)]
 
 
+@pytest.mark.parametrize(
+    ("mode", "queued", "told"),
+    [
+        ("polling", ["/connect coindcx again {0.key} {0.secret}", "hunter"], [", /connect, a tap or an", "delete it"]),
+        ("webhook", [], ["/buy."]),
+    ],
+)
+async def test_commands_that_a_kill_cuts_off_are_named_after_it(world, user, coindcx, botsvc, mode, queued, told):
+    world.configure(TELEGRAM_MODE=mode, PUBLIC_URL=world.url)
+    process = await serve_in_its_place(world, botsvc)
+    await user.ask("/help")
+    await until(lambda: not world.query("select 1 from unanswered_updates"))
+    coindcx.sim.fail("balances", Fault.HANG_BEFORE, times=None)
+    user.say("/buy BTCUSDT 50%")
+    # These wait behind it, and their handlers have not begun.
+    for line in queued:
+        user.say(line.format(coindcx.account))
+    await until(lambda: len(world.query("select 1 from unanswered_updates")) == 1 + len(queued))
+    process.kill()
+    world.log.write((await process.communicate())[0].decode())
+
+    coindcx.sim.heal()
+    await world.start()
+    await user.expect("I was interrupted", "finished: /buy", *told)
+    await world.start()
+    await world.settle()
+    assert (count_told(user, "I was interrupted"), coindcx.orders) == (1, [])
+    assert b"hunter" not in world.database.contents()
+
+
 async def test_sigterm_finishes_the_order_in_flight_tells_it_and_exits_0(world, user, coindcx, botsvc):
     url = await world.hook()
     process = await serve_in_its_place(world, botsvc)

@@ -76,7 +76,8 @@ class Methods:
         return True
 
     async def _get_webhook_info(self, params: Params) -> Json:
-        return {"url": self._updates.webhook_url or "", "has_custom_certificate": False, "pending_update_count": 0}
+        url, pending = self._updates.webhook_url or "", self._updates.unconfirmed
+        return {"url": url, "has_custom_certificate": False, "pending_update_count": pending}
 
     async def _delete_webhook(self, params: Params) -> bool:
         self._updates.delete_webhook()

@@ -71,6 +71,11 @@ class TelegramSim:
     def webhook_secret(self) -> str | None:
         return self._updates.webhook_secret
 
+    @property
+    def unconfirmed(self) -> int:
+        """How many updates it would still deliver to a bot that started afresh."""
+        return self._updates.unconfirmed
+
     def user(self, user_id: int, first_name: str = "Trader", username: str | None = None) -> SimUser:
         if user_id not in self._users:
             self._users[user_id] = SimUser(user_id, first_name, username, self._bot, self._updates)

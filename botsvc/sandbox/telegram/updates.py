@@ -53,6 +53,10 @@ class Updates:
         self._changes = Changes()
         self._poll = _Poll()
 
+    @property
+    def unconfirmed(self) -> int:
+        return len(self._pending)
+
     def push(self, kind: str, payload: Json) -> Json:
         update = {"update_id": next(self._ids), kind: payload}
         # Telegram filters an update when it is made, not when it is fetched.

@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from aiogram.utils.formatting import Bold, Code, Text
+from aiogram.utils.formatting import Bold, Code, Text, as_list
 
 from botsvc.domain import events
 from botsvc.domain.people import Health
@@ -58,6 +58,8 @@ def notice(event: events.Event | None, times: int) -> Screen:
                     "copy. If you run none, revoke the token at @BotFather. Alerts still trade."
                 ]
             )
+        case events.Interrupted():
+            return Screen(_interrupted(event))
         case events.RiskWarning():
             return guard_news.warning(event)
         case events.PositionLost():
@@ -100,6 +102,19 @@ def _health(event: events.HealthChanged) -> list[Node]:
         f"{event.reason} Until it is mended, this account cannot trade and is not watched.",
         Text("To replace it: ", Code(f"/connect {event.exchange} {event.account.name}")),
     ]
+
+
+def _interrupted(event: events.Interrupted) -> list[Node]:
+    # As code, so that a stray tap on one does not send it.
+    asked = [Code(f"/{command}") if command else "a tap or an answer" for command in event.commands]
+    lines: list[Node] = [
+        Text("⚠️ ", Bold("I was interrupted"), f" soon after {event.since:%d %b %H:%M} UTC."),
+        Text("I may not have finished: ", as_list(*asked, sep=", "), "."),
+        "Check /status, /orders and /positions before you send anything again.",
+    ]
+    return (
+        [*lines, "If a message with a key is still in this chat, delete it."] if "connect" in event.commands else lines
+    )
 
 
 def _restored(event: events.Restored) -> list[Node]:
