@@ -41,7 +41,6 @@ QUICK = Pace(
     eager_seconds=0.05,
     sweep_seconds=1,
     blind_after_seconds=30,
-    refusal_doubt_seconds=0.05,
     refused_key_recheck_seconds=600,
     mark_seconds=0.2,
     funds_seconds=600,

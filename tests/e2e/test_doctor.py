@@ -299,7 +299,7 @@ async def test_stored_key_that_does_not_open_is_named_and_the_mend_works(world, 
     assert "sound" not in finding.text
 
     await world.start()
-    await world.admin.expect("The key of spoilt (CoinDCX) is refused")
+    await world.admin.expect("The key of spoilt (CoinDCX) is refused", timeout=20)
     await world.link("coindcx", "spoilt", account=linked.account)
     assert_found((await doctor())["Stored keys"], "ok", "2 keys")
 

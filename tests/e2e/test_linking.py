@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import pytest
 
 from botsvc.domain.people import Health
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.telegram import TelegramFault
-from tests.world import count_told, labels, trade, until, url_in
+from tests.world import QUICK, count_told, labels, trade, until, url_in
 
 
 async def test_start_leads_a_newcomer_to_a_first_fill_by_buttons(world, user):
@@ -167,6 +169,8 @@ async def test_disconnect_lists_what_depends_on_it_then_erases_the_key(world, us
 
 async def test_revoked_key_is_told_once_and_not_hammered(world, user, linked, exchange):
     url = await world.hook()
+    await world.start(replace(QUICK, refusal_doubt_seconds=0.05))
+    await world.settle(linked)
     linked.sim.revoke(linked.account)
     await user.expect("The key of main", "is refused")
     watchers = world.service.runtime.watchers.of(1)
@@ -189,7 +193,7 @@ async def test_dead_key_is_replaced_under_its_name_and_hooks_go_on(world, user, 
     refusal = await user.ask(f"/connect {exchange} main {fresh.key} {fresh.secret}")
     assert "already have an account named main" in refusal.text
     linked.sim.revoke(linked.account)
-    await user.expect("is refused")
+    await user.expect("is refused", timeout=20)
     await world.link(exchange, account=fresh)
     await world.fire(url)
     await user.expect("Filled: bought 0.01 BTC")

@@ -80,7 +80,7 @@ async def test_health_is_shown_and_a_refused_key_is_not_tried_again(world, user,
     await world.settle(bitdax)
     assert re.search(r"main BitDAX Healthy Read \d+ seconds? ago · polling", await tab.text("/parts/accounts"))
     bitdax.sim.revoke(bitdax.account)
-    await user.expect("is refused")
+    await user.expect("is refused", timeout=20)
     asked = bitdax.sim.count("balances")
     shown = await tab.text("/")
     assert "Key refused Its key is refused. Replace it with /connect bitdax main" in shown

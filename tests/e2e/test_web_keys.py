@@ -112,7 +112,7 @@ async def test_link_expires_after_ten_minutes(world, tab):
 
 async def test_form_replaces_a_dead_key(world, user, tab, coindcx):
     coindcx.sim.revoke(coindcx.account)
-    await user.expect("is refused", "/connect coindcx main")
+    await user.expect("is refused", "/connect coindcx main", timeout=20)
     link = await link_from(world, "/connect coindcx main")
     assert 'value="main"' in (await tab.get(link)).text
     assert "Replaced the key of main" in words(await enter(tab, link, world.open_account("coindcx")))

@@ -1,10 +1,7 @@
-from dataclasses import replace
-
 import pytest
 
-from botsvc.pace import Pace
 from botsvc.sandbox.exchanges import Fault
-from tests.world import QUICK, count_told, trade, until
+from tests.world import count_told, trade, until
 
 
 @pytest.mark.parametrize("step", [-45, 400])
@@ -17,7 +14,7 @@ async def test_unknown_order_is_found_although_our_clock_was_set_after_it_was_se
     await world.stop()
     world.clock_shift = step
     bitdax.sim.heal()
-    await world.start(replace(QUICK, refusal_doubt_seconds=Pace.refusal_doubt_seconds))
+    await world.start()
     await user.expect("Filled", "#1 ", timeout=20)
     assert count_told(user, "placed elsewhere") == count_told(user, "is refused") == 0
 
@@ -28,7 +25,7 @@ async def test_key_is_not_called_refused_over_a_nonce_that_a_quick_restart_set_b
     await world.settle(bitdax)
     await world.stop()
     world.clock_shift = -1.4
-    await world.start(replace(QUICK, refusal_doubt_seconds=Pace.refusal_doubt_seconds))
+    await world.start()
     await world.settle(bitdax)
     assert count_told(user, "is refused") == 0
 
