@@ -9,12 +9,57 @@ from pydantic import TypeAdapter
 from sqlalchemy import BigInteger, Dialect, Integer, Text, TypeDecorator
 
 from botsvc.clock import from_millis, to_millis
+from botsvc.domain import events, funds, work
 from botsvc.domain.amounts import plain
 
 # SQLite counts up by itself only in a column declared INTEGER, which is 64 bits there.
 Id = BigInteger().with_variant(Integer(), "sqlite")
 
 LARGEST_ID = 2**63 - 1
+
+# What the `kind` column holds for each class of job, confirmation and event. Released databases contain these names,
+# so a class can be renamed, but its stored name never changes.
+STORED_NAMES: dict[type, str] = {
+    work.Signalled: "Signalled",
+    work.ConfirmedOrder: "ConfirmedOrder",
+    work.Amendment: "Amendment",
+    work.Closing: "Closing",
+    work.MarginChange: "MarginChange",
+    work.Protecting: "Protecting",
+    work.Recounting: "Recounting",
+    work.Panic: "Panic",
+    work.Farewell: "Farewell",
+    funds.Transfer: "Transfer",
+    funds.SubTransfer: "SubTransfer",
+    funds.NewLoan: "NewLoan",
+    funds.Settlement: "Settlement",
+    funds.Recall: "Recall",
+    events.OrderChanged: "OrderChanged",
+    events.OrderDenied: "OrderDenied",
+    events.SignalOffered: "SignalOffered",
+    events.SignalNoted: "SignalNoted",
+    events.AlertForwarded: "AlertForwarded",
+    events.StopsEnded: "StopsEnded",
+    events.AlertRefused: "AlertRefused",
+    events.AlertRepeated: "AlertRepeated",
+    events.HealthChanged: "HealthChanged",
+    events.AccountLinked: "AccountLinked",
+    events.UserJoined: "UserJoined",
+    events.AccessRevoked: "AccessRevoked",
+    events.TokenShared: "TokenShared",
+    events.Interrupted: "Interrupted",
+    events.RiskWarning: "RiskWarning",
+    events.PositionLost: "PositionLost",
+    events.MarginChanged: "MarginChanged",
+    events.Protected: "Protected",
+    events.GuardSight: "GuardSight",
+    events.PanicReport: "PanicReport",
+    events.FundsMoved: "FundsMoved",
+    events.MovementSeen: "MovementSeen",
+    events.WatchFired: "WatchFired",
+    events.DailySummary: "DailySummary",
+    events.Restored: "Restored",
+}
 
 
 class Amount(TypeDecorator[Decimal]):
@@ -63,13 +108,13 @@ class Json(TypeDecorator[Any]):
 def pack(value: object) -> dict[str, str]:
     """A dataclass as the values of a `kind` and a `payload` column."""
     kind: type = type(value)
-    return {"kind": kind.__name__, "payload": _adapter(kind).dump_json(value).decode()}
+    return {"kind": STORED_NAMES[kind], "payload": _adapter(kind).dump_json(value).decode()}
 
 
 def unpack(union: Any, kind: str, payload: str) -> Any:
     """Raises ValueError unless `kind` names a member of the union and the payload fits it."""
     for member in get_args(union):
-        if member.__name__ == kind:
+        if STORED_NAMES[member] == kind:
             return _adapter(member).validate_json(payload)
     raise ValueError(f"unknown kind {kind}")
 

@@ -5,6 +5,8 @@ from datetime import datetime
 
 from sqlalchemy import Connection, Table, delete, func, select, update
 
+from botsvc.domain.events import UserJoined
+from botsvc.storage.columns import STORED_NAMES
 from botsvc.storage.tables import accounts, hooks, invites, jobs, metadata, orders, outbox, signals, top_ups, users
 
 _AT_ONCE = 500
@@ -29,7 +31,8 @@ def erase_user(connection: Connection, user_id: int) -> None:
         if name := next((name for name in theirs if name in table.c), None):
             connection.execute(delete(table).where(table.c[name].in_(theirs[name])))
     connection.execute(delete(invites).where(invites.c.invited_by == user_id))
-    connection.execute(delete(outbox).where(outbox.c.kind == "UserJoined", outbox.c.payload.contains(f":{user_id},")))
+    is_join_notice = outbox.c.kind == STORED_NAMES[UserJoined]
+    connection.execute(delete(outbox).where(is_join_notice, outbox.c.payload.contains(f":{user_id},")))
     connection.execute(delete(users).where(users.c.id == user_id))
 
 
