@@ -6,7 +6,8 @@ from decimal import Decimal
 from enum import StrEnum
 
 from botsvc.domain.amounts import exact
-from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.job_base import BaseJob
+from botsvc.domain.markets import MarketKind, MarketName, Pair
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,31 @@ class Movement:
 
 
 @dataclass(frozen=True)
-class Transfer:
+class _FundsJob(BaseJob):
+    """A job that moves an amount of one asset and places no order."""
+
     asset: str
     amount: Decimal
+
+    is_entry = False
+    has_priority = False
+
+    def describe(self) -> str:
+        return str(self)
+
+    @property
+    def market_name(self) -> MarketName:
+        return MarketName(self.asset, self.asset, kind=MarketKind.SPOT)
+
+
+@dataclass(frozen=True)
+class Transfer(_FundsJob):
     to: MarketKind
+
+    @property
+    def market_name(self) -> MarketName:
+        # The futures session makes the transfer, in both directions.
+        return MarketName(self.asset, self.asset, kind=MarketKind.PERPETUAL)
 
     def __str__(self) -> str:
         way = "spot to futures" if self.to is MarketKind.PERPETUAL else "futures to spot"
@@ -84,9 +106,7 @@ class Party:
 
 
 @dataclass(frozen=True)
-class SubTransfer:
-    asset: str
-    amount: Decimal
+class SubTransfer(_FundsJob):
     source: Party
     target: Party
 
@@ -95,9 +115,7 @@ class SubTransfer:
 
 
 @dataclass(frozen=True)
-class NewLoan:
-    asset: str
-    amount: Decimal
+class NewLoan(_FundsJob):
     days: int
 
     def __str__(self) -> str:
@@ -105,9 +123,7 @@ class NewLoan:
 
 
 @dataclass(frozen=True)
-class Settlement:
-    asset: str
-    amount: Decimal
+class Settlement(_FundsJob):
     loan_id: str
 
     def __str__(self) -> str:
@@ -115,9 +131,7 @@ class Settlement:
 
 
 @dataclass(frozen=True)
-class Recall:
-    asset: str
-    amount: Decimal
+class Recall(_FundsJob):
     withdrawal_id: str
 
     def __str__(self) -> str:

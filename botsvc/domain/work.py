@@ -1,31 +1,25 @@
 """The work that waits in an account's lane, and the previews that lead to it. Stored as JSON: add, never rename."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, exact
-from botsvc.domain.funds import FundsWork, Transfer
+from botsvc.domain.funds import FundsWork
 from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.intents import Intent, Price
+from botsvc.domain.job_base import BaseJob, Source
 from botsvc.domain.ladders import combined
-from botsvc.domain.markets import MarketKind, MarketName, Pair
+from botsvc.domain.markets import MarketName, Pair
 from botsvc.domain.orders import Order, Origin, Role
 from botsvc.domain.people import AccountLabel
 from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Bracket, Position, PositionRef
-from botsvc.domain.signals import Action, Signal
+from botsvc.domain.signals import OPENING, Action, Signal
 
 
 @dataclass(frozen=True)
-class Source:
-    origin: Origin = Origin.CHAT
-    hook_name: str | None = None
-    note: str | None = None
-
-
-@dataclass(frozen=True)
-class Signalled:
+class Signalled(BaseJob):
     """One order of an alert, for one account. What it comes to is decided when its turn comes."""
 
     signal: Signal
@@ -40,9 +34,31 @@ class Signalled:
     # The second half of a reversal: it may open, once nothing is left to close.
     after_close: bool = False
 
+    is_order = True
+
+    def describe(self) -> str:
+        return str(self.signal)
+
+    @property
+    def market_name(self) -> MarketName:
+        return self.signal.market
+
+    @property
+    def is_entry(self) -> bool:
+        return self.after_close or self.signal.action in (Action.BUY, Action.LONG) or not self.signal.may_exit
+
+    @property
+    def has_priority(self) -> bool:
+        # An alert's own orders run in the order written, so only one that says no more than "close" goes ahead.
+        return not self.signal.may_enter and self.signal.action not in OPENING
+
+    @property
+    def requested_by(self) -> Source:
+        return Source(Origin.ALERT, self.hook_name, self.signal.note)
+
 
 @dataclass(frozen=True)
-class ConfirmedOrder:
+class ConfirmedOrder(BaseJob):
     """Sent exactly as it was previewed."""
 
     intent: Intent
@@ -51,6 +67,21 @@ class ConfirmedOrder:
     rungs: tuple[Plan, ...] = ()
     batch_size: int = 1
 
+    is_order = True
+    has_priority = False
+
+    def describe(self) -> str:
+        prices = ", ".join(exact(rung.price) for rung in self.rungs if rung.price)
+        return f"{self.intent}, at {prices}" if prices else str(self.intent)
+
+    @property
+    def market_name(self) -> MarketName:
+        return self.intent.market
+
+    @property
+    def is_entry(self) -> bool:
+        return self.intent.is_entry
+
     def parts(self) -> list["ConfirmedOrder"]:
         """One for each request."""
         batches = [self.rungs[at : at + self.batch_size] for at in range(0, len(self.rungs), self.batch_size)]
@@ -58,12 +89,25 @@ class ConfirmedOrder:
 
 
 @dataclass(frozen=True)
-class Amendment:
+class Amendment(BaseJob):
     order: Order
     price: Decimal
     # The new total, including what has filled.
     quantity: Decimal
     peg: Decimal | None = None
+
+    has_priority = False
+
+    def describe(self) -> str:
+        return f"amend #{self.order.id} to {exact(self.quantity)} @ {exact(self.price)}"
+
+    @property
+    def market_name(self) -> MarketName:
+        return MarketName.of(self.order.pair)
+
+    @property
+    def is_entry(self) -> bool:
+        return self.order.is_entry
 
     @property
     def terms(self) -> tuple[Decimal, Decimal, Decimal | None]:
@@ -71,7 +115,7 @@ class Amendment:
 
 
 @dataclass(frozen=True)
-class Closing:
+class Closing(BaseJob):
     """Sized against the position as it is when its turn comes."""
 
     position: PositionRef
@@ -79,21 +123,60 @@ class Closing:
     # Never more than this: what was previewed, or what an earlier try left. None for no bound.
     at_most: Decimal | None = None
     role: Role = Role.CLOSE
-    source: Source = Source()
+    source: Source = field(default_factory=Source)
     attempt: int = 0
     # It then rests, and is not chased.
     limit: Price | None = None
 
+    is_entry = False
+    has_priority = True
+
+    def describe(self) -> str:
+        share = "all" if self.percent >= HUNDRED else f"{exact(self.percent)}%"
+        return f"close {exact(self.at_most) if self.at_most else share} of the {self.position}"
+
+    @property
+    def market_name(self) -> MarketName:
+        return MarketName.of(self.position.pair)
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.source.origin is Origin.GUARD
+
+    @property
+    def requested_by(self) -> Source:
+        return self.source
+
 
 @dataclass(frozen=True)
-class MarginChange:
+class MarginChange(BaseJob):
     position: PositionRef
     # In the margin's currency, and below zero to remove. None is the guard's: what brings it back to safety.
     amount: Decimal | None
 
+    def describe(self) -> str:
+        return f"{'remove margin from' if self.is_entry else 'add margin to'} the {self.position}"
+
+    @property
+    def market_name(self) -> MarketName:
+        return MarketName.of(self.position.pair)
+
+    @property
+    def is_entry(self) -> bool:
+        # Removing margin brings liquidation nearer.
+        return (self.amount or 0) < 0
+
+    @property
+    def has_priority(self) -> bool:
+        return not self.is_entry
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.amount is None
+
 
 @dataclass(frozen=True)
-class Protecting:
+class Protecting(BaseJob):
     """The service holds these exits from the moment that this is queued. The job hands them to the exchange."""
 
     position: PositionRef
@@ -101,13 +184,30 @@ class Protecting:
     # The distance, in percent, at which the stop-loss follows the price.
     trail: Decimal | None = None
 
+    is_entry = False
+    has_priority = True
+
+    def describe(self) -> str:
+        return f"set the {' and '.join(exit_.words for exit_ in self.bracket)} of the {self.position}"
+
+    @property
+    def market_name(self) -> MarketName:
+        return MarketName.of(self.position.pair)
+
 
 @dataclass(frozen=True)
-class Recounting:
+class Recounting(BaseJob):
     pair: Pair
 
-    def __str__(self) -> str:
+    is_entry = False
+    has_priority = False
+
+    def describe(self) -> str:
         return f"count the {self.pair.base} that hooks and stops own"
+
+    @property
+    def market_name(self) -> MarketName:
+        return MarketName.of(self.pair)
 
 
 @dataclass(frozen=True)
@@ -124,69 +224,6 @@ PositionWork = Closing | MarginChange | Protecting
 Work = Signalled | ConfirmedOrder | Amendment | PositionWork | Recounting | FundsWork
 Confirmable = Work | Panic
 Ticketed = Confirmable | Farewell
-
-
-def describe(work: Work) -> str:
-    """As the user might have typed it."""
-    match work:
-        case Signalled():
-            return str(work.signal)
-        case ConfirmedOrder():
-            prices = ", ".join(exact(rung.price) for rung in work.rungs if rung.price)
-            return f"{work.intent}, at {prices}" if prices else str(work.intent)
-        case Amendment():
-            return f"amend #{work.order.id} to {exact(work.quantity)} @ {exact(work.price)}"
-        case Closing():
-            part = (
-                exact(work.at_most) if work.at_most else "all" if work.percent >= HUNDRED else f"{exact(work.percent)}%"
-            )
-            return f"close {part} of the {work.position}"
-        case MarginChange():
-            return f"{'remove margin from' if (work.amount or 0) < 0 else 'add margin to'} the {work.position}"
-        case Protecting():
-            return f"set the {' and '.join(exit_.words for exit_ in work.bracket)} of the {work.position}"
-        case _:
-            return str(work)
-
-
-def is_entry(work: Work) -> bool:
-    """Whether it adds risk."""
-    match work:
-        case Signalled():
-            return work.after_close or work.signal.action in (Action.BUY, Action.LONG) or not work.signal.may_exit
-        case ConfirmedOrder():
-            return work.intent.is_entry
-        case Amendment():
-            return work.order.is_entry
-        case _:
-            return isinstance(work, MarginChange) and (work.amount or 0) < 0
-
-
-def source_of(work: Work) -> Source:
-    if isinstance(work, Signalled):
-        return Source(Origin.ALERT, work.hook_name, work.signal.note)
-    return work.source if isinstance(work, Closing) else Source()
-
-
-def is_automatic(work: Work) -> bool:
-    return (isinstance(work, Closing) and work.source.origin is Origin.GUARD) or (
-        isinstance(work, MarginChange) and work.amount is None
-    )
-
-
-def market_of(work: Work) -> MarketName:
-    if isinstance(work, Signalled):
-        return work.signal.market
-    if isinstance(work, ConfirmedOrder):
-        return work.intent.market
-    if isinstance(work, FundsWork):
-        return MarketName(
-            work.asset, work.asset, kind=MarketKind.PERPETUAL if isinstance(work, Transfer) else MarketKind.SPOT
-        )
-    if isinstance(work, Recounting):
-        return MarketName.of(work.pair)
-    pair = work.order.pair if isinstance(work, Amendment) else work.position.pair
-    return MarketName.of(pair)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,6 @@ from sqlalchemy.exc import DBAPIError
 
 from botsvc.config import Settings
 from botsvc.domain.events import Restored
-from botsvc.domain.work import describe
 from botsvc.errors import StartupError
 from botsvc.storage import accounts, conversations, facts, jobs, outbox, panics, passes, stakes, tickets, users
 from botsvc.storage.copying import copy_all
@@ -98,7 +97,7 @@ def _disarm(connection: Connection, now: datetime) -> None:
         for account in accounts.of_user(connection, user.id):
             for job in jobs.waiting(connection, account.id):
                 jobs.finish(connection, job.id, jobs.Outcome.DENIED, _NOT_SENT_AGAIN)
-                dropped.append(f"{describe(job.work)} on {account.name}")
+                dropped.append(f"{job.work.describe()} on {account.name}")
             for stake in stakes.of_account(connection, account.id):
                 had_stops = stakes.remove(connection, account.id, stake.ref)
                 forgotten.append(f"{stake.ref} on {account.name}{', with its stops' * had_stops}")

@@ -13,7 +13,7 @@ from botsvc.domain.orders import LIVE, Order, Role
 from botsvc.domain.plans import Conditions, Plan, limit_price, make_plan
 from botsvc.domain.positions import Position
 from botsvc.domain.preferences import Rescue
-from botsvc.domain.work import Closing, Job, is_automatic
+from botsvc.domain.work import Closing, Job
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services import gate
 from botsvc.services.core import Core
@@ -57,7 +57,7 @@ class Closer:
         position = exposure.find(work.position)
         if position is None:
             return None
-        if is_automatic(work) and work.role is Role.CLOSE and not work.attempt:
+        if work.is_automatic and work.role is Role.CLOSE and not work.attempt:
             await risk_to_rescue(self._core, self._feeds, link, exposure, position, Rescue.REDUCE)
         pair, side = position.ref.pair, position.ref.side.opposite
         if work.at_most is None and work.percent < HUNDRED:

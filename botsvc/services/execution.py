@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import assert_never
 
 import structlog
 from sqlalchemy import Connection
@@ -10,6 +11,8 @@ from sqlalchemy import Connection
 from botsvc import metrics
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import Change, OrderDenied
+from botsvc.domain.funds import NewLoan, Recall, Settlement, SubTransfer, Transfer
+from botsvc.domain.job_base import Source
 from botsvc.domain.orders import RESTING
 from botsvc.domain.plans import Financing
 from botsvc.domain.work import (
@@ -21,12 +24,6 @@ from botsvc.domain.work import (
     Protecting,
     Recounting,
     Signalled,
-    Source,
-    describe,
-    is_automatic,
-    is_entry,
-    market_of,
-    source_of,
 )
 from botsvc.errors import Unavailable
 from botsvc.exchanges.errors import ExchangeError, NoAnswer
@@ -74,7 +71,7 @@ class Executor:
     async def run(self, job: Job) -> None:
         """Raises only when the database is unavailable; the job then stays queued."""
         try:
-            link = await self._links.get(job.account_id, market_of(job.work).kind)
+            link = await self._links.get(job.account_id, job.work.market_name.kind)
             try:
                 await self._run(link, job)
             except gate.InDoubt:
@@ -106,8 +103,10 @@ class Executor:
                 await self._order(link, job, job.work)
             case Recounting():
                 await self._workers.recounter.recount(link, job, job.work)
-            case _:
+            case Transfer() | SubTransfer() | NewLoan() | Settlement() | Recall():
                 await self._workers.funds.run(link, job, job.work)
+            case _:
+                assert_never(job.work)
 
     async def _order(self, link: Link, job: Job, work: ConfirmedOrder) -> None:
         plan = work.plan
@@ -167,15 +166,15 @@ class Executor:
             return
         alarms.drop_top_up(connection, job.id)
         account, work = accounts.get(connection, job.account_id), job.work
-        source = source_of(work)
+        source = work.requested_by
         event = OrderDenied(
             account=self._core.label(account),
-            asked=describe(work),
+            asked=work.describe(),
             reason=reason,
-            is_entry=is_entry(work),
+            is_entry=work.is_entry,
             hook_name=source.hook_name,
             note=source.note,
-            is_order=isinstance(work, Signalled | ConfirmedOrder),
-            automatic=is_automatic(work),
+            is_order=work.is_order,
+            automatic=work.is_automatic,
         )
         outbox.add(connection, account.user_id, event, self._core.clock())

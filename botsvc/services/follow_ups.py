@@ -8,12 +8,13 @@ from sqlalchemy import Connection
 
 from botsvc.domain.amounts import HUNDRED, ZERO
 from botsvc.domain.intents import Exit
+from botsvc.domain.job_base import Source
 from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
 from botsvc.domain.markets import Side
 from botsvc.domain.orders import Order, Role, State, Style
 from botsvc.domain.positions import Position, PositionRef, Terms
 from botsvc.domain.stakes import CHAT, Stake
-from botsvc.domain.work import Closing, Protecting, Recounting, Source
+from botsvc.domain.work import Closing, Protecting, Recounting
 from botsvc.storage import held_stops, jobs, positions, stakes
 
 # How long the service's own closes and rescues are tried while the exchange cannot be reached.

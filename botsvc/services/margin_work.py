@@ -12,7 +12,7 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.events import MarginChanged
 from botsvc.domain.positions import Exposure, Position
 from botsvc.domain.preferences import Rescue
-from botsvc.domain.work import Job, MarginChange, is_automatic, is_entry
+from botsvc.domain.work import Job, MarginChange
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link
@@ -36,7 +36,7 @@ class MarginWorker:
 
     async def change_margin(self, link: Link, job: Job, work: MarginChange) -> None:
         """Like an order, it is marked before it is sent, and is never sent again."""
-        await self._db.read(gate.check_account, link.account_id, is_entry(work))
+        await self._db.read(gate.check_account, link.account_id, work.is_entry)
         exposure = await self._sender.retrying(job, partial(self._sightings.read, link))
         position = exposure.find(work.position)
         if position is None:
@@ -59,7 +59,7 @@ class MarginWorker:
         limit = "your daily cap" if amount < min(wanted, free) else "the free funds"
         shortfall = f"It needed {money(wanted)}, and was held back by {limit}." if amount < wanted else None
         event = MarginChanged(
-            link.label, position.ref, amount, position.terms.currency, is_automatic(work), after, doubt, shortfall
+            link.label, position.ref, amount, position.terms.currency, work.is_automatic, after, doubt, shortfall
         )
         await self._sender.insist(partial(self._db.write, conclude, self._core, job, event))
 
@@ -80,7 +80,7 @@ class MarginWorker:
         self, connection: Connection, link: Link, job: Job, work: MarginChange, position: Position, amount: Decimal
     ) -> Decimal:
         """The cap is checked and charged in one transaction, since a user's accounts rescue at the same time."""
-        if is_automatic(work) and position.rate:
+        if work.is_automatic and position.rate:
             now = self._core.clock()
             cap = users.preferences(connection, link.user_id).daily_cap
             room = cap - alarms.topped_up_since(connection, link.user_id, now - CAP_WINDOW)

@@ -13,7 +13,7 @@ from botsvc.domain.market_rules import bracket_prices
 from botsvc.domain.people import Account, AccountLabel, User
 from botsvc.domain.positions import Position, PositionRef
 from botsvc.domain.risk import Risk, risk_of
-from botsvc.domain.work import Closing, MarginChange, PositionPreview, PositionWork, Protecting, is_entry
+from botsvc.domain.work import Closing, MarginChange, PositionPreview, PositionWork, Protecting
 from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.exchanges.ports import Traits
 from botsvc.services import gate
@@ -179,7 +179,7 @@ class PositionDesk:
         )
 
     async def _preview(self, user: User, holding: Holding, work: PositionWork) -> PositionPreview:
-        await self._db.read(gate.check_account, holding.account_id, is_entry(work))
+        await self._db.read(gate.check_account, holding.account_id, work.is_entry)
         ticket_id = await self._db.write(tickets.add, user.id, holding.account_id, work, self._core.clock())
         traits = holding.traits
         at_market = not isinstance(work, Closing) or (work.at_most is None and traits.closes_whole_at_market)

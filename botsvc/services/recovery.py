@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 from botsvc.domain.events import FundsMoved, MarginChanged
 from botsvc.domain.funds import FundsWork
 from botsvc.domain.orders import State
-from botsvc.domain.work import MarginChange, is_automatic
+from botsvc.domain.work import MarginChange
 from botsvc.services.conversations import tell_interruptions
 from botsvc.services.core import Core
 from botsvc.services.ledger import Ledger
@@ -24,7 +24,7 @@ def recover(connection: Connection, core: Core, ledger: Ledger, account_ids: Con
     for job in (job for job in jobs.begun(connection) if job.account_id in account_ids):
         label, work = core.label(accounts.get(connection, job.account_id)), job.work
         if isinstance(work, MarginChange):
-            event = MarginChanged(label, work.position, None, "", is_automatic(work), doubt=_STOPPED)
+            event = MarginChanged(label, work.position, None, "", work.is_automatic, doubt=_STOPPED)
             conclude(connection, core, job, event)
         elif isinstance(work, FundsWork):
             conclude(connection, core, job, FundsMoved(label, str(work), _STOPPED))

@@ -13,10 +13,11 @@ from botsvc import metrics
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import Event
+from botsvc.domain.job_base import Source
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import Aim, Order, OrderReport, State
 from botsvc.domain.plans import Plan
-from botsvc.domain.work import Job, Source
+from botsvc.domain.work import Job
 from botsvc.errors import Unavailable
 from botsvc.exchanges.client_ids import new_client_id
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent, Rejected

@@ -13,13 +13,14 @@ from sqlalchemy import Connection
 from botsvc.domain.amounts import HUNDRED, ZERO
 from botsvc.domain.events import GuardSight, Marked, RiskWarning
 from botsvc.domain.intents import MarginMode
+from botsvc.domain.job_base import Source
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import Origin, Role
 from botsvc.domain.people import Account
 from botsvc.domain.positions import Exposure, Position
 from botsvc.domain.preferences import Preferences, Rescue
 from botsvc.domain.risk import Alarm, Risk, margin_helps, next_alarm, risk_of
-from botsvc.domain.work import Closing, MarginChange, PositionWork, Source
+from botsvc.domain.work import Closing, MarginChange, PositionWork
 from botsvc.services.core import Core
 from botsvc.services.follow_ups import AUTOMATIC_LIFE
 from botsvc.services.marks import Band, MarkFeed

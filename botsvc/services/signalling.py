@@ -17,7 +17,7 @@ from botsvc.domain.orders import Order, State
 from botsvc.domain.plans import Plan
 from botsvc.domain.signals import Action, Signal
 from botsvc.domain.stakes import hook_tag
-from botsvc.domain.work import Closing, Job, Outline, Signalled, describe, is_entry, source_of
+from botsvc.domain.work import Closing, Job, Outline, Signalled
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent
 from botsvc.services import follow_ups, gate
 from botsvc.services.core import Core
@@ -60,7 +60,7 @@ class Signaller:
         try:
             survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
         except (NotSent, NoAnswer) as error:
-            if work.approved or is_entry(work) or (work.signal.may_enter and work.signal.position is None):
+            if work.approved or work.is_entry or (work.signal.may_enter and work.signal.position is None):
                 raise
             outline = Outline(link.label, work.hook_name, str(work.signal), remarks=(str(error),))
             late = replace(work, no_entry=_TOO_LATE)
@@ -143,7 +143,11 @@ class Signaller:
             # In a reversal the limit is the entry's: the close must not wait for it.
             add(
                 Closing(
-                    position.ref, percent, quantity, source=source_of(work), limit=None if moves.opens else signal.limit
+                    position.ref,
+                    percent,
+                    quantity,
+                    source=work.requested_by,
+                    limit=None if moves.opens else signal.limit,
                 )
             )
         if survey.protects:
@@ -170,7 +174,7 @@ class Signaller:
         if plan.financing and not (survey.exposure and survey.exposure.is_set_for(plan.pair, plan.financing.terms)):
             self._sender.require_time(job)
             await self._sender.retrying(job, partial(link.holder.prepare, plan.pair, plan.financing.terms))
-        await self._sender.send(link, job, [plan], source_of(work))
+        await self._sender.send(link, job, [plan], work.requested_by)
 
     async def _plan(self, link: Link, work: Signalled, survey: Survey, side: Side, size: Size) -> Plan:
         intent = _intent(work.signal, side, size)
@@ -184,7 +188,7 @@ class Signaller:
 
     async def _outline(self, link: Link, work: Signalled, survey: Survey) -> Outline:
         moves = survey.moves
-        remarks = [moves.remark, f"• Also {describe(survey.protects)}." if survey.protects else None]
+        remarks = [moves.remark, f"• Also {survey.protects.describe()}." if survey.protects else None]
         opens: Plan | str | None = None
         if moves.opens and moves.closes:
             opens = None if work.no_entry else f"{link.kind.verb(moves.opens[0])} {moves.opens[1]}"

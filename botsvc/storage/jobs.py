@@ -7,8 +7,7 @@ from typing import Any
 
 from sqlalchemy import Connection, Row, func, select, update
 
-from botsvc.domain.signals import OPENING
-from botsvc.domain.work import Job, PositionWork, Signalled, Work, is_entry, market_of
+from botsvc.domain.work import Job, Signalled, Work
 from botsvc.storage.columns import pack, unpack
 from botsvc.storage.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import jobs
@@ -56,20 +55,13 @@ def add(
         "state": _QUEUED,
         "place": place,
         "is_last": isinstance(work, Signalled) and work.after_close,
-        "market": market_of(work).letters,
-        "is_rescue": _is_rescue(work),
+        "market": work.market_name.letters,
+        "is_rescue": work.has_priority,
         "created_at": now,
         "expires_at": expires_at,
     }
     _ADD.value(connection, **row | pack(work), reason=None)
     announce(connection, Topic.JOBS, account_id)
-
-
-def _is_rescue(work: Work) -> bool:
-    """An alert's own orders run in the order written, so only one that says no more than "close" goes ahead."""
-    if isinstance(work, Signalled):
-        return not work.signal.may_enter and work.signal.action not in OPENING
-    return isinstance(work, PositionWork) and not is_entry(work)
 
 
 def any_waiting(connection: Connection, account_ids: Collection[int], market: str) -> bool:

@@ -21,7 +21,6 @@ from botsvc.domain.work import (
     Panic,
     PositionPreview,
     Preview,
-    describe,
 )
 from botsvc.services.trading import Queued
 from botsvc.signals.chat_line import Incomplete
@@ -122,7 +121,7 @@ def _headline(work: Confirmable) -> str:
         at = f"at {price}" if work.peg is None else phrases.pegged(order.side, work.peg, work.price, order.pair)
         return f"Change order #{order.id} to {order.side} {size} {at}"
     if not isinstance(work, ConfirmedOrder):
-        return "panic" if isinstance(work, Panic) else describe(work)
+        return "panic" if isinstance(work, Panic) else work.describe()
     plan = work.plan
     what = f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)}"
     if work.rungs:

@@ -1,0 +1,54 @@
+"""What every kind of job must say about itself, so that the queue and the dispatcher never guess."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from botsvc.domain.markets import MarketName
+from botsvc.domain.orders import Origin
+
+
+@dataclass(frozen=True)
+class Source:
+    """Who asked for an order: the chat, the guard, or a hook with its alert's note."""
+
+    origin: Origin = Origin.CHAT
+    hook_name: str | None = None
+    note: str | None = None
+
+
+class BaseJob(ABC):
+    """The base of every job payload. A kind that leaves out an abstract member cannot be created."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return the job as the user might have typed it."""
+
+    @property
+    @abstractmethod
+    def market_name(self) -> MarketName:
+        """The market in which the job keeps its turn. Its kind chooses the account connection that runs the job."""
+
+    @property
+    @abstractmethod
+    def is_entry(self) -> bool:
+        """Whether the job adds risk."""
+
+    @property
+    @abstractmethod
+    def has_priority(self) -> bool:
+        """Whether the job's market goes ahead of the other markets in the account's queue."""
+
+    @property
+    def is_order(self) -> bool:
+        """Whether a refusal of the job is reported as an order that was not placed."""
+        return False
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the guard queued the job by itself."""
+        return False
+
+    @property
+    def requested_by(self) -> Source:
+        """Who asked for the job."""
+        return Source()
