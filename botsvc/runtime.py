@@ -45,6 +45,7 @@ from botsvc.services.reconcile import Reconciler
 from botsvc.services.recounting import Recounter
 from botsvc.services.recovery import recover
 from botsvc.services.reporting import Reporting
+from botsvc.services.retries import JobRetries
 from botsvc.services.rough_prices import RoughPrices
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
@@ -135,7 +136,8 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         core = Core(settings, db, vault, exchanges, clock, pace, duties)
         links, ledger = Links(core), Ledger(core)
         stack.push_async_callback(links.close)
-        reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger), MarkFeeds(pace)
+        retries = JobRetries(core)
+        reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger, retries), MarkFeeds(pace)
         sightings, rough_prices = Sightings(core, feeds), RoughPrices(pace)
         planner = Planner(core, reconciler, sightings, rough_prices)
         tools, limits = Tools(ledger, reconciler, sightings, Endings(core, feeds), rough_prices), LimitCheck(core)
@@ -143,13 +145,20 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
         desk, position_desk = OrderDesk(core, links, reconciler), PositionDesk(core, links, sightings, feeds)
         workers = Workers(
             signaller=Signaller(
-                core, links, Surveyor(core, sightings, reconciler, planner), planner, limits, sender, reconciler
+                core,
+                links,
+                Surveyor(core, sightings, reconciler, planner),
+                planner,
+                limits,
+                sender,
+                retries,
+                reconciler,
             ),
-            closer=Closer(core, sender, sightings, feeds, reconciler),
-            margin=MarginWorker(core, sender, sightings, feeds),
-            protector=Protector(core, sender, sightings),
-            recounter=Recounter(core, sender, reconciler),
-            funds=FundsWorker(core, sender),
+            closer=Closer(core, sender, retries, sightings, feeds, reconciler),
+            margin=MarginWorker(core, sender, retries, sightings, feeds),
+            protector=Protector(core, retries, sightings),
+            recounter=Recounter(core, retries, reconciler),
+            funds=FundsWorker(core, sender, retries),
         )
         market_desk, reporting, wallets = MarketDesk(core, links), Reporting(core), Wallets(core, links)
         yield Runtime(
@@ -181,5 +190,5 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIte
             trading=Trading(core, links, planner, limits, position_desk, workers.signaller),
             watchers=watchers,
             ledger=ledger,
-            lanes=Lanes(core, Executor(core, links, tools, limits, sender, workers), ledger),
+            lanes=Lanes(core, Executor(core, links, tools, limits, sender, retries, workers), ledger),
         )

@@ -22,6 +22,7 @@ from botsvc.services.marks import MarkFeeds
 from botsvc.services.planning import balance_of, optional_quote
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.rescues import risk_to_rescue
+from botsvc.services.retries import JobRetries
 from botsvc.services.sending import Sender
 from botsvc.services.sightings import Sightings
 from botsvc.storage import jobs, stakes
@@ -29,18 +30,25 @@ from botsvc.storage import jobs, stakes
 
 class Closer:
     def __init__(
-        self, core: Core, sender: Sender, sightings: Sightings, feeds: MarkFeeds, reconciler: Reconciler
+        self,
+        core: Core,
+        sender: Sender,
+        retries: JobRetries,
+        sightings: Sightings,
+        feeds: MarkFeeds,
+        reconciler: Reconciler,
     ) -> None:
         self._core = core
         self._db = core.db
         self._sender = sender
+        self._retries = retries
         self._sightings = sightings
         self._feeds = feeds
         self._reconciler = reconciler
 
     async def close(self, link: Link, job: Job, work: Closing) -> None:
         await self._db.read(gate.check_account, link.account_id, False)
-        plan = await self._sender.retrying(
+        plan = await self._retries.retrying(
             job, partial(self._plan if link.is_leveraged else self._plan_sale, link, work)
         )
         if plan is not None:

@@ -37,6 +37,7 @@ from botsvc.services.links import Link, Links
 from botsvc.services.margin_work import MarginWorker
 from botsvc.services.protecting import Protector
 from botsvc.services.recounting import Recounter
+from botsvc.services.retries import JobRetries
 from botsvc.services.sending import Sender
 from botsvc.services.signalling import Signaller
 from botsvc.services.watcher import Tools
@@ -58,15 +59,23 @@ class Workers:
 
 class Executor:
     def __init__(
-        self, core: Core, links: Links, tools: Tools, limits: LimitCheck, sender: Sender, workers: Workers
+        self,
+        core: Core,
+        links: Links,
+        tools: Tools,
+        limits: LimitCheck,
+        sender: Sender,
+        retries: JobRetries,
+        workers: Workers,
     ) -> None:
         self._core = core
         self._links = links
         self._ledger, self._reconciler, self._sightings = tools.ledger, tools.reconciler, tools.sightings
         self._limits = limits
         self._sender = sender
+        self._retries = retries
         self._workers = workers
-        self.stopping = sender.stopping
+        self.stopping = retries.stopping
 
     async def run(self, job: Job) -> None:
         """Raises only when the database is unavailable; the job then stays queued."""
@@ -78,7 +87,7 @@ class Executor:
                 await self._reconciler.look_for_unknown(link)
                 await self._run(link, job)
         except (Refusal, ExchangeError) as error:
-            await self._sender.insist(partial(self._core.db.write, self._deny, job, str(error)))
+            await self._retries.insist(partial(self._core.db.write, self._deny, job, str(error)))
             metrics.DENIALS.inc()
             log.info("work denied", account=job.account_id, reason=str(error))
         except Unavailable:
@@ -111,11 +120,11 @@ class Executor:
     async def _order(self, link: Link, job: Job, work: ConfirmedOrder) -> None:
         plan = work.plan
         # Preparing changes an open position's leverage, so it waits until the order is sure to be allowed.
-        self._sender.require_time(job)
+        self._retries.require_time(job)
         await self._core.db.read(gate.check_order, link.account_id, plan.pair, plan.is_entry)
-        await self._sender.retrying(job, partial(self._limits.check, link, plan, count=len(work.rungs) or 1))
+        await self._retries.retrying(job, partial(self._limits.check, link, plan, count=len(work.rungs) or 1))
         if plan.financing:
-            await self._sender.retrying(job, partial(self._prepare, link, work, plan.financing))
+            await self._retries.retrying(job, partial(self._prepare, link, work, plan.financing))
         await self._sender.send(link, job, work.rungs or [plan], Source())
 
     async def _prepare(self, link: Link, work: ConfirmedOrder, financing: Financing) -> None:
@@ -139,7 +148,7 @@ class Executor:
             raise Refusal("The order is no longer open.")
         if order.terms not in (work.order.terms, work.terms):
             raise Refusal("The order has changed since the preview. See /orders.")
-        self._sender.require_time(job)
+        self._retries.require_time(job)
         failure: ExchangeError | None = None
         try:
             if work.peg is not None and isinstance(link.session, Pegs):

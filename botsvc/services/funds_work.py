@@ -11,23 +11,25 @@ from botsvc.exchanges.ports import Session
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link
+from botsvc.services.retries import JobRetries
 from botsvc.services.sending import Sender, conclude
 from botsvc.storage import jobs
 
 
 class FundsWorker:
-    def __init__(self, core: Core, sender: Sender) -> None:
+    def __init__(self, core: Core, sender: Sender, retries: JobRetries) -> None:
         self._core = core
         self._sender = sender
+        self._retries = retries
 
     async def run(self, link: Link, job: Job, work: FundsWork) -> None:
         db = self._core.db
         await db.read(gate.check_account, link.account_id, False)
-        self._sender.require_time(job)
+        self._retries.require_time(job)
         if await db.write(jobs.begin, job.id):
             doubt = await self._sender.send_other(job, partial(_request, link.session, work))
             event = FundsMoved(link.label, str(work), doubt, is_certain=not isinstance(work, Recall))
-            await self._sender.insist(partial(db.write, conclude, self._core, job, event))
+            await self._retries.insist(partial(db.write, conclude, self._core, job, event))
 
 
 async def _request(session: Session, work: FundsWork, max_wait: float) -> None:

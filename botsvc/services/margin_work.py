@@ -19,6 +19,7 @@ from botsvc.services.links import Link
 from botsvc.services.marks import MarkFeeds
 from botsvc.services.planning import balance_of
 from botsvc.services.rescues import risk_to_rescue
+from botsvc.services.retries import JobRetries
 from botsvc.services.sending import Sender, conclude
 from botsvc.services.sightings import Sightings
 from botsvc.storage import alarms, jobs, users
@@ -27,23 +28,24 @@ CAP_WINDOW = timedelta(hours=24)
 
 
 class MarginWorker:
-    def __init__(self, core: Core, sender: Sender, sightings: Sightings, feeds: MarkFeeds) -> None:
+    def __init__(self, core: Core, sender: Sender, retries: JobRetries, sightings: Sightings, feeds: MarkFeeds) -> None:
         self._core = core
         self._db = core.db
         self._sender = sender
+        self._retries = retries
         self._sightings = sightings
         self._feeds = feeds
 
     async def change_margin(self, link: Link, job: Job, work: MarginChange) -> None:
         """Like an order, it is marked before it is sent, and is never sent again."""
         await self._db.read(gate.check_account, link.account_id, work.is_entry)
-        exposure = await self._sender.retrying(job, partial(self._sightings.read, link))
+        exposure = await self._retries.retrying(job, partial(self._sightings.read, link))
         position = exposure.find(work.position)
         if position is None:
             raise Refusal("The position is no longer open.")
         wanted = work.amount or await self._top_up(link, exposure, position)
         free = wanted if work.amount else await self._free(link, position)
-        self._sender.require_time(job)
+        self._retries.require_time(job)
         amount = await self._db.write(self._begin, link, job, work, position, min(wanted, free))
 
         doubt = await self._sender.send_other(job, partial(link.holder.change_margin, position, amount))
@@ -61,7 +63,7 @@ class MarginWorker:
         event = MarginChanged(
             link.label, position.ref, amount, position.terms.currency, work.is_automatic, after, doubt, shortfall
         )
-        await self._sender.insist(partial(self._db.write, conclude, self._core, job, event))
+        await self._retries.insist(partial(self._db.write, conclude, self._core, job, event))
 
     async def _top_up(self, link: Link, exposure: Exposure, position: Position) -> Decimal:
         risk, preferences = await risk_to_rescue(self._core, self._feeds, link, exposure, position, Rescue.TOP_UP)

@@ -14,7 +14,7 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.services import gate
 from botsvc.services.core import Core
 from botsvc.services.links import Link
-from botsvc.services.sending import Sender
+from botsvc.services.retries import JobRetries
 from botsvc.services.sightings import Sightings
 from botsvc.storage import held_stops, jobs, outbox, stakes
 
@@ -23,10 +23,10 @@ _LOOKS_FOR_A_NEW_POSITION = 4
 
 
 class Protector:
-    def __init__(self, core: Core, sender: Sender, sightings: Sightings) -> None:
+    def __init__(self, core: Core, retries: JobRetries, sightings: Sightings) -> None:
         self._core = core
         self._db = core.db
-        self._sender = sender
+        self._retries = retries
         self._sightings = sightings
 
     async def protect(self, link: Link, job: Job, work: Protecting) -> None:
@@ -64,7 +64,7 @@ class Protector:
             if position := (await self._sightings.read(link)).find(ref):
                 return position
             if looks < _LOOKS_FOR_A_NEW_POSITION:
-                await self._sender.rest_before_retry(job, looks)
+                await self._retries.rest_before_retry(job, looks)
         return None
 
     async def _hand_over(self, link: Link, position: Position, bracket: Bracket) -> tuple[Bracket, str | None]:

@@ -17,14 +17,14 @@ from botsvc.services.core import Core
 from botsvc.services.links import Link
 from botsvc.services.planning import balance_of
 from botsvc.services.reconcile import Reconciler
-from botsvc.services.sending import Sender
+from botsvc.services.retries import JobRetries
 from botsvc.storage import jobs, orders, outbox, stakes
 
 
 class Recounter:
-    def __init__(self, core: Core, sender: Sender, reconciler: Reconciler) -> None:
+    def __init__(self, core: Core, retries: JobRetries, reconciler: Reconciler) -> None:
         self._core = core
-        self._sender = sender
+        self._retries = retries
         self._reconciler = reconciler
 
     async def recount(self, link: Link, job: Job, work: Recounting) -> None:
@@ -32,7 +32,7 @@ class Recounter:
         with suppress(ExchangeError):
             await self._reconciler.settle(link, work.pair)
             before = await self._core.db.read(_in_coin, link, work.pair.base)
-            coins = await self._sender.retrying(job, partial(balance_of, link, work.pair.base))
+            coins = await self._retries.retrying(job, partial(balance_of, link, work.pair.base))
             await self._core.db.write(
                 self._apply, link, before, coins.total, (await link.venue.markets()).of(work.pair)
             )

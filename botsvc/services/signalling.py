@@ -25,6 +25,7 @@ from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Link, Links
 from botsvc.services.planning import Planner
 from botsvc.services.reconcile import Reconciler
+from botsvc.services.retries import JobRetries
 from botsvc.services.sending import Sender
 from botsvc.services.survey import Survey, Surveyor
 from botsvc.storage import jobs, orders, outbox, positions, signals, tickets
@@ -43,6 +44,7 @@ class Signaller:
         planner: Planner,
         limits: LimitCheck,
         sender: Sender,
+        retries: JobRetries,
         reconciler: Reconciler,
     ) -> None:
         self._core = core
@@ -52,13 +54,14 @@ class Signaller:
         self._planner = planner
         self._limits = limits
         self._sender = sender
+        self._retries = retries
         self._reconciler = reconciler
 
     async def run(self, link: Link, job: Job, work: Signalled) -> None:
         """It may return with the job still queued, to let what an earlier one has led to go first."""
         await self._db.read(_check_still_meant, link, work)
         try:
-            survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
+            survey = await self._retries.retrying(job, partial(self._surveyor.look, link, work))
         except (NotSent, NoAnswer) as error:
             if work.approved or work.is_entry or (work.signal.may_enter and work.signal.position is None):
                 raise
@@ -68,7 +71,7 @@ class Signaller:
             return
         if survey.read_holdings and await self._db.read(jobs.is_overtaken, job.id):
             return
-        if self._sender.seconds_left(job) <= 0:
+        if self._retries.seconds_left(job) <= 0:
             work, survey = replace(work, no_entry=work.no_entry or _TOO_LATE), replace(survey, protects=None)
         if reason := self._reason_to_ask(job, work, survey):
             await self._db.write(self._offer, link, job, work, reason, await self._outline(link, work, survey))
@@ -78,7 +81,7 @@ class Signaller:
         cancels = survey.resting if survey.moves.clears_orders else ()
         if cancels:
             await self._reconciler.cancel_now(link, cancels)
-            survey = await self._sender.retrying(job, partial(self._surveyor.look, link, work))
+            survey = await self._retries.retrying(job, partial(self._surveyor.look, link, work))
         await self._act(link, job, work, survey, cancels)
 
     async def outline(self, account_id: int, work: Signalled) -> Outline:
@@ -105,7 +108,7 @@ class Signaller:
                 else "This hook did not open that position"
             )
             return f"{whose}. If you confirm, this hook takes it over, and does not ask again."
-        if self._sender.seconds_left(job) <= 0 and exits:
+        if self._retries.seconds_left(job) <= 0 and exits:
             return "This exit is too old to send without asking you."
         return "The hook is set to ask first." if work.rules.mode is Mode.ASK else None
 
@@ -170,10 +173,10 @@ class Signaller:
         return finished
 
     async def _enter(self, link: Link, job: Job, work: Signalled, survey: Survey, side: Side, size: Size) -> None:
-        plan = await self._sender.retrying(job, partial(self._plan, link, work, survey, side, size))
+        plan = await self._retries.retrying(job, partial(self._plan, link, work, survey, side, size))
         if plan.financing and not (survey.exposure and survey.exposure.is_set_for(plan.pair, plan.financing.terms)):
-            self._sender.require_time(job)
-            await self._sender.retrying(job, partial(link.holder.prepare, plan.pair, plan.financing.terms))
+            self._retries.require_time(job)
+            await self._retries.retrying(job, partial(link.holder.prepare, plan.pair, plan.financing.terms))
         await self._sender.send(link, job, [plan], work.requested_by)
 
     async def _plan(self, link: Link, work: Signalled, survey: Survey, side: Side, size: Size) -> Plan:
