@@ -11,8 +11,8 @@ from pathlib import Path
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from botsvc.credentials import Credentials
 from botsvc.errors import StartupError
-from botsvc.exchanges.ports import Credentials
 from botsvc.signals.text import decode, tidy
 
 KEY_FORM = "32 bytes in URL-safe base64 (make one with: openssl rand -base64 32 | tr '+/' '-_')"

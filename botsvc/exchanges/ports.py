@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Protocol, runtime_checkable
 
+from botsvc.credentials import Credentials as Credentials
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.intents import Exit, MarginMode, TimeInForce
 from botsvc.domain.markets import Balance, DayStats, Market, MarketKind, MarketList, Pair, Quote, Side
@@ -13,16 +14,6 @@ from botsvc.domain.plans import Plan
 from botsvc.domain.positions import Exposure, Position, Terms
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.redaction import keep_secret
-
-
-@dataclass(frozen=True)
-class Credentials:
-    key: str = field(repr=False)
-    secret: str = field(repr=False)
-
-    def __post_init__(self) -> None:
-        keep_secret(self, self.key, self.secret)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from botsvc.domain.work import Closing, Job
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services import gate
 from botsvc.services.core import Core
-from botsvc.services.links import Link
+from botsvc.services.links import Link, balance_of
+from botsvc.services.lookup import optional_quote
 from botsvc.services.marks import MarkFeeds
-from botsvc.services.planning import balance_of, optional_quote
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.rescues import risk_to_rescue
 from botsvc.services.retries import JobRetries

@@ -27,9 +27,8 @@ from botsvc.domain.work import FundsPreview
 from botsvc.exchanges import funds_ports as ports
 from botsvc.services import gate
 from botsvc.services.core import Core
-from botsvc.services.links import Link, Links
+from botsvc.services.links import Link, Links, balance_of
 from botsvc.services.names import account_named, choose_account, linked_accounts
-from botsvc.services.planning import balance_of
 from botsvc.signals.funds_line import FUTURES, SPOT, TransferLine
 from botsvc.storage import tickets
 

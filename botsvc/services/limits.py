@@ -10,8 +10,7 @@ from botsvc.domain.orders import LIVE
 from botsvc.domain.people import Account
 from botsvc.domain.plans import Plan, is_unit
 from botsvc.services.core import Core
-from botsvc.services.links import Link
-from botsvc.services.planning import balance_of
+from botsvc.services.links import Link, balance_of
 from botsvc.services.rates import rates_of
 from botsvc.storage import accounts, orders, results
 

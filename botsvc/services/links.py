@@ -5,8 +5,9 @@ from collections.abc import Container
 from dataclasses import dataclass
 from datetime import datetime
 
+from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
-from botsvc.domain.markets import MarketKind
+from botsvc.domain.markets import Balance, MarketKind
 from botsvc.domain.people import AccountLabel
 from botsvc.exchanges.ports import HoldsPositions, Lends, Session, Venue
 from botsvc.services.core import Core, not_traded
@@ -113,3 +114,7 @@ class Links:
             Link(*whose, account.linked_at, kind, index == 0, venue, sessions[kind])
             for index, (kind, venue) in enumerate(exchange.venues.items())
         ]
+
+
+async def balance_of(link: Link, asset: str) -> Balance:
+    return next((each for each in await link.session.balances() if each.asset == asset), Balance(asset, ZERO, ZERO))

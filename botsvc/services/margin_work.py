@@ -15,9 +15,8 @@ from botsvc.domain.preferences import Rescue
 from botsvc.domain.work import Job, MarginChange
 from botsvc.services import gate
 from botsvc.services.core import Core
-from botsvc.services.links import Link
+from botsvc.services.links import Link, balance_of
 from botsvc.services.marks import MarkFeeds
-from botsvc.services.planning import balance_of
 from botsvc.services.rescues import risk_to_rescue
 from botsvc.services.retries import JobRetries
 from botsvc.services.sending import Sender, conclude

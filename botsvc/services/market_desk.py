@@ -18,8 +18,8 @@ from botsvc.exchanges.ports import Session, Venue
 from botsvc.services.chart_levels import OwnPrice, own_prices
 from botsvc.services.core import Core, real
 from botsvc.services.links import Links
+from botsvc.services.lookup import find_market
 from botsvc.services.names import account_named
-from botsvc.services.planning import find_market
 from botsvc.signals.watch_line import candle_length
 from botsvc.storage import accounts
 

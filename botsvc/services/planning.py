@@ -1,7 +1,6 @@
 """Gathers what a plan needs from the exchange, and no more: each request before an order is slippage."""
 
 import asyncio
-from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 
@@ -11,44 +10,22 @@ from botsvc.domain.amounts import HUNDRED, ZERO, exact
 from botsvc.domain.errors import Refusal, listed
 from botsvc.domain.intents import Intent, MarginMode, Measure, Size
 from botsvc.domain.leveraged_plans import Standing, choose_terms, plan_entry
-from botsvc.domain.markets import Balance, Market, MarketName, NotListed, Pair, Quote, Side
+from botsvc.domain.markets import Market, Pair, Quote, Side
 from botsvc.domain.plans import Conditions, Plan, make_plan, needs_quote, spent_asset
 from botsvc.domain.positions import Exposure, PositionRef, Terms
 from botsvc.domain.signals import Signal
 from botsvc.domain.stakes import CHAT
 from botsvc.domain.work import Amendment, ConfirmedOrder, Preview
-from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
-from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Pegs, Traits, Venue
 from botsvc.services import gate
 from botsvc.services.core import Core
-from botsvc.services.links import Link
+from botsvc.services.links import Link, balance_of
+from botsvc.services.lookup import find_market, optional_quote
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.rough_prices import RoughPrices
 from botsvc.services.sightings import Sightings
 from botsvc.storage import accounts, orders, stakes, tickets
 from botsvc.tasks import Tasks
-
-_OPTIONAL_QUOTE_SECONDS = 1.5
-
-
-async def find_market(venue: Venue, name: MarketName) -> Market:
-    """A market that is missing or stopped in an old list is looked for again in a new one."""
-    with suppress(NotListed):
-        if (market := (await venue.markets()).find(name)).active:
-            return market
-    return (await venue.markets(NEW_MARKET_MAX_AGE)).find(name)
-
-
-async def optional_quote(venue: Venue, pair: Pair, max_age: float = 1) -> Quote | None:
-    with suppress(ExchangeError, TimeoutError):
-        async with asyncio.timeout(_OPTIONAL_QUOTE_SECONDS):
-            return await venue.quote(pair, max_age)
-    return None
-
-
-async def balance_of(link: Link, asset: str) -> Balance:
-    return next((each for each in await link.session.balances() if each.asset == asset), Balance(asset, ZERO, ZERO))
 
 
 def check_terms(traits: Traits, terms: Terms) -> None:
@@ -56,10 +33,6 @@ def check_terms(traits: Traits, terms: Terms) -> None:
         raise Refusal(f"{traits.title} takes margin in {listed(list(traits.margins))}, not in {terms.currency}.")
     if terms.mode not in traits.margins[terms.currency]:
         raise Refusal(f"{traits.title} offers no {terms.mode} margin in {terms.currency}.")
-
-
-async def rules_of(link: Link, pair: Pair) -> Market:
-    return await link.lender.rules(pair) if link.is_leveraged else (await link.venue.markets()).of(pair)
 
 
 def _check_abilities(link: Link, intent: Intent) -> None:

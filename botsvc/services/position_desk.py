@@ -18,10 +18,9 @@ from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.exchanges.ports import Traits
 from botsvc.services import gate
 from botsvc.services.core import Core
-from botsvc.services.links import Link, Links
+from botsvc.services.links import Link, Links, balance_of
 from botsvc.services.marks import MarkFeeds
 from botsvc.services.names import linked_accounts
-from botsvc.services.planning import balance_of
 from botsvc.services.sightings import Sightings
 from botsvc.storage import held_stops, positions, tickets
 from botsvc.storage.held_stops import HeldStop

@@ -14,8 +14,7 @@ from botsvc.domain.stakes import CHAT, Stake
 from botsvc.domain.work import Job, Recounting
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.core import Core
-from botsvc.services.links import Link
-from botsvc.services.planning import balance_of
+from botsvc.services.links import Link, balance_of
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.retries import JobRetries
 from botsvc.storage import jobs, orders, outbox, stakes

@@ -20,8 +20,9 @@ from botsvc.domain.stakes import hook_tag
 from botsvc.domain.steering import Held, Moves, decide
 from botsvc.domain.work import Protecting, Signalled
 from botsvc.services.core import Core
-from botsvc.services.links import Link
-from botsvc.services.planning import Planner, balance_of, find_market, optional_quote
+from botsvc.services.links import Link, balance_of
+from botsvc.services.lookup import find_market, optional_quote
+from botsvc.services.planning import Planner
 from botsvc.services.reconcile import Reconciler
 from botsvc.services.sightings import Sightings
 from botsvc.storage import held_stops, orders, positions, stakes

@@ -34,8 +34,9 @@ from botsvc.services import follow_ups, gate
 from botsvc.services.core import Core
 from botsvc.services.limits import LimitCheck
 from botsvc.services.links import Links
+from botsvc.services.lookup import find_market, optional_quote, rules_of
 from botsvc.services.names import choose_account, linked_accounts
-from botsvc.services.planning import Planner, find_market, optional_quote, rules_of
+from botsvc.services.planning import Planner
 from botsvc.services.position_desk import PositionDesk
 from botsvc.services.signalling import Signaller
 from botsvc.signals.chat_line import AmendLine
