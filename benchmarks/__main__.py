@@ -15,15 +15,15 @@ import click
 
 from benchmarks import chat, orders
 from benchmarks.marks import mark_update
-from benchmarks.outside import Outside, open_outside
-from benchmarks.processes import Target, calm, open_baseline, open_service
+from benchmarks.processes import Target, open_baseline, open_service, wait_until_idle
+from benchmarks.stubs import StubServer, open_stub_server
 from tests.databases import PostgresServer
 
 _ACCOUNTS, _MANY_ACCOUNTS = 200, 1000
 
 
 class Bench:
-    def __init__(self, outside: Outside, rounds: int, idle_seconds: int) -> None:
+    def __init__(self, outside: StubServer, rounds: int, idle_seconds: int) -> None:
         self._outside = outside
         self._rounds = rounds
         self._idle_seconds = idle_seconds
@@ -40,7 +40,7 @@ class Bench:
         async with open_service(self._outside, 1) as service:
             # Longer than a price is cached, and than a connection is kept without use.
             await asyncio.sleep(70)
-            requests, connections = await orders.detours(self._outside, service)
+            requests, connections = await orders.extra_requests(self._outside, service)
         show(
             "Requests between an alert and its order, after 70 s idle",
             f"{requests}; new connections {connections}",
@@ -115,13 +115,13 @@ class Bench:
             for target, figures in zip(targets, rounds, strict=True):
                 latency = await orders.latency(self._outside, target)
                 flow = await orders.throughput(self._outside, target, 10 * _ACCOUNTS)
-                figures.append((latency, flow.orders_a_second, flow.drivers_load))
+                figures.append((latency, flow.orders_a_second, flow.driver_load))
                 await self._rest(target)
         return [tuple(map(statistics.median, zip(*figures[1:], strict=True))) for figures in rounds]
 
     async def _rest(self, target: Target) -> None:
-        await chat.told_all(self._outside)
-        await calm(target)
+        await chat.wait_for_notifications(self._outside)
+        await wait_until_idle(target)
 
 
 _PARTS: dict[str, Callable[[Bench], Awaitable[None]]] = {
@@ -151,7 +151,7 @@ def main(parts: tuple[str, ...], rounds: int, idle_seconds: int) -> None:
 
     async def run() -> None:
         for name in parts or _PARTS:
-            async with open_outside() as outside:
+            async with open_stub_server() as outside:
                 await _PARTS[name](Bench(outside, rounds, idle_seconds))
 
     most_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)

@@ -4,11 +4,11 @@ import asyncio
 import statistics
 import time
 
-from benchmarks.outside import Outside
 from benchmarks.processes import Target
+from benchmarks.stubs import StubServer
 
 
-async def fill_to_message(outside: Outside, target: Target, count: int) -> float:
+async def fill_to_message(outside: StubServer, target: Target, count: int) -> float:
     """The 99th percentile, in milliseconds, from a fill on the stream to its Telegram request. Each chat is idle."""
     samples = []
     for number in range(count):
@@ -20,17 +20,17 @@ async def fill_to_message(outside: Outside, target: Target, count: int) -> float
     return statistics.quantiles(samples, n=100)[-1] * 1000
 
 
-async def pnl(outside: Outside, target: Target, count: int = 11) -> float:
+async def pnl(outside: StubServer, target: Target, count: int = 11) -> float:
     """The median, in milliseconds, from /pnl to its picture."""
     samples = []
     for trader in target.traders[-count:]:
         told, began = outside.next_message(trader.number), time.perf_counter()
-        outside.say(trader.number, "/pnl")
+        outside.send_user_message(trader.number, "/pnl")
         samples.append(await told - began)
     return statistics.median(samples) * 1000
 
 
-async def told_all(outside: Outside) -> None:
+async def wait_for_notifications(outside: StubServer) -> None:
     """Waits until the backlog of messages is through."""
     while True:
         before = outside.messages

@@ -8,20 +8,20 @@ from decimal import Decimal
 
 from sqlalchemy import Connection
 
-from benchmarks.outside import PRICE, Outside
-from benchmarks.processes import until
+from benchmarks.processes import wait_until
 from benchmarks.seeding import seed
-from botsvc.clock import system_clock
+from benchmarks.stubs import PRICE, StubServer
+from botsvc.common.clock import system_clock
+from botsvc.common.timings import Timings
 from botsvc.config import PREFIX, load_settings
 from botsvc.domain.intents import MarginMode
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.positions import Position, PositionRef, Terms
-from botsvc.pace import Pace
+from botsvc.domain.positions import MarginSettings, Position, PositionRef
 from botsvc.runtime import open_runtime
-from botsvc.services.guard import Guard
-from botsvc.services.marks import MarkFeeds
-from botsvc.services.sightings import Sightings
-from botsvc.storage import alarms, positions
+from botsvc.services.market_data.mark_prices import MarkFeeds
+from botsvc.services.risk.guard import Guard
+from botsvc.services.tracking.position_tracker import PositionTracker
+from botsvc.storage.repositories import positions, risk_warnings
 
 _PAIR = Pair("BTC", "USDT", MarketKind.PERPETUAL)
 _UPDATES = 21
@@ -34,14 +34,14 @@ def _open_positions(connection: Connection, count: int) -> None:
             Side.BUY if account_id % 2 else Side.SELL,
             Decimal(50 if account_id == 1 else 2 + account_id % 19),
         )
-        end, terms = PRICE * (1 - side.sign / leverage), Terms(leverage, MarginMode.ISOLATED)
+        end, terms = PRICE * (1 - side.sign / leverage), MarginSettings(leverage, MarginMode.ISOLATED)
         position = Position(
             PositionRef(_PAIR, side, "USDT"), "1", Decimal(1), Decimal(PRICE), terms, PRICE / leverage, end
         )
         positions.add(connection, account_id, position, 0)
 
 
-async def mark_update(outside: Outside, count: int) -> tuple[float, float]:
+async def mark_update(outside: StubServer, count: int) -> tuple[float, float]:
     """Milliseconds of processor time for all that a mark sets off: the median up to 0.2% away, and one of 1.2%."""
     with tempfile.TemporaryDirectory() as folder:
         settings = load_settings(
@@ -50,18 +50,18 @@ async def mark_update(outside: Outside, count: int) -> tuple[float, float]:
         await asyncio.to_thread(seed, settings, count)
         # No poll brings another price, and no account is read: the marks below are the only news.
         async with open_runtime(
-            settings, system_clock, Pace(mark_seconds=600, blind_after_seconds=3600, explain_seconds=0)
+            settings, system_clock, Timings(mark_seconds=600, blind_after_seconds=3600, explain_seconds=0)
         ) as runtime:
-            core, feeds = runtime.core, MarkFeeds(runtime.core.pace)
-            await core.db.write(_open_positions, count)
+            context, feeds = runtime.context, MarkFeeds(runtime.context.timings)
+            await context.db.write(_open_positions, count)
             guard, feed = (
-                Guard(core, Sightings(core, feeds), feeds),
-                feeds.of(core.exchanges["coindcx"].venues[_PAIR.kind]),
+                Guard(context, PositionTracker(context, feeds), feeds),
+                feeds.of(context.exchanges["coindcx"].venues[_PAIR.kind]),
             )
             feed.offer({_PAIR: Decimal(PRICE)})
             guard.start()
-            await core.duties.join(guard)
-            await core.duties.start(lambda _: asyncio.sleep(0))
+            await context.shards.add_worker(guard)
+            await context.shards.start(lambda _: asyncio.sleep(0))
             await _quiet()
             samples = []
             for number in range(_UPDATES):
@@ -75,8 +75,8 @@ async def mark_update(outside: Outside, count: int) -> tuple[float, float]:
             feed.offer({_PAIR: PRICE * Decimal("0.988")})
             await _quiet()
             jump = time.process_time() - began
-            warned = await core.db.read(alarms.accounts_with_any)
-            await until(lambda: warned == [1], "the one position at risk to be warned of", 1)
+            warned = await context.db.read(risk_warnings.accounts_with_any)
+            await wait_until(lambda: warned == [1], "the one position at risk to be warned of", 1)
             await guard.stop()
     return statistics.median(samples) * 1000, jump * 1000
 

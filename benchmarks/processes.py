@@ -12,8 +12,8 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.outside import Outside
 from benchmarks.seeding import Trader, seed
+from benchmarks.stubs import StubServer
 from botsvc.config import PREFIX, load_settings
 
 _START_SECONDS = 180
@@ -32,7 +32,7 @@ class Target:
         return float(sum(process.memory_info().rss for process in self.processes)) / 2**20
 
 
-async def until(condition: Callable[[], bool], what: str, seconds: float = _START_SECONDS) -> None:
+async def wait_until(condition: Callable[[], bool], what: str, seconds: float = _START_SECONDS) -> None:
     try:
         async with asyncio.timeout(seconds):
             while not condition():  # noqa: ASYNC110
@@ -43,7 +43,7 @@ async def until(condition: Callable[[], bool], what: str, seconds: float = _STAR
 
 @asynccontextmanager
 async def open_service(
-    outside: Outside, accounts: int, *, fills: int = 0, replicas: int = 1, database: Mapping[str, str] | None = None
+    outside: StubServer, accounts: int, *, fills: int = 0, replicas: int = 1, database: Mapping[str, str] | None = None
 ) -> AsyncIterator[Target]:
     """It is ready once every account's two streams are up, and the polls of its start are over."""
     async with AsyncExitStack() as stack:
@@ -62,8 +62,10 @@ async def open_service(
             for port in ports
         ]
         target = Target(ports, processes, traders)
-        await until(lambda: all(len(outside.sockets[kind]) >= accounts for kind in ("spot", "futures")), "the streams")
-        await calm(target)
+        await wait_until(
+            lambda: all(len(outside.sockets[kind]) >= accounts for kind in ("spot", "futures")), "the streams"
+        )
+        await wait_until_idle(target)
         yield target
         _require_no_failure(folder)
 
@@ -75,13 +77,13 @@ def _require_no_failure(folder: Path) -> None:
 
 
 @asynccontextmanager
-async def open_baseline(outside: Outside, accounts: int) -> AsyncIterator[Target]:
+async def open_baseline(outside: StubServer, accounts: int) -> AsyncIterator[Target]:
     port = _free_port()
     async with _running(Path(os.devnull), ["benchmarks.relay", outside.url, str(port)], {}, port) as process:
         yield Target([port], [process], [Trader(number) for number in range(1, accounts + 1)])
 
 
-async def calm(target: Target) -> None:
+async def wait_until_idle(target: Target) -> None:
     """Waits until it uses under a third of a core."""
     for _ in range(_START_SECONDS):
         before = target.cpu_seconds()
@@ -107,7 +109,7 @@ async def _running(
             stderr=output,
         )
     try:
-        await until(lambda: process.returncode is not None or _is_listening(port), f"{module[0]} to listen")
+        await wait_until(lambda: process.returncode is not None or _is_listening(port), f"{module[0]} to listen")
         if process.returncode is not None:
             raise SystemExit(log.read_text())  # noqa: ASYNC240
         yield psutil.Process(process.pid)

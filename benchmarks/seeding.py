@@ -7,19 +7,20 @@ from decimal import Decimal
 
 from sqlalchemy import Engine, func, insert, select, text
 
-from benchmarks.outside import PRICE
-from botsvc.clock import system_clock
+from benchmarks.stubs import PRICE
+from botsvc.common.clock import system_clock
+from botsvc.common.tokens import hash_token
 from botsvc.config import Settings
+from botsvc.domain.accounts import Admission
 from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.people import Admission
-from botsvc.domain.profit import Result
+from botsvc.domain.pnl import Pnl
 from botsvc.exchanges.ports import Credentials
-from botsvc.storage import accounts, hooks, tables, users
-from botsvc.storage.master_key import open_vault
-from botsvc.storage.opening import migrated_engine
-from botsvc.storage.postgres import is_postgres
-from botsvc.tokens import hash_token
+from botsvc.storage import tables
+from botsvc.storage.admin.bootstrap import migrated_engine
+from botsvc.storage.admin.master_key import open_vault
+from botsvc.storage.db.postgres import is_postgres
+from botsvc.storage.repositories import accounts, hooks, users
 
 FILLS_A_DAY = 10
 
@@ -100,7 +101,7 @@ def _add_history(engine: Engine, traders: Sequence[Trader], each: int) -> None:
                     for n, whose in ids
                 ],
                 tables.results: [
-                    market | {"account_id": whose, "period": period, "owner": "bench", "result": Result(fees=size)}
+                    market | {"account_id": whose, "period": period, "owner": "bench", "result": Pnl(fees=size)}
                     for _, whose in ids
                 ],
             }

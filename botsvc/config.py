@@ -23,9 +23,9 @@ from pydantic import (
 )
 from pydantic import field_validator as validates
 
+from botsvc.common.text import clean_text, decode, normalize_input
+from botsvc.common.vault import decode_master_key
 from botsvc.errors import StartupError
-from botsvc.signals.text import decode, fold, tidy
-from botsvc.vault import decode_master_key
 
 PREFIX = "BOTSVC_"
 _SECRETS = ("telegram_token", "master_key", "new_master_key", "database_url", "metrics_token")
@@ -117,7 +117,7 @@ class Settings(BaseModel):
     @validates("admins", mode="before")
     @classmethod
     def _split_admins(cls, text: str) -> list[int]:
-        ids = re.findall(r"[^\s,;\[\]\"']+", fold(text))
+        ids = re.findall(r"[^\s,;\[\]\"']+", normalize_input(text))
         if not all(re.fullmatch(r"[1-9][0-9]{0,15}", user_id) for user_id in ids):
             raise ValueError("must be numeric Telegram user ids separated by commas, not @names")
         return [int(user_id) for user_id in ids]
@@ -170,13 +170,13 @@ def _named(source: Mapping[str, str]) -> dict[str, str]:
 
 def _unquoted(raw: str) -> str:
     # docker --env-file keeps quotes, and word processors curl them.
-    text = tidy(raw)
+    text = clean_text(raw)
     return text[1:-1].strip() if len(text) > 1 and text[0] in "\"'“‘" and text[-1] in "\"'”’" else text
 
 
 def _read(path: Path, what: str) -> str:
     try:
-        return tidy(decode(path.read_bytes()))
+        return clean_text(decode(path.read_bytes()))
     except OSError as error:
         raise StartupError(f"{what} cannot be read: {error.strerror}.") from None
 

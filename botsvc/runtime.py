@@ -4,65 +4,65 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
-from botsvc.clock import Clock
+from botsvc.common.clock import Clock
+from botsvc.common.redaction import register_secrets
+from botsvc.common.timings import Timings
 from botsvc.config import Settings
 from botsvc.exchanges.paper.exchange import Paper
 from botsvc.exchanges.registry import open_exchanges
-from botsvc.pace import Pace
-from botsvc.redaction import keep_secret
-from botsvc.services.access import Access
-from botsvc.services.alerts import Alerts
-from botsvc.services.choices import Choices
-from botsvc.services.closing import Closer
-from botsvc.services.conversations import Conversations
-from botsvc.services.core import Core
-from botsvc.services.duties import Duties
-from botsvc.services.endings import Endings
-from botsvc.services.execution import Executor, Workers
-from botsvc.services.funds_desk import FundsDesk
-from botsvc.services.funds_work import FundsWorker
-from botsvc.services.guard import Guard
-from botsvc.services.hooks import Hooks
-from botsvc.services.housekeeping import Housekeeping
-from botsvc.services.lanes import Lanes
-from botsvc.services.ledger import Ledger
-from botsvc.services.limits import LimitCheck
-from botsvc.services.linking import Linking
-from botsvc.services.links import Links
-from botsvc.services.lookout import Lookout
-from botsvc.services.mailbox import Mailbox
-from botsvc.services.margin_work import MarginWorker
-from botsvc.services.market_desk import MarketDesk
-from botsvc.services.marks import MarkFeeds
-from botsvc.services.order_desk import OrderDesk
-from botsvc.services.overview import Overview
-from botsvc.services.panic import Panics
-from botsvc.services.passes import Passes
-from botsvc.services.planning import Planner
-from botsvc.services.position_desk import PositionDesk
-from botsvc.services.protecting import Protector
-from botsvc.services.reconcile import Reconciler
-from botsvc.services.recounting import Recounter
-from botsvc.services.recovery import recover
-from botsvc.services.reporting import Reporting
-from botsvc.services.retries import JobRetries
-from botsvc.services.rough_prices import RoughPrices
-from botsvc.services.sending import Sender
-from botsvc.services.sightings import Sightings
-from botsvc.services.signal_log import SignalLog
-from botsvc.services.signalling import Signaller
-from botsvc.services.stop_desk import StopDesk
-from botsvc.services.summaries import Summaries
-from botsvc.services.survey import Surveyor
-from botsvc.services.trading import Trading
-from botsvc.services.vitals import Vitals
-from botsvc.services.wallets import Wallets
-from botsvc.services.watcher import Tools
-from botsvc.services.watchers import Watchers
-from botsvc.storage.database import Database
-from botsvc.storage.master_key import open_vault
-from botsvc.storage.opening import migrated_engine, postgres_url
-from botsvc.storage.paper import PaperBooks
+from botsvc.services.base.connections import AccountConnections
+from botsvc.services.base.context import ServiceContext
+from botsvc.services.base.shards import ShardManager
+from botsvc.services.commands.funds import FundsCommands
+from botsvc.services.commands.order_entry import OrderEntry
+from botsvc.services.commands.orders import OrderCommands
+from botsvc.services.commands.panic import PanicService
+from botsvc.services.commands.positions import PositionCommands
+from botsvc.services.commands.stops import StopCommands
+from botsvc.services.execution.adjust_margin import AdjustMarginExecutor
+from botsvc.services.execution.attach_stops import AttachStopsExecutor
+from botsvc.services.execution.close_position import ClosePositionExecutor
+from botsvc.services.execution.move_funds import MoveFundsExecutor
+from botsvc.services.execution.planner import OrderPlanner
+from botsvc.services.execution.recount_holdings import RecountHoldingsExecutor
+from botsvc.services.execution.retries import JobRetries
+from botsvc.services.execution.submitter import OrderSubmitter
+from botsvc.services.jobs.dispatcher import Executors, JobDispatcher
+from botsvc.services.jobs.queues import AccountQueues
+from botsvc.services.jobs.recovery import recover
+from botsvc.services.maintenance.readiness import Readiness
+from botsvc.services.maintenance.retention import Retention
+from botsvc.services.market_data.last_prices import LastPriceCache
+from botsvc.services.market_data.mark_prices import MarkFeeds
+from botsvc.services.market_data.price_alerts import PriceAlertMonitor
+from botsvc.services.market_data.queries import MarketQueries
+from botsvc.services.notifications.conversations import Conversations
+from botsvc.services.notifications.outbox import Outbox
+from botsvc.services.portfolio.balances import BalanceService
+from botsvc.services.portfolio.daily_summary import DailySummaries
+from botsvc.services.portfolio.overview import Overview
+from botsvc.services.portfolio.reports import ReportService
+from botsvc.services.reconciliation.account_sync import SyncServices
+from botsvc.services.reconciliation.orders import OrderReconciler
+from botsvc.services.reconciliation.supervisor import SyncSupervisor
+from botsvc.services.risk.guard import Guard
+from botsvc.services.risk.limits import LimitCheck
+from botsvc.services.tracking.liquidations import LiquidationDetector
+from botsvc.services.tracking.order_tracker import OrderTracker
+from botsvc.services.tracking.position_tracker import PositionTracker
+from botsvc.services.users.access import AccessService
+from botsvc.services.users.accounts import AccountService
+from botsvc.services.users.preferences import PreferenceService
+from botsvc.services.users.web_auth import WebAuth
+from botsvc.services.webhooks.history import AlertHistory
+from botsvc.services.webhooks.intake import AlertIntake
+from botsvc.services.webhooks.position_check import PositionChecker
+from botsvc.services.webhooks.settings import HookService
+from botsvc.services.webhooks.signal_executor import SignalExecutor
+from botsvc.storage.admin.bootstrap import migrated_engine, postgres_url
+from botsvc.storage.admin.master_key import open_vault
+from botsvc.storage.db.database import Database
+from botsvc.storage.repositories.paper import PaperStateStore
 
 # It has both spot and perpetuals. Stored paper positions are in its markets, so this is no setting.
 PAPER_FOLLOWS = "coindcx"
@@ -70,125 +70,145 @@ PAPER_FOLLOWS = "coindcx"
 
 @dataclass(frozen=True)
 class Runtime:
-    core: Core
-    access: Access
-    alerts: Alerts
+    context: ServiceContext
+    access_service: AccessService
+    alert_intake: AlertIntake
     conversations: Conversations
-    choices: Choices
-    desk: OrderDesk
+    preference_service: PreferenceService
+    order_commands: OrderCommands
     guard: Guard
-    panics: Panics
-    passes: Passes
-    position_desk: PositionDesk
+    panic_service: PanicService
+    web_auth: WebAuth
+    position_commands: PositionCommands
     limit_check: LimitCheck
-    funds_desk: FundsDesk
-    lookout: Lookout
-    market_desk: MarketDesk
-    reporting: Reporting
-    summaries: Summaries
-    wallets: Wallets
-    signal_log: SignalLog
-    stop_desk: StopDesk
-    hooks: Hooks
-    housekeeping: Housekeeping
-    vitals: Vitals
-    linking: Linking
-    mailbox: Mailbox
+    funds_commands: FundsCommands
+    price_alert_monitor: PriceAlertMonitor
+    market_queries: MarketQueries
+    report_service: ReportService
+    daily_summaries: DailySummaries
+    balance_service: BalanceService
+    alert_history: AlertHistory
+    stop_commands: StopCommands
+    hook_service: HookService
+    retention: Retention
+    readiness: Readiness
+    account_service: AccountService
+    outbox: Outbox
     overview: Overview
-    trading: Trading
-    watchers: Watchers
-    ledger: Ledger
-    lanes: Lanes
+    order_entry: OrderEntry
+    sync_supervisor: SyncSupervisor
+    order_tracker: OrderTracker
+    queues: AccountQueues
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
         """Orders are sent and accounts are watched inside this. Leaving it finishes what is in flight."""
-        core, duties = self.core, self.core.duties
+        context, shards = self.context, self.context.shards
         async with AsyncExitStack() as stack:
-            for worker in (self.watchers, self.lanes, self.guard, self.panics, self.lookout):
+            for worker in (self.sync_supervisor, self.queues, self.guard, self.panic_service, self.price_alert_monitor):
                 stack.push_async_callback(worker.stop)
                 worker.start()
-                await duties.join(worker)
-            stack.push_async_callback(duties.hold)
-            await duties.start(lambda share: core.db.write(recover, core, self.ledger, share))
-            for timed in (self.summaries, self.housekeeping):
+                await shards.add_worker(worker)
+            stack.push_async_callback(shards.begin_shutdown)
+            await shards.start(lambda shard_set: context.db.write(recover, context, self.order_tracker, shard_set))
+            for timed in (self.daily_summaries, self.retention):
                 stack.push_async_callback(timed.stop)
                 timed.start()
             yield
 
 
 @asynccontextmanager
-async def open_runtime(settings: Settings, clock: Clock, pace: Pace) -> AsyncIterator[Runtime]:
+async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> AsyncIterator[Runtime]:
     async with AsyncExitStack() as stack:
         engine = stack.enter_context(migrated_engine(settings))
         vault = open_vault(engine, settings)
-        keep_secret(vault, *settings.secrets())
+        register_secrets(vault, *settings.secrets())
         db = Database(engine)
         stack.push_async_callback(db.close)
         exchanges = open_exchanges(settings, clock, pace)
         paper = Paper.profile.name
-        exchanges[paper] = Paper(exchanges[PAPER_FOLLOWS], PaperBooks(db, paper), clock, pace)
+        exchanges[paper] = Paper(exchanges[PAPER_FOLLOWS], PaperStateStore(db, paper), clock, pace)
         for exchange in exchanges.values():
             stack.push_async_callback(exchange.close)
 
-        duties = Duties(db, postgres_url(settings), pace)
-        stack.push_async_callback(duties.close)
-        core = Core(settings, db, vault, exchanges, clock, pace, duties)
-        links, ledger = Links(core), Ledger(core)
-        stack.push_async_callback(links.close)
-        retries = JobRetries(core)
-        reconciler, sender, feeds = Reconciler(core, ledger), Sender(core, ledger, retries), MarkFeeds(pace)
-        sightings, rough_prices = Sightings(core, feeds), RoughPrices(pace)
-        planner = Planner(core, reconciler, sightings, rough_prices)
-        tools, limits = Tools(ledger, reconciler, sightings, Endings(core, feeds), rough_prices), LimitCheck(core)
-        watchers = Watchers(core, links, tools)
-        desk, position_desk = OrderDesk(core, links, reconciler), PositionDesk(core, links, sightings, feeds)
-        workers = Workers(
-            signaller=Signaller(
-                core,
-                links,
-                Surveyor(core, sightings, reconciler, planner),
+        shards = ShardManager(db, postgres_url(settings), pace)
+        stack.push_async_callback(shards.close)
+        context = ServiceContext(settings, db, vault, exchanges, clock, pace, shards)
+        account_conns, order_tracker = AccountConnections(context), OrderTracker(context)
+        stack.push_async_callback(account_conns.close)
+        retries = JobRetries(context)
+        reconciler, submitter, feeds = (
+            OrderReconciler(context, order_tracker),
+            OrderSubmitter(context, order_tracker, retries),
+            MarkFeeds(pace),
+        )
+        position_tracker, last_prices = PositionTracker(context, feeds), LastPriceCache(pace)
+        planner = OrderPlanner(context, reconciler, position_tracker, last_prices)
+        sync_services, limits = (
+            SyncServices(order_tracker, reconciler, position_tracker, LiquidationDetector(context, feeds), last_prices),
+            LimitCheck(context),
+        )
+        sync_supervisor = SyncSupervisor(context, account_conns, sync_services)
+        order_commands, position_commands = (
+            OrderCommands(context, account_conns, reconciler),
+            PositionCommands(context, account_conns, position_tracker, feeds),
+        )
+        executors = Executors(
+            execute_signal=SignalExecutor(
+                context,
+                account_conns,
+                PositionChecker(context, position_tracker, reconciler, planner),
                 planner,
                 limits,
-                sender,
+                submitter,
                 retries,
                 reconciler,
             ),
-            closer=Closer(core, sender, retries, sightings, feeds, reconciler),
-            margin=MarginWorker(core, sender, retries, sightings, feeds),
-            protector=Protector(core, retries, sightings),
-            recounter=Recounter(core, retries, reconciler),
-            funds=FundsWorker(core, sender, retries),
+            close_position=ClosePositionExecutor(context, submitter, retries, position_tracker, feeds, reconciler),
+            adjust_margin=AdjustMarginExecutor(context, submitter, retries, position_tracker, feeds),
+            attach_stops=AttachStopsExecutor(context, retries, position_tracker),
+            recount_holdings=RecountHoldingsExecutor(context, retries, reconciler),
+            move_funds=MoveFundsExecutor(context, submitter, retries),
         )
-        market_desk, reporting, wallets = MarketDesk(core, links), Reporting(core), Wallets(core, links)
+        market_queries, report_service, balance_service = (
+            MarketQueries(context, account_conns),
+            ReportService(context),
+            BalanceService(context, account_conns),
+        )
         yield Runtime(
-            core=core,
-            access=Access(core),
-            alerts=Alerts(core),
-            conversations=Conversations(core),
-            choices=Choices(core),
-            desk=desk,
-            guard=Guard(core, sightings, feeds),
-            panics=Panics(core, desk, position_desk),
-            passes=Passes(core),
-            position_desk=position_desk,
+            context=context,
+            access_service=AccessService(context),
+            alert_intake=AlertIntake(context),
+            conversations=Conversations(context),
+            preference_service=PreferenceService(context),
+            order_commands=order_commands,
+            guard=Guard(context, position_tracker, feeds),
+            panic_service=PanicService(context, order_commands, position_commands),
+            web_auth=WebAuth(context),
+            position_commands=position_commands,
             limit_check=limits,
-            funds_desk=FundsDesk(core, links),
-            lookout=Lookout(core, feeds, market_desk),
-            market_desk=market_desk,
-            reporting=reporting,
-            summaries=Summaries(core, reporting),
-            wallets=wallets,
-            signal_log=SignalLog(core),
-            stop_desk=StopDesk(core),
-            hooks=Hooks(core, workers.signaller),
-            housekeeping=Housekeeping(core),
-            vitals=Vitals(core),
-            linking=Linking(core, links, ledger),
-            mailbox=Mailbox(core),
-            overview=Overview(core, wallets, watchers),
-            trading=Trading(core, links, planner, limits, position_desk, workers.signaller),
-            watchers=watchers,
-            ledger=ledger,
-            lanes=Lanes(core, Executor(core, links, tools, limits, sender, retries, workers), ledger),
+            funds_commands=FundsCommands(context, account_conns),
+            price_alert_monitor=PriceAlertMonitor(context, feeds, market_queries),
+            market_queries=market_queries,
+            report_service=report_service,
+            daily_summaries=DailySummaries(context, report_service),
+            balance_service=balance_service,
+            alert_history=AlertHistory(context),
+            stop_commands=StopCommands(context),
+            hook_service=HookService(context, executors.execute_signal),
+            retention=Retention(context),
+            readiness=Readiness(context),
+            account_service=AccountService(context, account_conns, order_tracker),
+            outbox=Outbox(context),
+            overview=Overview(context, balance_service, sync_supervisor),
+            order_entry=OrderEntry(
+                context, account_conns, planner, limits, position_commands, executors.execute_signal
+            ),
+            sync_supervisor=sync_supervisor,
+            order_tracker=order_tracker,
+            queues=AccountQueues(
+                context,
+                JobDispatcher(context, account_conns, sync_services, limits, submitter, retries, executors),
+                order_tracker,
+            ),
         )

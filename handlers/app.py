@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import structlog
 from aiohttp import web
 
-from botsvc.clock import Clock, system_clock
+from botsvc.common.clock import Clock, system_clock
+from botsvc.common.timings import Timings
 from botsvc.config import Settings
 from botsvc.errors import StartupError
-from botsvc.pace import Pace
 from botsvc.runtime import Runtime, open_runtime
-from handlers import vitals
+from handlers import monitoring
 from handlers.addresses import Addresses
 from handlers.telegram.bot import build_dispatcher, open_bot
-from handlers.telegram.courier import Courier
-from handlers.telegram.delivery import Delivery
-from handlers.telegram.intake import Intake
+from handlers.telegram.notification_delivery import NotificationDelivery
+from handlers.telegram.sender import MessageSender
+from handlers.telegram.update_receiver import UpdateReceiver
 from handlers.web.site import build_site
 from handlers.webhooks import bitdax, telegram, tradingview
 
@@ -37,22 +37,27 @@ class Service:
     port: int
 
 
-def build_app(runtime: Runtime, intake: Intake, addresses: Addresses) -> web.Application:
+def build_app(runtime: Runtime, intake: UpdateReceiver, addresses: Addresses) -> web.Application:
     app = web.Application()
-    app.add_routes(vitals.routes(runtime.vitals, runtime.core.settings.metrics_token))
+    app.add_routes(monitoring.routes(runtime.readiness, runtime.context.settings.metrics_token))
     app.add_routes(
-        [*tradingview.routes(runtime.alerts, runtime.core.settings.trusted_proxies), *bitdax.routes(runtime.watchers)]
+        [
+            *tradingview.routes(runtime.alert_intake, runtime.context.settings.trusted_proxies),
+            *bitdax.routes(runtime.sync_supervisor),
+        ]
     )
-    if runtime.core.settings.telegram_mode == "webhook":
+    if runtime.context.settings.telegram_mode == "webhook":
         app.add_routes(telegram.routes(intake))
     app.add_subapp("/app", build_site(runtime, addresses))
     return app
 
 
 @asynccontextmanager
-async def running(settings: Settings, clock: Clock = system_clock, pace: Pace | None = None) -> AsyncIterator[Service]:
+async def running(
+    settings: Settings, clock: Clock = system_clock, pace: Timings | None = None
+) -> AsyncIterator[Service]:
     """On the way out: take nothing new, finish the orders in flight, then tell their results."""
-    token, pace = settings.bot_token(), replace(pace or Pace())
+    token, pace = settings.bot_token(), replace(pace or Timings())
     async with AsyncExitStack() as stack:
         runtime = await stack.enter_async_context(open_runtime(settings, clock, pace))
         listener = stack.enter_context(_listen(settings))
@@ -61,11 +66,13 @@ async def running(settings: Settings, clock: Clock = system_clock, pace: Pace | 
         if settings.telegram_mode == "webhook" and not (settings.public_url and addresses.is_confidential):
             raise StartupError("BOTSVC_TELEGRAM_MODE=webhook needs a BOTSVC_PUBLIC_URL that starts with https://.")
         bot = await stack.enter_async_context(open_bot(token, settings.telegram_api_url))
-        courier = Courier(bot, pace)
-        intake = Intake(bot, build_dispatcher(runtime, courier, addresses), runtime, addresses)
-        claim_token = await runtime.access.apply_settings()
+        message_sender = MessageSender(bot, pace)
+        intake = UpdateReceiver(bot, build_dispatcher(runtime, message_sender, addresses), runtime, addresses)
+        claim_token = await runtime.access_service.sync_admins()
 
-        await stack.enter_async_context(Delivery(runtime.mailbox, courier, runtime.core.duties, pace).running())
+        await stack.enter_async_context(
+            NotificationDelivery(runtime.outbox, message_sender, runtime.context.shards, pace).running()
+        )
         await stack.enter_async_context(runtime.working())
         await stack.enter_async_context(intake.running(claim_token))
         # No access log: the paths hold hook tokens.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import click
 
 from botsvc.domain.errors import Refusal
-from botsvc.errors import StartupError, Unavailable
+from botsvc.errors import DatabaseUnavailable, StartupError
 from handlers.doctor.command import doctor
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ class _Commands(click.Group):
             return super().invoke(context)
         except (StartupError, Refusal) as error:
             raise click.ClickException(str(error)) from None
-        except Unavailable as error:
+        except DatabaseUnavailable as error:
             raise click.ClickException(f"The database cannot be used: {error}.") from None
 
 
@@ -46,7 +46,7 @@ def serve() -> None:
 
     import asyncio
 
-    from botsvc.logs import configure_logging
+    from botsvc.common.logs import configure_logging
     from handlers.app import running
 
     async def run() -> None:
@@ -63,7 +63,7 @@ def serve() -> None:
 @click.option("--port", type=click.IntRange(0, 65535), default=0, help="The chat page's port. Any free one by default.")
 def demo(once: bool, port: int) -> None:
     """Run the service against simulated exchanges and Telegram."""
-    from handlers.demo.show import run_demo
+    from handlers.demo.command import run_demo
 
     if not _run_until_signal(lambda: run_demo(click.echo, once=once, page_port=port)) and once:
         raise click.Abort
@@ -72,7 +72,7 @@ def demo(once: bool, port: int) -> None:
 @main.command()
 def migrate() -> None:
     """Bring the database up to date."""
-    from botsvc.storage.opening import database_name, migrated_engine
+    from botsvc.storage.admin.bootstrap import database_name, migrated_engine
 
     settings = _settings()
     with migrated_engine(settings):
@@ -83,8 +83,8 @@ def migrate() -> None:
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 def backup(file: Path) -> None:
     """Copy the database to FILE. The service may be running."""
-    from botsvc.clock import system_clock
-    from botsvc.services.backups import back_up
+    from botsvc.common.clock import system_clock
+    from botsvc.services.maintenance.backups import back_up
 
     rows = back_up(_settings(), file, system_clock())
     click.echo(f"Saved {rows:,} rows to {file}. The master key is not in it: save that apart, or no key can be read.")
@@ -94,7 +94,7 @@ def backup(file: Path) -> None:
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 def restore(file: Path) -> None:
     """Fill an empty database from a backup."""
-    from botsvc.services import backups
+    from botsvc.services.maintenance import backups
 
     click.echo(f"Restored {backups.restore(_settings(), file):,} rows. Each user's entries are paused until /resume.")
 
@@ -102,7 +102,7 @@ def restore(file: Path) -> None:
 @main.command("move-to-postgres")
 def move_to_postgres() -> None:
     """Move the SQLite file in DATA_DIR to the PostgreSQL in DATABASE_URL."""
-    from botsvc.services import backups
+    from botsvc.services.maintenance import backups
 
     click.echo(f"Moved {backups.move_to_postgres(_settings()):,} rows. The SQLite file will no longer start.")
 
@@ -110,8 +110,8 @@ def move_to_postgres() -> None:
 @main.command("rotate-key")
 def rotate_key() -> None:
     """Encrypt the stored keys under a new master key. Stop the service first."""
-    from botsvc.storage.master_key import rotate
-    from botsvc.storage.opening import migrated_engine
+    from botsvc.storage.admin.bootstrap import migrated_engine
+    from botsvc.storage.admin.master_key import rotate
 
     settings = _settings()
     with migrated_engine(settings, alone=True) as engine:
@@ -122,10 +122,10 @@ def rotate_key() -> None:
 @click.argument("file", type=click.File("rb"))
 def parse_alert(file: BinaryIO) -> None:
     """Print how a new hook would read an alert, as JSON. FILE may be - for standard input."""
-    from botsvc.clock import system_clock
+    from botsvc.common.clock import system_clock
     from botsvc.domain.hook_rules import HookRules
-    from botsvc.signals.alert import MAX_BYTES, read_alert
-    from botsvc.signals.describe import describe
+    from botsvc.parsing.alerts.alert import MAX_BYTES, read_alert
+    from botsvc.parsing.alerts.describe import describe
 
     alert = read_alert(file.read(MAX_BYTES + 1)).under(HookRules())
     alert.require_exit(alert.objection(system_clock()), lambda _: False)

@@ -12,8 +12,8 @@ from pathlib import Path
 import psycopg
 
 from botsvc.config import Settings
-from botsvc.storage.opening import migrated_engine
-from botsvc.storage.postgres import Lock
+from botsvc.storage.admin.bootstrap import migrated_engine
+from botsvc.storage.db.postgres import Lock
 from botsvc.storage.tables import metadata
 
 MASTER_KEY = "dGhpcnR5LXR3byBieXRlcyBmb3IgdGVzdHMgb25seSE="

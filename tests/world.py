@@ -15,10 +15,10 @@ from datetime import timedelta
 
 import httpx
 
-from botsvc.clock import system_clock
+from botsvc.common.clock import system_clock
+from botsvc.common.logs import configure_logging
+from botsvc.common.timings import Timings
 from botsvc.config import PREFIX, Settings, load_settings
-from botsvc.logs import configure_logging
-from botsvc.pace import Pace
 from botsvc.sandbox.exchanges import BitdaxSim, CobidexSim, CoinDcxSim, CoinstoreSim, ExchangeSim, SimAccount
 from botsvc.sandbox.telegram import TelegramSim
 from handlers.app import running
@@ -32,7 +32,7 @@ NOTICE = re.compile(
     re.MULTILINE,
 )
 
-QUICK = Pace(
+QUICK = Timings(
     streaming_idle_seconds=0.6,
     streaming_open_seconds=0.6,
     polling_idle_seconds=0.6,
@@ -247,7 +247,7 @@ class World:
         await until(lambda: not self.query(waiting), "the lanes and the outbox to empty")
         if linked:
             rows = self.query("select id, exchange from accounts")
-            watchers = self.service.runtime.watchers
+            watchers = self.service.runtime.sync_supervisor
             theirs = [account_id for account_id, exchange in rows if self.exchanges[exchange] is linked.sim]
             await until(lambda: theirs and all(map(watchers.of, theirs)), "its watchers")
             polling = [watcher for account_id in theirs for watcher in watchers.of(account_id)]

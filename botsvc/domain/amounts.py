@@ -29,7 +29,7 @@ def exact(amount: Decimal) -> str:
     return format(amount.normalize(_WIDE), ",f") if amount else "0"
 
 
-def about(amount: Decimal, digits: int = 6) -> str:
+def approximate(amount: Decimal, digits: int = 6) -> str:
     """A computed figure for reading: `digits` significant digits, but never fewer than two decimals."""
     places = max(2, digits - 1 - amount.adjusted()) if amount else 2
     whole, _, fraction = format(amount, f",.{places}f").partition(".")
@@ -38,7 +38,7 @@ def about(amount: Decimal, digits: int = 6) -> str:
 
 def money(amount: Decimal) -> str:
     """A value or a fee for reading. Small ones keep their digits, since the currency may be BTC."""
-    return about(amount, digits=3)
+    return approximate(amount, digits=3)
 
 
 def signed_money(amount: Decimal) -> str:

@@ -7,7 +7,7 @@ class Refusal(Exception):
     """Its text names the cause and the way out. It is plain text, never markup."""
 
 
-class Unclear(Refusal):
+class AmbiguousInput(Refusal):
     """A refusal that one of `options`, typed in place of `typed`, would mend."""
 
     def __init__(self, reason: str, typed: str, options: Sequence[str]) -> None:

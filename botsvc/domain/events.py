@@ -5,17 +5,17 @@ from datetime import datetime
 from decimal import Decimal
 from enum import IntEnum, StrEnum
 
+from botsvc.domain.accounts import AccountLabel, Health
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.funds import Movement
+from botsvc.domain.jobs import SignalPreview
+from botsvc.domain.liquidation import LiquidationRisk
 from botsvc.domain.markets import Pair, Side
-from botsvc.domain.orders import Order, Origin, Style
-from botsvc.domain.people import AccountLabel, Health
+from botsvc.domain.orders import Order, OrderOrigin, OrderType
 from botsvc.domain.positions import Bracket, Position, PositionRef
-from botsvc.domain.preferences import Rescue, Subject
-from botsvc.domain.reports import Report
-from botsvc.domain.risk import Risk
-from botsvc.domain.watches import Watch
-from botsvc.domain.work import Outline
+from botsvc.domain.preferences import NotificationCategory, RescueMode
+from botsvc.domain.price_alerts import PriceAlert
+from botsvc.domain.reports import PnlReport
 
 
 class Urgency(IntEnum):
@@ -27,7 +27,7 @@ class Urgency(IntEnum):
     QUIET = 30
 
 
-class Change(StrEnum):
+class OrderChange(StrEnum):
     PLACED = "placed"
     FILLED = "filled"
     AMENDED = "amended"
@@ -46,7 +46,7 @@ class Change(StrEnum):
 @dataclass(frozen=True)
 class OrderChanged:
     account: AccountLabel
-    change: Change
+    change: OrderChange
     order: Order
     newly_filled: Decimal = ZERO
     reason: str | None = None
@@ -71,11 +71,11 @@ class SignalOffered:
     ticket_id: str
     # Why it is not simply done.
     reason: str
-    outline: Outline
+    outline: SignalPreview
 
 
 @dataclass(frozen=True)
-class SignalNoted:
+class SignalRemark:
     """Something to know of an alert, short of a refusal."""
 
     hook_name: str
@@ -92,7 +92,7 @@ class AlertForwarded:
 
 
 @dataclass(frozen=True)
-class StopsEnded:
+class StopsRemoved:
     """The coins that held stops covered were sold some other way."""
 
     account: AccountLabel
@@ -141,12 +141,12 @@ class AccessRevoked:
 
 
 @dataclass(frozen=True)
-class TokenShared:
+class BotTokenConflict:
     """Another program is taking this bot's updates."""
 
 
 @dataclass(frozen=True)
-class Interrupted:
+class CommandsInterrupted:
     """The service went down before it had answered these. None is a tap, or a message that names no command."""
 
     commands: tuple[str | None, ...]
@@ -154,7 +154,7 @@ class Interrupted:
 
 
 @dataclass(frozen=True)
-class Marked:
+class MarkedPosition:
     position: Position
     mark: Decimal
 
@@ -164,8 +164,8 @@ class RiskWarning:
     account: AccountLabel
     alarm_id: int
     # One isolated position, or all the cross positions with the worst first.
-    positions: tuple[Marked, ...]
-    risk: Risk
+    positions: tuple[MarkedPosition, ...]
+    risk: LiquidationRisk
     step: int
     is_last_step: bool
     # In the quote currency.
@@ -173,10 +173,10 @@ class RiskWarning:
     can_add_margin: bool
     can_close_part: bool
     # What the automatic rescue is doing about it. None when it is on and cannot help here.
-    rescue: Rescue | None = Rescue.OFF
+    rescue: RescueMode | None = RescueMode.OFF
 
 
-class Ending(StrEnum):
+class LossCause(StrEnum):
     LIQUIDATED = "liquidated"
     PROBABLY_LIQUIDATED = "probably_liquidated"
     UNEXPLAINED = "unexplained"
@@ -185,7 +185,7 @@ class Ending(StrEnum):
 @dataclass(frozen=True)
 class PositionLost:
     account: AccountLabel
-    ending: Ending
+    ending: LossCause
     pair: Pair
     side: Side
     quantity: Decimal
@@ -214,7 +214,7 @@ class MarginChanged:
 
 
 @dataclass(frozen=True)
-class Protected:
+class StopsAttached:
     account: AccountLabel
     position: PositionRef
     on_exchange: Bracket
@@ -226,7 +226,7 @@ class Protected:
 
 
 @dataclass(frozen=True)
-class GuardSight:
+class GuardDataStale:
     account: AccountLabel
     # What has not been seen; empty when the blindness is over.
     unseen: tuple[str, ...]
@@ -260,25 +260,25 @@ class FundsMoved:
 
 
 @dataclass(frozen=True)
-class MovementSeen:
+class MovementDetected:
     account: AccountLabel
     movement: Movement
 
 
 @dataclass(frozen=True)
-class WatchFired:
-    watch: Watch
+class PriceAlertFired:
+    watch: PriceAlert
     exchange_title: str
     price: Decimal
 
 
 @dataclass(frozen=True)
 class DailySummary:
-    report: Report
+    report: PnlReport
 
 
 @dataclass(frozen=True)
-class Restored:
+class BackupRestored:
     backed_up_at: datetime
     # Work that was waiting; and spot coins whose owner is no longer known.
     dropped: tuple[str, ...]
@@ -289,35 +289,45 @@ Event = (
     OrderChanged
     | OrderDenied
     | SignalOffered
-    | SignalNoted
+    | SignalRemark
     | AlertForwarded
-    | StopsEnded
+    | StopsRemoved
     | AlertRefused
     | AlertRepeated
     | HealthChanged
     | AccountLinked
     | UserJoined
     | AccessRevoked
-    | TokenShared
-    | Interrupted
+    | BotTokenConflict
+    | CommandsInterrupted
     | RiskWarning
     | PositionLost
     | MarginChanged
-    | Protected
-    | GuardSight
+    | StopsAttached
+    | GuardDataStale
     | PanicReport
     | FundsMoved
-    | MovementSeen
-    | WatchFired
+    | MovementDetected
+    | PriceAlertFired
     | DailySummary
-    | Restored
+    | BackupRestored
 )
 
-_ALARMING = frozenset({Change.UNKNOWN, Change.REVERSED, Change.MISSING, Change.CANCEL_FAILED, Change.AMEND_UNKNOWN})
+_ALARMING = frozenset(
+    {
+        OrderChange.UNKNOWN,
+        OrderChange.REVERSED,
+        OrderChange.MISSING,
+        OrderChange.CANCEL_FAILED,
+        OrderChange.AMEND_UNKNOWN,
+    }
+)
 _ORDER_SUBJECTS = {
-    Change.FILLED: Subject.FILLS,
-    **dict.fromkeys((Change.PLACED, Change.AMENDED, Change.CANCELLED), Subject.ORDERS),
-    **dict.fromkeys((Change.REJECTED, Change.NOT_SENT, Change.AMEND_FAILED), Subject.REFUSALS),
+    OrderChange.FILLED: NotificationCategory.FILLS,
+    **dict.fromkeys((OrderChange.PLACED, OrderChange.AMENDED, OrderChange.CANCELLED), NotificationCategory.ORDERS),
+    **dict.fromkeys(
+        (OrderChange.REJECTED, OrderChange.NOT_SENT, OrderChange.AMEND_FAILED), NotificationCategory.REFUSALS
+    ),
 }
 
 
@@ -326,16 +336,16 @@ def urgency_of(event: Event) -> Urgency:
         case RiskWarning():
             return Urgency.LIQUIDATION
         case OrderChanged(change=change, order=order):
-            gave_up = change is Change.CANCELLED and order.style is not Style.LIMIT and not order.cancel_asked
-            failed = (gave_up and not event.chasing) or change in (Change.REJECTED, Change.NOT_SENT)
+            gave_up = change is OrderChange.CANCELLED and order.style is not OrderType.LIMIT and not order.cancel_asked
+            failed = (gave_up and not event.chasing) or change in (OrderChange.REJECTED, OrderChange.NOT_SENT)
             return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
-        case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardSight() | PositionLost():
+        case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardDataStale() | PositionLost():
             return Urgency.URGENT
-        case Restored() | Interrupted():
+        case BackupRestored() | CommandsInterrupted():
             return Urgency.URGENT
-        case Protected(failure=str()) | MarginChanged(doubt=str()) | FundsMoved(doubt=str()):
+        case StopsAttached(failure=str()) | MarginChanged(doubt=str()) | FundsMoved(doubt=str()):
             return Urgency.URGENT
-        case MovementSeen(movement=Movement(is_deposit=False)):
+        case MovementDetected(movement=Movement(is_deposit=False)):
             return Urgency.URGENT
         case AlertRepeated():
             return Urgency.QUIET
@@ -343,20 +353,20 @@ def urgency_of(event: Event) -> Urgency:
             return Urgency.NORMAL
 
 
-def subject_of(event: Event | None) -> Subject | None:
+def category_of(event: Event | None) -> NotificationCategory | None:
     """What /notify files it under. None is always told: it needs a decision, or the service acted by itself."""
     match event:
-        case RiskWarning(is_last_step=False, rescue=Rescue.OFF):
-            return Subject.WARNINGS
+        case RiskWarning(is_last_step=False, rescue=RescueMode.OFF):
+            return NotificationCategory.WARNINGS
         case HealthChanged(health=Health.OK | Health.BLIND):
-            return Subject.CONNECTION
-        case OrderChanged(change=change, order=order) if order.origin is not Origin.GUARD:
+            return NotificationCategory.CONNECTION
+        case OrderChanged(change=change, order=order) if order.origin is not OrderOrigin.GUARD:
             return _ORDER_SUBJECTS.get(change) if urgency_of(event) is Urgency.NORMAL else None
-        case OrderDenied(is_entry=True) | AlertRefused() | SignalNoted():
-            return Subject.REFUSALS
+        case OrderDenied(is_entry=True) | AlertRefused() | SignalRemark():
+            return NotificationCategory.REFUSALS
         case AlertRepeated():
-            return Subject.DUPLICATES
-        case MovementSeen(movement=Movement(is_deposit=True)):
-            return Subject.DEPOSITS
+            return NotificationCategory.DUPLICATES
+        case MovementDetected(movement=Movement(is_deposit=True)):
+            return NotificationCategory.DEPOSITS
         case _:
             return None

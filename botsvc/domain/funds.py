@@ -40,7 +40,7 @@ class DepositAddress:
     minimum: Decimal | None = None
 
 
-class Progress(StrEnum):
+class MovementStatus(StrEnum):
     PENDING = "pending"
     DONE = "done"
     FAILED = "failed"
@@ -56,7 +56,7 @@ class Movement:
     is_deposit: bool
     asset: str
     amount: Decimal
-    progress: Progress
+    progress: MovementStatus
     at: datetime | None
     fee: Decimal | None = None
     network: str | None = None
@@ -97,7 +97,7 @@ class Transfer(_FundsJob):
 
 
 @dataclass(frozen=True)
-class Party:
+class TransferParty:
     """One of a master account's family."""
 
     id: str
@@ -107,8 +107,8 @@ class Party:
 
 @dataclass(frozen=True)
 class SubTransfer(_FundsJob):
-    source: Party
-    target: Party
+    source: TransferParty
+    target: TransferParty
 
     def __str__(self) -> str:
         return f"move {exact(self.amount)} {self.asset} from {self.source.name} to {self.target.name}"
@@ -123,7 +123,7 @@ class NewLoan(_FundsJob):
 
 
 @dataclass(frozen=True)
-class Settlement(_FundsJob):
+class LoanSettlement(_FundsJob):
     loan_id: str
 
     def __str__(self) -> str:
@@ -131,11 +131,11 @@ class Settlement(_FundsJob):
 
 
 @dataclass(frozen=True)
-class Recall(_FundsJob):
+class CancelWithdrawal(_FundsJob):
     withdrawal_id: str
 
     def __str__(self) -> str:
         return f"cancel the withdrawal of {exact(self.amount)} {self.asset}"
 
 
-FundsWork = Transfer | SubTransfer | NewLoan | Settlement | Recall
+FundsPayload = Transfer | SubTransfer | NewLoan | LoanSettlement | CancelWithdrawal

@@ -11,13 +11,13 @@ from botsvc.domain.markets import MarketKind, MarketName
 from botsvc.domain.signals import Action, Signal
 
 
-class Mode(StrEnum):
+class HookMode(StrEnum):
     TRADE = "trade"
     ASK = "ask"
     NOTIFY = "notify"
 
 
-class Ways(StrEnum):
+class TradeDirections(StrEnum):
     # A short needs an alert that says so; a bare sell only closes a long.
     AS_SAID = "explicit"
     LONG_ONLY = "long"
@@ -25,7 +25,7 @@ class Ways(StrEnum):
 
 
 @dataclass(frozen=True)
-class Limits:
+class AccountLimits:
     """None is no limit. Values are in USDT. No limit ever blocks an exit."""
 
     order_value: Decimal | None = None
@@ -38,10 +38,10 @@ class Limits:
 @dataclass(frozen=True)
 class HookRules:
     paused: bool = False
-    mode: Mode = Mode.TRADE
+    mode: HookMode = HookMode.TRADE
     # None leaves it to each alert.
     kind: MarketKind | None = None
-    ways: Ways = Ways.AS_SAID
+    ways: TradeDirections = TradeDirections.AS_SAID
     # On spot: whether a sized sell may take coins that the hook did not buy.
     sells_any: bool = False
     default_size: Size | None = None
@@ -67,7 +67,11 @@ class HookRules:
         signal = replace(signal, market=replace(market, kind=self.kind or market.kind))
         if signal.needs_size and self.default_size:
             signal = replace(signal, size=self.default_size)
-        elif signal.needs_size and signal.action is Action.SELL and not (signal.may_enter and self.ways is Ways.BOTH):
+        elif (
+            signal.needs_size
+            and signal.action is Action.SELL
+            and not (signal.may_enter and self.ways is TradeDirections.BOTH)
+        ):
             signal = replace(signal, action=Action.CLOSE_LONG)
         elif signal.needs_size:
             raise Refusal(

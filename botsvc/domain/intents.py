@@ -25,7 +25,7 @@ class TimeInForce(StrEnum):
         return {"ioc": "immediate-or-cancel", "fok": "fill-or-kill", "post": "post-only"}[self]
 
 
-class Exit(StrEnum):
+class ExitType(StrEnum):
     STOP_LOSS = "stop_loss"
     TAKE_PROFIT = "take_profit"
 
@@ -35,10 +35,10 @@ class Exit(StrEnum):
 
     def is_reached(self, side: Side, trigger: Decimal, price: Decimal) -> bool:
         gain = side.sign * (price - trigger)
-        return gain <= 0 if self is Exit.STOP_LOSS else gain >= 0
+        return gain <= 0 if self is ExitType.STOP_LOSS else gain >= 0
 
 
-class Measure(StrEnum):
+class SizeUnit(StrEnum):
     COINS = "coins"
     VALUE = "value"
     PERCENT = "percent"
@@ -52,23 +52,23 @@ class Measure(StrEnum):
 
     @property
     def is_share(self) -> bool:
-        return self in (Measure.PERCENT, Measure.OF_POSITION, Measure.OF_TOTAL)
+        return self in (SizeUnit.PERCENT, SizeUnit.OF_POSITION, SizeUnit.OF_TOTAL)
 
 
 @dataclass(frozen=True)
 class Size:
     amount: Decimal
-    measure: Measure
+    measure: SizeUnit
     unit: str | None = None
 
     def __str__(self) -> str:
         if self.measure.is_share:
             return f"{exact(self.amount)}%"
-        if self.measure is Measure.RISK:
+        if self.measure is SizeUnit.RISK:
             return f"a risk of {exact(self.amount)}"
         if self.unit == "$":
             return f"${exact(self.amount)}"
-        return f"{exact(self.amount)} {self.unit or ('worth' if self.measure is Measure.VALUE else '')}".rstrip()
+        return f"{exact(self.amount)} {self.unit or ('worth' if self.measure is SizeUnit.VALUE else '')}".rstrip()
 
 
 @dataclass(frozen=True)
@@ -78,15 +78,15 @@ class Price:
 
 
 @dataclass(frozen=True)
-class Level:
+class ExitLevel:
     """A price, or a distance from the entry."""
 
     amount: Decimal
     is_percent: bool
     is_offset: bool = False
 
-    def price(self, exit_: Exit, side: Side, entry: Decimal) -> Decimal:
-        away = side.sign * (-1 if exit_ is Exit.STOP_LOSS else 1)
+    def price(self, exit_: ExitType, side: Side, entry: Decimal) -> Decimal:
+        away = side.sign * (-1 if exit_ is ExitType.STOP_LOSS else 1)
         if self.is_percent:
             return entry * (1 + away * self.amount / 100)
         return entry + away * self.amount if self.is_offset else self.amount
@@ -104,7 +104,7 @@ class Ladder:
 
 
 @dataclass(frozen=True)
-class Intent:
+class OrderIntent:
     side: Side
     market: MarketName
     size: Size
@@ -115,7 +115,7 @@ class Intent:
     leverage: Decimal | None = None
     mode: MarginMode | None = None
     currency: str | None = None
-    levels: dict[Exit, Level] = field(default_factory=dict)
+    levels: dict[ExitType, ExitLevel] = field(default_factory=dict)
     # The distance, in percent, at which the stop-loss follows the price.
     trail: Decimal | None = None
     time_in_force: TimeInForce | None = None
@@ -124,9 +124,9 @@ class Intent:
     ladder: Ladder | None = None
 
     @property
-    def exits(self) -> dict[Exit, Level]:
+    def exits(self) -> dict[ExitType, ExitLevel]:
         """A trailing stop begins as a stop-loss at its distance."""
-        return {Exit.STOP_LOSS: Level(self.trail, is_percent=True)} | self.levels if self.trail else self.levels
+        return {ExitType.STOP_LOSS: ExitLevel(self.trail, is_percent=True)} | self.levels if self.trail else self.levels
 
     @property
     def is_entry(self) -> bool:
@@ -140,7 +140,7 @@ class Intent:
 
 
 @dataclass(frozen=True)
-class Selector:
+class PositionSelector:
     """Which position is meant: by our number, or by its market and perhaps its side."""
 
     position_id: int | None = None

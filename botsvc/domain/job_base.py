@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from botsvc.domain.markets import MarketName
-from botsvc.domain.orders import Origin
+from botsvc.domain.orders import OrderOrigin
 
 
 @dataclass(frozen=True)
-class Source:
+class OrderSource:
     """Who asked for an order: the chat, the guard, or a hook with its alert's note."""
 
-    origin: Origin = Origin.CHAT
+    origin: OrderOrigin = OrderOrigin.CHAT
     hook_name: str | None = None
     note: str | None = None
 
@@ -49,6 +49,6 @@ class BaseJob(ABC):
         return False
 
     @property
-    def requested_by(self) -> Source:
+    def requested_by(self) -> OrderSource:
         """Who asked for the job."""
-        return Source()
+        return OrderSource()

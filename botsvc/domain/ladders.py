@@ -5,20 +5,20 @@ from dataclasses import replace
 
 from botsvc.domain.amounts import ZERO, round_down
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, Price
+from botsvc.domain.intents import OrderIntent, Price
 from botsvc.domain.market_rules import check_rules
 from botsvc.domain.markets import Market
-from botsvc.domain.plans import Plan, limit_price
+from botsvc.domain.plans import OrderPlan, limit_price
 
 
-def as_one_order(intent: Intent) -> Intent:
+def as_one_order(intent: OrderIntent) -> OrderIntent:
     """At the middle of its range, where it is worth what its rungs are together."""
     if intent.ladder is None or intent.limit is None:
         return intent
     return replace(intent, limit=replace(intent.limit, amount=(intent.limit.amount + intent.ladder.end.amount) / 2))
 
 
-def rungs_of(intent: Intent, whole: Plan, market: Market, title: str) -> tuple[Plan, ...]:
+def split_ladder(intent: OrderIntent, whole: OrderPlan, market: Market, title: str) -> tuple[OrderPlan, ...]:
     """The nearest to the market first."""
     assert intent.ladder is not None
     assert intent.limit is not None
@@ -38,6 +38,6 @@ def rungs_of(intent: Intent, whole: Plan, market: Market, title: str) -> tuple[P
     return tuple(replace(whole, quantity=quantity, price=price) for price in nearest_first)
 
 
-def combined(rungs: Sequence[Plan]) -> Plan:
+def combine_plans(rungs: Sequence[OrderPlan]) -> OrderPlan:
     mean = sum((rung.price or ZERO for rung in rungs), ZERO) / len(rungs)
     return replace(rungs[0], quantity=rungs[0].quantity * len(rungs), price=mean)

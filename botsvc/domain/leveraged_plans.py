@@ -6,12 +6,12 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, round_down
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Intent, MarginMode, Measure, Size
+from botsvc.domain.intents import MarginMode, OrderIntent, Size, SizeUnit
 from botsvc.domain.market_rules import crossing_price, entry_price
-from botsvc.domain.markets import Lending, Market, MarketKind, Quote, Side
-from botsvc.domain.orders import Role, Style
-from botsvc.domain.plans import Conditions, Financing, Plan, limit_price, make_plan
-from botsvc.domain.positions import Position, Terms
+from botsvc.domain.markets import LeverageRules, Market, MarketKind, Quote, Side
+from botsvc.domain.orders import OrderPurpose, OrderType
+from botsvc.domain.plans import Financing, OrderPlan, PlanInputs, limit_price, make_plan
+from botsvc.domain.positions import MarginSettings, Position
 
 # A close that goes as a crossing limit is tried this often, each time twice as wide, and never wider than the bound.
 CLOSE_ATTEMPTS = 4
@@ -19,10 +19,10 @@ WIDEST_CLOSE_PERCENT = Decimal(5)
 
 
 @dataclass(frozen=True)
-class Standing:
+class MarginState:
     """The account, as it bears on an entry."""
 
-    terms: Terms
+    margin_settings: MarginSettings
     # The open position that the order would add to or reduce.
     position: Position | None
     # In the margin's currency. None where the wallet was not read.
@@ -31,9 +31,9 @@ class Standing:
     rate: Decimal
 
 
-def choose_terms(
-    intent: Intent, default: Terms, in_market: Sequence[Position], nets: bool
-) -> tuple[Terms, Position | None]:
+def choose_margin_settings(
+    intent: OrderIntent, default: MarginSettings, in_market: Sequence[Position], nets: bool
+) -> tuple[MarginSettings, Position | None]:
     """An open position keeps its terms, and a new one takes the account's. Also returns the one that it joins."""
     alike = [position for position in in_market if intent.currency in (None, position.terms.currency)]
     if len({position.terms.currency for position in alike}) > 1:
@@ -41,18 +41,18 @@ def choose_terms(
     base = alike[0].terms if alike else default
     if alike and intent.mode not in (None, base.mode):
         raise Refusal(f"Your open position has {base.mode} margin, which cannot change until it is closed.")
-    terms = Terms(intent.leverage or base.leverage, intent.mode or base.mode, intent.currency or base.currency)
+    terms = MarginSettings(intent.leverage or base.leverage, intent.mode or base.mode, intent.currency or base.currency)
     return terms, next((position for position in alike if nets or position.ref.side is intent.side), None)
 
 
-def plan_entry(intent: Intent, given: Conditions, standing: Standing) -> Plan:
-    market, side, terms = given.market, intent.side, standing.terms
+def plan_entry(intent: OrderIntent, given: PlanInputs, standing: MarginState) -> OrderPlan:
+    market, side, terms = given.market, intent.side, standing.margin_settings
     lending = _lending(given, side)
     best = given.quote.against(side) if given.quote else None
     trigger = _trigger(intent, market, best)
     quote = Quote(trigger, trigger) if trigger else given.quote
     plan = make_plan(replace(intent, size=_size(intent, given, standing, lending)), replace(given, quote=quote))
-    if trigger and plan.style is Style.CROSSING:
+    if trigger and plan.style is OrderType.CROSSING:
         raise Refusal(f"{given.exchange_title} takes no market order of that size. Add a limit price after @.")
     price, value = plan.expected_price, plan.value
     if price is None or value is None:
@@ -87,12 +87,16 @@ def closing_quantity(position: Position, percent: Decimal, market: Market) -> De
     return quantity
 
 
-def plan_close(position: Position, quantity: Decimal, role: Role, limit: Decimal | None, rests: bool = False) -> Plan:
-    style = Style.MARKET if limit is None else Style.LIMIT if rests else Style.CROSSING
-    return Plan(position.ref.pair, position.ref.side.opposite, style, quantity, limit, None, role=role, closes=position)
+def plan_close(
+    position: Position, quantity: Decimal, role: OrderPurpose, limit: Decimal | None, rests: bool = False
+) -> OrderPlan:
+    style = OrderType.MARKET if limit is None else OrderType.LIMIT if rests else OrderType.CROSSING
+    return OrderPlan(
+        position.ref.pair, position.ref.side.opposite, style, quantity, limit, None, role=role, closes=position
+    )
 
 
-def closing_limit(position: Position, given: Conditions) -> Decimal:
+def closing_limit(position: Position, given: PlanInputs) -> Decimal:
     side = position.ref.side.opposite
     best = given.quote.against(side) if given.quote else None
     if best is None:
@@ -104,7 +108,7 @@ def closing_slippage(first_percent: Decimal, attempt: int) -> Decimal:
     return min(first_percent * (1 << attempt), max(first_percent, WIDEST_CLOSE_PERCENT))
 
 
-def _lending(given: Conditions, side: Side) -> Lending:
+def _lending(given: PlanInputs, side: Side) -> LeverageRules:
     title, market = given.exchange_title, given.market
     if market.lending is None or market.lending.most_leverage(side, ZERO) == 0:
         raise Refusal(
@@ -116,7 +120,7 @@ def _lending(given: Conditions, side: Side) -> Lending:
     return market.lending
 
 
-def _trigger(intent: Intent, market: Market, best: Decimal | None) -> Decimal | None:
+def _trigger(intent: OrderIntent, market: Market, best: Decimal | None) -> Decimal | None:
     if intent.trigger is None:
         return None
     trigger = limit_price(intent.trigger, intent.side, market)
@@ -127,24 +131,24 @@ def _trigger(intent: Intent, market: Market, best: Decimal | None) -> Decimal | 
     return trigger
 
 
-def _size(intent: Intent, given: Conditions, standing: Standing, lending: Lending) -> Size:
+def _size(intent: OrderIntent, given: PlanInputs, standing: MarginState, lending: LeverageRules) -> Size:
     """A percentage is the margin to commit, and a value in the margin's currency is converted."""
-    size, terms = intent.size, standing.terms
+    size, terms = intent.size, standing.margin_settings
     if size.unit == terms.currency != given.market.pair.quote:
-        return Size(size.amount / standing.rate, Measure.RISK if size.measure is Measure.RISK else Measure.VALUE)
-    if size.measure not in (Measure.PERCENT, Measure.OF_TOTAL):
+        return Size(size.amount / standing.rate, SizeUnit.RISK if size.measure is SizeUnit.RISK else SizeUnit.VALUE)
+    if size.measure not in (SizeUnit.PERCENT, SizeUnit.OF_TOTAL):
         return size
     if terms.leverage is None:
         raise Refusal("A percentage needs a known leverage. Add one, such as 5x, or give coins or a value.")
     free = (standing.free or ZERO) / standing.rate
     if not free:
         raise Refusal(_short_of_funds(given, standing, "There is no free margin."))
-    share = (free + given.held / standing.rate * (size.measure is Measure.OF_TOTAL)) * size.amount / HUNDRED
+    share = (free + given.held / standing.rate * (size.measure is SizeUnit.OF_TOTAL)) * size.amount / HUNDRED
     room = ((lending.fee_percent or given.fee_reserve_percent) + given.slippage_percent) / HUNDRED
-    return Size(min(share * terms.leverage, free / (ONE / terms.leverage + room)), Measure.VALUE)
+    return Size(min(share * terms.leverage, free / (ONE / terms.leverage + room)), SizeUnit.VALUE)
 
 
-def _check_band(title: str, plan: Plan, best: Decimal, lending: Lending) -> None:
+def _check_band(title: str, plan: OrderPlan, best: Decimal, lending: LeverageRules) -> None:
     if (
         plan.price
         and lending.band_percent
@@ -155,8 +159,10 @@ def _check_band(title: str, plan: Plan, best: Decimal, lending: Lending) -> None
         )
 
 
-def _check_leverage(given: Conditions, standing: Standing, lending: Lending, value: Decimal, side: Side) -> None:
-    leverage, held = standing.terms.leverage, standing.position
+def _check_leverage(
+    given: PlanInputs, standing: MarginState, lending: LeverageRules, value: Decimal, side: Side
+) -> None:
+    leverage, held = standing.margin_settings.leverage, standing.position
     if leverage is None:
         return
     most = lending.most_leverage(side, value + (held.quantity * held.entry if held else ZERO))
@@ -165,16 +171,20 @@ def _check_leverage(given: Conditions, standing: Standing, lending: Lending, val
         raise Refusal(f"{given.exchange_title} allows {allowed}.")
     needed = value / leverage * standing.rate
     if standing.free is not None and needed > standing.free:
-        cause = f"That needs {money(needed)} {standing.terms.currency} of margin, and {money(standing.free)} is free."
+        currency = standing.margin_settings.currency
+        cause = f"That needs {money(needed)} {currency} of margin, and {money(standing.free)} is free."
         raise Refusal(_short_of_funds(given, standing, cause))
 
 
-def _short_of_funds(given: Conditions, standing: Standing, cause: str) -> str:
+def _short_of_funds(given: PlanInputs, standing: MarginState, cause: str) -> str:
     wallet = "futures wallet" if given.market.pair.kind is MarketKind.PERPETUAL else "wallet"
-    return f"{cause} Use a smaller size, or put {standing.terms.currency} in your {wallet} on {given.exchange_title}."
+    currency = standing.margin_settings.currency
+    return f"{cause} Use a smaller size, or put {currency} in your {wallet} on {given.exchange_title}."
 
 
-def _liquidation_price(plan: Plan, entry: Decimal, terms: Terms, lending: Lending) -> Decimal | None:
+def _liquidation_price(
+    plan: OrderPlan, entry: Decimal, terms: MarginSettings, lending: LeverageRules
+) -> Decimal | None:
     if terms.leverage is None or terms.mode is MarginMode.CROSS or plan.pair.kind is MarketKind.MARGIN:
         return None
     sign = plan.side.sign

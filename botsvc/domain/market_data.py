@@ -9,7 +9,7 @@ from botsvc.domain.markets import Quote, Side
 
 
 @dataclass(frozen=True)
-class Book:
+class OrderBook:
     # Each is a price and a size, best first.
     bids: Sequence[tuple[Decimal, Decimal]]
     asks: Sequence[tuple[Decimal, Decimal]]
@@ -38,7 +38,7 @@ class Candle:
 
 
 @dataclass(frozen=True)
-class Statistics:
+class PerpetualStatistics:
     """A perpetual's. All are in percent."""
 
     # The price's change over each span, named as in "1h".

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, plain, round_down, round_up
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Exit, Level
+from botsvc.domain.intents import ExitLevel, ExitType
 from botsvc.domain.markets import Market, Side
 from botsvc.domain.positions import Bracket
 
@@ -15,11 +15,13 @@ def entry_price(side: Side, price: Decimal, best: Decimal | None) -> Decimal:
     return (min if side is Side.BUY else max)(price, best or price)
 
 
-def bracket_prices(levels: Mapping[Exit, Level], side: Side, entry: Decimal, now: Decimal, market: Market) -> Bracket:
+def bracket_prices(
+    levels: Mapping[ExitType, ExitLevel], side: Side, entry: Decimal, now: Decimal, market: Market
+) -> Bracket:
     """Each is rounded toward the price, so that it fires no later than was asked."""
     bracket = {}
     for exit_, level in levels.items():
-        is_below = (exit_ is Exit.STOP_LOSS) == (side is Side.BUY)
+        is_below = (exit_ is ExitType.STOP_LOSS) == (side is Side.BUY)
         price = (round_up if is_below else round_down)(level.price(exit_, side, entry), market.price_step)
         if price <= 0:
             raise Refusal(f"A {exit_.words} of {level} would be at no price. Use a smaller distance.")

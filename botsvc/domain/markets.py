@@ -8,7 +8,7 @@ from difflib import get_close_matches
 from enum import StrEnum
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.errors import Refusal, Unclear, listed, quoted
+from botsvc.domain.errors import AmbiguousInput, Refusal, listed, quoted
 
 
 class Side(StrEnum):
@@ -84,7 +84,7 @@ class MarketName:
 
 
 @dataclass(frozen=True)
-class Lending:
+class LeverageRules:
     """A leveraged market's further rules."""
 
     # For each side, each leverage with the largest position value that it allows. None where they are not published.
@@ -114,7 +114,7 @@ class Market:
     # Zero where the market takes no market order; None where any size will do.
     max_market_quantity: Decimal | None = ZERO
     active: bool = True
-    lending: Lending | None = None
+    lending: LeverageRules | None = None
 
     def takes_market_order(self, quantity: Decimal) -> bool:
         return self.max_market_quantity is None or ZERO < quantity <= self.max_market_quantity
@@ -153,7 +153,7 @@ class Balance:
         return self.free + self.held
 
 
-class NotListed(Unclear):
+class NotListed(AmbiguousInput):
     """The exchange has no market of that name."""
 
     def helpfulness(self) -> tuple[bool, bool]:
@@ -183,7 +183,9 @@ class MarketList:
             return found[0]
         if found:
             readings = [f"{market.pair.base}/{market.pair.quote}" for market in found]
-            raise Unclear(f"{quoted(name.typed)} could be {listed(readings)}. Write which.", name.typed, readings)
+            raise AmbiguousInput(
+                f"{quoted(name.typed)} could be {listed(readings)}. Write which.", name.typed, readings
+            )
         near = self._near(name.letters)
         advice = f"Did you mean {listed(near)}?" if near else "Name the coin and its currency, as in BTCUSDT."
         noun = "perpetual" if name.kind is MarketKind.PERPETUAL else "market"

@@ -11,7 +11,7 @@ from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.positions import Bracket, PositionRef
 
 
-class Style(StrEnum):
+class OrderType(StrEnum):
     MARKET = "market"
     LIMIT = "limit"
     # A limit priced through the book in place of a market order; what is left is cancelled.
@@ -22,7 +22,7 @@ class Style(StrEnum):
     OTHER = "other"
 
 
-class Origin(StrEnum):
+class OrderOrigin(StrEnum):
     CHAT = "chat"
     ALERT = "alert"
     ELSEWHERE = "elsewhere"
@@ -30,7 +30,7 @@ class Origin(StrEnum):
     GUARD = "guard"
 
 
-class Role(StrEnum):
+class OrderPurpose(StrEnum):
     """Every role but the first can only shrink a position."""
 
     TRADE = "trade"
@@ -40,7 +40,7 @@ class Role(StrEnum):
     LIQUIDATION = "liquidation"
 
 
-class State(StrEnum):
+class OrderStatus(StrEnum):
     SENDING = "sending"
     NOT_SENT = "not_sent"
     UNKNOWN = "unknown"
@@ -57,25 +57,25 @@ class State(StrEnum):
     REVERSED = "reversed"
 
 
-RESTING = frozenset({State.OPEN, State.PART_FILLED})
-LIVE = RESTING | {State.SENDING, State.UNKNOWN}
-IN_DOUBT = frozenset({State.UNKNOWN, State.PRESUMED_PLACED, State.PRESUMED_ABSENT})
-_ENDED = frozenset({State.FILLED, State.CANCELLED, State.REJECTED, State.REVERSED})
+RESTING = frozenset({OrderStatus.OPEN, OrderStatus.PART_FILLED})
+LIVE = RESTING | {OrderStatus.SENDING, OrderStatus.UNKNOWN}
+UNCERTAIN = frozenset({OrderStatus.UNKNOWN, OrderStatus.PRESUMED_PLACED, OrderStatus.PRESUMED_ABSENT})
+_ENDED = frozenset({OrderStatus.FILLED, OrderStatus.CANCELLED, OrderStatus.REJECTED, OrderStatus.REVERSED})
 _REPORTED = RESTING | _ENDED
 
-TRANSITIONS: dict[State, frozenset[State]] = {
-    State.SENDING: _REPORTED | {State.NOT_SENT, State.UNKNOWN},
-    State.NOT_SENT: _REPORTED,
-    State.UNKNOWN: _REPORTED | {State.PRESUMED_PLACED, State.PRESUMED_ABSENT},
-    State.PRESUMED_PLACED: _REPORTED,
-    State.PRESUMED_ABSENT: _REPORTED,
-    State.OPEN: _ENDED | {State.PART_FILLED, State.MISSING},
-    State.PART_FILLED: _ENDED | {State.MISSING},
-    State.MISSING: _REPORTED,
-    State.CANCELLED: frozenset({State.FILLED, State.REVERSED}),
-    State.REJECTED: frozenset({State.FILLED}),
-    State.FILLED: frozenset({State.REVERSED}),
-    State.REVERSED: frozenset(),
+TRANSITIONS: dict[OrderStatus, frozenset[OrderStatus]] = {
+    OrderStatus.SENDING: _REPORTED | {OrderStatus.NOT_SENT, OrderStatus.UNKNOWN},
+    OrderStatus.NOT_SENT: _REPORTED,
+    OrderStatus.UNKNOWN: _REPORTED | {OrderStatus.PRESUMED_PLACED, OrderStatus.PRESUMED_ABSENT},
+    OrderStatus.PRESUMED_PLACED: _REPORTED,
+    OrderStatus.PRESUMED_ABSENT: _REPORTED,
+    OrderStatus.OPEN: _ENDED | {OrderStatus.PART_FILLED, OrderStatus.MISSING},
+    OrderStatus.PART_FILLED: _ENDED | {OrderStatus.MISSING},
+    OrderStatus.MISSING: _REPORTED,
+    OrderStatus.CANCELLED: frozenset({OrderStatus.FILLED, OrderStatus.REVERSED}),
+    OrderStatus.REJECTED: frozenset({OrderStatus.FILLED}),
+    OrderStatus.FILLED: frozenset({OrderStatus.REVERSED}),
+    OrderStatus.REVERSED: frozenset(),
 }
 
 # When an order of ours can have been created on the exchange, counted from when it was stored.
@@ -91,8 +91,8 @@ class OrderReport:
     exchange_id: str
     pair: Pair
     side: Side
-    style: Style
-    state: State
+    style: OrderType
+    state: OrderStatus
     quantity: Decimal
     price: Decimal | None
     filled: Decimal
@@ -105,7 +105,7 @@ class OrderReport:
     # Both by our clock.
     created_at: datetime | None = None
     updated_at: datetime | None = None
-    role: Role = Role.TRADE
+    role: OrderPurpose = OrderPurpose.TRADE
     trigger: Decimal | None = None
     # A buy's fee that came out of the coins received. It is not also in `fee`.
     coin_fee: Decimal | None = None
@@ -116,7 +116,7 @@ class OrderReport:
 
 
 @dataclass(frozen=True)
-class Aim:
+class PositionEffect:
     """What an order of ours is to do to a position. Stored as JSON: add, never rename."""
 
     # The position's tag; None where it is the order's own id.
@@ -137,9 +137,9 @@ class Order:
     account_id: int
     pair: Pair
     side: Side
-    style: Style
-    state: State
-    origin: Origin
+    style: OrderType
+    state: OrderStatus
+    origin: OrderOrigin
     quantity: Decimal
     price: Decimal | None
     created_at: datetime
@@ -157,10 +157,10 @@ class Order:
     # From this time on, the service cancels what is left, until the exchange confirms it.
     cancel_at: datetime | None = None
     cancel_asked: bool = False
-    role: Role = Role.TRADE
+    role: OrderPurpose = OrderPurpose.TRADE
     # It waits until the price reaches this.
     trigger: Decimal | None = None
-    aim: Aim | None = None
+    aim: PositionEffect | None = None
     # Of a liquidation, which is told with its position and not fill by fill: how much has been told.
     told: Decimal = ZERO
     job_id: int | None = None
@@ -172,12 +172,14 @@ class Order:
 
     @property
     def is_entry(self) -> bool:
-        return self.side is Side.BUY if self.pair.kind is MarketKind.SPOT else self.role is Role.TRADE
+        return self.side is Side.BUY if self.pair.kind is MarketKind.SPOT else self.role is OrderPurpose.TRADE
 
     @property
     def is_due(self) -> bool:
         """Whether news of it is expected at any moment."""
-        return self.state is State.UNKNOWN or (self.style in (Style.MARKET, Style.CROSSING) and self.trigger is None)
+        return self.state is OrderStatus.UNKNOWN or (
+            self.style in (OrderType.MARKET, OrderType.CROSSING) and self.trigger is None
+        )
 
     @property
     def position(self) -> PositionRef | None:
@@ -199,7 +201,7 @@ class Order:
     def average_price(self) -> Decimal | None:
         return self.priced_value / self.priced if self.priced and self.priced == self.filled else None
 
-    def can_become(self, state: State) -> bool:
+    def can_become(self, state: OrderStatus) -> bool:
         return state in TRANSITIONS[self.state]
 
     def resembles(self, report: OrderReport) -> bool:
@@ -207,8 +209,8 @@ class Order:
         return self._is_its_whole_close(report) or (
             (report.pair, report.side, report.trigger, report.peg) == (self.pair, self.side, self.trigger, self.peg)
             and (report.spend == self.spend if self.spend else report.quantity == self.quantity)
-            and report.role in (Role.TRADE, Role.CLOSE if not self.is_entry else None)
-            and (report.style is Style.MARKET if self.price is None else report.price == self.price)
+            and report.role in (OrderPurpose.TRADE, OrderPurpose.CLOSE if not self.is_entry else None)
+            and (report.style is OrderType.MARKET if self.price is None else report.price == self.price)
             and (report.created_at is None or _EARLIEST <= report.created_at - self.created_at <= _LATEST)
         )
 
@@ -216,20 +218,20 @@ class Order:
         """A close at market takes the side and size of what it finds, so only its time can tell."""
         return (
             self.pair.kind is MarketKind.PERPETUAL
-            and (self.style, self.is_entry) == (Style.MARKET, False)
-            and (report.pair, report.style, report.role) == (self.pair, Style.MARKET, Role.CLOSE)
+            and (self.style, self.is_entry) == (OrderType.MARKET, False)
+            and (report.pair, report.style, report.role) == (self.pair, OrderType.MARKET, OrderPurpose.CLOSE)
             and report.created_at is not None
             and _EARLIEST <= report.created_at - self.created_at <= _LATEST_IF_UNLIKE
         )
 
 
-def advance(order: Order, report: OrderReport) -> Order:
+def advance_order(order: Order, report: OrderReport) -> Order:
     """The order after a report. Reports may repeat and come in any order: nothing here moves backward."""
     filled = max(order.filled, report.filled)
     news: dict[str, Any] = {"exchange_id": report.exchange_id, "filled": filled}
     # An order to close a whole position names no side, and the position may have flipped while it was on its way.
     if report.side is not order.side and report.filled and not order.filled:
-        news.update(side=report.side, aim=order.aim and Aim(order.aim.tag, attempt=order.aim.attempt))
+        news.update(side=report.side, aim=order.aim and PositionEffect(order.aim.tag, attempt=order.aim.attempt))
 
     if report.average_price is not None and report.filled == filled > order.priced:
         news.update(priced=report.filled, priced_value=report.filled * report.average_price)
@@ -249,7 +251,7 @@ def advance(order: Order, report: OrderReport) -> Order:
         if report.peg is not None:
             news.update(peg=report.peg)
 
-    state = State.PART_FILLED if report.state is State.OPEN and filled else report.state
+    state = OrderStatus.PART_FILLED if report.state is OrderStatus.OPEN and filled else report.state
     if order.can_become(state):
         news.update(state=state)
     if all(getattr(order, name) == value for name, value in news.items()):

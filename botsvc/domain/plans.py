@@ -5,18 +5,18 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import CENT, HUNDRED, ONE, ZERO, exact, money, round_down, round_up
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Exit, Intent, Measure, Price, Size, TimeInForce
+from botsvc.domain.intents import ExitType, OrderIntent, Price, Size, SizeUnit, TimeInForce
 from botsvc.domain.market_rules import bracket_prices, check_rules, crossing_price, entry_price
 from botsvc.domain.markets import Market, MarketKind, Pair, Quote, Side
-from botsvc.domain.orders import Role, Style
-from botsvc.domain.positions import Bracket, Position, Terms
+from botsvc.domain.orders import OrderPurpose, OrderType
+from botsvc.domain.positions import Bracket, MarginSettings, Position
 
 _DOLLARS = frozenset({"USDT", "USDC", "USD"})
 
 
 @dataclass(frozen=True)
 class Financing:
-    terms: Terms
+    terms: MarginSettings
     # The margin currency's price for one unit of the quote currency.
     rate: Decimal
     fee_percent: Decimal | None
@@ -27,10 +27,10 @@ class Financing:
 
 
 @dataclass(frozen=True)
-class Plan:
+class OrderPlan:
     pair: Pair
     side: Side
-    style: Style
+    style: OrderType
     quantity: Decimal
     # The limit that is sent; None for a market order.
     price: Decimal | None
@@ -46,7 +46,7 @@ class Plan:
     owner: str | None = None
     coins_before: Decimal | None = None
     # For a close.
-    role: Role = Role.TRADE
+    role: OrderPurpose = OrderPurpose.TRADE
     closes: Position | None = None
     time_in_force: TimeInForce | None = None
     # What a market buy spends, where it cannot name its coins. The quantity is then an estimate.
@@ -56,7 +56,7 @@ class Plan:
 
     @property
     def expected_price(self) -> Decimal | None:
-        return self.price if self.style in (Style.LIMIT, Style.PEGGED) else self.trigger or self.market_price
+        return self.price if self.style in (OrderType.LIMIT, OrderType.PEGGED) else self.trigger or self.market_price
 
     @property
     def is_entry(self) -> bool:
@@ -77,7 +77,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Conditions:
+class PlanInputs:
     """What a plan is made from, beside the intent."""
 
     exchange_title: str
@@ -91,26 +91,26 @@ class Conditions:
     held: Decimal = ZERO
     buys_by_value: bool = False
 
-    def share_of(self, measure: Measure) -> Decimal:
-        return (self.free or ZERO) + (self.held if measure is Measure.OF_TOTAL else ZERO)
+    def share_of(self, measure: SizeUnit) -> Decimal:
+        return (self.free or ZERO) + (self.held if measure is SizeUnit.OF_TOTAL else ZERO)
 
 
 def spent_asset(pair: Pair, side: Side) -> str:
     return pair.quote if side is Side.BUY else pair.base
 
 
-def needs_quote(intent: Intent, market: Market, buys_by_value: bool) -> bool:
+def needs_quote(intent: OrderIntent, market: Market, buys_by_value: bool) -> bool:
     """False when the order can go out although the exchange gives no price."""
     if intent.exits:
         return True
     if intent.limit is not None:
         return False
     size = intent.size
-    in_coins = measure_of(size, market.pair) is Measure.COINS and not (buys_by_value and intent.side is Side.BUY)
+    in_coins = size_unit_of(size, market.pair) is SizeUnit.COINS and not (buys_by_value and intent.side is Side.BUY)
     return not (in_coins and market.takes_market_order(round_down(size.amount, market.quantity_step)))
 
 
-def make_plan(intent: Intent, given: Conditions) -> Plan:
+def make_plan(intent: OrderIntent, given: PlanInputs) -> OrderPlan:
     market, side = given.market, intent.side
     if not market.active:
         raise Refusal(f"{given.exchange_title} has stopped trading in {market.pair.symbol}.")
@@ -118,13 +118,15 @@ def make_plan(intent: Intent, given: Conditions) -> Plan:
 
     if intent.limit is not None:
         price = limit_price(intent.limit, side, market)
-        style = Style.LIMIT if intent.peg is None else Style.PEGGED
-        plan = Plan(market.pair, side, style, _quantity(intent, given, price, price), price, best)
+        style = OrderType.LIMIT if intent.peg is None else OrderType.PEGGED
+        plan = OrderPlan(market.pair, side, style, _quantity(intent, given, price, price), price, best)
         plan = replace(plan, time_in_force=intent.time_in_force, peg=intent.peg)
     elif best is not None:
         plan = _at_market(intent, given, best)
     elif not needs_quote(intent, market, given.buys_by_value):
-        plan = Plan(market.pair, side, Style.MARKET, round_down(intent.size.amount, market.quantity_step), None, None)
+        plan = OrderPlan(
+            market.pair, side, OrderType.MARKET, round_down(intent.size.amount, market.quantity_step), None, None
+        )
     else:
         others = "sellers" if side is Side.BUY else "buyers"
         raise Refusal(
@@ -146,7 +148,7 @@ def limit_price(price: Price, side: Side, market: Market) -> Decimal:
     return (round_down if side is Side.BUY else round_up)(price.amount, market.price_step)
 
 
-def _at_market(intent: Intent, given: Conditions, best: Decimal) -> Plan:
+def _at_market(intent: OrderIntent, given: PlanInputs, best: Decimal) -> OrderPlan:
     market, side = given.market, intent.side
     cap = crossing_price(side, best, given.slippage_percent, market.price_step)
     worst = cap if side is Side.BUY else best
@@ -154,30 +156,30 @@ def _at_market(intent: Intent, given: Conditions, best: Decimal) -> Plan:
     quantity = _quantity(intent, given, best, worst)
     if market.takes_market_order(quantity):
         plan, measure = (
-            Plan(market.pair, side, Style.MARKET, quantity, None, best),
-            measure_of(intent.size, market.pair),
+            OrderPlan(market.pair, side, OrderType.MARKET, quantity, None, best),
+            size_unit_of(intent.size, market.pair),
         )
         if not (given.buys_by_value and side is Side.BUY):
             return plan
-        if measure is Measure.VALUE or measure.is_share:
+        if measure is SizeUnit.VALUE or measure.is_share:
             value = quantity * best if measure.is_share else intent.size.amount
             return replace(plan, spend=round_down(value, min(market.price_step, CENT)))
     # Sized at the cap, so that a buy by value can never spend more than was asked.
-    return Plan(market.pair, side, Style.CROSSING, _quantity(intent, given, worst, worst), cap, best)
+    return OrderPlan(market.pair, side, OrderType.CROSSING, _quantity(intent, given, worst, worst), cap, best)
 
 
-def _quantity(intent: Intent, given: Conditions, price: Decimal, worst_price: Decimal) -> Decimal:
+def _quantity(intent: OrderIntent, given: PlanInputs, price: Decimal, worst_price: Decimal) -> Decimal:
     size, pair = intent.size, given.market.pair
     if not price:
         return ZERO
-    measure = measure_of(size, pair)
-    if measure is Measure.COINS:
+    measure = size_unit_of(size, pair)
+    if measure is SizeUnit.COINS:
         coins = size.amount
-    elif measure is Measure.VALUE:
+    elif measure is SizeUnit.VALUE:
         coins = size.amount / price
-    elif measure is Measure.RISK:
+    elif measure is SizeUnit.RISK:
         coins = size.amount / _loss_at_stop(intent, given, price)
-    elif measure is Measure.OF_POSITION:
+    elif measure is SizeUnit.OF_POSITION:
         raise Refusal("A share of the position can size an exit, but not an entry.")
     elif not given.free:
         raise Refusal(f"The account has no free {spent_asset(pair, intent.side)}. See /balance and /orders.")
@@ -189,21 +191,21 @@ def _quantity(intent: Intent, given: Conditions, price: Decimal, worst_price: De
     return round_down(coins, given.market.quantity_step)
 
 
-def _loss_at_stop(intent: Intent, given: Conditions, price: Decimal) -> Decimal:
+def _loss_at_stop(intent: OrderIntent, given: PlanInputs, price: Decimal) -> Decimal:
     """For one coin, before fees."""
-    if Exit.STOP_LOSS not in intent.exits:
+    if ExitType.STOP_LOSS not in intent.exits:
         raise Refusal("A risk is the loss at the stop, so it needs a stop-loss.")
     entry = entry_price(intent.side, price, given.quote.against(intent.side) if given.quote else None)
-    return abs(price - bracket_prices(intent.exits, intent.side, entry, entry, given.market)[Exit.STOP_LOSS])
+    return abs(price - bracket_prices(intent.exits, intent.side, entry, entry, given.market)[ExitType.STOP_LOSS])
 
 
-def measure_of(size: Size, pair: Pair) -> Measure:
-    if size.unit is None or (size.measure is Measure.RISK and is_unit(size.unit, pair.quote)):
+def size_unit_of(size: Size, pair: Pair) -> SizeUnit:
+    if size.unit is None or (size.measure is SizeUnit.RISK and is_unit(size.unit, pair.quote)):
         return size.measure
-    if is_unit(size.unit, pair.quote) and size.measure is not Measure.COINS:
-        return Measure.VALUE
-    if size.unit == pair.base and size.measure not in (Measure.VALUE, Measure.RISK):
-        return Measure.COINS
+    if is_unit(size.unit, pair.quote) and size.measure is not SizeUnit.COINS:
+        return SizeUnit.VALUE
+    if size.unit == pair.base and size.measure not in (SizeUnit.VALUE, SizeUnit.RISK):
+        return SizeUnit.COINS
     raise Refusal(
         f"{size} does not fit {pair.symbol}. Give a number of coins in {pair.base}, or a value in {pair.quote}."
     )
@@ -213,7 +215,7 @@ def is_unit(unit: str, asset: str) -> bool:
     return unit == asset or (unit == "$" and asset in _DOLLARS)
 
 
-def _check_funds(plan: Plan, given: Conditions) -> None:
+def _check_funds(plan: OrderPlan, given: PlanInputs) -> None:
     if given.free is None:
         return
     asset = spent_asset(plan.pair, plan.side)

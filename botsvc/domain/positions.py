@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from botsvc.domain.amounts import ONE, ZERO
-from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.intents import ExitType, MarginMode
 from botsvc.domain.markets import MarketKind, Pair, Side
 
 
 @dataclass(frozen=True)
-class Terms:
+class MarginSettings:
     """How a position is financed. These defaults are those of a new account."""
 
     # None leaves it as it is set on the exchange.
@@ -19,7 +19,7 @@ class Terms:
 
 
 # The prices at which a whole position is closed.
-Bracket = dict[Exit, Decimal]
+Bracket = dict[ExitType, Decimal]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Position:
     # In coins, and above zero.
     quantity: Decimal
     entry: Decimal
-    terms: Terms
+    terms: MarginSettings
     # In the pair's quote currency, whatever the margin is paid in.
     margin: Decimal
     # None under cross margin, where it means nothing, and where no price would liquidate.
@@ -74,16 +74,16 @@ class CrossPool:
 
 
 @dataclass(frozen=True)
-class Exposure:
+class AccountPositions:
     positions: tuple[Position, ...]
     # None when there is no cross position, or the pool could not be read.
     pool: CrossPool | None = None
     # Where the exchange gives fresh marks along with the positions.
     marks: dict[Pair, Decimal] = field(default_factory=dict)
     # Where the exchange says how markets with no position are set.
-    idle_terms: frozenset[tuple[Pair, Terms]] = frozenset()
+    idle_terms: frozenset[tuple[Pair, MarginSettings]] = frozenset()
 
-    def is_set_for(self, pair: Pair, terms: Terms) -> bool:
+    def is_set_for(self, pair: Pair, terms: MarginSettings) -> bool:
         """Whether an entry on those terms needs nothing changed first."""
         held = {position.terms for position in self.positions if position.ref.pair == pair}
         return held == {terms} if held else (pair, terms) in self.idle_terms

@@ -11,13 +11,13 @@ from botsvc.domain.amounts import ZERO
 CURRENCIES = ("USDT", "INR")
 
 
-class Rescue(StrEnum):
+class RescueMode(StrEnum):
     OFF = "off"
     TOP_UP = "topup"
     REDUCE = "reduce"
 
 
-class Subject(StrEnum):
+class NotificationCategory(StrEnum):
     FILLS = "fills"
     ORDERS = "orders"
     REFUSALS = "refusals"
@@ -27,7 +27,7 @@ class Subject(StrEnum):
     DEPOSITS = "deposits"
 
 
-class Volume(StrEnum):
+class NotificationMode(StrEnum):
     ON = "on"
     SILENT = "silent"
     OFF = "off"
@@ -37,10 +37,10 @@ class Volume(StrEnum):
 class Preferences:
     # In percent of the way to liquidation, rising.
     steps: tuple[int, ...] = (50, 75, 90)
-    rescue: Rescue = Rescue.OFF
+    rescue: RescueMode = RescueMode.OFF
     # The most that top-ups may add in any 24 hours, in USDT.
     daily_cap: Decimal = ZERO
-    volumes: dict[Subject, Volume] = field(default_factory=dict)
+    volumes: dict[NotificationCategory, NotificationMode] = field(default_factory=dict)
     # What balances and profit are valued in.
     currency: str = "USDT"
     # An IANA name, or an offset such as +05:30.
@@ -60,9 +60,11 @@ class Preferences:
         is_more = (
             self.rescue is not other.rescue or self.daily_cap > other.daily_cap or self.rescue_step < other.rescue_step
         )
-        return self.rescue is not Rescue.OFF and is_more
+        return self.rescue is not RescueMode.OFF and is_more
 
-    def volume(self, subject: Subject | None) -> Volume:
+    def volume(self, subject: NotificationCategory | None) -> NotificationMode:
         if subject is None:
-            return Volume.ON
-        return self.volumes.get(subject, Volume.SILENT if subject is Subject.DUPLICATES else Volume.ON)
+            return NotificationMode.ON
+        return self.volumes.get(
+            subject, NotificationMode.SILENT if subject is NotificationCategory.DUPLICATES else NotificationMode.ON
+        )

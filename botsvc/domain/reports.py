@@ -5,7 +5,7 @@ from datetime import date, datetime, time, timedelta, tzinfo
 from decimal import Decimal
 from enum import StrEnum
 
-from botsvc.domain.profit import Result
+from botsvc.domain.pnl import Pnl
 
 _PERIODS = 12
 _DAYS = 30
@@ -40,14 +40,14 @@ class Grouping(StrEnum):
 
 
 @dataclass(frozen=True)
-class Report:
+class PnlReport:
     grouping: Grouping
     currency: str
     is_paper: bool
     # None for all of the user's real accounts, or all of their paper ones.
     account_name: str | None
     since: datetime
-    rows: tuple[tuple[str, Result], ...]
+    rows: tuple[tuple[str, Pnl], ...]
     # What is not in the figures: coins with no known cost, results in currencies with no rate, fills with no price.
     uncosted: dict[str, Decimal]
     unconverted: dict[str, Decimal]
@@ -55,11 +55,11 @@ class Report:
     was_converted: bool
 
     @property
-    def total(self) -> Result:
-        return sum((result for _, result in self.rows), Result())
+    def total(self) -> Pnl:
+        return sum((result for _, result in self.rows), Pnl())
 
 
-def next_time(hour: int, zone: tzinfo, after: datetime) -> datetime:
+def next_local_hour(hour: int, zone: tzinfo, after: datetime) -> datetime:
     today = after.astimezone(zone).date()
     candidates = (datetime.combine(today + timedelta(days=days), time(hour), zone) for days in range(3))
     return next(each for each in candidates if each.timestamp() > after.timestamp())

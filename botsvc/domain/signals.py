@@ -6,7 +6,7 @@ from enum import StrEnum
 
 from botsvc.domain.amounts import HUNDRED, ZERO, exact
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Exit, Level, Price, Size
+from botsvc.domain.intents import ExitLevel, ExitType, Price, Size
 from botsvc.domain.markets import MarketKind, MarketName, Side
 
 
@@ -42,7 +42,7 @@ class Signal:
     trigger: Price | None = None
     chart_price: Decimal | None = None
     leverage: Decimal | None = None
-    levels: dict[Exit, Level] = field(default_factory=dict)
+    levels: dict[ExitType, ExitLevel] = field(default_factory=dict)
     trail: Decimal | None = None
     note: str | None = None
     # For a close that ends a strategy's long, or its short, and must not touch the other.

@@ -3,7 +3,7 @@
 import secrets
 from datetime import datetime
 
-from botsvc.clock import from_millis, to_millis
+from botsvc.common.clock import from_millis, to_millis
 
 _TIME_DIGITS, _RANDOM_BYTES = 11, 9
 

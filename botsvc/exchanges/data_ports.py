@@ -5,13 +5,13 @@ from datetime import timedelta
 from decimal import Decimal
 from typing import Protocol, runtime_checkable
 
-from botsvc.domain.market_data import Book, Candle, PublicTrade, Statistics
+from botsvc.domain.market_data import Candle, OrderBook, PerpetualStatistics, PublicTrade
 from botsvc.domain.markets import Pair
 
 
 @runtime_checkable
 class ShowsBook(Protocol):
-    async def book(self, pair: Pair) -> Book:
+    async def book(self, pair: Pair) -> OrderBook:
         """At least ten levels of each side, where there are so many."""
 
 
@@ -40,7 +40,7 @@ class ListsPrices(Protocol):
 class HasStatistics(Protocol):
     """A session, since the exchange asks for a key."""
 
-    async def statistics(self, pair: Pair) -> Statistics: ...
+    async def statistics(self, pair: Pair) -> PerpetualStatistics: ...
 
 
 @runtime_checkable

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Protocol, runtime_checkable
 
-from botsvc.credentials import Credentials as Credentials
+from botsvc.common.credentials import Credentials as Credentials
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Exit, MarginMode, TimeInForce
+from botsvc.domain.intents import ExitType, MarginMode, TimeInForce
 from botsvc.domain.markets import Balance, DayStats, Market, MarketKind, MarketList, Pair, Quote, Side
 from botsvc.domain.orders import Order, OrderReport
-from botsvc.domain.plans import Plan
-from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.domain.plans import OrderPlan
+from botsvc.domain.positions import AccountPositions, MarginSettings, Position
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.server_clock import ServerClock
 
@@ -27,7 +27,7 @@ class Profile:
 
 
 @dataclass(frozen=True)
-class Traits:
+class Capabilities:
     """What one kind of market on one exchange can do."""
 
     title: str
@@ -98,7 +98,7 @@ class Session(Protocol):
 
     async def balances(self) -> list[Balance]: ...
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         """Sends at most one request, if its turn comes within `max_wait` seconds. A close can never flip a position."""
 
     async def cancel(self, order: OrderRef) -> None:
@@ -119,19 +119,19 @@ class Session(Protocol):
 
 
 @runtime_checkable
-class HoldsPositions(Protocol):
+class LeveragedSession(Protocol):
     """A session in leveraged markets. Its traits say which of these it can do."""
 
-    async def exposure(self) -> Exposure:
+    async def exposure(self) -> AccountPositions:
         """Every open position. A failure raises: it is never read as flat."""
 
-    async def prepare(self, pair: Pair, terms: Terms) -> None:
+    async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
         """Sets the leverage and the margin mode for an entry. Safe to repeat."""
 
     async def change_margin(self, position: Position, amount: Decimal, max_wait: float) -> None:
         """In the margin's currency, and below zero to remove. Like `place`, it sends at most one request."""
 
-    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
+    async def set_exit(self, position: Position, exit_: ExitType, price: Decimal) -> None:
         """Replaces the one before it. Safe to repeat."""
 
 
@@ -140,7 +140,9 @@ class PlacesBatches(Protocol):
     def batch_size(self, pair: Pair) -> int:
         """The most limit orders in that market that one request takes; 1 where it takes no batch."""
 
-    async def place_many(self, plans: Mapping[str, Plan], max_wait: float) -> dict[str, OrderReport | ExchangeError]:
+    async def place_many(
+        self, plans: Mapping[str, OrderPlan], max_wait: float
+    ) -> dict[str, OrderReport | ExchangeError]:
         """One request, for plans of one market by their client ids. One that the reply leaves out gets NoAnswer."""
 
 
@@ -151,14 +153,14 @@ class CancelsBatches(Protocol):
 
 
 @runtime_checkable
-class Pegs(Protocol):
+class SupportsPeggedOrders(Protocol):
     """A session that places pegged orders."""
 
     async def amend_peg(self, order: OrderRef, peg: Decimal, limit: Decimal, quantity: Decimal) -> None: ...
 
 
 @runtime_checkable
-class Streams(Protocol):
+class SupportsUserStream(Protocol):
     """A session with a private stream."""
 
     def stream(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:
@@ -177,7 +179,7 @@ class Venue(Protocol):
     """The public side of one kind of market on one exchange, shared by all users."""
 
     @property
-    def traits(self) -> Traits: ...
+    def traits(self) -> Capabilities: ...
 
     async def markets(self, max_age: float = ...) -> MarketList:
         """Cached. An old list is returned when a new one cannot be had."""
@@ -188,7 +190,7 @@ class Venue(Protocol):
 
 
 @runtime_checkable
-class Follows(Protocol):
+class PaperVenue(Protocol):
     """A paper venue."""
 
     @property
@@ -196,7 +198,7 @@ class Follows(Protocol):
 
 
 @runtime_checkable
-class Lends(Protocol):
+class LeveragedVenue(Protocol):
     """A venue of leveraged markets."""
 
     async def rules(self, pair: Pair) -> Market:

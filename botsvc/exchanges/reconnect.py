@@ -10,9 +10,9 @@ from typing import Generic, TypeVar
 
 import structlog
 
+from botsvc.common.timings import Timings
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Subscribed
-from botsvc.pace import Pace
 
 log = structlog.get_logger()
 
@@ -20,11 +20,11 @@ log = structlog.get_logger()
 T = TypeVar("T")
 
 
-class Reconnecting(Generic[T]):
+class ReconnectingStream(Generic[T]):
     def __init__(
         self,
         connect: Callable[[], AsyncGenerator[Subscribed | T]],
-        pace: Pace,
+        pace: Timings,
         deliver: Callable[[T], Awaitable[None]],
         on_change: Callable[[], None],
     ) -> None:

@@ -1,16 +1,16 @@
 """The exchanges that can be linked. A new one is one more line."""
 
-from botsvc.clock import Clock
+from botsvc.common.clock import Clock
+from botsvc.common.timings import Timings
 from botsvc.config import Settings
 from botsvc.exchanges.bitdax.exchange import Bitdax
 from botsvc.exchanges.cobidex.exchange import Cobidex
 from botsvc.exchanges.coindcx.exchange import CoinDcx
 from botsvc.exchanges.coinstore.exchange import Coinstore
 from botsvc.exchanges.ports import Exchange
-from botsvc.pace import Pace
 
 
-def open_exchanges(settings: Settings, clock: Clock, pace: Pace) -> dict[str, Exchange]:
+def open_exchanges(settings: Settings, clock: Clock, pace: Timings) -> dict[str, Exchange]:
     exchanges: list[Exchange] = [
         CoinDcx(settings, clock, pace),
         Coinstore(settings, clock, pace),

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 
-from botsvc.clock import Clock
+from botsvc.common.clock import Clock
 from botsvc.exchanges.errors import ExchangeError, NotSent
 
 # The header has whole seconds, so a smaller difference is noise.

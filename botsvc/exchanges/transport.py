@@ -11,13 +11,13 @@ from typing import Any
 
 import httpx
 
+from botsvc.common.redaction import HIDDEN
+from botsvc.common.throttle import Priority, RateLimit, Throttle, ThrottleTimeout
+from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
 from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.pace import Pace
-from botsvc.redaction import HIDDEN
-from botsvc.throttle import Busy, Limit, Priority, Throttle
 
 USER_AGENT = "botsvc"
 _HEADERS = {"User-Agent": USER_AGENT, "Accept": "application/json", "Accept-Encoding": "gzip, deflate"}
@@ -44,7 +44,7 @@ _last_check: ContextVar[Callable[[], None] | None] = ContextVar("last_check", de
 
 
 @contextmanager
-def checking_last(check: Callable[[], None]) -> Iterator[None]:
+def before_send(check: Callable[[], None]) -> Iterator[None]:
     """`check` is called after every wait, as a request's bytes are about to leave. It may raise NotSent."""
     token = _last_check.set(check)
     try:
@@ -73,9 +73,9 @@ class Transport:
     def __init__(
         self,
         title: str,
-        limits: Sequence[Limit] | Throttle,
+        limits: Sequence[RateLimit] | Throttle,
         server_clock: ServerClock,
-        pace: Pace,
+        pace: Timings,
         *,
         caller: str | None = None,
         is_keyless: bool = False,
@@ -125,7 +125,7 @@ class Transport:
                         if _read(response).is_page:
                             self._throttle.pause(self._ban_seconds)
                         continue
-            except Busy:
+            except ThrottleTimeout:
                 break
             self._limited_in_a_row = 0
             return _read(response)
@@ -189,7 +189,7 @@ def _read(response: httpx.Response) -> Reply:
         return Reply(response.status_code, None, is_page=True)
 
 
-def their_words(title: str, message: object, credentials: Credentials | None) -> str:
+def exchange_error_text(title: str, message: object, credentials: Credentials | None) -> str:
     """An exchange's refusal as a sentence. It may echo the request, so the key is taken out."""
     text = " ".join(str(message).split())
     for secret in (credentials.key, credentials.secret) if credentials else ():

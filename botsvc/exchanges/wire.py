@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
-from botsvc.clock import from_millis
+from botsvc.common.clock import from_millis
 from botsvc.domain.amounts import plain
 from botsvc.exchanges.errors import NoAnswer
 
@@ -62,7 +62,7 @@ def rows(value: Any) -> list[Any]:
 
 
 @contextmanager
-def understanding(title: str) -> Iterator[None]:
+def parsing_reply(title: str) -> Iterator[None]:
     """A reply of the wrong shape is no answer."""
     try:
         yield

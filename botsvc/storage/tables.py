@@ -13,16 +13,16 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
-from botsvc.domain.course import Record
-from botsvc.domain.hook_rules import HookRules, Limits
-from botsvc.domain.orders import Aim
-from botsvc.domain.passes import Pass
-from botsvc.domain.positions import Position, PositionRef, Terms
+from botsvc.domain.hook_rules import AccountLimits, HookRules
+from botsvc.domain.orders import PositionEffect
+from botsvc.domain.pnl import Lot, Pnl
+from botsvc.domain.positions import MarginSettings, Position, PositionRef
 from botsvc.domain.preferences import Preferences
-from botsvc.domain.profit import Lot, Result
-from botsvc.domain.stakes import Stake
-from botsvc.domain.watches import Watch
-from botsvc.storage.columns import Amount, Id, Json, Moment
+from botsvc.domain.price_alerts import PriceAlert
+from botsvc.domain.spot_holdings import SpotHolding
+from botsvc.domain.target_ordering import SignalMemory
+from botsvc.domain.web_auth import WebGrant
+from botsvc.storage.db.columns import Amount, Id, Json, Timestamp
 
 metadata = MetaData(
     naming_convention={
@@ -56,10 +56,10 @@ users = Table(
     Column("unreachable", Boolean, nullable=False),
     Column("default_account_id", Id),
     Column("preferences", Json(Preferences), nullable=False),
-    Column("summary_due", Moment, index=True),
+    Column("summary_due", Timestamp, index=True),
     # Set between the two steps of /forgetme.
-    Column("leaving_at", Moment, index=True),
-    Column("joined_at", Moment, nullable=False),
+    Column("leaving_at", Timestamp, index=True),
+    Column("joined_at", Timestamp, nullable=False),
 )
 
 invites = Table(
@@ -68,7 +68,7 @@ invites = Table(
     Column("token_hash", Text, primary_key=True),
     # Null for the claim link.
     Column("invited_by", BigInteger, ForeignKey("users.id")),
-    Column("expires_at", Moment, nullable=False),
+    Column("expires_at", Timestamp, nullable=False),
 )
 
 passes = Table(
@@ -76,8 +76,8 @@ passes = Table(
     metadata,
     Column("token_hash", Text, primary_key=True),
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False, index=True),
-    Column("grants", Json(Pass), nullable=False),
-    Column("expires_at", Moment, nullable=False, index=True),
+    Column("grants", Json(WebGrant), nullable=False),
+    Column("expires_at", Timestamp, nullable=False, index=True),
 )
 
 # A disconnected account keeps its row, for its orders' sake; its name_key and all that concerns its key are null.
@@ -93,12 +93,12 @@ accounts = Table(
     Column("key_hash", Text),
     Column("callback_hash", Text, unique=True),
     Column("health", Text, nullable=False),
-    Column("terms", Json(Terms), nullable=False),
-    Column("limits", Json(Limits), nullable=False),
-    Column("linked_at", Moment, nullable=False),
+    Column("terms", Json(MarginSettings), nullable=False),
+    Column("limits", Json(AccountLimits), nullable=False),
+    Column("linked_at", Timestamp, nullable=False),
     # How its owner last found it, for other replicas to show.
     Column("stream_is_up", Boolean),
-    Column("seen_at", Moment),
+    Column("seen_at", Timestamp),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
 )
@@ -122,7 +122,7 @@ hooks = Table(
     Column("name_key", Text),
     Column("token_hash", Text, unique=True),
     Column("rules", Json(HookRules), nullable=False),
-    Column("created_at", Moment, nullable=False),
+    Column("created_at", Timestamp, nullable=False),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
 )
@@ -139,7 +139,7 @@ signals = Table(
     metadata,
     Column("id", Id, primary_key=True),
     Column("hook_id", Id, ForeignKey("hooks.id"), nullable=False),
-    Column("received_at", Moment, nullable=False),
+    Column("received_at", Timestamp, nullable=False),
     Column("body", Text, nullable=False),
     Column("status", Text, nullable=False),
     Column("reason", Text),
@@ -147,7 +147,7 @@ signals = Table(
     # These four are set only on a signal that was taken. The market is that of its first order.
     Column("market", Text),
     Column("fingerprint", Text),
-    Column("duplicate_until", Moment),
+    Column("duplicate_until", Timestamp),
     Column("is_entry", Boolean),
     Index(None, "hook_id", "fingerprint", "duplicate_until"),
     Index(None, "hook_id", "received_at"),
@@ -160,7 +160,7 @@ hook_markets = Table(
     metadata,
     Column("hook_id", Id, ForeignKey("hooks.id"), primary_key=True),
     Column("market", Text, primary_key=True),
-    Column("record", Json(Record), nullable=False),
+    Column("record", Json(SignalMemory), nullable=False),
 )
 
 tickets = Table(
@@ -172,7 +172,7 @@ tickets = Table(
     Column("account_id", Id, ForeignKey("accounts.id")),
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
-    Column("expires_at", Moment, nullable=False, index=True),
+    Column("expires_at", Timestamp, nullable=False, index=True),
     Column("used", Boolean, nullable=False),
 )
 
@@ -193,8 +193,8 @@ jobs = Table(
     Column("payload", Text, nullable=False),
     Column("state", Text, nullable=False),
     Column("reason", Text),
-    Column("created_at", Moment, nullable=False),
-    Column("expires_at", Moment, nullable=False),
+    Column("created_at", Timestamp, nullable=False),
+    Column("expires_at", Timestamp, nullable=False),
     Index(None, "state", "account_id", "id"),
     sqlite_autoincrement=True,
 )
@@ -214,7 +214,7 @@ orders = Table(
     Column("origin", Text, nullable=False),
     Column("quantity", Amount, nullable=False),
     Column("price", Amount),
-    Column("created_at", Moment, nullable=False),
+    Column("created_at", Timestamp, nullable=False),
     Column("trace", Text),
     Column("client_id", Text),
     Column("exchange_id", Text),
@@ -228,12 +228,12 @@ orders = Table(
     Column("fee_percent", Amount),
     Column("spend", Amount),
     Column("peg", Amount),
-    Column("reported_at", Moment),
-    Column("cancel_at", Moment),
+    Column("reported_at", Timestamp),
+    Column("cancel_at", Timestamp),
     Column("cancel_asked", Boolean, nullable=False),
     Column("role", Text, nullable=False),
     Column("trigger", Amount),
-    Column("aim", Json(Aim)),
+    Column("aim", Json(PositionEffect)),
     Column("told", Amount, nullable=False),
     UniqueConstraint("account_id", "client_id"),
     UniqueConstraint("account_id", "exchange_id", "market_kind"),
@@ -252,7 +252,7 @@ fills = Table(
     Column("order_id", Id, ForeignKey("orders.id"), nullable=False, index=True),
     Column("quantity", Amount, nullable=False),
     Column("price", Amount),
-    Column("filled_at", Moment, nullable=False),
+    Column("filled_at", Timestamp, nullable=False),
     Index(None, "account_id", "filled_at"),
     Index(None, "account_id", "price"),
     sqlite_autoincrement=True,
@@ -270,7 +270,7 @@ positions = Table(
     Column("last_step", Integer, nullable=False),
     # The hooks that the user has let take it over, with spaces between.
     Column("handed_to", Text, nullable=False),
-    Column("gone_at", Moment),
+    Column("gone_at", Timestamp),
     sqlite_autoincrement=True,
 )
 
@@ -285,9 +285,9 @@ held_stops = Table(
     Column("exit", Text, nullable=False),
     Column("price", Amount, nullable=False),
     Column("trail", Amount),
-    Column("set_at", Moment, nullable=False),
+    Column("set_at", Timestamp, nullable=False),
     Column("times_fired", Integer, nullable=False),
-    Column("fired_at", Moment),
+    Column("fired_at", Timestamp),
     sqlite_autoincrement=True,
 )
 
@@ -296,7 +296,7 @@ stakes = Table(
     metadata,
     Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
     Column("key", Text, primary_key=True),
-    Column("stake", Json(Stake), nullable=False),
+    Column("stake", Json(SpotHolding), nullable=False),
 )
 
 lots = Table(
@@ -311,10 +311,10 @@ results = Table(
     "results",
     metadata,
     Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
-    Column("period", Moment, primary_key=True),
+    Column("period", Timestamp, primary_key=True),
     *_market_key(),
     Column("owner", Text, primary_key=True),
-    Column("result", Json(Result), nullable=False),
+    Column("result", Json(Pnl), nullable=False),
 )
 
 tracked = Table(
@@ -337,7 +337,7 @@ watches = Table(
     metadata,
     Column("id", Id, primary_key=True),
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False, index=True),
-    Column("watch", Json(Watch), nullable=False),
+    Column("watch", Json(PriceAlert), nullable=False),
     sqlite_autoincrement=True,
 )
 
@@ -350,7 +350,7 @@ alarms = Table(
     Column("subject", Text, nullable=False),
     Column("step", Integer, nullable=False),
     Column("acknowledged", Boolean, nullable=False),
-    Column("told_at", Moment),
+    Column("told_at", Timestamp),
     UniqueConstraint("account_id", "market_kind", "subject"),
     sqlite_autoincrement=True,
 )
@@ -362,7 +362,7 @@ top_ups = Table(
     Column("job_id", Id, ForeignKey("jobs.id"), primary_key=True, autoincrement=False),
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False, index=True),
     Column("amount", Amount, nullable=False),
-    Column("added_at", Moment, nullable=False),
+    Column("added_at", Timestamp, nullable=False),
 )
 
 panics = Table(
@@ -370,7 +370,7 @@ panics = Table(
     metadata,
     Column("ticket_id", Text, primary_key=True),
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
-    Column("started_at", Moment, nullable=False),
+    Column("started_at", Timestamp, nullable=False),
 )
 
 outbox = Table(
@@ -384,8 +384,8 @@ outbox = Table(
     Column("repeat_key", Text, index=True),
     Column("subject", Text),
     Column("times", Integer, nullable=False),
-    Column("not_before", Moment, nullable=False),
-    Column("delivered_at", Moment),
+    Column("not_before", Timestamp, nullable=False),
+    Column("delivered_at", Timestamp),
     Index(None, "delivered_at", "user_id"),
     sqlite_autoincrement=True,
 )
@@ -394,7 +394,7 @@ telegram_updates = Table(
     "telegram_updates",
     metadata,
     Column("id", BigInteger, primary_key=True, autoincrement=False),
-    Column("seen_at", Moment, nullable=False, index=True),
+    Column("seen_at", Timestamp, nullable=False, index=True),
 )
 
 # Updates that a handler is working on. `term` is its replica's, and 0 on SQLite.
@@ -405,7 +405,7 @@ unanswered_updates = Table(
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
     Column("command", Text),
     Column("term", Integer, nullable=False),
-    Column("seen_at", Moment, nullable=False),
+    Column("seen_at", Timestamp, nullable=False),
 )
 
 # The command that a user is completing: their next message goes between `head` and `tail`. Never a key.
@@ -415,5 +415,5 @@ dialogues = Table(
     Column("user_id", BigInteger, ForeignKey("users.id"), primary_key=True, autoincrement=False),
     Column("head", Text, nullable=False),
     Column("tail", Text, nullable=False),
-    Column("expires_at", Moment, nullable=False),
+    Column("expires_at", Timestamp, nullable=False),
 )

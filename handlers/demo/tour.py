@@ -8,10 +8,10 @@ from decimal import Decimal
 
 import httpx
 
-from botsvc.clock import system_clock
+from botsvc.common.clock import system_clock
 from botsvc.sandbox.exchanges import SimAccount
 from botsvc.sandbox.telegram import SimMessage
-from handlers.demo.stage import Stage
+from handlers.demo.environment import DemoEnvironment
 
 _WIDTH = 100
 _PATIENCE_SECONDS = 20
@@ -33,7 +33,7 @@ def alert_body(action: str, symbol: str, quantity: str) -> str:
 
 
 class Tour:
-    def __init__(self, stage: Stage, echo: Callable[[str], None]) -> None:
+    def __init__(self, stage: DemoEnvironment, echo: Callable[[str], None]) -> None:
         self._stage = stage
         self._visitor = stage.visitor
         self._echo = echo

@@ -1,13 +1,13 @@
 """Whether someone is in charge, and can be told of trouble."""
 
 from botsvc.config import Settings
-from handlers.doctor.contents import Contents
+from handlers.doctor.database_contents import DatabaseContents
 from handlers.doctor.findings import Finding, counted, ok, warning
 
 
-def check_admins(settings: Settings, contents: Contents | None) -> Finding:
-    known = contents or Contents()
-    admins = known.claimants.union(settings.admins)
+def check_admins(settings: Settings, contents: DatabaseContents | None) -> Finding:
+    known = contents or DatabaseContents()
+    admins = known.claimed_admins.union(settings.admins)
     if not admins:
         return warning(
             "There is none." if contents else "BOTSVC_ADMINS names none, and the database could not be asked.",

@@ -22,15 +22,15 @@ def doctor(timeout: int) -> None:
     """
     import asyncio
 
-    from botsvc.clock import system_clock
-    from botsvc.logs import configure_logging
-    from handlers.doctor.examination import examine
+    from botsvc.common.clock import system_clock
+    from botsvc.common.logs import configure_logging
+    from handlers.doctor.all_checks import run_checks
     from handlers.doctor.findings import Level, report
 
     configure_logging("error")
     # Printed inside, because closing the loop waits for any name look-up that hangs.
     with asyncio.Runner() as runner:
-        findings = runner.run(examine(os.environ, Path(".env"), system_clock, timeout))
+        findings = runner.run(run_checks(os.environ, Path(".env"), system_clock, timeout))
         click.echo(report(findings))
     if any(each.level is Level.FAILURE for each in findings.values()):
         raise click.exceptions.Exit(1)

@@ -7,16 +7,16 @@ from concurrent.futures import Future
 from botsvc.config import Settings
 from botsvc.domain.amounts import duration
 from botsvc.errors import StartupError
-from botsvc.storage.opening import database_path, postgres_url
-from handlers.doctor.contents import Survey
-from handlers.doctor.findings import failure, refusal
-from handlers.doctor.postgres import survey_postgres
-from handlers.doctor.settings import MEND
-from handlers.doctor.sqlite import survey_sqlite
+from botsvc.storage.admin.bootstrap import database_path, postgres_url
+from handlers.doctor.database_contents import DatabaseCheck
+from handlers.doctor.findings import failure, startup_failure
+from handlers.doctor.postgres import check_postgres
+from handlers.doctor.settings import SETTINGS_FIX
+from handlers.doctor.sqlite import check_sqlite
 
 
-async def survey_database(settings: Settings, seconds: float) -> Survey:
-    outcome: Future[Survey] = Future()
+async def check_database(settings: Settings, seconds: float) -> DatabaseCheck:
+    outcome: Future[DatabaseCheck] = Future()
     outcome.set_running_or_notify_cancel()
 
     def run() -> None:
@@ -33,13 +33,15 @@ async def survey_database(settings: Settings, seconds: float) -> Survey:
         return await asyncio.wait_for(asyncio.wrap_future(outcome), limit)
     except TimeoutError:
         text = f"It did not answer in {duration(limit)}."
-        return Survey({"Database": failure(text, "See whether its server or its disk is stalled or overloaded.")})
+        return DatabaseCheck(
+            {"Database": failure(text, "See whether its server or its disk is stalled or overloaded.")}
+        )
 
 
-def _survey(settings: Settings, seconds: float) -> Survey:
+def _survey(settings: Settings, seconds: float) -> DatabaseCheck:
     if postgres_url(settings):
-        return survey_postgres(settings)
+        return check_postgres(settings)
     try:
-        return survey_sqlite(database_path(settings), settings.data_dir, seconds)
+        return check_sqlite(database_path(settings), settings.data_dir, seconds)
     except StartupError as error:
-        return Survey({"Database": refusal(error, MEND)})
+        return DatabaseCheck({"Database": startup_failure(error, SETTINGS_FIX)})

@@ -8,7 +8,7 @@ from botsvc.domain.errors import listed
 from botsvc.domain.markets import MarketKind
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Exchange
-from handlers.doctor.findings import Finding, counted, ok, trouble
+from handlers.doctor.findings import Finding, counted, ok, problem
 
 
 async def check_exchange(
@@ -27,7 +27,7 @@ async def check_exchange(
         "See whether it is down, or refuses this server's address or country. "
         f"Check the firewall, and any BOTSVC_{exchange.profile.name.upper()}_*_URL that you set."
     )
-    return trouble(text + use, mend, is_failure=bool(accounts))
+    return problem(text + use, mend, is_failure=bool(accounts))
 
 
 async def _count_markets(exchange: Exchange, kind: MarketKind, seconds: float) -> int | str:

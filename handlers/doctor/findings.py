@@ -7,8 +7,8 @@ from enum import StrEnum
 
 import click
 
+from botsvc.common.redaction import redact
 from botsvc.errors import StartupError
-from botsvc.redaction import redact
 
 _LONGEST_QUOTE = 200
 
@@ -45,11 +45,11 @@ def failure(text: str, mend: str) -> Finding:
     return Finding(Level.FAILURE, text, mend)
 
 
-def trouble(text: str, mend: str, *, is_failure: bool) -> Finding:
+def problem(text: str, mend: str, *, is_failure: bool) -> Finding:
     return failure(text, mend) if is_failure else warning(text, mend)
 
 
-def refusal(error: StartupError, mend: str) -> Finding:
+def startup_failure(error: StartupError, mend: str) -> Finding:
     """What would stop a start, in the same words. `mend` is for an error that names none after its first sentence."""
     text, _, its_mend = str(error).partition(". ")
     return failure(text.rstrip(".") + ".", its_mend or mend)

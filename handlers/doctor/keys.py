@@ -3,26 +3,30 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from botsvc.common.vault import Vault, VaultError, read_key_file
 from botsvc.config import Settings
+from botsvc.domain.accounts import Health
 from botsvc.domain.errors import listed
-from botsvc.domain.people import Health
 from botsvc.errors import StartupError
-from botsvc.storage.master_key import find_vault
-from botsvc.storage.opening import postgres_url
-from botsvc.vault import Vault, VaultError, read_key_file
-from handlers.doctor.contents import Contents, StoredAccount
-from handlers.doctor.findings import Finding, Findings, counted, failure, ok, refusal, warning
+from botsvc.storage.admin.bootstrap import postgres_url
+from botsvc.storage.admin.master_key import find_vault
+from handlers.doctor.database_contents import DatabaseContents, StoredAccount
+from handlers.doctor.findings import Finding, Findings, counted, failure, ok, startup_failure, warning
 
 _MOST_NAMED = 5
 _LINK_AGAIN = "Its owner sends /connect with the same name and a working key, which keeps the account's hooks."
 
 
-def check_keys(settings: Settings, contents: Contents | None) -> Findings:
+def check_keys(settings: Settings, contents: DatabaseContents | None) -> Findings:
     key_file = settings.data_dir / "master.key"
     try:
         finding, vault = _master_key(settings, key_file, contents.key_id if contents else None)
     except StartupError as error:
-        return {"Master key": refusal(error, "Set BOTSVC_MASTER_KEY, or let the service's user read the key's file.")}
+        return {
+            "Master key": startup_failure(
+                error, "Set BOTSVC_MASTER_KEY, or let the service's user read the key's file."
+            )
+        }
     except OSError as error:
         text = f"{key_file} cannot be read: {error.strerror}."
         return {"Master key": failure(text, "Run this as the user that runs the service, who must own that file.")}

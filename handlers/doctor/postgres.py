@@ -6,8 +6,8 @@ from sqlalchemy import Connection, Row, text
 
 from botsvc.config import Settings
 from botsvc.errors import StartupError
-from botsvc.storage.opening import plain_engine
-from handlers.doctor.contents import Survey, read_contents
+from botsvc.storage.admin.bootstrap import plain_engine
+from handlers.doctor.database_contents import DatabaseCheck, read_contents
 from handlers.doctor.findings import Finding, failure, ok, warning
 
 _ABOUT = text(
@@ -27,16 +27,16 @@ _MENDS = {
 }
 
 
-def survey_postgres(settings: Settings) -> Survey:
+def check_postgres(settings: Settings) -> DatabaseCheck:
     try:
         with plain_engine(settings) as engine, engine.connect() as connection:
             connection.execute(text("set transaction read only"))
             about = connection.execute(_ABOUT).one()
             schema, contents = read_contents(connection)
             findings = {"Database": _server(connection, about), "Schema": schema, "Disk": _durability(about)}
-            return Survey(findings, contents)
+            return DatabaseCheck(findings, contents)
     except StartupError as error:
-        return Survey({"Database": _unusable(str(error))})
+        return DatabaseCheck({"Database": _unusable(str(error))})
 
 
 def _unusable(reason: str) -> Finding:

@@ -9,8 +9,8 @@ import httpx
 
 from botsvc.config import Settings
 from handlers.addresses import Addresses
-from handlers.doctor.asking import Asker, BadTls, Unanswered, UnknownName, json_object, origin
 from handlers.doctor.findings import Finding, Findings, failure, ok, quoted, warning
+from handlers.doctor.http_probe import BadTls, HttpProbe, ProbeFailed, UnknownHost, json_object, origin
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _GET_ONE = "Put an HTTPS proxy on port 443 in front, and set BOTSVC_PUBLIC_URL to it (docs/deployment.md)."
@@ -18,13 +18,13 @@ _FROM_A_PROXY = (httpx.codes.BAD_GATEWAY, httpx.codes.SERVICE_UNAVAILABLE, httpx
 
 
 @dataclass(frozen=True)
-class Readiness:
+class ReadyzReply:
     """What a botsvc's /readyz said."""
 
     obstacle: str | None
 
     @classmethod
-    def of(cls, response: httpx.Response) -> "Readiness | None":
+    def of(cls, response: httpx.Response) -> "ReadyzReply | None":
         body = json_object(response)
         if (response.status_code, body.get("status")) == (httpx.codes.OK, "ok"):
             return cls(None)
@@ -37,11 +37,11 @@ class Readiness:
         return failure(text, "Mend the database. The service's log says more.")
 
 
-async def ask_locally(settings: Settings, asker: Asker) -> Readiness | None:
+async def probe_local_service(settings: Settings, asker: HttpProbe) -> ReadyzReply | None:
     """None if no botsvc listens at HOST and PORT."""
     try:
-        return Readiness.of(await asker.ask(f"{_local_url(settings)}/readyz"))
-    except Unanswered:
+        return ReadyzReply.of(await asker.request(f"{_local_url(settings)}/readyz"))
+    except ProbeFailed:
         return None
 
 
@@ -60,7 +60,7 @@ async def check_tradingview(settings: Settings, seconds: float) -> Finding:
     return ok(f"{shown} is the kind of address that it can call.")
 
 
-async def check_service(settings: Settings, asker: Asker, local: Readiness | None) -> Findings:
+async def check_service(settings: Settings, asker: HttpProbe, local: ReadyzReply | None) -> Findings:
     if settings.public_url:
         return {"Public URL": await _from_outside(settings.public_url, settings, asker, local)}
     if local:
@@ -69,19 +69,19 @@ async def check_service(settings: Settings, asker: Asker, local: Readiness | Non
     return {"Service": warning(f"No botsvc answers at {_local_url(settings)}.", mend)}
 
 
-async def _from_outside(url: str, settings: Settings, asker: Asker, local: Readiness | None) -> Finding:
+async def _from_outside(url: str, settings: Settings, asker: HttpProbe, local: ReadyzReply | None) -> Finding:
     shown, forward = origin(url), f"The proxy must pass every path on to port {settings.port}."
     try:
-        response = await asker.ask(f"{url}/readyz")
+        response = await asker.request(f"{url}/readyz")
     except BadTls as error:
         mend = "Give the proxy a public authority's certificate for this name. Its log says why it has none."
         return failure(f"{shown} {error}.", mend)
-    except UnknownName as error:
+    except UnknownHost as error:
         return failure(f"{shown} {error}.", "Correct BOTSVC_PUBLIC_URL, or point an A record at this server.")
-    except Unanswered as error:
+    except ProbeFailed as error:
         silence = f"{shown} {error}"
     else:
-        if readiness := Readiness.of(response):
+        if readiness := ReadyzReply.of(response):
             return readiness.finding(shown)
         if response.is_redirect:
             return failure(f"{shown} redirects, which loses an alert.", "Set BOTSVC_PUBLIC_URL to the final address.")

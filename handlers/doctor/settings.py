@@ -10,21 +10,21 @@ from typing import get_args
 from dotenv.parser import parse_stream
 from pydantic import SecretStr
 
+from botsvc.common.text import decode
 from botsvc.config import PREFIX, Settings
 from botsvc.domain.errors import listed
 from botsvc.errors import StartupError
-from botsvc.signals.text import decode
 from handlers.addresses import Addresses
-from handlers.doctor.findings import Finding, failure, ok, refusal, warning
+from handlers.doctor.findings import Finding, failure, ok, startup_failure, warning
 
-MEND = "Correct it in .env or in the environment."
+SETTINGS_FIX = "Correct it in .env or in the environment."
 
 
 def check_settings(settings: Settings, env_file: Path) -> Finding:
     try:
         settings.bot_token()
     except StartupError as error:
-        return refusal(error, MEND)
+        return startup_failure(error, SETTINGS_FIX)
     is_confidential = settings.public_url and Addresses(settings.public_url).is_confidential
     if settings.telegram_mode == "webhook" and not is_confidential:
         return failure(

@@ -11,9 +11,9 @@ from pathlib import Path
 from sqlalchemy import Connection, NullPool, create_engine
 from sqlalchemy.exc import DBAPIError
 
-from botsvc.storage.sqlite import BUSY_SECONDS
-from handlers.doctor.contents import RESTORE, Contents, Survey, read_contents
-from handlers.doctor.findings import Finding, Findings, failure, ok, quoted, trouble, warning
+from botsvc.storage.db.sqlite import BUSY_SECONDS
+from handlers.doctor.database_contents import RESTORE_FIX, DatabaseCheck, DatabaseContents, read_contents
+from handlers.doctor.findings import Finding, Findings, failure, ok, problem, quoted, warning
 
 _MEGABYTE = 1_000_000
 _FULL_BELOW, _LOW_BELOW = 50 * _MEGABYTE, 500 * _MEGABYTE
@@ -21,15 +21,15 @@ _STEPS_BETWEEN_LOOKS = 1000
 _ACCESS = "Check BOTSVC_DATA_DIR, and run this as the user that runs the service."
 
 
-def survey_sqlite(path: Path, data_dir: Path, seconds: float) -> Survey:
+def check_sqlite(path: Path, data_dir: Path, seconds: float) -> DatabaseCheck:
     path = path.absolute()
     try:
         if obstacle := _obstacle(path, data_dir.absolute()):
-            return Survey({"Database": failure(obstacle, _ACCESS)})
+            return DatabaseCheck({"Database": failure(obstacle, _ACCESS)})
         survey = _inside(path, seconds) if path.exists() else _not_made_yet(path)
-        return Survey(survey.findings | {"Disk": _room(_nearest(path))}, survey.contents)
+        return DatabaseCheck(survey.findings | {"Disk": _room(_nearest(path))}, survey.contents)
     except OSError as error:
-        return Survey({"Database": failure(f"{error.filename} cannot be used: {error.strerror}.", _ACCESS)})
+        return DatabaseCheck({"Database": failure(f"{error.filename} cannot be used: {error.strerror}.", _ACCESS)})
 
 
 def _obstacle(path: Path, data_dir: Path) -> str | None:
@@ -44,12 +44,12 @@ def _obstacle(path: Path, data_dir: Path) -> str | None:
     return f"This user may not write to {closed[0]}." if closed else None
 
 
-def _not_made_yet(path: Path) -> Survey:
+def _not_made_yet(path: Path) -> DatabaseCheck:
     mend = "The first start makes it. If the service has run before, set BOTSVC_DATA_DIR to its folder."
-    return Survey({"Database": warning(f"There is none at {path} yet.", mend)}, Contents())
+    return DatabaseCheck({"Database": warning(f"There is none at {path} yet.", mend)}, DatabaseContents())
 
 
-def _inside(path: Path, seconds: float) -> Survey:
+def _inside(path: Path, seconds: float) -> DatabaseCheck:
     findings: Findings = {"Database": ok(f"{path}, on SQLite {sqlite3.sqlite_version}.")}
     try:
         with _reading(path) as connection:
@@ -57,9 +57,9 @@ def _inside(path: Path, seconds: float) -> Survey:
             findings["Integrity"] = _integrity(connection, path, seconds)
     except DBAPIError as error:
         is_busy = getattr(error.orig, "sqlite_errorname", "").startswith("SQLITE_BUSY")
-        mend = "Close the other program that has it open." if is_busy else RESTORE
-        return Survey({"Database": failure(f"{path} cannot be read: {error.orig}.", mend)})
-    return Survey(findings, contents)
+        mend = "Close the other program that has it open." if is_busy else RESTORE_FIX
+        return DatabaseCheck({"Database": failure(f"{path} cannot be read: {error.orig}.", mend)})
+    return DatabaseCheck(findings, contents)
 
 
 @contextmanager
@@ -86,7 +86,9 @@ def _integrity(connection: Connection, path: Path, seconds: float) -> Finding:
         verdict = str(error)
     finally:
         driver.set_progress_handler(None, 0)
-    return ok("SQLite finds no damage.") if verdict == "ok" else failure(f"It is damaged: {quoted(verdict)}.", RESTORE)
+    return (
+        ok("SQLite finds no damage.") if verdict == "ok" else failure(f"It is damaged: {quoted(verdict)}.", RESTORE_FIX)
+    )
 
 
 def _room(place: Path) -> Finding:
@@ -94,7 +96,7 @@ def _room(place: Path) -> Finding:
     if free >= _LOW_BELOW:
         return ok(f"{free / (1000 * _MEGABYTE):,.1f} GB free.")
     mend = "Make room: on a full disk no alert is taken and no order is sent."
-    return trouble(f"Only {free // _MEGABYTE} MB free.", mend, is_failure=free < _FULL_BELOW)
+    return problem(f"Only {free // _MEGABYTE} MB free.", mend, is_failure=free < _FULL_BELOW)
 
 
 def _nearest(path: Path) -> Path:

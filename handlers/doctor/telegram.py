@@ -5,23 +5,23 @@ from typing import Any
 
 import httpx
 
-from botsvc.clock import Clock
+from botsvc.common.clock import Clock
 from botsvc.config import Settings
 from botsvc.domain.amounts import duration
 from handlers.addresses import Addresses
-from handlers.doctor.asking import Asker, Unanswered, json_object, origin
-from handlers.doctor.findings import Finding, Findings, counted, failure, ok, quoted, trouble, warning
+from handlers.doctor.findings import Finding, Findings, counted, failure, ok, problem, quoted, warning
+from handlers.doctor.http_probe import HttpProbe, ProbeFailed, json_object, origin
 
 _RECENT_SECONDS = 3600
 _ONE_PROGRAM = "If another program uses this token, stop it or give it its own bot."
 
 
-class _TokenRefused(Unanswered):
+class _TokenRefused(ProbeFailed):
     pass
 
 
 async def check_telegram(
-    settings: Settings, clock: Clock, asker: Asker, is_running: Callable[[], Awaitable[bool]]
+    settings: Settings, clock: Clock, asker: HttpProbe, is_running: Callable[[], Awaitable[bool]]
 ) -> Findings:
     if settings.telegram_token is None:
         return {}
@@ -30,25 +30,25 @@ async def check_telegram(
         me = await _call(settings, asker, "getMe")
     except _TokenRefused:
         return {"Telegram": failure(f"{server} refuses BOTSVC_TELEGRAM_TOKEN.", "Copy it again from @BotFather.")}
-    except Unanswered as error:
+    except ProbeFailed as error:
         mend = "Check the network and the firewall, and BOTSVC_TELEGRAM_API_URL if you set it. No proxy is used."
         return {"Telegram": failure(f"{server} {error}.", mend)}
     try:
         updates = _updates(settings, await _call(settings, asker, "getWebhookInfo"), clock, await is_running())
-    except Unanswered as error:
+    except ProbeFailed as error:
         updates = warning(f"Asked about the webhook, {server} {error}.", "Run this again in a minute.")
     return {"Telegram": ok(f"The token is that of @{me.get('username')}."), "Updates": updates}
 
 
-async def _call(settings: Settings, asker: Asker, method: str) -> dict[str, Any]:
-    response = await asker.ask(f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}")
+async def _call(settings: Settings, asker: HttpProbe, method: str) -> dict[str, Any]:
+    response = await asker.request(f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}")
     body = json_object(response)
     if body.get("ok") and isinstance(result := body.get("result"), dict):
         return result
     if "description" not in body:
-        raise Unanswered(f"answered HTTP {response.status_code}, and not as Telegram does")
+        raise ProbeFailed(f"answered HTTP {response.status_code}, and not as Telegram does")
     is_refusal = response.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.NOT_FOUND)
-    raise (_TokenRefused if is_refusal else Unanswered)(f"answered {quoted(body['description'])}")
+    raise (_TokenRefused if is_refusal else ProbeFailed)(f"answered {quoted(body['description'])}")
 
 
 def _updates(settings: Settings, webhook: dict[str, Any], clock: Clock, is_running: bool) -> Finding:
@@ -59,7 +59,7 @@ def _updates(settings: Settings, webhook: dict[str, Any], clock: Clock, is_runni
     found = f"Telegram posts them to another webhook, at {origin(url)}" if url else "Telegram has no webhook"
     start = f"{'Restart' if is_running else 'Start'} the service, which {'removes' if is_polling else 'sets'} it."
     mend = f"{_ONE_PROGRAM} {start}" if url or is_running else start
-    return trouble(f"The mode is {settings.telegram_mode}, but {found}.", mend, is_failure=is_running)
+    return problem(f"The mode is {settings.telegram_mode}, but {found}.", mend, is_failure=is_running)
 
 
 def _deliveries(webhook: dict[str, Any], clock: Clock) -> Finding:
@@ -70,7 +70,7 @@ def _deliveries(webhook: dict[str, Any], clock: Clock) -> Finding:
     error = f"The last error was {duration(age)} ago: {quoted(webhook.get('last_error_message', ''))}."
     if age > _RECENT_SECONDS and not waiting:
         return ok(f"By webhook. {error}")
-    return trouble(
+    return problem(
         f"By webhook, with {counted(waiting, 'update')} waiting. {error}",
         "Unless the service was stopped then, see that Telegram can reach the public URL; or use polling.",
         is_failure=bool(waiting),

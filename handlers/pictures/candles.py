@@ -6,17 +6,17 @@ from datetime import datetime, tzinfo
 from decimal import Decimal
 from typing import Literal
 
-from botsvc.domain.amounts import ONE, about, exact
+from botsvc.domain.amounts import ONE, approximate, exact
 from botsvc.domain.market_data import Candle
 from handlers.pictures.canvas import (
+    BACKGROUND,
     BELOW_TITLE,
     BLUE,
+    FOREGROUND,
     GREEN,
     GRID,
-    INK,
     LEFT,
     MUTED,
-    PAPER,
     RED,
     RIGHT,
     SMALL,
@@ -44,7 +44,7 @@ _LOOKS = {
     "entry": ("●", Pen(BLUE, 1.6)),
     "order": ("◆", Pen(MUTED, 1.6, (1, 1.8))),
 }
-_LAST_PRICE = Pen(INK, 0.6)
+_LAST_PRICE = Pen(FOREGROUND, 0.6)
 
 # A level widens the scale by at most this share of the candles' range, on each side.
 _REACH = Decimal("0.6")
@@ -153,14 +153,14 @@ class _Plot:
 
     def tag(self, price: Decimal, figure: str, level: Level | None, y: float) -> None:
         """With no level, it is the last price's."""
-        colour = _LOOKS[level.kind][1].colour if level else INK
+        colour = _LOOKS[level.kind][1].colour if level else FOREGROUND
         self._canvas.line([(self._right, self._scale.at(price)), (self._margin - 3, y)], Pen(colour))
         if level:
             self._canvas.text((self._margin, y - 7), _name(level), SMALL, colour)
             self._canvas.text((self._margin, y + 7), figure, STRONG, colour)
         else:
-            self._canvas.boxes([((self._margin - 4, y - 11), (RIGHT + 4, y + 11))], INK)
-            self._canvas.text((self._margin, y), figure, STRONG, PAPER)
+            self._canvas.boxes([((self._margin - 4, y - 11), (RIGHT + 4, y + 11))], FOREGROUND)
+            self._canvas.text((self._margin, y), figure, STRONG, BACKGROUND)
 
 
 def _arrows(canvas: Canvas, arrow: str, ranked: Sequence[Level], last: Decimal, top: float) -> None:
@@ -212,4 +212,4 @@ def _name(level: Level) -> str:
 
 def _spelt(price: Decimal) -> str:
     """An average entry can have dozens of digits."""
-    return about(price) if len(price.normalize().as_tuple().digits) > 7 else exact(price)
+    return approximate(price) if len(price.normalize().as_tuple().digits) > 7 else exact(price)

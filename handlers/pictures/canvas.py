@@ -21,7 +21,7 @@ WIDTH = 360
 LEFT, RIGHT = 8, WIDTH - 8
 BELOW_TITLE = 34
 
-PAPER, INK, MUTED, GRID = "#ffffff", "#17212b", "#55626f", "#e1e6eb"
+BACKGROUND, FOREGROUND, MUTED, GRID = "#ffffff", "#17212b", "#55626f", "#e1e6eb"
 GREEN, RED, BLUE = "#08876a", "#c62f3e", "#1d5fc4"
 
 Point = tuple[float, float]
@@ -36,13 +36,13 @@ _UNSEEN = {"Mn", "Me", "Cf"}
 
 
 @dataclass(frozen=True)
-class Type:
+class Font:
     size: float
     bold: bool = False
 
 
-SMALL, BODY, STRONG = Type(12), Type(13), Type(13, bold=True)
-_TITLE, _LONG_TITLE = Type(16, bold=True), Type(14, bold=True)
+SMALL, BODY, STRONG = Font(12), Font(13), Font(13, bold=True)
+_TITLE, _LONG_TITLE = Font(16, bold=True), Font(14, bold=True)
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,13 @@ class Canvas:
         from matplotlib.transforms import Affine2D
 
         size = (WIDTH / _POINTS_AN_INCH, height / _POINTS_AN_INCH)
-        self.figure = Figure(size, dpi=_POINTS_AN_INCH * _SHARPNESS, facecolor=PAPER)
+        self.figure = Figure(size, dpi=_POINTS_AN_INCH * _SHARPNESS, facecolor=BACKGROUND)
         self._to_dots = Affine2D().scale(1, -1).translate(0, height).scale(_SHARPNESS)
         self._layer = 0
         type_ = _TITLE if width_of(title, _TITLE) <= RIGHT - LEFT else _LONG_TITLE
         self.text((LEFT, BELOW_TITLE / 2), fitted(title, RIGHT - LEFT, type_), type_)
 
-    def text(self, at: Point, text: str, type_: Type = BODY, colour: str = INK, align: Align = "left") -> None:
+    def text(self, at: Point, text: str, type_: Font = BODY, colour: str = FOREGROUND, align: Align = "left") -> None:
         """`at` is level with the middle of a digit."""
         from matplotlib.text import Text
 
@@ -94,7 +94,7 @@ class Canvas:
     def dot(self, at: Point, radius: float, colour: str) -> None:
         from matplotlib.patches import Circle
 
-        self._add(Circle(at, radius, facecolor=colour, edgecolor=PAPER))
+        self._add(Circle(at, radius, facecolor=colour, edgecolor=BACKGROUND))
 
     def png(self) -> bytes:
         """This leaves the canvas empty."""
@@ -115,7 +115,7 @@ class Canvas:
         self.figure.add_artist(artist)
 
 
-def width_of(text: str, type_: Type = BODY) -> float:
+def width_of(text: str, type_: Font = BODY) -> float:
     _load_matplotlib()
     from matplotlib.backends.backend_agg import RendererAgg
 
@@ -124,7 +124,7 @@ def width_of(text: str, type_: Type = BODY) -> float:
     return float(size[0]) / _SHARPNESS
 
 
-def fitted(text: str, room: float, type_: Type = BODY) -> str:
+def fitted(text: str, room: float, type_: Font = BODY) -> str:
     """Shortened in the middle, since names that begin alike differ at the end."""
     whole = shown = _legible(text)
     kept = len(whole)
@@ -161,7 +161,7 @@ def _font_file(bold: bool) -> Path:
 
 
 @cache
-def _font(type_: Type) -> "FontProperties":
+def _font(type_: Font) -> "FontProperties":
     from matplotlib.font_manager import FontProperties
 
     return FontProperties(fname=_font_file(type_.bold), size=type_.size)

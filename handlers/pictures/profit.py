@@ -7,21 +7,21 @@ from itertools import accumulate
 
 from botsvc.domain.amounts import ONE, ZERO, signed_money
 from handlers.pictures.canvas import (
+    BACKGROUND,
     BELOW_TITLE,
     BLUE,
     GREEN,
     GRID,
     LEFT,
     MUTED,
-    PAPER,
     RED,
     RIGHT,
     SMALL,
     STRONG,
     WIDTH,
     Canvas,
+    Font,
     Pen,
-    Type,
     fitted,
     width_of,
 )
@@ -29,7 +29,7 @@ from handlers.pictures.scale import Scale, ticks
 
 Bars = Sequence[tuple[str, Decimal]]
 
-_TOTAL = Type(15, bold=True)
+_TOTAL = Font(15, bold=True)
 _RUNNING = Pen(BLUE, 2.2)
 _TOP = BELOW_TITLE + 28
 _PLOT_HEIGHT = 200
@@ -80,7 +80,7 @@ def _by_period(title: str, bars: Bars) -> Canvas:
         if has_figures:
             canvas.text((x, bottom + 35), signed_money(amount), SMALL, _colour(amount), "center")
     points = [(x, scale.at(total)) for x, total in zip(xs, totals, strict=True)]
-    canvas.line(points, Pen(PAPER, _RUNNING.width + 1.6))
+    canvas.line(points, Pen(BACKGROUND, _RUNNING.width + 1.6))
     canvas.line(points, _RUNNING)
     canvas.dot(points[-1], 4.5, BLUE)
 

@@ -13,22 +13,22 @@ from aiogram.exceptions import AiogramError, TelegramNotFound, TelegramUnauthori
 from botsvc.errors import StartupError
 from botsvc.runtime import Runtime
 from handlers.addresses import Addresses
-from handlers.telegram.access import AccessMiddleware
-from handlers.telegram.courier import Courier
+from handlers.telegram.access_middleware import AccessMiddleware
 from handlers.telegram.routers import (
     accounts,
-    choices,
     funds,
     hooks,
     markets,
     orders,
-    overview,
-    people,
     portfolio,
     positions,
+    preferences,
+    status,
     trading,
+    users,
     welcome,
 )
+from handlers.telegram.sender import MessageSender
 
 _REQUEST_SECONDS = 15
 _FIRST_CALL_SECONDS = 3
@@ -48,28 +48,28 @@ async def open_bot(token: str, api_url: str) -> AsyncIterator[Bot]:
         yield bot
 
 
-def build_dispatcher(runtime: Runtime, courier: Courier, addresses: Addresses) -> Dispatcher:
+def build_dispatcher(runtime: Runtime, message_sender: MessageSender, addresses: Addresses) -> Dispatcher:
     """A handler gets what its parameters name: any of these, and `user` and `line` from the middleware."""
     dispatcher = Dispatcher(
         disable_fsm=True,
         addresses=addresses,
-        clock=runtime.core.clock,
+        clock=runtime.context.clock,
         **{field.name: getattr(runtime, field.name) for field in fields(runtime)},
     )
-    dispatcher.update.outer_middleware(AccessMiddleware(runtime, courier))
+    dispatcher.update.outer_middleware(AccessMiddleware(runtime, message_sender))
     # The last one answers whatever the others leave.
     topics = (
         trading,
         positions,
         orders,
-        choices,
+        preferences,
         accounts,
-        overview,
+        status,
         markets,
         portfolio,
         funds,
         hooks,
-        people,
+        users,
         welcome,
     )
     dispatcher.include_routers(*(topic.router() for topic in topics))

@@ -9,7 +9,7 @@ from aiogram.filters import Filter
 from aiogram.filters.callback_data import CallbackData
 from aiogram.types import TelegramObject
 
-from handlers.telegram.line import Line
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Screen
 
 Handler = Callable[..., Awaitable[Screen]]
@@ -19,7 +19,7 @@ class _Says(Filter):
     def __init__(self, command: str) -> None:
         self._command = command
 
-    async def __call__(self, _: TelegramObject, line: Line | None) -> bool:
+    async def __call__(self, _: TelegramObject, line: CommandLine | None) -> bool:
         return line is not None and line.command == self._command
 
 

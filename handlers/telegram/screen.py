@@ -37,7 +37,7 @@ class Screen:
 
 
 @dataclass(frozen=True)
-class Part:
+class MessagePart:
     """One message of a screen. With an attachment, the text is its caption."""
 
     text: Text
@@ -45,29 +45,29 @@ class Part:
     attachment: Attachment | None = None
 
 
-def parts(screen: Screen) -> list[Part]:
+def split_screen(screen: Screen) -> list[MessagePart]:
     """The attachment comes first, and the buttons last."""
-    every = [Part(text) for text in messages(screen.lines)]
+    every = [MessagePart(text) for text in split_lines(screen.lines)]
     if screen.attachment:
         is_caption = len(every) == 1 and len(every[0].text) <= MAX_CAPTION_LENGTH
         caption = every.pop().text if is_caption else Text()
-        every.insert(0, Part(caption, attachment=screen.attachment))
+        every.insert(0, MessagePart(caption, attachment=screen.attachment))
     return [replace(part, rows=screen.rows) if part is every[-1] else part for part in every]
 
 
-def length(lines: Iterable[Node]) -> int:
+def text_length(lines: Iterable[Node]) -> int:
     """As Telegram counts it, in UTF-16 units."""
     return sum((sizeof(line) if isinstance(line, str) else len(line)) + 1 for line in lines)
 
 
-def messages(lines: Sequence[Node]) -> Iterator[Text]:
+def split_lines(lines: Sequence[Node]) -> Iterator[Text]:
     """The lines, in as many messages as they need."""
     taken: list[Node] = []
     room = MAX_LENGTH
     for line in lines:
-        if (size := length([line])) > MAX_LENGTH:
+        if (size := text_length([line])) > MAX_LENGTH:
             line = Text(line).render()[0][: MAX_LENGTH // 2 - 1] + "…"
-            size = length([line])
+            size = text_length([line])
         if size > room:
             yield as_list(*taken)
             taken, room = [], MAX_LENGTH

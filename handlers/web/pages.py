@@ -8,11 +8,11 @@ from urllib.parse import parse_qsl
 from aiohttp import web
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from botsvc.domain.passes import Theme
+from botsvc.domain.web_auth import Theme
+from botsvc.parsing.alerts.alert import MAX_BYTES
 from botsvc.runtime import Runtime
-from botsvc.signals.alert import MAX_BYTES
 from handlers.addresses import Addresses
-from handlers.web import wording
+from handlers.web import template_helpers
 from handlers.webhooks.body import read_body
 
 # The longest alert, with every byte of it escaped, and the other fields.
@@ -26,8 +26,8 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_TEMPLATES.filters.update(wording.FILTERS)
-_TEMPLATES.globals.update(wording.GLOBALS)
+_TEMPLATES.filters.update(template_helpers.FILTERS)
+_TEMPLATES.globals.update(template_helpers.GLOBALS)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Site:
             "root": self.addresses.site_path,
             "static": self.static_path,
             "theme": Theme.SYSTEM,
-            "paper_titles": {each.title for each in self.runtime.linking.exchanges if each.is_paper},
+            "paper_titles": {each.title for each in self.runtime.account_service.exchanges if each.is_paper},
         }
 
 

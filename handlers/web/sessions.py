@@ -8,19 +8,19 @@ from typing import Any
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from botsvc.domain.passes import Errand, Pass, Purpose
-from botsvc.domain.people import User
+from botsvc.domain.accounts import User
+from botsvc.domain.web_auth import ExchangeRequest, GrantPurpose, WebGrant
 from botsvc.runtime import Runtime
 from handlers.addresses import Addresses
 from handlers.web.pages import SITE, Site, read_form
 
 
 @dataclass(frozen=True)
-class Visit:
+class SignedInRequest:
     site: Site
     request: web.Request
     user: User
-    grants: Pass
+    grants: WebGrant
     session: str = field(repr=False)
     form: Mapping[str, str] = field(repr=False)
 
@@ -28,25 +28,25 @@ class Visit:
     def runtime(self) -> Runtime:
         return self.site.runtime
 
-    async def take_turn(self, errand: Errand) -> None:
-        await self.runtime.passes.take_turn(self.session, errand)
+    async def check_rate_limit(self, errand: ExchangeRequest) -> None:
+        await self.runtime.web_auth.check_rate_limit(self.session, errand)
 
     def page(self, template: str, status: int = 200, /, **values: Any) -> web.Response:
         own = {"user": self.user, "csrf": _csrf_token(self.session), "theme": self.grants.theme}
-        now = self.runtime.core.clock()
+        now = self.runtime.context.clock()
         return self.site.page(template, status, **own, now=now, query=dict(self.request.query), **values)
 
 
-def signed_in(handler: Callable[[Visit], Awaitable[web.Response]]) -> Handler:
+def signed_in(handler: Callable[[SignedInRequest], Awaitable[web.Response]]) -> Handler:
     async def checked(request: web.Request) -> web.Response:
         site, session = request.app[SITE], session_of(request)
-        bearer = await site.runtime.passes.bearer(session, Purpose.SESSION)
+        bearer = await site.runtime.web_auth.authenticate(session, GrantPurpose.SESSION)
         form: dict[str, str] = {}
         if request.method == "POST":
             form = await read_form(request)
             if not hmac.compare_digest(form.get("csrf", "").encode(), _csrf_token(session).encode()):
                 raise web.HTTPForbidden
-        return await handler(Visit(site, request, bearer.user, bearer.grants, session, form))
+        return await handler(SignedInRequest(site, request, bearer.user, bearer.grants, session, form))
 
     return checked
 
@@ -57,7 +57,7 @@ def session_of(request: web.Request) -> str:
 
 def set_session(response: web.Response, addresses: Addresses, session: str, *, framed: bool) -> None:
     """An empty session removes the cookie. It is spelt here because Python's cookies know no Partitioned."""
-    seconds = int(Purpose.SESSION.life.total_seconds()) if session else 0
+    seconds = int(GrantPurpose.SESSION.lifetime.total_seconds()) if session else 0
     parts = [f"{_cookie_name(addresses)}={session}", f"Path={addresses.site_path}", f"Max-Age={seconds}", "HttpOnly"]
     # In another site's frame a Lax cookie is never sent. A partitioned one is sent only under that same site.
     parts += ["SameSite=None", "Partitioned"] if framed else ["SameSite=Lax"]

@@ -2,24 +2,24 @@
 
 from aiohttp import web
 
-from botsvc.errors import Unavailable
-from botsvc.services.watchers import UnknownCallback, Watchers
+from botsvc.errors import DatabaseUnavailable
+from botsvc.services.reconciliation.supervisor import SyncSupervisor, UnknownCallback
 from handlers.webhooks.body import read_body
 
 # Only the order's id is read from it; a longer body prompts a poll instead.
 _MAX_BYTES = 64 * 1024
 
 
-def routes(watchers: Watchers) -> list[web.RouteDef]:
+def routes(sync_supervisor: SyncSupervisor) -> list[web.RouteDef]:
     async def receive(request: web.Request) -> web.Response:
         body = await read_body(request, _MAX_BYTES)
         try:
-            authentic = await watchers.take_callback(
+            authentic = await sync_supervisor.handle_callback(
                 "bitdax", request.match_info["token"].strip(), request.headers, body
             )
         except UnknownCallback:
             return web.json_response({"status": "refused", "reason": "No account has this URL."}, status=404)
-        except Unavailable:
+        except DatabaseUnavailable:
             return web.json_response({"status": "unavailable", "reason": "The database is away."}, status=503)
         if not authentic:
             return web.json_response({"status": "refused", "reason": "Bad key, signature or nonce."}, status=401)

@@ -6,13 +6,13 @@ import json
 
 from aiohttp import web
 
-from handlers.telegram.intake import HOLDING_SECONDS, Intake
+from handlers.telegram.update_receiver import HOLDING_SECONDS, UpdateReceiver
 from handlers.webhooks.body import read_body
 
 _MAX_BYTES = 1024 * 1024
 
 
-def routes(intake: Intake) -> list[web.RouteDef]:
+def routes(intake: UpdateReceiver) -> list[web.RouteDef]:
     async def receive(request: web.Request) -> web.Response:
         given = request.headers.get("X-Telegram-Bot-Api-Secret-Token", "")
         if not hmac.compare_digest(given.encode(errors="replace"), intake.webhook_secret.encode()):

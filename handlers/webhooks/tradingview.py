@@ -5,27 +5,27 @@ from ipaddress import IPv4Network, IPv6Network
 
 from aiohttp import web
 
-from botsvc import metrics
-from botsvc.services.alerts import Alerts, Status
-from botsvc.signals.alert import MAX_BYTES
-from botsvc.tasks import log_failure
+from botsvc.common import metrics
+from botsvc.common.tasks import log_failure
+from botsvc.parsing.alerts.alert import MAX_BYTES
+from botsvc.services.webhooks.intake import AlertIntake, AlertStatus
 from handlers.webhooks.body import read_body
-from handlers.webhooks.sender import sender_of
+from handlers.webhooks.client_address import client_ip
 
 _REFUSALS = {
-    Status.REFUSED: 422,
-    Status.FORBIDDEN: 403,
-    Status.TOO_LARGE: 413,
-    Status.TOO_MANY: 429,
-    Status.UNKNOWN_HOOK: 404,
+    AlertStatus.REFUSED: 422,
+    AlertStatus.FORBIDDEN: 403,
+    AlertStatus.TOO_LARGE: 413,
+    AlertStatus.TOO_MANY: 429,
+    AlertStatus.UNKNOWN_HOOK: 404,
 }
 
 
-def routes(alerts: Alerts, proxies: Sequence[IPv4Network | IPv6Network]) -> list[web.RouteDef]:
+def routes(alert_intake: AlertIntake, proxies: Sequence[IPv4Network | IPv6Network]) -> list[web.RouteDef]:
     async def receive(request: web.Request) -> web.Response:
         body = await read_body(request, MAX_BYTES)
         try:
-            receipt = await alerts.receive(request.match_info["token"].strip(), body, sender_of(request, proxies))
+            receipt = await alert_intake.receive(request.match_info["token"].strip(), body, client_ip(request, proxies))
         except Exception as error:
             # TradingView sends again after a 5xx, and after nothing else.
             log_failure("alert not stored", error)

@@ -5,8 +5,8 @@ import pytest
 from playwright.async_api import expect
 
 from botsvc.sandbox.loopback import serve_on_loopback
-from handlers.demo.show import visitors_page
-from handlers.demo.stage import open_stage
+from handlers.demo.command import visitors_page
+from handlers.demo.environment import open_demo_environment
 from tests.browser.front import CLIENT, PATH, SERVICE, serve_front
 from tests.world import trade, until, url_in
 
@@ -157,7 +157,7 @@ async def test_demo_chat_leads_to_the_key_form_and_the_dashboard(page):
             await page.locator(f"a[href*='{path}']").click()
         return await opening.value
 
-    async with open_stage() as stage, serve_on_loopback(visitors_page(stage, "")) as url:
+    async with open_demo_environment() as stage, serve_on_loopback(visitors_page(stage, "")) as url:
         await page.goto(url)
         await page.get_by_text("Simulated keys").click()
         shown = page.get_by_role("row", name="Cobidex").locator("code")

@@ -8,9 +8,9 @@ from decimal import Decimal
 
 from botsvc.domain.intents import MarginMode
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import Style
-from botsvc.domain.plans import Financing, Plan
-from botsvc.domain.positions import Terms
+from botsvc.domain.orders import OrderType
+from botsvc.domain.plans import Financing, OrderPlan
+from botsvc.domain.positions import MarginSettings
 from botsvc.exchanges.paper.account import decode, encode, new_account
 
 
@@ -97,7 +97,9 @@ class PaperBackstage:
         await asyncio.gather(self._spot.balances(), self._futures.balances())
 
     async def buy(self, symbol, quantity):
-        plan = Plan(Pair(symbol.removesuffix("USDT"), "USDT"), Side.BUY, Style.MARKET, Decimal(quantity), None, None)
+        plan = OrderPlan(
+            Pair(symbol.removesuffix("USDT"), "USDT"), Side.BUY, OrderType.MARKET, Decimal(quantity), None, None
+        )
         return _Order(self, (await self._spot.place(plan, uuid.uuid4().hex, 5)).exchange_id)
 
     async def fund(self, amount):
@@ -105,17 +107,17 @@ class PaperBackstage:
 
     async def open(self, symbol, side, quantity, leverage=10, cross=False):
         pair = Pair(symbol.removesuffix("USDT"), "USDT", MarketKind.PERPETUAL)
-        terms = Terms(Decimal(leverage), MarginMode.CROSS if cross else MarginMode.ISOLATED)
+        terms = MarginSettings(Decimal(leverage), MarginMode.CROSS if cross else MarginMode.ISOLATED)
         await self._trade(pair, Side.BUY if side == "long" else Side.SELL, quantity, terms)
         return _Position(self, pair.symbol)
 
     async def close(self, position, quantity=None):
-        terms = Terms(position.leverage, position.setup.mode)
+        terms = MarginSettings(position.leverage, position.setup.mode)
         await self._trade(position.pair, position.side.opposite, quantity or abs(position.quantity), terms)
 
     async def _trade(self, pair, side, quantity, terms):
         financing = Financing(terms, Decimal(1), None, None, None)
-        plan = Plan(pair, side, Style.MARKET, Decimal(quantity), None, None, financing)
+        plan = OrderPlan(pair, side, OrderType.MARKET, Decimal(quantity), None, None, financing)
         await self._futures.place(plan, uuid.uuid4().hex, 5)
 
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from botsvc.clock import system_clock
+from botsvc.common.clock import system_clock
 from botsvc.config import PREFIX, load_settings
 from botsvc.domain.markets import MarketKind
 from botsvc.exchanges.paper.exchange import Paper

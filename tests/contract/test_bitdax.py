@@ -6,14 +6,14 @@ from decimal import Decimal as D
 import pytest
 from aiohttp import web
 
-from botsvc.clock import system_clock
+from botsvc.common.clock import system_clock
 from botsvc.domain.intents import TimeInForce
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import Order, Origin, State, Style
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import Order, OrderOrigin, OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges.data_ports import HasReferencePrice, ListsPrices, ShowsBook, ShowsTrades
 from botsvc.exchanges.errors import NoAnswer, Rejected
-from botsvc.exchanges.ports import HasMarks, OrderRef, Pegs
+from botsvc.exchanges.ports import HasMarks, OrderRef, SupportsPeggedOrders
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.exchanges.bitdax.gateway import BitdaxGateway
 from tests.world import until
@@ -32,7 +32,7 @@ def kind():
 
 
 async def place_otc(rig, peg="-1", bound="61000", side=Side.BUY, **terms):
-    plan = Plan(BTC, side, Style.PEGGED, D("0.01"), D(bound), None, peg=D(peg), **terms)
+    plan = OrderPlan(BTC, side, OrderType.PEGGED, D("0.01"), D(bound), None, peg=D(peg), **terms)
     return await rig.session.place(plan, "id", 5)
 
 
@@ -41,7 +41,7 @@ def ref(order):
 
 
 async def test_it_offers_its_ports(rig):
-    assert isinstance(rig.session, Pegs)
+    assert isinstance(rig.session, SupportsPeggedOrders)
     for port in (HasReferencePrice, ShowsBook, ShowsTrades, ListsPrices, HasMarks):
         assert isinstance(rig.venue, port)
 
@@ -58,7 +58,12 @@ async def test_otc_order_is_reported_by_its_bound_and_percent_wherever_its_price
     rig.sim.set_price("BTCUSDT", 60100)
     [read], [listed] = await rig.session.read_orders([ref(order)]), (await rig.session.open_orders(())).reports
     for report in (placed, read, listed):
-        assert (report.style, report.state, report.price, report.peg) == (Style.PEGGED, State.OPEN, bound, D(peg))
+        assert (report.style, report.state, report.price, report.peg) == (
+            OrderType.PEGGED,
+            OrderStatus.OPEN,
+            bound,
+            D(peg),
+        )
 
 
 async def test_otc_fill_is_priced_where_it_traded_and_not_at_its_bound(rig):
@@ -66,7 +71,7 @@ async def test_otc_fill_is_priced_where_it_traded_and_not_at_its_bound(rig):
     await place_otc(rig)
     rig.sim.fill(rig.account.orders[0])
     [report] = await rig.session.read_orders([ref(rig.account.orders[0])])
-    assert (report.state, report.price, report.average_price) == (State.FILLED, 61000, 59400)
+    assert (report.state, report.price, report.average_price) == (OrderStatus.FILLED, 61000, 59400)
 
 
 async def test_otc_order_whose_reply_was_lost_can_be_recognised(rig):
@@ -76,7 +81,17 @@ async def test_otc_order_whose_reply_was_lost_can_be_recognised(rig):
     with pytest.raises(NoAnswer):
         await place_otc(rig)
     ours = Order(
-        1, 1, BTC, Side.BUY, Style.PEGGED, State.UNKNOWN, Origin.CHAT, D("0.01"), D(61000), system_clock(), peg=D(-1)
+        1,
+        1,
+        BTC,
+        Side.BUY,
+        OrderType.PEGGED,
+        OrderStatus.UNKNOWN,
+        OrderOrigin.CHAT,
+        D("0.01"),
+        D(61000),
+        system_clock(),
+        peg=D(-1),
     )
     [report] = (await rig.session.activity(start.cursor)).reports
     assert ours.resembles(report)

@@ -13,12 +13,12 @@ from decimal import Decimal as D
 import pytest
 from aiohttp import web
 
-from botsvc.clock import system_clock
-from botsvc.domain.funds import Progress
+from botsvc.common.clock import system_clock
+from botsvc.domain.funds import MovementStatus
 from botsvc.domain.intents import TimeInForce
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import State, Style
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges.cobidex.spot import stream
 from botsvc.exchanges.data_ports import HasCandles, ListsPrices, ShowsBook, ShowsTrades
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
@@ -50,8 +50,10 @@ def kind():
 
 
 async def place(rig, side=Side.BUY, quantity="0.01", price="50000", pair=BTC, **terms):
-    style = Style.LIMIT if price else Style.MARKET
-    return await rig.session.place(Plan(pair, side, style, D(quantity), price and D(price), None, **terms), "id", 5)
+    style = OrderType.LIMIT if price else OrderType.MARKET
+    return await rig.session.place(
+        OrderPlan(pair, side, style, D(quantity), price and D(price), None, **terms), "id", 5
+    )
 
 
 async def read(rig, order):
@@ -91,12 +93,17 @@ async def test_spot_comes_first_and_offers_its_ports(rig):
 
 async def test_market_buy_sends_what_it_spends_and_has_no_size_until_it_ends(rig):
     placed = await place(rig, price=None, spend=D(600))
-    assert (placed.state, placed.quantity, placed.spend) == (State.OPEN, 0, 600)
+    assert (placed.state, placed.quantity, placed.spend) == (OrderStatus.OPEN, 0, 600)
     [order] = rig.account.orders
     assert order.filled == D("0.00999")
     for _ in ("from a list", "from its own page"):
         report = await read(rig, order)
-        assert (report.style, report.state, report.price, report.spend) == (Style.MARKET, State.FILLED, None, 600)
+        assert (report.style, report.state, report.price, report.spend) == (
+            OrderType.MARKET,
+            OrderStatus.FILLED,
+            None,
+            600,
+        )
         assert (report.quantity, report.filled, report.average_price) == (order.filled, order.filled, 60006)
         assert (report.coin_fee, report.fee) == (D("0.00000999"), None)
         age(order)
@@ -106,13 +113,13 @@ async def test_market_buy_that_runs_out_of_sellers_is_as_large_as_what_filled(ri
     rig.sim.set_liquidity("BTCUSDT", "0.004")
     await place(rig, price=None, spend=D(600))
     report = await read(rig, rig.account.orders[0])
-    assert (report.state, report.quantity, report.filled) == (State.CANCELLED, D("0.004"), D("0.004"))
+    assert (report.state, report.quantity, report.filled) == (OrderStatus.CANCELLED, D("0.004"), D("0.004"))
 
 
 async def test_market_sell_names_coins_and_pays_its_fee_in_the_currency(rig):
     await place(rig, Side.SELL, price=None)
     report = await read(rig, rig.account.orders[0])
-    assert (report.state, report.quantity, report.spend) == (State.FILLED, D("0.01"), None)
+    assert (report.state, report.quantity, report.spend) == (OrderStatus.FILLED, D("0.01"), None)
     assert (report.fee, report.coin_fee) == (D("0.59994"), None)
 
 
@@ -159,7 +166,7 @@ async def test_old_order_that_we_cancelled_is_cancelled_at_once(rig):
     [order] = rig.account.orders
     age(order)
     await rig.session.cancel(OrderRef(BTC, Side.BUY, order.id))
-    assert (await read(rig, order)).state is State.CANCELLED
+    assert (await read(rig, order)).state is OrderStatus.CANCELLED
 
 
 @pytest.mark.parametrize("style", ["reference"])
@@ -170,10 +177,10 @@ async def test_order_with_no_status_is_not_called_cancelled_the_first_time_that_
     rig.sim.fill(order, "0.004")
     rig.sim.cancel_elsewhere(order)
     age(order)
-    assert (await read(rig, order)).state is State.OPEN
+    assert (await read(rig, order)).state is OrderStatus.OPEN
     await asyncio.sleep(pace.polling_idle_seconds)
     report = await read(rig, order)
-    assert (report.state, report.filled) == (State.CANCELLED, D("0.004"))
+    assert (report.state, report.filled) == (OrderStatus.CANCELLED, D("0.004"))
 
 
 async def test_order_with_no_id_is_looked_for_among_those_made_since_linking(rig):
@@ -183,8 +190,8 @@ async def test_order_with_no_id_is_looked_for_among_those_made_since_linking(rig
     rig.sim.cancel_elsewhere(cancelled)
     reports = await rig.session.read_orders([OrderRef(BTC, Side.BUY, None, "id")])
     assert [(each.exchange_id, each.state) for each in reports] == [
-        (resting.id, State.OPEN),
-        (cancelled.id, State.CANCELLED),
+        (resting.id, OrderStatus.OPEN),
+        (cancelled.id, OrderStatus.CANCELLED),
     ]
 
 
@@ -246,7 +253,9 @@ async def test_backlog_of_many_pages_and_old_orders_is_worked_off_over_polls(rig
     first = await poll()
     assert len(first) == rig.sim.count("order") == 10
     found = first | await poll()
-    assert {(each.exchange_id, each.state) for each in found.values()} == {(each.id, State.FILLED) for each in orders}
+    assert {(each.exchange_id, each.state) for each in found.values()} == {
+        (each.id, OrderStatus.FILLED) for each in orders
+    }
 
 
 async def test_failed_poll_loses_nothing(rig, poll):
@@ -270,7 +279,7 @@ async def test_market_that_refuses_its_lists_hides_no_other_and_ends_no_order(ri
     order = rig.sim.place_elsewhere(rig.account, "ETHUSDT", "buy", "1")
     assert (await poll()).keys() == {order.id}
     report = await read(rig, resting)
-    assert (report.state, report.filled) == (State.OPEN, D("0.004"))
+    assert (report.state, report.filled) == (OrderStatus.OPEN, D("0.004"))
 
 
 async def test_trade_with_oneself_reports_both_orders(rig, poll, monkeypatch):
@@ -291,9 +300,9 @@ async def test_polls_leave_room_for_orders_in_a_limit_that_spot_and_futures_shar
     polls = [asyncio.create_task(spot.activity(None)) for _ in range(8)]
     await until(lambda: rig.sim.count("balances") >= 4)
     for _ in range(2):
-        await spot.place(Plan(BTC, Side.BUY, Style.LIMIT, D("0.01"), D(50000), None), "id", 1)
+        await spot.place(OrderPlan(BTC, Side.BUY, OrderType.LIMIT, D("0.01"), D(50000), None), "id", 1)
     with pytest.raises(NotSent, match="limiting"):
-        await futures.place(Plan(PERPETUAL, Side.BUY, Style.LIMIT, D("0.01"), D(50000), None), "id", 0)
+        await futures.place(OrderPlan(PERPETUAL, Side.BUY, OrderType.LIMIT, D("0.01"), D(50000), None), "id", 0)
     assert rig.sim.rate_limited == 0
     for task in polls:
         task.cancel()
@@ -380,10 +389,10 @@ async def test_candles_are_the_latest_and_oldest_first_at_every_interval(rig, ki
 @pytest.mark.parametrize(
     ("time_in_force", "price", "state"),
     [
-        (None, "50000", State.OPEN),
-        (TimeInForce.IOC, "50000", State.CANCELLED),
-        (TimeInForce.FOK, "60100", State.FILLED),
-        (TimeInForce.POST_ONLY, "50000", State.OPEN),
+        (None, "50000", OrderStatus.OPEN),
+        (TimeInForce.IOC, "50000", OrderStatus.CANCELLED),
+        (TimeInForce.FOK, "60100", OrderStatus.FILLED),
+        (TimeInForce.POST_ONLY, "50000", OrderStatus.OPEN),
     ],
 )
 async def test_perpetual_takes_a_time_in_force(rig, time_in_force, price, state):
@@ -412,7 +421,7 @@ async def test_deposits_are_found_by_any_name_of_the_account(rig):
     users.add_deposit(rig.account, "BTC", 1, "pending")
     found = await rig.session.deposits_of(str(users.uid(rig.account)))
     assert [(each.asset, each.amount, each.fee) for each in found] == [("USDT", 50, None)] * 2 + [("ETH", 2, D("0.01"))]
-    assert {(each.is_deposit, each.progress) for each in found} == {(True, Progress.DONE)}
+    assert {(each.is_deposit, each.progress) for each in found} == {(True, MovementStatus.DONE)}
     assert len({each.id for each in found}) == 3
     assert found[0].at.timestamp() == int(one.created_at)
     phone = users.mobile_number(rig.account)

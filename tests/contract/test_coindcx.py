@@ -12,14 +12,14 @@ import httpx
 import pytest
 from aiohttp import web
 
-from botsvc.clock import system_clock
+from botsvc.common.clock import system_clock
 from botsvc.config import PREFIX, load_settings
 from botsvc.domain.intents import TimeInForce
-from botsvc.domain.market_data import Statistics
+from botsvc.domain.market_data import PerpetualStatistics
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import State, Style
-from botsvc.domain.plans import Financing, Plan
-from botsvc.domain.positions import Terms
+from botsvc.domain.orders import OrderStatus, OrderType
+from botsvc.domain.plans import Financing, OrderPlan
+from botsvc.domain.positions import MarginSettings
 from botsvc.exchanges import data_ports, funds_ports, ports, wire
 from botsvc.exchanges.coindcx.exchange import CoinDcx
 from botsvc.exchanges.coindcx.spot import marks as spot_marks
@@ -88,7 +88,9 @@ async def front(rig):
 
 
 def ladder(rungs, pair=BTC_INR, top=5_300_000):
-    plans = (Plan(pair, Side.BUY, Style.LIMIT, Decimal("0.001"), Decimal(top - rung), None) for rung in range(rungs))
+    plans = (
+        OrderPlan(pair, Side.BUY, OrderType.LIMIT, Decimal("0.001"), Decimal(top - rung), None) for rung in range(rungs)
+    )
     return {uuid.uuid4().hex[:30]: plan for plan in plans}
 
 
@@ -125,7 +127,7 @@ async def test_batch_is_one_request_and_each_report_is_its_own_orders(rig):
     plans = ladder(10)
     reports = await rig.session.place_many(plans, 5)
     assert {each: (r.client_id, r.price, r.state) for each, r in reports.items()} == {
-        each: (each, plan.price, State.OPEN) for each, plan in plans.items()
+        each: (each, plan.price, OrderStatus.OPEN) for each, plan in plans.items()
     }
     assert (len(rig.account.orders), rig.sim.count("batch"), rig.sim.count("place")) == (10, 1, 0)
 
@@ -137,7 +139,7 @@ async def test_batches_are_only_for_the_exchanges_own_markets(rig):
         with pytest.raises(Rejected, match=r"at a time|one market"):
             await rig.session.place_many(plans, 5)
     [report] = (await rig.session.place_many(ladder(1, BTC, 59000), 5)).values()
-    assert (report.state, rig.sim.count("batch"), len(rig.account.orders)) == (State.OPEN, 0, 1)
+    assert (report.state, rig.sim.count("batch"), len(rig.account.orders)) == (OrderStatus.OPEN, 0, 1)
 
 
 async def test_order_that_a_batchs_reply_leaves_out_or_garbles_is_unanswered(rig, front):
@@ -321,17 +323,17 @@ async def test_funding_in_rupees_is_converted_and_a_shared_parent_hides_no_payme
 @on_futures
 async def test_limit_order_keeps_its_time_in_force(rig):
     async def filled(time_in_force):
-        financing = Financing(Terms(), Decimal(1), None, None, None)
-        plan = Plan(BTC_PERP, Side.BUY, Style.LIMIT, Decimal("0.02"), Decimal(60100), None, financing)
+        financing = Financing(MarginSettings(), Decimal(1), None, None, None)
+        plan = OrderPlan(BTC_PERP, Side.BUY, OrderType.LIMIT, Decimal("0.02"), Decimal(60100), None, financing)
         placed = await rig.session.place(replace(plan, time_in_force=time_in_force), "id", 5)
         [report] = await rig.session.read_orders([OrderRef(BTC_PERP, Side.BUY, placed.exchange_id)])
         return report.state, report.filled
 
     assert rig.venue.traits.times_in_force == {TimeInForce.IOC, TimeInForce.FOK}
     rig.sim.perps.set_liquidity("BTCUSDT", "0.005")
-    assert await filled(TimeInForce.FOK) == (State.CANCELLED, 0)
-    assert await filled(TimeInForce.IOC) == (State.CANCELLED, Decimal("0.005"))
-    assert await filled(None) == (State.OPEN, Decimal("0.005"))
+    assert await filled(TimeInForce.FOK) == (OrderStatus.CANCELLED, 0)
+    assert await filled(TimeInForce.IOC) == (OrderStatus.CANCELLED, Decimal("0.005"))
+    assert await filled(None) == (OrderStatus.OPEN, Decimal("0.005"))
     with pytest.raises(Rejected, match="post-only"):
         await filled(TimeInForce.POST_ONLY)
     assert rig.sim.count("perp_place") == 3
@@ -380,7 +382,7 @@ async def test_statistics_join_the_pairs_figures_and_its_funding_rate(rig, front
         "position": {"count_percent": {"long": 70, "short": 30}, "value_percent": {"long": 45, "short": 55}},
     }
     changes = {"1h": 0, "1d": Decimal("-2.5"), "1mo": 12}
-    assert await front.session.statistics(BTC_PERP) == Statistics(changes, 70, 45, Decimal("-0.025"))
+    assert await front.session.statistics(BTC_PERP) == PerpetualStatistics(changes, 70, 45, Decimal("-0.025"))
 
 
 @on_futures
@@ -391,7 +393,7 @@ async def test_statistics_fall_back_on_the_current_prices(rig):
         await rig.session.statistics(BTC_PERP)
     rig.sim.set_price("BTCUSDT", 63000)
     rig.sim.perps.charge_funding("BTCUSDT", "0.0001")
-    assert await rig.session.statistics(BTC_PERP) == Statistics({"1d": 5}, None, None, Decimal("0.01"))
+    assert await rig.session.statistics(BTC_PERP) == PerpetualStatistics({"1d": 5}, None, None, Decimal("0.01"))
     with pytest.raises(Rejected, match="no statistics"):
         await rig.session.statistics(Pair("NONE", "USDT", PERPETUAL))
 

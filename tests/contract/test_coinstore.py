@@ -10,12 +10,12 @@ from decimal import Decimal
 
 import pytest
 
-from botsvc.clock import system_clock
-from botsvc.domain.funds import Progress
+from botsvc.common.clock import system_clock
+from botsvc.domain.funds import MovementStatus
 from botsvc.domain.intents import TimeInForce
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import Order, Origin, State, Style
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import Order, OrderOrigin, OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges import data_ports, funds_ports, ports
 from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials, Hint, OrderRef, Subscribed
@@ -23,10 +23,10 @@ from botsvc.sandbox.exchanges import Fault
 from tests.world import QUICK, until
 
 BTC, ETH, XRP = (Pair(coin, "USDT") for coin in ("BTC", "ETH", "XRP"))
-RESTING = Plan(BTC, Side.BUY, Style.LIMIT, Decimal("0.01"), Decimal(50000), None)
+RESTING = OrderPlan(BTC, Side.BUY, OrderType.LIMIT, Decimal("0.01"), Decimal(50000), None)
 TAKING = replace(RESTING, price=Decimal(61000))
-MARKET_BUY = replace(RESTING, style=Style.MARKET, price=None, spend=Decimal(600))
-MARKET_SELL = replace(RESTING, style=Style.MARKET, price=None, side=Side.SELL)
+MARKET_BUY = replace(RESTING, style=OrderType.MARKET, price=None, spend=Decimal(600))
+MARKET_SELL = replace(RESTING, style=OrderType.MARKET, price=None, side=Side.SELL)
 
 in_the_field = pytest.mark.parametrize("style", ["notes"])
 
@@ -75,7 +75,7 @@ async def place_unanswered(rig, plan):
     rig.sim.fail("place", Fault.DROP_AFTER)
     with pytest.raises(NoAnswer):
         await place(rig, plan, "ours")
-    terms = (plan.pair, plan.side, plan.style, State.UNKNOWN, Origin.CHAT, plan.quantity, plan.price)
+    terms = (plan.pair, plan.side, plan.style, OrderStatus.UNKNOWN, OrderOrigin.CHAT, plan.quantity, plan.price)
     return Order(1, 1, *terms, system_clock(), client_id="ours", spend=plan.spend)
 
 
@@ -106,7 +106,7 @@ async def subscribed(stream):
 
 @in_the_field
 async def test_it_has_the_ports_that_services_look_for(rig):
-    trading = (ports.PlacesBatches, ports.CancelsBatches, ports.Streams)
+    trading = (ports.PlacesBatches, ports.CancelsBatches, ports.SupportsUserStream)
     funds = (funds_ports.GivesAddresses, funds_ports.ListsMovements, funds_ports.CancelsWithdrawals)
     data = (data_ports.ShowsBook, data_ports.ShowsTrades, data_ports.HasCandles, data_ports.ListsPrices)
     assert all(isinstance(rig.session, port) for port in trading + funds)
@@ -116,12 +116,12 @@ async def test_it_has_the_ports_that_services_look_for(rig):
 @pytest.mark.parametrize(
     ("plan", "state", "filled"),
     [
-        (replace(RESTING, time_in_force=TimeInForce.POST_ONLY), State.OPEN, "0"),
-        (replace(TAKING, time_in_force=TimeInForce.POST_ONLY), State.CANCELLED, "0"),
-        (replace(TAKING, time_in_force=TimeInForce.IOC), State.CANCELLED, "0.004"),
-        (replace(TAKING, time_in_force=TimeInForce.FOK), State.CANCELLED, "0"),
-        (replace(TAKING, style=Style.CROSSING), State.CANCELLED, "0.004"),
-        (TAKING, State.OPEN, "0.004"),
+        (replace(RESTING, time_in_force=TimeInForce.POST_ONLY), OrderStatus.OPEN, "0"),
+        (replace(TAKING, time_in_force=TimeInForce.POST_ONLY), OrderStatus.CANCELLED, "0"),
+        (replace(TAKING, time_in_force=TimeInForce.IOC), OrderStatus.CANCELLED, "0.004"),
+        (replace(TAKING, time_in_force=TimeInForce.FOK), OrderStatus.CANCELLED, "0"),
+        (replace(TAKING, style=OrderType.CROSSING), OrderStatus.CANCELLED, "0.004"),
+        (TAKING, OrderStatus.OPEN, "0.004"),
     ],
 )
 async def test_each_time_in_force_meets_a_thin_book_in_its_own_way(rig, plan, state, filled):
@@ -132,10 +132,10 @@ async def test_each_time_in_force_meets_a_thin_book_in_its_own_way(rig, plan, st
 
 async def test_market_buy_spends_an_amount_and_pays_its_fee_in_coins(rig, restarted):
     reply = await place(rig, MARKET_BUY)
-    assert (reply.state, reply.quantity, reply.spend) == (State.OPEN, 0, 600)
+    assert (reply.state, reply.quantity, reply.spend) == (OrderStatus.OPEN, 0, 600)
     for session in (rig.session, restarted):
         report = await read(session, reply)
-        assert (report.state, report.quantity, report.spend) == (State.FILLED, Decimal("0.00999"), 600)
+        assert (report.state, report.quantity, report.spend) == (OrderStatus.FILLED, Decimal("0.00999"), 600)
         assert (report.average_price, report.coin_fee, report.fee) == (60006, Decimal("0.00000999"), None)
 
 
@@ -203,15 +203,15 @@ async def test_many_are_cancelled_market_by_market_and_no_others(rig):
 async def test_unanswered_order_that_rests_is_found_by_its_client_id(rig, restarted):
     order = await place_unanswered(rig, RESTING)
     [report] = await restarted.read_orders([OrderRef.of(order)])
-    assert (report.client_id, report.state) == ("ours", State.OPEN)
+    assert (report.client_id, report.state) == ("ours", OrderStatus.OPEN)
 
 
 @in_the_field
 @pytest.mark.parametrize("offset", [0, 3600])
-@pytest.mark.parametrize("plan", [TAKING, MARKET_BUY, MARKET_SELL, replace(TAKING, style=Style.CROSSING)])
+@pytest.mark.parametrize("plan", [TAKING, MARKET_BUY, MARKET_SELL, replace(TAKING, style=OrderType.CROSSING)])
 async def test_unanswered_order_that_has_ended_is_known_by_its_timestamp(rig, restarted, plan, offset):
     rig.sim.clock_offset_seconds = offset
-    rig.sim.set_liquidity("BTCUSDT", "0.004" if plan.style is Style.CROSSING else None)
+    rig.sim.set_liquidity("BTCUSDT", "0.004" if plan.style is OrderType.CROSSING else None)
     cursor = (await rig.session.activity(None)).cursor
     order = await place_unanswered(rig, plan)
     assert await rig.session.read_orders([OrderRef.of(order)]) == []
@@ -252,7 +252,7 @@ async def test_fill_whose_order_cannot_be_read_yet_is_reported_once_it_can(rig):
     await place(rig, TAKING)
     assert await poller.poll() == []
     rig.sim.orders.instant_fill_hidden_seconds = 0
-    assert [[report.state for report in await poller.poll()] for _ in range(2)] == [[State.FILLED], []]
+    assert [[report.state for report in await poller.poll()] for _ in range(2)] == [[OrderStatus.FILLED], []]
 
 
 @in_the_field
@@ -367,9 +367,9 @@ async def test_stream_reports_totals_and_sums_each_fee_once(rig):
         rig.sim.fill(rig.account.orders[0])
         reports = [await anext(items) for _ in range(6)][1::2]
     assert [(each.client_id, each.state, each.filled, each.coin_fee) for each in reports] == [
-        ("ours", State.OPEN, 0, None),
-        ("ours", State.OPEN, Decimal("0.004"), Decimal("0.000004")),
-        ("ours", State.FILLED, Decimal("0.01"), Decimal("0.00001")),
+        ("ours", OrderStatus.OPEN, 0, None),
+        ("ours", OrderStatus.OPEN, Decimal("0.004"), Decimal("0.000004")),
+        ("ours", OrderStatus.FILLED, Decimal("0.01"), Decimal("0.00001")),
     ]
 
 
@@ -393,7 +393,7 @@ async def test_gap_in_the_stream_asks_for_a_poll_and_gives_no_partial_fee(rig):
         rig.sim.fill(order, "0.004")
         rig.sim.fill(order)
         hint, report = await anext(items), await anext(items)
-    assert (hint, report.state, report.coin_fee) == (Hint(None), State.FILLED, None)
+    assert (hint, report.state, report.coin_fee) == (Hint(None), OrderStatus.FILLED, None)
 
 
 @in_the_field
@@ -487,10 +487,10 @@ async def test_movements_follow_deposits_and_withdrawals_to_their_end(rig):
     funding.add_withdrawal(rig.account, "USDT", 100, "paying", "TRX")
     out, ether, ripple = await rig.session.movements()
     assert (out.is_deposit, out.amount, out.fee, out.network) == (False, 100, 1, "TRX (TRC20)")
-    assert (out.progress, out.can_be_cancelled) == (Progress.PENDING, False)
+    assert (out.progress, out.can_be_cancelled) == (MovementStatus.PENDING, False)
     assert [(each.asset, each.progress) for each in (ether, ripple)] == [("ETH", "done"), ("XRP", "pending")]
     funding.move(expected, "rejected")
-    assert (await rig.session.movements())[-1] == replace(ripple, progress=Progress.FAILED)
+    assert (await rig.session.movements())[-1] == replace(ripple, progress=MovementStatus.FAILED)
 
 
 @in_the_field

@@ -9,24 +9,24 @@ from types import SimpleNamespace
 
 import pytest
 
-from botsvc.clock import system_clock
+from botsvc.common.clock import system_clock
 from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import Balance, MarketKind, Pair, Side
-from botsvc.domain.orders import Role, State, Style
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import OrderPurpose, OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges.errors import NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.funds_ports import MovesFunds
 from botsvc.exchanges.paper.account import ENDED_ORDERS_KEPT
 from botsvc.exchanges.paper.exchange import Paper
-from botsvc.exchanges.ports import Credentials, HasMarks, HoldsPositions, OrderRef, StreamsMarks, Subscribed
+from botsvc.exchanges.ports import Credentials, HasMarks, LeveragedSession, OrderRef, StreamsMarks, Subscribed
+from botsvc.parsing.market_names import read_market
 from botsvc.sandbox.exchanges import Fault
-from botsvc.signals.market_names import read_market
 from tests.contract import test_perpetuals as perpetuals
 from tests.contract.test_spot import BTC, place
 from tests.world import QUICK
 
 SPOT, PERPETUAL = MarketKind.SPOT, MarketKind.PERPETUAL
-BUY = Plan(BTC, Side.BUY, Style.MARKET, Decimal("0.001"), None, None)
+BUY = OrderPlan(BTC, Side.BUY, OrderType.MARKET, Decimal("0.001"), None, None)
 
 on_perpetuals = pytest.mark.parametrize("kind", [PERPETUAL])
 
@@ -68,7 +68,7 @@ async def test_new_account_has_its_opening_balances_and_reading_it_stores_and_fe
         await session.activity((await session.activity(None)).cursor)
         await session.open_orders(())
     assert (rig.backstage.store.saves, rig.sim.count()) == (0, 0)
-    assert (isinstance(spot, HoldsPositions), isinstance(futures, MovesFunds)) == (False, True)
+    assert (isinstance(spot, LeveragedSession), isinstance(futures, MovesFunds)) == (False, True)
 
 
 @on_perpetuals
@@ -81,7 +81,7 @@ async def test_everything_survives_a_restart(rig):
         for each in (rig.session, restarted(rig).session)
     ]
     assert seen[0] == seen[1]
-    assert [report.state for report in seen[1][2].reports] == [State.FILLED, State.OPEN]
+    assert [report.state for report in seen[1][2].reports] == [OrderStatus.FILLED, OrderStatus.OPEN]
 
 
 async def test_two_sessions_at_once_lose_no_write_and_spend_nothing_twice(rig):
@@ -121,7 +121,7 @@ async def test_failed_save_changes_nothing_reports_nothing_and_names_no_key(rig,
             await rig.backstage.set_price("BTCUSDT", 49000)
     assert rig.account.key not in str(caught.value)
     [report] = (await rig.session.activity("0")).reports
-    assert (report.exchange_id, report.state) == (resting.exchange_id, State.FILLED)
+    assert (report.exchange_id, report.state) == (resting.exchange_id, OrderStatus.FILLED)
 
 
 async def test_failed_load_is_not_taken_for_a_new_account(rig, monkeypatch):
@@ -226,7 +226,11 @@ async def test_stream_tells_of_a_fill_that_no_poll_asked_for_and_then_rests(rig)
         assert await news == placed
         rig.sim.set_price("BTCUSDT", 49000)
         report = await anext(stream)
-        assert (report.exchange_id, report.state, report.average_price) == (placed.exchange_id, State.FILLED, 50000)
+        assert (report.exchange_id, report.state, report.average_price) == (
+            placed.exchange_id,
+            OrderStatus.FILLED,
+            50000,
+        )
         requests = rig.sim.count()
         with pytest.raises(TimeoutError):
             await asyncio.wait_for(anext(stream), 4 * QUICK.eager_seconds)
@@ -247,7 +251,7 @@ async def test_liquidation_is_told_as_an_order_by_the_mark_or_else_the_middle_of
         await anext(stream)
         rig.sim.set_price("BTCUSDT", 50000)
         report = await anext(stream)
-    assert (report.role, report.state, report.side) == (Role.LIQUIDATION, State.FILLED, Side.SELL)
+    assert (report.role, report.state, report.side) == (OrderPurpose.LIQUIDATION, OrderStatus.FILLED, Side.SELL)
     assert (report.filled, report.average_price) == (position.quantity, position.liquidation_price)
     assert report.fee - position.profit(report.average_price) == position.margin
     assert (await rig.session.exposure()).positions == ()

@@ -11,20 +11,20 @@ from decimal import Decimal
 
 import pytest
 
-from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.intents import ExitType, MarginMode
 from botsvc.domain.leveraged_plans import plan_close
 from botsvc.domain.markets import MarketKind, Pair, Quote, Side
-from botsvc.domain.orders import Role, State, Style
-from botsvc.domain.plans import Financing, Plan
-from botsvc.domain.positions import Terms
+from botsvc.domain.orders import OrderPurpose, OrderStatus, OrderType
+from botsvc.domain.plans import Financing, OrderPlan
+from botsvc.domain.positions import MarginSettings
 from botsvc.exchanges.cobidex.rest import signature
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import OrderRef, StreamsMarks
+from botsvc.parsing.market_names import read_market
 from botsvc.sandbox.exchanges import Fault
-from botsvc.signals.market_names import read_market
 
 BTC = Pair("BTC", "USDT", MarketKind.PERPETUAL)
-TEN_TIMES = Terms(Decimal(10))
+TEN_TIMES = MarginSettings(Decimal(10))
 REAL = ["coindcx", "cobidex"]
 
 real_only = pytest.mark.parametrize("exchange", REAL)
@@ -44,16 +44,16 @@ async def send(rig, plan):
     return await rig.session.place(plan, uuid.uuid4().hex[:30], 5)
 
 
-async def enter(rig, price="60100", side=Side.BUY, terms=TEN_TIMES, style=Style.LIMIT):
+async def enter(rig, price="60100", side=Side.BUY, terms=TEN_TIMES, style=OrderType.LIMIT):
     await rig.session.prepare(BTC, terms)
     financing = Financing(terms, Decimal(1), None, None, None)
-    return await send(rig, Plan(BTC, side, style, Decimal("0.02"), Decimal(price), None, financing))
+    return await send(rig, OrderPlan(BTC, side, style, Decimal("0.02"), Decimal(price), None, financing))
 
 
 async def close(rig, position, quantity):
     at_market = quantity == position.quantity and rig.venue.traits.closes_whole_at_market
     limit = None if at_market else Decimal(60000 - 300 * position.ref.side.sign)
-    return await send(rig, plan_close(position, quantity, Role.CLOSE, limit))
+    return await send(rig, plan_close(position, quantity, OrderPurpose.CLOSE, limit))
 
 
 async def read(rig, placed):
@@ -91,12 +91,12 @@ async def test_unknown_pair_never_gets_another_pairs_rules(rig):
 @pytest.mark.parametrize(("side", "price", "signed"), [(Side.BUY, "60100", "0.02"), (Side.SELL, "59900", "-0.02")])
 @pytest.mark.parametrize("mode", MarginMode)
 async def test_entry_opens_exactly_that_position_on_those_terms(rig, side, price, signed, mode):
-    terms = Terms(Decimal(7), mode)
-    placed = await enter(rig, price, side, terms, Style.CROSSING)
+    terms = MarginSettings(Decimal(7), mode)
+    placed = await enter(rig, price, side, terms, OrderType.CROSSING)
     [theirs] = rig.backstage.positions()
     assert (theirs.quantity, theirs.leverage, theirs.cross) == (Decimal(signed), 7, mode is MarginMode.CROSS)
     report = await read(rig, placed)
-    assert (report.state, report.filled, report.average_price) == (State.FILLED, Decimal("0.02"), theirs.entry)
+    assert (report.state, report.filled, report.average_price) == (OrderStatus.FILLED, Decimal("0.02"), theirs.entry)
     [ours] = (await rig.session.exposure()).positions
     assert (ours.ref.pair, ours.ref.side, ours.quantity) == (BTC, side, Decimal("0.02"))
     assert (ours.entry, ours.terms) == (theirs.entry, terms)
@@ -123,16 +123,16 @@ async def test_free_margin_leaves_out_what_positions_hold(rig):
     assert abs(wallet.free - rig.backstage.free_margin()) < 1
 
 
-@pytest.mark.parametrize("state", [State.FILLED, State.CANCELLED])
+@pytest.mark.parametrize("state", [OrderStatus.FILLED, OrderStatus.CANCELLED])
 async def test_resting_order_is_listed_until_the_market_crosses_it_or_it_is_cancelled(rig, state):
     placed = await enter(rig, "58000")
     [order] = rig.backstage.perp_orders()
     assert [report.exchange_id for report in (await rig.session.open_orders(())).reports] == [order.id]
-    if state is State.CANCELLED:
+    if state is OrderStatus.CANCELLED:
         await rig.session.cancel(OrderRef(BTC, Side.BUY, placed.exchange_id))
     await rig.backstage.set_price("BTCUSDT", 57900)
     assert (await read(rig, placed)).state is state
-    assert [each.entry for each in (await rig.session.exposure()).positions] == [58000] * (state is State.FILLED)
+    assert [each.entry for each in (await rig.session.exposure()).positions] == [58000] * (state is OrderStatus.FILLED)
     assert list((await rig.session.open_orders(())).reports) == []
 
 
@@ -144,7 +144,7 @@ async def test_resting_order_is_listed_filled_in_part_and_cancelled(rig):
     rig.sim.perps.fill(order, "0.005")
     await rig.session.cancel(OrderRef(BTC, Side.BUY, placed.exchange_id))
     report = await read(rig, placed)
-    assert (report.state, report.filled, report.average_price) == (State.CANCELLED, Decimal("0.005"), 58000)
+    assert (report.state, report.filled, report.average_price) == (OrderStatus.CANCELLED, Decimal("0.005"), 58000)
 
 
 @pytest.mark.parametrize("side", ["long", "short"])
@@ -152,7 +152,7 @@ async def test_whole_close_is_one_report_even_when_split(rig, side):
     rig.sim.perps.exit_parts = 3
     _, position = await opened_elsewhere(rig, side)
     report = await read(rig, await close(rig, position, position.quantity))
-    assert (report.state, report.filled, report.role) == (State.FILLED, Decimal("0.1"), Role.CLOSE)
+    assert (report.state, report.filled, report.role) == (OrderStatus.FILLED, Decimal("0.1"), OrderPurpose.CLOSE)
     assert (await rig.session.exposure()).positions == ()
 
 
@@ -178,13 +178,13 @@ async def test_what_the_traits_promise_works_and_the_rest_is_refused_by_name(rig
             await rig.session.change_margin(position, Decimal(50), 5)
     if not rig.venue.traits.holds_stops:
         with pytest.raises(Rejected, match="no way to hold a stop"):
-            await rig.session.set_exit(position, Exit.STOP_LOSS, Decimal(58000))
+            await rig.session.set_exit(position, ExitType.STOP_LOSS, Decimal(58000))
         return
-    for exit_, price in ((Exit.STOP_LOSS, 58000), (Exit.TAKE_PROFIT, 65000), (Exit.STOP_LOSS, 59000)):
+    for exit_, price in ((ExitType.STOP_LOSS, 58000), (ExitType.TAKE_PROFIT, 65000), (ExitType.STOP_LOSS, 59000)):
         await rig.session.set_exit(position, exit_, Decimal(price))
         [position] = (await rig.session.exposure()).positions
     assert (theirs.margin - margin, theirs.stop_loss, theirs.take_profit) == (30, 59000, 65000)
-    assert position.bracket == {Exit.STOP_LOSS: 59000, Exit.TAKE_PROFIT: 65000}
+    assert position.bracket == {ExitType.STOP_LOSS: 59000, ExitType.TAKE_PROFIT: 65000}
 
 
 async def test_activity_skips_history_and_finds_a_position_that_came_and_went(rig):
@@ -263,7 +263,11 @@ async def test_mark_stream_follows_the_price_through_partial_events(rig):
 async def test_inr_margin_is_not_hidden_and_is_paid_in_inr(rig):
     placed = await enter(rig, terms=replace(TEN_TIMES, currency="INR"))
     [theirs], [position] = rig.sim.perps.positions(rig.account), (await rig.session.exposure()).positions
-    assert (theirs.currency, position.terms.currency, (await read(rig, placed)).state) == ("INR", "INR", State.FILLED)
+    assert (theirs.currency, position.terms.currency, (await read(rig, placed)).state) == (
+        "INR",
+        "INR",
+        OrderStatus.FILLED,
+    )
     assert abs(position.rate - 90) < 1
     margin = theirs.margin
     await rig.session.change_margin(position, Decimal(900), 5)
@@ -289,7 +293,7 @@ async def test_margin_mode_of_a_pair_never_traded_is_set_and_not_assumed(rig):
 @pytest.mark.parametrize("exchange", ["coindcx"])
 async def test_stop_set_long_ago_is_found_when_it_fires(rig):
     _, position = await opened_elsewhere(rig)
-    await rig.session.set_exit(position, Exit.STOP_LOSS, Decimal(58000))
+    await rig.session.set_exit(position, ExitType.STOP_LOSS, Decimal(58000))
     await asyncio.sleep(0.01)
     for _ in range(110):
         rig.sim.perps.open_elsewhere(rig.account, "ETHUSDT", "short", "0.01")
@@ -298,4 +302,4 @@ async def test_stop_set_long_ago_is_found_when_it_fires(rig):
     await asyncio.sleep(0.01)
     rig.sim.set_price("BTCUSDT", 57900)
     await rig.session.exposure()
-    assert [report.role for report in (await rig.session.activity(cursor)).reports] == [Role.STOP_LOSS]
+    assert [report.role for report in (await rig.session.activity(cursor)).reports] == [OrderPurpose.STOP_LOSS]

@@ -12,12 +12,12 @@ from itertools import product
 import pytest
 
 from botsvc.domain.markets import Balance, MarketKind, Pair, Quote, Side
-from botsvc.domain.orders import State, Style
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges.errors import KeyRefused, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import OrderRef
+from botsvc.parsing.market_names import read_market
 from botsvc.sandbox.exchanges import Fault
-from botsvc.signals.market_names import read_market
 from tests.world import QUICK, SIMULATORS, until
 
 BTC = Pair("BTC", "USDT")
@@ -36,7 +36,7 @@ def kind():
 
 
 async def place(rig, quantity="0.01", price="50000", side=Side.BUY, pair=BTC):
-    plan = Plan(pair, side, Style.LIMIT, Decimal(quantity), Decimal(price), None)
+    plan = OrderPlan(pair, side, OrderType.LIMIT, Decimal(quantity), Decimal(price), None)
     return await rig.session.place(plan, uuid.uuid4().hex, 5)
 
 
@@ -77,7 +77,7 @@ async def test_placed_order_reaches_the_exchange_exactly(rig):
     report = await place(rig, "0.00123", "50000.1")
     [order] = rig.backstage.orders()
     assert (order.side, order.quantity, order.price) == ("buy", Decimal("0.00123"), Decimal("50000.1"))
-    assert (report.exchange_id, report.pair, report.side, report.state) == (order.id, BTC, Side.BUY, State.OPEN)
+    assert (report.exchange_id, report.pair, report.side, report.state) == (order.id, BTC, Side.BUY, OrderStatus.OPEN)
     assert (report.quantity, report.price, report.filled) == (order.quantity, order.price, 0)
 
 
@@ -88,7 +88,7 @@ async def test_resting_order_fills_at_its_limit_once_the_market_crosses_it(rig):
     await rig.backstage.set_price("BTCUSDT", 49000)
     await until(lambda: order.status == "filled")
     report = await read(rig, order)
-    assert (report.state, report.filled, report.average_price) == (State.FILLED, Decimal("0.01"), 50000)
+    assert (report.state, report.filled, report.average_price) == (OrderStatus.FILLED, Decimal("0.01"), 50000)
     assert list((await rig.session.open_orders([BTC])).reports) == []
 
 
@@ -99,11 +99,11 @@ async def test_fills_are_reported_as_totals(rig):
     rig.sim.fill(order, "0.003")
     rig.sim.fill(order, "0.001")
     partial = await read(rig, order)
-    assert (partial.state, partial.filled) == (State.OPEN, Decimal("0.004"))
+    assert (partial.state, partial.filled) == (OrderStatus.OPEN, Decimal("0.004"))
     assert partial.average_price in (50000, None)
     rig.sim.fill(order)
     whole = await read(rig, order)
-    assert (whole.state, whole.filled, whole.average_price) == (State.FILLED, Decimal("0.01"), 50000)
+    assert (whole.state, whole.filled, whole.average_price) == (OrderStatus.FILLED, Decimal("0.01"), 50000)
 
 
 @pytest.mark.parametrize(("exchange", "filled"), [*product(SIMULATORS, ["0", "0.004"]), ("paper", "0")])
@@ -115,7 +115,7 @@ async def test_cancelled_order_keeps_what_had_filled_and_no_more(rig, filled):
     await rig.session.cancel(OrderRef(BTC, Side.BUY, order.id))
     await until(lambda: order.status == "cancelled")
     report = await read(rig, order)
-    assert (report.state, report.filled) == (State.CANCELLED, Decimal(filled))
+    assert (report.state, report.filled) == (OrderStatus.CANCELLED, Decimal(filled))
 
 
 async def test_amend_changes_the_price(rig):
@@ -152,7 +152,9 @@ async def test_activity_starts_from_now_and_then_misses_nothing(rig):
     assert list(start.reports) == []
     orders = [await rig.backstage.buy("BTCUSDT", "0.0002") for _ in range(60)]
     later = await rig.session.activity(start.cursor)
-    assert {(each.exchange_id, each.state) for each in later.reports} == {(each.id, State.FILLED) for each in orders}
+    assert {(each.exchange_id, each.state) for each in later.reports} == {
+        (each.id, OrderStatus.FILLED) for each in orders
+    }
 
 
 async def test_lack_of_funds_is_a_rejection(rig):

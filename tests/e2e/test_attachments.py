@@ -6,26 +6,26 @@ import pytest
 from aiogram.exceptions import TelegramServerError
 from aiogram.utils.formatting import Bold
 
+from botsvc.common.throttle import Priority
 from botsvc.sandbox.telegram import TelegramFault
-from botsvc.throttle import Priority
-from handlers.telegram.buttons import choices
-from handlers.telegram.courier import Courier
+from handlers.telegram.buttons import command_buttons
 from handlers.telegram.screen import Attachment, Screen
+from handlers.telegram.sender import MessageSender
 from tests.sandbox import conftest as bare
 from tests.sandbox.test_telegram_files import png
 from tests.world import QUICK
 
 telegram, bot, user = bare.telegram, bare.bot, bare.user
 
-HOURLY = Screen([Bold("BTC <1h>")], choices({"1d": "/chart 1d"}), attachment=Attachment("1h.png", png()))
-DAILY = Screen(["BTC 1d"], choices({"1h": "/chart 1h"}), attachment=Attachment("1d.png", png(40, 40)))
+HOURLY = Screen([Bold("BTC <1h>")], command_buttons({"1d": "/chart 1d"}), attachment=Attachment("1h.png", png()))
+DAILY = Screen(["BTC 1d"], command_buttons({"1h": "/chart 1h"}), attachment=Attachment("1d.png", png(40, 40)))
 EXPORT = Screen(["2 trades"], attachment=Attachment("trades.csv", b"a,b\r\n1,2\r\n"))
-WORDS = Screen(["No candles"], choices({"Back": "/chart"}))
+WORDS = Screen(["No candles"], command_buttons({"Back": "/chart"}))
 
 
 @pytest.fixture
 def courier(bot):
-    return Courier(bot, QUICK)
+    return MessageSender(bot, QUICK)
 
 
 def seen(user):
@@ -109,7 +109,7 @@ async def test_picture_takes_the_place_of_any_tapped_message(telegram, courier, 
 @pytest.mark.parametrize("restarted", [False, True])
 async def test_text_goes_below_a_tapped_picture_which_loses_its_buttons(telegram, bot, courier, user, restarted):
     await courier.reply(user.id, HOURLY)
-    await (Courier(bot, QUICK) if restarted else courier).reply(user.id, WORDS, replacing=user.received[0].id)
+    await (MessageSender(bot, QUICK) if restarted else courier).reply(user.id, WORDS, replacing=user.received[0].id)
     assert seen(user) == [("1h.png", "BTC <1h>", []), (None, "No candles", ["Back"])]
     assert len(telegram.refused) == (1 if restarted else 0)
 

@@ -17,7 +17,7 @@ async def unstreamed(world):
 
 
 async def streaming(world):
-    watcher, *_ = await until(lambda: world.service.runtime.watchers.of(1))
+    watcher, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
     await until(lambda: watcher.stream.is_up, "the stream")
 
 
@@ -86,7 +86,7 @@ async def test_flood_from_one_key_starves_no_other_user_and_earns_no_ban(idle_wo
     guest = await idle_world.invite(77)
     greedy = (await idle_world.link("coinstore")).account
     await idle_world.link("coinstore", user=guest)
-    exchange = idle_world.service.runtime.core.exchanges["coinstore"]
+    exchange = idle_world.service.runtime.context.exchanges["coinstore"]
     session = exchange.sessions(Credentials(greedy.key, greedy.secret))[MarketKind.SPOT]
     flood = [asyncio.create_task(session.balances()) for _ in range(200)]
     await trade(guest, "/sell BTCUSDT 0.01")

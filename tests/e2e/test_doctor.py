@@ -20,13 +20,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from botsvc.common.vault import create_key_file
 from botsvc.config import PREFIX, Settings
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.sandbox.telegram import TelegramFault
-from botsvc.storage import opening
-from botsvc.vault import create_key_file
-from handlers.doctor.examination import examine
+from botsvc.storage.admin import bootstrap
+from handlers.doctor.all_checks import run_checks
 from handlers.doctor.findings import report
 from handlers.doctor.public_url import check_tradingview
 from tests.databases import MASTER_KEY
@@ -89,7 +89,7 @@ class Doctor:
         return environment
 
     async def __call__(self, seconds=15, **settings):
-        findings = await examine(self.environment(**settings), self.env_file, self.world.now, seconds)
+        findings = await run_checks(self.environment(**settings), self.env_file, self.world.now, seconds)
         printed = report(findings)
         assert [secret for secret in (*self.world.secrets, MASTER_KEY[:-1]) if secret in printed] == []
         assert all(bool(finding.mend) != (finding.level == "ok") for finding in findings.values())
@@ -123,7 +123,7 @@ async def python(*arguments, cwd=None):
     process = await asyncio.create_subprocess_exec(
         sys.executable,
         *arguments,
-        env=clean | {"PYTHONPATH": str(opening.migrations_folder().parent)},
+        env=clean | {"PYTHONPATH": str(bootstrap.migrations_folder().parent)},
         cwd=cwd,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.STDOUT,
@@ -342,9 +342,9 @@ async def test_database_that_could_not_serve_fails(doctor, change, words):
 
 async def test_database_behind_this_version_is_a_warning_and_is_not_migrated(doctor, tmp_path, monkeypatch):
     [(version,)] = doctor.world.query("select version_num from alembic_version")
-    later = shutil.copytree(opening.migrations_folder(), tmp_path / "migrations")
+    later = shutil.copytree(bootstrap.migrations_folder(), tmp_path / "migrations")
     (later / "versions" / "later.py").write_text(f"revision, down_revision = 'later', {version!r}")
-    monkeypatch.setattr(opening, "migrations_folder", lambda: later)
+    monkeypatch.setattr(bootstrap, "migrations_folder", lambda: later)
     assert_found((await doctor())["Schema"], "warning", version, "The next start migrates it")
     assert doctor.world.query("select version_num from alembic_version") == [(version,)]
 

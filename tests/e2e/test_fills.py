@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from botsvc.errors import Unavailable
+from botsvc.errors import DatabaseUnavailable
 from botsvc.sandbox.exchanges import Fault
 from tests.world import NO_POLLS, QUICK, count_told, trade, until
 
@@ -19,7 +19,7 @@ async def link_without_polls(world, exchange):
     """Returns once the polls that follow linking and placing are over."""
     await world.start(NO_POLLS)
     linked = await world.link(exchange)
-    watcher, *_ = await until(lambda: world.service.runtime.watchers.of(1))
+    watcher, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
     await until(lambda: watcher.stream is None or watcher.stream.is_up)
     order = await rest_an_order(world.admin, linked)
     await world.admin.ask("/orders")
@@ -68,11 +68,11 @@ async def test_bitdax_fill_with_no_callback_is_found_by_polling(world, user):
 
 async def test_callback_is_answered_503_while_the_database_is_away(world, bitdax, monkeypatch):
     async def away(*_):
-        raise Unavailable("the server has gone")
+        raise DatabaseUnavailable("the server has gone")
 
     headers = bitdax.sim.callback_headers(bitdax.account)
     with monkeypatch.context() as patch:
-        patch.setattr(world.service.runtime.core.db, "read", away)
+        patch.setattr(world.service.runtime.context.db, "read", away)
         response = await world.http.post(bitdax.account.callback_url, content="{}", headers=headers)
     assert response.status_code == 503
 
@@ -177,8 +177,8 @@ async def test_order_that_went_missing_is_told_and_so_is_its_later_fill(idle_wor
 async def test_first_order_in_an_unused_kind_of_market_is_seen_by_a_poll_with_no_sweep(
     world, user, coindcx, monkeypatch
 ):
-    monkeypatch.setattr("botsvc.services.watcher._UNUSED_POLLS_A_SWEEP", 10_000)
-    sim, watchers = coindcx.sim, world.service.runtime.watchers.of(1)
+    monkeypatch.setattr("botsvc.services.reconciliation.account_sync._UNUSED_POLLS_A_SWEEP", 10_000)
+    sim, watchers = coindcx.sim, world.service.runtime.sync_supervisor.of(1)
     await until(lambda: all(each.stream is None or each.stream.is_up for each in watchers))
     await world.settle(coindcx)
     sim.futures_stream.silent = True

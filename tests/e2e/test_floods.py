@@ -6,9 +6,11 @@ from collections import Counter
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
-from botsvc.services import alerts, hooks, linking, lookout
+from botsvc.services.market_data import price_alerts
+from botsvc.services.users import accounts
+from botsvc.services.webhooks import intake, settings
 from handlers import app
-from handlers.telegram import access
+from handlers.telegram import access_middleware
 from handlers.webhooks import body
 from tests.world import count_told, until
 
@@ -16,14 +18,14 @@ from tests.world import count_told, until
 async def test_guessing_tokens_is_refused_and_shuts_out_no_real_alert_from_that_address(world, user, coindcx):
     url = await world.hook()
     guesses = [(await world.fire(f"{world.url}/hooks/tradingview/guess{n}")).status_code for n in range(35)]
-    assert guesses == [404] * alerts.MISSES_A_MINUTE + [429] * 5
+    assert guesses == [404] * intake.MISSES_A_MINUTE + [429] * 5
     assert (await world.fire(url)).status_code == 200
 
 
 async def test_one_users_flood_is_cut_off_and_leaves_anothers_alerts_alone(idle_world, user, monkeypatch):
     world = idle_world
-    monkeypatch.setattr(alerts, "REQUESTS_A_MINUTE", 20)
-    monkeypatch.setattr(alerts, "USERS_REQUESTS_A_MINUTE", 30)
+    monkeypatch.setattr(intake, "REQUESTS_A_MINUTE", 20)
+    monkeypatch.setattr(intake, "USERS_REQUESTS_A_MINUTE", 30)
     await world.start()
     flooder = await world.invite(77)
     stuck = await world.link("bitdax", user=flooder)
@@ -61,7 +63,7 @@ async def test_slow_sender_is_cut_off(idle_world, monkeypatch, sent, answer):
 
 
 async def test_each_user_has_only_so_many_accounts_hooks_and_price_alerts(world, user, coindcx, monkeypatch):
-    for module, name in ((linking, "MOST_ACCOUNTS"), (hooks, "MOST_HOOKS"), (lookout, "MOST_WATCHES")):
+    for module, name in ((accounts, "MOST_ACCOUNTS"), (settings, "MOST_HOOKS"), (price_alerts, "MOST_WATCHES")):
         monkeypatch.setattr(module, name, 2)
     lines = ["/connect paper a", "/hook new a main", "/hook new b main", "/watch BTCUSDT 5%", "/watch BTCUSDT 6%"]
     for line in lines:
@@ -71,7 +73,7 @@ async def test_each_user_has_only_so_many_accounts_hooks_and_price_alerts(world,
 
 
 async def test_flood_of_commands_is_told_once_and_does_not_shut_out_the_brakes(idle_world, user, monkeypatch):
-    monkeypatch.setattr(access, "UPDATES_A_MINUTE", 3)
+    monkeypatch.setattr(access_middleware, "UPDATES_A_MINUTE", 3)
     await idle_world.start()
     await user.ask("/resume")
     for _ in range(8):

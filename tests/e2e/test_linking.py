@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from botsvc.domain.people import Health
+from botsvc.domain.accounts import Health
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.telegram import TelegramFault
 from tests.world import QUICK, count_told, labels, trade, until, url_in
@@ -173,7 +173,7 @@ async def test_revoked_key_is_told_once_and_not_hammered(world, user, linked, ex
     await world.settle(linked)
     linked.sim.revoke(linked.account)
     await user.expect("The key of main", "is refused")
-    watchers = world.service.runtime.watchers.of(1)
+    watchers = world.service.runtime.sync_supervisor.of(1)
     await until(lambda: all(watcher.monitor.health is Health.KEY_REFUSED for watcher in watchers))
     requests, joins = linked.sim.count(), world.exchanges["coindcx"].stream.joins
 

@@ -10,11 +10,11 @@ import pytest
 from click.testing import CliRunner
 from prometheus_client.parser import text_string_to_metric_families
 
+from botsvc.common.logs import configure_logging
 from botsvc.errors import StartupError
-from botsvc.logs import configure_logging
 from botsvc.sandbox.exchanges import Fault
-from botsvc.services import housekeeping
-from botsvc.storage import master_key
+from botsvc.services.maintenance import retention
+from botsvc.storage.admin import master_key
 from botsvc.storage.tables import metadata
 from handlers.cli import main
 from tests.world import QUICK, count_told, new_key, trade, until
@@ -184,7 +184,7 @@ async def test_forgetme_lists_what_loses_its_guard_and_then_leaves_no_row(world,
 
 
 async def test_old_alerts_and_messages_are_pruned_and_history_is_not(world, user, coindcx, monkeypatch):
-    monkeypatch.setattr(housekeeping, "REFUSED_KEPT", 2)
+    monkeypatch.setattr(retention, "REFUSED_KEPT", 2)
     url = await world.hook()
     await world.fire(url)
     await user.expect("Filled")

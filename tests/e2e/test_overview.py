@@ -23,7 +23,7 @@ async def test_price_works_before_any_account_is_linked(world, user):
 
 
 async def test_status_tells_whether_the_stream_is_up(world, user, coindcx):
-    watcher, *_ = await until(lambda: world.service.runtime.watchers.of(1))
+    watcher, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
     await until(lambda: watcher.stream.is_up)
     assert "stream connected" in (await user.ask("/status")).text
     coindcx.sim.stream.refusing = True

@@ -9,7 +9,7 @@ from decimal import Decimal
 import pytest
 
 from botsvc.domain.markets import MarketKind, Pair
-from botsvc.services import reporting
+from botsvc.services.portfolio import reports
 from tests.world import count_told, labels, trade, until
 
 PERPETUAL = MarketKind.PERPETUAL
@@ -68,7 +68,7 @@ async def test_reversal_is_booked_to_its_hook_and_equals_what_the_wallet_gained(
         leveraged.sim.set_price("ETHUSDT", price)
         for exchange in ("coindcx", "cobidex"):
             await (
-                world.service.runtime.core.exchanges[exchange]
+                world.service.runtime.context.exchanges[exchange]
                 .venues[PERPETUAL]
                 .quote(Pair("ETH", "USDT", PERPETUAL), 0)
             )
@@ -130,7 +130,7 @@ async def test_days_are_cut_in_the_users_zone_and_the_summary_comes_once(world, 
 
 
 async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx, monkeypatch):
-    monkeypatch.setattr(reporting, "_FILLS_AT_ONCE", 5)
+    monkeypatch.setattr(reports, "_FILLS_AT_ONCE", 5)
     for _ in range(11):
         coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "buy", "0.001")
     await until(lambda: count_told(user, "Filled") == 11)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 
 from botsvc.config import load_settings
-from botsvc.errors import Unavailable
+from botsvc.errors import DatabaseUnavailable
 from botsvc.sandbox.exchanges import Fault
-from botsvc.services.duties import SLOTS
-from botsvc.storage import facts
+from botsvc.services.base.shards import SHARD_COUNT
+from botsvc.storage.repositories import db_metadata
 from handlers.app import running
 from tests.world import NO_POLLS, QUICK, count_told, trade, until
 
@@ -33,18 +33,20 @@ class Pair:
     async def join(self, pace=BRISK):
         settings = load_settings(self.world.environment | {"BOTSVC_PORT": "0"})
         self.second = await self.stack.enter_async_context(running(settings, self.world.now, pace))
-        await until(lambda: [len(duties.owned.slots) for duties in self.duties] == [SLOTS // 2] * 2, "an even split")
+        await until(
+            lambda: [len(shards.owned.slots) for shards in self.shards] == [SHARD_COUNT // 2] * 2, "an even split"
+        )
 
     @property
     def services(self):
         return [self.world.service, self.second]
 
     @property
-    def duties(self):
-        return [service.runtime.core.duties for service in self.services]
+    def shards(self):
+        return [service.runtime.context.shards for service in self.services]
 
     def owner(self, account_id):
-        [owner] = [service for service in self.services if account_id in service.runtime.core.duties.owned]
+        [owner] = [service for service in self.services if account_id in service.runtime.context.shards.owned]
         return owner
 
     def visitor(self, account_id):
@@ -66,9 +68,9 @@ async def test_accounts_are_spread_and_any_replica_takes_any_alert_once(idle_wor
     await pair.start()
     accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
     url = await world.hook("both one two")
-    await until(lambda: all(pair.owner(each).runtime.watchers.of(each) for each in (1, 2)))
+    await until(lambda: all(pair.owner(each).runtime.sync_supervisor.of(each) for each in (1, 2)))
     assert pair.owner(1) is pair.visitor(2)
-    assert not any(pair.visitor(each).runtime.watchers.of(each) for each in (1, 2))
+    assert not any(pair.visitor(each).runtime.sync_supervisor.of(each) for each in (1, 2))
 
     sends = [
         world.fire(pair.at(each, url), signal_id=f"n{n}", quantity="0.001")
@@ -152,19 +154,19 @@ async def test_replica_that_lost_its_seat_can_write_nothing_as_the_owner(idle_wo
     await pair.start()
     coindcx = await world.link("coindcx")
     owner = pair.owner(1)
-    core = owner.runtime.core
+    context = owner.runtime.context
     coindcx.sim.stream.silent = True
     coindcx.sim.fail("place", Fault.HANG_AFTER)
     url = await world.hook()
     await world.fire(url)
     await until(lambda: coindcx.orders)
-    with core.duties.acting_for(user.id):
+    with context.shards.acting_for(user.id):
         with world.database.away():
-            await until(lambda: not core.duties.is_sure)
+            await until(lambda: not context.shards.is_sure)
             assert (await world.http.get(pair.at(owner, f"{world.url}/readyz"))).status_code == 503
         await until(lambda: world.query("select state from orders") == [("filled",)], "the new owner to find it")
-        with pytest.raises(Unavailable, match="lost its accounts"):
-            await core.db.write(facts.put, "late", "write")
+        with pytest.raises(DatabaseUnavailable, match="lost its accounts"):
+            await context.db.write(db_metadata.put, "late", "write")
     coindcx.sim.heal()
     await user.expect("Filled")
     assert (coindcx.sim.count("place"), world.query("select count(*) from orders")) == (1, [(1,)])

@@ -8,8 +8,8 @@ from botsvc.errors import StartupError
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.loopback import serve_on_loopback
 from handlers.app import running
-from handlers.demo import show
-from handlers.demo.stage import open_stage
+from handlers.demo import command
+from handlers.demo.environment import open_demo_environment
 from handlers.demo.tour import Tour, TourFailed
 from tests.world import new_key, trade
 
@@ -75,7 +75,7 @@ async def test_token_that_telegram_refuses_stops_the_start(idle_world):
 
 
 async def test_tour_fails_when_the_exchanges_book_disagrees():
-    async with open_stage() as stage:
+    async with open_demo_environment() as stage:
         stage.coindcx.place_elsewhere(stage.coindcx_account, "ETHUSDT", "buy", "0.1", 2000)
         with pytest.raises(TourFailed, match="CoinDCX should hold one filled buy"):
             await Tour(stage, print).play()
@@ -83,8 +83,8 @@ async def test_tour_fails_when_the_exchanges_book_disagrees():
 
 async def test_demos_buttons_reach_every_exchange():
     async with (
-        open_stage() as stage,
-        serve_on_loopback(show.visitors_page(stage, "")) as url,
+        open_demo_environment() as stage,
+        serve_on_loopback(command.visitors_page(stage, "")) as url,
         httpx.AsyncClient(base_url=url, trust_env=False) as page,
     ):
         for label in ("Prices fall 3%", "Lose the next reply"):
@@ -98,5 +98,5 @@ async def test_demos_buttons_reach_every_exchange():
 
 async def test_demo_once_returns_after_a_tour_that_happened():
     lines = []
-    await show.run_demo(lines.append, once=True, page_port=0)
+    await command.run_demo(lines.append, once=True, page_port=0)
     assert "liquidation price has moved" in lines[-1]

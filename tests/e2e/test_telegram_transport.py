@@ -5,7 +5,7 @@ import pytest
 from botsvc.errors import StartupError
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.telegram import TelegramFault
-from handlers.telegram import intake
+from handlers.telegram import update_receiver
 from tests.world import count_told, trade, until
 
 
@@ -56,7 +56,7 @@ async def test_update_that_cannot_be_read_does_not_jam_the_rest(world, user):
 
 
 async def test_telegram_keeps_a_polled_update_until_it_is_stored(world, user, monkeypatch):
-    monkeypatch.setattr(intake, "HOLDING_SECONDS", 60)
+    monkeypatch.setattr(update_receiver, "HOLDING_SECONDS", 60)
     await user.ask("/start")
     await until(lambda: not world.query("select 1 from unanswered_updates"))
     with world.database.locked():

@@ -18,12 +18,12 @@ from sqlalchemy import MetaData, func, insert, select
 
 from botsvc.config import Settings
 from botsvc.domain.events import Event
+from botsvc.domain.jobs import ConfirmationPayload, JobPayload
 from botsvc.domain.orders import RESTING
-from botsvc.domain.work import Ticketed, Work
-from botsvc.storage import held_stops, orders, positions, stakes
-from botsvc.storage.columns import Json, pack, unpack
-from botsvc.storage.master_key import open_vault
-from botsvc.storage.opening import alembic_config, migrated_engine, plain_engine
+from botsvc.storage.admin.bootstrap import alembic_config, migrated_engine, plain_engine
+from botsvc.storage.admin.master_key import open_vault
+from botsvc.storage.db.columns import Json, pack, unpack
+from botsvc.storage.repositories import emulated_stops, orders, positions, spot_holdings
 from botsvc.storage.tables import metadata
 from tests.databases import MASTER_KEY
 from tests.world import count_told, until
@@ -106,7 +106,7 @@ def test_database_of_the_first_migration_opens_whole(empty):
             rows = {name: connection.execute(select(table)).all() for name, table in metadata.tables.items()}
     assert {name: len(each) for name, each in rows.items() if each} == Counter(table for table, _ in ROWS)
     assert all(vault.open(row.sealed_key, row.user_id, row.id).key for row in rows["accounts"])
-    for table, union in (("jobs", Work), ("tickets", Ticketed), ("outbox", Event)):
+    for table, union in (("jobs", JobPayload), ("tickets", ConfirmationPayload), ("outbox", Event)):
         assert all(unpack(union, row.kind, row.payload) for row in rows[table])
 
 
@@ -186,7 +186,7 @@ def test_second_migrations_rows_hold_every_stored_kind():
 
 
 def test_stored_jobs_confirmations_and_events_pack_again_as_they_were_stored(engine_0002):
-    for table, union in (("jobs", Work), ("tickets", Ticketed), ("outbox", Event)):
+    for table, union in (("jobs", JobPayload), ("tickets", ConfirmationPayload), ("outbox", Event)):
         with engine_0002.connect() as connection:
             rows = connection.execute(select(metadata.tables[table])).all()
         packed = {row.id: pack(unpack(union, row.kind, row.payload)) for row in rows}
@@ -232,8 +232,8 @@ def test_stored_open_orders_and_positions_are_read(engine_0002):
 
 def test_stored_emulated_stops_and_spot_holdings_are_read(engine_0002):
     with engine_0002.connect() as connection:
-        stops = held_stops.on(connection, [PAPER_ACCOUNT_ID])
-        holdings = stakes.of_account(connection, PAPER_ACCOUNT_ID)
+        stops = emulated_stops.of_accounts(connection, [PAPER_ACCOUNT_ID])
+        holdings = spot_holdings.of_account(connection, PAPER_ACCOUNT_ID)
     assert [(str(stop.position), stop.position_id, stop.exit, stop.price, stop.trail) for stop in stops] == [
         ("ETH bought by hook trend on ETHUSDT", None, "stop_loss", 2000, None),
         ("ETH bought by hook trend on ETHUSDT", None, "take_profit", 3000, None),

@@ -8,18 +8,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from botsvc.common.text import clean_text
 from botsvc.domain.hook_rules import HookRules
-from botsvc.domain.intents import Measure, Size
-from botsvc.signals.alert import read_alert
-from botsvc.signals.describe import describe
-from botsvc.signals.text import tidy
+from botsvc.domain.intents import Size, SizeUnit
+from botsvc.parsing.alerts.alert import read_alert
+from botsvc.parsing.alerts.describe import describe
 from handlers.placeholders import filled_in, samples_for
-from handlers.web.drafts import ACTIONS, FOLLOW, UNSIZED, build
+from handlers.web.alert_drafts import ACTIONS, FOLLOW, UNSIZED, build
 from tests.e2e.web_client import sign_in, words
 from tests.world import NO_POLLS
 
 NOW = datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC)
-RULES = HookRules(default_size=Size(Decimal(3), Measure.COINS))
+RULES = HookRules(default_size=Size(Decimal(3), SizeUnit.COINS))
 # What is typed in each field, and how the parser must give it back.
 TYPED = {
     "symbol": ("binance:eth/usdt.p", {"symbol": "ETHUSDT", "perpetual": True}),
@@ -68,7 +68,7 @@ def test_whatever_is_typed_gives_an_error_there_or_a_message_that_is_read(field,
     if draft.text is None:
         assert list(draft.errors) == [field]
     else:
-        assert read_back(draft.text).get("note", "") == (" ".join(tidy(typed).split()) if field == "note" else "")
+        assert read_back(draft.text).get("note", "") == (" ".join(clean_text(typed).split()) if field == "note" else "")
         assert read_alert(filled_in(draft.text, samples_for(draft.text, {}), NOW).encode()).signals[0].flaw is None
 
 

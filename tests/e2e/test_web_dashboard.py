@@ -4,12 +4,12 @@ from decimal import Decimal
 
 import pytest
 
-from botsvc.domain.passes import BURST, Errand
-from botsvc.domain.profit import Result
-from botsvc.domain.reports import Grouping, Report
+from botsvc.domain.pnl import Pnl
+from botsvc.domain.reports import Grouping, PnlReport
+from botsvc.domain.web_auth import REQUEST_BURST, ExchangeRequest
 from botsvc.sandbox.exchanges import Fault
-from handlers.web import readings
-from handlers.web.chart import draw
+from handlers.web import exchange_data
+from handlers.web.profit_chart import draw
 from tests.e2e.web_client import sign_in, words
 from tests.world import NO_POLLS, trade, until
 
@@ -68,7 +68,7 @@ async def test_exchange_that_is_down_or_silent_spoils_only_its_own_part(world, u
     assert "Total 777.00 USDT USDT 100% Without what could not be read" in shown
     assert "No open positions" not in shown
 
-    monkeypatch.setattr(readings, "_PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(exchange_data, "_PATIENCE_SECONDS", 1)
     coindcx.sim.fail("*", Fault.HANG_BEFORE, times=None)
     shown = await tab.text("/")
     coindcx.sim.heal()
@@ -104,14 +104,14 @@ async def test_only_balances_ask_an_exchange_and_all_of_a_users_tabs_share_one_a
     assert linked.sim.count() == before
 
     before = linked.sim.count("balances")
-    replies = [await tabs[turn % 2].get("/parts/balances") for turn in range(BURST + 2)]
-    assert [reply.status_code for reply in replies] == [200] * BURST + [429] * 2
+    replies = [await tabs[turn % 2].get("/parts/balances") for turn in range(REQUEST_BURST + 2)]
+    assert [reply.status_code for reply in replies] == [200] * REQUEST_BURST + [429] * 2
     assert replies[-1].headers["Retry-After"] == "10"
     page = await tabs[0].text("/")
     assert "I can ask again in 10 seconds" in page
     assert "main BitDAX" in page
-    assert linked.sim.count("balances") - before == BURST
-    stopped_at += Errand.BALANCES.rest
+    assert linked.sim.count("balances") - before == REQUEST_BURST
+    stopped_at += ExchangeRequest.BALANCES.rest
     assert [(await tab.get("/parts/balances")).status_code for tab in tabs] == [200, 429]
 
 
@@ -159,8 +159,8 @@ async def test_profit_is_the_chats_with_paper_apart(world, user, tab, coindcx):
 
 @pytest.mark.parametrize("amounts", [(100, -50, 0), (-1, -2, -3), (0, "0.00000001", 0), ("1e12", "-1e12", "0.01")])
 def test_bars_stand_on_zero_and_the_line_ends_at_the_total(amounts):
-    rows = tuple((str(index), Result(Decimal(amount))) for index, amount in enumerate(amounts))
-    report = Report(Grouping.DAY, "USDT", False, None, datetime.now(UTC), rows, {}, {}, 0, False)
+    rows = tuple((str(index), Pnl(Decimal(amount))) for index, amount in enumerate(amounts))
+    report = PnlReport(Grouping.DAY, "USDT", False, None, datetime.now(UTC), rows, {}, {}, 0, False)
     chart = draw(report)
     for bar in chart.bars:
         assert bar.top + bar.height * (bar.amount > 0) == pytest.approx(chart.zero, abs=0.11)

@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from botsvc.domain.passes import MOST_TRIES
+from botsvc.domain.web_auth import MAX_KEY_ATTEMPTS
 from botsvc.sandbox.exchanges import Fault
 from tests.e2e.web_client import Tab, link_from, words
 from tests.world import labels, until, url_in
@@ -58,7 +58,7 @@ async def test_wrong_key_and_an_exchange_that_is_down_say_what_to_do_and_keep_th
     account, link = world.open_account("coindcx"), await link_from(world, "/connect coindcx")
     wrong = words(await enter(tab, link, account, key=account.secret, secret=account.key))
     assert "Check that the key comes first" in wrong
-    assert f"Tries left on this link: {MOST_TRIES - 1}" in wrong
+    assert f"Tries left on this link: {MAX_KEY_ATTEMPTS - 1}" in wrong
     async with world.exchanges["coindcx"].offline():
         assert "Try again shortly" in words(await enter(tab, link, account))
     assert world.query("select * from accounts") == []
@@ -67,12 +67,12 @@ async def test_wrong_key_and_an_exchange_that_is_down_say_what_to_do_and_keep_th
 
 async def test_tries_are_bounded_across_a_restart(world, tab):
     account, link = world.open_account("coindcx"), await link_from(world, "/connect coindcx")
-    for _ in range(MOST_TRIES - 1):
+    for _ in range(MAX_KEY_ATTEMPTS - 1):
         assert (await enter(tab, link, account, secret="wrong")).status_code == 422
     await world.start()
     assert "last of this link's 5 tries" in words(await enter(tab, link, account, secret="wrong"))
     assert (await enter(tab, link, account)).status_code == 410
-    assert world.exchanges["coindcx"].count("balances") <= MOST_TRIES
+    assert world.exchanges["coindcx"].count("balances") <= MAX_KEY_ATTEMPTS
 
 
 async def test_slip_costs_no_try_and_asks_no_exchange(world, tab):

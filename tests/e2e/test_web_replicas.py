@@ -1,6 +1,6 @@
 import asyncio
 
-from botsvc.domain.passes import BURST
+from botsvc.domain.web_auth import REQUEST_BURST
 from tests.e2e import test_replicas
 from tests.e2e.web_client import Tab, link_from
 
@@ -24,5 +24,5 @@ async def test_links_sessions_and_allowances_hold_when_each_request_goes_to_anot
     assert sorted(reply.status_code for reply in replies) == [303, 410, 410, 410]
     await tab.text("/orders")
     assert [(await tab.post("/pause")).status_code for _ in range(2)] == [200, 200]
-    replies = await asyncio.gather(*(tab.get("/parts/balances") for _ in range(BURST + 4)))
-    assert sorted(reply.status_code for reply in replies) == [200] * BURST + [429] * 4
+    replies = await asyncio.gather(*(tab.get("/parts/balances") for _ in range(REQUEST_BURST + 4)))
+    assert sorted(reply.status_code for reply in replies) == [200] * REQUEST_BURST + [429] * 4

@@ -3,14 +3,14 @@ import re
 from urllib.parse import parse_qsl, urlencode
 
 from botsvc.sandbox.telegram import TelegramSim
-from handlers.web import builder, dashboard
+from handlers.web import alert_builder, dashboard
 from tests.e2e.web_client import Tab, link_from, sign_in, words
 from tests.world import ADMIN_ID, trade
 
 
 def paths(method):
     """Of every route that needs a session, so that a new one is tested too."""
-    routes = [route for route in (*dashboard.ROUTES, *builder.ROUTES) if route.method == method and route.path]
+    routes = [route for route in (*dashboard.ROUTES, *alert_builder.ROUTES) if route.method == method and route.path]
     return [re.sub(r"{id:.*}", "1", route.path) for route in routes] + ["/logout"] * (method == "POST")
 
 

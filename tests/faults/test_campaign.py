@@ -6,7 +6,9 @@ from dataclasses import replace
 import pytest
 
 from botsvc.exchanges.errors import NoAnswer, NotSent
-from botsvc.services import admission, ledger, sending
+from botsvc.services.execution import submitter
+from botsvc.services.tracking import order_tracker
+from botsvc.services.webhooks import admission
 from tests.databases import PostgresServer
 from tests.faults.campaign.checker import Violation
 from tests.faults.campaign.report import report
@@ -46,7 +48,7 @@ async def test_promises_hold_with_two_replicas_killed_and_frozen(tmp_path):
 
 
 def break_three_safeguards():
-    request, tell, add_job = sending.Sender._request, ledger.Book._tell, admission.jobs.add
+    request, tell, add_job = submitter.OrderSubmitter._request, order_tracker.OrderTransaction._tell, admission.jobs.add
 
     async def take_no_answer_for_not_sent(self, link, job, plans):
         outcomes = await request(self, link, job, plans)
@@ -59,7 +61,10 @@ def break_three_safeguards():
     def lose_an_accounts_jobs(connection, account_id, *more, **named):
         return None if account_id == 1 else add_job(connection, account_id, *more, **named)
 
-    sending.Sender._request, ledger.Book._tell = take_no_answer_for_not_sent, tell_only_some
+    submitter.OrderSubmitter._request, order_tracker.OrderTransaction._tell = (
+        take_no_answer_for_not_sent,
+        tell_only_some,
+    )
     admission.jobs.add = lose_an_accounts_jobs
 
 

@@ -58,7 +58,7 @@ async def test_unknown_order_is_found_although_our_clock_was_set_while_its_repor
     await trade(user, "/buy BTCUSDT 0.01")
     await user.expect("Unknown")
     await world.settle()
-    [watcher] = world.service.runtime.watchers.of(1)
+    [watcher] = world.service.runtime.sync_supervisor.of(1)
     ledger, waiting = watcher._ledger, []
     record = ledger.record
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botsvc.domain.errors import Refusal
-from botsvc.signals.alert import MAX_BYTES, read_alert, without_secrets
+from botsvc.parsing.alerts.alert import MAX_BYTES, read_alert, without_secrets
 from tests.unit.test_reading import CASES, NOW, reading
 
 ETH = {"symbol": "ETHUSDT", "order_type": "market"}

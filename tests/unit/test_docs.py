@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from botsvc.config import Settings
-from botsvc.signals.hook_line import HOOK_SETTINGS
+from botsvc.parsing.chat.hooks import HOOK_SETTINGS
 from tests.unit.test_reading import NOW, reading
 
 ROOT = Path(__file__).parents[2]

@@ -1,10 +1,10 @@
 import asyncio
 from decimal import Decimal
 
+from botsvc.common.tasks import Tasks
+from botsvc.common.timings import Timings
 from botsvc.domain.markets import Pair, Quote
-from botsvc.pace import Pace
-from botsvc.services.marks import MarkFeed
-from botsvc.tasks import Tasks
+from botsvc.services.market_data.mark_prices import MarkFeed
 from tests.world import until
 
 BTC = Pair("BTC", "USDT")
@@ -22,7 +22,7 @@ class SlowBooks:
 
 async def test_slow_reply_does_not_replace_a_newer_mark():
     venue = SlowBooks()
-    feed = MarkFeed(venue, Pace(), Tasks())
+    feed = MarkFeed(venue, Timings(), Tasks())
     asking = asyncio.create_task(feed.fresh([BTC]))
     await until(lambda: venue.asked)
     feed.offer({BTC: Decimal(50)})
@@ -32,7 +32,7 @@ async def test_slow_reply_does_not_replace_a_newer_mark():
 
 async def test_price_alerts_take_turns_behind_a_stop():
     venue, tasks, watched = SlowBooks(), Tasks(), {Pair(f"COIN{n}", "USDT") for n in range(10)}
-    feed = MarkFeed(venue, Pace(mark_seconds=0.02), tasks)
+    feed = MarkFeed(venue, Timings(mark_seconds=0.02), tasks)
     feed.follow(lambda: None, set(), watched, can_wait=True)
     feed.follow(lambda: None, set(), {BTC})
     venue.answering.set()
@@ -44,7 +44,7 @@ async def test_price_alerts_take_turns_behind_a_stop():
 
 async def test_listener_is_spared_only_the_marks_inside_its_band():
     tasks, heard = Tasks(), []
-    feed = MarkFeed(SlowBooks(), Pace(), tasks)
+    feed = MarkFeed(SlowBooks(), Timings(), tasks)
 
     def listen():
         heard.append(feed.usable([BTC])[BTC])

@@ -6,10 +6,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botsvc.domain.markets import Pair, Side
-from botsvc.domain.orders import TRANSITIONS, Order, OrderReport, Origin, State, Style, advance
+from botsvc.domain.orders import TRANSITIONS, Order, OrderOrigin, OrderReport, OrderStatus, OrderType, advance_order
 
-TERMS = {"pair": Pair("A", "B"), "side": Side.BUY, "style": Style.LIMIT, "quantity": Decimal(10), "price": Decimal(5)}
-SENDING = Order(1, 1, state=State.SENDING, origin=Origin.CHAT, created_at=datetime(2026, 1, 1, tzinfo=UTC), **TERMS)
+TERMS = {
+    "pair": Pair("A", "B"),
+    "side": Side.BUY,
+    "style": OrderType.LIMIT,
+    "quantity": Decimal(10),
+    "price": Decimal(5),
+}
+SENDING = Order(
+    1, 1, state=OrderStatus.SENDING, origin=OrderOrigin.CHAT, created_at=datetime(2026, 1, 1, tzinfo=UTC), **TERMS
+)
 
 
 def report(state, filled):
@@ -18,10 +26,10 @@ def report(state, filled):
 
 @given(fills=st.sets(st.integers(0, 9), min_size=1), cancelled=st.booleans(), data=st.data())
 def test_reports_in_any_order_and_repeated_end_alike_and_never_go_back(fills, cancelled, data):
-    last = report(State.CANCELLED, max(fills)) if cancelled else report(State.FILLED, 10)
+    last = report(OrderStatus.CANCELLED, max(fills)) if cancelled else report(OrderStatus.FILLED, 10)
     order, ended = SENDING, False
-    for each in data.draw(st.permutations([*(report(State.OPEN, filled) for filled in fills), last] * 2)):
-        after, ended = advance(order, each), ended or each is last
+    for each in data.draw(st.permutations([*(report(OrderStatus.OPEN, filled) for filled in fills), last] * 2)):
+        after, ended = advance_order(order, each), ended or each is last
         assert after.filled >= order.filled
         assert (after.state is last.state) == ended
         order = after
@@ -29,14 +37,17 @@ def test_reports_in_any_order_and_repeated_end_alike_and_never_go_back(fills, ca
 
 
 def test_fill_that_comes_after_the_cancel_still_counts():
-    order = advance(advance(SENDING, report(State.CANCELLED, 0)), report(State.OPEN, 4))
-    assert (order.state, order.filled) == (State.CANCELLED, 4)
+    order = advance_order(advance_order(SENDING, report(OrderStatus.CANCELLED, 0)), report(OrderStatus.OPEN, 4))
+    assert (order.state, order.filled) == (OrderStatus.CANCELLED, 4)
 
 
 def test_exchange_overrides_the_users_word():
-    assert advance(replace(SENDING, state=State.PRESUMED_ABSENT), report(State.FILLED, 10)).state is State.FILLED
+    assert (
+        advance_order(replace(SENDING, state=OrderStatus.PRESUMED_ABSENT), report(OrderStatus.FILLED, 10)).state
+        is OrderStatus.FILLED
+    )
 
 
 def test_nothing_leads_back_to_sending():
-    assert TRANSITIONS.keys() == set(State)
-    assert not any(State.SENDING in targets for targets in TRANSITIONS.values())
+    assert TRANSITIONS.keys() == set(OrderStatus)
+    assert not any(OrderStatus.SENDING in targets for targets in TRANSITIONS.values())

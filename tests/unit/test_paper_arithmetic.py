@@ -9,8 +9,8 @@ from botsvc.domain.intents import MarginMode
 from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.positions import CrossPool
 from botsvc.exchanges.paper.fees import fee_on
-from botsvc.exchanges.paper.holdings import Setup, net, opened
 from botsvc.exchanges.paper.liquidation import cross_pool, liquidations
+from botsvc.exchanges.paper.positions import MarketSettings, net, opened
 
 BTC, ETH, SOL = (Pair(coin, "USDT", MarketKind.PERPETUAL) for coin in ("BTC", "ETH", "SOL"))
 BUY, SELL = Side.BUY, Side.SELL
@@ -18,7 +18,7 @@ CROSS = MarginMode.CROSS
 
 
 def fill(side, quantity, price, leverage=10, mode=MarginMode.ISOLATED, pair=BTC, name="first"):
-    return opened(name, pair, side, Setup(D(leverage), mode, D("0.5")), D(quantity), D(price))
+    return opened(name, pair, side, MarketSettings(D(leverage), mode, D("0.5")), D(quantity), D(price))
 
 
 def figures(held):

@@ -11,23 +11,23 @@ import pytest
 
 from botsvc.domain.intents import MarginMode, TimeInForce
 from botsvc.domain.leveraged_plans import plan_close
-from botsvc.domain.markets import Balance, Lending, Market, MarketKind, Pair, Quote, Side
-from botsvc.domain.orders import Role, State, Style
-from botsvc.domain.plans import Financing, Plan
-from botsvc.domain.positions import Terms
+from botsvc.domain.markets import Balance, LeverageRules, Market, MarketKind, Pair, Quote, Side
+from botsvc.domain.orders import OrderPurpose, OrderStatus, OrderType
+from botsvc.domain.plans import Financing, OrderPlan
+from botsvc.domain.positions import MarginSettings
 from botsvc.exchanges.errors import NotSent, Rejected
 from botsvc.exchanges.paper.account import decode, encode, new_account
-from botsvc.exchanges.paper.desk import MOST_OPEN_ORDERS
-from botsvc.exchanges.paper.futures_desk import FuturesDesk
+from botsvc.exchanges.paper.futures_matching import FuturesMatchingEngine
+from botsvc.exchanges.paper.matching import MAX_OPEN_ORDERS
 from botsvc.exchanges.paper.prices import Prices
-from botsvc.exchanges.paper.spot_desk import SpotDesk
+from botsvc.exchanges.paper.spot_matching import SpotMatchingEngine
 
 SPOT, PERPETUAL = MarketKind.SPOT, MarketKind.PERPETUAL
 COIN, PERP, OTHER = Pair("SOL", "USDT"), Pair("SOL", "USDT", PERPETUAL), Pair("LTC", "USDT", PERPETUAL)
 BUY, SELL = Side.BUY, Side.SELL
 CROSS = MarginMode.CROSS
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
-LENDING = Lending({side: {D(50): D(20_000), D(20): D(1_000_000)} for side in Side})
+LENDING = LeverageRules({side: {D(50): D(20_000), D(20): D(1_000_000)} for side in Side})
 
 
 class Trader:
@@ -43,7 +43,7 @@ class Trader:
 
     def do(self, kind, edit):
         prices = Prices({pair: Quote(ask - 1, ask) for pair, ask in self.asks.items()}, self.asks)
-        desk = (SpotDesk if kind is SPOT else FuturesDesk)(self.account.draft(), prices, NOW)
+        desk = (SpotMatchingEngine if kind is SPOT else FuturesMatchingEngine)(self.account.draft(), prices, NOW)
         result = edit(desk)
         self.account = desk.account
         return result
@@ -56,12 +56,14 @@ class Trader:
         return self.do(plan.pair.kind, lambda desk: desk.place(plan, "", self.markets[plan.pair]))
 
     def order(self, pair, side, quantity, price=None, leverage=10, mode=MarginMode.ISOLATED, **more):
-        financing = Financing(Terms(leverage and D(leverage), mode), D(1), None, None, None)
-        style = Style.MARKET if price is None else Style.LIMIT
-        return self.send(replace(Plan(pair, side, style, D(quantity), price and D(price), None, financing), **more))
+        financing = Financing(MarginSettings(leverage and D(leverage), mode), D(1), None, None, None)
+        style = OrderType.MARKET if price is None else OrderType.LIMIT
+        return self.send(
+            replace(OrderPlan(pair, side, style, D(quantity), price and D(price), None, financing), **more)
+        )
 
     def close(self, position, quantity, limit=None):
-        return self.send(plan_close(position, D(quantity), Role.CLOSE, limit and D(limit), rests=True))
+        return self.send(plan_close(position, D(quantity), OrderPurpose.CLOSE, limit and D(limit), rests=True))
 
     def amend(self, order, price, quantity):
         market = self.markets[order.pair]
@@ -74,7 +76,7 @@ class Trader:
         self.do(PERPETUAL, lambda desk: desk.change_margin(position, D(amount)))
 
     def prepare(self, leverage, mode=MarginMode.ISOLATED):
-        self.do(PERPETUAL, lambda desk: desk.prepare(self.markets[PERP], Terms(D(leverage), mode)))
+        self.do(PERPETUAL, lambda desk: desk.prepare(self.markets[PERP], MarginSettings(D(leverage), mode)))
 
     def transfer(self, amount, to, asset="USDT"):
         self.do(PERPETUAL, lambda desk: desk.transfer(asset, D(amount), to))
@@ -99,8 +101,8 @@ def trader():
 
 
 def test_spot_taker_pays_the_touch_and_a_fee_in_the_quote_currency(trader):
-    assert trader.fate(trader.order(COIN, BUY, 10, 120)) == (State.FILLED, 10, 100, 1)
-    assert trader.fate(trader.order(COIN, SELL, 4)) == (State.FILLED, 4, 99, D("0.396"))
+    assert trader.fate(trader.order(COIN, BUY, 10, 120)) == (OrderStatus.FILLED, 10, 100, 1)
+    assert trader.fate(trader.order(COIN, SELL, 4)) == (OrderStatus.FILLED, 4, 99, D("0.396"))
     assert trader.usdt(SPOT) == (10_000 - 1001 + D("395.604"), 0)
     assert Balance("SOL", 6, 0) in trader.balances(SPOT)
     with pytest.raises(Rejected, match=r"needs 7\.00 SOL, and 6\.00 is free"):
@@ -113,9 +115,9 @@ def test_resting_buy_holds_its_fee_too_and_fills_at_its_limit(trader):
     with pytest.raises(Rejected, match="lacks the funds"):
         trader.order(COIN, BUY, 10)
     trader.move(COIN, "90.01")
-    assert trader.fate(order)[0] is State.OPEN
+    assert trader.fate(order)[0] is OrderStatus.OPEN
     trader.move(COIN, 80)
-    assert (trader.fate(order), trader.usdt(SPOT)) == ((State.FILLED, 100, 90, 9), (991, 0))
+    assert (trader.fate(order), trader.usdt(SPOT)) == ((OrderStatus.FILLED, 100, 90, 9), (991, 0))
 
 
 def test_amend_may_use_the_orders_own_funds_and_takes_when_it_crosses(trader):
@@ -125,17 +127,17 @@ def test_amend_may_use_the_orders_own_funds_and_takes_when_it_crosses(trader):
     with pytest.raises(Rejected, match="lacks the funds"):
         trader.amend(order, 90, 120)
     trader.amend(order, 105, 10)
-    assert (trader.fate(order), trader.usdt(SPOT)) == ((State.FILLED, 10, 100, 1), (8999, 0))
+    assert (trader.fate(order), trader.usdt(SPOT)) == ((OrderStatus.FILLED, 10, 100, 1), (8999, 0))
 
 
 @pytest.mark.parametrize("pair", [COIN, PERP])
 @pytest.mark.parametrize(
-    "how", [{"time_in_force": TimeInForce.IOC}, {"time_in_force": TimeInForce.FOK}, {"style": Style.CROSSING}]
+    "how", [{"time_in_force": TimeInForce.IOC}, {"time_in_force": TimeInForce.FOK}, {"style": OrderType.CROSSING}]
 )
 def test_immediate_order_fills_or_is_cancelled(trader, pair, how):
-    assert trader.order(pair, BUY, 1, "99.99", **how).state is State.CANCELLED
+    assert trader.order(pair, BUY, 1, "99.99", **how).state is OrderStatus.CANCELLED
     assert trader.usdt(pair.kind) == (10_000, 0)
-    assert trader.order(pair, BUY, 1, 100, **how).state is State.FILLED
+    assert trader.order(pair, BUY, 1, 100, **how).state is OrderStatus.FILLED
 
 
 def test_post_only_order_never_takes(trader):
@@ -146,7 +148,7 @@ def test_post_only_order_never_takes(trader):
         trader.amend(order, 100, 10)
     assert trader.usdt(PERPETUAL)[1] == 96 + D("0.72")
     trader.move(PERP, 96)
-    assert trader.fate(order) == (State.FILLED, 10, 96, D("0.24"))
+    assert trader.fate(order) == (OrderStatus.FILLED, 10, 96, D("0.24"))
 
 
 @pytest.mark.parametrize(
@@ -172,11 +174,11 @@ def test_order_against_the_rules_is_refused_with_its_cause(trader, order, cause)
 
 
 def test_open_orders_are_bounded_but_a_taker_still_goes(trader):
-    for _ in range(MOST_OPEN_ORDERS):
+    for _ in range(MAX_OPEN_ORDERS):
         trader.order(COIN, BUY, 1, 10)
     with pytest.raises(Rejected, match="at most 200 open orders"):
         trader.order(COIN, BUY, 1, 10)
-    assert trader.order(COIN, BUY, 1).state is State.FILLED
+    assert trader.order(COIN, BUY, 1).state is OrderStatus.FILLED
 
 
 def test_round_trip_with_a_reversal_leaves_profit_less_fees(trader):
@@ -197,7 +199,10 @@ def test_close_takes_only_what_is_left_and_ends_the_closes_that_rest(trader):
     first, second = trader.close(position, 10, 105), trader.close(position, 10, 106)
     trader.close(position, "9.999")
     trader.move(PERP, 110)
-    assert [trader.fate(each)[:2] for each in (first, second)] == [(State.CANCELLED, D("0.001")), (State.CANCELLED, 0)]
+    assert [trader.fate(each)[:2] for each in (first, second)] == [
+        (OrderStatus.CANCELLED, D("0.001")),
+        (OrderStatus.CANCELLED, 0),
+    ]
     trader.order(PERP, SELL, 1)
     with pytest.raises(Rejected, match="no long"):
         trader.close(position, 1)
@@ -208,7 +213,7 @@ def test_market_that_only_closes_lets_a_position_shrink(trader):
     trader.markets[PERP] = replace(trader.markets[PERP], lending=replace(LENDING, exit_only=True))
     with pytest.raises(Rejected, match="closed, but not opened"):
         trader.order(PERP, SELL, 11)
-    assert trader.order(PERP, SELL, 10).state is State.FILLED
+    assert trader.order(PERP, SELL, 10).state is OrderStatus.FILLED
 
 
 def test_order_against_a_position_needs_no_funds_until_the_position_is_gone(trader):
@@ -219,7 +224,7 @@ def test_order_against_a_position_needs_no_funds_until_the_position_is_gone(trad
         trader.order(PERP, SELL, 1, 120)
     trader.close(*trader.positions(), 10)
     trader.move(PERP, 125)
-    assert (trader.fate(order)[0], trader.positions()) == (State.REJECTED, ())
+    assert (trader.fate(order)[0], trader.positions()) == (OrderStatus.REJECTED, ())
 
 
 @pytest.mark.parametrize(
@@ -231,18 +236,18 @@ def test_stop_entry_waits_for_its_price_from_either_side(trader, side, trigger, 
     with pytest.raises(Rejected, match="no limit price"):
         trader.amend(order, 100, 1)
     trader.move(PERP, short_of_it)
-    assert (trader.fate(order)[0], trader.usdt(PERPETUAL)[1]) == (State.OPEN, trigger * D("0.10075"))
+    assert (trader.fate(order)[0], trader.usdt(PERPETUAL)[1]) == (OrderStatus.OPEN, trigger * D("0.10075"))
     trader.move(PERP, past_it)
-    assert trader.fate(order)[:3] == (State.FILLED, 1, price)
+    assert trader.fate(order)[:3] == (OrderStatus.FILLED, 1, price)
 
 
 def test_stop_limit_rests_once_the_price_has_jumped_it(trader):
     order = trader.order(PERP, BUY, 1, 111, trigger=D(110))
     for ask in (105, 115):
         trader.move(PERP, ask)
-        assert trader.fate(order)[0] is State.OPEN
+        assert trader.fate(order)[0] is OrderStatus.OPEN
     trader.move(PERP, 105)
-    assert trader.fate(order)[:3] == (State.FILLED, 1, 111)
+    assert trader.fate(order)[:3] == (OrderStatus.FILLED, 1, 111)
 
 
 def test_leverage_changes_an_open_position_unless_that_would_lose_it(trader):
@@ -280,7 +285,7 @@ def test_isolated_liquidation_takes_its_margin_and_its_markets_orders_and_no_mor
     trader.order(PERP, BUY, 10)
     adding, elsewhere = trader.order(PERP, BUY, 10, 80), trader.order(OTHER, BUY, 1, 50)
     trader.move(PERP, 10)
-    assert (trader.fate(adding)[0], trader.fate(elsewhere)[0]) == (State.CANCELLED, State.OPEN)
+    assert (trader.fate(adding)[0], trader.fate(elsewhere)[0]) == (OrderStatus.CANCELLED, OrderStatus.OPEN)
     assert (trader.account.futures, trader.positions()) == (D("9899.25"), ())
 
 
@@ -363,4 +368,4 @@ def test_money_is_conserved_to_the_last_digit():
             assert all(each.fee >= 0 and each.average_price > 0 for each in fills), seed
         assert decode(encode(account)) == account
         roles.update(each.role for each in fills)
-    assert min(roles[role] for role in (Role.TRADE, Role.CLOSE, Role.LIQUIDATION)) > 10
+    assert min(roles[role] for role in (OrderPurpose.TRADE, OrderPurpose.CLOSE, OrderPurpose.LIQUIDATION)) > 10

@@ -19,8 +19,8 @@ from PIL import Image, ImageChops
 from botsvc.domain.market_data import Candle
 from handlers.pictures.candles import Level, draw_candles
 from handlers.pictures.canvas import BLUE, GREEN, RED, WIDTH, Canvas
-from handlers.pictures.painter import paint
 from handlers.pictures.profit import draw_profit
+from handlers.pictures.render_thread import render_in_thread
 from handlers.pictures.scale import spread
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -206,7 +206,7 @@ def test_matplotlib_loads_late_and_quietly_with_no_home_and_a_strange_configurat
     (tmp_path / "matplotlibrc").write_text("text.usetex: True")
     script = """
 import sys, decimal
-from handlers.pictures import candles, painter, profit
+from handlers.pictures import candles, profit, render_thread
 assert "matplotlib" not in sys.modules
 sys.stdout.buffer.write(profit.draw_profit("Profit", [("Today", decimal.Decimal(1))], "USDT", True))
 assert "matplotlib.pyplot" not in sys.modules
@@ -225,10 +225,10 @@ async def test_loop_runs_during_a_picture_and_the_next_waits_even_if_its_caller_
         events.append(release.wait(5))
         return b"slow"
 
-    first = asyncio.create_task(paint(slow))
+    first = asyncio.create_task(render_in_thread(slow))
     await started.wait()
     first.cancel()
-    second = asyncio.create_task(paint(lambda: events.append("second") or b"second"))
+    second = asyncio.create_task(render_in_thread(lambda: events.append("second") or b"second"))
     await asyncio.wait([second], timeout=0.05)
     release.set()
     assert await second == b"second"
@@ -237,5 +237,5 @@ async def test_loop_runs_during_a_picture_and_the_next_waits_even_if_its_caller_
 
 async def test_failed_picture_reaches_its_caller_and_stops_no_other():
     with pytest.raises(ValueError, match="at least one bar"):
-        await paint(lambda: draw_profit("Profit", [], "USDT", True))
-    assert await paint(lambda: b"next") == b"next"
+        await render_in_thread(lambda: draw_profit("Profit", [], "USDT", True))
+    assert await render_in_thread(lambda: b"next") == b"next"

@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botsvc.domain.amounts import plain
-from botsvc.domain.errors import Refusal, Unclear
+from botsvc.domain.errors import AmbiguousInput, Refusal
 from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.markets import Market, MarketList, Pair, Side
-from botsvc.signals.alert import read_alert, without_secrets
-from botsvc.signals.chat_line import read_order_line
-from botsvc.signals.describe import describe
-from botsvc.signals.market_names import read_market
-from botsvc.signals.numbers import read_number
+from botsvc.parsing.alerts.alert import read_alert, without_secrets
+from botsvc.parsing.alerts.describe import describe
+from botsvc.parsing.chat.orders import read_order_line
+from botsvc.parsing.market_names import read_market
+from botsvc.parsing.numbers import read_number
 
 NOW = datetime(2026, 3, 4, 5, 36, 7, tzinfo=UTC)
 CASES = [json.loads(line) for line in (Path(__file__).parent / "alert_cases.jsonl").read_text().splitlines()]
@@ -118,7 +118,7 @@ def test_market_is_split_by_the_exchanges_list_and_never_guessed():
         "X", [Market(Pair(*pair), Decimal(1), Decimal(1)) for pair in (("WB", "TUSD"), ("WBT", "USD"))]
     )
     assert markets.find(read_market("wbt/usd")).pair == Pair("WBT", "USD")
-    with pytest.raises(Unclear, match="WB/TUSD or WBT/USD"):
+    with pytest.raises(AmbiguousInput, match="WB/TUSD or WBT/USD"):
         markets.find(read_market("WBTUSD"))
 
 

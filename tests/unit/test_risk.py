@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.intents import ExitType, MarginMode
+from botsvc.domain.liquidation import WarningState, cross_risk, isolated_risk, next_warning_state
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.positions import CrossPool, Position, PositionRef, Terms
-from botsvc.domain.risk import Alarm, cross_risk, isolated_risk, next_alarm
+from botsvc.domain.positions import CrossPool, MarginSettings, Position, PositionRef
 
 PAIR = Pair("BTC", "USDT", MarketKind.PERPETUAL)
 STEPS = (50, 75, 90)
@@ -25,7 +25,13 @@ def positions(draw):
     quantity = draw(st.decimals(Decimal("0.001"), Decimal(1000), places=3))
     end = entry * (1 - side.sign * (1 / leverage - Decimal("0.005")))
     return Position(
-        PositionRef(PAIR, side, "USDT"), "1", quantity, entry, Terms(leverage), quantity * entry / leverage, end
+        PositionRef(PAIR, side, "USDT"),
+        "1",
+        quantity,
+        entry,
+        MarginSettings(leverage),
+        quantity * entry / leverage,
+        end,
     )
 
 
@@ -52,7 +58,7 @@ def test_top_up_is_enough_to_re_arm_every_step_and_no_more(position, share, step
     mark = along(position, share)
     amount = isolated_risk(position, mark).top_up(steps)
     after = isolated_risk(with_margin(position, amount), mark).percent
-    assert next_alarm(Alarm(steps[-1]), after, steps, START, REPEAT).step == 0
+    assert next_warning_state(WarningState(steps[-1]), after, steps, START, REPEAT).step == 0
     assert amount == 0 or abs(after - Decimal("0.6") * steps[0]) < HAIR
 
 
@@ -87,16 +93,18 @@ def test_cross_risk_is_the_share_lost_of_the_equity_above_maintenance(position, 
 @pytest.mark.parametrize(("stop", "percent"), [(90, 60), (101, None)])
 def test_margin_order_is_measured_to_its_stop_unless_that_locks_in_a_profit(stop, percent):
     ref = PositionRef(replace(PAIR, kind=MarketKind.MARGIN), Side.BUY, "1")
-    order = Position(ref, "1", Decimal(1), Decimal(100), Terms(), Decimal(50), None, {Exit.STOP_LOSS: Decimal(stop)})
+    order = Position(
+        ref, "1", Decimal(1), Decimal(100), MarginSettings(), Decimal(50), None, {ExitType.STOP_LOSS: Decimal(stop)}
+    )
     risk = isolated_risk(order, Decimal(94))
     assert (risk and risk.percent) == percent
 
 
 def warnings(percents, seconds_apart=1):
-    alarm, told = Alarm(), []
+    alarm, told = WarningState(), []
     for tick, percent in enumerate(percents):
         now = START + timedelta(seconds=tick * seconds_apart)
-        before, alarm = alarm, next_alarm(alarm, Decimal(percent), STEPS, now, REPEAT)
+        before, alarm = alarm, next_warning_state(alarm, Decimal(percent), STEPS, now, REPEAT)
         if alarm.told_at != before.told_at:
             told.append(alarm.step)
     return told
@@ -120,8 +128,8 @@ def test_gap_warns_once_hovering_repeats_nothing_and_recovery_re_arms(percents, 
 def test_only_the_last_step_repeats_and_only_until_acknowledged():
     assert warnings([80] * 5, seconds_apart=200) == [75]
     assert warnings([95] * 5, seconds_apart=200) == [90, 90, 90]
-    seen = Alarm(90, True, START)
-    assert next_alarm(seen, Decimal(99), STEPS, START + 10 * REPEAT, REPEAT) == seen
+    seen = WarningState(90, True, START)
+    assert next_warning_state(seen, Decimal(99), STEPS, START + 10 * REPEAT, REPEAT) == seen
 
 
 @given(st.lists(st.integers(0, 100), min_size=1, max_size=40))

@@ -3,11 +3,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botsvc.sandbox.telegram.markup import format_text
-from handlers.telegram.screen import MAX_LENGTH, messages
+from handlers.telegram.screen import MAX_LENGTH, split_lines
 
 
 def shown(lines):
-    return [format_text(text.as_html(), "HTML").text for text in messages(lines)]
+    return [format_text(text.as_html(), "HTML").text for text in split_lines(lines)]
 
 
 @given(st.text(st.sampled_from([*"<>&\"'/b_*[]😀é ", "a"]), max_size=40))

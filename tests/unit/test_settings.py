@@ -5,7 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from botsvc.config import Settings, load_settings
-from botsvc.errors import StartupError, Unavailable
+from botsvc.errors import DatabaseUnavailable, StartupError
 from handlers.cli import main
 
 CLEAN = "BOTSVC_TELEGRAM_TOKEN=12:abc\nBOTSVC_ADMINS=1,2\nBOTSVC_PUBLIC_URL=https://bot.example.com\n"
@@ -103,7 +103,7 @@ def test_parse_alert_prints_the_reading_or_exits_1_with_the_reason(run):
 
 def test_database_that_fails_during_a_command_gives_one_line(run, monkeypatch):
     def fail(*_, **__):
-        raise Unavailable("disk I/O error")
+        raise DatabaseUnavailable("disk I/O error")
 
-    monkeypatch.setattr("botsvc.storage.opening.migrated_engine", fail)
+    monkeypatch.setattr("botsvc.storage.admin.bootstrap.migrated_engine", fail)
     assert run("migrate").output == "Error: The database cannot be used: disk I/O error.\n"

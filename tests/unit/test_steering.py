@@ -4,12 +4,12 @@ from decimal import Decimal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botsvc.domain.course import steer
-from botsvc.domain.hook_rules import Ways
-from botsvc.domain.intents import Measure, Size
+from botsvc.domain.hook_rules import TradeDirections
+from botsvc.domain.intents import Size, SizeUnit
 from botsvc.domain.markets import Market, MarketKind, MarketName, Pair, Side
+from botsvc.domain.signal_decision import CurrentPosition, decide
 from botsvc.domain.signals import Action, Signal
-from botsvc.domain.steering import Held, decide
+from botsvc.domain.target_ordering import update_target
 
 START = datetime(2026, 3, 4, tzinfo=UTC)
 PERPETUAL = Market(Pair("ETH", "USDT", MarketKind.PERPETUAL), Decimal(1), Decimal(1))
@@ -32,7 +32,7 @@ def deliveries(draw, gaps):
 def follow(alerts):
     course, remarks = None, []
     for step, fired_at in alerts:
-        turn = steer(course, step, fired_at)
+        turn = update_target(course, step, fired_at)
         course = turn.course
         remarks.append(turn.remark or "")
     return course.target, " ".join(remarks)
@@ -58,7 +58,7 @@ def test_chain_fired_in_one_second_ends_at_its_end_in_any_order(steps):
 
 
 def outcome(signal, ways, position, market):
-    held = Held({Side.BUY if position > 0 else Side.SELL: abs(position)} if position else {})
+    held = CurrentPosition({Side.BUY if position > 0 else Side.SELL: abs(position)} if position else {})
     moves = decide(signal, ways, held, market, Decimal(1))
     for side, part in moves.closes.items():
         assert (part or 0) < held.of(side)
@@ -66,9 +66,9 @@ def outcome(signal, ways, position, market):
     return position + (moves.opens[0].sign * moves.opens[1].amount if moves.opens else 0)
 
 
-@given(SIZES, SIZES, st.sampled_from([PERPETUAL, SPOT]), st.sampled_from(Ways))
+@given(SIZES, SIZES, st.sampled_from([PERPETUAL, SPOT]), st.sampled_from(TradeDirections))
 def test_target_is_reached_from_anywhere_and_is_never_short_where_it_may_not_be(position, target, market, ways):
-    can_short = market is PERPETUAL and ways is not Ways.LONG_ONLY
+    can_short = market is PERPETUAL and ways is not TradeDirections.LONG_ONLY
     signal = Signal(Action.TARGET, MarketName.of(market.pair), position=target)
     assert outcome(signal, ways, position if can_short else abs(position), market) == (
         target if can_short else max(0, target)
@@ -79,7 +79,7 @@ def test_target_is_reached_from_anywhere_and_is_never_short_where_it_may_not_be(
 def test_target_that_shrinks_the_strategys_position_never_grows_ours(position, target, cut, sign):
     name, before = MarketName.of(PERPETUAL.pair), Decimal(sign * (target + cut))
     signal = Signal(Action.TARGET, name, position=Decimal(sign * target), prev_position=before)
-    after = outcome(signal, Ways.BOTH, position, PERPETUAL)
+    after = outcome(signal, TradeDirections.BOTH, position, PERPETUAL)
     assert abs(after) <= abs(position)
     assert after * position >= 0
 
@@ -87,9 +87,9 @@ def test_target_that_shrinks_the_strategys_position_never_grows_ours(position, t
 @given(
     SIZES,
     st.sampled_from([Action.CLOSE, Action.CLOSE_LONG, Action.CLOSE_SHORT]),
-    st.none() | st.integers(1, 9).map(lambda coins: Size(Decimal(coins), Measure.COINS)),
+    st.none() | st.integers(1, 9).map(lambda coins: Size(Decimal(coins), SizeUnit.COINS)),
 )
 def test_exit_never_opens_grows_or_flips(position, action, size):
-    after = outcome(Signal(action, MarketName.of(PERPETUAL.pair), size), Ways.BOTH, position, PERPETUAL)
+    after = outcome(Signal(action, MarketName.of(PERPETUAL.pair), size), TradeDirections.BOTH, position, PERPETUAL)
     assert abs(after) <= abs(position)
     assert after * position >= 0

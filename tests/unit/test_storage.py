@@ -7,14 +7,14 @@ from sqlalchemy import BigInteger, bindparam, func, insert, select, text
 
 from botsvc.config import Settings
 from botsvc.domain.errors import Refusal
-from botsvc.errors import StartupError, Unavailable
-from botsvc.storage import facts as known
-from botsvc.storage.database import Database
-from botsvc.storage.opening import migrated_engine
-from botsvc.storage.prepared import Prepared, setting
-from botsvc.storage.scope import writing_for
+from botsvc.errors import DatabaseUnavailable, StartupError
+from botsvc.storage.admin.bootstrap import migrated_engine
+from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.database import Database
+from botsvc.storage.db.prepared import Prepared, setting
+from botsvc.storage.db.write_scope import writing_for
+from botsvc.storage.repositories import db_metadata as known
 from botsvc.storage.tables import facts, metadata
-from botsvc.storage.topics import Topic, announce
 from tests.world import until
 
 SERVICES_CONNECTIONS = (
@@ -138,7 +138,7 @@ async def test_reads_are_unavailable_while_the_database_is_away_and_the_next_wor
         with database.away():
             await until(lambda: not database.query(SERVICES_CONNECTIONS))
             results = await asyncio.gather(*(ours.read(look.value) for _ in range(120)), return_exceptions=True)
-        assert {type(each) for each in results} == {Unavailable}
+        assert {type(each) for each in results} == {DatabaseUnavailable}
         assert await ours.read(look.value) == 0
         await ours.close()
 
@@ -149,7 +149,7 @@ async def test_connection_that_is_cut_in_use_fails_only_that_job(settings, datab
     with migrated_engine(settings) as engine:
         ours = Database(engine)
         for run in (ours.write, ours.read, ours.read_long):
-            with pytest.raises(Unavailable):
+            with pytest.raises(DatabaseUnavailable):
                 await run(cut.value)
             assert await run(known.get, "name") is None
         await ours.close()

@@ -5,9 +5,9 @@ import pytest
 import socketio
 import structlog
 
+from botsvc.common.logs import configure_logging
+from botsvc.common.vault import Vault, VaultError
 from botsvc.exchanges.ports import Credentials
-from botsvc.logs import configure_logging
-from botsvc.vault import Vault, VaultError
 
 KEY = bytes(range(32))
 CREDENTIALS = Credentials("the-api-key-1", "the-api-secret-2")

@@ -5,7 +5,7 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.amounts import round_down
-from botsvc.domain.market_data import Book, PublicTrade
+from botsvc.domain.market_data import OrderBook, PublicTrade
 from botsvc.domain.markets import Quote, Side
 from botsvc.exchanges import wire
 from botsvc.exchanges.server_clock import ServerClock
@@ -27,11 +27,11 @@ def mark(summary_row: Any) -> Decimal | None:
     return quote(summary_row).middle or wire.positive(summary_row.get("last_price"))
 
 
-def book(data: Any, best: Quote) -> Book:
+def book(data: Any, best: Quote) -> OrderBook:
     bids, asks = (
         [(wire.amount(level[0]), wire.amount(level[1])) for level in wire.rows(data[side])] for side in ("bids", "asks")
     )
-    return Book(_unrounded(sorted(bids, reverse=True), best.bid), _unrounded(sorted(asks), best.ask))
+    return OrderBook(_unrounded(sorted(bids, reverse=True), best.bid), _unrounded(sorted(asks), best.ask))
 
 
 def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import Balance, Market, MarketList, Pair, Side
-from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.domain.orders import OrderReport, OrderStatus, OrderType
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax.rest import TITLE
 from botsvc.exchanges.server_clock import ServerClock
@@ -18,7 +18,7 @@ OPEN_STATE = 0
 # The only rule that it publishes.
 _STEP = Decimal("0.00000001")
 _SIDES = {operation: side for side, operation in OPERATIONS.items()}
-_STATES = {OPEN_STATE: State.OPEN, 1: State.FILLED, 2: State.CANCELLED, 3: State.REVERSED}
+_STATES = {OPEN_STATE: OrderStatus.OPEN, 1: OrderStatus.FILLED, 2: OrderStatus.CANCELLED, 3: OrderStatus.REVERSED}
 
 
 def pair_name(pair: Pair) -> str:
@@ -52,14 +52,14 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
     if row.get("quantity_left") is not None:
         filled = max(ZERO, quantity - wire.amount(row["quantity_left"]))
         # The reference calls state 1 only "closed".
-        state = State.CANCELLED if state is State.FILLED and filled < quantity else state
-    elif state is State.FILLED:
+        state = OrderStatus.CANCELLED if state is OrderStatus.FILLED and filled < quantity else state
+    elif state is OrderStatus.FILLED:
         filled = quantity
     else:
         filled = min(matched, quantity) if row.get("executed") else ZERO
 
     # vwap stays 0 until the order ends. Matches give the price only if they add up to the fill.
-    average = wire.positive(row.get("vwap")) if state is not State.OPEN else None
+    average = wire.positive(row.get("vwap")) if state is not OrderStatus.OPEN else None
     if average is None and matched and matched == filled:
         average = sum((size * price for size, price in matches), ZERO) / matched
     style, price, peg = _terms(row)
@@ -79,13 +79,13 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
     )
 
 
-def _terms(row: Any) -> tuple[Style, Decimal | None, Decimal | None]:
+def _terms(row: Any) -> tuple[OrderType, Decimal | None, Decimal | None]:
     """The style, price and peg. An OTC order's own `price` follows the market, so its bound stands for it."""
     if int(row["type"]) == LIMIT_TYPE:
-        return Style.LIMIT, wire.positive(row.get("price")), None
+        return OrderType.LIMIT, wire.positive(row.get("price")), None
     if int(row["type"]) == OTC_TYPE and row.get("otc_percent") is not None:
-        return Style.PEGGED, wire.positive(row.get("otc_limit")), wire.amount(row["otc_percent"])
-    return Style.OTHER, None, None
+        return OrderType.PEGGED, wire.positive(row.get("otc_limit")), wire.amount(row["otc_percent"])
+    return OrderType.OTHER, None, None
 
 
 def _pair(name: str) -> Pair:

@@ -7,20 +7,20 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.throttle import Priority, RateLimit
+from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
 from botsvc.exchanges.errors import KeyRefused, NoSuchOrder, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, Transport, their_words
-from botsvc.pace import Pace
-from botsvc.throttle import Limit, Priority
+from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 
 TITLE = "BitDAX"
 LIMITS = (
-    Limit(2, 1, reserved=1),
+    RateLimit(2, 1, reserved=1),
     # A nonce below the last is refused, so requests must not overtake each other.
-    Limit(1, 0),
+    RateLimit(1, 0),
 )
 _DENIED = (401, 403)
 # Its words for a user, or a whole exchange, that may not use OTC orders. They come with no code of their own.
@@ -37,12 +37,14 @@ def signature(credentials: Credentials, nonce: str) -> str:
 
 
 class Rest:
-    def __init__(self, api_url: str, server_clock: ServerClock, pace: Pace, credentials: Credentials | None) -> None:
+    def __init__(
+        self, api_url: str, server_clock: ServerClock, timings: Timings, credentials: Credentials | None
+    ) -> None:
         self._api_url = api_url
         self._server_clock = server_clock
         self._credentials = credentials
-        self._transport = Transport(TITLE, LIMITS, server_clock, pace, is_keyless=credentials is None)
-        self._replicas = pace.replicas
+        self._transport = Transport(TITLE, LIMITS, server_clock, timings, is_keyless=credentials is None)
+        self._replicas = timings.replicas
         self._last_nonce = 0
 
     async def call(
@@ -83,7 +85,7 @@ class Rest:
                 f"{TITLE} does not let this account use OTC orders. Ask {TITLE} to allow them, or use a limit order."
             )
         refusal = KeyRefused if reply.status in _DENIED else Rejected
-        raise refusal(their_words(TITLE, complaint, self._credentials))
+        raise refusal(exchange_error_text(TITLE, complaint, self._credentials))
 
     async def close(self) -> None:
         await self._transport.close()
@@ -96,7 +98,7 @@ class Rest:
         return {"APIKEY": self._credentials.key, "NONCE": nonce, "SIGNATURE": signature(self._credentials, nonce)}
 
 
-class TwoForms:
+class RouteFallback:
     """A request that the reference and the server spell differently. It remembers the form that worked."""
 
     def __init__(self) -> None:

@@ -8,16 +8,16 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.markets import Balance, Pair
 from botsvc.domain.orders import OrderReport
-from botsvc.domain.plans import Plan
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges import wire
 from botsvc.exchanges.bitdax import callback, parse
-from botsvc.exchanges.bitdax.rest import TITLE, Rest, TwoForms
+from botsvc.exchanges.bitdax.rest import TITLE, Rest, RouteFallback
 from botsvc.exchanges.errors import NoSuchOrder, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.throttle import Priority
 
 # Without a limit, a list has five rows.
 _FIRST_PAGE = 25
@@ -29,15 +29,15 @@ class BitdaxSession:
         self._credentials = credentials
         self._rest = rest
         self._server_clock = server_clock
-        self._amending = TwoForms()
+        self._amending = RouteFallback()
         # Prices that a list left out and the order's own page gave, by order id and filled amount.
         self._prices: dict[tuple[str, Decimal], Decimal | None] = {}
 
     async def balances(self) -> list[Balance]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.balances(await self._rest.call("GET", "balance", Priority.LOOKUP))
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         if plan.price is None:
             raise Rejected(f"{TITLE} takes no market orders.")
         if plan.trigger or plan.time_in_force:
@@ -50,7 +50,7 @@ class BitdaxSession:
             **({"price": plan.price} if plan.peg is None else {"otc_percent": plan.peg, "otc_limit": plan.price}),
         }
         data = await self._rest.call("POST", "order", Priority.ORDER, fields=fields, place_within=max_wait)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.order(data, self._server_clock)
 
     async def cancel(self, order: OrderRef) -> None:
@@ -98,7 +98,7 @@ class BitdaxSession:
         )
 
     async def _read(self, exchange_id: str) -> OrderReport | None:
-        with suppress(NoSuchOrder), wire.understanding(TITLE):
+        with suppress(NoSuchOrder), wire.parsing_reply(TITLE):
             return parse.order(
                 await self._rest.call("GET", f"order/{exchange_id}", Priority.LOOKUP), self._server_clock
             )
@@ -108,7 +108,7 @@ class BitdaxSession:
         """Oldest first, from the newest order back to `down_to_id`; None asks only for the newest."""
         found: dict[int, OrderReport] = {}
         query = filters | {"limit": _FIRST_PAGE}
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             while True:
                 data = await self._rest.call("GET", "order", Priority.POLL, query=query)
                 is_paged = isinstance(data, dict)

@@ -3,30 +3,30 @@
 import re
 from datetime import timedelta, timezone
 
-from botsvc.clock import Clock
+from botsvc.common.clock import Clock
+from botsvc.common.throttle import Priority
+from botsvc.common.timings import Timings
 from botsvc.config import Settings
 from botsvc.domain.markets import MarketKind
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.futures.rest import FuturesRest
 from botsvc.exchanges.cobidex.futures.session import FuturesSession
 from botsvc.exchanges.cobidex.futures.venue import FuturesVenue
-from botsvc.exchanges.cobidex.rest import TITLE, connect
+from botsvc.exchanges.cobidex.rest import TITLE, new_transport
 from botsvc.exchanges.cobidex.spot.rest import SpotRest
 from botsvc.exchanges.cobidex.spot.session import SpotSession
 from botsvc.exchanges.cobidex.spot.venue import SpotVenue
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.pace import Pace
-from botsvc.throttle import Priority
 
 
 class Cobidex:
     profile = Profile("cobidex", TITLE, "your Cobidex account's API management")
 
-    def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
+    def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:
         self._settings = settings
-        self._pace = pace
+        self._timings = timings
         self.server_clock = ServerClock(clock, self._ask_the_time)
         spot_rest, self._futures_rest = self._connect(None)
         self._spot = SpotVenue(spot_rest, settings.cobidex_stream_url, self.server_clock)
@@ -36,7 +36,7 @@ class Cobidex:
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
         spot, futures = self._connect(credentials)
         return {
-            MarketKind.SPOT: SpotSession(spot, self._spot, self.server_clock, self._ask_the_zone, self._pace),
+            MarketKind.SPOT: SpotSession(spot, self._spot, self.server_clock, self._ask_the_zone, self._timings),
             MarketKind.PERPETUAL: FuturesSession(futures, self._futures.contracts, self.server_clock),
         }
 
@@ -45,7 +45,7 @@ class Cobidex:
 
     def _connect(self, credentials: Credentials | None) -> tuple[SpotRest, FuturesRest]:
         settings, clock = self._settings, self.server_clock
-        connection = connect(clock, self._pace, is_keyless=credentials is None)
+        connection = new_transport(clock, self._timings, is_keyless=credentials is None)
         return (
             SpotRest(settings.cobidex_spot_url, connection, clock, credentials),
             FuturesRest(settings.cobidex_futures_url, connection, clock, credentials),
@@ -54,7 +54,7 @@ class Cobidex:
     async def _ask_the_time(self) -> None:
         """Only futures tell the time. Spot must work without them, and any reply's Date header will do for it."""
         try:
-            with wire.understanding(TITLE):
+            with wire.parsing_reply(TITLE):
                 data = await self._futures_rest.get("time", Priority.LOOKUP)
                 self.server_clock.set(wire.moment(data["serverTime"]))
         except ExchangeError:
@@ -63,7 +63,7 @@ class Cobidex:
     async def _ask_the_zone(self) -> timezone | None:
         """That of the dates which it writes as text."""
         try:
-            with wire.understanding(TITLE):
+            with wire.parsing_reply(TITLE):
                 name = (await self._futures_rest.get("time", Priority.LOOKUP))["timezone"].upper()
                 if offset := re.fullmatch(r"(?:GMT|UTC)([+-])(\d\d?):?(\d\d)?", name):
                     sign, hours, minutes = offset.groups("0")

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.amounts import duration
-from botsvc.domain.market_data import Book, Candle
+from botsvc.domain.market_data import Candle, OrderBook
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import unsupported
@@ -25,9 +25,9 @@ def levels(rows: Any) -> list[tuple[Decimal, Decimal]]:
     return [(price, size) for price, size in read if price > 0 and size > 0]
 
 
-def book(data: Any) -> Book:
+def book(data: Any) -> OrderBook:
     """Sorted here, because the reference's samples are not."""
-    return Book(sorted(levels(data["bids"]), reverse=True), sorted(levels(data["asks"])))
+    return OrderBook(sorted(levels(data["bids"]), reverse=True), sorted(levels(data["asks"])))
 
 
 def require_interval(interval: timedelta) -> None:

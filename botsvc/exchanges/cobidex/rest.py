@@ -4,19 +4,22 @@ import hashlib
 import hmac
 from collections.abc import Mapping
 
+from botsvc.common.throttle import RateLimit
+from botsvc.common.timings import Timings
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import Transport
-from botsvc.pace import Pace
-from botsvc.throttle import Limit
 
 TITLE = "Cobidex"
 SPOT_PATH = "/open/api"
 FUTURES_PATH = "/fapi/v1"
 
 # Three futures routes have an allowance each. All others, spot or futures, share one.
-OWN_ALLOWANCE = ("account", "cancel", "myTrades")
-SHARED_ALLOWANCE = "shared"
-_LIMITS = (Limit(6, 2, SHARED_ALLOWANCE, reserved=2), *(Limit(20, 2, route, reserved=2) for route in OWN_ALLOWANCE))
+ROUTES_WITH_OWN_LIMIT = ("account", "cancel", "myTrades")
+SHARED_LIMIT = "shared"
+_LIMITS = (
+    RateLimit(6, 2, SHARED_LIMIT, reserved=2),
+    *(RateLimit(20, 2, route, reserved=2) for route in ROUTES_WITH_OWN_LIMIT),
+)
 
 
 def signature(secret: str, millis: int, method: str, path_and_query: str, body: str) -> str:
@@ -28,5 +31,5 @@ def spot_signature(secret: str, fields: Mapping[str, str]) -> str:
     return hashlib.md5((pairs + secret).encode(), usedforsecurity=False).hexdigest()
 
 
-def connect(server_clock: ServerClock, pace: Pace, *, is_keyless: bool) -> Transport:
-    return Transport(TITLE, _LIMITS, server_clock, pace, is_keyless=is_keyless)
+def new_transport(server_clock: ServerClock, timings: Timings, *, is_keyless: bool) -> Transport:
+    return Transport(TITLE, _LIMITS, server_clock, timings, is_keyless=is_keyless)

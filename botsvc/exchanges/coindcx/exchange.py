@@ -1,6 +1,7 @@
 """Puts CoinDCX's three kinds of market together."""
 
-from botsvc.clock import Clock
+from botsvc.common.clock import Clock
+from botsvc.common.timings import Timings
 from botsvc.config import Settings
 from botsvc.domain.markets import MarketKind
 from botsvc.exchanges.coindcx.futures.session import FuturesSession
@@ -12,15 +13,14 @@ from botsvc.exchanges.coindcx.spot.session import SpotSession
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.pace import Pace
 
 
 class CoinDcx:
     profile = Profile("coindcx", TITLE, "your CoinDCX profile, under API dashboard")
 
-    def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
+    def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:
         self._settings = settings
-        self._pace = pace
+        self._timings = timings
         self.server_clock = ServerClock(clock, lambda: self._spot.markets(0))
         self._rest = self._new_rest(is_keyless=True)
         self._spot: SpotVenue = SpotVenue(self._rest, settings, self.server_clock)
@@ -42,4 +42,4 @@ class CoinDcx:
         await self._rest.close()
 
     def _new_rest(self, *, is_keyless: bool) -> Rest:
-        return Rest(self._settings.coindcx_api_url, self.server_clock, self._pace, is_keyless=is_keyless)
+        return Rest(self._settings.coindcx_api_url, self.server_clock, self._timings, is_keyless=is_keyless)

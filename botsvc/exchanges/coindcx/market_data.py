@@ -5,7 +5,7 @@ from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
-from botsvc.domain.market_data import Book, Candle, PublicTrade
+from botsvc.domain.market_data import Candle, OrderBook, PublicTrade
 from botsvc.domain.markets import Side
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE
@@ -18,12 +18,12 @@ FUTURES_TRADE = ("price", "quantity", "is_maker", "timestamp")
 _TAKERS = {True: Side.SELL, False: Side.BUY}
 
 
-def book(data: Any) -> Book:
+def book(data: Any) -> OrderBook:
     def levels(side: str) -> list[tuple[Decimal, Decimal]]:
         given = ((wire.positive(price), wire.positive(size)) for price, size in (data[side] or {}).items())
         return [(price, size) for price, size in given if price and size]
 
-    return Book(sorted(levels("bids"), reverse=True), sorted(levels("asks")))
+    return OrderBook(sorted(levels("bids"), reverse=True), sorted(levels("asks")))
 
 
 def trades(data: Any, fields: tuple[str, str, str, str]) -> list[PublicTrade]:

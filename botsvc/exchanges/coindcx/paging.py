@@ -6,10 +6,10 @@ from typing import Any
 
 from botsvc.exchanges import wire
 
-PAGE = 100
+PAGE_SIZE = 100
 
 
-async def every_row(
+async def fetch_all_pages(
     read_page: Callable[[int], Awaitable[Any]],
     id_of: Callable[[Any], str] = lambda row: wire.identifier(row["id"]),
     is_last: Callable[[list[Any]], bool] = lambda _: False,
@@ -19,6 +19,6 @@ async def every_row(
     for number in count(1):
         page, known = wire.rows(await read_page(number)), len(found)
         found |= {id_of(row): row for row in page}
-        if len(page) < PAGE or len(found) == known or is_last(page):
+        if len(page) < PAGE_SIZE or len(found) == known or is_last(page):
             break
     return list(found.values())

@@ -4,20 +4,20 @@ import hashlib
 import hmac
 from typing import Any
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.throttle import Priority, RateLimit
+from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
 from botsvc.exchanges.errors import KeyRefused, NoSuchOrder, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, Transport, their_words
-from botsvc.pace import Pace
-from botsvc.throttle import Limit, Priority
+from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 
 TITLE = "CoinDCX"
 LIMITS = (
-    Limit(16, 1, reserved=4),
-    Limit(300, 60, route="orders/active_orders"),
-    Limit(300, 60, route="orders/cancel_by_ids"),
+    RateLimit(16, 1, reserved=4),
+    RateLimit(300, 60, route="orders/active_orders"),
+    RateLimit(300, 60, route="orders/cancel_by_ids"),
 )
 
 
@@ -35,10 +35,10 @@ def _body(fields: dict[str, Any], millis: int) -> str:
 
 
 class Rest:
-    def __init__(self, api_url: str, server_clock: ServerClock, pace: Pace, *, is_keyless: bool) -> None:
+    def __init__(self, api_url: str, server_clock: ServerClock, timings: Timings, *, is_keyless: bool) -> None:
         self._api_url = api_url
         self._server_clock = server_clock
-        self._transport = Transport(TITLE, LIMITS, server_clock, pace, is_keyless=is_keyless)
+        self._transport = Transport(TITLE, LIMITS, server_clock, timings, is_keyless=is_keyless)
 
     async def get(self, url: str, **query: str) -> Any:
         return self._data(await self._transport.request("GET", url, Priority.LOOKUP, query=dict(query)), None)
@@ -69,7 +69,7 @@ class Rest:
         if reply.status < 300:
             return reply.data
         said = reply.data.get("message") if isinstance(reply.data, dict) else None
-        reason = their_words(TITLE, said or f"HTTP {reply.status}", credentials)
+        reason = exchange_error_text(TITLE, said or f"HTTP {reply.status}", credentials)
         if reply.status == 401:
             raise KeyRefused(reason)
         # A wrong path is a 404 too, and only its message tells the two apart.

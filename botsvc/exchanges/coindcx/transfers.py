@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from botsvc.common.throttle import Priority
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.errors import KeyRefused, NoAnswer, NoSuchOrder, Rejected
 from botsvc.exchanges.ports import Credentials
-from botsvc.throttle import Priority
 
 
 async def send_transfer(

@@ -8,13 +8,13 @@ from typing import Any
 
 import aiohttp
 
+from botsvc.common.timings import Timings
 from botsvc.domain.markets import Pair
 from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore.parse import Catalogue
 from botsvc.exchanges.coinstore.rest import TITLE
 from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.exchanges.sockets import socket_session
-from botsvc.pace import Pace
 
 _HEARTBEAT_SECONDS = 60
 _CLOSE_SECONDS = 2
@@ -23,7 +23,7 @@ _BUSIEST = Pair("BTC", "USDT")
 Frame = dict[str, Any]
 
 
-def never_pushes() -> NoAnswer:
+def silent_server_error() -> NoAnswer:
     return NoAnswer(f"{TITLE}'s stream came to a server that answers and pushes nothing.")
 
 
@@ -43,7 +43,7 @@ class Connection:
         except (aiohttp.ClientError, OSError):
             raise NoAnswer(f"The connection to {TITLE}'s stream broke.") from None
 
-    async def ask(self, op: str, channels: list[str], **fields: Any) -> bool:
+    async def request(self, op: str, channels: list[str], **fields: Any) -> bool:
         """Whether the command succeeded. Pushes that come before its answer are dropped."""
         await self.send(op, channels, **fields)
         with suppress(TimeoutError):
@@ -64,15 +64,15 @@ class Connection:
     async def require_pushes(self, symbol: str) -> None:
         """A healthy server sends a market's latest trades as soon as they are subscribed to."""
         channels = [f"{symbol.lower()}@trade"]
-        if not await self.ask("SUB", channels, param={"size": 1}):
+        if not await self.request("SUB", channels, param={"size": 1}):
             return
         try:
             async with asyncio.timeout(self._patience):
                 while not self._has_pushed:
                     await self._next()
         except TimeoutError:
-            raise never_pushes() from None
-        await self.ask("UNSUB", channels)
+            raise silent_server_error() from None
+        await self.request("UNSUB", channels)
 
     async def _next(self) -> Frame:
         message = await self._socket.receive()
@@ -91,16 +91,16 @@ class Connection:
 
 
 @asynccontextmanager
-async def connect(url: str, catalogue: Catalogue, pace: Pace) -> AsyncIterator[Connection]:
+async def connect(url: str, catalogue: Catalogue, timings: Timings) -> AsyncIterator[Connection]:
     """To a server that has been seen to push. A cookie would bring the next connection back to one that does not."""
     async with socket_session() as http:
         try:
-            async with asyncio.timeout(pace.request_timeout_seconds):
+            async with asyncio.timeout(timings.request_timeout_seconds):
                 socket = await http.ws_connect(url, heartbeat=_HEARTBEAT_SECONDS)
         except (aiohttp.ClientError, OSError):
             raise NotSent(f"{TITLE}'s stream could not be reached.") from None
         try:
-            connection = Connection(socket, pace.request_timeout_seconds)
+            connection = Connection(socket, timings.request_timeout_seconds)
             busiest = catalogue.listings.get(_BUSIEST)
             if busiest and busiest.market.active:
                 await connection.require_pushes(busiest.symbol)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import count
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import OrderReport
@@ -14,7 +15,6 @@ from botsvc.exchanges.coinstore import parse
 from botsvc.exchanges.coinstore.rest import TITLE, MarketClosed, Rest
 from botsvc.exchanges.coinstore.venue import SpotVenue
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.throttle import Priority
 
 _PAGE_SIZE = 100
 # No largest page is published, so any page of the default size or more may be a full one.
@@ -29,37 +29,37 @@ class _Seen:
     asked_at: Decimal = ZERO
 
 
-class Fills:
+class FillCache:
     def __init__(self, rest: Rest, venue: SpotVenue) -> None:
         self._rest = rest
         self._venue = venue
         self._orders: dict[str, _Seen] = {}
 
-    def note(self, fill: parse.Fill) -> None:
+    def record(self, fill: parse.Fill) -> None:
         self._seen(fill.order_id).fills[fill.trade_id] = fill
 
-    def traded(self, order_id: str) -> Decimal:
+    def filled_quantity(self, order_id: str) -> Decimal:
         """As far as its fills have been seen."""
         return sum((fill.quantity for fill in self._seen(order_id).fills.values()), ZERO)
 
     def with_fees(self, report: OrderReport) -> OrderReport:
         """A fee is a total, so it is left out unless every fill has been seen."""
-        if not report.filled or self.traded(report.exchange_id) != report.filled:
+        if not report.filled or self.filled_quantity(report.exchange_id) != report.filled:
             return report
         fills = self._seen(report.exchange_id).fills.values()
         in_quote, in_coins = sum((fill.quote_fee for fill in fills), ZERO), sum((fill.coin_fee for fill in fills), ZERO)
         return replace(report, fee=in_quote or None, coin_fee=(in_coins or None) if report.side is Side.BUY else None)
 
-    async def find_fees(self, report: OrderReport, priority: Priority) -> OrderReport:
+    async def fetch_fees(self, report: OrderReport, priority: Priority) -> OrderReport:
         """Asks once for each new total. If that fails, the fill is told without its fee, which a poll brings."""
         seen = self._seen(report.exchange_id)
-        if report.filled > max(self.traded(report.exchange_id), seen.asked_at):
+        if report.filled > max(self.filled_quantity(report.exchange_id), seen.asked_at):
             seen.asked_at = report.filled
             with suppress(ExchangeError):
                 await self._list(report.pair, {"ordId": report.exchange_id}, priority, lambda _: False)
         return self.with_fees(report)
 
-    async def latest(self, pair: Pair, is_old: Callable[[parse.Match], bool]) -> list[parse.Match]:
+    async def fetch_latest(self, pair: Pair, is_old: Callable[[parse.Match], bool]) -> list[parse.Match]:
         """Back to one that is old, or to the first. Oldest first."""
         # A market that is closed must not hide the others.
         with suppress(MarketClosed):
@@ -73,7 +73,7 @@ class Fills:
         found: dict[int, parse.Match] = {}
         for number in count(1):
             data = await self._rest.get("trade/match/accountMatches", query | {"pageNum": number}, priority)
-            with wire.understanding(TITLE):
+            with wire.parsing_reply(TITLE):
                 page, known = [parse.match(row) for row in wire.rows([] if data is None else data)], len(found)
             found |= {match.number: match for match in page}
             if len(page) < _DEFAULT_PAGE_SIZE or len(found) == known:
@@ -83,7 +83,7 @@ class Fills:
                 break
         matches = [found[number] for number in sorted(found)]
         for match in matches:
-            self.note(match.fill)
+            self.record(match.fill)
         return matches
 
     def _seen(self, order_id: str) -> _Seen:

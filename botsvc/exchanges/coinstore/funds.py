@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.funds import DepositAddress, Movement, Progress
+from botsvc.domain.funds import DepositAddress, Movement, MovementStatus
 from botsvc.domain.markets import Balance
 from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore.rest import TITLE, Rest
 from botsvc.exchanges.errors import KeyRefused, Rejected
-from botsvc.throttle import Priority
 
-_DEPOSITS = {1: Progress.DONE, 2: Progress.FAILED, 4: Progress.FAILED}
-_WITHDRAWALS = {2: Progress.FAILED, 4: Progress.FAILED, 5: Progress.DONE, 6: Progress.CANCELLED}
+_DEPOSITS = {1: MovementStatus.DONE, 2: MovementStatus.FAILED, 4: MovementStatus.FAILED}
+_WITHDRAWALS = {2: MovementStatus.FAILED, 4: MovementStatus.FAILED, 5: MovementStatus.DONE, 6: MovementStatus.CANCELLED}
 _NOT_REVIEWED = 0
 _MEMO_REQUIRED = "1"
 _PAGE_SIZE = 1000
@@ -37,7 +37,7 @@ class _Asset:
     expected_until: float = -math.inf
 
     def may_have_news(self, total: Decimal) -> bool:
-        is_pending = any(each.progress is Progress.PENDING for each in self.deposits)
+        is_pending = any(each.progress is MovementStatus.PENDING for each in self.deposits)
         return is_pending or total != self.total or time.monotonic() < self.expected_until
 
 
@@ -49,7 +49,7 @@ class Funds:
     async def deposit_addresses(self, asset: str) -> list[DepositAddress]:
         asset = asset.upper()
         data = await self._rest.get("fi/v1/common/currency", {"currencyCode": asset}, Priority.LOOKUP)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             chains = wire.rows((data or {}).get("chainDataList") or [])
             addresses = [await self._address(asset, chain) for chain in chains]
         if not addresses:
@@ -84,7 +84,7 @@ class Funds:
         except Rejected:
             # It may refuse because an earlier try worked.
             listed = await self.withdrawals()
-            if not any(each.id == movement_id and each.progress is Progress.CANCELLED for each in listed):
+            if not any(each.id == movement_id and each.progress is MovementStatus.CANCELLED for each in listed):
                 raise
 
     async def _address(self, asset: str, chain: Any) -> DepositAddress:
@@ -121,7 +121,7 @@ class Funds:
         while True:
             fields = which | {"limit": _PAGE_SIZE} | ({"fromId": max(found) + 1} if found else {})
             data = await self._rest.post(f"fi/v3/asset/{kind}/record/list", fields, priority)
-            with wire.understanding(TITLE):
+            with wire.parsing_reply(TITLE):
                 rows, known = wire.rows(data[f"{kind}List"] or []), len(found)
                 found |= {int(row["id"]): _movement(row, is_deposit=kind == "deposit") for row in rows}
             if len(rows) < _PAGE_SIZE or len(found) == known:
@@ -135,7 +135,7 @@ def _movement(row: Any, *, is_deposit: bool) -> Movement:
         is_deposit=is_deposit,
         asset=row["symbol"].upper(),
         amount=wire.amount(row["amount"]),
-        progress=(_DEPOSITS if is_deposit else _WITHDRAWALS).get(status, Progress.PENDING),
+        progress=(_DEPOSITS if is_deposit else _WITHDRAWALS).get(status, MovementStatus.PENDING),
         at=wire.moment(row.get("createdAt")),
         fee=wire.positive(row.get("fee")),
         network=_network(row),

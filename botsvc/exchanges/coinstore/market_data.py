@@ -5,8 +5,8 @@ from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
-from botsvc.clock import from_millis
-from botsvc.domain.market_data import Book, Candle, PublicTrade
+from botsvc.common.clock import from_millis
+from botsvc.domain.market_data import Candle, OrderBook, PublicTrade
 from botsvc.domain.markets import DayStats, Quote, Side
 from botsvc.exchanges import wire
 from botsvc.exchanges.server_clock import ServerClock
@@ -32,12 +32,12 @@ def ticker(row: Any) -> Ticker:
     return Ticker(Quote(bid, ask), DayStats(*day))
 
 
-def book(data: Any) -> Book:
+def book(data: Any) -> OrderBook:
     def levels(side: str) -> list[tuple[Decimal, Decimal]]:
         pairs = [(wire.positive(level[0]), wire.positive(level[1])) for level in wire.rows(data.get(side) or [])]
         return [(price, size) for price, size in pairs if price and size]
 
-    return Book(bids=sorted(levels("b"), reverse=True), asks=sorted(levels("a")))
+    return OrderBook(bids=sorted(levels("b"), reverse=True), asks=sorted(levels("a")))
 
 
 def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 
+from botsvc.common.timings import Timings
 from botsvc.domain.markets import Pair
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import RULES_MAX_AGE, Cached
@@ -12,7 +13,6 @@ from botsvc.exchanges.coinstore import market_data
 from botsvc.exchanges.coinstore.connection import Frame, connect
 from botsvc.exchanges.coinstore.parse import Catalogue
 from botsvc.exchanges.ports import Subscribed
-from botsvc.pace import Pace
 
 
 @dataclass
@@ -33,10 +33,10 @@ class _Followed:
 
 
 async def stream_marks(
-    url: str, catalogues: Cached[Catalogue], wanted: Collection[Pair], pace: Pace
+    url: str, catalogues: Cached[Catalogue], wanted: Collection[Pair], timings: Timings
 ) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
     followed: dict[Pair, _Followed] = {}
-    async with connect(url, await catalogues.get(RULES_MAX_AGE), pace) as connection:
+    async with connect(url, await catalogues.get(RULES_MAX_AGE), timings) as connection:
         yield Subscribed()
         while True:
             catalogue = await catalogues.get(RULES_MAX_AGE)
@@ -48,7 +48,7 @@ async def stream_marks(
                 followed[pair] = _Followed([f"{name}@depth@5", f"{name}@ticker"])
                 await connection.send("SUB", followed[pair].channels)
 
-            frame, mark = await connection.receive(pace.hint_seconds), None
+            frame, mark = await connection.receive(timings.hint_seconds), None
             listing = catalogue.named(frame.get("symbol")) or catalogue.named(frame.get("instrumentId"))
             if frame.get("T") in ("depth", "ticker") and listing and (pair := listing.market.pair) in followed:
                 with suppress(*wire.MALFORMED):

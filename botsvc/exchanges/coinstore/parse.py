@@ -9,7 +9,7 @@ import structlog
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO
 from botsvc.domain.markets import Balance, Market, MarketList, Pair, Side
-from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.domain.orders import OrderReport, OrderStatus, OrderType
 from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore.rest import TITLE
 from botsvc.exchanges.server_clock import ServerClock
@@ -17,12 +17,12 @@ from botsvc.exchanges.server_clock import ServerClock
 log = structlog.get_logger()
 
 _STATES = {
-    **dict.fromkeys(("SUBMITTING", "SUBMITTED", "PARTIAL_FILLED", "CANCELING", "11", "12"), State.OPEN),
-    **dict.fromkeys(("CANCELED", "EXPIRED", "STOPPED", "31"), State.CANCELLED),
-    **dict.fromkeys(("FILLED", "50"), State.FILLED),
-    "REJECTED": State.REJECTED,
+    **dict.fromkeys(("SUBMITTING", "SUBMITTED", "PARTIAL_FILLED", "CANCELING", "11", "12"), OrderStatus.OPEN),
+    **dict.fromkeys(("CANCELED", "EXPIRED", "STOPPED", "31"), OrderStatus.CANCELLED),
+    **dict.fromkeys(("FILLED", "50"), OrderStatus.FILLED),
+    "REJECTED": OrderStatus.REJECTED,
 }
-_STYLES = {"MARKET": Style.MARKET, "LIMIT": Style.LIMIT, "POST_ONLY": Style.LIMIT}
+_STYLES = {"MARKET": OrderType.MARKET, "LIMIT": OrderType.LIMIT, "POST_ONLY": OrderType.LIMIT}
 _SIDES = {"BUY": Side.BUY, "1": Side.BUY, "SELL": Side.SELL, "-1": Side.SELL}
 _AVAILABLE = "1"
 
@@ -125,7 +125,7 @@ def order_rows(data: Any) -> list[Any]:
 def order(row: Any, server_clock: ServerClock) -> OrderReport:
     pair, style = Pair(row["baseCurrency"].upper(), row["quoteCurrency"].upper()), _STYLES.get(row["ordType"])
     return replace(
-        _report(row, pair, style or Style.OTHER, row["cumQty"], row["cumAmt"]),
+        _report(row, pair, style or OrderType.OTHER, row["cumQty"], row["cumAmt"]),
         created_at=server_clock.to_ours(wire.moment(row.get("timestamp"))),
         updated_at=server_clock.to_ours(wire.moment(row.get("orderUpdateTime"))),
     )
@@ -133,7 +133,7 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
 
 def pushed_order(frame: Any, pair: Pair) -> OrderReport:
     """It names no type. Its `remainingQty` is always 0, and is not read."""
-    style = Style.LIMIT if wire.positive(frame.get("ordPrice")) else Style.MARKET
+    style = OrderType.LIMIT if wire.positive(frame.get("ordPrice")) else OrderType.MARKET
     return _report(frame, pair, style, frame["execQty"], frame["execAmt"])
 
 
@@ -154,7 +154,7 @@ def match(row: Any) -> Match:
 
 
 def buys_by_value(report: OrderReport) -> bool:
-    return report.style is Style.MARKET and report.side is Side.BUY
+    return report.style is OrderType.MARKET and report.side is Side.BUY
 
 
 def _fill(row: Any, order_id: str, quantity: Decimal, value: Any, *, in_coins: bool) -> Fill:
@@ -169,7 +169,7 @@ def _state_name(row: Any) -> str:
     return str(row.get("ordStatus") or row["ordState"])
 
 
-def _report(row: Any, pair: Pair, style: Style, filled: Any, value: Any) -> OrderReport:
+def _report(row: Any, pair: Pair, style: OrderType, filled: Any, value: Any) -> OrderReport:
     filled, value = wire.amount(filled or 0), wire.positive(value)
     client_id = str(row.get("clOrdId") or "0")
     report = OrderReport(
@@ -181,15 +181,15 @@ def _report(row: Any, pair: Pair, style: Style, filled: Any, value: Any) -> Orde
         style=style,
         state=_STATES[_state_name(row)],
         quantity=wire.amount(row.get("ordQty") or 0),
-        price=None if style is Style.MARKET else wire.positive(row.get("ordPrice")),
+        price=None if style is OrderType.MARKET else wire.positive(row.get("ordPrice")),
         filled=filled,
         average_price=value / filled if value and filled else None,
     )
-    if report.state is State.FILLED and not filled:
+    if report.state is OrderStatus.FILLED and not filled:
         # Its totals lag its state. Left open, it is read again.
-        report = replace(report, state=State.OPEN)
+        report = replace(report, state=OrderStatus.OPEN)
     if not buys_by_value(report):
         return report
     return replace(
-        report, quantity=ZERO if report.state is State.OPEN else filled, spend=wire.positive(row.get("ordAmt"))
+        report, quantity=ZERO if report.state is OrderStatus.OPEN else filled, spend=wire.positive(row.get("ordAmt"))
     )

@@ -6,15 +6,15 @@ from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlencode
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.throttle import Priority, Throttle
+from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
-from botsvc.exchanges.coinstore.limits import BAN_SECONDS, PATIENCE, PLACING, PLENTIFUL, SCARCE
+from botsvc.exchanges.coinstore.limits import BAN_SECONDS, LOOSELY_LIMITED, MAX_WAIT_SECONDS, PLACING, STRICTLY_LIMITED
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, Transport, their_words
-from botsvc.pace import Pace
-from botsvc.throttle import Priority, Throttle
+from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 
 TITLE = "Coinstore"
 _SIGNING_KEY_MILLIS = 30_000
@@ -55,18 +55,20 @@ def signature(secret: str, millis: int, payload: str) -> str:
 
 class Rest:
     def __init__(
-        self, url: str, throttle: Throttle, server_clock: ServerClock, pace: Pace, credentials: Credentials | None
+        self, url: str, throttle: Throttle, server_clock: ServerClock, timings: Timings, credentials: Credentials | None
     ) -> None:
         self._url = url
         self._server_clock = server_clock
         self._credentials = credentials
         caller = hashlib.sha256(credentials.key.encode()).hexdigest() if credentials else None
-        self._transport = Transport(TITLE, throttle, server_clock, pace, caller=caller, ban_seconds=BAN_SECONDS)
+        self._transport = Transport(TITLE, throttle, server_clock, timings, caller=caller, ban_seconds=BAN_SECONDS)
 
-    async def get(self, path: str, query: dict[str, str | int], priority: Priority, kind: str = SCARCE) -> Any:
+    async def get(
+        self, path: str, query: dict[str, str | int], priority: Priority, kind: str = STRICTLY_LIMITED
+    ) -> Any:
         return await self._call(path, urlencode(query), None, priority, kind)
 
-    async def post(self, path: str, fields: dict[str, Any], priority: Priority, kind: str = SCARCE) -> Any:
+    async def post(self, path: str, fields: dict[str, Any], priority: Priority, kind: str = STRICTLY_LIMITED) -> Any:
         return await self._call(path, "", lambda: fields, priority, kind)
 
     async def place(self, path: str, fields: Callable[[], dict[str, Any]], max_wait: float) -> Any:
@@ -78,7 +80,7 @@ class Rest:
 
     def error(self, code: str, message: object) -> ExchangeError:
         said = f"{message} (error {code})" if message else f"error {code}"
-        return _ERRORS.get(code, Rejected)(_SENTENCES.get(code) or their_words(TITLE, said, self._credentials))
+        return _ERRORS.get(code, Rejected)(_SENTENCES.get(code) or exchange_error_text(TITLE, said, self._credentials))
 
     async def _call(
         self,
@@ -106,10 +108,10 @@ class Rest:
             "POST" if fields else "GET",
             f"{self._url}/{path}?{query}" if query else f"{self._url}/{path}",
             priority,
-            route=kind if credentials else PLENTIFUL,
+            route=kind if credentials else LOOSELY_LIMITED,
             sign=sign,
             place_within=place_within,
-            patience=PATIENCE[priority],
+            patience=MAX_WAIT_SECONDS[priority],
         )
         return self._data(reply)
 
@@ -120,7 +122,7 @@ class Rest:
         message, code = said.get("message") or said.get("msg"), said.get("code")
         if reply.status >= 300:
             raise self.error(str(code or reply.status), message)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             if int(wire.identifier(code)):
                 raise self.error(str(code), message)
         return said.get("data")

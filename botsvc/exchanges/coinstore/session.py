@@ -5,26 +5,26 @@ import time
 from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from decimal import Decimal
 
+from botsvc.common.throttle import Priority
+from botsvc.common.timings import Timings
 from botsvc.domain.funds import DepositAddress, Movement
 from botsvc.domain.markets import Balance, Pair
 from botsvc.domain.orders import OrderReport
-from botsvc.domain.plans import Plan
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore import parse
-from botsvc.exchanges.coinstore.fills import Fills
+from botsvc.exchanges.coinstore.fills import FillCache
 from botsvc.exchanges.coinstore.funds import Funds
-from botsvc.exchanges.coinstore.placing import BATCH_SIZE, Placing
-from botsvc.exchanges.coinstore.reading import Reading
+from botsvc.exchanges.coinstore.order_reader import OrderReader
+from botsvc.exchanges.coinstore.order_writer import BATCH_SIZE, OrderWriter
 from botsvc.exchanges.coinstore.rest import TITLE, Rest
 from botsvc.exchanges.coinstore.search import FillSearch
-from botsvc.exchanges.coinstore.stamps import Stamps
 from botsvc.exchanges.coinstore.stream import PrivateStream
+from botsvc.exchanges.coinstore.timestamps import OrderTimestamps
 from botsvc.exchanges.coinstore.venue import SpotVenue
 from botsvc.exchanges.errors import ExchangeError, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.pace import Pace
-from botsvc.throttle import Priority
 
 # Long enough for the sweep that follows a poll to use the poll's balances.
 _BALANCES_LAST_SECONDS = 0.5
@@ -32,22 +32,22 @@ _BALANCES_LAST_SECONDS = 0.5
 
 class SpotSession:
     def __init__(
-        self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, pace: Pace
+        self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, timings: Timings
     ) -> None:
-        stamps, fills = Stamps(), Fills(rest, venue)
+        stamps, fills = OrderTimestamps(), FillCache(rest, venue)
         self._rest = rest
-        self._placing = Placing(rest, venue, server_clock, stamps)
-        self._reading = Reading(rest, venue, server_clock, stamps, fills)
-        self._search = FillSearch(venue, fills, self._reading, server_clock, pace)
-        self._stream = PrivateStream(credentials, venue, server_clock, pace, stamps, fills)
+        self._placing = OrderWriter(rest, venue, server_clock, stamps)
+        self._reading = OrderReader(rest, venue, server_clock, stamps, fills)
+        self._search = FillSearch(venue, fills, self._reading, server_clock, timings)
+        self._stream = PrivateStream(credentials, venue, server_clock, timings, stamps, fills)
         self._funds = Funds(rest)
-        self._balances_last = _BALANCES_LAST_SECONDS * pace.rate_window_share
+        self._balances_last = _BALANCES_LAST_SECONDS * timings.rate_window_share
         self._nothing_held_until = -math.inf
 
     async def balances(self) -> list[Balance]:
         return await self._balances(Priority.LOOKUP)
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         sent_at, self._nothing_held_until = time.monotonic(), -math.inf
         report = await self._placing.place(plan, client_id, max_wait)
         self._stream.expect_push(sent_at)
@@ -56,7 +56,9 @@ class SpotSession:
     def batch_size(self, pair: Pair) -> int:
         return BATCH_SIZE
 
-    async def place_many(self, plans: Mapping[str, Plan], max_wait: float) -> dict[str, OrderReport | ExchangeError]:
+    async def place_many(
+        self, plans: Mapping[str, OrderPlan], max_wait: float
+    ) -> dict[str, OrderReport | ExchangeError]:
         sent_at, self._nothing_held_until = time.monotonic(), -math.inf
         outcomes = await self._placing.place_many(plans, max_wait)
         if any(isinstance(outcome, OrderReport) for outcome in outcomes.values()):
@@ -113,5 +115,5 @@ class SpotSession:
         await self._rest.close()
 
     async def _balances(self, priority: Priority) -> list[Balance]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.balances(await self._rest.post("spot/accountList", {}, priority))

@@ -5,20 +5,20 @@ import time
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass, field, replace
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.timings import Timings
 from botsvc.domain.orders import OrderReport
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import RULES_MAX_AGE
 from botsvc.exchanges.coinstore import parse
-from botsvc.exchanges.coinstore.connection import Connection, Frame, connect, never_pushes
-from botsvc.exchanges.coinstore.fills import Fills
+from botsvc.exchanges.coinstore.connection import Connection, Frame, connect, silent_server_error
+from botsvc.exchanges.coinstore.fills import FillCache
 from botsvc.exchanges.coinstore.rest import TITLE, signature
-from botsvc.exchanges.coinstore.stamps import Stamps
+from botsvc.exchanges.coinstore.timestamps import OrderTimestamps
 from botsvc.exchanges.coinstore.venue import SpotVenue
 from botsvc.exchanges.errors import Rejected
 from botsvc.exchanges.ports import Credentials, Hint, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.pace import Pace
 
 
 @dataclass
@@ -52,14 +52,14 @@ class PrivateStream:
         credentials: Credentials,
         venue: SpotVenue,
         server_clock: ServerClock,
-        pace: Pace,
-        stamps: Stamps,
-        fills: Fills,
+        timings: Timings,
+        stamps: OrderTimestamps,
+        fills: FillCache,
     ) -> None:
         self._credentials = credentials
         self._venue = venue
         self._server_clock = server_clock
-        self._pace = pace
+        self._timings = timings
         self._stamps = stamps
         self._fills = fills
         # When it last subscribed or pushed an order, and by when it must next.
@@ -69,17 +69,17 @@ class PrivateStream:
     def expect_push(self, sent_at: float) -> None:
         """An order that was sent then has been accepted, so a server that stays silent about it is dead."""
         if self._heard_at < sent_at:
-            self._owed_by = min(self._owed_by, time.monotonic() + self._pace.request_timeout_seconds)
+            self._owed_by = min(self._owed_by, time.monotonic() + self._timings.request_timeout_seconds)
 
     async def items(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:
         await self._server_clock.learn()
-        catalogues, pace = self._venue.catalogue, self._pace
-        async with connect(self._venue.stream_url, await catalogues.get(RULES_MAX_AGE), pace) as connection:
+        catalogues, timings = self._venue.catalogue, self._timings
+        async with connect(self._venue.stream_url, await catalogues.get(RULES_MAX_AGE), timings) as connection:
             await self._subscribe(connection)
             yield Subscribed()
-            balances = _BalancePushes(pace.eager_seconds)
+            balances = _BalancePushes(timings.eager_seconds)
             while True:
-                frame = await connection.receive(pace.eager_seconds)
+                frame = await connection.receive(timings.eager_seconds)
                 if frame.get("T") == "order":
                     self._heard()
                     listing = (await catalogues.get(RULES_MAX_AGE)).named(frame.get("symbol"))
@@ -93,15 +93,15 @@ class PrivateStream:
                     balances.doubted_at.clear()
                     yield Hint(None)
                 if not frame and time.monotonic() > self._owed_by:
-                    raise never_pushes()
+                    raise silent_server_error()
 
     async def _subscribe(self, connection: Connection) -> None:
         millis = to_millis(self._server_clock.now())
         proof = signature(self._credentials.secret, millis, str(millis))
         auth = {"token": self._credentials.key, "type": "apikey", "expires": str(millis), "signature": proof}
-        if not await connection.ask("LOGIN", ["trade"], auth=auth):
+        if not await connection.request("LOGIN", ["trade"], auth=auth):
             raise Rejected(f"{TITLE}'s stream refused the login.")
-        if not await connection.ask("SUB", ["!@order", "!@account"]):
+        if not await connection.request("SUB", ["!@order", "!@account"]):
             raise Rejected(f"{TITLE}'s stream refused to send orders and balances.")
         # A poll follows every subscription, and covers what was lost before it.
         connection.has_gap = False
@@ -114,7 +114,7 @@ class PrivateStream:
         try:
             report = parse.pushed_order(frame, listing.market.pair)
             if fill := parse.pushed_fill(frame, report):
-                self._fills.note(fill)
+                self._fills.record(fill)
         except wire.MALFORMED:
             return Hint(None)
         if parse.buys_by_value(report):

@@ -10,8 +10,8 @@ from pydantic import TypeAdapter
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.intents import TimeInForce
 from botsvc.domain.markets import MarketKind, Pair, Side
-from botsvc.domain.orders import OrderReport, Role, State, Style
-from botsvc.exchanges.paper.holdings import Holding, Setup
+from botsvc.domain.orders import OrderPurpose, OrderReport, OrderStatus, OrderType
+from botsvc.exchanges.paper.positions import MarketSettings, PaperPosition
 
 MARGIN_CURRENCY = "USDT"
 # Of the ended orders that the ledger has had, so many stay in each kind of market.
@@ -28,13 +28,13 @@ class PaperOrder:
     price: Decimal | None
     created_at: datetime
     updated_at: datetime
-    role: Role = Role.TRADE
+    role: OrderPurpose = OrderPurpose.TRADE
     reduce_only: bool = False
     time_in_force: TimeInForce | None = None
     trigger: Decimal | None = None
     # Until its trigger is reached: 1 if that lies above the market, and -1 if below.
     awaits: int = 0
-    state: State = State.OPEN
+    state: OrderStatus = OrderStatus.OPEN
     # With no depth an order fills once, and that ends it.
     filled: Decimal = ZERO
     fill_price: Decimal | None = None
@@ -48,7 +48,7 @@ class PaperOrder:
             exchange_id=self.id,
             pair=self.pair,
             side=self.side,
-            style=Style.MARKET if self.price is None else Style.LIMIT,
+            style=OrderType.MARKET if self.price is None else OrderType.LIMIT,
             state=self.state,
             quantity=self.quantity,
             price=self.price,
@@ -77,8 +77,8 @@ class Account:
     # By id, oldest first.
     orders: dict[str, PaperOrder]
     # Both by the market's symbol.
-    holdings: dict[str, Holding]
-    setups: dict[str, Setup]
+    holdings: dict[str, PaperPosition]
+    setups: dict[str, MarketSettings]
 
     def draft(self) -> "Account":
         return replace(
@@ -89,7 +89,7 @@ class Account:
         return [order for order in self.orders.values() if order.pair.kind is kind]
 
     def open_orders(self, kind: MarketKind) -> list[PaperOrder]:
-        return [order for order in self.orders_in(kind) if order.state is State.OPEN]
+        return [order for order in self.orders_in(kind) if order.state is OrderStatus.OPEN]
 
     def changed_since(self, revision: int, kind: MarketKind) -> list[PaperOrder]:
         return sorted((each for each in self.orders_in(kind) if each.revision > revision), key=lambda o: o.revision)
@@ -102,7 +102,7 @@ class Account:
 
     def forget(self, kind: MarketKind, up_to: int) -> None:
         """Drops old orders that had ended by that revision."""
-        ended = [each for each in self.changed_since(0, kind) if each.state is not State.OPEN]
+        ended = [each for each in self.changed_since(0, kind) if each.state is not OrderStatus.OPEN]
         for order in ended[:-ENDED_ORDERS_KEPT]:
             if order.revision <= up_to:
                 del self.orders[order.id]

@@ -9,8 +9,8 @@ MAKER_PERCENT = Decimal("0.025")
 TAKER_PERCENT = Decimal("0.075")
 
 # Whatever is divided is rounded to this, so that sums of money stay exact.
-GRAIN = Decimal("0.00000001")
+MONEY_STEP = Decimal("0.00000001")
 
 
 def fee_on(value: Decimal, percent: Decimal) -> Decimal:
-    return round_down(value * percent / HUNDRED, GRAIN)
+    return round_down(value * percent / HUNDRED, MONEY_STEP)

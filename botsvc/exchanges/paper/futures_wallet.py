@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind, Pair
-from botsvc.exchanges.paper import holdings
+from botsvc.exchanges.paper import positions
 from botsvc.exchanges.paper.account import Account, PaperOrder
 from botsvc.exchanges.paper.fees import TAKER_PERCENT, fee_on
 
@@ -23,12 +23,12 @@ def reducible(account: Account, order: PaperOrder) -> Decimal:
     return min(order.quantity, held.quantity) if held and held.side is not order.side else ZERO
 
 
-def enter_fill(account: Account, order: PaperOrder) -> None:
+def apply_fill(account: Account, order: PaperOrder) -> None:
     """Moves the position and the wallet by an order that has just filled."""
     symbol = order.pair.symbol
     setup, price = account.setups[symbol], order.fill_price or ZERO
-    fill = holdings.opened(order.id, order.pair, order.side, setup, order.filled, price)
-    after, profit = holdings.net(account.holdings.get(symbol), fill)
+    fill = positions.opened(order.id, order.pair, order.side, setup, order.filled, price)
+    after, profit = positions.net(account.holdings.get(symbol), fill)
     account.futures += profit - (order.fee or ZERO)
     if after is None:
         del account.holdings[symbol]

@@ -46,7 +46,7 @@ class _Wanted:
         return {pair for pair, asked_at in self._asked_at.items() if asked_at >= oldest}
 
 
-class PriceBoard:
+class PriceCache:
     """A failure is cached like a price, so that an outage costs no more requests than a good day."""
 
     def __init__(self, followed: Venue, max_age: float) -> None:
@@ -58,7 +58,7 @@ class PriceBoard:
         self._quote_fetches = CachedByKey(self._fetch_quote)
         self._mark_fetches = Cached(self._fetch_marks)
 
-    async def look(
+    async def read(
         self, *, trading: Collection[Pair] = (), watched: Collection[Pair] = (), marked: Collection[Pair] = ()
     ) -> Prices:
         """Quotes of the pairs that are being traded or only watched, and marks."""

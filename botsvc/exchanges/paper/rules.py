@@ -9,12 +9,12 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import TimeInForce
 from botsvc.domain.market_rules import check_rules
 from botsvc.domain.markets import Market, MarketKind
-from botsvc.domain.orders import Style
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges.errors import Rejected, unsupported
 from botsvc.exchanges.paper import TITLE
 from botsvc.exchanges.paper.account import MARGIN_CURRENCY, PaperOrder
-from botsvc.exchanges.paper.fees import GRAIN
+from botsvc.exchanges.paper.fees import MONEY_STEP
 
 
 def new_order_id() -> str:
@@ -22,7 +22,7 @@ def new_order_id() -> str:
     return f"paper-{secrets.token_hex(8)}"
 
 
-def order_for(plan: Plan, client_id: str, touch: Decimal, now: datetime) -> PaperOrder:
+def order_for(plan: OrderPlan, client_id: str, touch: Decimal, now: datetime) -> PaperOrder:
     is_spot = plan.pair.kind is MarketKind.SPOT
     if plan.peg is not None:
         raise unsupported(TITLE, "peg an order")
@@ -43,7 +43,7 @@ def order_for(plan: Plan, client_id: str, touch: Decimal, now: datetime) -> Pape
         updated_at=now,
         role=plan.role,
         reduce_only=plan.closes is not None and not is_spot,
-        time_in_force=TimeInForce.IOC if plan.style is Style.CROSSING else plan.time_in_force,
+        time_in_force=TimeInForce.IOC if plan.style is OrderType.CROSSING else plan.time_in_force,
         trigger=plan.trigger,
         awaits=awaits,
     )
@@ -67,7 +67,7 @@ def check_order(order: PaperOrder, market: Market, touch: Decimal) -> None:
 
 
 def check_money(amount: Decimal) -> None:
-    if amount <= 0 or round_down(amount, GRAIN) != amount:
+    if amount <= 0 or round_down(amount, MONEY_STEP) != amount:
         raise Rejected(f"{TITLE} needs an amount above zero, with at most eight decimals.")
 
 

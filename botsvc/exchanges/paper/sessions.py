@@ -6,40 +6,40 @@ from contextlib import asynccontextmanager
 from decimal import Decimal
 from typing import Generic, TypeVar
 
-from botsvc.clock import Clock
-from botsvc.domain.intents import Exit
+from botsvc.common.clock import Clock
+from botsvc.common.timings import Timings
+from botsvc.domain.intents import ExitType
 from botsvc.domain.markets import Balance, Market, MarketKind, Pair
 from botsvc.domain.orders import OrderReport
-from botsvc.domain.plans import Plan
-from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.domain.plans import OrderPlan
+from botsvc.domain.positions import AccountPositions, MarginSettings, Position
 from botsvc.exchanges.errors import NoAnswer, NotSent, unsupported
 from botsvc.exchanges.paper import TITLE
 from botsvc.exchanges.paper.account import Account
-from botsvc.exchanges.paper.desk import Desk
-from botsvc.exchanges.paper.futures_desk import FuturesDesk
-from botsvc.exchanges.paper.keeper import Keeper
+from botsvc.exchanges.paper.account_state import AccountState
+from botsvc.exchanges.paper.futures_matching import FuturesMatchingEngine
+from botsvc.exchanges.paper.matching import MatchingEngine
 from botsvc.exchanges.paper.prices import Prices
-from botsvc.exchanges.paper.venues import PaperVenue
+from botsvc.exchanges.paper.venues import ProxyVenue
 from botsvc.exchanges.ports import Activity, Hint, OpenOrders, OrderRef, Subscribed
-from botsvc.pace import Pace
 
-D = TypeVar("D", bound=Desk)
+D = TypeVar("D", bound=MatchingEngine)
 T = TypeVar("T")
 
 
 class PaperSession(Generic[D]):
-    def __init__(self, desk: type[D], keeper: Keeper, venue: PaperVenue, clock: Clock, pace: Pace) -> None:
+    def __init__(self, desk: type[D], keeper: AccountState, venue: ProxyVenue, clock: Clock, timings: Timings) -> None:
         self._desk = desk
         self._kind = desk.kind
         self._keeper = keeper
         self._venue = venue
         self._clock = clock
-        self._pace = pace
+        self._timings = timings
 
     async def balances(self) -> list[Balance]:
         return (await self._poll()).balances()
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         market, prices = await self._terms_of_trade(plan.pair, max_wait)
         return await self._edit(prices, lambda desk: desk.place(plan, client_id, market).report())
 
@@ -48,7 +48,7 @@ class PaperSession(Generic[D]):
         await self._edit(Prices(), lambda desk: desk.cancel(desk.find_open(order.exchange_id, order.client_id)))
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
-        market, prices = await self._terms_of_trade(order.pair, self._pace.request_timeout_seconds)
+        market, prices = await self._terms_of_trade(order.pair, self._timings.request_timeout_seconds)
         await self._edit(
             prices, lambda desk: desk.amend(desk.find_open(order.exchange_id, order.client_id), price, quantity, market)
         )
@@ -79,10 +79,10 @@ class PaperSession(Generic[D]):
             for order in account.changed_since(told, self._kind):
                 yield order.report()
             is_idle = not account.open_orders(self._kind) and not self._marked(account)
-            await self._keeper.wait_for_change(account, None if is_idle else self._pace.eager_seconds)
+            await self._keeper.wait_for_change(account, None if is_idle else self._timings.eager_seconds)
 
     async def close(self) -> None:
-        await self._keeper.finish()
+        await self._keeper.wait_until_idle()
 
     def _marked(self, account: Account) -> list[Pair]:
         return [held.pair for held in account.holdings.values() if held.pair.kind is self._kind]
@@ -91,7 +91,7 @@ class PaperSession(Generic[D]):
         """Brings the account up to the market. The desk that it returns is only for reading."""
         account = await self._keeper.read()
         resting = {order.pair for order in account.open_orders(self._kind)}
-        return await self._match(await self._venue.board.look(watched=resting, marked=self._marked(account)))
+        return await self._match(await self._venue.price_cache.read(watched=resting, marked=self._marked(account)))
 
     async def _match(self, prices: Prices) -> D:
         def match(account: Account) -> D:
@@ -109,21 +109,23 @@ class PaperSession(Generic[D]):
     async def _terms_of_trade(self, pair: Pair, max_wait: float) -> tuple[Market, Prices]:
         async with _before_any_change(max_wait):
             market = await self._venue.market(pair)
-            return market, await self._venue.board.look(trading=[pair], marked=self._marked(await self._keeper.read()))
+            return market, await self._venue.price_cache.read(
+                trading=[pair], marked=self._marked(await self._keeper.read())
+            )
 
 
-class FuturesSession(PaperSession[FuturesDesk]):
-    async def exposure(self) -> Exposure:
+class FuturesSession(PaperSession[FuturesMatchingEngine]):
+    async def exposure(self) -> AccountPositions:
         return (await self._poll()).exposure()
 
-    async def prepare(self, pair: Pair, terms: Terms) -> None:
-        market, prices = await self._terms_of_trade(pair, self._pace.request_timeout_seconds)
+    async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
+        market, prices = await self._terms_of_trade(pair, self._timings.request_timeout_seconds)
         await self._edit(prices, lambda desk: desk.prepare(market, terms))
 
     async def change_margin(self, position: Position, amount: Decimal, max_wait: float) -> None:
         await self._edit(await self._marks(max_wait), lambda desk: desk.change_margin(position, amount))
 
-    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
+    async def set_exit(self, position: Position, exit_: ExitType, price: Decimal) -> None:
         raise unsupported(TITLE, "hold a stop")
 
     async def transfer(self, asset: str, amount: Decimal, to: MarketKind, max_wait: float) -> None:
@@ -131,7 +133,7 @@ class FuturesSession(PaperSession[FuturesDesk]):
 
     async def _marks(self, max_wait: float) -> Prices:
         async with _before_any_change(max_wait):
-            return await self._venue.board.look(marked=self._marked(await self._keeper.read()))
+            return await self._venue.price_cache.read(marked=self._marked(await self._keeper.read()))
 
 
 @asynccontextmanager

@@ -5,27 +5,27 @@ from contextlib import contextmanager
 from dataclasses import replace
 from decimal import Decimal
 
+from botsvc.common.timings import Timings
 from botsvc.domain.amounts import ONE
 from botsvc.domain.intents import MarginMode, TimeInForce
-from botsvc.domain.markets import DayStats, Lending, Market, MarketKind, MarketList, NotListed, Pair, Quote
+from botsvc.domain.markets import DayStats, LeverageRules, Market, MarketKind, MarketList, NotListed, Pair, Quote
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE
 from botsvc.exchanges.errors import Rejected
 from botsvc.exchanges.paper import TITLE, fees
 from botsvc.exchanges.paper.account import MARGIN_CURRENCY
-from botsvc.exchanges.paper.prices import PriceBoard
+from botsvc.exchanges.paper.prices import PriceCache
 from botsvc.exchanges.paper.rules import require_margin_in
-from botsvc.exchanges.ports import HasMarks, Lends, StreamsMarks, Traits, Venue
-from botsvc.pace import Pace
+from botsvc.exchanges.ports import Capabilities, HasMarks, LeveragedVenue, StreamsMarks, Venue
 
 
-class PaperVenue:
-    traits = Traits(
+class ProxyVenue:
+    traits = Capabilities(
         TITLE, amends_quantity=True, fee_reserve_percent=fees.SPOT_PERCENT, times_in_force=frozenset(TimeInForce)
     )
 
-    def __init__(self, followed: Venue, pace: Pace) -> None:
+    def __init__(self, followed: Venue, timings: Timings) -> None:
         self.followed = followed
-        self.board = PriceBoard(followed, pace.eager_seconds)
+        self.price_cache = PriceCache(followed, timings.eager_seconds)
         self._their_list: MarketList | None = None
         self._list = MarketList(TITLE, ())
         # Services ask what a venue can do by what it has, so these exist only where the followed one has them.
@@ -56,9 +56,9 @@ class PaperVenue:
             raise Rejected(str(refusal)) from None
 
 
-class PerpetualVenue(PaperVenue):
+class PerpetualProxyVenue(ProxyVenue):
     traits = replace(
-        PaperVenue.traits,
+        ProxyVenue.traits,
         fee_reserve_percent=fees.TAKER_PERCENT,
         stop_limit_orders=True,
         stop_market_orders=True,
@@ -72,10 +72,10 @@ class PerpetualVenue(PaperVenue):
 
     async def rules(self, pair: Pair) -> Market:
         require_margin_in(pair.quote)
-        assert isinstance(self.followed, Lends)
+        assert isinstance(self.followed, LeveragedVenue)
         with _in_our_name(pair):
             market = await self.followed.rules(pair)
-        return replace(market, lending=replace(market.lending or Lending(), fee_percent=fees.TAKER_PERCENT))
+        return replace(market, lending=replace(market.lending or LeverageRules(), fee_percent=fees.TAKER_PERCENT))
 
     async def rate(self, currency: str) -> Decimal:
         require_margin_in(currency)

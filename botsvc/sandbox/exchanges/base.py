@@ -11,7 +11,7 @@ from decimal import Decimal
 from typing import ClassVar, Self
 from urllib.parse import urlsplit
 
-from botsvc.sandbox.exchanges.background import Background
+from botsvc.sandbox.exchanges.background import BackgroundTasks
 from botsvc.sandbox.exchanges.faults import Fault
 from botsvc.sandbox.exchanges.gateway import UNKNOWN, Gateway, RequestRecord
 from botsvc.sandbox.exchanges.matching import MatchingEngine
@@ -29,7 +29,7 @@ class ExchangeSim(ABC):
         self.style = style
         self._engine = engine
         self._gateway = gateway
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._rest_servers = AsyncExitStack()
         self._rest_urls: dict[str, str] = {}
 

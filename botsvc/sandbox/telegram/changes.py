@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 
-class Changes:
+class ChangeNotifier:
     def __init__(self) -> None:
         self.version = 0
         self._next = asyncio.Event()

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from aiohttp import web
 
 from botsvc.sandbox.telegram.markup import unparsable
-from botsvc.sandbox.telegram.wire import ApiError, bad_request, rival_poller, too_many_requests
+from botsvc.sandbox.telegram.wire import ApiError, bad_request, polling_conflict, too_many_requests
 
 
 class TelegramFault(Enum):
@@ -46,7 +46,7 @@ class PlannedFault:
             case TelegramFault.RATE_LIMIT:
                 return too_many_requests(self.seconds)
             case TelegramFault.CONFLICT:
-                return rival_poller()
+                return polling_conflict()
             case TelegramFault.BAD_MARKUP:
                 return unparsable("Unexpected end tag at byte offset 0")
             case TelegramFault.BAD_REQUEST:

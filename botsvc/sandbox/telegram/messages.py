@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass, field
 
 from botsvc.sandbox.telegram.attachments import SimAttachment
-from botsvc.sandbox.telegram.changes import Changes
+from botsvc.sandbox.telegram.changes import ChangeNotifier
 from botsvc.sandbox.telegram.keyboard import SimButton
 from botsvc.sandbox.telegram.markup import Formatted
 from botsvc.sandbox.telegram.wire import Json
@@ -80,7 +80,7 @@ class Chat:
     def __init__(self, profile: Json) -> None:
         self.profile = profile
         self.messages: list[SimMessage] = []
-        self.changes = Changes()
+        self.changes = ChangeNotifier()
         self.started = False
         self.blocked = False
 

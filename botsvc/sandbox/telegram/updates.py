@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import aiohttp
 from yarl import URL
 
-from botsvc.sandbox.telegram.changes import Changes
-from botsvc.sandbox.telegram.wire import ApiError, Json, bad_request, conflict, rival_poller
+from botsvc.sandbox.telegram.changes import ChangeNotifier
+from botsvc.sandbox.telegram.wire import ApiError, Json, bad_request, conflict, polling_conflict
 
 _SECRET_HEADER = "X-Telegram-Bot-Api-Secret-Token"
 _SECRET = re.compile(r"[A-Za-z0-9_-]{1,256}")
@@ -50,7 +50,7 @@ class Updates:
         self._allowed: list[str] = []
         self._ids = itertools.count(100_000_000 + secrets.randbelow(800_000_000))
         self._pending: list[_Pending] = []
-        self._changes = Changes()
+        self._changes = ChangeNotifier()
         self._poll = _Poll()
 
     @property
@@ -82,7 +82,7 @@ class Updates:
             raise conflict(
                 "can't use getUpdates method while webhook is active; use deleteWebhook to delete the webhook first"
             )
-        self.end_poll(rival_poller())
+        self.end_poll(polling_conflict())
         poll = self._poll = _Poll()
         if offset < 0:
             self._pending = self._pending[offset:]

@@ -31,7 +31,7 @@ def conflict(reason: str) -> ApiError:
     return ApiError(409, f"Conflict: {reason}")
 
 
-def rival_poller() -> ApiError:
+def polling_conflict() -> ApiError:
     return conflict("terminated by other getUpdates request; make sure that only one bot instance is running")
 
 

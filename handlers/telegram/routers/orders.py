@@ -4,15 +4,15 @@ import re
 
 from aiogram import Router
 
+from botsvc.domain.accounts import User
 from botsvc.domain.errors import Refusal
-from botsvc.domain.people import User
-from botsvc.services.linking import Linking
-from botsvc.services.order_desk import OrderDesk
-from botsvc.services.trading import Trading
-from botsvc.signals.chat_line import read_amend_line
-from botsvc.signals.market_names import read_market
-from handlers.telegram.buttons import SettleTap
-from handlers.telegram.line import Line
+from botsvc.parsing.chat.orders import read_amend_line
+from botsvc.parsing.market_names import read_market
+from botsvc.services.commands.order_entry import OrderEntry
+from botsvc.services.commands.orders import OrderCommands
+from botsvc.services.users.accounts import AccountService
+from handlers.telegram.buttons import ResolveOrderTap
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import orders as views
@@ -24,42 +24,54 @@ _AMEND = re.compile(r"(?:order )?(?:# ?)?([\w-]+)[,:]?\s*(.*)", re.IGNORECASE | 
 
 
 def router() -> Router:
-    return routes({"orders": list_orders, "cancel": cancel, "amend": amend}, {SettleTap: settle})
+    return routes({"orders": list_orders, "cancel": cancel, "amend": amend}, {ResolveOrderTap: resolve_unknown_order})
 
 
-async def list_orders(user: User, line: Line, desk: OrderDesk, linking: Linking) -> Screen:
-    market, account_name = line.split_account(each.name for each in await linking.accounts(user))
+async def list_orders(
+    user: User, line: CommandLine, order_commands: OrderCommands, account_service: AccountService
+) -> Screen:
+    market, account_name = line.split_account(each.name for each in await account_service.accounts(user))
     named = read_market(market) if market.lower() not in ("", "all") else None
-    return views.open_orders(await desk.open_orders(user, named, account_name, refresh=line.page == 1), line)
+    return views.open_orders(await order_commands.open_orders(user, named, account_name, refresh=line.page == 1), line)
 
 
-async def cancel(user: User, line: Line, desk: OrderDesk, linking: Linking) -> Screen:
+async def cancel(
+    user: User, line: CommandLine, order_commands: OrderCommands, account_service: AccountService
+) -> Screen:
     what, account_name = line.split_account()
     if not what:
-        return await list_orders(user, line, desk, linking)
+        return await list_orders(user, line, order_commands, account_service)
     words = [word for word in what.replace("# ", "#").split() if word.lower() not in ("order", "orders")]
     if len(words) == 1 and _ORDER_ID.fullmatch(words[0]):
-        return views.cancelling(await desk.cancel(user, words[0]))
+        return views.cancelling(await order_commands.cancel(user, words[0]))
     market = " ".join(word for word in words if word.lower() != "all")
     if not words or any(map(_ORDER_ID.fullmatch, words)):
         raise Refusal("/cancel takes one order's number, one market, or all. A bare /cancel shows buttons.")
-    return views.cancelling(await desk.cancel_many(user, read_market(market) if market else None, account_name))
+    return views.cancelling(
+        await order_commands.cancel_many(user, read_market(market) if market else None, account_name)
+    )
 
 
-async def amend(user: User, line: Line, desk: OrderDesk, trading: Trading, linking: Linking) -> Screen:
+async def amend(
+    user: User,
+    line: CommandLine,
+    order_commands: OrderCommands,
+    order_entry: OrderEntry,
+    account_service: AccountService,
+) -> Screen:
     if not line.arguments:
-        return await list_orders(user, line, desk, linking)
+        return await list_orders(user, line, order_commands, account_service)
     found = _AMEND.fullmatch(line.split_account()[0])
     if found is None:
         raise Refusal("Name the order first, as in: /amend 12 @ 59000")
-    order, changes = await desk.find(user, ("#" if "#" in line.words[0] else "") + found[1]), found[2]
+    order, changes = await order_commands.find(user, ("#" if "#" in line.words[0] else "") + found[1]), found[2]
     if changes.lower() in ("", "price", "size"):
-        amends_size = await trading.check_amendable(order)
+        amends_size = await order_entry.check_amendable(order)
         what = changes.lower() or "price"
         return views.ask_amendment(order, what, offers_size=amends_size and what == "price")
     wanted = read_amend_line(changes)
-    return previews.preview(await trading.preview_amendment(order, wanted))
+    return previews.preview(await order_entry.preview_amendment(order, wanted))
 
 
-async def settle(user: User, callback_data: SettleTap, desk: OrderDesk) -> Screen:
-    return views.settled(*await desk.settle(user, callback_data.order_id, callback_data.was_placed))
+async def resolve_unknown_order(user: User, callback_data: ResolveOrderTap, order_commands: OrderCommands) -> Screen:
+    return views.resolved(*await order_commands.resolve_unknown(user, callback_data.order_id, callback_data.was_placed))

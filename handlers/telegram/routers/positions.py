@@ -5,24 +5,24 @@ from functools import partial
 
 from aiogram import Router
 
+from botsvc.domain.accounts import User
 from botsvc.domain.errors import Refusal
-from botsvc.domain.intents import Exit
-from botsvc.domain.people import User
+from botsvc.domain.intents import ExitType
 from botsvc.domain.plans import is_unit
-from botsvc.services.panic import Panics
-from botsvc.services.position_desk import Holding, PositionDesk, WhichPosition
-from botsvc.services.stop_desk import StopDesk
-from botsvc.signals.numbers import read_level, read_trail
-from botsvc.signals.position_line import read_margin_change, read_share, split_selector
+from botsvc.parsing.chat.positions import read_close_percent, read_margin_change, split_selector
+from botsvc.parsing.numbers import read_level, read_trail
+from botsvc.services.commands.panic import PanicService
+from botsvc.services.commands.positions import AmbiguousPosition, PositionCommands, PositionDetails
+from botsvc.services.commands.stops import StopCommands
 from handlers.telegram.buttons import RemoveStopTap
-from handlers.telegram.line import Line
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import Handler, routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import positions as views
 from handlers.telegram.views import previews
 from handlers.telegram.views import stops as stop_views
 
-Action = Callable[[User, Holding, str, PositionDesk], Awaitable[Screen]]
+Action = Callable[[User, PositionDetails, str, PositionCommands], Awaitable[Screen]]
 
 
 def router() -> Router:
@@ -40,67 +40,71 @@ def router() -> Router:
     )
 
 
-async def list_positions(user: User, line: Line, position_desk: PositionDesk) -> Screen:
+async def list_positions(user: User, line: CommandLine, position_commands: PositionCommands) -> Screen:
     bare_name, name = line.split_account()
-    return views.portfolio(await position_desk.portfolio(user, name or bare_name or None), line)
+    return views.portfolio(await position_commands.portfolio(user, name or bare_name or None), line)
 
 
-async def close(user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
-    return previews.position_preview(await desk.preview_close(user, holding, read_share(rest)))
+async def close(user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands) -> Screen:
+    return previews.position_preview(await order_commands.preview_close(user, holding, read_close_percent(rest)))
 
 
-async def margin(user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
-    desk.check_margin_can_change(holding)
+async def margin(user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands) -> Screen:
+    order_commands.check_margin_can_change(holding)
     if not rest:
         return views.ask_margin(holding, None)
     if rest.lower() == "safe":
-        return previews.position_preview(await desk.preview_margin(user, holding, None))
+        return previews.position_preview(await order_commands.preview_margin(user, holding, None))
     sign, amount = read_margin_change(rest)
     if amount is None:
         return views.ask_margin(holding, "add" if sign > 0 else "remove")
     currency = holding.position.terms.currency
     if amount.unit is not None and not is_unit(amount.unit, currency):
         raise Refusal(f"That position's margin is in {currency}, not in {amount.unit}.")
-    return previews.position_preview(await desk.preview_margin(user, holding, sign * amount.amount))
+    return previews.position_preview(await order_commands.preview_margin(user, holding, sign * amount.amount))
 
 
-async def set_exit(exit_: Exit, user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
+async def set_exit(
+    exit_: ExitType, user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands
+) -> Screen:
     typed = rest.removeprefix("@").removeprefix("at ").strip()
     if not typed:
         return views.ask_exit(holding, exit_)
-    return previews.position_preview(await desk.preview_exits(user, holding, {exit_: read_level(typed, exit_.words)}))
+    return previews.position_preview(
+        await order_commands.preview_exits(user, holding, {exit_: read_level(typed, exit_.words)})
+    )
 
 
-async def trail(user: User, holding: Holding, rest: str, desk: PositionDesk) -> Screen:
+async def trail(user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands) -> Screen:
     if not rest:
         return views.ask_trail(holding)
-    return previews.position_preview(await desk.preview_exits(user, holding, {}, read_trail(rest)))
+    return previews.position_preview(await order_commands.preview_exits(user, holding, {}, read_trail(rest)))
 
 
-async def stops(user: User, line: Line, stop_desk: StopDesk) -> Screen:
-    return stop_views.held(await stop_desk.of_user(user), line)
+async def stops(user: User, line: CommandLine, stop_commands: StopCommands) -> Screen:
+    return stop_views.stop_list(await stop_commands.of_user(user), line)
 
 
-async def remove_stop(user: User, callback_data: RemoveStopTap, stop_desk: StopDesk) -> Screen:
+async def remove_stop(user: User, callback_data: RemoveStopTap, stop_commands: StopCommands) -> Screen:
     if callback_data.confirmed:
-        return stop_views.removed(await stop_desk.remove(user, callback_data.stop_id))
-    return stop_views.confirm_removal(await stop_desk.spot_stop(user, callback_data.stop_id))
+        return stop_views.removed(await stop_commands.remove(user, callback_data.stop_id))
+    return stop_views.confirm_removal(await stop_commands.spot_stop(user, callback_data.stop_id))
 
 
-async def panic(user: User, panics: Panics) -> Screen:
-    return previews.panic(*await panics.preview(user))
+async def panic(user: User, panic_service: PanicService) -> Screen:
+    return previews.panic(*await panic_service.preview(user))
 
 
 def _on_a_position(action: Action) -> Handler:
     """Finds the position that the line begins with, and hands the action the rest."""
 
-    async def handle(user: User, line: Line, position_desk: PositionDesk) -> Screen:
+    async def handle(user: User, line: CommandLine, position_commands: PositionCommands) -> Screen:
         arguments, account_name = line.split_account()
         selector, rest = split_selector(arguments)
         try:
-            holding = await position_desk.find(user, selector, account_name)
-        except WhichPosition as question:
-            return views.which(question.holdings, line.command, rest)
-        return await action(user, holding, rest, position_desk)
+            holding = await position_commands.find(user, selector, account_name)
+        except AmbiguousPosition as question:
+            return views.ask_position(question.holdings, line.command, rest)
+        return await action(user, holding, rest, position_commands)
 
     return handle

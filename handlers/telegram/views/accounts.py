@@ -5,17 +5,17 @@ from collections.abc import Iterator, Sequence
 from aiogram.types import InlineKeyboardButton
 from aiogram.utils.formatting import Bold, Code, Text
 
+from botsvc.domain.accounts import Account, Health, User
 from botsvc.domain.events import AccountLinked
-from botsvc.domain.passes import Purpose
-from botsvc.domain.people import Account, Health, User
+from botsvc.domain.web_auth import GrantPurpose
 from botsvc.exchanges.ports import Profile
-from botsvc.services.linking import Dependants, Linked
+from botsvc.services.users.accounts import Dependants, LinkResult
 from handlers.addresses import Addresses
-from handlers.telegram.buttons import DisconnectTap, button, choices, paged
-from handlers.telegram.line import Line
+from handlers.telegram.buttons import DisconnectTap, button, command_buttons, paged
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases, web
-from handlers.telegram.views.losses import losses
+from handlers.telegram.views.disconnect_effects import disconnect_warnings
 
 _PAGE = 10
 _SHOWN = 8
@@ -24,7 +24,7 @@ _HEALTH = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_R
 
 
 def exchange_buttons(exchanges: Sequence[Profile]) -> list[Row]:
-    return choices({each.title + " (no key)" * each.is_paper: f"/connect {each.name}" for each in exchanges})
+    return command_buttons({each.title + " (no key)" * each.is_paper: f"/connect {each.name}" for each in exchanges})
 
 
 def ask_exchange(exchanges: Sequence[Profile]) -> Screen:
@@ -47,7 +47,7 @@ def ask_key(exchange: Profile, name: str | None, form_token: str | None, address
     if form_token:
         url = addresses.key_form(form_token)
         lines += ["3. Enter the key and the secret in this form, so that they never pass through Telegram:", url]
-        lines += [*web.link_terms(Purpose.KEY_ENTRY, addresses), "", Text("Or send them here, as ", pasted)]
+        lines += [*web.link_conditions(GrantPurpose.KEY_ENTRY, addresses), "", Text("Or send them here, as ", pasted)]
         rows = [[InlineKeyboardButton(text="Open the key form", url=url)]] if addresses.fits_a_button else []
     else:
         lines += [Text("3. Send me the key and the secret in one message: ", pasted), ""]
@@ -65,10 +65,10 @@ def linked_by_form(event: AccountLinked) -> Screen:
         Text("🔗 ", Bold(f"{verb} {phrases.account(event.account)}"), " from the key form."),
         Text("If that was not you, send ", Code(f"/disconnect {event.account.name}")),
     ]
-    return Screen(lines, choices(_FIRST_STEPS))
+    return Screen(lines, command_buttons(_FIRST_STEPS))
 
 
-def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Screen:
+def linked(result: LinkResult, exchange: Profile, callback: Sequence[Node]) -> Screen:
     verb = "Replaced the key of" if result.replaced_key else "Linked"
     held = [phrases.balance(each) for each in sorted(result.balances, key=lambda each: each.asset) if each.total]
     lines: list[Node] = [Text("✅ ", Bold(f"{verb} {result.account.name} ({exchange.title})."))]
@@ -84,10 +84,10 @@ def linked(result: Linked, exchange: Profile, callback: Sequence[Node]) -> Scree
     ]
     if callback:
         lines += ["", *callback]
-    return Screen(lines, choices(_FIRST_STEPS))
+    return Screen(lines, command_buttons(_FIRST_STEPS))
 
 
-def found_on_linking(result: Linked) -> Iterator[str]:
+def found_on_linking(result: LinkResult) -> Iterator[str]:
     if result.open_orders:
         yield f"It has {phrases.counted(result.open_orders, 'open order')}: /orders"
     if result.positions:
@@ -115,7 +115,7 @@ def no_callback_url(exchange: Profile) -> list[Node]:
     ]
 
 
-def account_list(user: User, accounts: Sequence[tuple[Account, Profile]], line: Line) -> Screen:
+def account_list(user: User, accounts: Sequence[tuple[Account, Profile]], line: CommandLine) -> Screen:
     shown, turns = paged(accounts, line, _PAGE)
     lines: list[Node] = [Bold("Your accounts")]
     rows: list[Row] = []
@@ -124,15 +124,15 @@ def account_list(user: User, accounts: Sequence[tuple[Account, Profile]], line: 
         remarks = (" · default" if is_default else "") + _HEALTH[account.health]
         lines.append(Text(Code(account.name), f" {exchange.title}{remarks}"))
         actions = {} if is_default or len(accounts) == 1 else {f"Use {account.name}": f"/use {account.name}"}
-        rows += choices(actions | {f"Disconnect {account.name}": f"/disconnect {account.name}"})
+        rows += command_buttons(actions | {f"Disconnect {account.name}": f"/disconnect {account.name}"})
         if exchange.sends_callbacks:
-            rows += choices({f"New callback URL for {account.name}": f"/callback {account.name}"})
-    return Screen(lines, [*rows, *turns, *choices({"Link another": "/connect"})])
+            rows += command_buttons({f"New callback URL for {account.name}": f"/callback {account.name}"})
+    return Screen(lines, [*rows, *turns, *command_buttons({"Link another": "/connect"})])
 
 
-def ask_account(question: str, line: Line, accounts: Sequence[Account]) -> Screen:
+def ask_account(question: str, line: CommandLine, accounts: Sequence[Account]) -> Screen:
     shown, turns = paged(accounts, line, _PAGE)
-    options = choices({account.name: f"/{line.command} {account.name}" for account in shown}, in_place=True)
+    options = command_buttons({account.name: f"/{line.command} {account.name}" for account in shown}, in_place=True)
     return Screen([question], [*options, *turns], awaits=(f"/{line.command}", ""))
 
 
@@ -156,9 +156,9 @@ def confirm_disconnect(dependants: Dependants, exchange: Profile) -> Screen:
         "Its paper money and positions are erased." if exchange.is_paper else "I erase its key, and stop watching it."
     )
     lines: list[Node] = [Bold(f"Disconnect {account.name} ({exchange.title})?"), effect]
-    lines += losses(dependants)
+    lines += disconnect_warnings(dependants)
     confirm = button("Confirm disconnect", DisconnectTap(account_id=account.id))
-    return Screen(lines, [[confirm], *choices({"Keep it": "/accounts"}, in_place=True)])
+    return Screen(lines, [[confirm], *command_buttons({"Keep it": "/accounts"}, in_place=True)])
 
 
 def disconnected(account: Account, exchange: Profile) -> Screen:

@@ -7,16 +7,16 @@ from aiogram.utils.formatting import Bold, Text
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.preferences import CURRENCIES
-from botsvc.services.wallets import Wallet
-from handlers.telegram.buttons import choices, paged
-from handlers.telegram.line import Line
+from botsvc.services.portfolio.balances import Wallet
+from handlers.telegram.buttons import command_buttons, paged
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 
 _PAGE = 30
 
 
-def balances(wallets: Sequence[Wallet], currency: str, account_name: str | None, line: Line) -> Screen:
+def balances(wallets: Sequence[Wallet], currency: str, account_name: str | None, line: CommandLine) -> Screen:
     entries = [(_title(wallet), entry) for wallet in wallets for entry in _entries(wallet, currency)]
     shown, turns = paged(entries, line, _PAGE)
     lines = [*_totals(wallets, currency)]
@@ -26,8 +26,8 @@ def balances(wallets: Sequence[Wallet], currency: str, account_name: str | None,
         lines.append(entry)
     where = f" on {account_name}" if account_name else ""
     others = {f"In {each}": f"/balance {each}{where}" for each in CURRENCIES if each != currency}
-    more = choices({"Profit": f"/pnl{where}", "History": f"/history{where}", "Funds": "/funds"})
-    return Screen(lines, [*turns, *choices(others, in_place=True), *more])
+    more = command_buttons({"Profit": f"/pnl{where}", "History": f"/history{where}", "Funds": "/funds"})
+    return Screen(lines, [*turns, *command_buttons(others, in_place=True), *more])
 
 
 def _totals(wallets: Sequence[Wallet], currency: str) -> Iterator[Node]:

@@ -7,13 +7,13 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Code, Text
 
+from botsvc.domain.accounts import AccountLabel
 from botsvc.domain.amounts import exact, money
-from botsvc.domain.events import FundsMoved, MovementSeen
-from botsvc.domain.funds import DepositAddress, FundingPayment, Loan, Movement, Progress
-from botsvc.domain.people import AccountLabel
-from botsvc.services.funds_desk import FUNDING_DAYS
-from handlers.telegram.buttons import choices, paged
-from handlers.telegram.line import Line
+from botsvc.domain.events import FundsMoved, MovementDetected
+from botsvc.domain.funds import DepositAddress, FundingPayment, Loan, Movement, MovementStatus
+from botsvc.services.commands.funds import FUNDING_DAYS
+from handlers.telegram.buttons import command_buttons, paged
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
 
@@ -32,7 +32,8 @@ _MENU = {
 def menu(abilities: Sequence[str]) -> Screen:
     lead = "What would you like to do?" if abilities else "Your exchanges' APIs offer no way to move or follow funds."
     return Screen(
-        [f"{lead} I never start a withdrawal."], choices({_MENU[each]: f"/{each}" for each in abilities}, per_row=2)
+        [f"{lead} I never start a withdrawal."],
+        command_buttons({_MENU[each]: f"/{each}" for each in abilities}, per_row=2),
     )
 
 
@@ -40,7 +41,7 @@ def ask_direction(amount: str, name: str | None) -> Screen:
     ways = {"Spot → futures": "to futures wallet", "Futures → spot": "to spot wallet"}
     hint = Text("For a sub-account, write ", Code("/transfer 100 usdt from main to sub"), ", with names or ids.")
     options = {label: f"/transfer {amount} {way} {_on(name)}" for label, way in ways.items()}
-    return Screen(["Which way?", hint], choices(options, in_place=True))
+    return Screen(["Which way?", hint], command_buttons(options, in_place=True))
 
 
 def ask_amount(head: str, tail: str) -> Screen:
@@ -50,17 +51,21 @@ def ask_amount(head: str, tail: str) -> Screen:
 
 def ask_days(amount: str, name: str | None) -> Screen:
     options = {f"{days} days": f"/lend {amount} for {days} {_on(name)}" for days in (7, 30)}
-    return Screen(["For how many days?"], choices(options, in_place=True), awaits=(f"/lend {amount} for", _on(name)))
+    return Screen(
+        ["For how many days?"], command_buttons(options, in_place=True), awaits=(f"/lend {amount} for", _on(name))
+    )
 
 
 def ask_asset(name: str | None) -> Screen:
     options = {asset: f"/deposit {asset} {_on(name)}" for asset in ("USDT", "BTC", "ETH")}
     return Screen(
-        ["Which coin? Type its name, or tap one."], choices(options, in_place=True), awaits=("/deposit", _on(name))
+        ["Which coin? Type its name, or tap one."],
+        command_buttons(options, in_place=True),
+        awaits=("/deposit", _on(name)),
     )
 
 
-def loans(label: AccountLabel, found: Sequence[Loan], line: Line, zone: tzinfo) -> Screen:
+def loans(label: AccountLabel, found: Sequence[Loan], line: CommandLine, zone: tzinfo) -> Screen:
     shown, turns = paged(sorted(found, key=lambda loan: not loan.is_open), line, _PAGE)
     lines: list[Node] = [Bold(f"Loans from {phrases.account(label)}"), *([] if found else ["None yet."])]
     rows: list[Row] = []
@@ -70,8 +75,8 @@ def loans(label: AccountLabel, found: Sequence[Loan], line: Line, zone: tzinfo) 
         state = (f"until {_when(loan.ends_at, zone)}" if loan.ends_at else "open") if loan.is_open else "settled"
         lines.append(" · ".join(filter(None, [amount, rate, state])))
         if loan.is_open:
-            rows += choices({f"Settle {amount}": f"/lend settle {loan.id[:_ID_START]} on {label.name}"})
-    return Screen(lines, [*rows, *turns, *choices({"Lend": f"/lend new on {label.name}"})])
+            rows += command_buttons({f"Settle {amount}": f"/lend settle {loan.id[:_ID_START]} on {label.name}"})
+    return Screen(lines, [*rows, *turns, *command_buttons({"Lend": f"/lend new on {label.name}"})])
 
 
 def addresses(label: AccountLabel, found: Sequence[DepositAddress]) -> Screen:
@@ -90,7 +95,7 @@ def addresses(label: AccountLabel, found: Sequence[DepositAddress]) -> Screen:
     return Screen([*lines, "", advice if found else "It has no network for that coin."])
 
 
-def movements(label: AccountLabel, found: Sequence[Movement], line: Line, zone: tzinfo) -> Screen:
+def movements(label: AccountLabel, found: Sequence[Movement], line: CommandLine, zone: tzinfo) -> Screen:
     shown, turns = paged(found, line, _PAGE)
     lines: list[Node] = [
         Bold(f"Deposits and withdrawals of {phrases.account(label)}"),
@@ -102,7 +107,7 @@ def movements(label: AccountLabel, found: Sequence[Movement], line: Line, zone: 
     return Screen(lines, [*(row for each in shown for row in _recall(label, each)), *turns])
 
 
-def funding(label: AccountLabel, payments: Sequence[FundingPayment], line: Line, zone: tzinfo) -> Screen:
+def funding(label: AccountLabel, payments: Sequence[FundingPayment], line: CommandLine, zone: tzinfo) -> Screen:
     totals: dict[str, Decimal] = defaultdict(Decimal)
     for each in payments:
         totals[each.pair.quote] += each.amount
@@ -117,20 +122,23 @@ def moved(event: FundsMoved) -> Screen:
     lines: list[Node]
     if event.doubt:
         advice = "It may or may not have been done, and I will not send it again. Check on the exchange."
-        lines = [phrases.head("❓", "Unknown", event.asked), f"{event.doubt} {advice}"]
+        lines = [phrases.headline("❓", "Unknown", event.asked), f"{event.doubt} {advice}"]
     elif event.is_certain:
-        lines = [phrases.head("💸", "Done", event.asked)]
+        lines = [phrases.headline("💸", "Done", event.asked)]
     else:
-        lines = [phrases.head("💸", "Asked", event.asked), "I will tell you when the exchange shows it as cancelled."]
+        lines = [
+            phrases.headline("💸", "Asked", event.asked),
+            "I will tell you when the exchange shows it as cancelled.",
+        ]
     return Screen([*lines, phrases.account(event.account)])
 
 
-def movement_seen(event: MovementSeen) -> Screen:
+def movement_seen(event: MovementDetected) -> Screen:
     each = event.movement
     lines: list[Node] = [
-        phrases.head("📥" if each.is_deposit else "📤", f"{_kind(each)} {each.progress}", _amount(each))
+        phrases.headline("📥" if each.is_deposit else "📤", f"{_kind(each)} {each.progress}", _amount(each))
     ]
-    if not each.is_deposit and each.progress in (Progress.PENDING, Progress.DONE):
+    if not each.is_deposit and each.progress in (MovementStatus.PENDING, MovementStatus.DONE):
         lines += [Text("To ", Code(each.address))] if each.address else []
         lines.append("I never start one. If you did not either, secure your exchange account now.")
     return Screen([*lines, phrases.account(event.account)], _recall(event.account, each))
@@ -138,7 +146,9 @@ def movement_seen(event: MovementSeen) -> Screen:
 
 def _recall(label: AccountLabel, movement: Movement) -> list[Row]:
     text = f"Cancel withdrawing {exact(movement.amount)} {movement.asset}"
-    return choices({text: f"/movements cancel {movement.id} on {label.name}"}) if movement.can_be_cancelled else []
+    return (
+        command_buttons({text: f"/movements cancel {movement.id} on {label.name}"}) if movement.can_be_cancelled else []
+    )
 
 
 def _kind(movement: Movement) -> str:

@@ -2,24 +2,24 @@
 
 from aiogram.utils.formatting import Bold, Code, Text
 
-from botsvc.domain.amounts import about
-from botsvc.domain.orders import Role
+from botsvc.domain.amounts import approximate
+from botsvc.domain.orders import OrderPurpose
 from botsvc.domain.preferences import Preferences
-from botsvc.services.reporting import Fill, History
-from handlers.telegram.buttons import choices, paged
-from handlers.telegram.line import Line
+from botsvc.services.portfolio.reports import Fill, FillHistory
+from handlers.telegram.buttons import command_buttons, paged
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Attachment, Node, Screen
 from handlers.telegram.views import phrases
 
 PAGE, PAGES = 10, 100
 # Well within the 50 MB that a bot may send.
-MOST_EXPORTED = 100_000
+MAX_EXPORTED = 100_000
 
 _NONE = Screen(["I know of no such fill. Only those since an account was linked are kept."])
 _NONE_YET = Screen(["No fills yet. Only those since an account was linked are kept."])
 
 
-def listed(history: History, line: Line, preferences: Preferences) -> Screen:
+def fill_list(history: FillHistory, line: CommandLine, preferences: Preferences) -> Screen:
     if not history.fills:
         return _NONE if line.arguments else _NONE_YET
     shown, turns = paged(history.fills, line, PAGE, is_whole=False)
@@ -27,25 +27,25 @@ def listed(history: History, line: Line, preferences: Preferences) -> Screen:
     for fill in shown:
         order, when = fill.order, f"{fill.at.astimezone(preferences.time_zone):%d %b %H:%M}"
         source = [
-            order.role.replace("_", "-") * (order.role is not Role.TRADE),
+            order.role.replace("_", "-") * (order.role is not OrderPurpose.TRADE),
             order.hook_name and f"hook {order.hook_name}",
         ]
         parts = [when, order.pair.symbol, phrases.account(history.labels[order.account_id]), *filter(None, source)]
         lines += ["", _trade(fill), Text(Code(f"#{order.id}"), " ", " · ".join(parts))]
-    return Screen(lines, [*turns, *choices({"Export as CSV": f"/export {line.arguments}"})])
+    return Screen(lines, [*turns, *command_buttons({"Export as CSV": f"/export {line.arguments}"})])
 
 
-def exported(history: History, content: bytes) -> Screen:
+def exported(history: FillHistory, content: bytes) -> Screen:
     if not history.fills:
         return _NONE
     labels = dict.fromkeys(phrases.account(history.labels[fill.order.account_id]) for fill in history.fills)
-    cut = " Those are the latest; name a market or an account for older ones." * (len(history.fills) == MOST_EXPORTED)
+    cut = " Those are the latest; name a market or an account for older ones." * (len(history.fills) == MAX_EXPORTED)
     caption = f"{phrases.counted(len(history.fills), 'fill')} of {', '.join(labels)}.{cut}"
     return Screen([caption], attachment=Attachment("fills.csv", content))
 
 
 def _trade(fill: Fill) -> str:
     order = fill.order
-    at = f"at {about(fill.price)} {order.pair.quote}" if fill.price else "at a price not given"
+    at = f"at {approximate(fill.price)} {order.pair.quote}" if fill.price else "at a price not given"
     fee = phrases.fee(fill.share_of(order.fee), fill.share_of(order.coin_fee), order.pair)
     return f"{order.side.title()} {phrases.coins(fill.quantity, order.pair)} {at}{fee}"

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from aiogram.utils.formatting import Bold, Code, Pre, Text
 
+from botsvc.domain.accounts import Account
 from botsvc.domain.amounts import duration, exact
 from botsvc.domain.errors import listed
-from botsvc.domain.hook_rules import HookRules, Mode
-from botsvc.domain.people import Account
-from botsvc.services.hooks import HookInfo
-from botsvc.signals.hook_line import CHOICES, HOOK_SETTINGS
+from botsvc.domain.hook_rules import HookMode, HookRules
+from botsvc.parsing.chat.hooks import CHOICES, HOOK_SETTINGS
+from botsvc.services.webhooks.settings import HookInfo
 from handlers.addresses import Addresses
-from handlers.telegram.buttons import HookTap, button, choices, paged
-from handlers.telegram.line import Line
+from handlers.telegram.buttons import HookTap, button, command_buttons, paged
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 
 _PAGE = 10
@@ -64,14 +64,14 @@ ASK_NAME = Screen(
 )
 
 
-def hook_list(hooks: Sequence[HookInfo], line: Line) -> Screen:
+def hook_list(hooks: Sequence[HookInfo], line: CommandLine) -> Screen:
     shown, turns = paged(hooks, line, _PAGE)
     lines: list[Node] = [
         Bold("Your hooks") if hooks else "A hook is a URL that turns TradingView alerts into orders. You have none yet."
     ]
     lines += [Text(Code(info.hook.name), f" {destination(info)}") for info in shown]
-    rows = choices({info.hook.name: f"/hook {info.hook.name}" for info in shown}, per_row=2, in_place=True)
-    return Screen(lines, [*rows, *turns, *choices({"New hook": "/hook new"})])
+    rows = command_buttons({info.hook.name: f"/hook {info.hook.name}" for info in shown}, per_row=2, in_place=True)
+    return Screen(lines, [*rows, *turns, *command_buttons({"New hook": "/hook new"})])
 
 
 def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool = False) -> Screen:
@@ -94,7 +94,9 @@ def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool
     elif not addresses.is_confidential:
         lines += ["", "⚠️ This URL is plain HTTP, so others on the way can read it. Use HTTPS in BOTSVC_PUBLIC_URL."]
     head = f"/hook {info.hook.name}"
-    return Screen(lines, choices({"Test an alert": f"{head} test", "Settings": f"{head} settings"}), replaces=replaces)
+    return Screen(
+        lines, command_buttons({"Test an alert": f"{head} test", "Settings": f"{head} settings"}), replaces=replaces
+    )
 
 
 def one_hook(info: HookInfo) -> Screen:
@@ -107,24 +109,26 @@ def one_hook(info: HookInfo) -> Screen:
         button("New URL", HookTap(hook_id=hook.id, action="renew")),
         button("Delete", HookTap(hook_id=hook.id, action="delete")),
     ]
-    rows = choices({label: f"{head} {word}" for label, word in actions.items()}, per_row=2, in_place=True)
-    return Screen(lines, [*rows, row, *choices({"‹ All hooks": "/hook"}, in_place=True)])
+    rows = command_buttons({label: f"{head} {word}" for label, word in actions.items()}, per_row=2, in_place=True)
+    return Screen(lines, [*rows, row, *command_buttons({"‹ All hooks": "/hook"}, in_place=True)])
 
 
 def settings(info: HookInfo) -> Screen:
     head = f"/hook {info.hook.name}"
     lines: list[Node] = [Bold(f"Settings of hook {info.hook.name}")]
     lines += [Text(Bold(word), f": {_value(word, info.hook.rules)} – {_MEANINGS[word]}") for word in HOOK_SETTINGS]
-    return Screen(lines, choices({word: f"{head} {word}" for word in HOOK_SETTINGS} | {"‹ Back": head}, in_place=True))
+    return Screen(
+        lines, command_buttons({word: f"{head} {word}" for word in HOOK_SETTINGS} | {"‹ Back": head}, in_place=True)
+    )
 
 
 def ask_setting(info: HookInfo, word: str) -> Screen:
     head = f"/hook {info.hook.name} {word}"
-    options = choices({option: f"{head} {option}" for option in CHOICES.get(word, ())}, in_place=True)
+    options = command_buttons({option: f"{head} {option}" for option in CHOICES.get(word, ())}, in_place=True)
     return Screen([_QUESTIONS[word], f"Now: {_value(word, info.hook.rules)}"], options, awaits=(head, ""))
 
 
-def fed_accounts(info: HookInfo, linked: Sequence[Account]) -> Screen:
+def hook_accounts(info: HookInfo, linked: Sequence[Account]) -> Screen:
     head, rules = f"/hook {info.hook.name} account", info.hook.rules
     lines: list[Node] = [Bold(f"Accounts of hook {info.hook.name}")]
     rows = []
@@ -134,8 +138,8 @@ def fed_accounts(info: HookInfo, linked: Sequence[Account]) -> Screen:
             Text(Code(name), f": sizes × {exact(rules.multiplier_for(account.id))}" if is_fed else ": not traded")
         )
         options = {f"Multiplier of {name}": "", f"Drop {name}": "off"} if is_fed else {f"Add {name}": "1"}
-        rows += choices({label: f"{head} {name} {value}" for label, value in options.items()}, in_place=True)
-    return Screen(lines, [*rows, *choices({"‹ Back": f"/hook {info.hook.name}"}, in_place=True)])
+        rows += command_buttons({label: f"{head} {name} {value}" for label, value in options.items()}, in_place=True)
+    return Screen(lines, [*rows, *command_buttons({"‹ Back": f"/hook {info.hook.name}"}, in_place=True)])
 
 
 def ask_multiplier(info: HookInfo, account_name: str) -> Screen:
@@ -155,7 +159,7 @@ def ask_test(info: HookInfo) -> Screen:
 def confirm(info: HookInfo, tap: HookTap) -> Screen:
     question = f"Delete hook {info.hook.name}?" if tap.action == "delete" else f"Give hook {info.hook.name} a new URL?"
     confirming = button("Confirm", tap.model_copy(update={"confirmed": True}))
-    keeping = choices({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
+    keeping = command_buttons({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
     return Screen([Bold(question), _WARNINGS[tap.action]], [[confirming], *keeping], replaces=True)
 
 
@@ -168,12 +172,12 @@ def destination(info: HookInfo) -> str:
     names = listed(
         [f"{account.name} ({title})" for account, title in zip(info.accounts, info.titles, strict=True)], "and"
     )
-    if rules.mode is Mode.NOTIFY:
+    if rules.mode is HookMode.NOTIFY:
         doing = "only forwards its alerts"
     elif not names:
         doing = "has no account left to trade on"
     else:
-        doing = f"trades on {names}, {'asking you first' if rules.mode is Mode.ASK else 'without asking'}"
+        doing = f"trades on {names}, {'asking you first' if rules.mode is HookMode.ASK else 'without asking'}"
     return f"is paused for entries; it {doing}" if rules.paused else doing
 
 

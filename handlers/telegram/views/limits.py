@@ -4,10 +4,10 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Text
 
+from botsvc.domain.accounts import Account
 from botsvc.domain.amounts import exact, money
-from botsvc.domain.people import Account
-from botsvc.signals.hook_line import LIMITS
-from handlers.telegram.buttons import choices
+from botsvc.parsing.chat.hooks import LIMITS
+from handlers.telegram.buttons import command_buttons
 from handlers.telegram.screen import Node, Screen
 
 _MEANINGS = {
@@ -28,11 +28,13 @@ def limits(account: Account, exchange_title: str, loss_today: Decimal | None) ->
         result = "a loss" if loss_today > 0 else "a profit"
         lines.append(f"Realised since midnight UTC: {result} of {money(abs(loss_today))} USDT.")
     lines.append("They hold for chat and for alerts, and never block an exit.")
-    return Screen(lines, choices({word.title(): f"/limits {word} on {account.name}" for word in LIMITS}, in_place=True))
+    return Screen(
+        lines, command_buttons({word.title(): f"/limits {word} on {account.name}" for word in LIMITS}, in_place=True)
+    )
 
 
 def ask_limit(account: Account, word: str) -> Screen:
     meaning, unit = _MEANINGS[word]
     head, tail = f"/limits {word}", f"on {account.name}"
     question = f"Type the limit on {meaning}{', in USDT' if 'USDT' in unit else ''}."
-    return Screen([question], choices({"No limit": f"{head} off {tail}"}, in_place=True), awaits=(head, tail))
+    return Screen([question], command_buttons({"No limit": f"{head} off {tail}"}, in_place=True), awaits=(head, tail))

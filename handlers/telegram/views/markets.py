@@ -6,14 +6,14 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Pre
 
-from botsvc.domain.amounts import about, exact
-from botsvc.domain.market_data import Book, PublicTrade, Statistics
+from botsvc.domain.amounts import approximate, exact
+from botsvc.domain.market_data import OrderBook, PerpetualStatistics, PublicTrade
 from botsvc.domain.markets import Side
-from botsvc.services.chart_levels import OwnPrice
-from botsvc.services.market_desk import Listing, PriceLine
-from botsvc.signals.watch_line import candle_length
+from botsvc.parsing.chat.price_alerts import candle_length
+from botsvc.services.market_data.chart_levels import ChartLevel
+from botsvc.services.market_data.queries import Listing, PriceSummary
 from handlers.pictures.candles import Level
-from handlers.telegram.buttons import choices
+from handlers.telegram.buttons import command_buttons
 from handlers.telegram.screen import Attachment, Node, Screen
 from handlers.telegram.views import phrases
 
@@ -22,16 +22,16 @@ _OFFERED_LENGTHS = ("15m", "1h", "4h", "1d")
 _NAMES = {"entry": "Entry", "stop_loss": "Stop", "take_profit": "Target", "liquidation": "Liq.", "order": "Order"}
 
 
-def prices(answers: Sequence[PriceLine | str]) -> Screen:
+def prices(answers: Sequence[PriceSummary | str]) -> Screen:
     lines = [
         line for answer in answers for line in ("", *([f"⚠️ {answer}"] if isinstance(answer, str) else _price(answer)))
     ]
-    pair = next(answer.listing.pair for answer in answers if isinstance(answer, PriceLine))
+    pair = next(answer.listing.pair for answer in answers if isinstance(answer, PriceSummary))
     commands = [*(pair.kind.verb(side) for side in Side), "chart", "book", "watch"]
-    return Screen(lines[1:], choices({command.title(): f"/{command} {pair.symbol}" for command in commands}))
+    return Screen(lines[1:], command_buttons({command.title(): f"/{command} {pair.symbol}" for command in commands}))
 
 
-def book(listing: Listing, shown: Book, trades: Sequence[PublicTrade], zone: tzinfo) -> Screen:
+def book(listing: Listing, shown: OrderBook, trades: Sequence[PublicTrade], zone: tzinfo) -> Screen:
     pair = listing.pair
     asks, bids = ([("ask", *each) for each in shown.asks[:_LEVELS]], [("bid", *each) for each in shown.bids[:_LEVELS]])
     lines: list[Node] = [Bold(f"{pair.symbol} on {listing.title}"), f"Prices in {pair.quote}, sizes in {pair.base}."]
@@ -42,10 +42,10 @@ def book(listing: Listing, shown: Book, trades: Sequence[PublicTrade], zone: tzi
     if trades:
         rows = [(_trade(trade, zone), trade.price, trade.quantity) for trade in trades[:_TRADES]]
         lines += ["", Bold("Latest trades"), _table(rows)]
-    return Screen(lines, choices({"Refresh": f"/book {pair.symbol} on {listing.exchange}"}, in_place=True))
+    return Screen(lines, command_buttons({"Refresh": f"/book {pair.symbol} on {listing.exchange}"}, in_place=True))
 
 
-def levels(own: Sequence[OwnPrice]) -> list[Level]:
+def levels(own: Sequence[ChartLevel]) -> list[Level]:
     """Orders last, so that a ladder cannot crowd out a stop."""
     ranked = sorted(own, key=lambda each: each.kind == "order")[:_DRAWN]
     return [
@@ -54,17 +54,19 @@ def levels(own: Sequence[OwnPrice]) -> list[Level]:
     ]
 
 
-def chart(listing: Listing, picture: bytes, own: Sequence[OwnPrice], lengths: Sequence[timedelta], zone: str) -> Screen:
+def chart(
+    listing: Listing, picture: bytes, own: Sequence[ChartLevel], lengths: Sequence[timedelta], zone: str
+) -> Screen:
     symbol = listing.pair.symbol
     lines: list[Node] = [f"{symbol} on {listing.title}. Times are in {phrases.zone(zone)}."]
     if accounts := dict.fromkeys(phrases.account(each.account) for each in own):
         lines.append(f"The lines are of {', '.join(accounts)}.")
     others = [name for name in map(candle_length, lengths) if name in _OFFERED_LENGTHS]
-    rows = choices({name: f"/chart {symbol} {name} on {listing.exchange}" for name in others}, per_row=4)
+    rows = command_buttons({name: f"/chart {symbol} {name} on {listing.exchange}" for name in others}, per_row=4)
     return Screen(lines, rows, attachment=Attachment("chart.png", picture))
 
 
-def _price(line: PriceLine) -> Iterator[Node]:
+def _price(line: PriceSummary) -> Iterator[Node]:
     pair, quote, day = line.listing.pair, line.quote, line.day
     yield Bold(f"{pair.symbol} on {line.listing.title}")
     yield f"Bid {_figure(quote.bid)} · ask {_figure(quote.ask)} {pair.quote}"
@@ -73,12 +75,12 @@ def _price(line: PriceLine) -> Iterator[Node]:
             f" · 24 h low {exact(day.low)}, high {exact(day.high)}" if day.low and day.high else ""
         )
     if line.reference:
-        yield f"Reference price for OTC orders: {about(line.reference)}"
+        yield f"Reference price for OTC orders: {approximate(line.reference)}"
     if line.statistics:
         yield from _statistics(line.statistics)
 
 
-def _statistics(figures: Statistics) -> Iterator[str]:
+def _statistics(figures: PerpetualStatistics) -> Iterator[str]:
     if figures.changes:
         yield " · ".join(f"{span} {change:+.2f}%" for span, change in figures.changes.items())
     shares = {"of positions": figures.long_by_count, "by value": figures.long_by_value}

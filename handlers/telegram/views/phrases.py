@@ -4,12 +4,12 @@ from decimal import Decimal
 
 from aiogram.utils.formatting import Bold, Text
 
-from botsvc.domain.amounts import about, exact, money
+from botsvc.domain.accounts import AccountLabel
+from botsvc.domain.amounts import approximate, exact, money
 from botsvc.domain.markets import Balance, MarketKind, Pair, Side
-from botsvc.domain.orders import Order, Role, Style
-from botsvc.domain.people import AccountLabel
-from botsvc.domain.positions import Bracket, Position, Terms
-from botsvc.services.stop_desk import HeldStop
+from botsvc.domain.orders import Order, OrderPurpose, OrderType
+from botsvc.domain.positions import Bracket, MarginSettings, Position
+from botsvc.services.commands.stops import EmulatedStop
 
 
 def account(label: AccountLabel) -> str:
@@ -28,7 +28,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def head(sign: str, title: str, what: str) -> Text:
+def headline(sign: str, title: str, what: str) -> Text:
     return Text(f"{sign} ", Bold(f"{title}:"), f" {what}")
 
 
@@ -37,17 +37,17 @@ def terms(order: Order) -> str:
     size = (
         f"{order.pair.base} for {price(order.spend, order.pair)}" if order.spend else coins(order.quantity, order.pair)
     )
-    if order.role is not Role.TRADE and order.pair.kind is not MarketKind.SPOT:
+    if order.role is not OrderPurpose.TRADE and order.pair.kind is not MarketKind.SPOT:
         what = f"close {size} of the {order.side.opposite.direction}"
     else:
         # One placed elsewhere may open a position or reduce one, so only its side is certain.
         what = f"{order.pair.kind.verb(order.side) if order.aim else order.side} {size}"
     when = f", once the price reaches {exact(order.trigger)}" if order.trigger else ""
     if order.price is None:
-        return f"{what}{' at market' if order.style is Style.MARKET else ''}{when}"
+        return f"{what}{' at market' if order.style is OrderType.MARKET else ''}{when}"
     if order.peg is not None:
         return f"{what} {pegged(order.side, order.peg, order.price, order.pair)}"
-    bound = (" or less" if order.side is Side.BUY else " or more") if order.style is Style.CROSSING else ""
+    bound = (" or less" if order.side is Side.BUY else " or more") if order.style is OrderType.CROSSING else ""
     return f"{what} at {price(order.price, order.pair)}{bound}{when}"
 
 
@@ -66,7 +66,7 @@ def position(held: Position) -> str:
     return f"{held.ref.side.direction} {exact(held.quantity)} {held.ref.pair.symbol}"
 
 
-def terms_of(financed: Terms) -> str:
+def terms_of(financed: MarginSettings) -> str:
     return (
         f"{exact(financed.leverage)}x {financed.mode}"
         if financed.leverage
@@ -78,9 +78,9 @@ def exits(bracket: Bracket) -> str:
     return ", ".join(f"{exit_.words} at {exact(level)}" for exit_, level in bracket.items())
 
 
-def held_stop(stop: HeldStop) -> str:
+def held_stop(stop: EmulatedStop) -> str:
     return (
-        f"trailing stop of {exact(stop.trail)}%, now at {about(stop.price)}"
+        f"trailing stop of {exact(stop.trail)}%, now at {approximate(stop.price)}"
         if stop.trail
         else exits({stop.exit: stop.price})
     )
@@ -93,7 +93,7 @@ def margin(amount: Decimal, held: Position) -> str:
     )
 
 
-def result(profit: Decimal, pair: Pair) -> str:
+def profit_or_loss(profit: Decimal, pair: Pair) -> str:
     return f"{'Loss' if profit < 0 else 'Profit'} {money(abs(profit))} {pair.quote}"
 
 

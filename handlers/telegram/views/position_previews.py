@@ -3,29 +3,29 @@
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
-from botsvc.domain.amounts import about, exact, money
-from botsvc.domain.intents import Exit, MarginMode
+from botsvc.domain.amounts import approximate, exact, money
+from botsvc.domain.intents import ExitType, MarginMode
+from botsvc.domain.jobs import AdjustMargin, ClosePosition, OrderPreview, PositionPreview
 from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
 from botsvc.domain.markets import MarketKind, Side
-from botsvc.domain.plans import Financing, Plan
+from botsvc.domain.plans import Financing, OrderPlan
 from botsvc.domain.positions import Bracket, Position
-from botsvc.domain.work import Closing, MarginChange, PositionPreview, Preview
 from handlers.telegram.views import phrases
 
 _SHOWN = 10
 
 
-def entry(plan: Plan, financing: Financing, shown: Preview) -> Iterator[str]:
+def entry(plan: OrderPlan, financing: Financing, shown: OrderPreview) -> Iterator[str]:
     terms, held, pair = financing.terms, financing.position, plan.pair
     reduces = held is not None and held.ref.side is not plan.side
     yield f"Leverage: {phrases.terms_of(terms)}"
     if plan.value and terms.leverage and not reduces:
         yield f"Margin: about {money(plan.value / terms.leverage * financing.rate)} {terms.currency}"
     if end := financing.liquidation_price:
-        yield f"Liquidation: about {about(end)}{phrases.distance(end, plan.expected_price)}"
+        yield f"Liquidation: about {approximate(end)}{phrases.distance(end, plan.expected_price)}"
     elif terms.mode is MarginMode.CROSS:
         yield "Under cross margin, all of your futures wallet stands behind it."
-    elif pair.kind is MarketKind.MARGIN and Exit.STOP_LOSS not in plan.bracket:
+    elif pair.kind is MarketKind.MARGIN and ExitType.STOP_LOSS not in plan.bracket:
         yield f"{shown.account.exchange_title} sets its stop, near where the margin would be gone."
     if held and reduces:
         past = f", and then opens a {plan.side.direction}" if plan.quantity > held.quantity else ""
@@ -37,12 +37,12 @@ def entry(plan: Plan, financing: Financing, shown: Preview) -> Iterator[str]:
 
 
 def headline(shown: PositionPreview) -> str:
-    work, position = shown.work, shown.position
-    if isinstance(work, Closing):
-        part = "all" if work.at_most is None else phrases.coins(work.at_most, position.ref.pair)
+    payload, position = shown.payload, shown.position
+    if isinstance(payload, ClosePosition):
+        part = "all" if payload.at_most is None else phrases.coins(payload.at_most, position.ref.pair)
         return f"Close {part} of your {phrases.position(position)}"
-    if isinstance(work, MarginChange):
-        amount = work.amount or Decimal(0)
+    if isinstance(payload, AdjustMargin):
+        amount = payload.amount or Decimal(0)
         verb, way = ("Add", "to") if amount > 0 else ("Remove", "from")
         return (
             f"{verb} {exact(abs(amount))} {position.terms.currency} of margin {way} your {phrases.position(position)}"
@@ -51,23 +51,23 @@ def headline(shown: PositionPreview) -> str:
 
 
 def details(shown: PositionPreview) -> Iterator[str]:
-    work, position, mark = shown.work, shown.position, shown.mark
-    yield f"Entry {about(position.entry)} · mark {about(mark) if mark else 'not known'}"
-    if isinstance(work, Closing):
+    payload, position, mark = shown.payload, shown.position, shown.mark
+    yield f"Entry {approximate(position.entry)} · mark {approximate(mark) if mark else 'not known'}"
+    if isinstance(payload, ClosePosition):
         if mark:
-            share = (work.at_most or position.quantity) / position.quantity
-            yield f"{phrases.result(position.profit(mark) * share, position.ref.pair)}, before fees"
+            share = (payload.at_most or position.quantity) / position.quantity
+            yield f"{phrases.profit_or_loss(position.profit(mark) * share, position.ref.pair)}, before fees"
         how = (
             "at market"
             if shown.at_market
             else f"as a limit just past the best price, tried up to {CLOSE_ATTEMPTS} times and wider each time"
         )
         yield f"It goes {how}, and can only shrink the position."
-    elif isinstance(work, MarginChange):
-        yield from _margin_change(position, work.amount or Decimal(0))
+    elif isinstance(payload, AdjustMargin):
+        yield from _margin_change(position, payload.amount or Decimal(0))
     else:
         yield from exits(
-            work.bracket, position.ref.side, position.liquidation_price, shown.exchange_holds_stops, work.trail
+            payload.bracket, position.ref.side, position.liquidation_price, shown.exchange_holds_stops, payload.trail
         )
 
 
@@ -89,16 +89,17 @@ def _margin_change(position: Position, amount: Decimal) -> Iterator[str]:
     yield f"Margin: {phrases.margin(position.margin, position)} → {phrases.margin(position.margin + change, position)}"
     if position.liquidation_price:
         after = position.liquidation_price - position.ref.side.sign * change / position.quantity
-        yield f"Liquidation: {about(position.liquidation_price)} → {f'about {about(after)}' if after > 0 else 'none'}"
+        new_level = f"about {approximate(after)}" if after > 0 else "none"
+        yield f"Liquidation: {approximate(position.liquidation_price)} → {new_level}"
 
 
 def exits(
     bracket: Bracket, side: Side, liquidation_price: Decimal | None, on_exchange: bool, trail: Decimal | None
 ) -> Iterator[str]:
     for exit_, price in bracket.items():
-        trailing = f", then trailing by {exact(trail)}%" if trail and exit_ is Exit.STOP_LOSS else ""
+        trailing = f", then trailing by {exact(trail)}%" if trail and exit_ is ExitType.STOP_LOSS else ""
         yield f"{exit_.words.capitalize()}: {exact(price)}{trailing}"
-    stop = bracket.get(Exit.STOP_LOSS)
+    stop = bracket.get(ExitType.STOP_LOSS)
     if stop and liquidation_price and side.sign * (stop - liquidation_price) <= 0:
         yield "⚠️ That stop-loss is past the liquidation price, so it would never fire."
     if bracket and not on_exchange:

@@ -7,10 +7,10 @@ from aiogram.utils.formatting import Bold, Code, Text
 
 from botsvc.domain.amounts import ZERO, exact, money
 from botsvc.domain.errors import listed
+from botsvc.domain.pnl import Pnl
 from botsvc.domain.preferences import CURRENCIES, Preferences
-from botsvc.domain.profit import Result
-from botsvc.domain.reports import Grouping, Report
-from handlers.telegram.buttons import choices
+from botsvc.domain.reports import Grouping, PnlReport
+from handlers.telegram.buttons import command_buttons
 from handlers.telegram.screen import Attachment, Node, Screen
 from handlers.telegram.views import phrases
 
@@ -18,16 +18,16 @@ _ROWS, _BARS, _NAMED = 8, 12, 4
 
 ASK_ZONE = Screen(
     [Text("Type your time zone or city, such as ", Code("Asia/Kolkata"), " or ", Code("UTC+5:30"), ".")],
-    choices({"India": "/zone Asia/Kolkata", "UTC": "/zone UTC"}, in_place=True),
+    command_buttons({"India": "/zone Asia/Kolkata", "UTC": "/zone UTC"}, in_place=True),
     awaits=("/zone", ""),
 )
 
 
-def title(report: Report) -> str:
+def title(report: PnlReport) -> str:
     return f"{'Paper profit' if report.is_paper else 'Profit'} by {report.grouping}"
 
 
-def bars(report: Report) -> list[tuple[str, Decimal]]:
+def bars(report: PnlReport) -> list[tuple[str, Decimal]]:
     """Empty when there is nothing to draw."""
     if not any(result.net for _, result in report.rows):
         return []
@@ -36,29 +36,29 @@ def bars(report: Report) -> list[tuple[str, Decimal]]:
     ]
 
 
-def profit(report: Report, picture: bytes | None, has_both: bool, zone: str) -> Screen:
+def profit(report: PnlReport, picture: bytes | None, has_both: bool, zone: str) -> Screen:
     whose = f" on {report.account_name}" if report.account_name else ""
     since = f"{whose}, since {report.since.day} {report.since:%b %Y} ({phrases.zone(zone)})"
     paper = " paper" * (report.is_paper and not whose)
-    rows = choices(
+    rows = command_buttons(
         {each.title(): f"/pnl {each}{paper}{whose}" for each in Grouping if each is not report.grouping}, per_row=4
     )
     other = (
         {"Real accounts": f"/pnl {report.grouping}"} if report.is_paper else {"Paper": f"/pnl {report.grouping} paper"}
     )
-    rows += choices((other if has_both else {}) | {"Currency, zone, summary": "/currency"})
+    rows += command_buttons((other if has_both else {}) | {"Currency, zone, summary": "/currency"})
     lines = [Text(Bold(title(report)), since), *_figures(report)]
     return Screen(lines, rows, attachment=Attachment("profit.png", picture) if picture else None)
 
 
-def summary(report: Report) -> Screen:
+def summary(report: PnlReport) -> Screen:
     since = f"since {report.since.day} {report.since:%b %H:%M}"
     return Screen(
-        [phrases.head("📊", "Paper summary" if report.is_paper else "Daily summary", since), *_figures(report)]
+        [phrases.headline("📊", "Paper summary" if report.is_paper else "Daily summary", since), *_figures(report)]
     )
 
 
-def choices_made(preferences: Preferences) -> Screen:
+def report_preferences(preferences: Preferences) -> Screen:
     hour = preferences.summary_hour
     lines: list[Node] = [
         f"Values are in {preferences.currency}.",
@@ -66,16 +66,16 @@ def choices_made(preferences: Preferences) -> Screen:
         "The daily summary is off." if hour is None else f"The daily summary comes at {hour:02}:00.",
     ]
     others = {f"Value in {each}": f"/currency {each}" for each in CURRENCIES if each != preferences.currency}
-    return Screen(lines, choices(others | {"Time zone": "/zone", "Daily summary": "/summary"}, in_place=True))
+    return Screen(lines, command_buttons(others | {"Time zone": "/zone", "Daily summary": "/summary"}, in_place=True))
 
 
 def ask_hour(preferences: Preferences) -> Screen:
     question = f"At which hour should the daily summary come? Your time zone is {phrases.zone(preferences.zone)}: /zone"
     options = {hour: f"/summary {hour}" for hour in ("08:00", "20:00")} | {"No summary": "/summary off"}
-    return Screen([question], choices(options, in_place=True), awaits=("/summary", ""))
+    return Screen([question], command_buttons(options, in_place=True), awaits=("/summary", ""))
 
 
-def _figures(report: Report) -> Iterator[Node]:
+def _figures(report: PnlReport) -> Iterator[Node]:
     total = report.total
     yield Bold(f"Net {signed(total.net)} {report.currency}")
     funding = f" · funding {signed(total.funding)}" if total.funding else ""
@@ -89,10 +89,10 @@ def _figures(report: Report) -> Iterator[Node]:
         "Open positions and unsold coins do not count."
         + " Other currencies are at today's rates." * report.was_converted
     )
-    yield from (f"⚠️ {gap}" for gap in gaps(report))
+    yield from (f"⚠️ {gap}" for gap in report_caveats(report))
 
 
-def gaps(report: Report) -> Iterator[str]:
+def report_caveats(report: PnlReport) -> Iterator[str]:
     if report.uncosted:
         coins = _some([f"{exact(quantity)} {coin}" for coin, quantity in report.uncosted.items()])
         yield f"Left out: {coins} whose cost or exit I never saw, as with coins bought before linking."
@@ -105,12 +105,12 @@ def gaps(report: Report) -> Iterator[str]:
         yield f"Left out: {amounts}, for which I have no rate just now."
 
 
-def _top(report: Report, count: int) -> list[tuple[str, Result]]:
+def _top(report: PnlReport, count: int) -> list[tuple[str, Pnl]]:
     """The largest, either way, and the rest as one."""
     if len(report.rows) <= count:
         return list(report.rows)
     ranked = sorted(report.rows, key=lambda row: -abs(row[1].net))
-    rest = sum((result for _, result in ranked[count - 1 :]), Result())
+    rest = sum((result for _, result in ranked[count - 1 :]), Pnl())
     return [*(row for row in report.rows if row in ranked[: count - 1]), (f"{len(ranked) - count + 1} others", rest)]
 
 

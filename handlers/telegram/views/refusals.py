@@ -7,19 +7,19 @@ from datetime import timedelta
 from aiogram.utils.formatting import Code, Text
 
 from botsvc.domain.amounts import duration
-from botsvc.domain.errors import Unclear
-from botsvc.services.names import NoAccounts, WhichAccount
-from handlers.telegram.buttons import choices
-from handlers.telegram.line import Line
+from botsvc.domain.errors import AmbiguousInput
+from botsvc.services.base.account_lookup import NoAccounts, WhichAccount
+from handlers.telegram.buttons import command_buttons
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Screen
 
 PRIVATE_ONLY = Screen(["I work only in a private chat. Open one with me, and send /start."])
-NOT_YOURS = Screen(toast="You have no access to this bot.")
+NO_ACCESS = Screen(toast="You have no access to this bot.")
 EDITED = Screen(["I never act on an edited message. Send it again as a new one."])
 QUESTION_DROPPED = Screen(["I have dropped that question, and changed nothing."])
-CUT_SHORT = Screen(["The service is stopping, and I could not finish that. Once it is back, check /status."])
+SHUTTING_DOWN = Screen(["The service is stopping, and I could not finish that. Once it is back, check /status."])
 STRAY_KEY = Screen(["That looked like a key, so I did nothing with it. To link an account, start with /connect."])
-OUR_FAULT = Screen(
+INTERNAL_ERROR = Screen(
     ["That failed because of an error in the service; its log has the details. Check /orders before you try again."]
 )
 NO_DATABASE = Screen(["I cannot reach my database just now. Check /orders shortly, before you try that again."])
@@ -33,15 +33,15 @@ _LEADS = {
 }
 
 
-def refused(error: Exception, line: Line | None) -> Screen:
+def refused(error: Exception, line: CommandLine | None) -> Screen:
     if isinstance(error, NoAccounts):
-        return Screen([str(error)], choices({"Link an account": "/connect"}))
+        return Screen([str(error)], command_buttons({"Link an account": "/connect"}))
     if line is None:
         return Screen([str(error)])
     if isinstance(error, WhichAccount):
-        rows = choices({name: f"{line} on {name}" for name in error.names}, in_place=True)
+        rows = command_buttons({name: f"{line} on {name}" for name in error.names}, in_place=True)
         return Screen([str(error)], rows, awaits=(f"{line} on", ""))
-    rows = choices(_mended(line, error), in_place=True) if isinstance(error, Unclear) else []
+    rows = command_buttons(_mended(line, error), in_place=True) if isinstance(error, AmbiguousInput) else []
     return Screen([_LEADS.get(line.command, "") + str(error)], rows)
 
 
@@ -51,13 +51,13 @@ def asking_again(refusal: Screen, question: tuple[str, str]) -> Screen:
     )
 
 
-def _mended(line: Line, error: Unclear) -> dict[str, str]:
+def _mended(line: CommandLine, error: AmbiguousInput) -> dict[str, str]:
     """No buttons when the words in doubt stand twice in the line: which one to replace would be a guess."""
     parts = re.split(rf"(?<![\w.,]){re.escape(error.typed)}(?![\d.,])", line.arguments, flags=re.IGNORECASE)
     return {option: f"/{line.command} {option.join(parts)}" for option in error.options if len(parts) == 2}
 
 
-def stranger(user_id: int, line: Line) -> Screen:
+def unknown_user(user_id: int, line: CommandLine) -> Screen:
     if line.command == "start" and line.arguments:
         return Screen(["That invitation has been used or has expired. Ask for a new one."])
     return Screen(
@@ -65,7 +65,7 @@ def stranger(user_id: int, line: Line) -> Screen:
     )
 
 
-def late(line: Line, age: timedelta) -> Screen:
+def late(line: CommandLine, age: timedelta) -> Screen:
     what = f"Your /{line.command}" if line.has_slash and line.command else "Your message"
     return Screen(
         [

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from aiogram.utils.formatting import Bold, Code, Pre, Text
 
-from botsvc.domain.amounts import about, exact
-from botsvc.services.signal_log import Received, Step
-from handlers.telegram.buttons import choices
+from botsvc.domain.amounts import approximate, exact
+from botsvc.services.webhooks.history import JobResult, ReceivedAlert
+from handlers.telegram.buttons import command_buttons
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
 
@@ -15,23 +15,23 @@ _BODY_CHARACTERS = 1000
 _WITHOUT_AN_ORDER = {"queued": "waiting its turn", "offered": "asked you", "denied": "not done", "done": ""}
 
 
-def recent(shown: Sequence[tuple[Received, Sequence[Step]]], turns: Sequence[Row]) -> Screen:
+def recent(shown: Sequence[tuple[ReceivedAlert, Sequence[JobResult]]], turns: Sequence[Row]) -> Screen:
     if not shown:
         return Screen(["No alert has come yet. /hook makes a URL for them."])
     lines = [line for received, steps in shown for line in ("", *_summary(received, steps))]
-    details = choices({f"s{received.id}": f"/signals s{received.id}" for received, _ in shown}, per_row=PAGE)
+    details = command_buttons({f"s{received.id}": f"/signals s{received.id}" for received, _ in shown}, per_row=PAGE)
     return Screen([*lines[1:], "", "Tap one to see what came."], [*details, *turns])
 
 
-def none_of(hook_name: str) -> Screen:
+def none_for_hook(hook_name: str) -> Screen:
     return Screen([f"None of the latest alerts came to hook {hook_name}."])
 
 
-def one(received: Received, steps: Sequence[Step]) -> Screen:
+def signal_details(received: ReceivedAlert, steps: Sequence[JobResult]) -> Screen:
     return Screen([*_summary(received, steps), "What came:", Pre(received.body[:_BODY_CHARACTERS] or "(nothing)")])
 
 
-def _summary(received: Received, steps: Sequence[Step]) -> Iterator[Node]:
+def _summary(received: ReceivedAlert, steps: Sequence[JobResult]) -> Iterator[Node]:
     when = f"{received.received_at:%d %b %H:%M:%S} UTC"
     yield Text(Code(f"s{received.id}"), f" {when} · {received.hook_name} · ", Bold(received.status.replace("_", " ")))
     if received.reading:
@@ -42,14 +42,14 @@ def _summary(received: Received, steps: Sequence[Step]) -> Iterator[Node]:
         yield f"→ {phrases.account(step.account)}: {' · '.join(outcome(received, step))}"
 
 
-def outcome(received: Received, step: Step) -> list[str]:
+def outcome(received: ReceivedAlert, step: JobResult) -> list[str]:
     order = step.order
     if order is None:
         return [". ".join(filter(None, [_WITHOUT_AN_ORDER.get(step.state, step.state), step.reason]))]
     taken = (order.created_at - received.received_at).total_seconds()
     parts = [f"#{order.id} {phrases.terms(order)}", order.state.replace("_", " "), f"sent after {taken * 1000:,.0f} ms"]
     if price := order.average_price:
-        parts.append(f"{exact(order.filled)} at {about(price)}")
+        parts.append(f"{exact(order.filled)} at {approximate(price)}")
         if step.chart_price:
             worse = order.side.sign * (price / step.chart_price - 1)
             way = "against you" if worse > 0 else "in your favour"

@@ -4,7 +4,7 @@ from aiogram.types import InlineKeyboardButton, WebAppInfo
 from aiogram.utils.formatting import Bold
 
 from botsvc.domain.amounts import duration
-from botsvc.domain.passes import Purpose
+from botsvc.domain.web_auth import GrantPurpose
 from handlers.addresses import Addresses
 from handlers.telegram.screen import Node, Screen
 
@@ -19,14 +19,14 @@ def dashboard(token: str, addresses: Addresses) -> Screen:
         "",
         "Tap the button, or open this link in any browser:" if addresses.fits_a_button else "Open this link:",
         addresses.login(token),
-        *link_terms(Purpose.LOGIN, addresses),
+        *link_conditions(GrantPurpose.LOGIN, addresses),
     ]
     opening = InlineKeyboardButton(text="Open the dashboard", web_app=WebAppInfo(url=addresses.mini_app))
     return Screen(lines, [[opening]] if addresses.fits_a_button else [])
 
 
-def link_terms(purpose: Purpose, addresses: Addresses) -> list[str]:
-    terms = [f"The link works once, within {duration(purpose.life.total_seconds())}. Give it to nobody."]
+def link_conditions(purpose: GrantPurpose, addresses: Addresses) -> list[str]:
+    terms = [f"The link works once, within {duration(purpose.lifetime.total_seconds())}. Give it to nobody."]
     if addresses.is_loopback:
         terms.append("It opens only on the machine that runs the bot. Others need an HTTPS BOTSVC_PUBLIC_URL.")
     return terms

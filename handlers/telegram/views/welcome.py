@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from aiogram.utils.formatting import Bold, Code, Text
 
+from botsvc.domain.accounts import User
 from botsvc.domain.errors import listed
-from botsvc.domain.people import User
 from botsvc.exchanges.ports import Profile
-from handlers.telegram.buttons import choices
-from handlers.telegram.line import Line
+from handlers.telegram.buttons import command_buttons
+from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views.accounts import exchange_buttons
 from handlers.telegram.views.usage import likely_commands
@@ -73,7 +73,7 @@ def welcome_back(user: User) -> Screen:
     steps = {name.title(): f"/{name}" for name in ("buy", "sell", "orders", "long", "short", "positions", "balance")}
     steps["TradingView"] = "/hook"
     return Screen(
-        [Bold(f"Welcome back, {user.name}."), "What would you like to do? /help has examples."], choices(steps)
+        [Bold(f"Welcome back, {user.name}."), "What would you like to do? /help has examples."], command_buttons(steps)
     )
 
 
@@ -94,7 +94,7 @@ def help_page(user: User) -> Screen:
     return Screen(lines)
 
 
-def not_understood(line: Line | None) -> Screen:
+def not_understood(line: CommandLine | None) -> Screen:
     if line is None:
         return Screen(toast="That button no longer works. Send the command again.")
     if not (line.has_slash and line.command):
@@ -102,8 +102,8 @@ def not_understood(line: Line | None) -> Screen:
     likely = likely_commands(line.command)
     # What follows a mistyped /connect may be a key, which no button may hold.
     arguments = "" if "connect" in likely else line.arguments
-    mended = [str(Line(command, arguments)) for command in likely]
-    return Screen(no_such_command(line.command).lines, choices({each: each for each in mended}, per_row=2))
+    mended = [str(CommandLine(command, arguments)) for command in likely]
+    return Screen(no_such_command(line.command).lines, command_buttons({each: each for each in mended}, per_row=2))
 
 
 def no_such_command(word: str) -> Screen:

@@ -9,8 +9,8 @@ from functools import partial
 
 from aiogram import methods, types
 
-import botsvc.storage.seat  # noqa: F401
-from botsvc.clock import system_clock
+import botsvc.storage.db.lease  # noqa: F401
+from botsvc.common.clock import system_clock
 from botsvc.config import PREFIX
 from handlers import app, cli
 

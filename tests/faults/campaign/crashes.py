@@ -4,7 +4,7 @@ import asyncio
 import signal
 import time
 
-from botsvc.services.duties import SLOTS
+from botsvc.services.base.shards import SHARD_COUNT
 from tests.world import until
 
 _ORDER_SECONDS = 2
@@ -66,7 +66,7 @@ class Crashes:
             return
         others = [each for each in self._stage.replicas if each is not replica]
         while time.monotonic() < since + _LONGEST_MOVE_SECONDS:
-            if sum([await each.slots() for each in others]) == SLOTS:
+            if sum([await each.slots() for each in others]) == SHARD_COUNT:
                 break
             await asyncio.sleep(0.2)
         if self._faults.database_troubled_at < since:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 
-from botsvc.pace import Pace
+from botsvc.common.timings import Timings
 from tests.faults.campaign.alerts import TradingView
 from tests.faults.campaign.checker import Checker, Violation
 from tests.faults.campaign.crashes import Crashes
@@ -19,7 +19,7 @@ from tests.faults.campaign.record import Record, whose
 from tests.faults.campaign.stage import open_stage
 
 # The production pace, but for the exchanges' rate limits: Coinstore's allows all users together under 2 calls a second.
-PACE = Pace(rate_window_share=0.1)
+PACE = Timings(rate_window_share=0.1)
 _CHAT_ORDERS_AN_ALERT = 0.05
 _CHECK_SECONDS = 3
 _UNFINISHED = """select 1 from jobs where state = 'queued' union all select 1 from orders where state = 'sending'
@@ -39,7 +39,7 @@ class Plan:
     alerts_a_second: float = 9
     # Longer than the slowest poll, after the longest rest that follows a failure.
     settle_seconds: float = 120
-    pace: Pace = field(default_factory=lambda: PACE)
+    pace: Timings = field(default_factory=lambda: PACE)
     # Called in each service process as it starts, to break a safeguard.
     sabotage: Callable[[], None] | None = None
 

@@ -12,7 +12,7 @@ from botsvc.sandbox.exchanges import ExchangeSim, SimAccount
 from botsvc.sandbox.exchanges.coinstore.sim import CoinstoreSim
 from botsvc.sandbox.telegram import TelegramSim
 from botsvc.sandbox.telegram.user import SimUser
-from botsvc.services.duties import SLOTS
+from botsvc.services.base.shards import SHARD_COUNT
 from tests.databases import SqliteFile
 from tests.faults.campaign.replica import PROCESSES, Replica
 from tests.world import SIMULATORS, World
@@ -74,7 +74,7 @@ class Stage:
     async def seated(self):
         """Waits until every replica listens and has its share of the accounts."""
         deadline = time.monotonic() + _SEATING_SECONDS
-        while min([await each.slots() for each in self.replicas]) < SLOTS // len(self.replicas):
+        while min([await each.slots() for each in self.replicas]) < SHARD_COUNT // len(self.replicas):
             assert time.monotonic() < deadline, f"The service did not start. Its log ends:\n{self.log[-3000:]}"
             await asyncio.sleep(0.1)
 

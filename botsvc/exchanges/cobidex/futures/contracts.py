@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.markets import Pair
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE, RULES_MAX_AGE, Cached
@@ -9,7 +10,6 @@ from botsvc.exchanges.cobidex.futures import parse
 from botsvc.exchanges.cobidex.futures.rest import FuturesRest
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import Rejected
-from botsvc.throttle import Priority
 
 
 class Contracts:
@@ -28,5 +28,5 @@ class Contracts:
         return known if known.keys() >= set(needed) else (await self.catalogue.get(NEW_MARKET_MAX_AGE)).by_name
 
     async def _fetch(self) -> parse.Catalogue:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.catalogue(await self._rest.get("contracts", Priority.LOOKUP))

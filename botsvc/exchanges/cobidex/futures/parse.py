@@ -6,10 +6,10 @@ from typing import Any
 
 from botsvc.domain.amounts import ONE, ZERO
 from botsvc.domain.intents import MarginMode, TimeInForce
-from botsvc.domain.market_data import Book
-from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Side
-from botsvc.domain.orders import OrderReport, Role, State, Style
-from botsvc.domain.positions import CrossPool, Exposure, Position, PositionRef, Terms
+from botsvc.domain.market_data import OrderBook
+from botsvc.domain.markets import Balance, LeverageRules, Market, MarketKind, MarketList, Pair, Side
+from botsvc.domain.orders import OrderPurpose, OrderReport, OrderStatus, OrderType
+from botsvc.domain.positions import AccountPositions, CrossPool, MarginSettings, Position, PositionRef
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex import market_data
 from botsvc.exchanges.cobidex.rest import TITLE
@@ -19,10 +19,10 @@ POSITION_TYPES = {MarginMode.CROSS: 1, MarginMode.ISOLATED: 2}
 TIMES_IN_FORCE = {TimeInForce.IOC: "IOC", TimeInForce.FOK: "FOK", TimeInForce.POST_ONLY: "POST_ONLY"}
 
 _STATES = {
-    **dict.fromkeys(("INIT", "NEW", "PART_FILLED", "PARTIALLY_FILLED", "PENDING_CANCEL"), State.OPEN),
-    **dict.fromkeys(("CANCELED", "CANCELLED", "EXPIRED"), State.CANCELLED),
-    "FILLED": State.FILLED,
-    "REJECTED": State.REJECTED,
+    **dict.fromkeys(("INIT", "NEW", "PART_FILLED", "PARTIALLY_FILLED", "PENDING_CANCEL"), OrderStatus.OPEN),
+    **dict.fromkeys(("CANCELED", "CANCELLED", "EXPIRED"), OrderStatus.CANCELLED),
+    "FILLED": OrderStatus.FILLED,
+    "REJECTED": OrderStatus.REJECTED,
 }
 
 
@@ -34,7 +34,7 @@ class Contract:
     # An inverse contract's multiplier is a value. It is watched, but not traded.
     inverse: bool
 
-    def coins(self, volume: Any, price: Decimal | None) -> Decimal:
+    def to_coins(self, volume: Any, price: Decimal | None) -> Decimal:
         size = wire.amount(volume) * self.multiplier
         return round(size / price, 8) if self.inverse and price else size
 
@@ -68,15 +68,15 @@ def _contract(row: Any) -> Contract:
         # Some of its siblings read the volume of a market order that opens as USDT.
         max_market_quantity=ZERO,
         active=int(row["status"]) == 1,
-        lending=Lending(),
+        lending=LeverageRules(),
     )
     return Contract(name, market, multiplier, inverse=int(row.get("side", 1)) == 0)
 
 
-def book(data: Any, contract: Contract) -> Book:
+def book(data: Any, contract: Contract) -> OrderBook:
     counted = market_data.book(data)
-    return Book(
-        *([(price, contract.coins(size, price)) for price, size in side] for side in (counted.bids, counted.asks))
+    return OrderBook(
+        *([(price, contract.to_coins(size, price)) for price, size in side] for side in (counted.bids, counted.asks))
     )
 
 
@@ -103,7 +103,7 @@ def position_rows(data: Any) -> list[tuple[Any, str, Any]]:
     ]
 
 
-def exposure(data: Any, contracts: dict[str, Contract]) -> Exposure:
+def exposure(data: Any, contracts: dict[str, Contract]) -> AccountPositions:
     positions: dict[PositionRef, Position] = {}
     marks: dict[Pair, Decimal] = {}
     pool = None
@@ -121,7 +121,7 @@ def exposure(data: Any, contracts: dict[str, Contract]) -> Exposure:
             price, pool = mark or position.entry, pool or CrossPool(wire.amount(wallet["totalEquity"]), ZERO)
             maintenance = wire.amount(row.get("keepRate") or 0) * position.quantity * price
             pool = CrossPool(pool.funds - position.profit(price), pool.maintenance + maintenance)
-    return Exposure(tuple(positions.values()), pool, marks)
+    return AccountPositions(tuple(positions.values()), pool, marks)
 
 
 def _position(row: Any, contract: Contract, currency: str) -> Position:
@@ -131,14 +131,14 @@ def _position(row: Any, contract: Contract, currency: str) -> Position:
         # Its reference is mistranslated: BUY is long.
         ref=PositionRef(pair, Side(row["side"].lower()), currency),
         exchange_id=wire.identifier(row["id"]),
-        quantity=contract.coins(row["volume"], entry),
+        quantity=contract.to_coins(row["volume"], entry),
         entry=entry,
-        terms=Terms(
+        terms=MarginSettings(
             wire.positive(row["leverageLevel"]), MarginMode.CROSS if is_cross else MarginMode.ISOLATED, currency
         ),
         margin=wire.amount(row["holdAmount"]) * (entry if contract.inverse else ONE),
         liquidation_price=None if is_cross else wire.positive(row.get("reducePrice")),
-        reserved=contract.coins(row.get("pendingCloseVolume") or 0, entry),
+        reserved=contract.to_coins(row.get("pendingCloseVolume") or 0, entry),
         being_liquidated=int(row.get("freezeLock") or 0) == 1,
         rate=ONE if currency == pair.quote else None,
     )
@@ -151,17 +151,17 @@ def order_rows(data: Any) -> list[Any]:
 def order(row: Any, contract: Contract, server_clock: ServerClock) -> OrderReport:
     at_market = str(row["type"]).upper() == "MARKET"
     price, average = None if at_market else wire.positive(row.get("price")), wire.positive(row.get("avgPrice"))
-    state, filled = _STATES[row["status"].upper()], contract.coins(row.get("executedQty") or 0, price or average)
-    role = Role.CLOSE if str(row.get("action")).upper() == "CLOSE" else Role.TRADE
-    quantity = contract.coins(row["origQty"], price or average)
+    state, filled = _STATES[row["status"].upper()], contract.to_coins(row.get("executedQty") or 0, price or average)
+    role = OrderPurpose.CLOSE if str(row.get("action")).upper() == "CLOSE" else OrderPurpose.TRADE
+    quantity = contract.to_coins(row["origQty"], price or average)
     # The size of a market order that opens may be in USDT.
-    if at_market and role is Role.TRADE and filled:
+    if at_market and role is OrderPurpose.TRADE and filled:
         quantity = filled
     return OrderReport(
         exchange_id=wire.identifier(row["orderId"]),
         pair=contract.market.pair,
         side=Side(row["side"].lower()),
-        style=Style.MARKET if at_market else Style.LIMIT,
+        style=OrderType.MARKET if at_market else OrderType.LIMIT,
         state=state,
         quantity=quantity,
         price=price,

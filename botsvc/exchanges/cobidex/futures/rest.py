@@ -3,14 +3,14 @@
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.throttle import Priority
 from botsvc.exchanges import wire
-from botsvc.exchanges.cobidex.rest import FUTURES_PATH, OWN_ALLOWANCE, SHARED_ALLOWANCE, TITLE, signature
+from botsvc.exchanges.cobidex.rest import FUTURES_PATH, ROUTES_WITH_OWN_LIMIT, SHARED_LIMIT, TITLE, signature
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, Transport, their_words
-from botsvc.throttle import Priority
+from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 
 _RATE_LIMITED, _WRONG_CLOCK = "-1003", "-1021"
 _ERRORS: dict[str, type[ExchangeError]] = {
@@ -57,7 +57,7 @@ class FuturesRest:
         if credentials is not None:
             await self._server_clock.learn()
         name = route.partition("?")[0]
-        allowance = name if name in OWN_ALLOWANCE else SHARED_ALLOWANCE
+        allowance = name if name in ROUTES_WITH_OWN_LIMIT else SHARED_LIMIT
         reply = await self._connection.request(method, url, priority, route=allowance, sign=sign, place_within=within)
         return self._data(reply, route)
 
@@ -70,7 +70,7 @@ class FuturesRest:
         code = str(data["code"]) if isinstance(data, dict) and "code" in data else None
         if reply.status < 300 and code in (None, "0"):
             return data if code is None else data.get("data")
-        reason = their_words(
+        reason = exchange_error_text(
             TITLE, (data.get("msg") if code else None) or code or f"HTTP {reply.status}", self._credentials
         )
         if code == _RATE_LIMITED:

@@ -6,23 +6,23 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Exit, TimeInForce
+from botsvc.domain.intents import ExitType, TimeInForce
 from botsvc.domain.markets import Balance, Pair
-from botsvc.domain.orders import OrderReport, State, Style
-from botsvc.domain.plans import Plan
-from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.domain.orders import OrderReport, OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
+from botsvc.domain.positions import AccountPositions, MarginSettings, Position
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.futures import parse
 from botsvc.exchanges.cobidex.futures.contracts import Contracts
+from botsvc.exchanges.cobidex.futures.cursor import ACTIVE_MILLIS, PollCursor
 from botsvc.exchanges.cobidex.futures.rest import FuturesRest, NoSuchRoute
-from botsvc.exchanges.cobidex.futures.trail import WARM_MILLIS, Trail
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.throttle import Priority
 
 _TRADES = 1000
 _CONTRACTS_A_SEARCH = 6
@@ -41,17 +41,17 @@ class FuturesSession:
         self._turn = 0
 
     async def balances(self) -> list[Balance]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.balances(await self._rest.get("account", Priority.LOOKUP))
 
-    async def exposure(self) -> Exposure:
+    async def exposure(self) -> AccountPositions:
         data = await self._rest.get("account", Priority.LOOKUP)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.exposure(
                 data, await self._contracts.by_name([name for _, name, _ in parse.position_rows(data)])
             )
 
-    async def prepare(self, pair: Pair, terms: Terms) -> None:
+    async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
         held = [position.terms.leverage for position in (await self.exposure()).positions if position.ref.pair == pair]
         if terms.leverage is None or (held and set(held) == {terms.leverage}):
             return
@@ -64,7 +64,7 @@ class FuturesSession:
                 f"{error} Set it in the app, and send “/leverage keep” to trade at whatever is set there."
             ) from None
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         try:
             contract = await self._contracts.of(plan.pair)
         except NoAnswer as error:
@@ -72,7 +72,7 @@ class FuturesSession:
         volume = plan.quantity / contract.multiplier
         if contract.inverse or volume % 1 or plan.trigger or plan.price is None:
             raise unsupported(TITLE, "place that order safely")
-        terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else Terms()
+        terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else MarginSettings()
         fields: dict[str, Any] = {
             "contractName": contract.name,
             "side": plan.side.upper(),
@@ -83,13 +83,15 @@ class FuturesSession:
             "clientOrderId": client_id,
             "price": plan.price,
         }
-        if time_in_force := plan.time_in_force or (TimeInForce.IOC if plan.style is Style.CROSSING else None):
+        if time_in_force := plan.time_in_force or (TimeInForce.IOC if plan.style is OrderType.CROSSING else None):
             fields["timeInForce"] = parse.TIMES_IN_FORCE[time_in_force]
         self._expected.add(contract.name)
         data = await self._rest.post("order", fields, place_within=max_wait)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             order_id = wire.identifier(data["orderId"])
-        return OrderReport(order_id, plan.pair, plan.side, plan.style, State.OPEN, plan.quantity, plan.price, ZERO)
+        return OrderReport(
+            order_id, plan.pair, plan.side, plan.style, OrderStatus.OPEN, plan.quantity, plan.price, ZERO
+        )
 
     async def cancel(self, order: OrderRef) -> None:
         await self._rest.post(
@@ -102,7 +104,7 @@ class FuturesSession:
     async def change_margin(self, position: Position, amount: Decimal, max_wait: float) -> None:
         raise unsupported(TITLE, "add or remove margin")
 
-    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
+    async def set_exit(self, position: Position, exit_: ExitType, price: Decimal) -> None:
         raise unsupported(TITLE, "hold a stop")
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
@@ -125,7 +127,7 @@ class FuturesSession:
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
         """An order that opens holds funds, and one that closes has a position."""
         account, contracts = await self._rest.get("account", Priority.POLL), await self._contracts.by_name()
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             locked = sum((wire.amount(row.get("accountLock") or 0) for row in account["account"]), ZERO)
             names = {name for _, name, _ in parse.position_rows(account)}
         names |= {name for name, contract in contracts.items() if contract.market.pair in pairs}
@@ -145,10 +147,10 @@ class FuturesSession:
     async def activity(self, cursor: str | None) -> Activity:
         account, contracts = await self._rest.get("account", Priority.POLL), await self._contracts.by_name()
         now = to_millis(self._server_clock.now())
-        trail, expected = Trail.read(cursor) if cursor else Trail(linked=now), set(self._expected)
+        trail, expected = PollCursor.from_json(cursor) if cursor else PollCursor(linked=now), set(self._expected)
         reports = []
-        with wire.understanding(TITLE):
-            for name in trail.follow(account, contracts, expected, now):
+        with wire.parsing_reply(TITLE):
+            for name in trail.choose_contracts(account, contracts, expected, now):
                 reports += await self._traded(contracts[name], trail, now, is_history=cursor is None)
         self._expected -= expected
         return Activity(reports, str(trail))
@@ -156,7 +158,9 @@ class FuturesSession:
     async def close(self) -> None:
         await self._rest.close()
 
-    async def _traded(self, contract: parse.Contract, trail: Trail, now: int, is_history: bool) -> list[OrderReport]:
+    async def _traded(
+        self, contract: parse.Contract, trail: PollCursor, now: int, is_history: bool
+    ) -> list[OrderReport]:
         last = trail.last_trade.get(contract.name)
         query: dict[str, str | int] = {} if last is None else {"fromId": last}
         trades = await self._list("myTrades", contract, limit=_TRADES, **query)
@@ -169,8 +173,8 @@ class FuturesSession:
             if not is_history and (last is not None or int(row["time"]) >= trail.linked) and order_id not in reports:
                 found = await self._read(contract, order_id)
                 # An order that lags its trade is read at a later poll.
-                if not (found and found[0].filled) and now - int(row["time"]) < WARM_MILLIS:
-                    trail.warm_until[contract.name] = now + WARM_MILLIS
+                if not (found and found[0].filled) and now - int(row["time"]) < ACTIVE_MILLIS:
+                    trail.warm_until[contract.name] = now + ACTIVE_MILLIS
                     break
                 reports |= {report.exchange_id: report for report in found}
             if order_id in reports and row.get("fee") is not None:
@@ -181,13 +185,13 @@ class FuturesSession:
         return list(reports.values())
 
     async def _read(self, contract: parse.Contract, order_id: str) -> list[OrderReport]:
-        with suppress(NoSuchOrder), wire.understanding(TITLE):
+        with suppress(NoSuchOrder), wire.parsing_reply(TITLE):
             data = await self._rest.get("order", Priority.LOOKUP, contractName=contract.name, orderId=order_id)
             return [parse.order(row, contract, self._server_clock) for row in parse.order_rows(data)]
         return []
 
     async def _open_in(self, contract: parse.Contract) -> list[OrderReport]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return [parse.order(row, contract, self._server_clock) for row in await self._list("openOrders", contract)]
 
     async def _list(self, route: str, contract: parse.Contract, **query: str | int) -> list[Any]:

@@ -5,9 +5,10 @@ from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import ONE
 from botsvc.domain.intents import MarginMode
-from botsvc.domain.market_data import Book, Candle
+from botsvc.domain.market_data import Candle, OrderBook
 from botsvc.domain.markets import DayStats, Market, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, CachedByKey
@@ -17,15 +18,14 @@ from botsvc.exchanges.cobidex.futures.contracts import Contracts
 from botsvc.exchanges.cobidex.futures.rest import FuturesRest
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Traits
-from botsvc.throttle import Priority
+from botsvc.exchanges.ports import Capabilities
 
 _DEPTH = 100
 _MOST_CANDLES = 300
 
 
 class FuturesVenue:
-    traits = Traits(
+    traits = Capabilities(
         TITLE,
         amends_price=False,
         fee_reserve_percent=Decimal("0.25"),
@@ -52,13 +52,13 @@ class FuturesVenue:
 
     async def day_stats(self, pair: Pair) -> DayStats:
         row = await self._rest.get("ticker", Priority.LOOKUP, contractName=(await self.contracts.of(pair)).name)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return DayStats(*(wire.positive(row.get(field)) for field in ("last", "high", "low")))
 
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         marks = {}
         for pair in pairs:
-            with suppress(ExchangeError), wire.understanding(TITLE):
+            with suppress(ExchangeError), wire.parsing_reply(TITLE):
                 row = await self._rest.get("index", Priority.POLL, contractName=(await self.contracts.of(pair)).name)
                 if mark := wire.positive(row.get("markPrice") or row.get("tagPrice")):
                     marks[pair] = mark
@@ -67,10 +67,10 @@ class FuturesVenue:
     async def rate(self, currency: str) -> Decimal:
         return ONE
 
-    async def book(self, pair: Pair) -> Book:
+    async def book(self, pair: Pair) -> OrderBook:
         contract = await self.contracts.of(pair)
         data = await self._rest.get("depth", Priority.LOOKUP, contractName=contract.name, limit=_DEPTH)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.book(data, contract)
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
@@ -79,7 +79,7 @@ class FuturesVenue:
         data = await self._rest.get(
             "klines", Priority.LOOKUP, contractName=name, interval=market_data.INTERVALS[interval], limit=limit
         )
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             rows = ([row[field] for field in ("idx", "open", "high", "low", "close")] for row in wire.rows(data))
             return market_data.latest((market_data.candle(*row) for row in rows), count)
 

@@ -5,19 +5,19 @@ from collections import Counter
 from datetime import UTC, datetime, timezone
 from typing import Any
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import plain
-from botsvc.domain.funds import Movement, Progress
+from botsvc.domain.funds import Movement, MovementStatus
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.cobidex.spot import parse
 from botsvc.exchanges.cobidex.spot.rest import BadParameter, NoSuchUser, NotPermitted, SpotRest
 from botsvc.exchanges.errors import Rejected
-from botsvc.throttle import Priority
 
 _LONGEST_EMAIL = 254
 
 
-async def rows_of(rest: SpotRest, user: str) -> list[Any]:
+async def fetch_rows(rest: SpotRest, user: str) -> list[Any]:
     refusals: list[Rejected] = []
     for field, value in _readings(user.strip()):
         try:
@@ -39,7 +39,7 @@ def movements(rows: list[Any], zone: timezone | None) -> list[Movement]:
         name = f"{row['created_at']} {plain(amount)} {asset}"
         alike[name] += 1
         at, fee = _time(row["created_at"], zone), wire.positive(row.get("fee"))
-        found.append(Movement(f"{name} {alike[name]}", True, asset, amount, Progress.DONE, at, fee))
+        found.append(Movement(f"{name} {alike[name]}", True, asset, amount, MovementStatus.DONE, at, fee))
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from botsvc.domain.amounts import ONE, ZERO
 from botsvc.domain.market_data import PublicTrade
 from botsvc.domain.markets import Balance, Market, MarketList, Pair, Side
-from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.domain.orders import OrderReport, OrderStatus, OrderType
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.server_clock import ServerClock
@@ -16,7 +16,12 @@ from botsvc.exchanges.server_clock import ServerClock
 LIMIT_TYPE, MARKET_TYPE = 1, 2
 
 # 0 is not yet in the book, 3 part filled, 5 waiting to be cancelled, and 6 expired.
-_STATES = {**dict.fromkeys((0, 1, 3, 5), State.OPEN), 2: State.FILLED, 4: State.CANCELLED, 6: State.CANCELLED}
+_STATES = {
+    **dict.fromkeys((0, 1, 3, 5), OrderStatus.OPEN),
+    2: OrderStatus.FILLED,
+    4: OrderStatus.CANCELLED,
+    6: OrderStatus.CANCELLED,
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Trade:
     number: int
     order_id: str
     # The other side's order, where the account traded with itself.
-    twin_id: str | None
+    self_trade_order_id: str | None
     quantity: Decimal
     fee: Decimal
     fee_asset: str
@@ -40,7 +45,7 @@ class Trade:
 
     @property
     def order_ids(self) -> list[str]:
-        return [self.order_id] if self.twin_id is None else [self.order_id, self.twin_id]
+        return [self.order_id] if self.self_trade_order_id is None else [self.order_id, self.self_trade_order_id]
 
 
 def catalogue(data: Any) -> Catalogue:
@@ -58,7 +63,7 @@ def catalogue(data: Any) -> Catalogue:
     return Catalogue(MarketList(TITLE, markets.values()), {pair: name for name, pair in pairs.items()}, pairs)
 
 
-def middle(bid: Decimal | None, ask: Decimal | None) -> Decimal | None:
+def mid_price(bid: Decimal | None, ask: Decimal | None) -> Decimal | None:
     return (bid + ask) / 2 if bid and ask and bid <= ask else None
 
 
@@ -90,8 +95,8 @@ def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
         exchange_id=wire.identifier(row["id"]),
         pair=pair,
         side=side,
-        style=Style.MARKET if at_market else Style.LIMIT,
-        state=State.OPEN,
+        style=OrderType.MARKET if at_market else OrderType.LIMIT,
+        state=OrderStatus.OPEN,
         quantity=ZERO if by_value else volume,
         price=None if at_market else price,
         filled=filled,
@@ -100,12 +105,12 @@ def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
         spend=volume if by_value else None,
     )
     if has_status(row):
-        return in_state(report, _STATES[int(row["status"])])
-    return in_state(report, State.FILLED) if filled and (by_value or filled >= volume) else report
+        return with_status(report, _STATES[int(row["status"])])
+    return with_status(report, OrderStatus.FILLED) if filled and (by_value or filled >= volume) else report
 
 
-def in_state(report: OrderReport, state: State) -> OrderReport:
-    has_its_size = report.spend is not None and state is not State.OPEN
+def with_status(report: OrderReport, state: OrderStatus) -> OrderReport:
+    has_its_size = report.spend is not None and state is not OrderStatus.OPEN
     return replace(report, state=state, quantity=report.filled if has_its_size else report.quantity)
 
 
@@ -120,7 +125,7 @@ def trade(row: Any) -> Trade:
     return Trade(
         number=int(row["id"]),
         order_id=wire.identifier(row[f"{ours}_id"]),
-        twin_id=wire.identifier(row[f"{theirs}_id"]) if with_itself else None,
+        self_trade_order_id=wire.identifier(row[f"{theirs}_id"]) if with_itself else None,
         quantity=wire.amount(row["volume"]),
         fee=wire.amount(row.get("fee") or 0),
         fee_asset=(row.get("feeCoin") or "").upper(),

@@ -6,15 +6,15 @@ from decimal import Decimal
 from typing import Any
 from urllib.parse import urlencode
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.redaction import HIDDEN
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import plain
-from botsvc.exchanges.cobidex.rest import SHARED_ALLOWANCE, SPOT_PATH, TITLE, spot_signature
+from botsvc.exchanges.cobidex.rest import SHARED_LIMIT, SPOT_PATH, TITLE, spot_signature
 from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import Reply, Transport, their_words
-from botsvc.redaction import HIDDEN
-from botsvc.throttle import Priority
+from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 
 Value = str | int | Decimal
 
@@ -84,7 +84,7 @@ class SpotRest:
             method,
             f"{self._url}/{route}",
             priority,
-            route=SHARED_ALLOWANCE,
+            route=SHARED_LIMIT,
             query=query,
             sign=sign,
             place_within=within,
@@ -109,9 +109,9 @@ class SpotRest:
             return data.get("data")
         if code in _ERRORS:
             error, words = _ERRORS[code]
-            raise error(their_words(TITLE, words, None))
+            raise error(exchange_error_text(TITLE, words, None))
         # Only a code above zero, or a 4xx, is documented as a refusal.
         if reply.status < 300 and not code.isdecimal():
             raise NoAnswer(f"{TITLE} sent a reply that is neither a success nor a refusal.")
         words = str(data.get("msg") or (f"error {code}" if code.isdecimal() else f"HTTP {reply.status}"))
-        raise Rejected(their_words(TITLE, _ECHO.sub(HIDDEN, words[:1000]), self._credentials))
+        raise Rejected(exchange_error_text(TITLE, _ECHO.sub(HIDDEN, words[:1000]), self._credentials))

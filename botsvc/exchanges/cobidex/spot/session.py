@@ -7,26 +7,26 @@ from decimal import Decimal
 
 import structlog
 
-from botsvc.clock import from_millis, to_millis
+from botsvc.common.clock import from_millis, to_millis
+from botsvc.common.throttle import Priority
+from botsvc.common.timings import Timings
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.funds import Movement
 from botsvc.domain.markets import Balance, Pair, Side
-from botsvc.domain.orders import OrderReport, State
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import OrderReport, OrderStatus
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.cobidex.spot import deposits, parse
-from botsvc.exchanges.cobidex.spot.look import OPEN, RECENT, Look
-from botsvc.exchanges.cobidex.spot.memory import Memory
+from botsvc.exchanges.cobidex.spot.cursor import PollCursor, balance_totals
+from botsvc.exchanges.cobidex.spot.order_cache import OrderCache
+from botsvc.exchanges.cobidex.spot.order_reader import OPEN_ORDERS, RECENT_ORDERS, OrderReader
 from botsvc.exchanges.cobidex.spot.rest import SpotRest, Value
-from botsvc.exchanges.cobidex.spot.trail import Trail, totals_of
 from botsvc.exchanges.cobidex.spot.venue import SpotVenue
 from botsvc.exchanges.errors import NoAnswer, NotSent, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, OpenOrders, OrderRef
 from botsvc.exchanges.search import OpenOrderSearch
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.pace import Pace
-from botsvc.throttle import Priority
 
 log = structlog.get_logger()
 
@@ -43,13 +43,13 @@ class SpotSession:
         venue: SpotVenue,
         server_clock: ServerClock,
         ask_the_zone: Callable[[], Awaitable[timezone | None]],
-        pace: Pace,
+        timings: Timings,
     ) -> None:
         self._rest = rest
         self._venue = venue
         self._server_clock = server_clock
         self._ask_the_zone = ask_the_zone
-        self._memory = Memory(pace.polling_idle_seconds)
+        self._memory = OrderCache(timings.polling_idle_seconds)
         self._search = OpenOrderSearch(self._open_in)
         # By our clock, and known from the first poll on.
         self._linked_at: datetime | None = None
@@ -57,7 +57,7 @@ class SpotSession:
     async def balances(self) -> list[Balance]:
         return await self._balances(Priority.LOOKUP)
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         if plan.trigger or plan.time_in_force or plan.peg is not None:
             raise unsupported(TITLE, "place a spot order other than a plain limit or market order")
         by_value = plan.price is None and plan.side is Side.BUY
@@ -72,11 +72,11 @@ class SpotSession:
         fields: dict[str, Value] = {"symbol": name, "side": plan.side.upper(), "volume": volume}
         fields |= {"type": parse.MARKET_TYPE} if plan.price is None else {"type": parse.LIMIT_TYPE, "price": plan.price}
         data = await self._rest.post("create_order", fields, Priority.ORDER, max_wait)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             order_id = wire.identifier(data["order_id"])
         quantity, spend = (ZERO, volume) if by_value else (volume, None)
         return OrderReport(
-            order_id, plan.pair, plan.side, plan.style, State.OPEN, quantity, plan.price, ZERO, spend=spend
+            order_id, plan.pair, plan.side, plan.style, OrderStatus.OPEN, quantity, plan.price, ZERO, spend=spend
         )
 
     async def cancel(self, order: OrderRef) -> None:
@@ -84,7 +84,7 @@ class SpotSession:
             raise unsupported(TITLE, "cancel an order whose id is not known")
         fields = {"symbol": await self._venue.name_of(order.pair), "order_id": order.exchange_id}
         await self._rest.post("cancel_order", fields, Priority.ORDER)
-        self._memory.note_cancel(order.exchange_id)
+        self._memory.record_cancel(order.exchange_id)
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
         raise unsupported(TITLE, "amend an order")
@@ -93,14 +93,14 @@ class SpotSession:
         """For an order with no id, it reports those that the order could be, and the ledger picks."""
         listed = (await self._venue.catalogue()).names
         found: dict[str, OrderReport] = {}
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             for pair in dict.fromkeys(order.pair for order in orders if order.pair in listed):
                 look, theirs = await self._look_at(pair), [order for order in orders if order.pair == pair]
                 ids = [order.exchange_id for order in theirs if order.exchange_id]
                 if sides := {order.side for order in theirs if order.exchange_id is None}:
                     ids += await self._candidates(look, sides)
                 for order_id in ids:
-                    if report := await look.order(order_id, (OPEN, RECENT)):
+                    if report := await look.order(order_id, (OPEN_ORDERS, RECENT_ORDERS)):
                         found[order_id] = report
         return list(found.values())
 
@@ -113,46 +113,46 @@ class SpotSession:
         pairs = (await self._venue.catalogue()).pairs
         await self._server_clock.learn()
         now = to_millis(self._server_clock.now())
-        trail = Trail.read(cursor) if cursor else Trail(linked=now)
+        trail = PollCursor.from_json(cursor) if cursor else PollCursor(linked=now)
         self._linked_at = self._server_clock.to_ours(from_millis(trail.linked))
         balances = await self._balances(Priority.POLL)
         if not cursor:
-            trail.totals = totals_of(balances, pairs)
+            trail.totals = balance_totals(balances, pairs)
         reports = []
-        with wire.understanding(TITLE):
-            for name in trail.follow(balances, pairs, now):
+        with wire.parsing_reply(TITLE):
+            for name in trail.choose_markets(balances, pairs, now):
                 reports += await self._traded(await self._look_at(pairs[name]), name, trail, now)
         return Activity(reports, str(trail))
 
     async def deposits_of(self, user: str) -> list[Movement]:
-        with wire.understanding(TITLE):
-            rows = await deposits.rows_of(self._rest, user)
+        with wire.parsing_reply(TITLE):
+            rows = await deposits.fetch_rows(self._rest, user)
             return deposits.movements(rows, await self._ask_the_zone() if rows else None)
 
     async def close(self) -> None:
         await self._rest.close()
 
     async def _balances(self, priority: Priority) -> list[Balance]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.balances(await self._rest.get("user/account", priority))
 
-    async def _look_at(self, pair: Pair) -> Look:
-        return Look(self._rest, await self._venue.name_of(pair), pair, self._server_clock, self._memory)
+    async def _look_at(self, pair: Pair) -> OrderReader:
+        return OrderReader(self._rest, await self._venue.name_of(pair), pair, self._server_clock, self._memory)
 
     async def _open_in(self, pair: Pair) -> list[OrderReport]:
         look = await self._look_at(pair)
-        with wire.understanding(TITLE):
-            return [await look.with_fees(report) for report in (await look.listed(OPEN)).values()]
+        with wire.parsing_reply(TITLE):
+            return [await look.with_fees(report) for report in (await look.list_orders(OPEN_ORDERS)).values()]
 
-    async def _candidates(self, look: Look, sides: Collection[Side]) -> list[str]:
+    async def _candidates(self, look: OrderReader, sides: Collection[Side]) -> list[str]:
         """Oldest first. An order that ended, and was made before linking, is history."""
-        reports, since = list((await look.listed(OPEN)).values()), self._linked_at
+        reports, since = list((await look.list_orders(OPEN_ORDERS)).values()), self._linked_at
         if since is not None:
-            recent = (await look.listed(RECENT)).values()
+            recent = (await look.list_orders(RECENT_ORDERS)).values()
             reports += [report for report in recent if report.created_at and report.created_at > since]
         return sorted({each.exchange_id for each in reports if each.side in sides}, key=lambda text: (len(text), text))
 
-    async def _traded(self, look: Look, name: str, trail: Trail, now: int) -> list[OrderReport]:
+    async def _traded(self, look: OrderReader, name: str, trail: PollCursor, now: int) -> list[OrderReport]:
         """Moves the trail past each trade that its order's report accounts for."""
         reports: dict[str, OrderReport] = {}
         traded: defaultdict[str, Decimal] = defaultdict(Decimal)
@@ -163,11 +163,11 @@ class SpotSession:
             if not trail.is_new(name, trade):
                 continue
             unread = [order_id for order_id in trade.order_ids if order_id not in reports]
-            if unread and look.orders_read_alone >= _READ_ALONE_A_POLL:
+            if unread and look.single_order_reads >= _READ_ALONE_A_POLL:
                 has_more = True
                 break
             for order_id in unread:
-                if report := await look.order(order_id, (RECENT, OPEN)):
+                if report := await look.order(order_id, (RECENT_ORDERS, OPEN_ORDERS)):
                     reports[order_id] = report
             lags = any(each not in reports or reports[each].filled < traded[each] for each in trade.order_ids)
             # The orders after one that lags are still told, and read again with it.
@@ -176,5 +176,5 @@ class SpotSession:
                 if lags:
                     log.warning("Cobidex lists a trade that its order does not show", market=name, trade=trade.number)
                 trail.last_trade[name] = trade.number
-        trail.searched(name, now, has_more=has_more)
+        trail.record_search(name, now, has_more=has_more)
         return list(reports.values())

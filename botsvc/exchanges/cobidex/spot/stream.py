@@ -56,7 +56,7 @@ class _Market:
     def _middle(self) -> Decimal | None:
         if self.book is None:
             return None
-        return parse.middle(max(self.book["buys"], default=None), min(self.book["asks"], default=None))
+        return parse.mid_price(max(self.book["buys"], default=None), min(self.book["asks"], default=None))
 
 
 async def marks(
@@ -86,7 +86,7 @@ async def marks(
             await subscribe(socket)
             yield Subscribed()
             while not socket.closed:
-                with wire.understanding(TITLE):
+                with wire.parsing_reply(TITLE):
                     message = await _receive(socket)
                     if "ping" in message:
                         await socket.send_str(wire.dumps({"pong": message["ping"]}))

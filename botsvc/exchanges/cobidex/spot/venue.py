@@ -5,7 +5,8 @@ from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
-from botsvc.domain.market_data import Book, Candle, PublicTrade
+from botsvc.common.throttle import Priority
+from botsvc.domain.market_data import Candle, OrderBook, PublicTrade
 from botsvc.domain.markets import DayStats, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
@@ -14,15 +15,14 @@ from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.cobidex.spot import parse, stream
 from botsvc.exchanges.cobidex.spot.rest import SpotRest, Value
 from botsvc.exchanges.errors import Rejected
-from botsvc.exchanges.ports import Subscribed, Traits
+from botsvc.exchanges.ports import Capabilities, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.throttle import Priority
 
 _MARK_TOO_OLD = timedelta(seconds=30)
 
 
 class SpotVenue:
-    traits = Traits(TITLE, amends_price=False, fee_in_coins=True, buys_by_value=True)
+    traits = Capabilities(TITLE, amends_price=False, fee_in_coins=True, buys_by_value=True)
     intervals = tuple(market_data.INTERVALS)
 
     def __init__(self, rest: SpotRest, stream_url: str, server_clock: ServerClock) -> None:
@@ -49,31 +49,31 @@ class SpotVenue:
         return await self._quotes.get(pair, max_age)
 
     async def day_stats(self, pair: Pair) -> DayStats:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             row = await self._about(pair, "get_ticker")
             return DayStats(*(wire.positive(row.get(field)) for field in ("last", "high", "low")))
 
-    async def book(self, pair: Pair) -> Book:
-        with wire.understanding(TITLE):
+    async def book(self, pair: Pair) -> OrderBook:
+        with wire.parsing_reply(TITLE):
             return market_data.book((await self._about(pair, "market_dept", type="step0"))["tick"])
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.public_trades(await self._about(pair, "get_trades"))
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
         market_data.require_interval(interval)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             rows = wire.rows(await self._about(pair, "get_records", period=interval // timedelta(minutes=1)))
             return market_data.latest((market_data.candle(*row[:5]) for row in rows), count)
 
     async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             rows = await self._by_pair(await self._tickers.get(max_age))
             return {pair: last for pair, row in rows.items() if (last := wire.positive(row.get("last")))}
 
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             data = await self._tickers.get(0)
             made_at = wire.moment(data.get("date"))
             if made_at and self._server_clock.now() - made_at > _MARK_TOO_OLD:
@@ -92,7 +92,7 @@ class SpotVenue:
         return {pairs[row["symbol"]]: row for row in wire.rows(tickers["ticker"]) if row.get("symbol") in pairs}
 
     async def _fetch_catalogue(self) -> parse.Catalogue:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.catalogue(await self._rest.get("common/symbols", Priority.LOOKUP))
 
     async def _fetch_tickers(self) -> Any:
@@ -104,4 +104,4 @@ class SpotVenue:
 
 def _mark(ticker: Any) -> Decimal | None:
     bid, ask, last = (wire.positive(ticker.get(field)) for field in ("buy", "sell", "last"))
-    return parse.middle(bid, ask) or last
+    return parse.mid_price(bid, ask) or last

@@ -4,13 +4,13 @@ from collections.abc import Awaitable, Callable, Collection
 from datetime import datetime
 from typing import Any
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
 from botsvc.domain.amounts import ONE
 from botsvc.domain.funds import FundingPayment
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures import parse
 from botsvc.exchanges.coindcx.futures.orders import BOTH_MARGINS
-from botsvc.exchanges.coindcx.paging import PAGE, every_row
+from botsvc.exchanges.coindcx.paging import PAGE_SIZE, fetch_all_pages
 from botsvc.exchanges.server_clock import ServerClock
 
 _EIGHT_PLACES = ONE.scaleb(-8)
@@ -25,7 +25,7 @@ async def payments(
     """Oldest first. The route takes no dates, so it is paged back until it passes `since`."""
     if not position_ids:
         return []
-    query = {"position_ids": ",".join(position_ids), "stage": "funding", "size": str(PAGE)} | BOTH_MARGINS
+    query = {"position_ids": ",".join(position_ids), "stage": "funding", "size": str(PAGE_SIZE)} | BOTH_MARGINS
 
     def is_wanted(row: Any) -> bool:
         return to_millis(_time(row, server_clock)) >= to_millis(since)
@@ -34,7 +34,7 @@ async def payments(
         is_newest_first = parse.millis(page[0], "created_at") > parse.millis(page[-1], "created_at")
         return is_newest_first and not is_wanted(page[-1])
 
-    rows = await every_row(
+    rows = await fetch_all_pages(
         lambda number: post("positions/transactions", query | {"page": str(number)}), _id, far_enough
     )
     found = [_payment(row, server_clock) for row in reversed(rows) if row["stage"] == "funding" and is_wanted(row)]

@@ -5,10 +5,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import Any
 
 from botsvc.domain.markets import Side
-from botsvc.domain.orders import OrderReport, State
+from botsvc.domain.orders import OrderReport, OrderStatus
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures import parse
-from botsvc.exchanges.coindcx.paging import PAGE
+from botsvc.exchanges.coindcx.paging import PAGE_SIZE
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.ports import Activity, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
@@ -28,19 +28,19 @@ class OrderList:
         self._post = post
         self._server_clock = server_clock
         # The list goes by creation, so a stop that was set long ago and has just fired lies deep in it.
-        self.look_far_back = True
+        self.needs_deep_scan = True
 
     async def open_rows(self, side: Side) -> list[Any]:
         return await self._rows(side, _OPEN, lambda _: False)
 
     async def open(self) -> list[OrderReport]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.orders([row for side in Side for row in await self.open_rows(side)], self._server_clock)
 
     async def read(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
         """An order with no id is looked for among the open orders in its market, which the ledger then compares."""
         found = []
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             for side in {order.side for order in orders}:
                 ids = {order.exchange_id for order in orders if order.side is side and order.exchange_id}
                 pairs = {order.pair for order in orders if order.side is side and not order.exchange_id}
@@ -59,29 +59,29 @@ class OrderList:
 
     async def activity(self, cursor: str | None) -> Activity:
         since = json.loads(cursor)["since"] if cursor else None
-        far_back = self.look_far_back
+        far_back = self.needs_deep_scan
 
         def far_enough(rows: list[Any]) -> bool:
             first, last = parse.millis(rows[0], "created_at"), parse.millis(rows[-1], "created_at")
             return first >= last and (since is None or (last <= since and not far_back))
 
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             rows = [row for side in Side for row in await self._rows(side, _ANY, far_enough)]
             newest = max(map(parse.millis, rows), default=0)
             if since is None:
                 return Activity([], json.dumps({"since": newest}))
             changed = {parse.order_id(row) for row in rows if parse.millis(row) > since}
             reports = parse.orders([row for row in rows if parse.order_id(row) in changed], self._server_clock)
-        self.look_far_back &= not far_back
-        reports = [report for report in reports if report.filled or report.state is State.OPEN]
+        self.needs_deep_scan &= not far_back
+        reports = [report for report in reports if report.filled or report.state is OrderStatus.OPEN]
         return Activity(reports, json.dumps({"since": max(since, newest - _OVERLAP_MILLIS)}))
 
     async def _rows(self, side: Side, statuses: str, enough: Callable[[list[Any]], bool]) -> list[Any]:
         rows: list[Any] = []
         for number in range(1, _MOST_PAGES + 1):
-            query = {"status": statuses, "side": side.value, "page": str(number), "size": str(PAGE)}
+            query = {"status": statuses, "side": side.value, "page": str(number), "size": str(PAGE_SIZE)}
             page = wire.rows(await self._post("orders", query | BOTH_MARGINS))
             rows += page
-            if len(page) < PAGE or enough(rows):
+            if len(page) < PAGE_SIZE or enough(rows):
                 break
         return rows

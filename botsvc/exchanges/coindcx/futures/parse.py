@@ -8,21 +8,21 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO
-from botsvc.domain.intents import Exit, MarginMode, TimeInForce
-from botsvc.domain.market_data import Statistics
-from botsvc.domain.markets import Balance, Lending, Market, MarketKind, Pair, Side
-from botsvc.domain.orders import OrderReport, Role, State, Style
-from botsvc.domain.positions import CrossPool, Position, PositionRef, Terms
+from botsvc.domain.intents import ExitType, MarginMode, TimeInForce
+from botsvc.domain.market_data import PerpetualStatistics
+from botsvc.domain.markets import Balance, LeverageRules, Market, MarketKind, Pair, Side
+from botsvc.domain.orders import OrderPurpose, OrderReport, OrderStatus, OrderType
+from botsvc.domain.positions import CrossPool, MarginSettings, Position, PositionRef
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.spot import parse as spot
 from botsvc.exchanges.server_clock import ServerClock
 
-GROUP = "group:"
-EXIT_TYPES = {Exit.STOP_LOSS: "stop_market", Exit.TAKE_PROFIT: "take_profit_market"}
+GROUP_PREFIX = "group:"
+EXIT_TYPES = {ExitType.STOP_LOSS: "stop_market", ExitType.TAKE_PROFIT: "take_profit_market"}
 TIMES_IN_FORCE = {TimeInForce.IOC: "immediate_or_cancel", TimeInForce.FOK: "fill_or_kill"}
 
 _SPANS = {"1H": "1h", "1D": "1d", "1W": "1w", "1M": "1mo"}
-_ROLES = {"exit": Role.CLOSE, "liquidate": Role.LIQUIDATION}
+_ROLES = {"exit": OrderPurpose.CLOSE, "liquidate": OrderPurpose.LIQUIDATION}
 # Below this, the margin ratio has too few digits to give the equity.
 _SMALLEST_USABLE_RATIO = Decimal("0.0001")
 
@@ -35,7 +35,7 @@ def pair(name: str) -> Pair:
 def market(row: Any) -> Market:
     tiers = {wire.amount(k): wire.amount(v) for k, v in (row.get("dynamic_position_leverage_details") or {}).items()}
     safety = {wire.amount(k): wire.amount(v) for k, v in (row.get("dynamic_safety_margin_details") or {}).items()}
-    lending = Lending(
+    lending = LeverageRules(
         tiers=dict.fromkeys(Side, tiers) if tiers else None,
         fee_percent=wire.positive(row.get("taker_fee")),
         band_percent=wire.positive(row.get("multiplier_up")),
@@ -56,7 +56,7 @@ def market(row: Any) -> Market:
     )
 
 
-def statistics(stats: Any, prices: Any) -> Statistics:
+def statistics(stats: Any, prices: Any) -> PerpetualStatistics:
     """From the pair's statistics and its current prices. Either may be empty."""
 
     def number(value: Any) -> Decimal | None:
@@ -64,7 +64,7 @@ def statistics(stats: Any, prices: Any) -> Statistics:
 
     spans, shares = {"1D": prices.get("pc")} | (stats.get("price_change_percent") or {}), stats.get("position") or {}
     rate = number(prices.get("fr"))
-    return Statistics(
+    return PerpetualStatistics(
         changes={name: change for span, name in _SPANS.items() if (change := number(spans.get(span))) is not None},
         long_by_count=number((shares.get("count_percent") or {}).get("long")),
         long_by_value=number((shares.get("value_percent") or {}).get("long")),
@@ -82,9 +82,11 @@ def wallets(data: Any) -> list[Balance]:
     return balances
 
 
-def terms(row: Any) -> Terms:
+def terms(row: Any) -> MarginSettings:
     mode = MarginMode.CROSS if str(row.get("margin_type")).lower() == "crossed" else MarginMode.ISOLATED
-    return Terms(wire.positive(row.get("leverage")), mode, (row.get("margin_currency_short_name") or "USDT").upper())
+    return MarginSettings(
+        wire.positive(row.get("leverage")), mode, (row.get("margin_currency_short_name") or "USDT").upper()
+    )
 
 
 def position(row: Any) -> Position | None:
@@ -93,7 +95,7 @@ def position(row: Any) -> Position | None:
     if not signed:
         return None
     its_pair, its_terms = pair(row["pair"]), terms(row)
-    triggers = {exit_: wire.positive(row.get(f"{exit_}_trigger")) for exit_ in Exit}
+    triggers = {exit_: wire.positive(row.get(f"{exit_}_trigger")) for exit_ in ExitType}
     return Position(
         ref=PositionRef(its_pair, Side.BUY if signed > 0 else Side.SELL, its_terms.currency),
         exchange_id=wire.identifier(row["id"]),
@@ -107,7 +109,7 @@ def position(row: Any) -> Position | None:
     )
 
 
-def idle_terms(rows: list[Any]) -> Iterator[tuple[Pair, Terms]]:
+def idle_terms(rows: list[Any]) -> Iterator[tuple[Pair, MarginSettings]]:
     """A row that cannot be read is left out: it costs an entry one more request, and hides no position."""
     for row in rows:
         with suppress(*wire.MALFORMED):
@@ -128,14 +130,14 @@ def cross_pool(row: Any) -> CrossPool:
 def order_id(row: Any) -> str:
     """The parts of a split order go by their group's id."""
     group = row.get("group_id")
-    return wire.identifier(row["id"]) if group in (None, "", "None") else f"{GROUP}{group}"
+    return wire.identifier(row["id"]) if group in (None, "", "None") else f"{GROUP_PREFIX}{group}"
 
 
-def exit_of(row: Any) -> Exit | None:
+def exit_of(row: Any) -> ExitType | None:
     """Which of a position's own exits this order is, if either."""
     if row.get("stage") != "tpsl_exit":
         return None
-    return Exit.TAKE_PROFIT if row["order_type"].startswith("take_profit") else Exit.STOP_LOSS
+    return ExitType.TAKE_PROFIT if row["order_type"].startswith("take_profit") else ExitType.STOP_LOSS
 
 
 def orders(rows: Iterable[Any], server_clock: ServerClock) -> list[OrderReport]:
@@ -161,9 +163,9 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
         exchange_id=order_id(row),
         # It may ignore a client id, so a null does not show that an order is not ours.
         client_id=None,
-        style=Style.MARKET if at_market else Style.LIMIT,
+        style=OrderType.MARKET if at_market else OrderType.LIMIT,
         price=None if at_market else wire.positive(row.get("price")),
-        role=Role(exit_.value) if exit_ else _ROLES.get(row.get("stage"), Role.TRADE),
+        role=OrderPurpose(exit_.value) if exit_ else _ROLES.get(row.get("stage"), OrderPurpose.TRADE),
         trigger=None if exit_ else wire.positive(row.get("stop_price")),
     )
 
@@ -175,7 +177,11 @@ def _merged(parts: list[OrderReport]) -> OrderReport:
     priced = filled and all(part.average_price or not part.filled for part in parts)
     return replace(
         parts[-1],
-        state=State.OPEN if State.OPEN in states else states.pop() if len(states) == 1 else State.CANCELLED,
+        state=OrderStatus.OPEN
+        if OrderStatus.OPEN in states
+        else states.pop()
+        if len(states) == 1
+        else OrderStatus.CANCELLED,
         quantity=sum((part.quantity for part in parts), ZERO),
         filled=filled,
         average_price=sum((part.filled * (part.average_price or 0) for part in parts), ZERO) / filled

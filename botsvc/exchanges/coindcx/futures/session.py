@@ -7,27 +7,27 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import ZERO, plain
 from botsvc.domain.funds import FundingPayment
-from botsvc.domain.intents import Exit, MarginMode, TimeInForce
-from botsvc.domain.market_data import Statistics
+from botsvc.domain.intents import ExitType, MarginMode, TimeInForce
+from botsvc.domain.market_data import PerpetualStatistics
 from botsvc.domain.markets import Balance, MarketKind, Pair, Side
-from botsvc.domain.orders import OrderReport, Role, State, Style
-from botsvc.domain.plans import Plan
-from botsvc.domain.positions import Exposure, Position, PositionRef, Terms
+from botsvc.domain.orders import OrderPurpose, OrderReport, OrderStatus, OrderType
+from botsvc.domain.plans import OrderPlan
+from botsvc.domain.positions import AccountPositions, MarginSettings, Position, PositionRef
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures import funding, parse
 from botsvc.exchanges.coindcx.futures.orders import BOTH_MARGINS, OrderList
 from botsvc.exchanges.coindcx.futures.venue import FuturesVenue, name_of
-from botsvc.exchanges.coindcx.paging import PAGE, every_row
+from botsvc.exchanges.coindcx.paging import PAGE_SIZE, fetch_all_pages
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
 from botsvc.exchanges.coindcx.transfers import send_transfer
 from botsvc.exchanges.errors import ExchangeError, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.exchanges.transport import their_words
-from botsvc.throttle import Priority
+from botsvc.exchanges.transport import exchange_error_text
 
 # By where the funds go: the wallet that they leave, and the one that they enter.
 _WALLETS = {MarketKind.PERPETUAL: ("spot", "futures"), MarketKind.SPOT: ("futures", "spot")}
@@ -46,32 +46,32 @@ class FuturesSession:
         self._orders = OrderList(self._poll, server_clock)
 
     async def balances(self) -> list[Balance]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.wallets(await self._call("wallets", {}, Priority.LOOKUP, method="GET"))
 
-    async def exposure(self) -> Exposure:
-        with wire.understanding(TITLE):
+    async def exposure(self) -> AccountPositions:
+        with wire.parsing_reply(TITLE):
             rows = await self._position_rows()
             positions = list(filter(None, map(parse.position, rows)))
         protected = {position.ref for position in positions if position.bracket}
-        self._orders.look_far_back |= bool(self._protected - protected)
+        self._orders.needs_deep_scan |= bool(self._protected - protected)
         self._protected, pool = protected, None
         # Neither failure may hide the positions themselves.
         if any(position.terms.mode is MarginMode.CROSS for position in positions):
-            with suppress(ExchangeError), wire.understanding(TITLE):
+            with suppress(ExchangeError), wire.parsing_reply(TITLE):
                 details = await self._call("positions/cross_margin_details", {}, Priority.LOOKUP, method="GET")
                 pool = parse.cross_pool(details)
         for index, position in enumerate(positions):
             if position.rate is None:
                 with suppress(ExchangeError):
                     positions[index] = replace(position, rate=await self._venue.rate(position.terms.currency))
-        return Exposure(tuple(positions), pool, idle_terms=frozenset(parse.idle_terms(rows)))
+        return AccountPositions(tuple(positions), pool, idle_terms=frozenset(parse.idle_terms(rows)))
 
-    async def statistics(self, pair: Pair) -> Statistics:
+    async def statistics(self, pair: Pair) -> PerpetualStatistics:
         route = f"/api/v1/derivatives/futures/data/stats?pair={name_of(pair)}"
         return await self._venue.read_statistics(pair, self._rest.signed(self._credentials, route, {}, Priority.LOOKUP))
 
-    async def prepare(self, pair: Pair, terms: Terms) -> None:
+    async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
         now = await self._terms_now(pair, terms.currency)
         # A pair that was never traded has no row, and its default mode is not documented.
         if terms.currency == pair.quote and (now is None or now.mode is not terms.mode):
@@ -85,16 +85,16 @@ class FuturesSession:
         if terms.leverage not in (None, now and now.leverage):
             await self._call("positions/update_leverage", which | {"leverage": plain(terms.leverage or ZERO)})
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         # A market order cannot be reduce-only; this route is the one way to close at market.
         if plan.closes and plan.price is None:
             return await self._exit(plan, plan.closes, max_wait)
         data = await self._call("orders/create", {"order": _order_fields(plan)}, place_within=max_wait)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.order(wire.rows(data)[0], self._server_clock)
 
     async def cancel(self, order: OrderRef) -> None:
-        if (order.exchange_id or "").startswith(parse.GROUP):
+        if (order.exchange_id or "").startswith(parse.GROUP_PREFIX):
             raise Rejected(f"{TITLE} cannot cancel an exit that is under way.")
         await self._call("orders/cancel", {"id": order.exchange_id})
 
@@ -105,8 +105,8 @@ class FuturesSession:
         route = "positions/add_margin" if amount > 0 else "positions/remove_margin"
         await self._call(route, {"id": position.exchange_id, "amount": abs(amount)}, place_within=max_wait)
 
-    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
-        with wire.understanding(TITLE):
+    async def set_exit(self, position: Position, exit_: ExitType, price: Decimal) -> None:
+        with wire.parsing_reply(TITLE):
             # It takes no second one, so the old must go first.
             if exit_ in position.bracket:
                 for row in await self._orders.open_rows(position.ref.side.opposite):
@@ -118,7 +118,7 @@ class FuturesSession:
             wanted = {"stop_price": plain(price), "order_type": parse.EXIT_TYPES[exit_]}
             result = (await self._call("positions/create_tpsl", {"id": position.exchange_id, exit_: wanted}))[exit_]
             if result.get("success") is False or "id" not in result:
-                raise Rejected(their_words(TITLE, result.get("error") or "it was not set", self._credentials))
+                raise Rejected(exchange_error_text(TITLE, result.get("error") or "it was not set", self._credentials))
 
     async def transfer(self, asset: str, amount: Decimal, to: MarketKind, max_wait: float) -> None:
         if to not in _WALLETS:
@@ -136,7 +136,7 @@ class FuturesSession:
 
     async def funding(self, since: datetime) -> list[FundingPayment]:
         """A position that has closed keeps its row and its id, so its payments are found too."""
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             ids = [wire.identifier(row["id"]) for row in await self._position_rows(Priority.POLL)]
             return await funding.payments(self._poll, ids, since, self._server_clock)
 
@@ -144,7 +144,9 @@ class FuturesSession:
         return await self._orders.read(orders)
 
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
-        return OpenOrders([each for each in await self._orders.open() if not each.exchange_id.startswith(parse.GROUP)])
+        return OpenOrders(
+            [each for each in await self._orders.open() if not each.exchange_id.startswith(parse.GROUP_PREFIX)]
+        )
 
     async def activity(self, cursor: str | None) -> Activity:
         return await self._orders.activity(cursor)
@@ -170,28 +172,38 @@ class FuturesSession:
         except wire.MALFORMED:
             return [Hint(None)]
         return [
-            Hint(None) if each.exchange_id.startswith(parse.GROUP) or (each.filled and not each.average_price) else each
+            Hint(None)
+            if each.exchange_id.startswith(parse.GROUP_PREFIX) or (each.filled and not each.average_price)
+            else each
             for each in reports
         ]
 
-    async def _exit(self, plan: Plan, position: Position, max_wait: float) -> OrderReport:
+    async def _exit(self, plan: OrderPlan, position: Position, max_wait: float) -> OrderReport:
         if plan.quantity != position.quantity:
             raise Rejected(f"{TITLE} closes only a whole position at market.")
         data = await self._call("positions/exit", {"id": position.exchange_id}, place_within=max_wait)
-        with wire.understanding(TITLE):
-            group = parse.GROUP + wire.identifier(data["data"]["group_id"])
+        with wire.parsing_reply(TITLE):
+            group = parse.GROUP_PREFIX + wire.identifier(data["data"]["group_id"])
         return OrderReport(
-            group, plan.pair, plan.side, Style.MARKET, State.OPEN, plan.quantity, None, ZERO, role=Role.CLOSE
+            group,
+            plan.pair,
+            plan.side,
+            OrderType.MARKET,
+            OrderStatus.OPEN,
+            plan.quantity,
+            None,
+            ZERO,
+            role=OrderPurpose.CLOSE,
         )
 
-    async def _terms_now(self, pair: Pair, currency: str) -> Terms | None:
-        with wire.understanding(TITLE):
+    async def _terms_now(self, pair: Pair, currency: str) -> MarginSettings | None:
+        with wire.parsing_reply(TITLE):
             known = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
         return next((each for each in known if each.currency == currency), None)
 
     async def _position_rows(self, priority: Priority = Priority.LOOKUP) -> list[Any]:
-        query = {"size": str(PAGE)} | BOTH_MARGINS
-        return await every_row(lambda number: self._call("positions", query | {"page": str(number)}, priority))
+        query = {"size": str(PAGE_SIZE)} | BOTH_MARGINS
+        return await fetch_all_pages(lambda number: self._call("positions", query | {"page": str(number)}, priority))
 
     async def _poll(self, route: str, fields: dict[str, Any]) -> Any:
         return await self._call(route, fields, Priority.POLL)
@@ -202,8 +214,8 @@ class FuturesSession:
         return await self._rest.signed(self._credentials, f"derivatives/futures/{route}", fields, priority, **options)
 
 
-def _time_in_force(plan: Plan) -> str | None:
-    wanted = plan.time_in_force or (TimeInForce.IOC if plan.style is Style.CROSSING else None)
+def _time_in_force(plan: OrderPlan) -> str | None:
+    wanted = plan.time_in_force or (TimeInForce.IOC if plan.style is OrderType.CROSSING else None)
     if wanted is None or plan.price is None:
         return None
     if wanted not in parse.TIMES_IN_FORCE:
@@ -211,8 +223,8 @@ def _time_in_force(plan: Plan) -> str | None:
     return parse.TIMES_IN_FORCE[wanted]
 
 
-def _order_fields(plan: Plan) -> dict[str, Any]:
-    terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else Terms()
+def _order_fields(plan: OrderPlan) -> dict[str, Any]:
+    terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else MarginSettings()
     kind = "market" if plan.price is None else "limit"
     # A stop goes the way of the trade, and a take-profit order against it.
     trigger_kind = "stop" if plan.trigger_is_above == (plan.side is Side.BUY) else "take_profit"

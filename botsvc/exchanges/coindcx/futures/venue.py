@@ -9,7 +9,7 @@ from typing import Any
 from botsvc.config import Settings
 from botsvc.domain.amounts import ONE
 from botsvc.domain.intents import MarginMode
-from botsvc.domain.market_data import Book, Candle, PublicTrade, Statistics
+from botsvc.domain.market_data import Candle, OrderBook, PerpetualStatistics, PublicTrade
 from botsvc.domain.markets import DayStats, Market, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
@@ -19,7 +19,7 @@ from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.coindcx.stream import JOINED, channel_events, event_rows
 from botsvc.exchanges.errors import ExchangeError, Rejected
-from botsvc.exchanges.ports import Subscribed, Traits
+from botsvc.exchanges.ports import Capabilities, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 
 _INSTRUMENT_MAX_AGE = 900.0
@@ -33,7 +33,7 @@ def name_of(pair: Pair) -> str:
 
 
 class FuturesVenue:
-    traits = Traits(
+    traits = Capabilities(
         TITLE,
         amends_quantity=True,
         times_in_force=frozenset(parse.TIMES_IN_FORCE),
@@ -70,16 +70,16 @@ class FuturesVenue:
 
     async def day_stats(self, pair: Pair) -> DayStats:
         row = (await self._prices.get(QUOTE_MAX_AGE)).get(name_of(pair), {})
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return DayStats(*(wire.positive(row.get(field)) for field in ("ls", "h", "l")))
 
-    async def book(self, pair: Pair) -> Book:
-        with wire.understanding(TITLE):
+    async def book(self, pair: Pair) -> OrderBook:
+        with wire.parsing_reply(TITLE):
             return market_data.book(await self._rest.get(f"{self._prices_url}/orderbook/{name_of(pair)}-futures/10"))
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
         data = await self._rest.get(f"{self._data_url}/trades", pair=name_of(pair))
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return market_data.trades(data, market_data.FUTURES_TRADE)
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
@@ -88,10 +88,10 @@ class FuturesVenue:
         now = int(self._server_clock.now().timestamp())
         query |= {"from": str(max(0, now - (count + 1) * int(interval.total_seconds()))), "to": str(now + 1)}
         data = await self._rest.get(f"{self._settings.coindcx_public_url}/market_data/candlesticks", **query)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return [] if data.get("s") == "no_data" else market_data.candles(data["data"], count)
 
-    async def read_statistics(self, pair: Pair, asking: Awaitable[Any]) -> Statistics:
+    async def read_statistics(self, pair: Pair, asking: Awaitable[Any]) -> PerpetualStatistics:
         """`asking` is the statistics route, which needs a key. Without its answer, the prices tell some."""
         stats, prices = {}, {}
         failure: ExchangeError = Rejected(f"{TITLE} gives no statistics for {pair.symbol}.")
@@ -101,9 +101,9 @@ class FuturesVenue:
             prices = (await self._prices.get(QUOTE_MAX_AGE)).get(name_of(pair), {})
         except ExchangeError as error:
             failure = error
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             found = parse.statistics(stats or {}, prices if self._is_fresh(prices) else {})
-        if found == Statistics({}, None, None, None):
+        if found == PerpetualStatistics({}, None, None, None):
             raise failure
         return found
 
@@ -125,7 +125,7 @@ class FuturesVenue:
                 if name == JOINED:
                     yield Subscribed()
                 elif name == "currentPrices@futures#update":
-                    with wire.understanding(TITLE):
+                    with wire.parsing_reply(TITLE):
                         marks = self._fresh_marks(event_rows(argument)[0]["prices"])
                     yield marks
 
@@ -144,7 +144,7 @@ class FuturesVenue:
         return sent_at is None or self._server_clock.now() - sent_at <= _MARK_TOO_OLD
 
     async def _fetch_markets(self) -> MarketList:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             names = set(wire.rows(await self._rest.get(f"{self._data_url}/active_instruments")))
             with suppress(Rejected):
                 in_rupees = {"margin_currency_short_name[]": "INR"}
@@ -152,7 +152,7 @@ class FuturesVenue:
             return MarketList(TITLE, (Market(parse.pair(name), ONE, ONE) for name in sorted(names) if name[:2] == "B-"))
 
     async def _fetch_rules(self, pair: Pair) -> Market:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             market = parse.market(
                 (await self._rest.get(f"{self._data_url}/instrument", pair=name_of(pair)))["instrument"]
             )
@@ -165,7 +165,7 @@ class FuturesVenue:
         return (await self.book(pair)).quote
 
     async def _fetch_prices(self) -> dict[str, Any]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return dict((await self._rest.get(f"{self._prices_url}/current_prices/futures/rt"))["prices"])
 
     async def _fetch_rate(self, currency: str) -> Decimal:

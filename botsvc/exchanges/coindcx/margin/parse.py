@@ -6,16 +6,16 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.intents import Exit
+from botsvc.domain.intents import ExitType
 from botsvc.domain.markets import Pair, Side
-from botsvc.domain.orders import OrderReport, Role, State, Style
-from botsvc.domain.positions import Bracket, Position, PositionRef, Terms
+from botsvc.domain.orders import OrderPurpose, OrderReport, OrderStatus, OrderType
+from botsvc.domain.positions import Bracket, MarginSettings, Position, PositionRef
 from botsvc.exchanges import wire
 from botsvc.exchanges.server_clock import ServerClock
 
-EXIT = ":exit"
+EXIT_SUFFIX = ":exit"
 
-_ENDINGS = {"rejected": State.REJECTED, "cancelled": State.CANCELLED, "close": State.CANCELLED}
+_ENDINGS = {"rejected": OrderStatus.REJECTED, "cancelled": OrderStatus.CANCELLED, "close": OrderStatus.CANCELLED}
 # An exit this near to its stop or target is taken for that.
 _NEAR = Decimal("0.002")
 
@@ -30,7 +30,7 @@ def position(row: Any, pair: Pair) -> Position | None:
         exchange_id=order_id,
         quantity=quantity,
         entry=wire.amount(row["avg_entry"]),
-        terms=Terms(wire.positive(row.get("leverage")), currency=pair.quote),
+        terms=MarginSettings(wire.positive(row.get("leverage")), currency=pair.quote),
         margin=wire.amount(row.get("initial_margin") or 0),
         liquidation_price=None,
         bracket=_bracket(row),
@@ -46,8 +46,8 @@ def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderRe
         exchange_id=wire.identifier(row["id"]),
         pair=pair,
         side=Side(row["side"]),
-        style=Style.MARKET if at_market else Style.LIMIT,
-        state=State.FILLED if entered == quantity else _ENDINGS.get(status, State.OPEN),
+        style=OrderType.MARKET if at_market else OrderType.LIMIT,
+        state=OrderStatus.FILLED if entered == quantity else _ENDINGS.get(status, OrderStatus.OPEN),
         quantity=quantity,
         price=None if at_market else wire.positive(row.get("price")),
         filled=entered,
@@ -62,7 +62,7 @@ def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderRe
         price = wire.positive(row.get("avg_exit"))
         yield replace(
             exit_report(entry.exchange_id, pair, entry.side.opposite, exited),
-            state=State.FILLED,
+            state=OrderStatus.FILLED,
             filled=exited,
             average_price=price,
             fee=wire.positive(row.get("exit_fee")),
@@ -73,7 +73,17 @@ def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderRe
 
 
 def exit_report(order_id: str, pair: Pair, side: Side, quantity: Decimal) -> OrderReport:
-    return OrderReport(order_id + EXIT, pair, side, Style.MARKET, State.OPEN, quantity, None, ZERO, role=Role.CLOSE)
+    return OrderReport(
+        order_id + EXIT_SUFFIX,
+        pair,
+        side,
+        OrderType.MARKET,
+        OrderStatus.OPEN,
+        quantity,
+        None,
+        ZERO,
+        role=OrderPurpose.CLOSE,
+    )
 
 
 def _size(row: Any, field: str) -> Decimal:
@@ -81,13 +91,13 @@ def _size(row: Any, field: str) -> Decimal:
 
 
 def _bracket(row: Any) -> Bracket:
-    prices = {Exit.STOP_LOSS: row.get("sl_price"), Exit.TAKE_PROFIT: row.get("target_price")}
+    prices = {ExitType.STOP_LOSS: row.get("sl_price"), ExitType.TAKE_PROFIT: row.get("target_price")}
     return {exit_: price for exit_, value in prices.items() if (price := wire.positive(value))}
 
 
-def _role(side: Side, price: Decimal | None, bracket: Bracket) -> Role:
+def _role(side: Side, price: Decimal | None, bracket: Bracket) -> OrderPurpose:
     """The reference names no field that says why an order closed."""
     for exit_, trigger in bracket.items():
         if price and (exit_.is_reached(side, trigger, price) or abs(price / trigger - 1) <= _NEAR):
-            return Role(exit_.value)
-    return Role.CLOSE
+            return OrderPurpose(exit_.value)
+    return OrderPurpose.CLOSE

@@ -7,21 +7,21 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
-from botsvc.domain.intents import Exit
+from botsvc.common.throttle import Priority
+from botsvc.domain.intents import ExitType
 from botsvc.domain.markets import Balance, MarketKind, Pair, Side
-from botsvc.domain.orders import OrderReport, State
-from botsvc.domain.plans import Plan
-from botsvc.domain.positions import Exposure, Position, Terms
+from botsvc.domain.orders import OrderReport, OrderStatus
+from botsvc.domain.plans import OrderPlan
+from botsvc.domain.positions import AccountPositions, MarginSettings, Position
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.futures.parse import millis
 from botsvc.exchanges.coindcx.margin import parse
-from botsvc.exchanges.coindcx.margin.venue import on_spot
+from botsvc.exchanges.coindcx.margin.venue import spot_pair
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.errors import NoAnswer, NoSuchOrder, NotSent, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.throttle import Priority
 
 _LIVE = "init,open,partial_entry,partial_close,triggered"
 _SIZE = 200
@@ -46,22 +46,22 @@ class MarginSession:
     async def balances(self) -> list[Balance]:
         return await self._spot_balances()
 
-    async def exposure(self) -> Exposure:
-        with wire.understanding(TITLE):
+    async def exposure(self) -> AccountPositions:
+        with wire.parsing_reply(TITLE):
             positions = [parse.position(row, await self._pair(row)) for row in await self._rows(_LIVE, Priority.LOOKUP)]
-        return Exposure(tuple(filter(None, positions)))
+        return AccountPositions(tuple(filter(None, positions)))
 
-    async def prepare(self, pair: Pair, terms: Terms) -> None:
+    async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
         """Each order carries its own leverage."""
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         if plan.closes:
             if plan.quantity != plan.closes.quantity:
                 raise unsupported(TITLE, "close part of a margin order")
             await self._call("exit", {"id": plan.closes.exchange_id}, place_within=max_wait)
             return parse.exit_report(plan.closes.exchange_id, plan.pair, plan.side, plan.quantity)
         try:
-            listing = await self._spot.listing(on_spot(plan.pair))
+            listing = await self._spot.listing(spot_pair(plan.pair))
         except NoAnswer as error:
             raise NotSent(str(error)) from None
         trigger_type = "stop_limit" if plan.trigger_is_above == (plan.side is Side.BUY) else "take_profit"
@@ -74,13 +74,13 @@ class MarginSession:
             "price": plan.price,
             "stop_price": plan.trigger,
             "leverage": plan.financing and plan.financing.terms.leverage,
-            "target_price": plan.bracket.get(Exit.TAKE_PROFIT),
+            "target_price": plan.bracket.get(ExitType.TAKE_PROFIT),
             "trailing_sl": plan.trail is not None,
         }
         data = await self._call(
             "create", {name: value for name, value in fields.items() if value}, place_within=max_wait
         )
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return next(parse.reports(wire.rows(data)[0], plan.pair, self._server_clock))
 
     async def cancel(self, order: OrderRef) -> None:
@@ -93,8 +93,8 @@ class MarginSession:
         route = "add_margin" if amount > 0 else "remove_margin"
         await self._call(route, {"id": position.exchange_id, "amount": abs(amount)}, place_within=max_wait)
 
-    async def set_exit(self, position: Position, exit_: Exit, price: Decimal) -> None:
-        if exit_ is Exit.TAKE_PROFIT:
+    async def set_exit(self, position: Position, exit_: ExitType, price: Decimal) -> None:
+        if exit_ is ExitType.TAKE_PROFIT:
             await self._call("edit_target", {"id": position.exchange_id, "target_price": price})
         else:
             route = "edit_trailing_sl" if position.trailing else "edit_sl"
@@ -102,20 +102,20 @@ class MarginSession:
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
         wanted = {order.exchange_id for order in orders if order.exchange_id}
-        with wire.understanding(TITLE):
-            rows = await self._rows_by_id({each.removesuffix(parse.EXIT) for each in wanted})
+        with wire.parsing_reply(TITLE):
+            rows = await self._rows_by_id({each.removesuffix(parse.EXIT_SUFFIX) for each in wanted})
             return [report for report in await self._reports(rows) if report.exchange_id in wanted]
 
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return OpenOrders(
-                [each for each in await self._reports(await self._rows(_LIVE)) if each.state is State.OPEN]
+                [each for each in await self._reports(await self._rows(_LIVE)) if each.state is OrderStatus.OPEN]
             )
 
     async def activity(self, cursor: str | None) -> Activity:
         """Orders that were live at the last poll are followed by id, since they may be too old for the list."""
         mark = json.loads(cursor) if cursor else None
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             rows = await self._rows(None)
             if mark is None:
                 rows += await self._rows(_LIVE)

@@ -8,15 +8,15 @@ from botsvc.domain.markets import DayStats, Market, MarketKind, MarketList, Pair
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
-from botsvc.exchanges.ports import Traits
+from botsvc.exchanges.ports import Capabilities
 
 
-def on_spot(pair: Pair) -> Pair:
+def spot_pair(pair: Pair) -> Pair:
     return replace(pair, kind=MarketKind.SPOT)
 
 
 class MarginVenue:
-    traits = Traits(
+    traits = Capabilities(
         TITLE,
         amends_price=False,
         fee_reserve_percent=SpotVenue.traits.fee_reserve_percent,
@@ -36,10 +36,10 @@ class MarginVenue:
         return (await self.markets()).of(pair)
 
     async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
-        return await self._spot.quote(on_spot(pair), max_age)
+        return await self._spot.quote(spot_pair(pair), max_age)
 
     async def day_stats(self, pair: Pair) -> DayStats:
-        return await self._spot.day_stats(on_spot(pair))
+        return await self._spot.day_stats(spot_pair(pair))
 
     async def rate(self, currency: str) -> Decimal:
         return ONE

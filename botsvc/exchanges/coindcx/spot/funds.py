@@ -3,15 +3,15 @@
 from decimal import Decimal
 from typing import Any
 
+from botsvc.common.throttle import Priority
 from botsvc.domain.funds import Loan
 from botsvc.exchanges import wire
-from botsvc.exchanges.coindcx.paging import PAGE, every_row
+from botsvc.exchanges.coindcx.paging import PAGE_SIZE, fetch_all_pages
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.transfers import send_transfer
 from botsvc.exchanges.errors import Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.throttle import Priority
 
 _ENDED = ("close", "exit", "cancelled", "rejected")
 
@@ -24,7 +24,7 @@ class SpotFunds:
 
     async def own_id(self) -> str:
         """The reply also holds a name, a phone number and an email address. None of them leaves this call."""
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return wire.identifier(_only(await self._post("users/info", {}, Priority.LOOKUP))["coindcx_id"])
 
     async def transfer_between(self, source: str, target: str, asset: str, amount: Decimal, max_wait: float) -> None:
@@ -33,9 +33,9 @@ class SpotFunds:
         await send_transfer(self._rest, self._credentials, "sub_account_transfer", fields, max_wait, whose_key)
 
     async def loans(self) -> list[Loan]:
-        with wire.understanding(TITLE):
-            rows = await every_row(
-                lambda number: self._post("funding/fetch_orders", {"page": number, "size": PAGE}, Priority.LOOKUP)
+        with wire.parsing_reply(TITLE):
+            rows = await fetch_all_pages(
+                lambda number: self._post("funding/fetch_orders", {"page": number, "size": PAGE_SIZE}, Priority.LOOKUP)
             )
             return [self._loan(row) for row in rows if row.get("side", "lend") == "lend"]
 
@@ -48,7 +48,7 @@ class SpotFunds:
     async def _change_loan(self, route: str, fields: dict[str, Any], max_wait: float) -> None:
         """Only a reply that shows the loan says that it was done."""
         data = await self._rest.signed(self._credentials, f"funding/{route}", fields, Priority.ORDER, max_wait)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             row = _only(data)
             wire.identifier(row["id"])
             if row["status"] == "rejected":

@@ -67,7 +67,7 @@ class SpotMarks:
             raise failure
         return {pair: price for pair in fresh if (price := self._latest[pair].price)}
 
-    def take_quote(self, pair: Pair, quote: Quote, as_of: float) -> bool:
+    def apply_quote(self, pair: Pair, quote: Quote, as_of: float) -> bool:
         """Whether it has a middle. That becomes the mark, unless a later one is known."""
         if not quote.bid or not quote.ask or quote.bid > quote.ask:
             return False
@@ -75,7 +75,7 @@ class SpotMarks:
             self._latest[pair] = _Mark((quote.bid + quote.ask) / 2, as_of)
         return True
 
-    def take_event(self, event: Any, names: Mapping[Pair, str]) -> dict[Pair, Decimal] | None:
+    def apply_event(self, event: Any, names: Mapping[Pair, str]) -> dict[Pair, Decimal] | None:
         """The last prices in a stream's event. None when it comes too late to act on."""
         if event.get("ts") and self._age(event["ts"]) > _TOO_OLD_SECONDS:
             return None
@@ -95,7 +95,7 @@ class SpotMarks:
         async def take(pair: Pair) -> None:
             asked_at = self._book_asked_at[pair] = time.monotonic()
             with suppress(ExchangeError):
-                if self.take_quote(pair, await self._read_book(pair), asked_at):
+                if self.apply_quote(pair, await self._read_book(pair), asked_at):
                     taken.add(pair)
             if taken and patience.when() is None:
                 patience.reschedule(asyncio.get_running_loop().time() + _PATIENCE_SECONDS)
@@ -117,7 +117,7 @@ class SpotMarks:
         latest, as_of = self._latest.get(pair, self._unknown), time.monotonic() - age
         if as_of < latest.as_of:
             return latest.price is not None and bid <= latest.price <= ask
-        return self.take_quote(pair, Quote(bid, ask), as_of)
+        return self.apply_quote(pair, Quote(bid, ask), as_of)
 
     def _age(self, timestamp: Any) -> float:
         made_at = wire.moment(timestamp)

@@ -8,8 +8,8 @@ from typing import Any
 import structlog
 
 from botsvc.domain.amounts import ONE, ZERO
-from botsvc.domain.markets import Balance, Lending, Market, MarketKind, MarketList, Pair, Side
-from botsvc.domain.orders import OrderReport, State, Style
+from botsvc.domain.markets import Balance, LeverageRules, Market, MarketKind, MarketList, Pair, Side
+from botsvc.domain.orders import OrderReport, OrderStatus, OrderType
 from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.server_clock import ServerClock
@@ -17,17 +17,17 @@ from botsvc.exchanges.server_clock import ServerClock
 log = structlog.get_logger()
 
 _STATES = {
-    "init": State.OPEN,
-    "initial": State.OPEN,
-    "untriggered": State.OPEN,
-    "open": State.OPEN,
-    "partially_filled": State.OPEN,
-    "filled": State.FILLED,
-    "partially_cancelled": State.CANCELLED,
-    "cancelled": State.CANCELLED,
-    "rejected": State.REJECTED,
+    "init": OrderStatus.OPEN,
+    "initial": OrderStatus.OPEN,
+    "untriggered": OrderStatus.OPEN,
+    "open": OrderStatus.OPEN,
+    "partially_filled": OrderStatus.OPEN,
+    "filled": OrderStatus.FILLED,
+    "partially_cancelled": OrderStatus.CANCELLED,
+    "cancelled": OrderStatus.CANCELLED,
+    "rejected": OrderStatus.REJECTED,
 }
-_STYLES = {"market_order": Style.MARKET, "limit_order": Style.LIMIT}
+_STYLES = {"market_order": OrderType.MARKET, "limit_order": OrderType.LIMIT}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Listing:
     # Orders and the ticker go by this name, and the book by `book_name`.
     name: str
     book_name: str
-    lending: Lending
+    lending: LeverageRules
 
     @property
     def ecode(self) -> str:
@@ -103,7 +103,7 @@ def _listing(row: Any) -> Listing:
     )
     most = {Side.BUY: row.get("max_leverage"), Side.SELL: row.get("max_leverage_short")}
     tiers = {side: {wire.positive(leverage) or ZERO: Decimal("Infinity")} for side, leverage in most.items()}
-    return Listing(market, row["coindcx_name"], row["pair"], Lending(tiers))
+    return Listing(market, row["coindcx_name"], row["pair"], LeverageRules(tiers))
 
 
 def _common_step(first: Decimal, second: Decimal) -> Decimal:
@@ -125,7 +125,7 @@ def order_rows(data: Any) -> list[Any]:
 
 
 def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
-    style = _STYLES.get(row["order_type"], Style.OTHER)
+    style = _STYLES.get(row["order_type"], OrderType.OTHER)
     return OrderReport(
         exchange_id=wire.identifier(row["id"]),
         client_id=(row["client_order_id"] or "") if "client_order_id" in row else None,
@@ -134,7 +134,7 @@ def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
         style=style,
         state=_STATES[row["status"].lower()],
         quantity=wire.amount(row["total_quantity"]),
-        price=None if style is Style.MARKET else wire.positive(row.get("price_per_unit")),
+        price=None if style is OrderType.MARKET else wire.positive(row.get("price_per_unit")),
         filled=_filled(row) or ZERO,
         average_price=wire.positive(row.get("avg_price")),
         fee=wire.positive(row.get("fee_amount")),

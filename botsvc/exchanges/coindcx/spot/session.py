@@ -7,11 +7,12 @@ from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
-from botsvc.clock import to_millis
+from botsvc.common.clock import to_millis
+from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.markets import Balance, Pair
-from botsvc.domain.orders import OrderReport, State
-from botsvc.domain.plans import Plan
+from botsvc.domain.orders import OrderReport, OrderStatus
+from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import RULES_MAX_AGE
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
@@ -23,7 +24,6 @@ from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.search import OpenOrderSearch
 from botsvc.exchanges.server_clock import ServerClock
-from botsvc.throttle import Priority
 
 _BATCH = 10
 _ORDERS_PER_PAGE = 200
@@ -44,19 +44,21 @@ class SpotSession(SpotFunds):
         self._search = OpenOrderSearch(self._active_orders)
 
     async def balances(self) -> list[Balance]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return parse.balances(await self._post("users/balances", {}, Priority.LOOKUP))
 
-    async def place(self, plan: Plan, client_id: str, max_wait: float) -> OrderReport:
+    async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         fields = _order_fields(plan, await self._listing_for_order(plan.pair), client_id)
         data = await self._rest.signed(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return self._placed(parse.order_rows(data)[0], plan.pair)
 
     def batch_size(self, pair: Pair) -> int:
         return _BATCH if pair in self._venue.own_markets else 1
 
-    async def place_many(self, plans: Mapping[str, Plan], max_wait: float) -> dict[str, OrderReport | ExchangeError]:
+    async def place_many(
+        self, plans: Mapping[str, OrderPlan], max_wait: float
+    ) -> dict[str, OrderReport | ExchangeError]:
         if len(plans) <= 1:
             return {client_id: await self.place(plan, client_id, max_wait) for client_id, plan in plans.items()}
         pair, *others = {plan.pair for plan in plans.values()}
@@ -70,7 +72,7 @@ class SpotSession(SpotFunds):
             self._credentials, "orders/create_multiple", {"orders": orders}, Priority.ORDER, max_wait
         )
         placed = {}
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             for row in parse.order_rows(data):
                 with suppress(*wire.MALFORMED):
                     placed[row["client_order_id"]] = self._placed(row, pair)
@@ -96,7 +98,7 @@ class SpotSession(SpotFunds):
         await self._post("orders/edit", {"id": order.exchange_id, "price_per_unit": price}, Priority.ORDER)
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             rows = await self._rows_by_id([order.exchange_id for order in orders if order.exchange_id])
             for order in orders:
                 if order.exchange_id is None and order.client_id:
@@ -112,7 +114,7 @@ class SpotSession(SpotFunds):
         await self._venue.catalogue.get(RULES_MAX_AGE)
         now = to_millis(self._server_clock.now())
         mark: dict[str, Any] = json.loads(cursor) if cursor else {"since": now - _OVERLAP_MILLIS, "seen": []}
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             trades = await self._trades(mark["since"])
             seen = set(mark["seen"])
             new = [trade for trade in trades if trade.id not in seen] if cursor else []
@@ -156,7 +158,7 @@ class SpotSession(SpotFunds):
     def _placed(self, row: Any, pair: Pair) -> OrderReport:
         report = parse.order(row, pair, self._server_clock)
         # Left open for a poll to finish, so that no second request's failure is taken for this one's.
-        return replace(report, state=State.OPEN, filled=ZERO) if parse.needs_trades(row) else report
+        return replace(report, state=OrderStatus.OPEN, filled=ZERO) if parse.needs_trades(row) else report
 
     async def _cancel_batch(self, field: str, ids: Sequence[str]) -> list[ExchangeError]:
         try:
@@ -214,7 +216,7 @@ class SpotSession(SpotFunds):
     async def _active_orders(self, pair: Pair) -> list[OrderReport]:
         market = (await self._venue.listing(pair)).name
         found: dict[str, Any] = {}
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             while True:
                 page = {"market": market, "page": len(found) // _ORDERS_PER_PAGE + 1, "size": _ORDERS_PER_PAGE}
                 rows = await self._rows_unless_refused("orders/active_orders", page) or []
@@ -235,7 +237,7 @@ class SpotSession(SpotFunds):
             query["from_id"] = rows[-1]["id"]
 
 
-def _order_fields(plan: Plan, listing: parse.Listing, client_id: str) -> dict[str, Any]:
+def _order_fields(plan: OrderPlan, listing: parse.Listing, client_id: str) -> dict[str, Any]:
     return {
         "market": listing.name,
         "side": plan.side.value,
@@ -250,6 +252,6 @@ def _with_trades(report: OrderReport, trades: Sequence[parse.Trade]) -> OrderRep
     traded = sum((trade.quantity for trade in trades), ZERO)
     if not traded or traded < report.filled:
         # The history lags. A fill of known size is told without its price; one of unknown size is read again.
-        return report if report.filled else replace(report, state=State.OPEN)
+        return report if report.filled else replace(report, state=OrderStatus.OPEN)
     value = sum((trade.quantity * trade.price for trade in trades), ZERO)
     return replace(report, filled=traded, average_price=value / traded)

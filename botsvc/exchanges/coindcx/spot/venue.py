@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.config import Settings
-from botsvc.domain.market_data import Book, Candle, PublicTrade
+from botsvc.domain.market_data import Candle, OrderBook, PublicTrade
 from botsvc.domain.markets import DayStats, MarketList, Pair, Quote
 from botsvc.exchanges import wire
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE, QUOTE_MAX_AGE, RULES_MAX_AGE, Cached, CachedByKey
@@ -18,7 +18,7 @@ from botsvc.exchanges.coindcx.spot import parse
 from botsvc.exchanges.coindcx.spot.marks import SpotMarks
 from botsvc.exchanges.coindcx.stream import JOINED, channel_events, event_rows
 from botsvc.exchanges.errors import ExchangeError, Rejected
-from botsvc.exchanges.ports import Subscribed, Traits
+from botsvc.exchanges.ports import Capabilities, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 
 _TICKER_MAX_AGE = 5.0
@@ -34,7 +34,7 @@ _INTERVALS = (
 
 class SpotVenue:
     # The reference shows a fee of 0.5% on INR markets; the rest is room for tax on it.
-    traits = Traits(TITLE, fee_reserve_percent=Decimal("0.6"))
+    traits = Capabilities(TITLE, fee_reserve_percent=Decimal("0.6"))
     intervals = tuple(_INTERVALS)
 
     def __init__(self, rest: Rest, settings: Settings, server_clock: ServerClock) -> None:
@@ -71,7 +71,7 @@ class SpotVenue:
 
     async def day_stats(self, pair: Pair) -> DayStats:
         row = await self._ticker(pair)
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return DayStats(*(wire.positive(row.get(field)) for field in ("last_price", "high", "low")))
 
     async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
@@ -83,17 +83,17 @@ class SpotVenue:
                     prices[pair] = price
         return prices
 
-    async def book(self, pair: Pair) -> Book:
-        with wire.understanding(TITLE):
+    async def book(self, pair: Pair) -> OrderBook:
+        with wire.parsing_reply(TITLE):
             return market_data.book(await self._market_data("orderbook", pair))
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return market_data.trades(await self._market_data("trade_history", pair), market_data.SPOT_TRADE)
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
         name, limit = market_data.interval_name(_INTERVALS, interval), str(min(count, _MOST_CANDLES))
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return market_data.candles(await self._market_data("candles", pair, interval=name, limit=limit), count)
 
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
@@ -108,8 +108,8 @@ class SpotVenue:
                     yield Subscribed()
                 elif name == "currentPrices@spot#update":
                     names = await self._names(wanted)
-                    with wire.understanding(TITLE):
-                        marks = self._marks.take_event(event_rows(argument)[0], names)
+                    with wire.parsing_reply(TITLE):
+                        marks = self._marks.apply_event(event_rows(argument)[0], names)
                     if marks is not None:
                         yield marks
 
@@ -134,23 +134,23 @@ class SpotVenue:
             quote = await self._best_prices(pair)
         except ExchangeError:
             row = await self._ticker(pair)
-            with wire.understanding(TITLE):
+            with wire.parsing_reply(TITLE):
                 made_at = wire.moment(row.get("timestamp"))
                 if made_at is None or self._server_clock.now() - made_at > _TICKER_TOO_OLD:
                     raise
                 return Quote(wire.positive(row.get("bid")), wire.positive(row.get("ask")))
         # A new stop is set from this price, so no older ticker may judge it.
-        self._marks.take_quote(pair, quote, asked_at)
+        self._marks.apply_quote(pair, quote, asked_at)
         return quote
 
     async def _fetch_catalogue(self) -> parse.Catalogue:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             catalogue = parse.catalogue(await self._rest.get(f"{self._api_url}/exchange/v1/markets_details"))
             self.own_markets = frozenset(pair for pair, each in catalogue.listings.items() if each.ecode == _OWN_ECODE)
         return catalogue
 
     async def _fetch_tickers(self) -> dict[str, dict[str, Any]]:
-        with wire.understanding(TITLE):
+        with wire.parsing_reply(TITLE):
             return {
                 row.get("market"): row for row in wire.rows(await self._rest.get(f"{self._api_url}/exchange/ticker"))
             }

@@ -7,7 +7,7 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.bitdax.gateway import PREFIX, field_error, named_error, not_found
 from botsvc.sandbox.exchanges.bitdax.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
-from botsvc.sandbox.exchanges.bitdax.otc import OtcDesk, OtcTerms
+from botsvc.sandbox.exchanges.bitdax.otc import OtcOrders, OtcTerms
 from botsvc.sandbox.exchanges.bitdax.rules import Fields, check_order
 from botsvc.sandbox.exchanges.bitdax.views import LIMIT_TYPE, OTC_TYPE, SIDES, STATES, Views
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
@@ -22,7 +22,7 @@ DONE = {"status": 1, "data": None}
 
 
 class AccountRoutes:
-    def __init__(self, style: Style, engine: MatchingEngine, views: Views, queue: OrderQueue, otc: OtcDesk) -> None:
+    def __init__(self, style: Style, engine: MatchingEngine, views: Views, queue: OrderQueue, otc: OtcOrders) -> None:
         self._notes = style == "notes"
         self._engine = engine
         self._views = views

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 import aiohttp
 from yarl import URL
 
-from botsvc.sandbox.exchanges.background import Background
+from botsvc.sandbox.exchanges.background import BackgroundTasks
 from botsvc.sandbox.exchanges.bitdax.gateway import signature
 from botsvc.sandbox.exchanges.bitdax.views import Views
 from botsvc.sandbox.exchanges.clock import Clock
@@ -33,7 +33,7 @@ class Callbacks:
         self._nonces_per_second = 1 if style == "notes" else 1000
         self._clock = clock
         self._views = views
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._session: aiohttp.ClientSession | None = None
 
     @asynccontextmanager

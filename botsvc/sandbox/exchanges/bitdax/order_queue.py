@@ -3,13 +3,13 @@
 import asyncio
 from collections.abc import Callable
 
-from botsvc.sandbox.exchanges.background import Background
+from botsvc.sandbox.exchanges.background import BackgroundTasks
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import SimOrder
 
 
 class OrderQueue:
-    def __init__(self, engine: MatchingEngine, background: Background) -> None:
+    def __init__(self, engine: MatchingEngine, background: BackgroundTasks) -> None:
         self.delay_seconds = 0.05
         self._engine = engine
         self._background = background

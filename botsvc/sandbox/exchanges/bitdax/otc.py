@@ -20,7 +20,7 @@ class OtcTerms(NamedTuple):
         return min(pegged, self.limit) if side == "buy" else max(pegged, self.limit)
 
 
-class OtcDesk:
+class OtcOrders:
     def __init__(self, engine: MatchingEngine) -> None:
         self.allowed: set[SimAccount] = set()
         self.terms: dict[SimOrder, OtcTerms] = {}

@@ -12,7 +12,7 @@ from botsvc.sandbox.exchanges.bitdax.gateway import PREFIX, BitdaxGateway
 from botsvc.sandbox.exchanges.bitdax.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.bitdax.markets import PAIRS
 from botsvc.sandbox.exchanges.bitdax.order_queue import OrderQueue
-from botsvc.sandbox.exchanges.bitdax.otc import OtcDesk
+from botsvc.sandbox.exchanges.bitdax.otc import OtcOrders
 from botsvc.sandbox.exchanges.bitdax.views import Views
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
@@ -27,7 +27,7 @@ class BitdaxSim(ExchangeSim):
         engine = MatchingEngine(PAIRS.values(), lambda: str(next(numbers)))
         gateway = BitdaxGateway(style, engine.accounts)
         super().__init__(style, engine, gateway)
-        self._otc = OtcDesk(engine)
+        self._otc = OtcOrders(engine)
         views = Views(style, gateway.clock, self._otc.terms)
         self._callbacks = Callbacks(style, gateway.clock, views)
         engine.listeners.append(self._callbacks.publish)

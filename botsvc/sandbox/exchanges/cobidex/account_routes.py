@@ -5,7 +5,7 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.cobidex.contracts import BY_SYMBOL
 from botsvc.sandbox.exchanges.cobidex.errors import Error
 from botsvc.sandbox.exchanges.cobidex.gateway import PREFIX, not_found
-from botsvc.sandbox.exchanges.cobidex.rules import Fields, read_order, worded
+from botsvc.sandbox.exchanges.cobidex.rules import Fields, read_order, translating_errors
 from botsvc.sandbox.exchanges.cobidex.views import Views
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.perps import ledger
@@ -16,7 +16,7 @@ from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 DEFAULT_TRADES = 100
 MAX_TRADES = 1000
-NOTHING = {"code": "0", "msg": "success", "data": None}
+EMPTY_SUCCESS = {"code": "0", "msg": "success", "data": None}
 
 
 class AccountRoutes:
@@ -41,7 +41,7 @@ class AccountRoutes:
 
     async def place(self, call: SignedCall) -> web.Response:
         order = read_order(self._fields(call), self._book, call.account)
-        with worded(self._style):
+        with translating_errors(self._style):
             self._engine.accept(order)
         self._engine.match(order)
         return self._acknowledge(order)
@@ -49,7 +49,7 @@ class AccountRoutes:
     async def order(self, call: SignedCall) -> web.Response:
         order = self._find(call)
         if self._notes:
-            return json_reply(self._views.order(order) if order else NOTHING)
+            return json_reply(self._views.order(order) if order else EMPTY_SUCCESS)
         return json_reply([self._views.order(order)]) if order else Error.NO_SUCH_ORDER.reply(self._style)
 
     async def cancel(self, call: SignedCall) -> web.Response:
@@ -89,11 +89,11 @@ class AccountRoutes:
         symbol, leverage = fields.trading_contract().market.symbol, fields.amount("nowLevel")
         fields.require(leverage == leverage.to_integral_value())
         legs = [self._book.position(call.account, symbol, direction=each) for each in ("long", "short")]
-        with worded(self._style):
+        with translating_errors(self._style):
             ledger.change_leverage(legs, leverage)
         for leg in legs:
             self._engine.updated(leg)
-        return json_reply(NOTHING)
+        return json_reply(EMPTY_SUCCESS)
 
     def _fields(self, call: SignedCall) -> Fields:
         return Fields(self._style, call.request, call.body)
@@ -108,4 +108,4 @@ class AccountRoutes:
         return json_reply({"orderId": order.id if self._notes else int(order.id)})
 
     def _list(self, rows: list[Json]) -> web.Response:
-        return json_reply(NOTHING if self._notes and not rows else rows)
+        return json_reply(EMPTY_SUCCESS if self._notes and not rows else rows)

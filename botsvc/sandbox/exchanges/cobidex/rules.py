@@ -111,7 +111,7 @@ def _quantity(fields: Fields, contract: Contract, price: Decimal | None, touch: 
 
 
 @contextmanager
-def worded(style: Style) -> Iterator[None]:
+def translating_errors(style: Style) -> Iterator[None]:
     """Turns the engine's refusals into Cobidex's."""
     try:
         yield

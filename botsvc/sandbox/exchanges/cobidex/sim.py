@@ -8,10 +8,10 @@ from botsvc.sandbox.exchanges.cobidex.account_routes import AccountRoutes
 from botsvc.sandbox.exchanges.cobidex.gateway import CobidexGateway
 from botsvc.sandbox.exchanges.cobidex.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.cobidex.spot.account_routes import SpotAccountRoutes
-from botsvc.sandbox.exchanges.cobidex.spot.desk import Desk
 from botsvc.sandbox.exchanges.cobidex.spot.gateway import SpotGateway
 from botsvc.sandbox.exchanges.cobidex.spot.market_routes import SpotMarketRoutes
 from botsvc.sandbox.exchanges.cobidex.spot.markets import MARKETS
+from botsvc.sandbox.exchanges.cobidex.spot.order_manager import SpotOrderManager
 from botsvc.sandbox.exchanges.cobidex.spot.order_routes import SpotOrderRoutes
 from botsvc.sandbox.exchanges.cobidex.spot.stream import PriceStream
 from botsvc.sandbox.exchanges.cobidex.spot.users import Users
@@ -45,7 +45,7 @@ class CobidexSim(PerpSim):
         self.users = Users(engine.accounts)
         self.stream = PriceStream(engine.prices, gateway.clock)
         engine.price_listeners.append(self.stream.publish_price)
-        desk = Desk(engine)
+        desk = SpotOrderManager(engine)
         views = SpotViews(style, gateway.clock, desk, self.users)
         self._spot_gateway = SpotGateway(style, engine.accounts, gateway)
         self._spot_routes = [

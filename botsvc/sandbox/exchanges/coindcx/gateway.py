@@ -26,7 +26,7 @@ def success(message: str = "success", **extra: object) -> web.Response:
     return json_reply({"message": message, "status": 200, "code": 200, **extra})
 
 
-def transferred() -> web.Response:
+def transfer_success() -> web.Response:
     """Its status and message are the other way round from those of success()."""
     return json_reply({"status": "success", "message": 200, "code": 200})
 
@@ -35,7 +35,9 @@ def order_not_found() -> web.Response:
     return error(404, "Order not found")
 
 
-def signer(accounts: Mapping[str, SimAccount], key: object, signature: object, message: bytes) -> SimAccount | None:
+def verified_account(
+    accounts: Mapping[str, SimAccount], key: object, signature: object, message: bytes
+) -> SimAccount | None:
     account = accounts.get(str(key))
     if account is None or account.revoked or signature != hmac_sha256(account.secret, message):
         return None
@@ -52,7 +54,7 @@ class CoinDcxGateway(Gateway):
 
     def authenticate(self, request: web.Request, body: bytes) -> SimAccount:
         headers = request.headers
-        account = signer(self._accounts, headers.get(self.key_header), headers.get("X-AUTH-SIGNATURE"), body)
+        account = verified_account(self._accounts, headers.get(self.key_header), headers.get("X-AUTH-SIGNATURE"), body)
         if account is None:
             raise Refusal(error(401, "Invalid credentials"))
         self._check_timestamp(request, body)

@@ -12,8 +12,8 @@ import socketio
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from botsvc.sandbox.exchanges.background import Background
-from botsvc.sandbox.exchanges.coindcx.gateway import signer
+from botsvc.sandbox.exchanges.background import BackgroundTasks
+from botsvc.sandbox.exchanges.coindcx.gateway import verified_account
 from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.reordering import Reordering
 from botsvc.sandbox.exchanges.wire import Json, encode, html_reply
@@ -41,7 +41,7 @@ class SocketServer:
         self.muted: set[str] = set()
         self._style = style
         self._accounts = accounts
-        self._background = Background()
+        self._background = BackgroundTasks()
         self._transports: dict[str, asyncio.Transport] = {}
         self._joined: dict[str, SimAccount] = {}
         self._sockets: defaultdict[SimAccount, set[str]] = defaultdict(set)
@@ -123,7 +123,7 @@ class SocketServer:
         if not isinstance(message, dict) or message.get("channelName") != PRIVATE_CHANNEL:
             return
         self._leave(sid)
-        account = signer(self._accounts, message.get("apiKey"), message.get("authSignature"), SIGNED_TEXT)
+        account = verified_account(self._accounts, message.get("apiKey"), message.get("authSignature"), SIGNED_TEXT)
         if account is None:
             self._background.start(self._turn_away(sid))
         elif self._connected(sid):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from aiohttp import web
 
 from botsvc.sandbox.exchanges.coindcx.futures.views import stable_id
-from botsvc.sandbox.exchanges.coindcx.gateway import error, transferred
+from botsvc.sandbox.exchanges.coindcx.gateway import error, transfer_success
 from botsvc.sandbox.exchanges.coindcx.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, unprocessable
 from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
@@ -62,7 +62,7 @@ class UserRoutes:
         for account, change in ((source, -amount), (target, amount)):
             account.totals[asset] += change
             self._stream.publish_balances(account, [asset])
-        return transferred()
+        return transfer_success()
 
     def _member(self, master: SimAccount, wanted: str) -> SimAccount:
         for account in (master, *(sub for sub, owner in self._masters.items() if owner is master)):

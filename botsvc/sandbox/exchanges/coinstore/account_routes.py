@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from aiohttp import web
 
-from botsvc.sandbox.exchanges.coinstore.desk import OrderDesk, client_id_of, open_orders
-from botsvc.sandbox.exchanges.coinstore.fields import Fields, reading
+from botsvc.sandbox.exchanges.coinstore.fields import Fields, with_fields
 from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX
+from botsvc.sandbox.exchanges.coinstore.order_manager import OrderManager, client_id_of, open_orders
 from botsvc.sandbox.exchanges.coinstore.replies import NO_SUCH_ORDER, Errors, Rejected, success
-from botsvc.sandbox.exchanges.coinstore.rules import read_ticket
+from botsvc.sandbox.exchanges.coinstore.rules import read_order_request
 from botsvc.sandbox.exchanges.coinstore.views import SIDE_NUMBERS, Views
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, Style
 from botsvc.sandbox.exchanges.prices import Prices
@@ -21,7 +21,7 @@ MAX_PAGE_SIZE = 100
 
 
 class AccountRoutes:
-    def __init__(self, style: Style, prices: Prices, desk: OrderDesk, views: Views) -> None:
+    def __init__(self, style: Style, prices: Prices, desk: OrderManager, views: Views) -> None:
         self._style: Style = style
         self._prices = prices
         self._desk = desk
@@ -42,7 +42,7 @@ class AccountRoutes:
             ("GET", "/trade/match/accountMatches", "trades", self.matches),
         ]
         return [
-            SignedRoute(method, PREFIX + path, operation, reading(self._style, handler))
+            SignedRoute(method, PREFIX + path, operation, with_fields(self._style, handler))
             for method, path, operation, handler in table
         ]
 
@@ -50,7 +50,7 @@ class AccountRoutes:
         return success([row for asset in call.account.totals for row in self._views.balances(call.account, asset)])
 
     def place(self, call: SignedCall, fields: Fields) -> web.Response:
-        ticket = read_ticket(fields, fields.listing(), fields.integer("timestamp"), self._prices)
+        ticket = read_order_request(fields, fields.listing(), fields.integer("timestamp"), self._prices)
         number = int(self._desk.place(call.account, ticket).id)
         if self._style == "notes":
             return success({"ordId": number})
@@ -61,7 +61,7 @@ class AccountRoutes:
         rows: list[Json] = []
         for each in fields.objects("orders"):
             try:
-                order = self._desk.place(call.account, read_ticket(each, listing, timestamp, self._prices))
+                order = self._desk.place(call.account, read_order_request(each, listing, timestamp, self._prices))
                 rows.append({"ordId": int(order.id), "clOrdId": client_id_of(order)})
             except Rejected as rejected:
                 rows.append({"errno": rejected.code, "errMsg": rejected.text})

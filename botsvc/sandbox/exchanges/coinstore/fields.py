@@ -82,7 +82,9 @@ class Fields:
         return listing
 
 
-def reading(style: Style, handler: Callable[[Call, Fields], web.Response]) -> Callable[[Call], Awaitable[web.Response]]:
+def with_fields(
+    style: Style, handler: Callable[[Call, Fields], web.Response]
+) -> Callable[[Call], Awaitable[web.Response]]:
     """Makes a route's handler of a function that takes the fields and may raise Rejected."""
 
     @wraps(handler)

@@ -7,10 +7,10 @@ from aiohttp import web
 
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.coinstore.chains import CHAINS, Chain, chains_of
-from botsvc.sandbox.exchanges.coinstore.fields import Fields, invalid, reading
+from botsvc.sandbox.exchanges.coinstore.fields import Fields, invalid, with_fields
 from botsvc.sandbox.exchanges.coinstore.funding import Funding, Transfer
 from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX
-from botsvc.sandbox.exchanges.coinstore.replies import INVALID, Rejected, worded_success
+from botsvc.sandbox.exchanges.coinstore.replies import INVALID, Rejected, success_with_message
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, plain
@@ -35,7 +35,7 @@ class FundingRoutes:
             ("POST", "/fi/v3/asset/cancelWithdraw", "cancel_withdrawal", self.cancel_withdrawal),
         ]
         return [
-            SignedRoute(method, PREFIX + path, operation, reading(self._style, handler))
+            SignedRoute(method, PREFIX + path, operation, with_fields(self._style, handler))
             for method, path, operation, handler in table
         ]
 
@@ -44,7 +44,7 @@ class FundingRoutes:
         chains = [_chain_row(chain) for chain in chains_of(code)]
         if not chains:
             raise invalid("currencyCode")
-        return worded_success({"name": code, "code": code, "showPrecision": 8, "chainDataList": chains})
+        return success_with_message({"name": code, "code": code, "showPrecision": 8, "chainDataList": chains})
 
     def deposit_address(self, call: SignedCall, fields: Fields) -> web.Response:
         """It takes the asset's code on that chain, as the currency route lists it."""
@@ -55,7 +55,7 @@ class FundingRoutes:
         if not chain.takes_deposits:
             raise Rejected(INVALID, "deposits are closed")
         address, memo = chain.address(call.account), chain.memo(call.account)
-        return worded_success({"address": address, "tag": memo, "depositMin": chain.min_deposit})
+        return success_with_message({"address": address, "tag": memo, "depositMin": chain.min_deposit})
 
     def deposits(self, call: SignedCall, fields: Fields) -> web.Response:
         if "currencyCode" not in fields:
@@ -64,14 +64,14 @@ class FundingRoutes:
             self._row(each) | {"lockAccount": False, "noDepositMsg": None}
             for each in self._select(self._funding.of(call.account, "deposit"), fields)
         ]
-        return worded_success({"depositList": rows, "externalId": None, "label": None})
+        return success_with_message({"depositList": rows, "externalId": None, "label": None})
 
     def withdrawals(self, call: SignedCall, fields: Fields) -> web.Response:
         rows = [
             self._row(each) | {"fee": plain(each.fee), "addressTo": each.address, "tag": None}
             for each in self._select(self._funding.of(call.account, "withdrawal"), fields)
         ]
-        return worded_success({"withdrawList": rows, "externalId": None, "label": None})
+        return success_with_message({"withdrawList": rows, "externalId": None, "label": None})
 
     def cancel_withdrawal(self, call: SignedCall, fields: Fields) -> web.Response:
         number = fields.integer("withdrawId")
@@ -81,7 +81,7 @@ class FundingRoutes:
         if withdrawal.state != "review":
             raise Rejected(INVALID, "withdrawal can no longer be cancelled")
         self._funding.move(withdrawal, "cancelled")
-        return worded_success({"id": number})
+        return success_with_message({"id": number})
 
     def _select(self, transfers: list[Transfer], fields: Fields) -> list[Transfer]:
         """Oldest first, from `fromId` itself on. A bare end date takes in all of that day."""

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from aiohttp import web
 
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.coinstore.limits import CALLS_PER_SECOND, LIFTED_FROM, FieldLimits
+from botsvc.sandbox.exchanges.coinstore.limits import CALLS_PER_SECOND, UNLIMITED_FROM, ObservedLimits
 from botsvc.sandbox.exchanges.coinstore.replies import BAD_KEY, SERVER_ERROR, TOO_FAST, UNAUTHORIZED, Errors, Rejected
 from botsvc.sandbox.exchanges.gateway import Gateway
 from botsvc.sandbox.exchanges.model import SimAccount, Style
@@ -26,7 +26,7 @@ class CoinstoreGateway(Gateway):
 
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:
         super().__init__(Clock(), CALLS_PER_SECOND)
-        self.field_limits = FieldLimits()
+        self.field_limits = ObservedLimits()
         self.server_error_code = SERVER_ERROR
         self._style = style
         self._accounts = accounts
@@ -55,7 +55,7 @@ class CoinstoreGateway(Gateway):
 
     def limits(self, route: Route, caller: str) -> list[Limit]:
         """Returns the published limits. The field's have replies of their own, so they refuse from here."""
-        if self.rate_limit_per_second >= LIFTED_FROM:
+        if self.rate_limit_per_second >= UNLIMITED_FROM:
             return []
         if isinstance(route, PublicRoute):
             return [PUBLISHED_ADDRESS_LIMIT]

@@ -8,10 +8,10 @@ from botsvc.sandbox.exchanges.rate_limit import Limit, RateLimiter
 CALLS_PER_SECOND = 2
 WINDOW_SECONDS = 10
 # From this `rate_limit_per_second` up, nothing is limited and nobody is banned.
-LIFTED_FROM = 100
+UNLIMITED_FROM = 100
 
 
-class FieldLimits:
+class ObservedLimits:
     """Every caller is on loopback, so all of them share one address.
 
     Shortening a window leaves the number of calls that it takes as it is.

@@ -2,12 +2,12 @@
 
 from aiohttp import web
 
-from botsvc.sandbox.exchanges.coinstore.fields import Fields, reading
+from botsvc.sandbox.exchanges.coinstore.fields import Fields, with_fields
 from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX
 from botsvc.sandbox.exchanges.coinstore.market_data import DEFAULT_DEPTH, DEPTHS, MAX_TRADES, MarketData
 from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT, LISTINGS, Listing
 from botsvc.sandbox.exchanges.coinstore.periods import REST_PERIODS
-from botsvc.sandbox.exchanges.coinstore.replies import success, worded_success
+from botsvc.sandbox.exchanges.coinstore.replies import success, success_with_message
 from botsvc.sandbox.exchanges.model import Style
 from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, plain
@@ -30,7 +30,7 @@ class MarketRoutes:
             ("GET", "/v1/market/trade/{symbol}", "public_trades", self.trades),
         ]
         return [
-            PublicRoute(PREFIX + path, operation, reading(self._style, handler), method)
+            PublicRoute(PREFIX + path, operation, with_fields(self._style, handler), method)
             for method, path, operation, handler in table
         ]
 
@@ -39,7 +39,7 @@ class MarketRoutes:
             str(each).upper() for name in ("symbolCodes", "symbolIds") if name in fields for each in fields.items(name)
         }
         listings = [each for each in LISTINGS.values() if not wanted or wanted & {each.symbol, str(each.id)}]
-        return worded_success([self._rules(listing) for listing in listings])
+        return success_with_message([self._rules(listing) for listing in listings])
 
     def tickers(self, request: web.Request, fields: Fields) -> web.Response:
         return success([self._data.ticker_with_touch(listing) for listing in LISTINGS.values()])

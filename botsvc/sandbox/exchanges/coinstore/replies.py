@@ -24,7 +24,7 @@ def success(data: object) -> web.Response:
     return json_reply({"code": 0, "data": data})
 
 
-def worded_success(data: object) -> web.Response:
+def success_with_message(data: object) -> web.Response:
     """As the listing and funding routes answer: their code is text."""
     return json_reply({"code": "0", "message": "Success", "data": data})
 

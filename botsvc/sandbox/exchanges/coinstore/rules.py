@@ -14,7 +14,7 @@ CLIENT_ID = re.compile(r"[0-9A-Za-z]{1,32}")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Terms:
+class OrderTerms:
     """What Coinstore remembers of an order that the matching engine does not."""
 
     order_type: str
@@ -26,16 +26,16 @@ class Terms:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ticket:
+class OrderRequest:
     listing: Listing
     side: Side
     quantity: Decimal
     price: Decimal | None
     client_id: str | None
-    terms: Terms
+    terms: OrderTerms
 
 
-def read_ticket(fields: Fields, listing: Listing, timestamp: int, prices: Prices) -> Ticket:
+def read_order_request(fields: Fields, listing: Listing, timestamp: int, prices: Prices) -> OrderRequest:
     side: Side = "buy" if fields.choice("side", "BUY", "SELL") == "BUY" else "sell"
     order_type = fields.choice("ordType", "LIMIT", "MARKET", "POST_ONLY")
     time_in_force = fields.choice("timeInForce", "GTC", "IOC", "FOK", default="GTC")
@@ -51,8 +51,8 @@ def read_ticket(fields: Fields, listing: Listing, timestamp: int, prices: Prices
     )
     _check(listing, quantity, price, value=budget or quantity * (price or touch))
 
-    terms = Terms(order_type=order_type, time_in_force=time_in_force, budget=budget, timestamp=timestamp)
-    return Ticket(listing=listing, side=side, quantity=quantity, price=price, client_id=client_id, terms=terms)
+    terms = OrderTerms(order_type=order_type, time_in_force=time_in_force, budget=budget, timestamp=timestamp)
+    return OrderRequest(listing=listing, side=side, quantity=quantity, price=price, client_id=client_id, terms=terms)
 
 
 def _check(listing: Listing, quantity: Decimal, price: Decimal | None, value: Decimal) -> None:

@@ -6,13 +6,13 @@ from contextlib import AbstractAsyncContextManager
 
 from botsvc.sandbox.exchanges.base import ExchangeSim
 from botsvc.sandbox.exchanges.coinstore.account_routes import AccountRoutes
-from botsvc.sandbox.exchanges.coinstore.desk import OrderDesk
 from botsvc.sandbox.exchanges.coinstore.funding import Funding
 from botsvc.sandbox.exchanges.coinstore.funding_routes import FundingRoutes
 from botsvc.sandbox.exchanges.coinstore.gateway import PREFIX, CoinstoreGateway
 from botsvc.sandbox.exchanges.coinstore.market_data import MarketData
 from botsvc.sandbox.exchanges.coinstore.market_routes import MarketRoutes
 from botsvc.sandbox.exchanges.coinstore.markets import LISTINGS
+from botsvc.sandbox.exchanges.coinstore.order_manager import OrderManager
 from botsvc.sandbox.exchanges.coinstore.stream import Stream
 from botsvc.sandbox.exchanges.coinstore.views import Views
 from botsvc.sandbox.exchanges.faults import Fault
@@ -34,7 +34,7 @@ class CoinstoreSim(ExchangeSim):
         super().__init__(style, engine, gateway)
 
         self.limits = gateway.field_limits
-        self.orders = OrderDesk(style, engine, self._background)
+        self.orders = OrderManager(style, engine, self._background)
         views, data = Views(style, gateway.clock, self.orders), MarketData(style, engine.prices, gateway.clock)
         self.stream = Stream(gateway, views, data)
         self.funding = Funding(self.stream.publish_balances)

@@ -9,8 +9,8 @@ from functools import partial
 
 from aiohttp import WSMsgType, web
 
-from botsvc.sandbox.exchanges.background import Background
-from botsvc.sandbox.exchanges.coinstore.link import Link
+from botsvc.sandbox.exchanges.background import BackgroundTasks
+from botsvc.sandbox.exchanges.coinstore.stream_connection import StreamConnection
 from botsvc.sandbox.exchanges.model import SimAccount
 from botsvc.sandbox.exchanges.reordering import Reordering
 from botsvc.sandbox.exchanges.wire import Json, html_reply
@@ -38,7 +38,7 @@ class SocketServer(ABC):
         self.pong_timeout_seconds: float = 600
         self.lifetime_seconds: float = 24 * 3600
         self.refresh_seconds: float = 1
-        self._links: list[Link] = []
+        self._links: list[StreamConnection] = []
         self._server_names = (f"server{number}" for number in itertools.count(1))
         self._dead_servers: set[str] = set()
         self._dead_servers_to_come = 0
@@ -90,16 +90,16 @@ class SocketServer(ABC):
                 await self.disconnect_all()
 
     @abstractmethod
-    def _on_text(self, link: Link, text: str) -> None: ...
+    def _on_text(self, link: StreamConnection, text: str) -> None: ...
 
     @abstractmethod
-    def _refresh(self, link: Link) -> None:
+    def _refresh(self, link: StreamConnection) -> None:
         """Pushes what is due at intervals, whether or not it has changed."""
 
-    def _links_of(self, account: SimAccount) -> list[Link]:
+    def _links_of(self, account: SimAccount) -> list[StreamConnection]:
         return [link for link in self._links if link.account is account]
 
-    def _push(self, link: Link, kind: str, fields: Json) -> None:
+    def _push(self, link: StreamConnection, kind: str, fields: Json) -> None:
         if self.silent or kind in self.muted or link.server in self._dead_servers:
             return
         if self._pushes_to_lose and self._kind_to_lose in (None, kind):
@@ -124,10 +124,10 @@ class SocketServer(ABC):
             return html_reply("503 Service Unavailable", 503)
         # Left to itself, aiohttp would swallow the pongs.
         socket = web.WebSocketResponse(autoping=False)
-        link = Link(socket, request.transport, self._server_for(request))
+        link = StreamConnection(socket, request.transport, self._server_for(request))
         socket.set_cookie(SERVER_COOKIE, link.server)
         await socket.prepare(request)
-        chores = Background()
+        chores = BackgroundTasks()
         chores.start(link.write())
         chores.start(link.keep_alive(self.ping_seconds, self.pong_timeout_seconds))
         chores.start(link.expire(self.lifetime_seconds))
@@ -141,7 +141,7 @@ class SocketServer(ABC):
             await chores.stop()
         return socket
 
-    async def _listen(self, socket: web.WebSocketResponse, link: Link) -> None:
+    async def _listen(self, socket: web.WebSocketResponse, link: StreamConnection) -> None:
         async for message in socket:
             if message.type is WSMsgType.TEXT:
                 self._on_text(link, message.data)
@@ -150,7 +150,7 @@ class SocketServer(ABC):
             elif message.type is WSMsgType.PONG:
                 link.unanswered_pings = 0
 
-    async def _keep_fresh(self, link: Link, seconds: float) -> None:
+    async def _keep_fresh(self, link: StreamConnection, seconds: float) -> None:
         while True:
             await asyncio.sleep(seconds)
             self._refresh(link)

@@ -5,11 +5,11 @@ from decimal import Decimal
 
 from botsvc.sandbox.exchanges.coinstore.channels import Channel, parse_channel
 from botsvc.sandbox.exchanges.coinstore.gateway import CoinstoreGateway
-from botsvc.sandbox.exchanges.coinstore.link import Link
 from botsvc.sandbox.exchanges.coinstore.market_data import MarketData
 from botsvc.sandbox.exchanges.coinstore.markets import LISTINGS
 from botsvc.sandbox.exchanges.coinstore.replies import Rejected
 from botsvc.sandbox.exchanges.coinstore.socket_server import SocketServer
+from botsvc.sandbox.exchanges.coinstore.stream_connection import StreamConnection
 from botsvc.sandbox.exchanges.coinstore.views import Views
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, SimTrade
 from botsvc.sandbox.exchanges.wire import Json, whole_number
@@ -47,15 +47,15 @@ class Stream(SocketServer):
                 if not channel.private and channel.listing in (None, LISTINGS[symbol]):
                     self._push_public(link, channel)
 
-    def _listening(self, account: SimAccount, topic: str) -> list[Link]:
+    def _listening(self, account: SimAccount, topic: str) -> list[StreamConnection]:
         return [link for link in self._links_of(account) if Channel(topic) in link.channels]
 
-    def _refresh(self, link: Link) -> None:
+    def _refresh(self, link: StreamConnection) -> None:
         for channel in link.channels:
             if channel.topic in ("kline", "depth"):
                 self._push_public(link, channel)
 
-    def _push_public(self, link: Link, channel: Channel) -> None:
+    def _push_public(self, link: StreamConnection, channel: Channel) -> None:
         listing, data = channel.listing, self._data
         if listing is None:
             fields: Json = {"data": [data.ticker(each) for each in LISTINGS.values()]}
@@ -69,7 +69,7 @@ class Stream(SocketServer):
             fields = data.trades(listing, 1)[0]
         self._push(link, channel.topic, fields)
 
-    def _on_text(self, link: Link, text: str) -> None:
+    def _on_text(self, link: StreamConnection, text: str) -> None:
         try:
             command = _object(json.loads(text))
         except ValueError:
@@ -93,7 +93,7 @@ class Stream(SocketServer):
             case _:
                 link.answer(400, "command.invalid")
 
-    def _log_in(self, link: Link, auth: Json) -> None:
+    def _log_in(self, link: StreamConnection, auth: Json) -> None:
         self.joins += 1
         expires = auth.get("expires")
         try:
@@ -106,7 +106,7 @@ class Stream(SocketServer):
             link.account = account
             link.answer(200, "login.success")
 
-    def _named_channels(self, link: Link, command: Json) -> list[Channel]:
+    def _named_channels(self, link: StreamConnection, command: Json) -> list[Channel]:
         """One bad name spoils the command, which is then answered here."""
         names = command.get("channel")
         parsed = [parse_channel(name) for name in names] if isinstance(names, list) else []
@@ -115,7 +115,7 @@ class Stream(SocketServer):
             return []
         return [channel for channel in dict.fromkeys(parsed) if channel]
 
-    def _subscribe(self, link: Link, command: Json) -> None:
+    def _subscribe(self, link: StreamConnection, command: Json) -> None:
         if not (channels := self._named_channels(link, command)):
             return
         if link.account is None and any(channel.private for channel in channels):
@@ -130,12 +130,12 @@ class Stream(SocketServer):
             elif not channel.private:
                 self._push_public(link, channel)
 
-    def _unsubscribe(self, link: Link, command: Json) -> None:
+    def _unsubscribe(self, link: StreamConnection, command: Json) -> None:
         if channels := self._named_channels(link, command):
             link.channels = [channel for channel in link.channels if channel not in channels]
             link.answer(200, "unsub.channel.success")
 
-    def _send_klines(self, link: Link, asked: Json) -> None:
+    def _send_klines(self, link: StreamConnection, asked: Json) -> None:
         channel, count = parse_channel(asked.get("channel")), whole_number(asked.get("limit", MAX_KLINES))
         if not (channel and channel.listing and channel.topic == "kline" and count and count <= MAX_KLINES):
             link.answer(400, "param.invalid")

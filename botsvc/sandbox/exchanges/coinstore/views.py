@@ -4,8 +4,8 @@ import zlib
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.coinstore.desk import OrderDesk, client_id_of
 from botsvc.sandbox.exchanges.coinstore.markets import CURRENCY_IDS, LISTINGS
+from botsvc.sandbox.exchanges.coinstore.order_manager import OrderManager, client_id_of
 from botsvc.sandbox.exchanges.model import ZERO, SimAccount, SimOrder, SimTrade, Style
 from botsvc.sandbox.exchanges.wire import Json, plain
 
@@ -24,7 +24,7 @@ def _account_id(account: SimAccount) -> int:
 
 
 class Views:
-    def __init__(self, style: Style, clock: Clock, desk: OrderDesk) -> None:
+    def __init__(self, style: Style, clock: Clock, desk: OrderManager) -> None:
         self._style = style
         self._clock = clock
         self._desk = desk

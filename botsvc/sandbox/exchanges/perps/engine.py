@@ -30,7 +30,7 @@ class PerpEngine:
 
     def accept(self, order: PerpOrder) -> PerpOrder:
         """Opens an order without matching it, as an exchange may answer between the two."""
-        ledger.require_room(order)
+        ledger.check_funds_and_size(order)
         return self.book.add(order)
 
     def match(self, order: PerpOrder) -> None:
@@ -40,7 +40,7 @@ class PerpEngine:
 
     def amend(self, order: PerpOrder, quantity: Decimal, price: Decimal) -> None:
         """The quantity is the new total, counting what has filled."""
-        ledger.require_room(replace(order, quantity=quantity, price=price), replacing=order)
+        ledger.check_funds_and_size(replace(order, quantity=quantity, price=price), replacing=order)
         order.quantity, order.price = quantity, price
         self.book.order_changed(order)
 
@@ -122,7 +122,7 @@ class PerpEngine:
         if order.stage == "tpsl_exit":
             order.quantity = abs(order.position.quantity)
         try:
-            ledger.require_room(order)
+            ledger.check_funds_and_size(order)
         except (InsufficientFunds, ledger.PositionTooLarge):
             self._end(order, "rejected")
             return

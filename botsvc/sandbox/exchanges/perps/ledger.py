@@ -33,7 +33,7 @@ class WouldLiquidate(Exception):
     pass
 
 
-def require_room(order: PerpOrder, replacing: PerpOrder | None = None) -> None:
+def check_funds_and_size(order: PerpOrder, replacing: PerpOrder | None = None) -> None:
     """For an order that holds nothing yet. One that only reduces always has room."""
     position, value = order.position, order.opening_value
     if not value:

@@ -27,7 +27,7 @@ DAILY_VOLUME = 250_000
 QUIET_MARKET = "lunausdt"
 
 
-def day_of(market: SpotMarket, last: Decimal) -> Json:
+def daily_stats(market: SpotMarket, last: Decimal) -> Json:
     opening = market.opening_price
     return {
         "high": max(last, opening),
@@ -94,7 +94,7 @@ class SpotMarketRoutes:
 
     def _ticker(self, market: SpotMarket) -> Json:
         last, bid, ask = self._last(market), self._prices.bid(market.symbol), self._prices.ask(market.symbol)
-        return day_of(market, last) | {"last": last, "buy": f"{bid:.8f}", "sell": f"{ask:.8f}"}
+        return daily_stats(market, last) | {"last": last, "buy": f"{bid:.8f}", "sell": f"{ask:.8f}"}
 
     def _levels(self, market: SpotMarket, side: Side, step: Decimal) -> list[tuple[Decimal, Decimal]]:
         sizes: dict[Decimal, Decimal] = {}

@@ -6,9 +6,9 @@ from datetime import datetime
 from aiohttp import web
 
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.cobidex.spot.desk import Desk
 from botsvc.sandbox.exchanges.cobidex.spot.fields import Fields
 from botsvc.sandbox.exchanges.cobidex.spot.gateway import PREFIX
+from botsvc.sandbox.exchanges.cobidex.spot.order_manager import SpotOrderManager
 from botsvc.sandbox.exchanges.cobidex.spot.replies import SpotError, SpotRefusal, require, success
 from botsvc.sandbox.exchanges.cobidex.spot.views import DATE_FORMAT, ZONE, SpotViews
 from botsvc.sandbox.exchanges.model import SimOrder, Style
@@ -18,7 +18,7 @@ MAX_SPAN_SECONDS = 600
 
 
 class SpotOrderRoutes:
-    def __init__(self, style: Style, desk: Desk, views: SpotViews, clock: Clock) -> None:
+    def __init__(self, style: Style, desk: SpotOrderManager, views: SpotViews, clock: Clock) -> None:
         self._notes = style == "notes"
         self._desk = desk
         self._views = views

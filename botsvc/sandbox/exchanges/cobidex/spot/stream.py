@@ -11,9 +11,9 @@ from decimal import Decimal
 
 from aiohttp import WSMsgType, web
 
-from botsvc.sandbox.exchanges.background import Background
+from botsvc.sandbox.exchanges.background import BackgroundTasks
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.cobidex.spot.market_routes import DAILY_VOLUME, day_of
+from botsvc.sandbox.exchanges.cobidex.spot.market_routes import DAILY_VOLUME, daily_stats
 from botsvc.sandbox.exchanges.cobidex.spot.markets import MARKETS, SpotMarket
 from botsvc.sandbox.exchanges.prices import Prices
 from botsvc.sandbox.exchanges.wire import Json, encode, html_reply, plain
@@ -48,7 +48,7 @@ class PriceStream:
         self._prices = prices
         self._clock = clock
         self._clients: set[Client] = set()
-        self._background = Background()
+        self._background = BackgroundTasks()
 
     @property
     def connections(self) -> int:
@@ -163,7 +163,7 @@ class PriceStream:
 
     def _day(self, market: SpotMarket) -> Json:
         last = self._prices.last(market.symbol)
-        return day_of(market, last) | {"open": market.opening_price, "close": last, "amount": DAILY_VOLUME * last}
+        return daily_stats(market, last) | {"open": market.opening_price, "close": last, "amount": DAILY_VOLUME * last}
 
     def _send(self, client: Client, message: Json) -> None:
         if not self.silent:

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges.clock import Clock
-from botsvc.sandbox.exchanges.cobidex.spot.desk import Desk
+from botsvc.sandbox.exchanges.cobidex.spot.order_manager import SpotOrderManager
 from botsvc.sandbox.exchanges.cobidex.spot.users import Deposit, Users
 from botsvc.sandbox.exchanges.model import ZERO, SimOrder, SimTrade, Style
 from botsvc.sandbox.exchanges.wire import Json
@@ -16,13 +16,13 @@ SHORT_DATE_FORMAT = "%m-%d %H:%M"
 STATUSES = {"open": 1, "filled": 2, "cancelled": 4}
 PART_FILLED = 3
 STATUS_TEXTS = {1: "Unfilled", 2: "Filled", 3: "Partly filled", 4: "Cancelled"}
-STRANGER_USER_ID = 10_002
+COUNTERPARTY_USER_ID = 10_002
 # Added to a trade's id to make the id of the stranger's order on its other side.
-STRANGER_ORDERS = 90_000_000
+COUNTERPARTY_ORDERS = 90_000_000
 
 
 class SpotViews:
-    def __init__(self, style: Style, clock: Clock, desk: Desk, users: Users) -> None:
+    def __init__(self, style: Style, clock: Clock, desk: SpotOrderManager, users: Users) -> None:
         self._notes = style == "notes"
         self._clock = clock
         self._desk = desk
@@ -86,8 +86,8 @@ class SpotViews:
             "feeCoin": trade.fee_asset,
             f"{ours}_id": int(order.id),
             f"{ours}_user_id": self._users.uid(order.account),
-            f"{theirs}_id": STRANGER_ORDERS + trade.id,
-            f"{theirs}_user_id": STRANGER_USER_ID,
+            f"{theirs}_id": COUNTERPARTY_ORDERS + trade.id,
+            f"{theirs}_user_id": COUNTERPARTY_USER_ID,
             "ctime": self._clock.milliseconds(trade.at),
         }
 

@@ -52,7 +52,7 @@ class OrderRoutes:
         symbol, currency = rules.read_market(fields).symbol, rules.read_currency(fields)
         order = rules.read_order(fields, self._engine.book.position(call.account, symbol, currency))
         rules.check_order(order)
-        with rules.worded(order.position):
+        with rules.translating_errors(order.position):
             self._engine.accept(order)
         # The reply shows the order as it was accepted, so it is older than the events that overtake it.
         reply = json_reply([self._views.order(order) | {"status": "initial"}])
@@ -70,7 +70,7 @@ class OrderRoutes:
         if order.status != "open" or quantity <= order.filled:
             raise fields.invalid()
         rules.check_order(replace(order, quantity=quantity, price=price, trigger=None))
-        with rules.worded(order.position):
+        with rules.translating_errors(order.position):
             self._engine.amend(order, quantity, price)
         reply = json_reply([self._views.order_event(order) | {"locked_margin": order.held}])
         self._engine.match(order)

@@ -60,7 +60,7 @@ class PositionRoutes:
         position = self._by_id(call) if "id" in fields else self._by_pair(call)
         if (leverage := fields.number("leverage")) < 1:
             raise broken_rule("Leverage cannot be less than 1x")
-        with rules.worded(position):
+        with rules.translating_errors(position):
             ledger.change_leverage([position], leverage)
         self._engine.updated(position)
         return success()
@@ -78,7 +78,7 @@ class PositionRoutes:
 
     async def add_margin(self, call: SignedCall) -> web.Response:
         position, amount = self._isolated(call), Fields(call, self._style).number("amount")
-        with rules.worded(position):
+        with rules.translating_errors(position):
             ledger.add_margin(position, amount)
         self._engine.updated(position)
         return success()
@@ -87,7 +87,7 @@ class PositionRoutes:
         position, amount = self._isolated(call), Fields(call, self._style).number("amount")
         if amount > position.margin * position.wallet.rate:
             raise unprocessable("Cannot remove margin more than available in position")
-        with rules.worded(position):
+        with rules.translating_errors(position):
             ledger.remove_margin(position, amount)
         self._engine.updated(position)
         return success()

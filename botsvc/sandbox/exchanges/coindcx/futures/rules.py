@@ -143,7 +143,7 @@ def _check_limit(order: PerpOrder, price: Decimal, centre: Decimal) -> None:
 
 
 @contextmanager
-def worded(position: SimPosition) -> Iterator[None]:
+def translating_errors(position: SimPosition) -> Iterator[None]:
     """Turns the engine's refusals into CoinDCX's."""
     try:
         yield

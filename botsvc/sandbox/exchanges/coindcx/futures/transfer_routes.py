@@ -9,7 +9,7 @@ from aiohttp import web
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.coindcx.futures.rules import CURRENCIES, FUTURES
 from botsvc.sandbox.exchanges.coindcx.futures.wallet_routes import balance, wallet_details
-from botsvc.sandbox.exchanges.coindcx.gateway import transferred
+from botsvc.sandbox.exchanges.coindcx.gateway import transfer_success
 from botsvc.sandbox.exchanges.coindcx.markets import ASSET_NAMES
 from botsvc.sandbox.exchanges.coindcx.paging import MAX_SIZE
 from botsvc.sandbox.exchanges.coindcx.rules import Fields, broken_rule, unprocessable
@@ -45,7 +45,7 @@ class TransferRoutes:
         if source == fields.choice("destination_wallet_type", *WALLET_TYPES):
             raise fields.invalid()
         self._move(call, into_futures=source == "spot")
-        return transferred()
+        return transfer_success()
 
     async def deposit_or_withdraw(self, call: SignedCall) -> web.Response:
         kind = Fields(call, self._style).choice("transfer_type", "deposit", "withdraw")

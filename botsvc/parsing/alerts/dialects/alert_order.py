@@ -1,0 +1,42 @@
+"""One order of an alert, in any dialect, and the times that say whether it is still fresh."""
+
+import math
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from botsvc.domain.signals import Signal
+from botsvc.parsing.numbers import read_number
+from botsvc.parsing.times import read_interval, read_time
+
+_LONGEST_AGE_SECONDS = 86400
+
+
+@dataclass(frozen=True)
+class AlertOrder:
+    signal: Signal
+    fired_at: datetime | None = None
+    # Where only the bar's time is given, the alert fired no later than this.
+    bar_closes_at: datetime | None = None
+    signal_id: str | None = None
+    # Some formats carry their own limits of time.
+    max_age: timedelta | None = None
+    expires_at: datetime | None = None
+
+
+def with_times(order: AlertOrder, fields: dict[str, str]) -> AlertOrder:
+    if "max_lag" in fields:
+        seconds = min(read_number(fields["max_lag"], "max_lag"), Decimal(_LONGEST_AGE_SECONDS))
+        order = replace(order, max_age=timedelta(seconds=float(seconds)))
+    if "expires_at" in fields:
+        order = replace(order, expires_at=read_time(fields["expires_at"], "expires_at"))
+    if "fired_at" in fields:
+        return replace(order, fired_at=read_time(fields["fired_at"], "fired_at"))
+    if "time" not in fields:
+        return order
+    moment = read_time(fields["time"], "time")
+    # Beside an interval, a round "time" is when the bar opened. Sessions start on a quarter of an hour.
+    bar = read_interval(fields.get("interval", ""))
+    if bar and moment.year < 9000 and moment.timestamp() % math.gcd(int(bar.total_seconds()) or 1, 900) == 0:
+        return replace(order, bar_closes_at=moment + bar)
+    return replace(order, fired_at=moment)

@@ -1,0 +1,121 @@
+"""The values of a hook's settings, and of /limits."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.errors import Refusal, listed, quoted
+from botsvc.domain.hook_rules import AccountLimits, HookMode, HookRules, TradeDirections
+from botsvc.domain.markets import MarketKind, MarketName
+from botsvc.parsing.chat.orders import read_leverage
+from botsvc.parsing.market_names import read_market
+from botsvc.parsing.numbers import read_number, read_price, read_size
+
+Reader = Callable[[str], Any]
+
+_NONE = ("off", "none", "any", "all")
+_MOST_MARKETS = 50
+_LARGEST_MULTIPLIER = 1000
+_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600}
+
+CHOICES: dict[str, Mapping[str, object]] = {
+    "mode": {mode.value: mode for mode in HookMode},
+    "market": {"auto": None, "spot": MarketKind.SPOT, "perpetual": MarketKind.PERPETUAL},
+    "ways": {ways.value: ways for ways in TradeDirections},
+    "sells": {"bought": False, "any": True},
+    "senders": {"anyone": False, "tradingview": True},
+}
+
+
+def _choice(setting: str) -> Reader:
+    def read(text: str) -> object:
+        fitting = [word for word in CHOICES[setting] if word.startswith(text.lower().split()[0])]
+        if len(fitting) != 1:
+            raise Refusal(f"“{setting}” can be {listed(list(CHOICES[setting]))}, not {quoted(text)}.")
+        return CHOICES[setting][fitting[0]]
+
+    return read
+
+
+def _optional(read: Reader, nothing: object = None) -> Reader:
+    return lambda text: nothing if text.lower() in _NONE else read(text)
+
+
+def _usdt(text: str) -> Decimal:
+    value = read_price(text, "limit")
+    if value.unit not in (None, "USDT", "$"):
+        raise Refusal("Give the limit in USDT. Orders in another currency are converted.")
+    return value.amount
+
+
+def _whole(least: int, most: int, units: Mapping[str, int]) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        found = re.fullmatch(r"([0-9]{1,6}) ?([a-z]?)[a-z]*", text.lower())
+        number = int(found[1]) * units[found[2]] if found and found[2] in units else -1
+        if not least <= number <= most:
+            raise Refusal(f"Give a whole number from {least} to {most}, not {quoted(text)}.")
+        return number
+
+    return read
+
+
+def read_multiplier(text: str) -> Decimal:
+    multiplier = read_number(text.lower().strip("x×"), "multiplier")
+    if multiplier > _LARGEST_MULTIPLIER:
+        raise Refusal(f"A multiplier can be at most {_LARGEST_MULTIPLIER}.")
+    return multiplier
+
+
+def _items(text: str) -> list[str]:
+    items = re.findall(r"[^\s,;]+", re.sub(r"\s*(=|->|→)\s*", "=", text))
+    if not 0 < len(items) <= _MOST_MARKETS:
+        raise Refusal(f"Give 1 to {_MOST_MARKETS} markets.")
+    return items
+
+
+def _markets(text: str) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(read_market(item).letters for item in _items(text)))
+
+
+def _symbol_map(text: str) -> dict[str, MarketName]:
+    if not all(item.count("=") == 1 for item in _items(text)):
+        raise Refusal("Write each as the chart's name, =, and the market to trade, such as BTCUSD=BTCUSDT.")
+    return {read_market(old).letters: read_market(new) for old, new in (item.split("=") for item in _items(text))}
+
+
+# Each setting's word in chat, with its field and its reader.
+HOOK_SETTINGS: dict[str, tuple[str, Reader]] = {
+    "mode": ("mode", _choice("mode")),
+    "market": ("kind", _choice("market")),
+    "ways": ("ways", _choice("ways")),
+    "sells": ("sells_any", _choice("sells")),
+    "size": ("default_size", lambda text: None if text.lower() in ("off", "none") else read_size(text)),
+    "multiplier": ("multiplier", read_multiplier),
+    "markets": ("markets", _optional(_markets, ())),
+    "map": ("symbol_map", _optional(_symbol_map, {})),
+    "age": ("max_age_seconds", _whole(5, 86400, _SECONDS)),
+    "duplicates": ("duplicate_seconds", _whole(0, 86400, _SECONDS)),
+    "senders": ("only_tradingview", _choice("senders")),
+    "cap": ("order_value", _optional(_usdt)),
+    "leverage": ("leverage", _optional(read_leverage)),
+    "rate": ("alerts_a_minute", _whole(1, 600, {"": 1})),
+}
+LIMITS: dict[str, tuple[str, Reader]] = {
+    "order": ("order_value", _optional(_usdt)),
+    "position": ("position_value", _optional(_usdt)),
+    "leverage": ("leverage", _optional(read_leverage)),
+    "rate": ("orders_a_minute", _optional(_whole(1, 600, {"": 1}))),
+    "loss": ("daily_loss", _optional(_usdt)),
+}
+
+
+def with_setting(setting: str, text: str, rules: HookRules) -> HookRules:
+    name, read = HOOK_SETTINGS[setting]
+    return replace(rules, **{name: read(text)})
+
+
+def with_limit(limit: str, text: str, limits: AccountLimits) -> AccountLimits:
+    name, read = LIMITS[limit]
+    return replace(limits, **{name: read(text)})

@@ -1,0 +1,124 @@
+"""The open sessions of each account. This is the only place where a stored key is unsealed."""
+
+import asyncio
+from collections.abc import Container
+from dataclasses import dataclass
+from datetime import datetime
+
+from botsvc.common.tasks import Tasks
+from botsvc.common.vault import VaultError
+from botsvc.domain.accounts import AccountLabel
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.errors import Refusal
+from botsvc.domain.markets import Balance, MarketKind
+from botsvc.exchanges.ports import LeveragedSession, LeveragedVenue, Session, Venue
+from botsvc.services.base.context import ServiceContext, market_kind_not_supported
+from botsvc.storage.repositories import accounts
+
+
+@dataclass(frozen=True)
+class AccountConnection:
+    """One account, in one kind of market."""
+
+    account_id: int
+    user_id: int
+    label: AccountLabel
+    linked_at: datetime
+    kind: MarketKind
+    # Whether the account's health is judged by this one.
+    is_primary: bool
+    venue: Venue
+    session: Session
+
+    @property
+    def is_leveraged(self) -> bool:
+        return self.kind is not MarketKind.SPOT
+
+    @property
+    def nets_positions(self) -> bool:
+        return self.venue.traits.nets_positions
+
+    @property
+    def leveraged_session(self) -> LeveragedSession:
+        assert isinstance(self.session, LeveragedSession)
+        return self.session
+
+    @property
+    def leveraged_venue(self) -> LeveragedVenue:
+        assert isinstance(self.venue, LeveragedVenue)
+        return self.venue
+
+
+class KeyUnusable(Refusal):
+    pass
+
+
+class AccountConnections:
+    def __init__(self, context: ServiceContext) -> None:
+        self._context = context
+        self._open: dict[int, list[AccountConnection]] = {}
+        self._retired: list[AccountConnection] = []
+        self._lock = asyncio.Lock()
+        self._tasks = Tasks()
+
+    async def all_of(self, account_id: int) -> list[AccountConnection]:
+        if account_conns := self._open.get(account_id):
+            return account_conns
+        async with self._lock:
+            if account_id not in self._open:
+                self._open[account_id] = await self._unseal(account_id)
+            return self._open[account_id]
+
+    async def get(self, account_id: int, kind: MarketKind) -> AccountConnection:
+        account_conns = await self.all_of(account_id)
+        for account_conn in account_conns:
+            if account_conn.kind is kind:
+                return account_conn
+        raise market_kind_not_supported(
+            account_conns[0].label.exchange_title, kind, [account_conn.kind for account_conn in account_conns]
+        )
+
+    async def drop(self, account_id: int) -> None:
+        """For an account whose key was replaced or removed."""
+        async with self._lock:
+            if account_conns := self._open.pop(account_id, None):
+                self._retired.append(account_conns[0])
+                self._tasks.spawn(self._close_later(account_conns[0]))
+
+    async def drop_all(self, account_ids: Container[int]) -> None:
+        for account_id in [each for each in self._open if each in account_ids]:
+            await self.drop(account_id)
+
+    async def close(self) -> None:
+        await self._tasks.stop()
+        for account_conn in [*(account_conns[0] for account_conns in self._open.values()), *self._retired]:
+            await account_conn.session.close()
+
+    async def _close_later(self, account_conn: AccountConnection) -> None:
+        # Closing under an order in flight would make it unknown.
+        await asyncio.sleep(self._context.timings.placing_timeout_seconds)
+        await account_conn.session.close()
+        self._retired.remove(account_conn)
+
+    async def _unseal(self, account_id: int) -> list[AccountConnection]:
+        context = self._context
+        account = await context.db.read(accounts.get, account_id)
+        sealed = await context.db.read(accounts.sealed_key, account_id)
+        if sealed is None:
+            raise Refusal(f"{account.name} has been disconnected.")
+        try:
+            credentials = context.vault.open(sealed, account.user_id, account.id)
+        except VaultError as error:
+            raise KeyUnusable(f"The stored key of {account.name} cannot be opened: {error}.") from None
+        exchange = context.exchanges[account.exchange]
+        sessions, whose = exchange.sessions(credentials), (account.id, account.user_id, context.label(account))
+        return [
+            AccountConnection(*whose, account.linked_at, kind, index == 0, venue, sessions[kind])
+            for index, (kind, venue) in enumerate(exchange.venues.items())
+        ]
+
+
+async def balance_of(account_conn: AccountConnection, asset: str) -> Balance:
+    return next(
+        (each for each in await account_conn.session.balances() if each.asset == asset), Balance(asset, ZERO, ZERO)
+    )

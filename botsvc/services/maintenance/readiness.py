@@ -1,0 +1,47 @@
+"""Whether the service is ready for alerts, and its gauges."""
+
+import asyncio
+
+from botsvc.errors import DatabaseUnavailable
+from botsvc.exchanges.cache import Cached
+from botsvc.services.base.context import ServiceContext
+from botsvc.storage.admin import gauges
+from botsvc.storage.db.write_scope import writing_for
+from botsvc.storage.repositories import db_metadata
+
+# TradingView hangs up after three.
+_PROBE_SECONDS = 2.5
+_NOBODY = 0
+
+
+class Readiness:
+    def __init__(self, context: ServiceContext) -> None:
+        self._context = context
+        self._probe = Cached(self._write)
+
+    async def not_ready_reason(self) -> str | None:
+        """Why an alert could not be taken now. Callers that come together share one probe."""
+        if not self._context.shards.is_sure:
+            return "This replica has no seat in the database."
+        return await self._probe.get(0) or None
+
+    async def gauges(self) -> dict[str, tuple[str, float]]:
+        shards = self._context.shards
+        own = {"slots_owned": ("This replica's share of the accounts, in 64ths.", len(shards.owned.slots))}
+        try:
+            stored = await self._context.db.read_long(gauges.read, self._context.clock())
+        except DatabaseUnavailable:
+            stored = {}
+        return {**own, **stored, "database_up": ("Whether the database can be read.", bool(stored))}
+
+    async def _write(self) -> str:
+        """A real write: an empty transaction succeeds on a full disk."""
+        try:
+            with writing_for(_NOBODY):
+                async with asyncio.timeout(_PROBE_SECONDS):
+                    await self._context.db.write(
+                        db_metadata.put, db_metadata.PROBED_AT, self._context.clock().isoformat()
+                    )
+        except (DatabaseUnavailable, TimeoutError):
+            return "The database takes no writes."
+        return ""

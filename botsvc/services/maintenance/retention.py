@@ -1,0 +1,85 @@
+"""Forgetting a user who asks for it, and pruning what is old."""
+
+import asyncio
+from datetime import timedelta
+
+from sqlalchemy import Connection
+
+from botsvc.common.tasks import Tasks, Wakeup, run_forever
+from botsvc.domain.accounts import Admission, User
+from botsvc.domain.errors import Refusal
+from botsvc.domain.jobs import DeleteUser
+from botsvc.services.base.context import ServiceContext
+from botsvc.services.base.shards import LEADER_ID
+from botsvc.services.users.accounts import Dependants, dependants_of, unlink
+from botsvc.storage.admin import retention
+from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.repositories import accounts, confirmations, hooks, jobs, users, web_auth
+
+ALERTS_KEPT = timedelta(days=90)
+MESSAGES_KEPT = timedelta(days=7)
+REFUSED_KEPT = 1000
+
+
+class Retention:
+    def __init__(self, context: ServiceContext) -> None:
+        self._context = context
+        self._db = context.db
+        self._tasks = Tasks()
+
+    def start(self) -> None:
+        self._tasks.spawn(run_forever(self._tidy, Wakeup(), self._context.timings))
+
+    async def stop(self) -> None:
+        await self._tasks.stop()
+
+    async def preview_deletion(self, user: User) -> tuple[str, list[Dependants]]:
+        def write(connection: Connection) -> tuple[str, list[Dependants]]:
+            losses = [dependants_of(connection, account) for account in accounts.of_user(connection, user.id)]
+            return confirmations.add(connection, user.id, None, DeleteUser(), self._context.clock()), losses
+
+        return await self._db.write(write)
+
+    async def delete_user(self, user: User, ticket_id: str) -> None:
+        """The keys go at once. The rest goes once the workers have let go; after a crash, at the next tidying."""
+
+        def leave(connection: Connection) -> None:
+            confirmation, now = confirmations.use(connection, user.id, ticket_id), self._context.clock()
+            if (
+                confirmation is None
+                or not isinstance(confirmation.payload, DeleteUser)
+                or now > confirmation.expires_at
+            ):
+                raise Refusal("That button has expired, and nothing was erased. Send /forgetme again.")
+            for account in accounts.of_user(connection, user.id):
+                if jobs.next_for(connection, account.id):
+                    raise Refusal("An order of yours is still waiting its turn. Try again in a few seconds.")
+                unlink(connection, account)
+            for hook in hooks.of_user(connection, user.id):
+                hooks.remove(connection, hook.id)
+            web_auth.remove_all(connection, user.id)
+            retention.mark_for_deletion(connection, user.id, now)
+            announce(connection, Topic.WATCHES, user.id)
+
+        await self._db.write(leave)
+        await asyncio.sleep(self._context.timings.eager_seconds)
+        await self._db.write(self._erase, user.id)
+
+    def _erase(self, connection: Connection, user_id: int) -> None:
+        retention.erase_user(connection, user_id)
+        if user_id in self._context.settings.admins:
+            users.admit(connection, user_id, Admission.SETTING, self._context.clock())
+
+    async def _tidy(self) -> float:
+        now, timings = self._context.clock(), self._context.timings
+        if LEADER_ID not in self._context.shards.owned:
+            return timings.sweep_seconds
+        for user_id in await self._db.read(retention.marked_for_deletion, now):
+            await self._db.write(self._erase, user_id)
+        # In small transactions, so that no order waits behind them.
+        while await self._db.write(retention.prune, now - ALERTS_KEPT, now - MESSAGES_KEPT):
+            pass
+        for hook_id in await self._db.read_long(retention.hooks_with_refused_over, REFUSED_KEPT):
+            while await self._db.write(retention.prune_refused, hook_id, REFUSED_KEPT):
+                pass
+        return timings.tidy_seconds

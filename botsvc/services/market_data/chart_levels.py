@@ -1,0 +1,48 @@
+"""A user's own prices in a market, for drawing on its chart. They come from what is stored."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.accounts import AccountLabel, User
+from botsvc.domain.intents import ExitType
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.orders import RESTING, OrderPurpose
+from botsvc.services.base.context import ServiceContext
+from botsvc.storage.repositories import accounts, emulated_stops, orders, pnl, positions
+
+LevelKind = Literal["entry", "stop_loss", "take_profit", "liquidation", "order"]
+
+_EXITS: dict[ExitType, LevelKind] = {ExitType.STOP_LOSS: "stop_loss", ExitType.TAKE_PROFIT: "take_profit"}
+
+
+@dataclass(frozen=True)
+class ChartLevel:
+    account: AccountLabel
+    is_paper: bool
+    kind: LevelKind
+    price: Decimal
+
+
+def read_chart_levels(connection: Connection, context: ServiceContext, user: User, pair: Pair) -> list[ChartLevel]:
+    found = []
+    for account in accounts.of_user(connection, user.id):
+        prices: list[tuple[LevelKind, Decimal | None]] = []
+        for position in (seen.position for seen in positions.open_on(connection, [account.id])):
+            if position.ref.pair == pair:
+                prices += [("entry", position.entry), ("liquidation", position.liquidation_price)]
+                prices += [(_EXITS[exit_], price) for exit_, price in position.bracket.items()]
+        if pair.kind is MarketKind.SPOT:
+            prices += [("entry", lot.price) for lot in pnl.lots_of(connection, account.id, pair)]
+        stops = emulated_stops.of_accounts(connection, [account.id])
+        prices += [(_EXITS[stop.exit], stop.price) for stop in stops if stop.position.pair == pair]
+        prices += [
+            ("order", order.trigger or order.price)
+            for order in orders.in_states(connection, RESTING, [account.id])
+            if order.pair == pair and order.role in (OrderPurpose.TRADE, OrderPurpose.CLOSE)
+        ]
+        whose = context.label(account), context.exchanges[account.exchange].profile.is_paper
+        found += [ChartLevel(*whose, kind, price) for kind, price in dict.fromkeys(prices) if price]
+    return found

@@ -1,0 +1,174 @@
+"""What the chat can ask about a market. It needs no account."""
+
+import asyncio
+from collections.abc import Awaitable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from decimal import Decimal
+from typing import TypeVar
+
+from botsvc.domain.accounts import Health, User
+from botsvc.domain.errors import AmbiguousInput, Refusal, listed
+from botsvc.domain.market_data import Candle, OrderBook, PerpetualStatistics, PublicTrade
+from botsvc.domain.markets import DayStats, MarketName, NotListed, Pair, Quote
+from botsvc.exchanges.data_ports import HasCandles, HasReferencePrice, HasStatistics, ShowsBook, ShowsTrades
+from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.ports import Session, Venue
+from botsvc.parsing.chat.price_alerts import candle_length
+from botsvc.services.base.account_lookup import account_named
+from botsvc.services.base.connections import AccountConnections
+from botsvc.services.base.context import ServiceContext, underlying_venue
+from botsvc.services.market_data.chart_levels import ChartLevel, read_chart_levels
+from botsvc.services.market_data.lookup import find_market
+from botsvc.storage.repositories import accounts
+
+T = TypeVar("T")
+
+_CANDLES = 60
+# One exchange that is down must not hold up an answer that the others can give.
+_ASKING_SECONDS = 4
+
+
+@dataclass(frozen=True)
+class Listing:
+    exchange: str
+    title: str
+    venue: Venue
+    pair: Pair
+
+
+@dataclass(frozen=True)
+class PriceSummary:
+    listing: Listing
+    quote: Quote
+    day: DayStats | None
+    statistics: PerpetualStatistics | None
+    reference: Decimal | None
+
+
+class MarketQueries:
+    def __init__(self, context: ServiceContext, account_conns: AccountConnections) -> None:
+        self._context = context
+        self._account_conns = account_conns
+
+    async def prices(self, user: User, name: MarketName, where: str | None) -> list[PriceSummary | str]:
+        """From each exchange that lists it, the user's first. A str says why one of theirs could not answer."""
+        theirs, others = await self._exchanges(user, where)
+
+        async def ask(exchange: str) -> PriceSummary | NotListed | str:
+            found = await self._find(exchange, name)
+            return await _price(found, await self._session(user, found)) if isinstance(found, Listing) else found
+
+        answers = dict(zip([*theirs, *others], await asyncio.gather(*map(ask, [*theirs, *others])), strict=True))
+        if not any(isinstance(answer, PriceSummary) for answer in answers.values()):
+            raise _best_refusal([answers[each] for each in theirs or others])
+        return [
+            answer
+            for exchange, answer in answers.items()
+            if isinstance(answer, PriceSummary) or (isinstance(answer, str) and exchange in theirs)
+        ]
+
+    async def listing(self, user: User, name: MarketName, where: str | None, port: type = object) -> Listing:
+        """The first exchange that lists the market and has the port: the default account's, the user's, then any."""
+        theirs, others = await self._exchanges(user, where)
+        misses: dict[str, NotListed | str] = {}
+        for exchange in [*theirs, *others]:
+            found = await self._find(exchange, name)
+            if isinstance(found, Listing) and isinstance(found.venue, port):
+                return found
+            misses[exchange] = f"{found.title}'s API does not give that." if isinstance(found, Listing) else found
+        raise _best_refusal([misses[each] for each in theirs or others])
+
+    async def book(
+        self, user: User, name: MarketName, where: str | None
+    ) -> tuple[Listing, OrderBook, list[PublicTrade]]:
+        found = await self.listing(user, name, where, ShowsBook)
+        venue, pair = found.venue, found.pair
+        assert isinstance(venue, ShowsBook)
+        book = await venue.book(pair)
+        return found, book, (await _optional(venue.recent_trades(pair)) or []) if isinstance(venue, ShowsTrades) else []
+
+    async def candles(
+        self, user: User, name: MarketName, length: timedelta, where: str | None
+    ) -> tuple[Listing, list[Candle], list[timedelta]]:
+        """With the other lengths that the exchange has."""
+        found = await self.listing(user, name, where, HasCandles)
+        venue = found.venue
+        assert isinstance(venue, HasCandles)
+        if length not in venue.intervals:
+            offered = [candle_length(each) for each in venue.intervals]
+            raise AmbiguousInput(f"{found.title} has candles of {listed(offered)}.", candle_length(length), offered)
+        if not (candles := await venue.candles(found.pair, length, _CANDLES)):
+            raise Refusal(f"{found.title} has no candles of {found.pair.symbol} yet.")
+        return found, candles, list(venue.intervals)
+
+    async def chart_levels(self, user: User, pair: Pair) -> list[ChartLevel]:
+        return await self._context.db.read(read_chart_levels, self._context, user, pair)
+
+    async def _session(self, user: User, listing: Listing) -> Session | None:
+        for account in await self._context.db.read(accounts.of_user, user.id):
+            if account.exchange == listing.exchange and account.health is Health.OK:
+                return (await self._account_conns.get(account.id, listing.pair.kind)).session
+        return None
+
+    async def _exchanges(self, user: User, where: str | None) -> tuple[list[str], list[str]]:
+        """The user's, and the others. `where` is an account or an exchange. Paper stands for what it follows."""
+        every = self._context.exchanges
+        linked = await self._context.db.read(accounts.of_user, user.id)
+        linked.sort(key=lambda account: account.id != user.default_account_id)
+        names = [account.exchange for account in linked]
+        if where:
+            is_exchange = where.lower() in every and where.lower() not in (each.name.lower() for each in linked)
+            names = [where.lower() if is_exchange else account_named(linked, where).exchange]
+        followed = [underlying_venue(venue) for name in names for venue in every[name].venues.values()]
+        theirs = [name for venue in followed for name, exchange in every.items() if venue in exchange.venues.values()]
+        others = [name for name in every if name not in theirs and not every[name].profile.is_paper]
+        return list(dict.fromkeys(theirs)), [] if where else others
+
+    async def _find(self, exchange: str, name: MarketName) -> Listing | NotListed | str:
+        title, venue = (
+            self._context.exchanges[exchange].profile.title,
+            self._context.exchanges[exchange].venues.get(name.kind),
+        )
+        if venue is None:
+            return NotListed(f"{title} has no {name.kind.markets}.", "", ())
+        try:
+            async with asyncio.timeout(_ASKING_SECONDS):
+                market = await find_market(venue, name)
+        except NotListed as miss:
+            return miss
+        except (ExchangeError, TimeoutError) as error:
+            return str(error) or f"{title} did not answer in time."
+        if not market.active:
+            return f"{title} has stopped trading in {market.pair.symbol}."
+        return Listing(exchange, title, venue, market.pair)
+
+
+def _best_refusal(misses: list[PriceSummary | NotListed | str]) -> Refusal:
+    if reasons := [miss for miss in misses if isinstance(miss, str)]:
+        return Refusal(" ".join(reasons))
+    return max((miss for miss in misses if isinstance(miss, NotListed)), key=NotListed.helpfulness)
+
+
+async def _price(found: Listing, session: Session | None) -> PriceSummary | str:
+    venue, pair = found.venue, found.pair
+    try:
+        async with asyncio.timeout(_ASKING_SECONDS):
+            quote = await venue.quote(pair)
+    except (ExchangeError, TimeoutError) as error:
+        return str(error) or f"{found.title} did not answer in time."
+    return PriceSummary(
+        found,
+        quote,
+        await _optional(venue.day_stats(pair)),
+        await _optional(session.statistics(pair)) if isinstance(session, HasStatistics) else None,
+        await _optional(venue.reference_price(pair)) if isinstance(venue, HasReferencePrice) else None,
+    )
+
+
+async def _optional(asking: Awaitable[T]) -> T | None:
+    with suppress(ExchangeError, TimeoutError):
+        async with asyncio.timeout(_ASKING_SECONDS):
+            return await asking
+    return None

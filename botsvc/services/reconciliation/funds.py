@@ -1,0 +1,88 @@
+"""Polls one link for money that moves with no trade: it tells of deposits and withdrawals, and books funding."""
+
+import time
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import structlog
+from sqlalchemy import Connection
+
+from botsvc.domain.events import MovementDetected
+from botsvc.domain.funds import FundingPayment, Movement
+from botsvc.domain.pnl import Pnl
+from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.funds_ports import ListsMovements, PaysFunding
+from botsvc.services.base.connections import AccountConnection
+from botsvc.services.base.context import ServiceContext
+from botsvc.storage.repositories import accounts, outbox, pnl, poll_state
+
+log = structlog.get_logger()
+
+_MOVEMENTS, _FUNDING = "movements", "funding"
+# A payment may be listed some time after it is dated.
+_OVERLAP = timedelta(hours=1)
+# Funding is paid every few hours, so it is asked for less often.
+_POLLS_FOR_FUNDING = 4
+# A movement is dated in whole seconds, by a clock and in a time zone that are not ours.
+_DATING_DOUBT = timedelta(days=1)
+
+
+class FundsPoller:
+    def __init__(self, context: ServiceContext, account_conn: AccountConnection) -> None:
+        self._context = context
+        self._account_conn = account_conn
+        self._funding_at = time.monotonic() + context.timings.funds_seconds
+
+    @property
+    def is_needed(self) -> bool:
+        return isinstance(self._account_conn.session, ListsMovements | PaysFunding)
+
+    async def step(self) -> float:
+        db, account_conn, timings = self._context.db, self._account_conn, self._context.timings
+        try:
+            if isinstance(account_conn.session, ListsMovements):
+                await db.write(self._tell, await account_conn.session.movements())
+            if isinstance(account_conn.session, PaysFunding) and time.monotonic() >= self._funding_at:
+                self._funding_at = time.monotonic() + _POLLS_FOR_FUNDING * timings.funds_seconds
+                now, cursor = self._context.clock(), await db.read(accounts.cursor, account_conn.account_id, _FUNDING)
+                since = (
+                    max(account_conn.linked_at, datetime.fromisoformat(cursor) - _OVERLAP)
+                    if cursor
+                    else account_conn.linked_at
+                )
+                await db.write(self._book, await account_conn.session.funding(since), now)
+        except ExchangeError as error:
+            log.info("funds not read", account=account_conn.account_id, reason=str(error))
+        return timings.funds_seconds
+
+    def _tell(self, connection: Connection, movements: Sequence[Movement]) -> None:
+        account_conn = self._account_conn
+        by_key = {f"{'deposit' if each.is_deposit else 'withdrawal'} {each.id}": each for each in reversed(movements)}
+        changed = poll_state.record_changes(
+            connection, account_conn.account_id, {key: each.progress for key, each in by_key.items()}
+        )
+        is_first = accounts.cursor(connection, account_conn.account_id, _MOVEMENTS) is None
+        if is_first:
+            accounts.set_cursor(connection, account_conn.account_id, _MOVEMENTS, "read")
+        since = account_conn.linked_at if is_first else account_conn.linked_at - _DATING_DOUBT
+        for key, before in changed.items():
+            # Linking announces none of an account's history; but a withdrawal that can still be stopped is no history.
+            movement = by_key[key]
+            is_recent = movement.at > since if movement.at else not is_first
+            if before or is_recent or movement.can_be_cancelled:
+                outbox.add(
+                    connection,
+                    account_conn.user_id,
+                    MovementDetected(account_conn.label, movement),
+                    self._context.clock(),
+                )
+
+    def _book(self, connection: Connection, payments: Sequence[FundingPayment], read_at: datetime) -> None:
+        account_id, by_key = self._account_conn.account_id, {f"funding {each.id}": each for each in payments}
+        for payment in (
+            by_key[key] for key in poll_state.record_changes(connection, account_id, dict.fromkeys(by_key, "booked"))
+        ):
+            lots = pnl.lots_of(connection, account_id, payment.pair)
+            owner = lots[0].owner if lots else ""
+            pnl.add(connection, account_id, payment.pair, owner, payment.at, Pnl(funding=payment.amount))
+        accounts.set_cursor(connection, account_id, _FUNDING, read_at.isoformat())

@@ -1,0 +1,47 @@
+"""Whether an account may take an order right now. Asked for a preview, and again as the order is stored."""
+
+from sqlalchemy import Connection
+
+from botsvc.domain.accounts import Account, Health
+from botsvc.domain.errors import Refusal
+from botsvc.domain.markets import Pair
+from botsvc.domain.orders import Order, OrderStatus
+from botsvc.storage.repositories import accounts, orders, users
+
+
+class UnknownOrderPending(Refusal):
+    """The market has an order whose fate is unknown."""
+
+
+def check_account(connection: Connection, account_id: int, is_entry: bool) -> None:
+    account = next(iter(accounts.in_service(connection, account_id)), None)
+    if account is None:
+        raise Refusal("The account was disconnected, or your access was revoked.")
+    check_key(account)
+    user = users.get(connection, account.user_id)
+    if is_entry and user is not None and user.paused:
+        raise Refusal("Entries are paused. /resume allows them again.")
+
+
+def check_key(account: Account) -> None:
+    if account.health is Health.KEY_REFUSED:
+        raise Refusal(
+            f"The exchange refuses the key of {account.name}. "
+            f"Link a working one with /connect {account.exchange} {account.name}"
+        )
+
+
+def check_order(connection: Connection, account_id: int, pair: Pair, is_entry: bool) -> None:
+    check_account(connection, account_id, is_entry)
+    if not is_entry:
+        return
+    for order in unknown_orders(connection, account_id):
+        if order.pair == pair:
+            raise UnknownOrderPending(
+                f"It is not yet known whether order #{order.id} in {pair.symbol} was placed, so that market takes "
+                "no new entry. Check on the exchange, then answer under /orders."
+            )
+
+
+def unknown_orders(connection: Connection, account_id: int) -> list[Order]:
+    return orders.in_states(connection, [OrderStatus.UNKNOWN], [account_id])

@@ -1,0 +1,107 @@
+"""Books what fills, fees and vanished positions realise. It runs inside the transaction that learns of them."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from datetime import datetime
+from decimal import Decimal
+from functools import partial
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.markets import MarketKind, Pair, Side
+from botsvc.domain.orders import Order
+from botsvc.domain.pnl import Lot, Pnl, add_lot, close_lots
+from botsvc.domain.positions import Position
+from botsvc.domain.spot_holdings import hook_of
+from botsvc.storage.repositories import pnl
+
+
+def record_order_pnl(connection: Connection, before: Order, after: Order, nets: bool, at: datetime) -> None:
+    """A price or a fee can come later than its fill, so each is booked when it does."""
+    quantity, coin_fee = after.priced - before.priced, _coin_fee(after) - _coin_fee(before)
+    fees = Pnl(fees=(after.fee or ZERO) - (before.fee or ZERO), unknown_fees=_lacks_fee(after) - _lacks_fee(before))
+    if not quantity and not coin_fee and fees == Pnl():
+        return
+    add = partial(pnl.add, connection, after.account_id, after.pair, at=at)
+    owner = (after.hook_name or "").lower() or hook_of(after.aim.tag if after.aim else None)
+    lots, payer = pnl.lots_of(connection, after.account_id, after.pair), owner
+    margin = after.position.tag if after.position and after.pair.kind is MarketKind.PERPETUAL else ""
+    if quantity:
+        price = (after.priced_value - before.priced_value) / quantity
+        if nets or not after.is_entry:
+            outcome = close_lots(lots, after.side.opposite, owner, quantity, price, margin)
+            lots, quantity = outcome.lots, outcome.unmatched
+            # An exit by a stop, or by hand, belongs to whatever opened the position.
+            payer = owner or next(iter(outcome.gains), "")
+            for whose, gain in outcome.gains.items():
+                add(owner=whose, result=Pnl(gain=gain))
+        if quantity and after.is_entry:
+            lots = add_lot(lots, Lot(after.side, owner, quantity, price, margin))
+        else:
+            fees += Pnl(uncosted=quantity)
+            if quantity and after.pair.kind is MarketKind.SPOT:
+                _take_from_other_markets(connection, after, quantity)
+    if coin_fee:
+        lots = close_lots(lots, Side.BUY, owner, coin_fee, None).lots
+        fees += Pnl(fees=coin_fee * after.priced_value / after.priced)
+    add(owner=payer, result=fees)
+    pnl.set_lots(connection, after.account_id, after.pair, lots)
+
+
+def record_vanished_position(
+    connection: Connection, account_id: int, position: Position, price: Decimal | None, at: datetime
+) -> None:
+    """For a position that went with no order to show for it. `price` is what it was probably liquidated at."""
+    pair = position.ref.pair
+    outcome = close_lots(pnl.lots_of(connection, account_id, pair), position.ref.side, "", position.quantity, price)
+    for owner, gain in outcome.gains.items():
+        pnl.add(connection, account_id, pair, owner, at, Pnl(gain=gain))
+    uncosted = position.quantity if price is None else outcome.unmatched
+    pnl.add(connection, account_id, pair, "", at, Pnl(uncosted=uncosted))
+    pnl.set_lots(connection, account_id, pair, outcome.lots)
+
+
+def adopt_positions(
+    connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position], busy: Collection[Pair] = ()
+) -> list[tuple[Pair, Side, Decimal]]:
+    """Where the fills that we saw do not add up to the exchange's positions, its sizes and entries replace ours.
+
+    Returns what the books held and the exchange does not. Busy markets are left as they are.
+    """
+    missing = []
+    for pair in pnl.markets_with_lots(connection, account_id, kind) | {each.ref.pair for each in held}:
+        if pair in busy:
+            continue
+        ours = pnl.lots_of(connection, account_id, pair)
+        theirs: tuple[Lot, ...] = ()
+        for each in held:
+            if each.ref.pair == pair:
+                theirs = add_lot(theirs, Lot(each.ref.side, "", each.quantity, each.entry, each.terms.currency))
+        excess = {side: _size(ours, side) - _size(theirs, side) for side in Side}
+        missing += [(pair, side, quantity) for side, quantity in excess.items() if quantity > 0]
+        if any(excess.values()):
+            owner = ours[0].owner if ours else ""
+            pnl.set_lots(connection, account_id, pair, [replace(lot, owner=owner) for lot in theirs])
+    return missing
+
+
+def _take_from_other_markets(connection: Connection, sell: Order, quantity: Decimal) -> None:
+    """Coins that were bought in another currency are gone all the same, and must not colour a later cost."""
+    for pair in pnl.markets_with_lots(connection, sell.account_id, MarketKind.SPOT) - {sell.pair}:
+        if pair.base == sell.pair.base:
+            outcome = close_lots(pnl.lots_of(connection, sell.account_id, pair), Side.BUY, "", quantity, None)
+            pnl.set_lots(connection, sell.account_id, pair, outcome.lots)
+            quantity = outcome.unmatched
+
+
+def _size(lots: Sequence[Lot], side: Side) -> Decimal:
+    return sum((lot.quantity for lot in lots if lot.side is side), ZERO)
+
+
+def _coin_fee(order: Order) -> Decimal:
+    return (order.coin_fee or ZERO) if order.priced else ZERO
+
+
+def _lacks_fee(order: Order) -> bool:
+    return bool(order.priced) and order.fee is None and order.coin_fee is None

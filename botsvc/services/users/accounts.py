@@ -1,0 +1,213 @@
+"""Linking and unlinking exchange accounts."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from sqlalchemy import Connection
+
+from botsvc.common.tokens import hash_key, hash_token, new_token
+from botsvc.domain.accounts import Account, Health, Hook, User
+from botsvc.domain.errors import Refusal, listed
+from botsvc.domain.markets import Balance, MarketKind
+from botsvc.domain.orders import LIVE, RESTING, Order, OrderReport, OrderStatus, OrderType
+from botsvc.domain.positions import Position
+from botsvc.exchanges.errors import ExchangeError, KeyRefused
+from botsvc.exchanges.ports import Credentials, LeveragedSession, Profile, Session
+from botsvc.services.base.account_lookup import account_named, check_name, linked_accounts
+from botsvc.services.base.connections import AccountConnections, KeyUnusable
+from botsvc.services.base.context import ServiceContext
+from botsvc.services.tracking import pnl
+from botsvc.services.tracking.order_tracker import OrderTracker
+from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, users
+
+MOST_ACCOUNTS = 20
+
+
+@dataclass(frozen=True)
+class LinkResult:
+    account: Account
+    balances: list[Balance]
+    open_orders: int
+    positions: int
+    unread: list[MarketKind]
+    replaced_key: bool
+
+
+@dataclass(frozen=True)
+class Dependants:
+    """What would be left unwatched, or with nowhere to trade, if the account were disconnected."""
+
+    account: Account
+    orders: list[Order]
+    hooks: list[Hook]
+    positions: list[Position]
+    emulated_stops: int
+
+
+@dataclass(frozen=True)
+class _Stock:
+    cursor: str
+    resting: Sequence[OrderReport]
+    positions: Sequence[Position]
+
+
+class AccountService:
+    def __init__(self, context: ServiceContext, account_conns: AccountConnections, order_tracker: OrderTracker) -> None:
+        self._context = context
+        self._db = context.db
+        self._account_conns = account_conns
+        self._order_tracker = order_tracker
+
+    @property
+    def exchanges(self) -> list[Profile]:
+        return [exchange.profile for exchange in self._context.exchanges.values()]
+
+    def exchange(self, name: str) -> Profile:
+        exchange = self._context.exchanges.get(name.lower())
+        if exchange is None:
+            raise Refusal(f"After /connect comes the exchange: {listed(list(self._context.exchanges))}.")
+        return exchange.profile
+
+    async def accounts(self, user: User) -> list[Account]:
+        return await self._db.read(accounts.of_user, user.id)
+
+    async def require_accounts(self, user: User) -> list[Account]:
+        return await self._db.read(linked_accounts, user)
+
+    async def connect(self, user: User, exchange: Profile, name: str, credentials: Credentials) -> LinkResult:
+        """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
+        check_name(name, "an account")
+        replacing = await self._replaceable(user, exchange, name)
+        if replacing is None and len(await self.accounts(user)) >= MOST_ACCOUNTS:
+            raise Refusal(f"You have {MOST_ACCOUNTS} accounts, which is the most. /disconnect one first.")
+        key_hash = hash_key(exchange.name, credentials.key)
+        twin = await self._db.read(accounts.with_key, user.id, key_hash)
+        if twin is not None and (replacing is None or twin.id != replacing.id):
+            raise Refusal(f"That key is already linked, as {twin.name}.")
+
+        started_at = self._context.clock()
+        (first_kind, session), *others = self._context.exchanges[exchange.name].sessions(credentials).items()
+        stock: dict[MarketKind, _Stock] = {}
+        try:
+            balances = await session.balances()
+            # A replaced key goes on from the old cursors, so that what filled meanwhile is told.
+            if replacing is None:
+                stock[first_kind] = await _count(session)
+                for kind, other in others:
+                    with suppress(ExchangeError):
+                        stock[kind] = await _count(other)
+        except KeyRefused as error:
+            raise Refusal(
+                f"{error} Nothing was stored. Check that the key comes first and the secret second, that both are "
+                "whole, and that the key allows this server's address."
+            ) from None
+        except ExchangeError as error:
+            raise Refusal(f"{error} The key could not be tried, so it was not stored. Try again shortly.") from None
+        finally:
+            await session.close()
+
+        def write(connection: Connection) -> LinkResult:
+            if replacing is None and any(a.name.lower() == name.lower() for a in accounts.of_user(connection, user.id)):
+                raise _name_taken(name)
+            account_id = (
+                replacing.id if replacing else accounts.add(connection, user.id, exchange.name, name, started_at)
+            )
+            sealed = self._context.vault.seal(credentials, user.id, account_id)
+            accounts.change(connection, account_id, sealed_key=sealed, key_hash=key_hash, health=Health.OK)
+            account = accounts.get(connection, account_id)
+            for kind, counted in stock.items():
+                self._take_stock(connection, account, kind, counted)
+            announce(connection, Topic.ACCOUNTS, account_id)
+            return LinkResult(
+                account=account,
+                balances=balances,
+                open_orders=len(orders.in_states(connection, RESTING, [account_id])),
+                positions=sum(len(counted.positions) for counted in stock.values()),
+                unread=[] if replacing else [kind for kind, _ in others if kind not in stock],
+                replaced_key=bool(replacing),
+            )
+
+        return await self._db.write(write)
+
+    async def open_paper(self, user: User, exchange: Profile, name: str) -> LinkResult:
+        return await self.connect(user, exchange, name, Credentials(new_token(), new_token()))
+
+    async def new_callback_token(self, user: User, name: str) -> str:
+        """The one before it stops working."""
+        account, token = account_named(await self.accounts(user), name), new_token()
+        await self._db.write(accounts.change, account.id, callback_hash=hash_token(token))
+        return token
+
+    async def set_default(self, user: User, name: str) -> Account:
+        account = account_named(await self.accounts(user), name)
+        await self._db.write(users.change, user.id, default_account_id=account.id)
+        return account
+
+    async def dependants(self, user: User, name: str) -> Dependants:
+        return await self._db.read(dependants_of, account_named(await self.accounts(user), name))
+
+    async def disconnect(self, user: User, account_id: int) -> Account:
+        def write(connection: Connection) -> Account:
+            account = next((a for a in accounts.of_user(connection, user.id) if a.id == account_id), None)
+            if account is None:
+                raise Refusal("That account is already disconnected.")
+            unlink(connection, account)
+            return account
+
+        return await self._db.write(write)
+
+    def _take_stock(self, connection: Connection, account: Account, kind: MarketKind, stock: _Stock) -> None:
+        """Linking announces none of an account's history."""
+        accounts.set_cursor(connection, account.id, kind, stock.cursor)
+        pnl.adopt_positions(connection, account.id, kind, stock.positions)
+        book = self._order_tracker.transaction(connection, account)
+        for report in stock.resting:
+            book.apply_report(report, book.find_order(report), quietly=True)
+
+    async def _replaceable(self, user: User, exchange: Profile, name: str) -> Account | None:
+        existing = next((a for a in await self.accounts(user) if a.name.lower() == name.lower()), None)
+        if existing is None or (existing.exchange == exchange.name and await self._key_is_dead(existing)):
+            return existing
+        raise _name_taken(existing.name)
+
+    async def _key_is_dead(self, account: Account) -> bool:
+        if account.health is Health.KEY_REFUSED:
+            return True
+        try:
+            await (await self._account_conns.all_of(account.id))[0].session.balances()
+        except ExchangeError as error:
+            return isinstance(error, KeyRefused)
+        except KeyUnusable:
+            return True
+        return False
+
+
+async def _count(session: Session) -> _Stock:
+    activity, resting = await session.activity(None), await session.open_orders(())
+    held = (await session.exposure()).positions if isinstance(session, LeveragedSession) else ()
+    return _Stock(activity.cursor, resting.reports, held)
+
+
+def _name_taken(name: str) -> Refusal:
+    return Refusal(
+        f"You already have an account named {name}. Choose another name; or, to replace its key, "
+        "delete the old key on the exchange first."
+    )
+
+
+def unlink(connection: Connection, account: Account) -> None:
+    for order in dependants_of(connection, account).orders:
+        crossing = order.style is OrderType.CROSSING and order.state in RESTING and account.health is Health.OK
+        if crossing or order.state is OrderStatus.SENDING:
+            raise Refusal(f"Order #{order.id} is still under way. Try again in a few seconds.")
+    accounts.remove(connection, account.id)
+    announce(connection, Topic.ACCOUNTS, account.id)
+
+
+def dependants_of(connection: Connection, account: Account) -> Dependants:
+    feeding = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
+    guarded = [seen.position for seen in positions.open_on(connection, [account.id])]
+    live = orders.in_states(connection, LIVE, [account.id])
+    return Dependants(account, live, feeding, guarded, len(emulated_stops.of_accounts(connection, [account.id])))

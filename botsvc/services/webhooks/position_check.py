@@ -1,0 +1,208 @@
+"""How an account stands in one market, as far as a signal needs to know, once what is under way has settled."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.errors import Refusal
+from botsvc.domain.intents import ExitLevel, ExitType, SizeUnit
+from botsvc.domain.jobs import AttachStops, ExecuteSignal
+from botsvc.domain.market_rules import bracket_prices
+from botsvc.domain.markets import Market, Pair, Side
+from botsvc.domain.orders import LIVE, Order, OrderPurpose, OrderStatus
+from botsvc.domain.positions import AccountPositions, Position, PositionRef
+from botsvc.domain.signal_decision import CurrentPosition, Decision, decide
+from botsvc.domain.signals import Action
+from botsvc.domain.spot_holdings import hook_tag
+from botsvc.services.base.connections import AccountConnection, balance_of
+from botsvc.services.base.context import ServiceContext
+from botsvc.services.execution.planner import OrderPlanner
+from botsvc.services.market_data.lookup import find_market, optional_quote
+from botsvc.services.reconciliation.orders import OrderReconciler
+from botsvc.services.tracking.position_tracker import PositionTracker
+from botsvc.storage.repositories import emulated_stops, orders, positions, spot_holdings
+
+_LOOKS_FOR_A_FILL = 4
+
+
+@dataclass(frozen=True)
+class PositionCheck:
+    market: Market
+    decision: Decision
+    read_holdings: bool = False
+    positions: Mapping[Side, Position] = field(default_factory=dict)
+    # The hook's own orders in the market that are open, or may be.
+    resting: Sequence[Order] = ()
+    # The positions that the moves touch and the hook did not open; and the other hook that did, if one did.
+    foreign: Sequence[Position] = ()
+    other_hook: str | None = None
+    # Why the position cannot be trusted enough to add to it.
+    doubt: str | None = None
+    new_stops: AttachStops | None = None
+    # All that the read of a leveraged account showed.
+    exposure: AccountPositions | None = None
+
+
+class PositionChecker:
+    def __init__(
+        self,
+        context: ServiceContext,
+        position_tracker: PositionTracker,
+        reconciler: OrderReconciler,
+        planner: OrderPlanner,
+    ) -> None:
+        self._planner = planner
+        self._context = context
+        self._db = context.db
+        self._position_tracker = position_tracker
+        self._reconciler = reconciler
+
+    async def check(self, account_conn: AccountConnection, payload: ExecuteSignal) -> PositionCheck:
+        signal = payload.signal
+        market = await find_market(account_conn.venue, signal.market)
+        pair = market.pair
+        if account_conn.is_leveraged:
+            market = await account_conn.leveraged_venue.rules(pair)
+        elif signal.size and (signal.action in (Action.BUY, Action.LONG) or _sells_any(payload)):
+            return PositionCheck(market, Decision(opens=(signal.action.side, signal.size)))
+
+        await self._reconciler.wait_for_pending_orders(account_conn, pair)
+        live = [order for order in await self._reconciler.tracked_orders(account_conn, LIVE) if order.pair == pair]
+        own = [order for order in live if (order.hook_name or "").lower() == payload.hook_name.lower()]
+        counted = [order for order in live if order in own or (account_conn.is_leveraged and order.is_due)]
+        fees, doubt, exposure = ZERO, None, None
+        if account_conn.is_leveraged:
+            self._planner.prefetch_quote(account_conn, pair, signal)
+            exposure, doubt = await self._exposure(account_conn, pair)
+            held = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
+        else:
+            held, fees = await self._stake(account_conn, pair, payload.hook_name)
+
+        closes_by_value = (
+            held and signal.size and not signal.size.measure.is_share and signal.size.measure is not SizeUnit.COINS
+        )
+        price = signal.limit.amount if signal.limit else None
+        if closes_by_value and price is None:
+            price = (await account_conn.venue.quote(pair)).against(signal.action.side)
+        standing = CurrentPosition(
+            sizes={side: position.quantity for side, position in held.items()},
+            lost_to_fees=fees,
+            in_flight=sum((order.side.sign * order.remaining for order in counted), ZERO),
+            exit_in_flight=any(not order.is_entry for order in counted),
+        )
+        decision = decide(signal, payload.rules.ways, standing, market, price)
+        if decision.remark and (unknown := [order for order in live if order.state is OrderStatus.UNKNOWN]):
+            decision = replace(
+                decision,
+                remark=f"{decision.remark} Order #{unknown[0].id} there is unknown, and may have changed that.",
+            )
+        own = [order for order in own if not (order.position and order.position.side is decision.spared_side)]
+        protects = None
+        if (
+            not decision.opens
+            and (kept := held.get(Side.BUY if (signal.position or 0) > 0 else Side.SELL))
+            and signal.position
+        ):
+            protects, remark = await self._new_stops(account_conn, payload, kept, market)
+            decision = replace(
+                decision, remark=None if protects else " ".join(filter(None, [decision.remark, remark])) or None
+            )
+        sides = {*decision.closes, *(decision.opens or ())[:1], protects and protects.position.side}
+        touched = [position for side, position in held.items() if side in sides]
+        foreign, other_hook = (
+            await self._db.read(_foreign, account_conn, touched, payload.hook_name)
+            if account_conn.is_leveraged
+            else ([], None)
+        )
+        return PositionCheck(market, decision, True, held, own, foreign, other_hook, doubt, protects, exposure)
+
+    async def _new_stops(
+        self, account_conn: AccountConnection, payload: ExecuteSignal, position: Position, market: Market
+    ) -> tuple[AttachStops | None, str | None]:
+        """For a target that adds nothing, and so has no entry to carry them. Also returns why they are not set."""
+        signal, ref = payload.signal, position.ref
+        if not (signal.levels or signal.trail):
+            return None, None
+        stops = [
+            each
+            for each in await self._db.read(emulated_stops.of_accounts, [account_conn.account_id])
+            if each.position == ref
+        ]
+        # Setting a trailing stop again would give back what it has gained.
+        trails = signal.trail and any(each.trail for each in stops)
+        levels = {
+            exit_: level for exit_, level in signal.levels.items() if not (trails and exit_ is ExitType.STOP_LOSS)
+        }
+        quote = await optional_quote(account_conn.venue, ref.pair)
+        now = (quote and quote.against(ref.side.opposite)) or position.entry
+        try:
+            if payload.no_entry:
+                raise Refusal(payload.no_entry)
+            bracket = bracket_prices(levels, ref.side, position.entry, now, market)
+            if signal.trail and not trails:
+                bracket = (
+                    bracket_prices({ExitType.STOP_LOSS: ExitLevel(signal.trail, True)}, ref.side, now, now, market)
+                    | bracket
+                )
+        except Refusal as refusal:
+            return None, f"Its stops are not changed. {refusal}"
+        standing = position.bracket | {each.exit: each.price for each in stops}
+        trail = None if trails else signal.trail
+        changed = {exit_: price for exit_, price in bracket.items() if trail or standing.get(exit_) != price}
+        return (AttachStops(ref, changed, trail) if changed else None), None
+
+    async def _exposure(self, account_conn: AccountConnection, pair: Pair) -> tuple[AccountPositions, str | None]:
+        """A position can lag its fill, and a target that believed it would trade the difference twice."""
+        timings = self._context.timings
+        recent = self._context.clock() - timedelta(seconds=timings.explain_seconds)
+        last = await self._db.read(orders.last_filled, account_conn.account_id, pair, recent)
+        for looks in range(1, _LOOKS_FOR_A_FILL + 1):
+            exposure = await self._position_tracker.read(account_conn)
+            if last is None or last.aim is None or last.position is None:
+                return exposure, None
+            shown = exposure.find(last.position)
+            if (shown.quantity if shown else ZERO) != last.aim.before:
+                return exposure, None
+            if looks < _LOOKS_FOR_A_FILL:
+                await asyncio.sleep(timings.backoff(looks))
+        return (
+            exposure,
+            f"{account_conn.label.exchange_title} does not yet show the last fill in its position, "
+            "so I did not add to it.",
+        )
+
+    async def _stake(
+        self, account_conn: AccountConnection, pair: Pair, hook_name: str
+    ) -> tuple[dict[Side, Position], Decimal]:
+        holding = await self._db.read(
+            spot_holdings.get, account_conn.account_id, PositionRef(pair, Side.BUY, hook_tag(hook_name))
+        )
+        if holding is None:
+            return {}, ZERO
+        coins = (await balance_of(account_conn, pair.base)).total
+        if net := holding.net(coins):
+            return {Side.BUY: holding.as_position(net)}, holding.fees(coins)
+        await self._db.write(spot_holdings.remove, account_conn.account_id, holding.ref)
+        return {}, ZERO
+
+
+def _sells_any(payload: ExecuteSignal) -> bool:
+    return payload.rules.sells_any and payload.signal.action is Action.SELL
+
+
+def _foreign(
+    connection: Connection, account_conn: AccountConnection, touched: Sequence[Position], hook_name: str
+) -> tuple[list[Position], str | None]:
+    foreign, other_hook = [], None
+    for position in touched:
+        filled = orders.latest_filled(connection, account_conn.account_id, position.ref.pair, position.ref.side, None)
+        opener = next((order.hook_name for order in filled if order.role is OrderPurpose.TRADE), None)
+        if hook_name.lower() not in [(opener or "").lower(), *positions.handed_to(connection, position.id)]:
+            foreign.append(position)
+            other_hook = other_hook or opener
+    return foreign, other_hook

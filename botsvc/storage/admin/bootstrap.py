@@ -1,0 +1,136 @@
+"""Opening the database: its lock and its migrations."""
+
+import fcntl
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import Connection, Engine, text
+from sqlalchemy.exc import DBAPIError
+
+from botsvc.config import Settings
+from botsvc.errors import StartupError
+from botsvc.storage.db.postgres import Lock, lock_all_writes, postgres_engine
+from botsvc.storage.db.sqlite import sqlite_engine
+from botsvc.storage.repositories import db_metadata
+
+_POSTGRES = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
+# libpq ends a password at either mark, and its errors then quote the pieces as a host or a port.
+_UNENCODED_PASSWORD = re.compile(r"://[^:/@]*:.*[@/].*@")
+
+
+def migrations_folder() -> Path:
+    """Return the Alembic folder: inside the storage package in an installed copy, and at the top of a checkout."""
+    storage = Path(__file__).resolve().parents[1]
+    return storage / "migrations" if (storage / "migrations").is_dir() else storage.parents[1] / "migrations"
+
+
+def alembic_config(connection: Connection) -> Config:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
+    return config
+
+
+def postgres_url(settings: Settings) -> str | None:
+    """None with SQLite."""
+    url = settings.database_url.get_secret_value() if settings.database_url else ""
+    return _POSTGRES.sub("postgresql://", url, count=1) if _POSTGRES.match(url) else None
+
+
+def database_path(settings: Settings) -> Path:
+    if settings.database_url is None:
+        return settings.data_dir / "botsvc.db"
+    scheme, _, path = settings.database_url.get_secret_value().partition(":///")
+    if scheme.partition("+")[0] != "sqlite" or path in ("", ":memory:"):
+        raise StartupError(
+            "BOTSVC_DATABASE_URL must be like postgresql://user:password@host/botsvc, or sqlite:///data/botsvc.db."
+        )
+    return Path(path)
+
+
+def database_name(settings: Settings) -> str:
+    """For messages: a URL may hold a password."""
+    return "The PostgreSQL database" if postgres_url(settings) else str(database_path(settings))
+
+
+@contextmanager
+def plain_engine(settings: Settings) -> Iterator[Engine]:
+    """Neither locked nor migrated, so it is safe beside a running service. Its errors become one clear line."""
+    url = postgres_url(settings)
+    engine = postgres_engine(url) if url else sqlite_engine(database_path(settings))
+    try:
+        yield engine
+    except DBAPIError as error:
+        raise StartupError(f"{database_name(settings)} cannot be used: {_reason(error, url)}.") from None
+    finally:
+        engine.dispose()
+
+
+@contextmanager
+def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: bool = False) -> Iterator[Engine]:
+    """On SQLite no other process may be using it. On PostgreSQL that holds only if it must be `alone`."""
+    with ExitStack() as stack:
+        is_shared = postgres_url(settings) is not None
+        if not is_shared:
+            _lock_file(stack, settings)
+        engine = stack.enter_context(plain_engine(settings))
+        if is_shared and alone:
+            _lock_server(stack, engine)
+        migrate(engine, database_name(settings))
+        with engine.connect() as connection:
+            if db_metadata.get(connection, db_metadata.MOVED) and not moved_is_fine:
+                raise StartupError(
+                    f"{database_name(settings)} was moved to PostgreSQL. Set BOTSVC_DATABASE_URL to that."
+                )
+        yield engine
+
+
+def migrate(engine: Engine, name: str) -> None:
+    with engine.begin() as connection:
+        lock_all_writes(connection)
+        try:
+            command.upgrade(alembic_config(connection), "head")
+        except CommandError:
+            raise StartupError(f"{name} was written by a newer botsvc. Run that version, or a later one.") from None
+
+
+def _reason(error: DBAPIError, url: str | None) -> str:
+    words = " ".join(str(error.orig).split()).rstrip(".")
+    if url is None:
+        return words
+    # Each connection sets it, and it came with 14.
+    if "idle_session_timeout" in words:
+        return "botsvc needs PostgreSQL 14 or later"
+    # libpq quotes a URL that it cannot read, password and all.
+    is_unread = type(error.orig).__name__ == "ProgrammingError" and not getattr(error.orig, "sqlstate", None)
+    if is_unread or _UNENCODED_PASSWORD.search(url):
+        return "BOTSVC_DATABASE_URL seems malformed; in its password, write @ as %40, / as %2F and % as %25"
+    return words
+
+
+def _lock_file(stack: ExitStack, settings: Settings) -> None:
+    path = database_path(settings)
+    try:
+        for folder in (settings.data_dir, path.parent):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = stack.enter_context(Path(f"{path}.lock").open("w"))  # noqa: SIM115
+        # A second process would take the first one's orders in flight for the remains of a crash.
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if not path.exists():
+            os.close(os.open(path, os.O_CREAT, 0o600))
+    except BlockingIOError:
+        raise StartupError(f"Another botsvc is using {path}. Stop it first.") from None
+    except OSError as error:
+        raise StartupError(f"{error.filename} cannot be used: {error.strerror}. Check BOTSVC_DATA_DIR.") from None
+
+
+def _lock_server(stack: ExitStack, engine: Engine) -> None:
+    connection = stack.enter_context(engine.connect())
+    if not connection.scalar(text(f"select pg_try_advisory_lock({Lock.SERVICE}, 0)")):
+        raise StartupError("A botsvc is using the PostgreSQL database. Stop every replica first.")
+    connection.commit()

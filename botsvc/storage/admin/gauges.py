@@ -1,0 +1,32 @@
+"""Counts of what is waiting or wrong, over all replicas."""
+
+from datetime import datetime
+
+from sqlalchemy import ColumnElement, Connection, Table, func, select
+
+from botsvc.domain.accounts import Health
+from botsvc.domain.orders import OrderStatus
+from botsvc.storage.tables import accounts, jobs, orders, outbox, users
+
+
+def read(connection: Connection, now: datetime) -> dict[str, tuple[str, float]]:
+    """By name, each with its meaning."""
+
+    def count(table: Table, *conditions: ColumnElement[bool]) -> int:
+        return connection.scalar(select(func.count()).select_from(table).where(*conditions)) or 0
+
+    linked = accounts.c.name_key.is_not(None)
+    deliverable = outbox.c.delivered_at.is_(None) & outbox.c.user_id.in_(select(users.c.id).where(~users.c.unreachable))
+    oldest = connection.scalar(select(func.min(outbox.c.not_before)).where(deliverable)) or now
+    unknown = (orders.c.account_id.in_(select(accounts.c.id).where(linked)), orders.c.state == OrderStatus.UNKNOWN)
+    return {
+        "accounts": ("Linked accounts.", count(accounts, linked)),
+        "accounts_unseen": (
+            "Accounts that are blind, or whose key is refused.",
+            count(accounts, linked, accounts.c.health != Health.OK),
+        ),
+        "jobs_waiting": ("Work that waits in lanes.", count(jobs, jobs.c.state == "queued")),
+        "orders_unknown": ("Orders whose fate is unknown.", count(orders, *unknown)),
+        "messages_waiting": ("Messages that wait for Telegram.", count(outbox, deliverable)),
+        "oldest_message_seconds": ("How long the oldest of them has waited.", max(0, (now - oldest).total_seconds())),
+    }

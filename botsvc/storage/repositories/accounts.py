@@ -1,0 +1,115 @@
+"""Linked exchange accounts."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+
+from botsvc.domain.accounts import Account, Health
+from botsvc.domain.hook_rules import AccountLimits
+from botsvc.domain.positions import MarginSettings
+from botsvc.storage.db.prepared import Prepared, matching
+from botsvc.storage.tables import (
+    accounts,
+    alarms,
+    cursors,
+    held_stops,
+    hook_accounts,
+    lots,
+    paper_books,
+    positions,
+    stakes,
+    tracked,
+    users,
+)
+
+_LINKED = accounts.c.name_key.is_not(None)
+_OWNER_IS_IN = select(users.c.id).where(users.c.id == accounts.c.user_id, ~users.c.revoked).exists()
+_ACCOUNTS = select(*accounts.c["id", "user_id", "exchange", "name", "health", "linked_at", "terms", "limits"])
+_GET = Prepared(_ACCOUNTS.where(*matching(accounts, "id")))
+_IN_SERVICE = Prepared(_ACCOUNTS.where(*matching(accounts, "id"), _LINKED, _OWNER_IS_IN))
+_CURSOR = Prepared(select(cursors.c.cursor).where(*matching(cursors, "account_id", "subject")))
+
+
+def get(connection: Connection, account_id: int) -> Account:
+    """Also one that has been disconnected."""
+    return _account(_GET.rows(connection, id_=account_id)[0])
+
+
+def of_user(connection: Connection, user_id: int) -> list[Account]:
+    return _where(connection, _LINKED & (accounts.c.user_id == user_id))
+
+
+def of_user_including_disconnected(connection: Connection, user_id: int) -> list[Account]:
+    """With those that have been disconnected."""
+    return _where(connection, accounts.c.user_id == user_id)
+
+
+def in_service(connection: Connection, account_id: int | None = None) -> list[Account]:
+    """Linked, and their owner not revoked."""
+    if account_id is None:
+        return _where(connection, _LINKED, _OWNER_IS_IN)
+    return list(map(_account, _IN_SERVICE.rows(connection, id_=account_id)))
+
+
+def with_callback(connection: Connection, callback_hash: str) -> Account | None:
+    return next(iter(_where(connection, accounts.c.callback_hash == callback_hash, _OWNER_IS_IN)), None)
+
+
+def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | None:
+    return next(iter(_where(connection, accounts.c.user_id == user_id, accounts.c.key_hash == key_hash)), None)
+
+
+def last_seen(connection: Connection, account_id: int) -> tuple[bool | None, datetime | None]:
+    row = connection.execute(
+        select(accounts.c.stream_is_up, accounts.c.seen_at).where(accounts.c.id == account_id)
+    ).one()
+    return row.stream_is_up, row.seen_at
+
+
+def sealed_key(connection: Connection, account_id: int) -> str | None:
+    return connection.scalars(select(accounts.c.sealed_key).where(accounts.c.id == account_id)).first()
+
+
+def cursor(connection: Connection, account_id: int, subject: str) -> str | None:
+    found: str | None = _CURSOR.value(connection, account_id_=account_id, subject_=subject)
+    return found
+
+
+def set_cursor(connection: Connection, account_id: int, subject: str, value: str) -> None:
+    connection.execute(delete(cursors).where(cursors.c.account_id == account_id, cursors.c.subject == subject))
+    connection.execute(insert(cursors).values(account_id=account_id, subject=subject, cursor=value))
+
+
+def add(connection: Connection, user_id: int, exchange: str, name: str, now: datetime) -> int:
+    row = {"user_id": user_id, "exchange": exchange, "name": name, "name_key": name.lower(), "linked_at": now}
+    return int(
+        connection.execute(
+            insert(accounts)
+            .values(health=Health.OK, terms=MarginSettings(), limits=AccountLimits(), **row)
+            .returning(accounts.c.id)
+        ).scalar_one()
+    )
+
+
+def change(connection: Connection, account_id: int, /, **values: Any) -> None:
+    connection.execute(update(accounts).where(accounts.c.id == account_id).values(**values))
+
+
+def remove(connection: Connection, account_id: int) -> None:
+    key_hash = select(accounts.c.key_hash).where(accounts.c.id == account_id)
+    connection.execute(delete(paper_books).where(paper_books.c.key_hash.in_(key_hash)))
+    change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None)
+    for table in (hook_accounts, cursors, positions, held_stops, stakes, alarms, lots, tracked):
+        connection.execute(delete(table).where(table.c.account_id == account_id))
+    connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
+
+
+def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[Account]:
+    return list(map(_account, connection.execute(_ACCOUNTS.where(*conditions).order_by(accounts.c.id))))
+
+
+def _account(row: Any) -> Account:
+    return Account(
+        row.id, row.user_id, row.exchange, row.name, Health(row.health), row.linked_at, row.terms, row.limits
+    )

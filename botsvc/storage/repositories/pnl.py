@@ -1,0 +1,78 @@
+"""What is held at what cost, and what has been realised."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from sqlalchemy import Connection, delete, select, update
+
+from botsvc.domain.markets import MarketKind, Pair
+from botsvc.domain.pnl import Lot, Pnl
+from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
+from botsvc.storage.tables import lots, results
+
+_MARKET = ("account_id", "base", "quote", "market_kind")
+_SAME = matching(results, *_MARKET, "period", "owner")
+_RESULT, _ADD_RESULT = Prepared(select(results.c.result).where(*_SAME)), inserting(results)
+_CHANGE_RESULT = Prepared(update(results).where(*_SAME).values(setting(results, "result")))
+_LOTS, _ADD_LOTS = Prepared(select(lots.c.lots).where(*matching(lots, *_MARKET))), inserting(lots)
+_CHANGE_LOTS = Prepared(update(lots).where(*matching(lots, *_MARKET)).values(setting(lots, "lots")))
+_DROP_LOTS = Prepared(delete(lots).where(*matching(lots, *_MARKET)))
+
+
+@dataclass(frozen=True)
+class PnlEntry:
+    account_id: int
+    pair: Pair
+    owner: str
+    period: datetime
+    result: Pnl
+
+
+def add(connection: Connection, account_id: int, pair: Pair, owner: str, at: datetime, result: Pnl) -> None:
+    """Summed by the quarter of an hour, which fits every time zone, so that a report reads few rows."""
+    if result == Pnl():
+        return
+    period = at.replace(minute=at.minute // 15 * 15, second=0, microsecond=0)
+    key = _key(account_id, pair) | {"period": period, "owner": owner}
+    if before := _RESULT.value(connection, **_sought(key)):
+        _CHANGE_RESULT.run(connection, **_sought(key), result=before + result)
+    else:
+        _ADD_RESULT.run(connection, **key, result=result)
+
+
+def between(connection: Connection, account_ids: Collection[int], start: datetime, end: datetime) -> list[PnlEntry]:
+    wanted = select(results).where(
+        results.c.account_id.in_(account_ids), results.c.period >= start, results.c.period < end
+    )
+    return [
+        PnlEntry(
+            row.account_id, Pair(row.base, row.quote, MarketKind(row.market_kind)), row.owner, row.period, row.result
+        )
+        for row in connection.execute(wanted)
+    ]
+
+
+def lots_of(connection: Connection, account_id: int, pair: Pair) -> tuple[Lot, ...]:
+    return _LOTS.value(connection, **_sought(_key(account_id, pair))) or ()
+
+
+def markets_with_lots(connection: Connection, account_id: int, kind: MarketKind) -> set[Pair]:
+    theirs = select(lots.c.base, lots.c.quote).where(lots.c.account_id == account_id, lots.c.market_kind == kind)
+    return {Pair(base, quote, kind) for base, quote in connection.execute(theirs)}
+
+
+def set_lots(connection: Connection, account_id: int, pair: Pair, held: Sequence[Lot]) -> None:
+    key = _key(account_id, pair)
+    if not held:
+        _DROP_LOTS.run(connection, **_sought(key))
+    elif not _CHANGE_LOTS.run(connection, **_sought(key), lots=tuple(held)):
+        _ADD_LOTS.run(connection, **key, lots=tuple(held))
+
+
+def _key(account_id: int, pair: Pair) -> dict[str, object]:
+    return {"account_id": account_id, "base": pair.base, "quote": pair.quote, "market_kind": pair.kind}
+
+
+def _sought(key: dict[str, object]) -> dict[str, object]:
+    return {f"{name}_": value for name, value in key.items()}

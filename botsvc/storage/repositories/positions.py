@@ -1,0 +1,92 @@
+"""The positions last seen on each account, so that one which goes is noticed, also across a restart."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, delete, insert, select, update
+
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.positions import Position
+from botsvc.storage.db.columns import LARGEST_ID
+from botsvc.storage.db.prepared import Prepared, matching
+from botsvc.storage.tables import accounts, positions
+
+_OF_KIND = Prepared(select(positions).where(*matching(positions, "account_id", "market_kind")).order_by(positions.c.id))
+_OPEN = Prepared(select(positions).where(*matching(positions, "account_id"), positions.c.gone_at.is_(None)))
+
+
+@dataclass(frozen=True)
+class StoredPosition:
+    account_id: int
+    position: Position
+    # Its size when it last stood still, and the newest fill by then. Later fills must account for its going.
+    steady_quantity: Decimal
+    steady_fill_id: int
+    # The guard's step that it stood at.
+    last_step: int
+    gone_at: datetime | None
+
+    @property
+    def is_expected(self) -> bool:
+        """Known only from its entry's fill."""
+        return not self.position.exchange_id
+
+
+def of_account(connection: Connection, account_id: int, kind: MarketKind) -> list[StoredPosition]:
+    """Also those that are gone and not yet accounted for."""
+    return [_seen(row) for row in _OF_KIND.rows(connection, account_id_=account_id, market_kind_=kind)]
+
+
+def open_on(connection: Connection, account_ids: Collection[int] | None) -> list[StoredPosition]:
+    if account_ids is None:
+        return _where(connection, positions.c.gone_at.is_(None))
+    rows = [row for account_id in set(account_ids) for row in _OPEN.rows(connection, account_id_=account_id)]
+    return [_seen(row) for row in sorted(rows, key=lambda row: row.id)]
+
+
+def of_user(connection: Connection, user_id: int, position_id: int) -> StoredPosition | None:
+    theirs = positions.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
+    return next(iter(_where(connection, positions.c.id == min(position_id, LARGEST_ID), theirs)), None)
+
+
+def add(connection: Connection, account_id: int, position: Position, fill_id: int) -> Position:
+    row = {
+        "account_id": account_id,
+        "market_kind": position.ref.pair.kind,
+        "position": position,
+        "last_step": 0,
+        "handed_to": "",
+    }
+    steady = {"steady_quantity": position.quantity, "steady_fill_id": fill_id}
+    return replace(
+        position, id=connection.execute(insert(positions).returning(positions.c.id), row | steady).scalar_one()
+    )
+
+
+def change(connection: Connection, position_id: int, /, **values: Any) -> None:
+    connection.execute(update(positions).where(positions.c.id == position_id).values(**values))
+
+
+def handed_to(connection: Connection, position_id: int) -> list[str]:
+    return str(connection.scalar(select(positions.c.handed_to).where(positions.c.id == position_id)) or "").split()
+
+
+def hand_to(connection: Connection, position_ids: Collection[int], hook_name: str) -> None:
+    for position_id in position_ids:
+        change(connection, position_id, handed_to=" ".join([*handed_to(connection, position_id), hook_name.lower()]))
+
+
+def remove(connection: Connection, position_id: int) -> None:
+    connection.execute(delete(positions).where(positions.c.id == position_id))
+
+
+def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[StoredPosition]:
+    return [_seen(row) for row in connection.execute(select(positions).where(*conditions).order_by(positions.c.id))]
+
+
+def _seen(row: Any) -> StoredPosition:
+    position = replace(row.position, id=row.id)
+    return StoredPosition(row.account_id, position, row.steady_quantity, row.steady_fill_id, row.last_step, row.gone_at)

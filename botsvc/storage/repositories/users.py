@@ -1,0 +1,79 @@
+"""Users and their invitations."""
+
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import Connection, Row, delete, insert, select, update
+
+from botsvc.domain.accounts import Admission, User
+from botsvc.domain.preferences import Preferences
+from botsvc.storage.db.prepared import Prepared, matching
+from botsvc.storage.tables import invites, users
+
+_GET = Prepared(select(users).where(*matching(users, "id")))
+
+
+def get(connection: Connection, user_id: int) -> User | None:
+    return next(map(_user, _GET.rows(connection, id_=user_id)), None)
+
+
+def preferences(connection: Connection, user_id: int) -> Preferences:
+    user = get(connection, user_id)
+    return user.preferences if user else Preferences()
+
+
+def list_all(connection: Connection) -> list[User]:
+    return [_user(row) for row in connection.execute(select(users).order_by(users.c.joined_at, users.c.id))]
+
+
+def admit(connection: Connection, user_id: int, admission: Admission, now: datetime) -> None:
+    if get(connection, user_id):
+        change(connection, user_id, admission=admission, revoked=False, leaving_at=None)
+        return
+    flags = {"revoked": False, "paused": False, "unreachable": False, "preferences": Preferences()}
+    connection.execute(insert(users).values(id=user_id, name="", admission=admission, joined_at=now, **flags))
+
+
+def change(connection: Connection, user_id: int, /, **values: Any) -> None:
+    connection.execute(update(users).where(users.c.id == user_id).values(**values))
+
+
+def due_for_summary(connection: Connection, now: datetime) -> list[tuple[User, datetime]]:
+    due = select(users).where(users.c.summary_due <= now, ~users.c.revoked)
+    return [(_user(row), row.summary_due) for row in connection.execute(due)]
+
+
+def reschedule_summary(connection: Connection, user_id: int, due: datetime, next_due: datetime) -> bool:
+    """False if it has been sent or changed meanwhile."""
+    unchanged = update(users).where(users.c.id == user_id, users.c.summary_due == due)
+    return connection.execute(unchanged.values(summary_due=next_due)).rowcount == 1
+
+
+def add_invite(connection: Connection, token_hash: str, invited_by: int | None, expires_at: datetime) -> None:
+    connection.execute(insert(invites).values(token_hash=token_hash, invited_by=invited_by, expires_at=expires_at))
+
+
+def find_invite(connection: Connection, token_hash: str, now: datetime) -> Row[Any] | None:
+    wanted = (invites.c.token_hash == token_hash) & (invites.c.expires_at >= now)
+    return connection.execute(select(invites.c.invited_by).where(wanted).with_for_update()).first()
+
+
+def drop_invite(connection: Connection, token_hash: str) -> None:
+    connection.execute(delete(invites).where(invites.c.token_hash == token_hash))
+
+
+def drop_invites_by(connection: Connection, invited_by: int | None) -> None:
+    connection.execute(delete(invites).where(invites.c.invited_by.is_not_distinct_from(invited_by)))
+
+
+def _user(row: Row[Any]) -> User:
+    return User(
+        row.id,
+        row.name,
+        Admission(row.admission),
+        row.revoked,
+        row.paused,
+        row.unreachable,
+        row.default_account_id,
+        row.preferences,
+    )

@@ -1,0 +1,36 @@
+"""/status, /pause and /resume."""
+
+from aiogram import Router
+
+from botsvc.domain.accounts import User
+from botsvc.services.commands.order_entry import OrderEntry
+from botsvc.services.portfolio.overview import Overview
+from botsvc.services.webhooks.settings import HookService
+from handlers.telegram.command_line import CommandLine
+from handlers.telegram.routing import routes
+from handlers.telegram.screen import Screen
+from handlers.telegram.views import status as views
+
+
+def router() -> Router:
+    return routes({"status": status, "pause": pause, "resume": resume})
+
+
+async def status(user: User, line: CommandLine, overview: Overview, hook_service: HookService) -> Screen:
+    return views.status(user, await overview.status(user), len(await hook_service.of_user(user)), line)
+
+
+async def pause(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:
+    await order_entry.set_paused(user, True)
+    return views.PAUSED_MORE_THAN_ASKED if _names_a_part(line) else views.PAUSED
+
+
+async def resume(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:
+    if _names_a_part(line):
+        return views.NOT_RESUMED
+    await order_entry.set_paused(user, False)
+    return views.RESUMED
+
+
+def _names_a_part(line: CommandLine) -> bool:
+    return line.arguments.lower() not in ("", "all")

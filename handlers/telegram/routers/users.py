@@ -1,0 +1,40 @@
+"""/invite, /users and /forgetme."""
+
+from aiogram import Bot, Router
+from aiogram.utils.deep_linking import create_start_link
+
+from botsvc.domain.accounts import User
+from botsvc.services.maintenance.retention import Retention
+from botsvc.services.users.access import AccessService
+from handlers.telegram.buttons import DeleteUserTap, RevokeTap
+from handlers.telegram.command_line import CommandLine
+from handlers.telegram.routing import by_name, routes
+from handlers.telegram.screen import Screen
+from handlers.telegram.views import users as views
+
+
+def router() -> Router:
+    return routes(by_name(invite, users, forgetme), {RevokeTap: revoke, DeleteUserTap: confirm_forgetme})
+
+
+async def invite(user: User, access_service: AccessService, bot: Bot) -> Screen:
+    return views.invitation(await create_start_link(bot, await access_service.invite(user)))
+
+
+async def users(user: User, line: CommandLine, access_service: AccessService) -> Screen:
+    return views.members(user, await access_service.list_users(user), line)
+
+
+async def revoke(user: User, callback_data: RevokeTap, access_service: AccessService) -> Screen:
+    if callback_data.confirmed:
+        return views.revoked(await access_service.revoke(user, callback_data.user_id))
+    return views.confirm_revoke(await access_service.preview_revoke(user, callback_data.user_id))
+
+
+async def forgetme(user: User, retention: Retention) -> Screen:
+    return views.confirm_deletion(*await retention.preview_deletion(user))
+
+
+async def confirm_forgetme(user: User, callback_data: DeleteUserTap, retention: Retention) -> Screen:
+    await retention.delete_user(user, callback_data.ticket_id)
+    return views.USER_DELETED

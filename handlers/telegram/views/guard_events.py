@@ -1,0 +1,193 @@
+"""What the guard has to say."""
+
+from collections.abc import Iterator
+
+from aiogram.utils.formatting import Bold, Text
+
+from botsvc.domain import events
+from botsvc.domain.amounts import CENT, ZERO, approximate, exact, money, round_up
+from botsvc.domain.errors import listed
+from botsvc.domain.events import LossCause, PanicOutcome, RiskWarning
+from botsvc.domain.intents import MarginMode
+from botsvc.domain.liquidation import forced_close_price, margin_helps
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.preferences import RescueMode
+from handlers.telegram.buttons import AcknowledgeTap, button, command_buttons
+from handlers.telegram.screen import Node, Row, Screen
+from handlers.telegram.views import phrases
+
+_SHOWN = 5
+_RESCUES = {
+    RescueMode.TOP_UP: "Your automatic rescue is adding margin now.",
+    RescueMode.REDUCE: "Your automatic rescue is closing half of it now.",
+    None: "⚠️ Your automatic rescue cannot help this position.",
+}
+
+
+def warning(event: RiskWarning) -> Screen:
+    is_cross = event.positions[0].position.terms.mode is MarginMode.CROSS
+    lines = [*(_cross_warning(event) if is_cross else _isolated_warning(event))]
+    if event.rescue in _RESCUES:
+        lines.append(_RESCUES[event.rescue])
+    rows = _rescue_buttons(event)
+    if event.is_last_step:
+        lines.append("I repeat this until you acknowledge it, or the danger is over.")
+        rows.append([button("Acknowledge", AcknowledgeTap(alarm_id=event.alarm_id))])
+    return Screen([*lines, phrases.account(event.account)], rows)
+
+
+def position_lost(event: events.PositionLost) -> Screen:
+    what = f"{event.side.direction} {phrases.coins(event.quantity, event.pair)} on {event.pair.symbol}"
+    loss = f"about {money(event.loss)} {event.pair.quote}" if event.loss else None
+    entered = f"It was entered at {approximate(event.entry)}. " if event.entry else ""
+    lines: list[Node]
+    if event.ending is LossCause.LIQUIDATED:
+        at = f" at {approximate(event.price)}" if event.price else ""
+        lines = [
+            phrases.headline("💥", "Liquidated", what + at),
+            f"{entered}Loss: {loss or 'not known; see the exchange'}.",
+        ]
+        if event.left:
+            lines.append(f"{phrases.coins(event.left, event.pair)} is still open: /positions")
+    elif event.ending is LossCause.PROBABLY_LIQUIDATED:
+        lines = [
+            phrases.headline("💥", "Probably liquidated", what),
+            "It was near its end, and is gone with no order to show for it.",
+            f"{entered}Loss, if so: {loss or 'not known'}.",
+        ]
+    else:
+        lines = [
+            phrases.headline("❓", "Position gone", what),
+            "I found no order that closed it. It was either closed elsewhere or liquidated: check on the exchange.",
+            *([f"{entered}Loss, if it was liquidated: {loss}."] if loss else []),
+        ]
+    return Screen([*lines, phrases.account(event.account)])
+
+
+def margin_changed(event: events.MarginChanged) -> Screen:
+    amount = f"{exact(abs(event.amount))} {event.currency}" if event.amount else "margin"
+    removed = (event.amount or 0) < 0
+    what = f"{amount} {'from' if removed else 'to'} the {event.position}"
+    lines: list[Node]
+    if event.doubt:
+        lines = [
+            phrases.headline("❓", "Margin change unknown", what),
+            f"{event.doubt} It may or may not have been made, and I will not send it again. Check /positions.",
+        ]
+    else:
+        lines = [phrases.headline("🛟", "Margin removed" if removed else "Margin added", what)]
+    after = event.after
+    if after and not event.doubt and (end := forced_close_price(after)):
+        name = "Its stop" if after.ref.pair.kind is MarketKind.MARGIN else "Liquidation"
+        lines.append(f"{name} is now at {approximate(end)}.")
+    footer = phrases.account(event.account) + (" · automatic rescue" if event.automatic else "")
+    return Screen([*lines, *filter(None, [event.shortfall]), footer])
+
+
+def protected(event: events.StopsAttached) -> Screen:
+    lines: list[Node] = []
+    if event.on_exchange:
+        lines.append(phrases.headline("🛡", f"Set on {event.account.exchange_title}", phrases.exits(event.on_exchange)))
+    if event.held and event.failure:
+        lines += [
+            phrases.headline("🚨", f"Not set on {event.account.exchange_title}", phrases.exits(event.held)),
+            event.failure,
+        ]
+        lines.append("I hold it myself instead. It works only while I am running.")
+    elif event.held:
+        lines += [phrases.headline("🛡", "Held by me", phrases.exits(event.held)), "It works only while I am running."]
+    if event.trail:
+        lines += [
+            phrases.headline("🛡", "Held by me", f"a trailing stop of {exact(event.trail)}%"),
+            "It trails only while I am running.",
+        ]
+    return Screen([*lines, f"{event.position} · {phrases.account(event.account)}"])
+
+
+def stale_data(event: events.GuardDataStale) -> Screen:
+    account = phrases.account(event.account)
+    if not event.unseen:
+        return Screen([Text("✅ ", Bold(f"The guard is no longer blind on {account}."))])
+    unseen = listed(event.unseen[:_SHOWN])
+    stops = " The stops that I hold may not fire." if event.held_stops else ""
+    return Screen(
+        [
+            Text("🙈 ", Bold(f"The guard is blind on {account}.")),
+            f"I have had no news of {unseen} for a minute, so a warning may not come.{stops}",
+            "Watch your positions on the exchange. I will say when it is over.",
+        ]
+    )
+
+
+def panic_report(event: events.PanicReport) -> Screen:
+    is_clear = not any(each.positions_left or each.entries_left or each.unread for each in event.outcomes)
+    title = Text("✅ ", Bold("Panic: all clear.")) if is_clear else Text("🚨 ", Bold("Panic: not everything worked."))
+    lines: list[Node] = [title, *(line for outcome in event.outcomes for line in _panic_outcome(outcome))]
+    return Screen(
+        [*lines, "Entries stay paused until /resume."], [] if is_clear else command_buttons({"Try again": "/panic"})
+    )
+
+
+def _panic_outcome(outcome: PanicOutcome) -> Iterator[str]:
+    done = (
+        f"{phrases.counted(outcome.closed, 'position')} closed, {phrases.counted(outcome.cancelled, 'order')} cancelled"
+    )
+    yield f"{phrases.account(outcome.account)}: {done}."
+    for position in outcome.positions_left:
+        yield f"⚠️ Still open: {phrases.position(position)}. Its stops are in place, if it had any."
+    for order in outcome.entries_left:
+        yield f"⚠️ Not cancelled yet: #{order.id} {phrases.terms(order)}."
+    if outcome.unread:
+        yield f"⚠️ There may be more. {outcome.unread}"
+
+
+def _isolated_warning(event: RiskWarning) -> Iterator[Node]:
+    position, mark, risk = event.positions[0].position, event.positions[0].mark, event.risk
+    pair, end = position.ref.pair, forced_close_price(position) or mark
+    fate = "its stop" if pair.kind is MarketKind.MARGIN else "liquidation"
+    title = f"{int(risk.percent)}% of the way to {fate}" if risk.from_entry else f"Close to {fate}"
+    yield phrases.headline(_sign(event), title, phrases.position(position))
+    yield f"Mark {approximate(mark)} · {fate} {approximate(end)}{phrases.distance(end, mark)}"
+    yield f"{phrases.profit_or_loss(risk.profit, pair)} so far, from an entry at {approximate(position.entry)}"
+    where = "" if event.can_add_margin else ", in the exchange's app,"
+    if margin_helps(position):
+        yield f"Adding {_top_up(event)} of margin{where} would bring it back to safety."
+
+
+def _cross_warning(event: RiskWarning) -> Iterator[Node]:
+    pair, risk = event.positions[0].position.ref.pair, event.risk
+    title = f"{int(risk.percent)}% of the way to liquidation" if risk.from_entry else "Close to liquidation"
+    yield phrases.headline(_sign(event), title, "your cross margin")
+    for each in event.positions[:_SHOWN]:
+        result = phrases.profit_or_loss(each.position.profit(each.mark), pair)
+        yield f"• {phrases.position(each.position)} · mark {approximate(each.mark)} · {result}"
+    left = max(risk.cushion, ZERO)
+    result = phrases.profit_or_loss(risk.profit, pair)
+    yield f"{result} so far. Losing {money(left)} {pair.quote} more liquidates all of it."
+    if len(event.positions) == 1:
+        position, mark = event.positions[0].position, event.positions[0].mark
+        end = mark - position.ref.side.sign * risk.cushion / position.quantity
+        yield f"That is at a mark of about {approximate(end)}{phrases.distance(end, mark)}."
+    yield f"Putting {_top_up(event)} more in the futures wallet would bring it back to safety."
+
+
+def _rescue_buttons(event: RiskWarning) -> list[Row]:
+    rows: list[Row] = []
+    for each in event.positions[:3]:
+        number, name = f"p{each.position.id}", each.position.ref.pair.base if len(event.positions) > 1 else "it"
+        if event.can_add_margin:
+            rows += command_buttons({f"Add {_top_up(event)}": f"/margin {number} safe"})
+        cuts = {f"Cut {name} by half": f"/close {number} 50%"} if event.can_close_part else {}
+        rows += command_buttons(cuts | {f"Close {name}": f"/close {number}"})
+    return rows
+
+
+def _top_up(event: RiskWarning) -> str:
+    position = event.positions[0].position
+    if position.rate is None:
+        return f"{money(event.top_up)} {position.ref.pair.quote} worth"
+    return f"{money(round_up(event.top_up * position.rate, CENT))} {position.terms.currency}"
+
+
+def _sign(event: RiskWarning) -> str:
+    return "🚨" if event.is_last_step else "⚠️"

@@ -1,0 +1,144 @@
+"""What happened to an order."""
+
+from collections.abc import Iterator
+from typing import assert_never
+
+from aiogram.utils.formatting import Italic
+
+from botsvc.domain.amounts import approximate, exact, money
+from botsvc.domain.events import OrderChange, OrderChanged, OrderDenied
+from botsvc.domain.markets import MarketKind, Side
+from botsvc.domain.orders import RESTING, Order, OrderOrigin, OrderPurpose, OrderType
+from handlers.telegram.buttons import ResolveOrderTap, button
+from handlers.telegram.screen import Node, Row, Screen
+from handlers.telegram.views import phrases
+
+_EXITS = {OrderPurpose.STOP_LOSS: ("🛑", "Stop-loss hit"), OrderPurpose.TAKE_PROFIT: ("🎯", "Take-profit hit")}
+
+
+def changed(event: OrderChanged) -> Screen:
+    order = event.order
+    source = source_of(order)
+    footer = " · ".join(filter(None, [f"#{order.id}", order.pair.symbol, phrases.account(event.account), source]))
+    lines = [*filter(None, _story(event)), footer, *([Italic(order.note)] if order.note else [])]
+    return Screen(lines, [resolve_buttons(order)] if event.change is OrderChange.UNKNOWN else [])
+
+
+def denied(event: OrderDenied) -> Screen:
+    footer = phrases.account(event.account) + (f" · hook {event.hook_name}" if event.hook_name else "")
+    footer += " · by the guard" if event.automatic else ""
+    lines: list[Node] = [
+        phrases.headline("⛔", "Not placed" if event.is_order else "Not done", event.asked),
+        event.reason,
+        footer,
+    ]
+    return Screen([*lines, *([Italic(event.note)] if event.note else [])])
+
+
+def resolve_buttons(order: Order) -> Row:
+    return [
+        button(f"#{order.id}: it was placed", ResolveOrderTap(order_id=order.id, was_placed=True)),
+        button(f"#{order.id}: it was not", ResolveOrderTap(order_id=order.id, was_placed=False)),
+    ]
+
+
+def source_of(order: Order) -> str | None:
+    if order.origin is OrderOrigin.GUARD:
+        return (
+            "automatic rescue"
+            if order.role is OrderPurpose.CLOSE
+            else f"the {order.role.replace('_', '-')} that I held"
+        )
+    if order.origin is OrderOrigin.ELSEWHERE:
+        return None if order.role in _EXITS else "placed elsewhere"
+    return order.hook_name and f"hook {order.hook_name}"
+
+
+def _story(event: OrderChanged) -> Iterator[Node | None]:
+    order, reason, exchange = event.order, event.reason, event.account.exchange_title
+    terms = phrases.terms(order)
+    match event.change:
+        case OrderChange.PLACED:
+            yield phrases.headline("📝", "New order" if order.origin is OrderOrigin.ELSEWHERE else "Placed", terms)
+            if order.style is OrderType.CROSSING and order.role is OrderPurpose.TRADE:
+                yield "This limit stands in for a market order. What has not filled after a few seconds is cancelled."
+        case OrderChange.FILLED:
+            yield from _fill(event)
+        case OrderChange.AMENDED:
+            yield phrases.headline("✏️", "Amended", f"now {terms}")
+        case OrderChange.CANCELLED:
+            yield from _cancellation(order, event.chasing)
+        case OrderChange.REJECTED:
+            yield phrases.headline("⛔", "Rejected", terms)
+            yield reason or f"{exchange} gave no reason."
+        case OrderChange.NOT_SENT:
+            yield phrases.headline("⛔", "Not placed", terms)
+            yield f"{reason} It did not take the order. Send it again if you still want it."
+        case OrderChange.REVERSED:
+            yield phrases.headline("⚠️", "Reversed", terms)
+            yield f"{exchange} has undone this order. Check /balance."
+        case OrderChange.UNKNOWN:
+            yield phrases.headline("❓", "Unknown", terms)
+            yield f"{reason} It may or may not have been placed. I will not send it again, and I keep looking for it."
+            yield "Until it is known, this market takes no new entry. If you check on the exchange, tell me below."
+        case OrderChange.FOUND:
+            yield phrases.headline("🔎", "Found", terms)
+            yield f"It did reach {exchange}" + (", and is open." if order.state in RESTING else ".")
+        case OrderChange.MISSING:
+            yield phrases.headline("❓", "Missing", terms)
+            yield f"{exchange} no longer finds this order, and has not said how it ended. Check it there."
+        case OrderChange.CANCEL_FAILED:
+            yield phrases.headline("⚠️", "Still open", terms)
+            yield f"{reason or f'{exchange} has not confirmed the cancel.'} I keep trying. You can cancel it there."
+        case OrderChange.AMEND_FAILED:
+            yield phrases.headline("⛔", "Not amended", terms)
+            yield reason
+        case OrderChange.AMEND_UNKNOWN:
+            yield phrases.headline("❓", "Amendment unknown", terms)
+            yield f"{reason} If the change did go through, I will tell you."
+        case _:
+            assert_never(event.change)
+
+
+def _fill(event: OrderChanged) -> Iterator[Node]:
+    order, pair = event.order, event.order.pair
+    verb = "bought" if order.side is Side.BUY else "sold"
+    if order.role is not OrderPurpose.TRADE and order.pair.kind is not MarketKind.SPOT:
+        verb = f"closed {order.side.opposite.direction}"
+    average = order.average_price
+    at = f" at {approximate(average)} {pair.quote}" if average else ""
+    if order.remaining:
+        yield phrases.headline(
+            "🔹", "Partly filled", f"{verb} {exact(order.filled)} of {phrases.coins(order.quantity, pair)}{at}"
+        )
+    else:
+        yield phrases.headline(
+            *_EXITS.get(order.role, ("✅", "Filled")), f"{verb} {phrases.coins(order.filled, pair)}{at}"
+        )
+    if event.newly_filled != order.filled:
+        yield f"This fill: {phrases.coins(event.newly_filled, pair)}." + (" The price is the average." if at else "")
+    if average:
+        fee = phrases.fee(order.fee, order.coin_fee, pair)
+        yield f"Value {money(average * order.filled)} {pair.quote}{fee}"
+        if order.aim and order.aim.entry:
+            profit = order.side.sign * (order.aim.entry - average) * order.filled
+            yield f"{phrases.profit_or_loss(profit, pair)}, before fees"
+    else:
+        limit = f" Its limit is {phrases.price(order.price, pair)}." if order.price else ""
+        yield f"{event.account.exchange_title} has not given the price.{limit}"
+
+
+def _cancellation(order: Order, chasing: bool) -> Iterator[Node]:
+    left = phrases.coins(order.remaining, order.pair)
+    yield phrases.headline("🚫", "Cancelled", phrases.terms(order))
+    if order.filled:
+        yield f"{phrases.coins(order.filled, order.pair)} had filled; {left} had not."
+    if chasing:
+        yield f"I am trying the {left} again."
+    elif order.cancel_asked or order.origin is OrderOrigin.ELSEWHERE or order.style is OrderType.LIMIT:
+        return
+    elif order.role is not OrderPurpose.TRADE:
+        yield f"🚨 I could not close that {left}, and have stopped trying. You still hold it."
+    elif order.style is OrderType.CROSSING:
+        result = f"{left} was not traded" if order.is_entry else f"you still hold that {left}"
+        yield f"It did not fill within the slippage cap, so {result}. Send a new order if you still want it."

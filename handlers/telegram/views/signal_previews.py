@@ -1,0 +1,50 @@
+"""What an alert would do, for a test or a question."""
+
+from collections.abc import Iterator, Sequence
+
+from aiogram.utils.formatting import Bold
+
+from botsvc.domain.amounts import exact, money
+from botsvc.domain.jobs import SignalPreview
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.orders import OrderType
+from botsvc.domain.plans import OrderPlan
+from handlers.telegram.screen import Node, Screen
+from handlers.telegram.views import phrases
+
+
+def dry_run(outlines: Sequence[SignalPreview]) -> Screen:
+    lines: list[Node] = ["🧪 A test: nothing was sent. Each order is judged as things stand now."]
+    return Screen([*lines, *(line for outline in outlines for line in ("", *preview_lines(outline)))])
+
+
+def preview_lines(outline: SignalPreview) -> Iterator[Node]:
+    yield Bold(f"{outline.asked} · {phrases.account(outline.account)} · hook {outline.hook_name}")
+    if outline.cancels:
+        yield f"• Cancel {phrases.counted(outline.cancels, 'open order')} of the hook's."
+    for position, quantity in outline.closes:
+        size = phrases.coins(quantity, position.ref.pair)
+        on_spot = position.ref.pair.kind is MarketKind.SPOT
+        yield (
+            f"• Sell {size} that the hook bought."
+            if on_spot
+            else f"• Close {size} of your {phrases.position(position)}."
+        )
+    if isinstance(outline.opens, OrderPlan):
+        yield f"• {_entry(outline.opens)}."
+    elif outline.opens:
+        yield f"• Then {outline.opens}."
+    yield from outline.remarks
+
+
+def _entry(plan: OrderPlan) -> str:
+    at = phrases.price(plan.price, plan.pair) if plan.style is OrderType.LIMIT and plan.price else "market"
+    parts = [
+        f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)} at {at}",
+        f"once the price reaches {exact(plan.trigger)}" if plan.trigger else None,
+        f"worth about {money(plan.value)} {plan.pair.quote}" if plan.value else None,
+        phrases.terms_of(plan.financing.terms) if plan.financing else None,
+        phrases.exits(plan.bracket),
+        f"trailing by {exact(plan.trail)}%" if plan.trail else None,
+    ]
+    return ", ".join(filter(None, parts))

@@ -1,0 +1,83 @@
+"""/invite, /users and /forgetme."""
+
+from collections.abc import Sequence
+
+from aiogram.utils.formatting import Bold, Code, Text
+
+from botsvc.domain.accounts import Admission, User
+from botsvc.services.users.access import INVITE_LIFETIME, UserSummary
+from botsvc.services.users.accounts import Dependants
+from handlers.telegram.buttons import DeleteUserTap, RevokeTap, button, command_buttons, in_rows, paged
+from handlers.telegram.command_line import CommandLine
+from handlers.telegram.screen import Node, Screen
+from handlers.telegram.views import phrases
+from handlers.telegram.views.disconnect_effects import disconnect_warnings
+
+_PAGE = 10
+
+USER_DELETED = Screen(
+    ["I have erased all that I held of you. Delete your keys on the exchanges too. This chat is yours to clear."],
+    replaces=True,
+)
+
+
+def invitation(link: str) -> Screen:
+    return Screen(
+        [f"This link lets one person in, within {INVITE_LIFETIME.days} days. Send it to them privately.", link]
+    )
+
+
+def members(admin: User, everyone: Sequence[UserSummary], line: CommandLine) -> Screen:
+    shown, turns = paged(everyone, line, _PAGE)
+    lines: list[Node] = [Bold(phrases.counted(len(everyone), "user"))]
+    for member in shown:
+        user = member.user
+        role = " · revoked" if user.revoked else " · admin" if user.is_admin else ""
+        lines.append(Text(f"{_name(user)} ", Code(user.id), f"{role} · {_belongings(member)}"))
+    revocable = [
+        each.user
+        for each in shown
+        if not (each.user.revoked or each.user.id == admin.id or each.user.admission is Admission.SETTING)
+    ]
+    rows = in_rows((button(f"Revoke {_name(user)[:20]}", RevokeTap(user_id=user.id)) for user in revocable), 2)
+    return Screen(lines, [*rows, *turns, *command_buttons({"Invite someone": "/invite"})])
+
+
+def confirm_revoke(member: UserSummary) -> Screen:
+    user = member.user
+    lines: list[Node] = [
+        Bold(f"Revoke {_name(user)} ({user.id})?"),
+        f"They have {_belongings(member)}. Their hooks stop, and their accounts are no longer watched.",
+    ]
+    if member.open_orders:
+        lines.append(f"⚠️ {phrases.counted(member.open_orders, 'open order')} will stay on the exchange.")
+    if member.positions:
+        lines.append(
+            f"🚨 {phrases.counted(member.positions, 'position')} will lose the guard, and any stop that I hold."
+        )
+    confirm = button("Confirm revoke", RevokeTap(user_id=user.id, confirmed=True))
+    return Screen(lines, [[confirm], *command_buttons({"Keep them": "/users"}, in_place=True)], replaces=True)
+
+
+def revoked(user: User) -> Screen:
+    return Screen([f"Revoked {_name(user)} ({user.id}). A new invitation would let them back in."], replaces=True)
+
+
+def _name(user: User) -> str:
+    return user.name or "(not seen yet)"
+
+
+def _belongings(member: UserSummary) -> str:
+    return f"{phrases.counted(member.accounts, 'account')}, {phrases.counted(member.hooks, 'hook')}"
+
+
+def confirm_deletion(ticket_id: str, accounts: Sequence[Dependants]) -> Screen:
+    lines: list[Node] = [
+        Bold("Erase everything?"),
+        "Your keys, hooks, history and settings go, and so does your access. It cannot be undone. "
+        "/export saves your fills first. The operator's earlier backups are not changed.",
+    ]
+    for each in accounts:
+        if lost := list(disconnect_warnings(each)):
+            lines += ["", Bold(each.account.name), *lost]
+    return Screen(lines, [[button("Confirm: erase everything", DeleteUserTap(ticket_id=ticket_id))]])
