@@ -1,1 +1,8 @@
-"""The trading service, apart from its ways in and out (see the handlers package)."""
+"""The trading service: its rules, exchange adapters, storage and services.
+
+The `handlers` package holds everything that a person or a webhook talks to. docs/architecture.md maps both.
+"""
+
+from botsvc import old_imports
+
+old_imports.install()
