@@ -93,7 +93,10 @@ def _add_old_fields(cls: type[Any], renamed: Mapping[str, str]) -> None:
 
     @wraps(initialize)
     def initialize_by_either_name(self: object, /, *args: Any, **fields: Any) -> None:
-        initialize(self, *args, **{new_name(name): value for name, value in fields.items()})
+        # The old name wins, because `dataclasses.replace` also passes the current value under the new name.
+        for name in renamed.keys() & fields.keys():
+            fields[new_name(name)] = fields.pop(name)
+        initialize(self, *args, **fields)
 
     cls.__init__ = initialize_by_either_name
     for name in renamed:

@@ -1,0 +1,1 @@
+"""BitDAX spot. See docs/exchanges/bitdax.md."""

@@ -1,0 +1,113 @@
+"""BitDAX, which has only spot markets and so is its own venue."""
+
+from collections.abc import Collection
+from decimal import Decimal
+from functools import partial
+from typing import Any
+
+from botsvc.clock import Clock
+from botsvc.config import Settings
+from botsvc.domain.market_data import Book, PublicTrade
+from botsvc.domain.markets import DayStats, MarketKind, MarketList, Pair, Quote
+from botsvc.exchanges import wire
+from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached
+from botsvc.exchanges.errors import Rejected
+from botsvc.exchanges.ports import Credentials, Profile, Session, Traits, Venue
+from botsvc.exchanges.server_clock import ServerClock
+from botsvc.pace import Pace
+from botsvc.throttle import Priority
+from tests.compat.released_adapter import market_data, parse
+from tests.compat.released_adapter.rest import TITLE, NoSuchRoute, Rest, TwoForms
+from tests.compat.released_adapter.session import BitdaxSession
+
+# The only market whose outside price it publishes.
+_REFERENCE_PAIR = Pair("BTC", "USDT")
+
+
+class Bitdax:
+    profile = Profile("bitdax", TITLE, "your BitDAX account's API settings", sends_callbacks=True)
+    traits = Traits(TITLE, amends_quantity=True, fee_in_coins=True)
+
+    def __init__(self, settings: Settings, clock: Clock, pace: Pace) -> None:
+        self._api_url = settings.bitdax_api_url
+        self._pace = pace
+        self.server_clock = ServerClock(clock, lambda: self.markets(0))
+        self._rest = Rest(self._api_url, self.server_clock, pace, None)
+        self._markets = Cached(self._fetch_markets, old_will_do=True)
+        self._summary = Cached(self._fetch_summary)
+        self._reference_price = Cached(self._fetch_reference_price)
+        self._forms = {"orderbook": TwoForms(), "trades": TwoForms()}
+        self.venues: dict[MarketKind, Venue] = {MarketKind.SPOT: self}
+
+    async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
+        return await self._markets.get(max_age)
+
+    async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
+        # Not from the book, which rounds both sides down to 0.001.
+        row = (await self._summary.get(max_age)).get(pair, {})
+        with wire.understanding(TITLE):
+            return market_data.quote(row)
+
+    async def day_stats(self, pair: Pair) -> DayStats:
+        row = (await self._summary.get(QUOTE_MAX_AGE)).get(pair, {})
+        with wire.understanding(TITLE):
+            return DayStats(*(wire.positive(row.get(field)) for field in ("last_price", "high_24h", "low_24h")))
+
+    async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
+        rows = await self._summary.get(max_age)
+        with wire.understanding(TITLE):
+            return {pair: last for pair, row in rows.items() if (last := wire.positive(row.get("last_price")))}
+
+    async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
+        rows = await self._summary.get(0)
+        with wire.understanding(TITLE):
+            return {pair: mark for pair in pairs if (mark := market_data.mark(rows.get(pair, {})))}
+
+    async def book(self, pair: Pair) -> Book:
+        data = await self._about(pair, "orderbook")
+        with wire.understanding(TITLE):
+            return market_data.book(data, await self.quote(pair, 0))
+
+    async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
+        with wire.understanding(TITLE):
+            return market_data.trades(await self._about(pair, "trades"), self.server_clock)
+
+    async def reference_price(self, pair: Pair) -> Decimal | None:
+        if pair != _REFERENCE_PAIR:
+            return None
+        with wire.understanding(TITLE):
+            return wire.positive((await self._reference_price.get(QUOTE_MAX_AGE))["price"])
+
+    def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
+        rest = Rest(self._api_url, self.server_clock, self._pace, credentials)
+        return {MarketKind.SPOT: BitdaxSession(credentials, rest, self.server_clock)}
+
+    async def close(self) -> None:
+        await self._rest.close()
+
+    async def _about(self, pair: Pair, route: str) -> Any:
+        name, get = (
+            parse.pair_name(pair),
+            partial(self._rest.call, "GET", priority=Priority.LOOKUP, has_other_form=True),
+        )
+        try:
+            return await self._forms[route].call(
+                lambda: get(f"{route}/", query={"pair": name}), lambda: get(f"{route}/{name}")
+            )
+        except NoSuchRoute:
+            raise Rejected(f"{TITLE} shows no {route} for {pair.symbol}.") from None
+
+    async def _fetch_reference_price(self) -> Any:
+        # The reference names no parameter, but its server's default is another pair.
+        return await self._rest.call(
+            "GET", "otcprice", Priority.LOOKUP, query={"pair": parse.pair_name(_REFERENCE_PAIR)}
+        )
+
+    async def _fetch_markets(self) -> MarketList:
+        with wire.understanding(TITLE):
+            listed = await self._rest.call("GET", "markets", Priority.LOOKUP)
+            return parse.markets(listed, await self._summary.get(QUOTE_MAX_AGE))
+
+    async def _fetch_summary(self) -> dict[Pair, Any]:
+        with wire.understanding(TITLE):
+            return parse.summary(await self._rest.call("GET", "summary", Priority.LOOKUP))

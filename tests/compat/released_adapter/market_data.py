@@ -1,0 +1,54 @@
+"""BitDAX's prices, book and trades, in our terms."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+from botsvc.domain.amounts import round_down
+from botsvc.domain.market_data import Book, PublicTrade
+from botsvc.domain.markets import Quote, Side
+from botsvc.exchanges import wire
+from botsvc.exchanges.server_clock import ServerClock
+
+# Its server rounds both sides of the book down to this.
+_BOOK_STEP = Decimal("0.001")
+
+_Level = tuple[Decimal, Decimal]
+
+
+def quote(summary_row: Any) -> Quote:
+    return Quote(wire.positive(summary_row.get("highest_bid")), wire.positive(summary_row.get("lowest_ask")))
+
+
+def mark(summary_row: Any) -> Decimal | None:
+    """A frozen market keeps its last prices for ever."""
+    if int(summary_row.get("is_frozen", 0)):
+        return None
+    return quote(summary_row).middle or wire.positive(summary_row.get("last_price"))
+
+
+def book(data: Any, best: Quote) -> Book:
+    bids, asks = (
+        [(wire.amount(level[0]), wire.amount(level[1])) for level in wire.rows(data[side])] for side in ("bids", "asks")
+    )
+    return Book(_unrounded(sorted(bids, reverse=True), best.bid), _unrounded(sorted(asks), best.ask))
+
+
+def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:
+    return [
+        PublicTrade(
+            wire.amount(row["price"]),
+            wire.amount(row["base_volume"]),
+            Side(row["type"].lower()),
+            server_clock.to_ours(wire.moment(row["trade_timestamp"])),
+        )
+        for row in sorted(wire.rows(data), key=lambda row: (row["trade_timestamp"], row["trade_id"]), reverse=True)
+    ]
+
+
+def _unrounded(levels: Sequence[_Level], best: Decimal | None) -> list[_Level]:
+    """Gives the first level its true price, which only the summary has. A level that was rounded to nothing goes."""
+    is_rounded = all(price == round_down(price, _BOOK_STEP) for price, _ in levels)
+    if levels and best and is_rounded and levels[0][0] == round_down(best, _BOOK_STEP):
+        levels = [(best, levels[0][1]), *levels[1:]]
+    return [(price, size) for price, size in levels if price > 0]
