@@ -1,4 +1,4 @@
-"""Serves a simulator's application on a loopback port."""
+"""Serves a simulator's aiohttp application on a loopback port."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -11,8 +11,8 @@ HOST = "127.0.0.1"
 
 @asynccontextmanager
 async def serve_on_loopback(app: web.Application, port: int = 0) -> AsyncIterator[str]:
-    """Yields the base URL. Port 0 takes any free one."""
-    app.middlewares.insert(0, _forgive_hanging_up)
+    """Serve the application inside the block, and yield its base URL. Port 0 picks a free port."""
+    app.middlewares.insert(0, _handle_client_disconnect)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
     await runner.setup()
     try:
@@ -23,8 +23,8 @@ async def serve_on_loopback(app: web.Application, port: int = 0) -> AsyncIterato
 
 
 @web.middleware
-async def _forgive_hanging_up(request: web.Request, handler: Handler) -> web.StreamResponse:
-    """A client that stops in the middle of its request is no fault of the simulator's."""
+async def _handle_client_disconnect(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Answer 400 if the client disconnects mid-request, since that is not an error in the simulator."""
     try:
         return await handler(request)
     except ConnectionResetError:

@@ -1,4 +1,4 @@
-"""Work that outlives the call that started it, but not the simulator."""
+"""Runs background tasks that outlive the call that started them, but not the simulator."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -6,6 +6,8 @@ from typing import Any
 
 
 class BackgroundTasks:
+    """A set of running tasks that can be cancelled together."""
+
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[None]] = set()
 

@@ -1,4 +1,4 @@
-"""The controls that every simulated exchange offers to tests and the demo."""
+"""The base class of the simulated exchanges, with the controls that tests and the demo use."""
 
 import asyncio
 import random
@@ -21,6 +21,12 @@ from botsvc.sandbox.loopback import HOST, serve_on_loopback
 
 
 class ExchangeSim(ABC):
+    """A simulated exchange: its servers, and controls for its accounts, prices, orders and faults.
+
+    `style` picks the behaviour where the exchange's API reference ("reference") and field reports ("notes") disagree.
+    Methods named `*_elsewhere` act as the user would in the exchange's own app, outside the API.
+    """
+
     default_balances: ClassVar[Mapping[str, Amount]] = {"USDT": 10_000, "BTC": "0.5"}
 
     def __init__(self, style: Style, engine: MatchingEngine, gateway: Gateway) -> None:
@@ -40,14 +46,15 @@ class ExchangeSim(ABC):
 
     @abstractmethod
     def _rest_hosts(self) -> Mapping[str, list[Route]]:
-        """The routes of each of the exchange's REST hosts, by a name. Each gets a port of its own."""
+        """Return the routes of each REST host, keyed by host name. Each host gets its own port."""
 
     @abstractmethod
     def _pushing(self) -> AbstractAsyncContextManager[object]:
-        """Runs whatever carries the exchange's own messages: a stream, or callbacks."""
+        """Return a context manager that runs the exchange's push channel: a stream, or callbacks."""
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
+        """Serve REST and the push channel on loopback inside the block."""
         async with self._pushing():
             try:
                 await self._listen()
@@ -58,21 +65,21 @@ class ExchangeSim(ABC):
 
     @asynccontextmanager
     async def offline(self) -> AsyncIterator[None]:
-        """REST refuses connections inside the block. Streams and callbacks carry on."""
+        """Refuse REST connections inside the block. Streams and callbacks keep working."""
         await self._rest_servers.aclose()
         try:
             with ExitStack() as ports:
-                # Bound and not listening, so that no port is given to anyone else meanwhile.
+                # Bind without listening, so that no other socket takes the port in the meantime.
                 for url in self._rest_urls.values():
-                    held = ports.enter_context(socket.socket())
-                    held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                    held.bind((HOST, urlsplit(url).port))
+                    placeholder = ports.enter_context(socket.socket())
+                    placeholder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                    placeholder.bind((HOST, urlsplit(url).port))
                 yield
         finally:
             await self._listen()
 
     def _gateway_of(self, host: str) -> Gateway:
-        """For an exchange whose hosts do not all sign and refuse alike."""
+        """Return the host's gateway. Override this if the hosts differ in signatures or error replies."""
         return self._gateway
 
     async def _listen(self) -> None:
@@ -82,13 +89,15 @@ class ExchangeSim(ABC):
             self._rest_urls[host] = await self._rest_servers.enter_async_context(server)
 
     def open_account(self, balances: Mapping[str, Amount] | None = None) -> SimAccount:
+        """Create an account with a new key and secret, holding `balances` or else `default_balances`."""
         return self._engine.open_account(self.default_balances if balances is None else balances)
 
     def revoke(self, account: SimAccount) -> None:
+        """Revoke the account's API key."""
         account.revoked = True
 
     def follow_orders(self, listener: Callable[[SimOrder], None]) -> None:
-        """It is told of each change to a spot order as it is made, and so before any reply."""
+        """Call the listener on each change to a spot order, as it happens and so before any reply is sent."""
         self._engine.listeners.append(lambda order, _: listener(order))
 
     def bid(self, symbol: str) -> Decimal:
@@ -98,23 +107,23 @@ class ExchangeSim(ABC):
         return self._engine.prices.ask(symbol)
 
     def set_price(self, symbol: str, mid: Amount) -> None:
-        """Resting orders that now cross fill at their own limit."""
+        """Set the mid price. Resting orders that now cross fill at their own limit price."""
         self._engine.set_price(self._engine.markets[symbol].symbol, Decimal(mid))
 
     def set_liquidity(self, symbol: str, quantity: Amount | None) -> None:
-        """The most that one order takes in one match. None is no limit."""
+        """Cap the quantity that one order can fill in one match. None removes the cap."""
         self._engine.liquidity[self._engine.markets[symbol].symbol] = None if quantity is None else Decimal(quantity)
 
     async def drift(self, seed: int, interval_seconds: float) -> None:
-        """Walks every price at random until cancelled."""
-        chance = random.Random(seed)
+        """Move every price in a random walk until cancelled."""
+        rng = random.Random(seed)
         while True:
             await asyncio.sleep(interval_seconds)
             for symbol in self._engine.markets:
-                self.set_price(symbol, self._engine.prices.random_step(symbol, chance))
+                self.set_price(symbol, self._engine.prices.random_step(symbol, rng))
 
     def fill(self, order: SimOrder, quantity: Amount | None = None) -> None:
-        """Fills a resting order at its limit, wherever the market is."""
+        """Fill a resting order at its limit price, whatever the market price. By default, fill all that is left."""
         if order.price is None:
             raise ValueError(f"a market order never rests: {order}")
         self._engine.fill(order, order.unfilled if quantity is None else Decimal(quantity), order.price, maker=True)
@@ -122,7 +131,7 @@ class ExchangeSim(ABC):
     def place_elsewhere(
         self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount | None = None
     ) -> SimOrder:
-        """Places as the exchange's own app would. With no price, all of it fills at once."""
+        """Place an order as the exchange's own app would. Without a price, all of it fills at once."""
         if price is not None:
             order = self._engine.accept(account, symbol, side, Decimal(quantity), Decimal(price))
             self._engine.match(order)
@@ -137,21 +146,29 @@ class ExchangeSim(ABC):
         self._engine.end(order, "cancelled")
 
     def fail(self, operation: str, fault: Fault, times: int | None = 1, seconds: float = 0) -> None:
-        """Spoils the next requests that pass authentication and the rate limit. With times=None, all until heal()."""
+        """Inject a fault into the next `times` requests for an operation, or for any operation with "*".
+
+        Only requests that pass authentication and the rate limit are affected. With `times=None`, the fault lasts until
+        `heal()`. `seconds` is the length of a hang, or the Retry-After of a rate limit where the exchange sends one.
+        """
         if operation != "*" and operation not in OPERATIONS:
             raise ValueError(f"unknown operation: {operation}")
         self._gateway.faults.add(operation, fault, times, seconds)
 
     def heal(self) -> None:
+        """Clear all injected faults, and release the requests that are hanging."""
         self._gateway.faults.heal()
 
     @property
     def requests(self) -> deque[RequestRecord]:
-        """The latest requests, oldest first, refused ones too."""
+        """The most recent requests, oldest first, including refused ones."""
         return self._gateway.requests
 
     def count(self, operation: str | None = None) -> int:
-        """Counts from the start, also those that `requests` no longer holds."""
+        """Return the number of requests for an operation, or for all operations.
+
+        The count runs from the start, so it includes requests that `requests` no longer holds.
+        """
         if operation is None:
             return self._gateway.counts.total()
         # A misspelt name would count 0, and so pass a test that expects no requests.
@@ -161,7 +178,7 @@ class ExchangeSim(ABC):
 
     @property
     def rate_limited(self) -> int:
-        """The 429s that callers earned, without those that fail() asked for."""
+        """The number of requests refused for exceeding a rate limit, not counting faults injected by `fail()`."""
         return self._gateway.rate_limited
 
     @property

@@ -1,11 +1,14 @@
-"""An exchange's clock, which may disagree with ours."""
+"""A simulated exchange's clock, which can be offset from the local one."""
 
 import time
 from datetime import UTC, datetime
 
 
 class Clock:
-    """Times are stored as they truly were and shifted when shown, as if the clock had always been off."""
+    """The local time plus an adjustable offset.
+
+    Times are stored unshifted and get the offset when they are formatted, as if the clock had always been off.
+    """
 
     def __init__(self) -> None:
         self.offset_seconds: float = 0

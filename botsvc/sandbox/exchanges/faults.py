@@ -1,4 +1,4 @@
-"""Failures that a test asks for."""
+"""Faults that a test injects into a simulated exchange's REST requests."""
 
 import asyncio
 from contextlib import suppress
@@ -7,7 +7,11 @@ from enum import Enum, auto
 
 
 class Fault(Enum):
-    """BEFORE and AFTER say whether the failure comes before or after the exchange acts on the request."""
+    """A way for a request to fail.
+
+    BEFORE and AFTER say whether the failure comes before or after the exchange acts on the request. The exchange does
+    not act on a request that gets HTML_FORBIDDEN, RATE_LIMIT or NOT_FOUND.
+    """
 
     DROP_BEFORE = auto()
     DROP_AFTER = auto()
@@ -23,6 +27,8 @@ class Fault(Enum):
 
 @dataclass(eq=False)
 class PlannedFault:
+    """A fault to inject into the next `times` requests for an operation, or into all of them if `times` is None."""
+
     operation: str
     fault: Fault
     times: int | None
@@ -30,12 +36,14 @@ class PlannedFault:
     healed: asyncio.Event = field(repr=False)
 
     async def hang(self) -> None:
-        """With no duration, it lasts until the exchange is healed."""
+        """Wait for `seconds`, or until the faults are cleared. If `seconds` is 0, there is no time limit."""
         with suppress(TimeoutError):
             await asyncio.wait_for(self.healed.wait(), self.seconds or None)
 
 
 class FaultPlan:
+    """The faults that are waiting to be injected, oldest first."""
+
     def __init__(self) -> None:
         self._planned: list[PlannedFault] = []
         self._healed = asyncio.Event()
@@ -45,7 +53,7 @@ class FaultPlan:
             self._planned.append(PlannedFault(operation, fault, times, seconds, self._healed))
 
     def take(self, operation: str) -> PlannedFault | None:
-        """Uses up one turn of the oldest fault that applies."""
+        """Return the oldest fault that applies to the operation, and use up one of its occurrences."""
         planned = next((each for each in self._planned if each.operation in (operation, "*")), None)
         if planned and planned.times is not None:
             planned.times -= 1
@@ -54,6 +62,7 @@ class FaultPlan:
         return planned
 
     def heal(self) -> None:
+        """Clear all faults, and release the requests that are hanging."""
         self._planned.clear()
         self._healed.set()
         self._healed = asyncio.Event()

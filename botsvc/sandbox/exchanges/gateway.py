@@ -1,4 +1,4 @@
-"""The way of every REST request: recorded, authenticated, rate limited, perhaps sabotaged, then answered."""
+"""The REST request pipeline: record, authenticate, rate limit, inject any fault, and call the handler."""
 
 from abc import ABC, abstractmethod
 from collections import Counter, deque
@@ -25,6 +25,8 @@ REQUESTS_KEPT = 10_000
 
 @dataclass(frozen=True)
 class RequestRecord:
+    """A received request, kept for tests to inspect."""
+
     operation: str
     method: str
     path: str
@@ -36,7 +38,7 @@ Action = Callable[[], Awaitable[web.Response]]
 
 
 class Gateway(ABC):
-    """Each exchange supplies its authentication and the wording of its errors."""
+    """The request pipeline of a REST host. Each exchange supplies its authentication and its error replies."""
 
     key_header: ClassVar[str]
     requires_user_agent: ClassVar[bool] = False
@@ -52,7 +54,7 @@ class Gateway(ABC):
 
     @abstractmethod
     def authenticate(self, request: web.Request, body: bytes) -> SimAccount:
-        """Raises Refusal unless the request is properly signed."""
+        """Return the account that signed the request, or raise Refusal if it is not properly signed."""
 
     @abstractmethod
     def too_many_requests(self, retry_after_seconds: float) -> web.Response: ...
@@ -67,23 +69,24 @@ class Gateway(ABC):
     def no_such_route(self, *, path_exists: bool) -> web.Response: ...
 
     def key_of(self, request: web.Request, body: bytes) -> str | None:
-        """The key that a request claims, for the record."""
+        """Return the API key that the request claims, unverified, for its RequestRecord."""
         return request.headers.get(self.key_header)
 
     def limits(self, route: Route, caller: str) -> list[Limit]:
+        """Return the rate limits that this caller's request to the route counts against."""
         limits = [Limit(caller, self.rate_limit_per_second, 1)]
         if isinstance(route, SignedRoute) and route.calls_per_minute:
             limits.append(Limit(f"{caller} {route.path}", route.calls_per_minute, 60))
         return limits
 
     def application(self, routes: Iterable[Route]) -> web.Application:
-        app = web.Application(middlewares=[self._front_end])
+        app = web.Application(middlewares=[self._middleware])
         for route in routes:
             app.router.add_route(route.method, route.path, partial(self._serve, route))
         return app
 
     @web.middleware
-    async def _front_end(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def _middleware(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         unrouted = request.match_info.http_exception
         if unrouted is None:
             response = await handler(request)
@@ -100,7 +103,7 @@ class Gateway(ABC):
             action = self._admit(route, request, body)
         except Refusal as refusal:
             return refusal.response
-        return await self._act_or_fail(route.operation, request, action)
+        return await self._run_with_faults(route.operation, request, action)
 
     def _record(self, operation: str, request: web.Request, body: bytes) -> None:
         key = self.key_of(request, body)
@@ -108,27 +111,28 @@ class Gateway(ABC):
         self.counts[operation] += 1
 
     def _admit(self, route: Route, request: web.Request, body: bytes) -> Action:
+        """Authenticate and rate limit the request, and return its handler ready to call. Raise Refusal on failure."""
         if self.requires_user_agent and not request.headers.get("User-Agent"):
             raise Refusal(html_reply("403 Forbidden", 403))
         if isinstance(route, PublicRoute):
-            self._spend(self.limits(route, f"address {request.remote}"))
+            self._enforce_limits(self.limits(route, f"address {request.remote}"))
             return partial(route.handler, request)
         account = self.authenticate(request, body)
-        self._spend(self.limits(route, account.key))
+        self._enforce_limits(self.limits(route, account.key))
         return partial(route.handler, SignedCall(request, body, account))
 
-    def _spend(self, limits: list[Limit]) -> None:
+    def _enforce_limits(self, limits: list[Limit]) -> None:
         if not self._limiter.admit(limits):
             self.rate_limited += 1
             raise Refusal(self.too_many_requests(retry_after_seconds=1))
 
-    async def _act_or_fail(self, operation: str, request: web.Request, action: Action) -> web.Response:
+    async def _run_with_faults(self, operation: str, request: web.Request, action: Action) -> web.Response:
         planned = self.faults.take(operation)
         if planned is None:
-            return await _act(action)
+            return await _run_action(action)
         match planned.fault:
             case Fault.DROP_BEFORE:
-                return _drop(request)
+                return _drop_connection(request)
             case Fault.ERROR_BEFORE:
                 return self.server_error()
             case Fault.HTML_FORBIDDEN:
@@ -139,10 +143,10 @@ class Gateway(ABC):
                 return self.no_such_order()
             case Fault.HANG_BEFORE:
                 await planned.hang()
-        response = await _act(action)
+        response = await _run_action(action)
         match planned.fault:
             case Fault.DROP_AFTER:
-                return _drop(request)
+                return _drop_connection(request)
             case Fault.ERROR_AFTER:
                 return self.server_error()
             case Fault.HTML_AFTER:
@@ -152,15 +156,18 @@ class Gateway(ABC):
         return response
 
 
-async def _act(action: Action) -> web.Response:
+async def _run_action(action: Action) -> web.Response:
     try:
         return await action()
     except Refusal as refusal:
         return refusal.response
 
 
-def _drop(request: web.Request) -> web.Response:
-    """aiohttp wants a response, and discards it when it finds the connection closed."""
+def _drop_connection(request: web.Request) -> web.Response:
+    """Close the connection without a reply.
+
+    aiohttp still needs a response object, which it discards when it finds the connection closed.
+    """
     if request.transport:
         request.transport.close()
     return web.Response()

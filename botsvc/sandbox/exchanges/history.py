@@ -1,4 +1,4 @@
-"""A made-up past for each market: candles and strangers' trades that lead up to the current price."""
+"""Generates each market's history: candles and public trades that lead up to the current price."""
 
 import hashlib
 import math
@@ -16,7 +16,7 @@ MINUTE = 60
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 WEEK = 7 * DAY
-# As an interval, it stands for a calendar month.
+# As a candle interval, this value means a calendar month.
 MONTH = 30 * DAY
 FIRST_MONDAY = 4 * DAY
 # Waves of these lengths add up to something like a random walk.
@@ -28,6 +28,8 @@ TURNOVER_PER_MINUTE = 2000
 
 
 class Candle(NamedTuple):
+    """An OHLCV candle."""
+
     # In seconds, by the exchange's clock.
     start: int
     open: Decimal
@@ -38,6 +40,8 @@ class Candle(NamedTuple):
 
 
 class PublicTrade(NamedTuple):
+    """A trade as the public trade feed shows it."""
+
     id: int
     milliseconds: int
     taker: Side
@@ -46,7 +50,10 @@ class PublicTrade(NamedTuple):
 
 
 class History:
-    """The past is scaled to the current price, so it holds still for as long as that does."""
+    """Generates deterministic candles and public trades.
+
+    Past prices are scaled to the current price, so they stay the same for as long as it does.
+    """
 
     def __init__(self, prices: Prices, clock: Clock) -> None:
         self._prices = prices
@@ -56,18 +63,18 @@ class History:
     def candles(
         self, market: SimMarket, interval: int, limit: int, since: float = 0, until: float = math.inf
     ) -> list[Candle]:
-        """The latest of those that start in the range, oldest first."""
+        """Return the latest `limit` candles that start between `since` and `until`, oldest first."""
         now = int(self._clock.now())
         spans = takewhile(lambda span: span[0] >= since, _spans_back_from(int(min(now, until)), interval))
         return [self._candle(market, start, end, now) for start, end in islice(spans, limit)][::-1]
 
     def latest(self, market: SimMarket, seconds: int) -> Candle:
-        """One candle for a window that ends now."""
+        """Return one candle that covers the last `seconds`."""
         now = int(self._clock.now())
         return self._candle(market, now // MINUTE * MINUTE - seconds, now + 1, now)
 
     def trades(self, market: SimMarket, limit: int, quantity_step: Decimal) -> list[PublicTrade]:
-        """Newest first."""
+        """Return recent trades by other, imaginary traders, newest first."""
         symbol, newest = market.symbol, int(self._clock.now()) // SECONDS_BETWEEN_TRADES
         trades = []
         for number in range(newest, newest - limit, -1):
@@ -83,8 +90,8 @@ class History:
         symbol, minutes = market.symbol, (min(end, now + 1) - start) / MINUTE
         opening = self._price_at(market, start)
         close = self._prices.last(symbol) if end > now else self._price_at(market, end)
-        reach = SWING_PER_ROOT_MINUTE * math.sqrt((end - start) // MINUTE) / 2
-        above, below = (_decimal(abs(_noise(symbol, wick, start)) * reach) for wick in ("high", "low"))
+        max_wick = SWING_PER_ROOT_MINUTE * math.sqrt((end - start) // MINUTE) / 2
+        above, below = (_decimal(abs(_noise(symbol, wick, start)) * max_wick) for wick in ("high", "low"))
         activity = _decimal(math.ceil(minutes) * (1 + _noise(symbol, "volume", start) / 2))
         return Candle(
             start=start,
@@ -96,15 +103,16 @@ class History:
         )
 
     def _price_at(self, market: SimMarket, at: int) -> Decimal:
-        # The waves stop when the exchange opens, or the past would wander off from a price that nobody moves.
+        # Freeze the waves at the simulator's start time. Otherwise the history would drift away from a current price
+        # that nobody moves.
         symbol = market.symbol
-        away = _waves(symbol, min(at, self._opened_at)) - _waves(symbol, self._opened_at)
-        flutter = _noise(symbol, "flutter", at) * SWING_PER_ROOT_MINUTE
-        return _on_tick(market, self._prices.mids[symbol] * _decimal(math.exp(away + flutter)))
+        deviation = _waves(symbol, min(at, self._opened_at)) - _waves(symbol, self._opened_at)
+        jitter = _noise(symbol, "flutter", at) * SWING_PER_ROOT_MINUTE
+        return _on_tick(market, self._prices.mids[symbol] * _decimal(math.exp(deviation + jitter)))
 
 
 def _spans_back_from(at: int, interval: int) -> Iterator[tuple[int, int]]:
-    """The start and end of the candle that holds this moment, and of each before it."""
+    """Yield the start and end of the candle that contains `at`, and then of each earlier one."""
     start = _start_of(at, interval)
     end = _start_of(start + MONTH + 2 * DAY, MONTH) if interval == MONTH else start + interval
     while start > 0:
@@ -121,14 +129,14 @@ def _start_of(at: int, interval: int) -> int:
 def _waves(symbol: str, at: int) -> float:
     total = 0.0
     for length in WAVES:
-        crest, past = divmod(at, length)
-        before, after = _noise(symbol, length, crest), _noise(symbol, length, crest + 1)
-        total += (before + (after - before) * past / length) * SWING_PER_ROOT_MINUTE * math.sqrt(length / MINUTE)
+        index, elapsed = divmod(at, length)
+        before, after = _noise(symbol, length, index), _noise(symbol, length, index + 1)
+        total += (before + (after - before) * elapsed / length) * SWING_PER_ROOT_MINUTE * math.sqrt(length / MINUTE)
     return total
 
 
 def _noise(*key: object) -> float:
-    """Between -1 and 1, and the same for a key in every run."""
+    """Return a pseudo-random number between -1 and 1 that is the same for a key in every run."""
     return int.from_bytes(hashlib.blake2b(repr(key).encode(), digest_size=4).digest(), "big") / 2**31 - 1
 
 

@@ -1,4 +1,7 @@
-"""Holds funds, fills orders and settles them. It knows no exchange's rules or wire format."""
+"""The spot matching engine: reserves funds, fills orders and updates balances.
+
+It is independent of any exchange's rules and wire format.
+"""
 
 import itertools
 import time
@@ -9,16 +12,16 @@ from decimal import Decimal
 from botsvc.sandbox.exchanges.model import ZERO, Amount, Side, SimAccount, SimMarket, SimOrder, SimTrade, Status
 from botsvc.sandbox.exchanges.prices import Prices
 
-# Told of each change to an order, with the trade if a fill caused it.
+# Called on each change to an order, with the trade if a fill caused the change.
 Listener = Callable[[SimOrder, SimTrade | None], None]
 
 
 class InsufficientFunds(Exception):
-    pass
+    """The account has too little of the named asset."""
 
 
 class MatchingEngine:
-    """Orders trade against the quoted prices, never against each other."""
+    """Keeps spot accounts and orders, and fills orders against the quoted prices, never against each other."""
 
     def __init__(self, markets: Iterable[SimMarket], next_order_id: Callable[[], str]) -> None:
         self.markets = {market.symbol: market for market in markets}
@@ -50,7 +53,10 @@ class MatchingEngine:
         price: Decimal | None,
         client_id: str | None = None,
     ) -> SimOrder:
-        """Opens an order without matching it, as some exchanges answer between the two."""
+        """Open an order and reserve its funds, or raise InsufficientFunds.
+
+        The order is not matched yet, because some exchanges reply between accepting and matching.
+        """
         order = SimOrder(
             id=self._next_order_id(),
             client_id=client_id,
@@ -69,25 +75,30 @@ class MatchingEngine:
         return order
 
     def amend(self, order: SimOrder, quantity: Decimal, price: Decimal) -> None:
-        """The quantity is the new total, counting what has filled."""
+        """Change an order's quantity and price. The quantity is the new total, including what has filled."""
         self._require_funds(order, quantity - order.filled, price)
         order.quantity, order.price = quantity, price
         self._changed(order)
 
     def crosses(self, order: SimOrder) -> bool:
+        """Return whether the order can trade at the current bid or ask."""
         if order.price is None:
             return True
         touch = self.prices.touch(order.symbol, order.side)
         return order.price >= touch if order.side == "buy" else order.price <= touch
 
     def match(self, order: SimOrder) -> None:
-        """Takes what is on offer. The rest of a limit order rests, and that of a market order is cancelled."""
+        """Fill as much of the order as the price and liquidity allow, as a taker.
+
+        The remainder of a limit order rests, and that of a market order is cancelled.
+        """
         if order.status == "open" and self.crosses(order) and (quantity := self._available(order)):
             self.fill(order, quantity, self.prices.touch(order.symbol, order.side), maker=False)
         if order.status == "open" and order.price is None:
             self.end(order, "cancelled")
 
     def set_price(self, symbol: str, mid: Decimal) -> None:
+        """Set the mid price, fill the resting orders that now cross, and notify the price listeners."""
         self.prices.mids[symbol] = mid
         for order in [order for order in self._open.values() if order.symbol == symbol]:
             if order.price is not None and self.crosses(order) and (quantity := self._available(order)):
@@ -101,23 +112,24 @@ class MatchingEngine:
         trade = SimTrade(id=next(self._trade_ids), order=order, quantity=quantity, price=price, maker=maker)
         order.trades.append(trade)
         order.account.trades.append(trade)
-        self._settle(trade, direction=1)
+        self._apply_to_balances(trade, direction=1)
         if not order.unfilled:
             order.status = "filled"
         self._changed(order, trade)
 
     def end(self, order: SimOrder, status: Status) -> None:
+        """Give an open order a final status, and release its reserved funds."""
         if order.status != "open":
             raise ValueError(f"already finished: {order}")
         order.status = status
         self._changed(order)
 
     def reverse(self, order: SimOrder) -> None:
-        """Gives back what the fills moved. They stay on record."""
+        """Undo the balance changes of an order's fills. The fills stay on record."""
         if order.status == "reversed":
             raise ValueError(f"already reversed: {order}")
         for trade in order.trades:
-            self._settle(trade, direction=-1)
+            self._apply_to_balances(trade, direction=-1)
         order.status = "reversed"
         self._changed(order)
 
@@ -135,7 +147,7 @@ class MatchingEngine:
         if self._cost(order, quantity, price) > order.account.free(order.paying_asset) + order.held:
             raise InsufficientFunds(order.paying_asset)
 
-    def _settle(self, trade: SimTrade, direction: int) -> None:
+    def _apply_to_balances(self, trade: SimTrade, direction: int) -> None:
         order = trade.order
         bought = direction if order.side == "buy" else -direction
         order.account.totals[order.market.coin] += bought * trade.quantity
@@ -143,9 +155,10 @@ class MatchingEngine:
         order.account.totals[trade.fee_asset] -= direction * trade.fee
 
     def _changed(self, order: SimOrder, trade: SimTrade | None = None) -> None:
-        held = self._cost(order, order.unfilled, order.price) if order.status == "open" else ZERO
-        order.account.held[order.paying_asset] += held - order.held
-        order.held = held
+        """Update the funds reserved for the order, and notify the listeners."""
+        reserved = self._cost(order, order.unfilled, order.price) if order.status == "open" else ZERO
+        order.account.held[order.paying_asset] += reserved - order.held
+        order.held = reserved
         order.updated_at = time.time()
         if order.status != "open":
             self._open.pop(order.id, None)

@@ -1,4 +1,4 @@
-"""What every simulated exchange keeps: markets, accounts, orders and trades."""
+"""The data that every simulated exchange keeps: markets, accounts, and spot orders and trades."""
 
 import secrets
 import time
@@ -10,7 +10,7 @@ from typing import Literal
 Amount = Decimal | str | int
 Side = Literal["buy", "sell"]
 Status = Literal["open", "filled", "cancelled", "rejected", "reversed"]
-# Where an exchange's reference and the reports from the field disagree, the style picks one.
+# Which source to follow where an exchange's API reference and field reports (the "notes") disagree.
 Style = Literal["reference", "notes"]
 
 ZERO = Decimal(0)
@@ -18,13 +18,15 @@ ZERO = Decimal(0)
 
 @dataclass(frozen=True, kw_only=True)
 class SimMarket:
+    """A market and its basic trading rules."""
+
     coin: str
     quote: str
     opening_price: Decimal
     price_step: Decimal
     min_notional: Decimal
     fee_rate: Decimal
-    # Otherwise the fee comes out of whichever asset is received.
+    # If false, the fee is taken from whichever asset is received.
     fee_in_quote: bool
     takes_market_orders: bool = False
     active: bool = True
@@ -36,6 +38,11 @@ class SimMarket:
 
 @dataclass(eq=False)
 class SimAccount:
+    """An account's API credentials, spot balances, orders and trades.
+
+    `totals` holds each asset's whole balance, and `held` the part of it that is reserved for orders.
+    """
+
     totals: defaultdict[str, Decimal]
     key: str = field(default_factory=lambda: secrets.token_hex(24), repr=False)
     secret: str = field(default_factory=lambda: secrets.token_hex(32), repr=False)
@@ -55,6 +62,8 @@ class SimAccount:
 
 @dataclass(eq=False, kw_only=True)
 class SimOrder:
+    """A spot order. `price` is None for a market order, and `held` is how much of `paying_asset` it reserves."""
+
     id: str
     client_id: str | None
     account: SimAccount = field(repr=False)
@@ -90,7 +99,7 @@ class SimOrder:
 
     @property
     def average_price(self) -> Decimal:
-        """Zero until something fills."""
+        """The average fill price, or zero if nothing has filled."""
         if not self.trades:
             return ZERO
         return round(self.filled_value / self.filled, 12)
@@ -102,6 +111,8 @@ class SimOrder:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SimTrade:
+    """One fill of a spot order."""
+
     id: int
     order: SimOrder = field(repr=False)
     quantity: Decimal

@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 
 class Limit(NamedTuple):
+    """At most `calls` calls in any window of `seconds`, counted per `bucket`."""
+
     bucket: str
     calls: int
     seconds: float
 
 
 class RateLimiter:
+    """Counts calls in a sliding window for each bucket."""
+
     def __init__(self) -> None:
         self._calls: defaultdict[str, deque[float]] = defaultdict(deque)
 
     def admit(self, limits: Sequence[Limit]) -> bool:
-        """Counts the call against every limit or, if one is full, against none."""
+        """Return whether the call is within every limit. Count it against all of them if so, and none otherwise."""
         now = time.monotonic()
         for limit in limits:
             calls = self._calls[limit.bucket]

@@ -1,4 +1,7 @@
-"""What a simulated exchange serves. Each route names an operation, by which tests count and spoil its requests."""
+"""Route definitions for the simulated exchanges.
+
+Each route names an operation, by which tests count its requests and inject faults into them.
+"""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -21,6 +24,8 @@ OPERATIONS = frozenset(
 
 @dataclass(frozen=True)
 class SignedCall:
+    """An authenticated request, with its body and the account that signed it."""
+
     request: web.Request
     body: bytes
     account: SimAccount
@@ -28,6 +33,8 @@ class SignedCall:
 
 @dataclass(frozen=True)
 class PublicRoute:
+    """A route that needs no authentication."""
+
     path: str
     operation: str
     handler: Callable[[web.Request], Awaitable[web.Response]]
@@ -36,6 +43,8 @@ class PublicRoute:
 
 @dataclass(frozen=True)
 class SignedRoute:
+    """A route that needs a signed request, and may have a rate limit of its own."""
+
     method: str
     path: str
     operation: str

@@ -1,4 +1,4 @@
-"""JSON with exact decimals, replies and signatures."""
+"""Wire format helpers: JSON with exact decimals, HTTP replies and signatures."""
 
 import hashlib
 import hmac
@@ -11,7 +11,7 @@ from aiohttp import web
 
 Json = dict[str, Any]
 
-# Exchanges print floats, which turn to exponents when they are small.
+# Exchanges print floats, so small numbers come out in exponent notation.
 EXPONENT_BELOW = Decimal("0.00001")
 MAX_MAGNITUDE = 18
 
@@ -21,18 +21,19 @@ class ExponentNumber(Decimal):
 
 
 class Refusal(Exception):
-    """Ends a request with this reply."""
+    """Raised to end a request with the given error response."""
 
     def __init__(self, response: web.Response) -> None:
         self.response = response
 
 
 def plain(value: Decimal) -> str:
+    """Format a number with no exponent and no trailing zeros."""
     return f"{value.normalize():f}"
 
 
 def encode(value: object) -> str:
-    """Writes a Decimal as an unquoted number, which the json module cannot do."""
+    """Encode as JSON, writing a Decimal as an unquoted number, which the json module cannot do."""
     if isinstance(value, Decimal):
         return f"{value.normalize():e}" if 0 < abs(value) < EXPONENT_BELOW else plain(value)
     if isinstance(value, dict):
@@ -43,7 +44,7 @@ def encode(value: object) -> str:
 
 
 def decode_object(request: web.Request, body: bytes) -> Json | None:
-    """None unless the body is a JSON object and is labelled as JSON."""
+    """Return the body as a dict, or None unless it is a JSON object with a JSON content type."""
     if request.content_type != "application/json":
         return None
     try:
@@ -54,6 +55,7 @@ def decode_object(request: web.Request, body: bytes) -> Json | None:
 
 
 def positive_amount(value: object) -> Decimal | None:
+    """Parse a positive number within MAX_MAGNITUDE orders of magnitude of 1, or return None."""
     if isinstance(value, bool) or not isinstance(value, Decimal | int | str):
         return None
     try:
@@ -64,6 +66,7 @@ def positive_amount(value: object) -> Decimal | None:
 
 
 def whole_number(value: object) -> int | None:
+    """Parse a non-negative integer of at most MAX_MAGNITUDE digits, or return None."""
     text = str(value)
     return int(text) if text.isdecimal() and len(text) <= MAX_MAGNITUDE else None
 

@@ -1,4 +1,8 @@
-"""A Telegram Bot API on loopback, the people who write to it, and a web page that shows one of their chats."""
+"""A simulated Telegram Bot API on loopback, with simulated users and a web page that shows one user's chat.
+
+`server` is the simulator, `methods` implements the Bot API, `user` acts as a person, and `page` is the demo's page.
+From the rest of botsvc it imports only `botsvc.sandbox.loopback`.
+"""
 
 from botsvc.sandbox.telegram.faults import TelegramFault
 from botsvc.sandbox.telegram.messages import SimMessage, SimTap

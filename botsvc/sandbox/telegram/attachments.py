@@ -1,4 +1,7 @@
-"""Photos and documents. The simulator takes only uploads, never a file_id or a URL, and only a PNG as a photo."""
+"""Validates and stores photos and documents.
+
+The simulator accepts only uploads, never a file_id or a URL, and only a PNG as a photo.
+"""
 
 import hashlib
 import struct
@@ -11,13 +14,15 @@ MAX_UPLOAD_BYTES = 50 * 2**20
 _MAX_PHOTO_BYTES = 10 * 2**20
 _MAX_WIDTH_PLUS_HEIGHT = 10_000
 _MAX_RATIO = 20
-# The signature, and the start of the chunk that must come first and that opens with the width and the height.
+# The PNG signature and the header of the IHDR chunk, which must come first and begins with the width and height.
 _PNG_START = b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR"
 _PNG_END = b"IEND\xaeB`\x82"
 
 
 @dataclass(frozen=True)
 class SimAttachment:
+    """A photo or document attached to a message."""
+
     name: str
     content: bytes = field(repr=False)
     # A photo's width and height. A document has none.
@@ -39,6 +44,7 @@ class SimAttachment:
 
 
 def accept(kind: object, upload: Upload | None) -> SimAttachment:
+    """Return an upload as an attachment, or raise ApiError if it is not a valid photo or document."""
     if kind not in ("photo", "document"):
         raise bad_request("the simulator takes only a photo or a document")
     if upload is None:

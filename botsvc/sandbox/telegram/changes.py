@@ -6,6 +6,8 @@ from contextlib import suppress
 
 
 class ChangeNotifier:
+    """Counts changes, and wakes the tasks that are waiting for one."""
+
     def __init__(self) -> None:
         self.version = 0
         self._next = asyncio.Event()
@@ -16,7 +18,10 @@ class ChangeNotifier:
         self._next = asyncio.Event()
 
     async def until(self, condition: Callable[[], object], seconds: float | None = None) -> None:
-        """Returns when the condition holds or the time is up, so the caller must look again."""
+        """Wait until the condition holds or `seconds` pass.
+
+        A timeout does not raise, so the caller must check the condition again.
+        """
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while not condition():

@@ -1,4 +1,4 @@
-"""Failures that a test asks for."""
+"""Faults that a test injects into Bot API calls."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -10,6 +10,8 @@ from botsvc.sandbox.telegram.wire import ApiError, bad_request, polling_conflict
 
 
 class TelegramFault(Enum):
+    """A way for a Bot API call to fail. BAD_MARKUP affects only calls that set a parse mode."""
+
     SERVER_ERROR = auto()
     DROP = auto()
     RATE_LIMIT = auto()
@@ -20,6 +22,8 @@ class TelegramFault(Enum):
 
 @dataclass
 class PlannedFault:
+    """A fault to inject into the next `times_left` calls of a method, or into all of them if that is None."""
+
     method: str
     fault: TelegramFault
     times_left: int | None
@@ -33,6 +37,7 @@ class PlannedFault:
         )
 
     def strike(self, request: web.Request) -> web.Response:
+        """Use up one occurrence of the fault, and return its error response. DROP aborts the connection first."""
         if self.times_left is not None:
             self.times_left -= 1
         if self.fault is TelegramFault.DROP and request.transport:

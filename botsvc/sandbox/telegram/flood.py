@@ -1,4 +1,4 @@
-"""Telegram's limits on how fast a bot may write."""
+"""Telegram's limits on how fast a bot may send messages."""
 
 import math
 import time
@@ -6,17 +6,19 @@ from collections import defaultdict, deque
 
 from botsvc.sandbox.telegram.wire import too_many_requests
 
-# So many messages in so many seconds, or None for no limit.
+# (messages, seconds), or None for no limit.
 Limit = tuple[int, float] | None
 
 
 class FloodControl:
+    """Enforces a per-chat and a global message limit, each over a sliding window."""
+
     def __init__(self) -> None:
         self._by_chat: defaultdict[int, deque[float]] = defaultdict(deque)
         self._overall: deque[float] = deque()
 
     def admit(self, chat_id: int, chat_limit: Limit, global_limit: Limit) -> None:
-        """Counts one message, or raises a 429 and counts nothing."""
+        """Count one message, or raise a 429 ApiError and count nothing."""
         now = time.monotonic()
         windows = [(self._by_chat[chat_id], chat_limit), (self._overall, global_limit)]
         wait = max(_seconds_to_wait(sent, limit, now) for sent, limit in windows)

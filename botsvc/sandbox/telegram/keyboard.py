@@ -1,4 +1,4 @@
-"""Inline keyboards, checked as Telegram checks them."""
+"""Parses inline keyboards, and validates them as Telegram does."""
 
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -11,6 +11,8 @@ MAX_CALLBACK_BYTES = 64
 
 @dataclass(frozen=True)
 class SimButton:
+    """An inline keyboard button, with either callback data or a URL."""
+
     label: str
     data: str | None = None
     url: str | None = None

@@ -1,4 +1,4 @@
-"""Telegram's HTML parse mode, which refuses what a browser would forgive."""
+"""Parses message text in Telegram's HTML mode, which rejects markup that a browser would accept."""
 
 import re
 from dataclasses import dataclass
@@ -35,12 +35,14 @@ _TAG_REST = re.compile(rf"(?:{_ATTRIBUTE.pattern})*\s*>")
 
 @dataclass(frozen=True)
 class Formatted:
+    """Plain text and its Telegram formatting entities."""
+
     text: str
     entities: list[Json]
 
 
 def utf16_length(text: str) -> int:
-    """Telegram measures offsets in UTF-16 units, so most emoji count twice."""
+    """Return the length in UTF-16 code units, in which Telegram measures offsets. Most emoji count as two."""
     return len(text.encode("utf-16-le")) // 2
 
 
@@ -112,7 +114,10 @@ def _entity(tag: str, attribute_text: str, where: str) -> Json:
 
 
 def _unescape(text: str) -> str:
-    """Telegram knows four named references. Any other, like a bare ampersand, is shown as written."""
+    """Decode numeric character references, and the four named ones that Telegram knows.
+
+    Any other reference, like a bare ampersand, is shown as written.
+    """
 
     def character(reference: re.Match[str]) -> str:
         name, decimal, hexadecimal = reference.groups()

@@ -12,12 +12,14 @@ _MAX_DESCRIPTION_LENGTH = 256
 
 
 class Menus:
+    """The names of the bot's commands, by scope and language."""
+
     def __init__(self) -> None:
         self._names: dict[tuple[str, str], list[str]] = {}
 
     @property
     def private(self) -> list[str]:
-        """What a private chat shows. The narrower scope wins."""
+        """The commands that a private chat shows. The narrower scope wins."""
         return list(self._names.get(("all_private_chats", "")) or self._names.get(("default", ""), []))
 
     def set(self, params: Params) -> None:

@@ -12,7 +12,10 @@ from botsvc.sandbox.telegram.wire import Json
 
 @dataclass(eq=False, repr=False)
 class SimMessage:
-    """Changes in place when it is edited or deleted. With an attachment, its text is the caption."""
+    """A message in a chat, which is changed in place when it is edited or deleted.
+
+    With an attachment, its text is the caption.
+    """
 
     id: int
     chat: Json
@@ -25,9 +28,11 @@ class SimMessage:
     silent: bool = False
     deleted: bool = False
     edit_date: int | None = None
-    # What it said before each edit.
+    # The text before each edit.
     earlier_texts: list[str] = field(default_factory=list)
+    # The update that delivered a user's message to the bot.
     update: Json = field(default_factory=dict)
+    # Whether SimUser.expect() or ask() has returned the message since it last changed.
     returned: bool = False
 
     @property
@@ -47,6 +52,7 @@ class SimMessage:
         return self.edit_date is not None
 
     def wire(self) -> Json:
+        """Return the message as the Bot API's JSON."""
         body: Json = {"message_id": self.id, "chat": self.chat}
         if self.deleted:
             return body | {"date": 0}  # How Telegram marks a message that the bot can no longer read.
@@ -71,12 +77,16 @@ class SimMessage:
 
 @dataclass
 class SimTap:
+    """A button press, and the bot's answer to its callback query."""
+
     update: Json
     answered: bool = False
     answer: str | None = None
 
 
 class Chat:
+    """A private or group chat and its messages. The bot cannot write to it until it is `started`."""
+
     def __init__(self, profile: Json) -> None:
         self.profile = profile
         self.messages: list[SimMessage] = []

@@ -1,4 +1,4 @@
-"""What each Bot API method does."""
+"""Implements the Bot API methods."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -32,6 +32,8 @@ _CHAT_ACTIONS = {
 
 
 class Methods:
+    """The handlers of the Bot API methods, listed in `by_name`."""
+
     def __init__(self, bot: Json, users: dict[int, SimUser], updates: Updates, admit: Callable[[int], None]) -> None:
         self.menus = Menus()
         self._bot = bot
@@ -106,7 +108,7 @@ class Methods:
         return self._edit(params, message, source, content, None)
 
     async def _edit_message_media(self, params: Params) -> Json:
-        """A message of text may gain an attachment, though none can lose one."""
+        """Replace or add a message's attachment. A text message may gain one, but no message can lose one."""
         media = params.mapping("media")
         pointer, source, parse_mode = (str(media.get(name) or "") for name in ("media", "caption", "parse_mode"))
         attachment = accept(media.get("type"), params.attached(pointer))
@@ -121,7 +123,7 @@ class Methods:
         message = chat.find(params.integer("message_id"))
         if message is None:
             raise bad_request("message to delete not found")
-        # The bot is no administrator of the group, so there it may delete only its own.
+        # The bot is not an administrator of the group, so there it may delete only its own messages.
         permitted = message.from_bot or chat.profile["type"] == "private"
         if not permitted or time.time() - message.date > _DELETABLE_SECONDS:
             raise bad_request("message can't be deleted")

@@ -1,4 +1,4 @@
-"""The demo's web page: one simulated user's chat."""
+"""Serves the demo's web page, which shows one simulated user's chat."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import asdict
@@ -15,11 +15,11 @@ from botsvc.sandbox.telegram.user import SimUser
 from botsvc.sandbox.telegram.wire import ApiError, Json, Params
 
 Actions = Mapping[str, Callable[[], Awaitable[str]]]
-# A simulated key and its secret for the visitor to copy, by the exchange's title.
+# Simulated API keys and secrets for the demo's user to copy, by exchange title.
 Keys = Mapping[str, tuple[str, str]]
 
 _STATIC = Path(__file__).parent / "static"
-_HOLD_SECONDS = 25
+_LONG_POLL_SECONDS = 25
 _ANSWER_SECONDS = 5
 _HEADERS = {
     "Content-Security-Policy": (
@@ -35,9 +35,12 @@ _HEADERS = {
 def chat_page(
     user: SimUser, *, suggestions: Sequence[str], actions: Actions, keys: Keys | None = None
 ) -> web.Application:
-    """Each action is a button, and the line that it returns is shown as a toast."""
+    """Return a web application that shows the user's chat, and sends messages and button presses as that user.
+
+    Each action is a button, and the line that it returns is shown as a toast.
+    """
     page = _Page(user, suggestions, actions, keys or {})
-    app = web.Application(middlewares=[_guard])
+    app = web.Application(middlewares=[_check_origin])
     app.on_response_prepare.append(_add_headers)
     app.add_routes(
         [
@@ -64,13 +67,13 @@ class _Page:
         return web.FileResponse(_STATIC / "index.html")
 
     async def chat(self, request: web.Request) -> web.Response:
-        """Held until the chat differs from the version that the browser has."""
+        """Return the chat as a long poll: wait until its version differs from the browser's, or the poll times out."""
         changes = self._user.chat.changes
-        await changes.until(lambda: str(changes.version) != request.query.get("seen"), _HOLD_SECONDS)
+        await changes.until(lambda: str(changes.version) != request.query.get("seen"), _LONG_POLL_SECONDS)
         return web.json_response(
             {
                 "version": changes.version,
-                "messages": [_shown(message) for message in self._user.messages],
+                "messages": [_message_json(message) for message in self._user.messages],
                 "suggestions": list(self._suggestions),
                 "actions": list(self._actions),
                 "keys": dict(self._keys),
@@ -84,7 +87,7 @@ class _Page:
             raise web.HTTPNotFound(text="That file is gone.")
         if file.kind == "photo":
             return web.Response(body=file.content, content_type="image/png")
-        # Never shown in place, where a document of HTML would run as this page.
+        # Always a download: shown inline, an HTML document would run with this page's origin.
         headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(file.name, safe='')}"}
         return web.Response(body=file.content, content_type="application/octet-stream", headers=headers)
 
@@ -115,7 +118,7 @@ def _toast(line: str | None) -> web.Response:
     return web.json_response({"toast": line})
 
 
-def _shown(message: SimMessage) -> Json:
+def _message_json(message: SimMessage) -> Json:
     # The bot deletes a message because it held a key, so its text must not reach the browser again.
     if message.deleted:
         return {"id": message.id, "deleted": True}
@@ -140,8 +143,8 @@ def _attachment(message: SimMessage) -> Json | None:
 
 
 @web.middleware
-async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-    # Any site open in the same browser can reach loopback: by a form, or by pointing its own name here.
+async def _check_origin(request: web.Request, handler: Handler) -> web.StreamResponse:
+    # Any site open in the same browser can reach loopback, by posting a form or by DNS rebinding.
     if not is_loopback(request.url.host):
         raise web.HTTPForbidden(text="This page answers only on a loopback address.")
     if request.method == "POST":

@@ -1,4 +1,4 @@
-"""The simulator: its HTTP endpoint, and the controls that tests and the demo hold."""
+"""The Telegram simulator: its HTTP endpoint, and the controls that tests and the demo use."""
 
 import asyncio
 import hmac
@@ -24,13 +24,15 @@ from botsvc.sandbox.telegram.wire import ApiError, Json, Params
 
 
 class TelegramSim:
+    """A simulated Telegram Bot API server for one bot."""
+
     def __init__(self) -> None:
         bot_id = 7_000_000_000 + secrets.randbelow(1_000_000_000)
         self.token = f"{bot_id}:AA{secrets.token_urlsafe(33)[:33]}"
         self.username = "sandbox_bot"
         self.chat_limit: Limit = (20, 10.0)
         self.global_limit: Limit = (30, 1.0)
-        # What the bot brought on itself. Planned faults are in neither.
+        # The 429s and the refusals that the bot's own calls caused. Neither includes injected faults.
         self.rate_limited = 0
         self.refused: list[str] = []
         self._url = ""
@@ -44,6 +46,7 @@ class TelegramSim:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[Self]:
+        """Serve the Bot API on loopback, and deliver webhook updates, inside the block."""
         app = web.Application(client_max_size=MAX_UPLOAD_BYTES)
         app.router.add_route("*", "/bot{token}/{method}", self._serve)
         async with serve_on_loopback(app) as self._url:
@@ -57,10 +60,12 @@ class TelegramSim:
 
     @property
     def settings(self) -> dict[str, str]:
+        """The environment variables that point the service at this simulator."""
         return {"TELEGRAM_API_URL": self._url, "TELEGRAM_TOKEN": self.token}
 
     @property
     def commands(self) -> list[str]:
+        """The command names in the menu of a private chat."""
         return self._methods.menus.private
 
     @property
@@ -73,16 +78,17 @@ class TelegramSim:
 
     @property
     def unconfirmed(self) -> int:
-        """How many updates it would still deliver to a bot that started afresh."""
+        """The number of updates that would still be delivered to a restarted bot."""
         return self._updates.unconfirmed
 
     def user(self, user_id: int, first_name: str = "Trader", username: str | None = None) -> SimUser:
+        """Return the user with this id, creating it on first use."""
         if user_id not in self._users:
             self._users[user_id] = SimUser(user_id, first_name, username, self._bot, self._updates)
         return self._users[user_id]
 
     def init_data(self, user: SimUser, age_seconds: float = 0) -> str:
-        """What a client hands to a Mini App that this user opens, signed for this bot."""
+        """Return the `initData` that a client passes to a Mini App opened by this user, signed for this bot."""
         fields = {
             "query_id": secrets.token_urlsafe(12),
             "user": json.dumps({"id": user.id, "first_name": user.chat.profile["first_name"]}, ensure_ascii=False),
@@ -93,23 +99,28 @@ class TelegramSim:
         return urlencode(fields | {"hash": hmac.digest(key, signed.encode(), "sha256").hex()}, quote_via=quote)
 
     def count(self, method: str) -> int:
-        """How often the method was called with the right token, whatever the answer."""
+        """Return how often the method was called with the right token, whatever the response."""
         return self._calls[method.lower()]
 
     def fail(self, method: str, fault: TelegramFault, times: int | None = 1, seconds: int = 1) -> None:
-        """Fails the next calls of a method, or of any for "*". With times=None it lasts until heal()."""
+        """Inject a fault into the next `times` calls of a method, or of any method with "*".
+
+        With `times=None`, the fault lasts until `heal()`. `seconds` is the `retry_after` of a RATE_LIMIT fault.
+        """
         if method != "*" and method.lower() not in self._methods.by_name:
             raise ValueError(f"The simulator has no method {method!r}")
         planned = PlannedFault(method.lower(), fault, times, seconds)
         self._faults.append(planned)
-        # A poll that is already held would deliver updates straight through the fault.
+        # End any long poll in progress, which would otherwise deliver updates despite the fault.
         if planned.applies("getupdates", has_markup=False):
             self._updates.end_poll()
 
     def heal(self) -> None:
+        """Clear all injected faults."""
         self._faults.clear()
 
     def redeliver(self, update: Json) -> None:
+        """Deliver an update again, with its original id."""
         self._updates.repeat(update)
 
     def _admit(self, chat_id: int) -> None:

@@ -1,4 +1,4 @@
-"""Updates that wait for the bot, and the two ways they reach it."""
+"""Queues updates for the bot, and delivers them by long polling or by webhook."""
 
 import asyncio
 import ipaddress
@@ -16,7 +16,7 @@ from botsvc.sandbox.telegram.wire import ApiError, Json, bad_request, conflict, 
 _SECRET_HEADER = "X-Telegram-Bot-Api-Secret-Token"
 _SECRET = re.compile(r"[A-Za-z0-9_-]{1,256}")
 _FIRST_RETRY_SECONDS = 0.05
-_LONGEST_RETRY_SECONDS = 1.0
+_MAX_RETRY_SECONDS = 1.0
 
 
 def is_loopback(host: str | None) -> bool:
@@ -29,8 +29,8 @@ def is_loopback(host: str | None) -> bool:
 @dataclass(eq=False)
 class _Pending:
     update: Json
-    # A repeat has an id that the bot has already confirmed, so no offset may drop it before it is handed out.
-    owed: bool = False
+    # A repeated update has an id that the bot has already confirmed, so no offset may drop it before it is delivered.
+    must_deliver: bool = False
 
     @property
     def id(self) -> int:
@@ -44,6 +44,8 @@ class _Poll:
 
 
 class Updates:
+    """The queue of updates that the bot has not confirmed."""
+
     def __init__(self) -> None:
         self.webhook_url: str | None = None
         self.webhook_secret: str | None = None
@@ -58,6 +60,7 @@ class Updates:
         return len(self._pending)
 
     def push(self, kind: str, payload: Json) -> Json:
+        """Create an update and return it. It is queued only if the bot allows its kind."""
         update = {"update_id": next(self._ids), kind: payload}
         # Telegram filters an update when it is made, not when it is fetched.
         if not self._allowed or kind in self._allowed:
@@ -66,11 +69,11 @@ class Updates:
         return update
 
     def repeat(self, update: Json) -> None:
-        self._pending.append(_Pending(update, owed=True))
+        self._pending.append(_Pending(update, must_deliver=True))
         self._changes.announce()
 
     def allow(self, kinds: list[str] | None) -> None:
-        """None keeps the last choice, and an empty list allows every kind."""
+        """Set the kinds of update to queue. None keeps the previous setting, and an empty list allows every kind."""
         if kinds is not None:
             self._allowed = kinds
 
@@ -78,6 +81,10 @@ class Updates:
         self._pending = []
 
     async def poll(self, offset: int, limit: int, seconds: int) -> list[Json]:
+        """Serve getUpdates: confirm the updates before `offset`, and wait up to `seconds` for more.
+
+        A poll that is already in progress ends with a conflict.
+        """
         if self.webhook_url:
             raise conflict(
                 "can't use getUpdates method while webhook is active; use deleteWebhook to delete the webhook first"
@@ -86,14 +93,14 @@ class Updates:
         poll = self._poll = _Poll()
         if offset < 0:
             self._pending = self._pending[offset:]
-        self._pending = [pending for pending in self._pending if pending.owed or pending.id >= offset]
+        self._pending = [pending for pending in self._pending if pending.must_deliver or pending.id >= offset]
         await self._changes.until(lambda: poll.ended or self._pending, seconds)
         if poll.error:
             raise poll.error
         return [] if poll.ended else self._batch(limit)
 
     def end_poll(self, error: ApiError | None = None) -> None:
-        """Answers the long poll that is being held, with the error or with no updates."""
+        """End the long poll in progress, with the error or else with no updates."""
         self._poll.ended, self._poll.error = True, error
         self._changes.announce()
 
@@ -113,7 +120,7 @@ class Updates:
         self.webhook_url = self.webhook_secret = None
 
     async def post_forever(self) -> None:
-        """While a webhook is set, posts the oldest update until it is answered 2xx."""
+        """While a webhook is set, post each update in order, retrying it until the response is 2xx."""
         pause = _FIRST_RETRY_SECONDS
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=60)) as session:
             while True:
@@ -124,7 +131,7 @@ class Updates:
                     pause = _FIRST_RETRY_SECONDS
                 else:
                     await asyncio.sleep(pause)
-                    pause = min(pause * 2, _LONGEST_RETRY_SECONDS)
+                    pause = min(pause * 2, _MAX_RETRY_SECONDS)
 
     async def _post(self, session: aiohttp.ClientSession, update: Json) -> bool:
         assert self.webhook_url
@@ -142,6 +149,6 @@ class Updates:
             # A client confirms a batch by its last id, so ids must rise within one.
             if batch and pending.id <= batch[-1].id:
                 break
-            pending.owed = False
+            pending.must_deliver = False
             batch.append(pending)
         return [pending.update for pending in batch]

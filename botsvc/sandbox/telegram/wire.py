@@ -1,4 +1,4 @@
-"""The Bot API's parameters and errors."""
+"""Parses the Bot API's parameters, and builds its errors."""
 
 import json
 from dataclasses import dataclass
@@ -10,6 +10,8 @@ Json = dict[str, Any]
 
 
 class ApiError(Exception):
+    """Raised to answer a call with a Bot API error."""
+
     def __init__(self, status: int, description: str, retry_after: int | None = None) -> None:
         super().__init__(description)
         self.status = status
@@ -41,12 +43,14 @@ def too_many_requests(seconds: int) -> ApiError:
 
 @dataclass(frozen=True)
 class Upload:
+    """A file uploaded in a multipart request."""
+
     name: str
     content: bytes
 
 
 class Params:
-    """A call's parameters. Telegram reads each but a file as a string, whichever way the body was encoded."""
+    """A call's parameters. Telegram reads every one except a file as a string, however the body was encoded."""
 
     def __init__(self, values: dict[str, str], uploads: dict[str, Upload]) -> None:
         self._values = values
@@ -71,10 +75,11 @@ class Params:
         return cls(values, uploads)
 
     def upload(self, name: str) -> Upload | None:
-        """The file in the part of that name, or in the part that the parameter points to."""
+        """Return the file in the multipart part of this name, or in the part that this parameter points to."""
         return self._uploads.get(name) or self.attached(self.text(name))
 
     def attached(self, pointer: str) -> Upload | None:
+        """Return the file that an `attach://name` reference points to, if any."""
         return self._uploads.get(pointer.removeprefix("attach://")) if pointer.startswith("attach://") else None
 
     def has_markup(self) -> bool:

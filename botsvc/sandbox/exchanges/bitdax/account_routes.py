@@ -22,6 +22,8 @@ DONE = {"status": 1, "data": None}
 
 
 class AccountRoutes:
+    """Handlers for balances and orders."""
+
     def __init__(self, style: Style, engine: MatchingEngine, views: Views, queue: OrderQueue, otc: OtcOrders) -> None:
         self._notes = style == "notes"
         self._engine = engine

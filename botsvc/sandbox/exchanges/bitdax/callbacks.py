@@ -18,7 +18,10 @@ TIMEOUT_SECONDS = 5
 
 
 def is_loopback(url: str) -> bool:
-    """Parsed as aiohttp will parse it, and with no look-up: a name could lead anywhere."""
+    """Return whether the URL is HTTP(S) on localhost or a loopback address.
+
+    The URL is parsed as aiohttp will parse it. Other host names are not resolved, since they could point anywhere.
+    """
     try:
         parsed = URL(url)
         host = parsed.host or ""
@@ -28,6 +31,8 @@ def is_loopback(url: str) -> bool:
 
 
 class Callbacks:
+    """Posts a signed callback for each fill and cancellation, to loopback URLs only."""
+
     def __init__(self, style: Style, clock: Clock, views: Views) -> None:
         self.statuses: list[int] = []
         self._nonces_per_second = 1 if style == "notes" else 1000
@@ -38,7 +43,7 @@ class Callbacks:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        # A callback is never sent again, so it must not be lost to a kept connection that has gone stale.
+        # A callback is never retried, so it must not be lost on a stale keep-alive connection.
         connector = aiohttp.TCPConnector(force_close=True)
         timeout = aiohttp.ClientTimeout(total=TIMEOUT_SECONDS)
         async with aiohttp.ClientSession(connector=connector, timeout=timeout) as self._session:

@@ -11,12 +11,12 @@ from botsvc.sandbox.exchanges.model import SimAccount, Style
 from botsvc.sandbox.exchanges.wire import Refusal, hmac_sha256, html_reply, json_reply, whole_number
 
 PREFIX = "/api/public/v1"
-# A nonce this far below the last is refused. Its age is never checked.
+# A nonce at least this far below the highest one for its key and path is refused. Its age is never checked.
 NONCE_LAG_REFUSED = 3
 
 
 def signature(account: SimAccount, nonce: str) -> str:
-    """It covers neither the path nor the body."""
+    """Return the signature of the key and nonce. It covers neither the path nor the body."""
     return hmac_sha256(account.secret, (account.key + nonce).encode()).upper()
 
 
@@ -37,6 +37,8 @@ def listed_error(message: str, code: str) -> Refusal:
 
 
 class BitdaxGateway(Gateway):
+    """Checks BitDAX's key, nonce and signature headers, and builds its error replies."""
+
     key_header = "APIKEY"
 
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:

@@ -24,6 +24,8 @@ DAILY_VOLUME = 40
 
 
 class MarketRoutes:
+    """Handlers for markets, tickers, order books, trades and the OTC price."""
+
     def __init__(self, style: Style, engine: MatchingEngine, clock: Clock) -> None:
         self._notes = style == "notes"
         self._engine = engine
@@ -46,7 +48,7 @@ class MarketRoutes:
         return json_reply([{"id": pair, "base": market.coin, "quote": market.quote} for pair, market in PAIRS.items()])
 
     async def summary(self, request: web.Request) -> web.Response:
-        data = {_ticker_name(market): self._ticker(market) | self._day(market) for market in PAIRS.values()}
+        data = {_ticker_name(market): self._ticker(market) | self._daily_stats(market) for market in PAIRS.values()}
         coins = {asset: {"name": name, "deposit": "ON", "withdraw": "ON"} for asset, name in ASSET_NAMES.items()}
         return json_reply({"data": data, "coins": coins})
 
@@ -59,7 +61,7 @@ class MarketRoutes:
         return json_reply({"timestamp": self._clock.milliseconds(time.time()), "bids": bids, "asks": asks})
 
     async def trades(self, request: web.Request) -> web.Response:
-        """Strangers' trades, with those of the simulated accounts among them."""
+        """List generated public trades, merged with the trades of the simulated accounts."""
         market = self._market(request)
         trades = [
             PublicTrade(trade.id, self._clock.milliseconds(trade.at), trade.order.side, trade.price, trade.quantity)
@@ -82,7 +84,7 @@ class MarketRoutes:
         return json_reply(rows)
 
     async def otc_price(self, request: web.Request) -> web.Response:
-        """It is always bitcoin's, whatever the query says."""
+        """Return the price of bitcoin, whatever the query asks for."""
         return json_reply({"price": self._prices.mids["BTCUSDT"]})
 
     def _market(self, request: web.Request) -> SimMarket:
@@ -108,7 +110,7 @@ class MarketRoutes:
             "is_frozen": int(not market.active),
         }
 
-    def _day(self, market: SimMarket) -> Json:
+    def _daily_stats(self, market: SimMarket) -> Json:
         last, opening = self._prices.last(market.symbol), market.opening_price
         return {
             "highest_bid": self._prices.bid(market.symbol),
@@ -120,5 +122,5 @@ class MarketRoutes:
 
 
 def _ticker_name(market: SimMarket) -> str:
-    """Statistics name a pair with an underscore; everything else uses a hyphen."""
+    """Return the pair's name in statistics, which use an underscore. Everything else uses a hyphen."""
     return f"{market.coin}_{market.quote}"

@@ -1,4 +1,4 @@
-"""BitDAX's markets. It publishes none of their rules."""
+"""BitDAX's markets. BitDAX publishes none of their trading rules."""
 
 from decimal import Decimal
 

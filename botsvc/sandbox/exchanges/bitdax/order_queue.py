@@ -1,4 +1,4 @@
-"""BitDAX answers first, and matches or cancels a moment later."""
+"""Delays matching and cancelling, because BitDAX replies first and acts a moment later."""
 
 import asyncio
 from collections.abc import Callable
@@ -9,6 +9,8 @@ from botsvc.sandbox.exchanges.model import SimOrder
 
 
 class OrderQueue:
+    """Matches or cancels an order after `delay_seconds`, if it is still open then."""
+
     def __init__(self, engine: MatchingEngine, background: BackgroundTasks) -> None:
         self.delay_seconds = 0.05
         self._engine = engine

@@ -1,4 +1,4 @@
-"""OTC orders: limit orders whose price follows an outside one, at a distance and up to a bound."""
+"""BitDAX's OTC orders: limit orders pegged to an external price, with an offset and a price limit."""
 
 from contextlib import suppress
 from decimal import Decimal
@@ -10,7 +10,9 @@ from botsvc.sandbox.exchanges.model import Side, SimAccount, SimOrder
 
 
 class OtcTerms(NamedTuple):
-    # Above the outside price when positive, on either side.
+    """The offset and the price limit of an OTC order."""
+
+    # A positive offset is above the external price, for both buys and sells.
     percent: Decimal
     # The most that a buy pays, or the least that a sell takes.
     limit: Decimal
@@ -21,12 +23,15 @@ class OtcTerms(NamedTuple):
 
 
 class OtcOrders:
+    """Tracks OTC orders and the accounts that may place them."""
+
     def __init__(self, engine: MatchingEngine) -> None:
         self.allowed: set[SimAccount] = set()
         self.terms: dict[SimOrder, OtcTerms] = {}
         self._engine = engine
 
     def follow(self, symbol: str, outside: Decimal) -> None:
+        """Reprice the market's open OTC orders for a new external price."""
         for order, terms in self.terms.items():
             if order.status != "open" or order.symbol != symbol:
                 continue

@@ -1,4 +1,4 @@
-"""Reads a request's fields, and refuses what BitDAX would."""
+"""Parses request fields, and rejects what BitDAX would."""
 
 from collections.abc import Collection, Mapping
 from decimal import Decimal, InvalidOperation
@@ -14,7 +14,7 @@ MAX_OTC_PERCENT = 100
 
 
 class Fields:
-    """Those of a query or of a JSON body."""
+    """The fields of a query or a JSON body. A missing or invalid field raises Refusal."""
 
     def __init__(self, values: Mapping[str, object]) -> None:
         self._values = values

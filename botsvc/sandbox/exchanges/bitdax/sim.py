@@ -1,4 +1,4 @@
-"""Puts the simulated BitDAX together."""
+"""Assembles the simulated BitDAX."""
 
 import itertools
 from collections.abc import Mapping
@@ -22,6 +22,8 @@ FIRST_ORDER_ID = 52_001
 
 
 class BitdaxSim(ExchangeSim):
+    """A simulated BitDAX: spot limit and OTC orders over REST, with order callbacks."""
+
     def __init__(self, style: Style = "notes") -> None:
         numbers = itertools.count(FIRST_ORDER_ID)
         engine = MatchingEngine(PAIRS.values(), lambda: str(next(numbers)))
@@ -50,26 +52,27 @@ class BitdaxSim(ExchangeSim):
 
     @property
     def callback_statuses(self) -> list[int]:
-        """One for each callback that was answered."""
+        """The HTTP status of each callback that got a response."""
         return self._callbacks.statuses
 
     def callback_headers(self, account: SimAccount, age_seconds: float = 0) -> dict[str, str]:
+        """Return the authentication headers of a callback signed `age_seconds` ago."""
         return self._callbacks.headers(account, age_seconds)
 
     def allow_otc(self, account: SimAccount, allowed: bool = True) -> None:
-        """No account may place or amend OTC orders until it is allowed to."""
+        """Allow or forbid the account to place and amend OTC orders. Accounts start without permission."""
         if allowed:
             self._otc.allowed.add(account)
         else:
             self._otc.allowed.discard(account)
 
     def set_price(self, symbol: str, mid: Amount) -> None:
-        # OTC orders move first, or any jump past them would fill them at a price that they no longer ask.
+        # Reprice OTC orders first, or a price jump past them would fill them at their stale price.
         self._otc.follow(symbol, Decimal(mid))
         super().set_price(symbol, mid)
 
     def reverse(self, order: SimOrder) -> None:
-        """Undoes an order, as an administrator can. No callback tells of it."""
+        """Undo an order's fills, as a BitDAX administrator can. No callback is sent."""
         self._engine.reverse(order)
 
     def _rest_hosts(self) -> Mapping[str, list[Route]]:

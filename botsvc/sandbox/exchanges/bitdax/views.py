@@ -1,4 +1,4 @@
-"""Orders as BitDAX shows them. By its reference, each route shows other fields."""
+"""Formats orders as BitDAX shows them."""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -17,6 +17,8 @@ OTC_TYPE = 2
 
 
 class Views:
+    """Builds an order's JSON for each route. According to the reference, each route shows different fields."""
+
     def __init__(self, style: Style, clock: Clock, otc_terms: Mapping[SimOrder, OtcTerms]) -> None:
         self._notes = style == "notes"
         self._clock = clock
@@ -73,6 +75,6 @@ class Views:
         ]
 
     def _amount(self, value: Decimal) -> Decimal | str:
-        """As text, zero comes out as "0E-8", as it does from BitDAX."""
+        """Format an amount as a number or as text, by style. As text, zero is "0E-8", as it is from BitDAX."""
         rounded = round(value, DECIMALS)
         return rounded if self._notes else str(rounded)

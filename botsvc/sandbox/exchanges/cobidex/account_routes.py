@@ -20,6 +20,8 @@ EMPTY_SUCCESS = {"code": "0", "msg": "success", "data": None}
 
 
 class AccountRoutes:
+    """Handlers for futures orders, trades, the account and leverage."""
+
     def __init__(self, style: Style, engine: PerpEngine, views: Views) -> None:
         self.has_edit_lever = True
         self._style: Style = style
@@ -66,7 +68,7 @@ class AccountRoutes:
         return self._list([self._views.order(o) for o in orders if o.live and BY_SYMBOL[o.symbol] is contract])
 
     async def trades(self, call: SignedCall) -> web.Response:
-        """The latest, newest first. With `fromId`, those from that trade on, oldest first."""
+        """List the latest trades, newest first. With `fromId`, list from that trade on, oldest first."""
         fields = self._fields(call)
         contract, first = fields.contract(), fields.integer("fromId", 0)
         trades = [
@@ -104,7 +106,7 @@ class AccountRoutes:
         return order if order and BY_SYMBOL[order.symbol] is contract else None
 
     def _acknowledge(self, order: PerpOrder) -> web.Response:
-        # The reference's sample has a number, and its table a string.
+        # The id is a number in the reference's sample, and a string in its field table.
         return json_reply({"orderId": order.id if self._notes else int(order.id)})
 
     def _list(self, rows: list[Json]) -> web.Response:

@@ -1,4 +1,4 @@
-"""Cobidex's contracts: two that trade, and one of each kind that a client must pass over."""
+"""Cobidex's contracts: two that trade, and one of each kind that a client must skip."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -11,9 +11,11 @@ MAX_ORDER_VALUE = Decimal(5_000_000)
 
 @dataclass(frozen=True)
 class Contract:
+    """A futures contract. Sizes on the wire count contracts, each of size `multiplier`."""
+
     id: int
     name: str
-    # Whose prices it quotes.
+    # The market whose prices the contract quotes.
     market: PerpMarket
     multiplier: Decimal
     suspended: bool = False
@@ -25,9 +27,11 @@ class Contract:
 
     @property
     def trades(self) -> bool:
+        """Whether the contract accepts orders."""
         return self.type == "E" and not self.suspended and not self.inverse
 
     def volume(self, coins: Decimal) -> Decimal:
+        """Convert a quantity in coins to a number of contracts."""
         return coins / self.multiplier
 
 

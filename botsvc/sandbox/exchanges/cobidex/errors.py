@@ -9,7 +9,7 @@ from botsvc.sandbox.exchanges.wire import Refusal, json_reply
 
 
 class Error(Enum):
-    """The code, its text, and the HTTP status in the reference's style."""
+    """A futures error: its code, its text, and its HTTP status in the "reference" style."""
 
     RATE = (-1003, "Too many requests", 429)
     UNEXPECTED = (-1006, "Unexpected response; the outcome is unknown", 504)

@@ -18,7 +18,7 @@ MAX_LAG_SECONDS = 5
 MAX_LEAD_SECONDS = 1
 CALLS_PER_SECOND = 3
 WINDOW_SECONDS = 2
-# Each of these has a larger allowance of its own.
+# Each of these routes has its own, higher rate limit.
 FAST_ROUTES = {f"{PREFIX}/cancel", f"{PREFIX}/myTrades", f"{PREFIX}/account"}
 FAST_CALLS_PER_WINDOW = 20
 
@@ -28,13 +28,15 @@ def not_found() -> web.Response:
 
 
 class CobidexGateway(Gateway):
+    """Checks the futures host's key, timestamp and signature headers, and builds its error replies."""
+
     key_header = "X-CH-APIKEY"
 
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:
         super().__init__(Clock(), CALLS_PER_SECOND)
         self._style: Style = style
         self._accounts = accounts
-        # In turn, so that the code says nothing of whether the request was acted on.
+        # The two codes alternate, so that the code does not reveal whether the request was acted on.
         self._unknown_outcomes = itertools.cycle((Error.UNEXPECTED, Error.TIMEOUT))
 
     def authenticate(self, request: web.Request, body: bytes) -> SimAccount:

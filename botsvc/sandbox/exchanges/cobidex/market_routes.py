@@ -23,11 +23,13 @@ INTERVALS = {f"{count}min": count * MINUTE for count in (1, 5, 15, 30)} | {
     "1week": WEEK,
     "1month": MONTH,
 }
-# The index is kept off the mark, so that a reader of the wrong one is caught.
+# The index price differs from the mark price, to catch a client that reads the wrong one.
 INDEX_OVER_MARK = Decimal("1.0005")
 
 
 class MarketRoutes:
+    """Handlers for the server time, contracts, order books, prices and candles."""
+
     def __init__(self, style: Style, engine: PerpEngine, clock: Clock) -> None:
         self._style: Style = style
         self._engine = engine
@@ -89,13 +91,13 @@ class MarketRoutes:
         )
 
     async def candles(self, request: web.Request) -> web.Response:
-        """Newest first."""
+        """List candles, newest first."""
         fields = Fields(self._style, request)
         contract, interval = fields.contract(), INTERVALS[fields.choice("interval", *INTERVALS)]
         limit = min(fields.integer("limit", DEFAULT_CANDLES), MAX_CANDLES)
         rows = [
             {
-                # The reference's sample has seconds, and its table milliseconds.
+                # Seconds in the reference's sample, and milliseconds in its field table.
                 "idx": candle.start * 1000 if self._style == "notes" else candle.start,
                 "open": plain(candle.open),
                 "high": plain(candle.high),

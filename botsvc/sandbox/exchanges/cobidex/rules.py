@@ -1,4 +1,4 @@
-"""Reads a request's fields, and refuses what Cobidex would."""
+"""Parses futures request fields, and rejects what Cobidex would."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -21,7 +21,7 @@ TIMES_IN_FORCE: dict[str, TimeInForce] = {"IOC": "ioc", "FOK": "fok", "POST_ONLY
 
 
 class Fields:
-    """A GET's query, or a POST's JSON body."""
+    """The fields of a GET's query or a POST's JSON body. A missing or invalid field raises Refusal."""
 
     def __init__(self, style: Style, request: web.Request, body: bytes = b"") -> None:
         self.style: Style = style
@@ -37,7 +37,7 @@ class Fields:
             raise error.refusal(self.style)
 
     def text(self, name: str) -> str:
-        """A whole number will do, as ids come either way."""
+        """Return a field as text. An integer is accepted too, since ids come in both forms."""
         self.require(isinstance(self._values.get(name), str | int))
         return str(self._values[name])
 
@@ -65,7 +65,10 @@ class Fields:
 
 
 def read_order(fields: Fields, book: PerpBook, account: SimAccount) -> PerpOrder:
-    """Also gives an unused position the margin type that the order asks for."""
+    """Validate an order request, and return the order without placing it.
+
+    As a side effect, a position that is flat and has no orders takes the margin type that the request asks for.
+    """
     contract = fields.trading_contract()
     side: Side = "buy" if fields.choice("side", "BUY", "SELL") == "BUY" else "sell"
     opens, cross = fields.choice("open", "OPEN", "CLOSE") == "OPEN", fields.choice("positionType", "1", "2") == "1"
@@ -96,7 +99,7 @@ def read_order(fields: Fields, book: PerpBook, account: SimAccount) -> PerpOrder
 
 
 def _quantity(fields: Fields, contract: Contract, price: Decimal | None, touch: Decimal, *, opens: bool) -> Decimal:
-    """In coins."""
+    """Validate the order's size and price, and return its quantity in coins."""
     market, volume = contract.market, fields.amount("volume")
     if price is None and opens and fields.style == "notes":
         # The volume is read as USDT.
@@ -112,7 +115,7 @@ def _quantity(fields: Fields, contract: Contract, price: Decimal | None, touch: 
 
 @contextmanager
 def translating_errors(style: Style) -> Iterator[None]:
-    """Turns the engine's refusals into Cobidex's."""
+    """Convert the engine's exceptions into Cobidex's error replies."""
     try:
         yield
     except InsufficientFunds:

@@ -1,4 +1,4 @@
-"""Puts the simulated Cobidex together."""
+"""Assembles the simulated Cobidex."""
 
 import itertools
 from collections.abc import Mapping
@@ -32,6 +32,11 @@ FIRST_LEVERAGE = 20
 
 
 class CobidexSim(PerpSim):
+    """A simulated Cobidex: spot, and futures with separate long and short positions.
+
+    Besides the common controls, it has `perps`, `users` and `stream`.
+    """
+
     def __init__(self, style: Style = "notes") -> None:
         order_ids = map(str, itertools.count(FIRST_ORDER_ID))
         engine = MatchingEngine(MARKETS.values(), map(str, itertools.count(FIRST_SPOT_ORDER_ID)).__next__)
@@ -45,13 +50,13 @@ class CobidexSim(PerpSim):
         self.users = Users(engine.accounts)
         self.stream = PriceStream(engine.prices, gateway.clock)
         engine.price_listeners.append(self.stream.publish_price)
-        desk = SpotOrderManager(engine)
-        views = SpotViews(style, gateway.clock, desk, self.users)
+        spot_orders = SpotOrderManager(engine)
+        views = SpotViews(style, gateway.clock, spot_orders, self.users)
         self._spot_gateway = SpotGateway(style, engine.accounts, gateway)
         self._spot_routes = [
             *SpotMarketRoutes(engine.prices, gateway.clock).routes(),
             *SpotAccountRoutes(style, engine.prices, self.users, views).routes(),
-            *SpotOrderRoutes(style, desk, views, gateway.clock).routes(),
+            *SpotOrderRoutes(style, spot_orders, views, gateway.clock).routes(),
         ]
 
     @property
@@ -68,7 +73,7 @@ class CobidexSim(PerpSim):
 
     @property
     def has_edit_lever(self) -> bool:
-        """Only sibling exchanges are known to have the route."""
+        """Whether the `edit_lever` route exists. Only Cobidex's sibling exchanges are known to have it."""
         return self._account_routes.has_edit_lever
 
     @has_edit_lever.setter
@@ -76,7 +81,7 @@ class CobidexSim(PerpSim):
         self._account_routes.has_edit_lever = present
 
     def bind_elsewhere(self, account: SimAccount) -> None:
-        """Ties the key to another IP address, so that spot refuses it."""
+        """Bind the account's key to another IP address, so that the spot host refuses it."""
         self._spot_gateway.bound_elsewhere.add(account)
 
     def _gateway_of(self, host: str) -> Gateway:

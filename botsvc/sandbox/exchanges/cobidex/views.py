@@ -1,4 +1,4 @@
-"""Orders, trades and the account as Cobidex shows them. Sizes count contracts."""
+"""Formats futures orders, trades and the account as Cobidex shows them."""
 
 from decimal import Decimal
 
@@ -11,11 +11,13 @@ from botsvc.sandbox.exchanges.perps.positions import SimPosition, Wallet
 from botsvc.sandbox.exchanges.wire import Json, plain
 
 USER_ID = 20_417
-# Added to a trade's id to make the id of the stranger's order on its other side.
+# Added to a trade's id to make the id of the counterparty's order.
 COUNTERPARTY_ORDERS = 310_000_000_000_000_000
 
 
 class Views:
+    """Builds the JSON of futures orders, trades and the account. Sizes are in contracts."""
+
     def __init__(self, style: Style, clock: Clock) -> None:
         self._notes = style == "notes"
         self._clock = clock
@@ -40,7 +42,7 @@ class Views:
         order, contract = trade.order, BY_SYMBOL[trade.order.symbol]
         ours, theirs, buying = int(order.id), COUNTERPARTY_ORDERS + trade.id, order.side == "buy"
         return {
-            # The reference's sample has one name for it, and its table another.
+            # The reference's sample and its field table name this field differently.
             "tradeId" if self._notes else "id": trade.id,
             "symbol": order.symbol,
             "contractName": contract.name,
@@ -143,6 +145,6 @@ class Views:
 
 
 def _margin_rate(equity: Decimal, positions: list[SimPosition]) -> Decimal:
-    """Equity over value, so it falls as the risk rises."""
+    """Return equity divided by position value, which falls as the risk rises."""
     value = sum(abs(position.quantity) * position.mark for position in positions)
     return round(equity / value, 4) if value else ZERO

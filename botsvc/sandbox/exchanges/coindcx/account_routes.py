@@ -25,6 +25,8 @@ MAX_TRADES = {"reference": 5000, "notes": 500}
 
 
 class AccountRoutes:
+    """Handlers for spot balances, orders and trades."""
+
     def __init__(self, style: Style, engine: MatchingEngine, views: Views, stream: SpotStream) -> None:
         self._style: Style = style
         self._engine = engine
@@ -55,7 +57,7 @@ class AccountRoutes:
         return json_reply({"orders": [row]})
 
     async def create_multiple(self, call: SignedCall) -> web.Response:
-        """Refused orders are left out without a word, unless all are refused."""
+        """Place a batch of orders. Refused orders are silently left out of the reply, unless all are refused."""
         rows, refusals = [], []
         for fields in Fields(call, self._style).each("orders"):
             try:
@@ -68,7 +70,7 @@ class AccountRoutes:
         return json_reply({"orders": rows}) if rows else refusals[0].response
 
     async def edit(self, call: SignedCall) -> web.Response:
-        order, price = self._one(call), Fields(call, self._style).amount("price_per_unit")
+        order, price = self._find_order(call), Fields(call, self._style).amount("price_per_unit")
         self._require_open(call, order, "edited")
         check_order(LISTINGS[order.symbol], order.quantity, price, price)
         try:
@@ -80,24 +82,24 @@ class AccountRoutes:
         return reply
 
     async def cancel(self, call: SignedCall) -> web.Response:
-        order = self._one(call)
+        order = self._find_order(call)
         self._require_open(call, order, "cancelled")
         return self._cancel([order])
 
     async def cancel_by_ids(self, call: SignedCall) -> web.Response:
-        return self._cancel(self._several(call))
+        return self._cancel(self._find_orders(call))
 
     async def cancel_all(self, call: SignedCall) -> web.Response:
-        return self._cancel(self._active(call))
+        return self._cancel(self._active_orders(call))
 
     async def status(self, call: SignedCall) -> web.Response:
-        return json_reply(self._views.order(self._one(call)))
+        return json_reply(self._views.order(self._find_order(call)))
 
     async def status_multiple(self, call: SignedCall) -> web.Response:
-        return json_reply([self._views.order(order) for order in self._several(call)])
+        return json_reply([self._views.order(order) for order in self._find_orders(call)])
 
     async def active_orders(self, call: SignedCall) -> web.Response:
-        fields, orders = Fields(call, self._style), self._active(call)
+        fields, orders = Fields(call, self._style), self._active_orders(call)
         page = fields.integer("page", 1, least=1)
         size = min(fields.integer("size", DEFAULT_PAGE_SIZE, least=1), MAX_PAGE_SIZE[self._style])
         rows = [self._views.order(order) for order in orders[(page - 1) * size : page * size]]
@@ -128,12 +130,12 @@ class AccountRoutes:
             order = self._engine.accept(call.account, listing.symbol, side, quantity, price, client_id)
         except InsufficientFunds:
             raise Refusal(self._insufficient_funds()) from None
-        # The reply shows the order as it was accepted, so it is older than the events that overtake it.
+        # The reply shows the order as it was accepted, so it is older than the stream events that arrive before it.
         row = self._views.placed_order(order)
         self._engine.match(order)
         return row
 
-    def _one(self, call: SignedCall) -> SimOrder:
+    def _find_order(self, call: SignedCall) -> SimOrder:
         fields = Fields(call, self._style)
         if "id" in fields:
             order = self._engine.find(call.account, fields.text("id"))
@@ -143,8 +145,8 @@ class AccountRoutes:
             raise Refusal(order_not_found())
         return order
 
-    def _several(self, call: SignedCall) -> list[SimOrder]:
-        """Unknown ids are left out without a word."""
+    def _find_orders(self, call: SignedCall) -> list[SimOrder]:
+        """Return the orders that the request names. Unknown ids are silently skipped."""
         fields = Fields(call, self._style)
         if "ids" in fields:
             found = [self._engine.find(call.account, order_id) for order_id in fields.batch("ids")]
@@ -152,7 +154,7 @@ class AccountRoutes:
             found = [call.account.orders_by_client_id.get(each) for each in fields.batch("client_order_ids")]
         return [order for order in found if order]
 
-    def _active(self, call: SignedCall) -> list[SimOrder]:
+    def _active_orders(self, call: SignedCall) -> list[SimOrder]:
         fields = Fields(call, self._style)
         listing = fields.listing()
         sides = [fields.side()] if "side" in fields else ["buy", "sell"]

@@ -10,11 +10,11 @@ from botsvc.sandbox.exchanges.model import SimAccount
 from botsvc.sandbox.exchanges.wire import Refusal, decode_object, hmac_sha256, json_reply, whole_number
 
 CALLS_PER_SECOND = 16
-# No window is published for spot. This is the one for futures.
+# No window is published for spot, so the one for futures is used for both.
 TIMESTAMP_WINDOW_SECONDS = 10
 # The one signed route that is documented without a timestamp.
 UNDATED_ROUTE = "/cancel_by_ids"
-# Each of its orders has a timestamp of its own.
+# On this route, each order has its own timestamp.
 BATCH_ROUTE = "/create_multiple"
 
 
@@ -27,7 +27,7 @@ def success(message: str = "success", **extra: object) -> web.Response:
 
 
 def transfer_success() -> web.Response:
-    """Its status and message are the other way round from those of success()."""
+    """Return a transfer's success reply, in which `status` and `message` are swapped compared with `success()`."""
     return json_reply({"status": "success", "message": 200, "code": 200})
 
 
@@ -38,6 +38,7 @@ def order_not_found() -> web.Response:
 def verified_account(
     accounts: Mapping[str, SimAccount], key: object, signature: object, message: bytes
 ) -> SimAccount | None:
+    """Return the key's account, or None if the key is unknown or revoked or the signature is wrong."""
     account = accounts.get(str(key))
     if account is None or account.revoked or signature != hmac_sha256(account.secret, message):
         return None
@@ -45,6 +46,8 @@ def verified_account(
 
 
 class CoinDcxGateway(Gateway):
+    """Checks CoinDCX's key, body signature and timestamp, and builds its error replies."""
+
     key_header = "X-AUTH-APIKEY"
     requires_user_agent = True
 

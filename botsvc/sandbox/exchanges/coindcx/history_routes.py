@@ -27,6 +27,8 @@ DEFAULT_CANDLES, MAX_CANDLES = 500, 1000
 
 
 class HistoryRoutes:
+    """Handlers for candles and public trades."""
+
     def __init__(self, spot: History, futures: History) -> None:
         self._spot = spot
         self._futures = futures
@@ -42,7 +44,10 @@ class HistoryRoutes:
         ]
 
     async def spot_trades(self, request: web.Request) -> web.Response:
-        listing, limit = _pick(request, "pair", SPOT_PAIRS), min(_whole(request, "limit", DEFAULT_TRADES), MAX_TRADES)
+        listing, limit = (
+            _query_choice(request, "pair", SPOT_PAIRS),
+            min(_query_integer(request, "limit", DEFAULT_TRADES), MAX_TRADES),
+        )
         rows = [
             {
                 "s": listing.symbol,
@@ -56,16 +61,19 @@ class HistoryRoutes:
         return json_reply(rows)
 
     async def spot_candles(self, request: web.Request) -> web.Response:
-        """Newest first."""
-        listing, interval = _pick(request, "pair", SPOT_PAIRS), _pick(request, "interval", SPOT_INTERVALS)
-        limit = min(_whole(request, "limit", DEFAULT_CANDLES), MAX_CANDLES)
-        since = _whole(request, "startTime", 0) / 1000
-        until = _whole(request, "endTime") / 1000 if "endTime" in request.query else math.inf
+        """List spot candles, newest first."""
+        listing, interval = (
+            _query_choice(request, "pair", SPOT_PAIRS),
+            _query_choice(request, "interval", SPOT_INTERVALS),
+        )
+        limit = min(_query_integer(request, "limit", DEFAULT_CANDLES), MAX_CANDLES)
+        since = _query_integer(request, "startTime", 0) / 1000
+        until = _query_integer(request, "endTime") / 1000 if "endTime" in request.query else math.inf
         return json_reply([_candle(each) for each in self._spot.candles(listing, interval, limit, since, until)[::-1]])
 
     async def futures_trades(self, request: web.Request) -> web.Response:
-        """Oldest first."""
-        market = _pick(request, "pair", PAIRS)
+        """List recent futures trades, oldest first."""
+        market = _query_choice(request, "pair", PAIRS)
         rows = [
             {"price": t.price, "quantity": t.quantity, "timestamp": t.milliseconds, "is_maker": t.taker == "sell"}
             for t in self._futures.trades(market, DEFAULT_TRADES, market.step)[::-1]
@@ -73,20 +81,22 @@ class HistoryRoutes:
         return json_reply(rows)
 
     async def futures_candles(self, request: web.Request) -> web.Response:
-        """Oldest first. The range is in seconds, though the candles' times are in milliseconds."""
-        history = _pick(request, "pcode", {"f": self._futures})
-        market, interval = _pick(request, "pair", PAIRS), _pick(request, "resolution", RESOLUTIONS)
-        candles = history.candles(market, interval, MAX_CANDLES, _whole(request, "from"), _whole(request, "to"))
+        """List futures candles, oldest first. The range is in seconds, but the candles' times are in milliseconds."""
+        history = _query_choice(request, "pcode", {"f": self._futures})
+        market, interval = _query_choice(request, "pair", PAIRS), _query_choice(request, "resolution", RESOLUTIONS)
+        candles = history.candles(
+            market, interval, MAX_CANDLES, _query_integer(request, "from"), _query_integer(request, "to")
+        )
         return json_reply({"s": "ok", "data": [_candle(each) for each in candles]})
 
 
-def _pick(request: web.Request, name: str, choices: Mapping[str, Choice]) -> Choice:
+def _query_choice(request: web.Request, name: str, choices: Mapping[str, Choice]) -> Choice:
     if request.query.get(name) not in choices:
         raise broken_rule("Invalid Request")
     return choices[request.query[name]]
 
 
-def _whole(request: web.Request, name: str, default: int | None = None) -> int:
+def _query_integer(request: web.Request, name: str, default: int | None = None) -> int:
     if (value := whole_number(request.query.get(name, default))) is None:
         raise broken_rule("Invalid Request")
     return value

@@ -21,6 +21,8 @@ MARKET_WITHOUT_LEVERAGE_FIELDS = "PEPEUSDT"
 
 
 class MarketRoutes:
+    """Handlers for spot markets, tickers and order books."""
+
     def __init__(
         self, style: Style, prices: Prices, clock: Clock, margin_offers: Mapping[tuple[str, Side], Decimal]
     ) -> None:
@@ -62,7 +64,7 @@ class MarketRoutes:
         return json_reply({"bids": self._book_side(listing, "buy"), "asks": self._book_side(listing, "sell")})
 
     def _leverage(self, listing: Listing) -> Json:
-        """No margin is said in three ways: zero, null and nothing."""
+        """Return a market's leverage fields. "No margin" appears in three forms: zero, null and a missing field."""
         long, short = (
             self._margin_offers.get((listing.symbol, "buy")),
             self._margin_offers.get((listing.symbol, "sell")),
@@ -93,7 +95,8 @@ class MarketRoutes:
 
 
 def book_side(levels: list[tuple[Decimal, Decimal]], style: Style) -> Json:
-    # With the best price in the middle, a reader that takes either end is wrong.
+    """Format one side of an order book as a mapping of price to size."""
+    # The "notes" style puts the best price in the middle, to catch a client that reads either end.
     levels = levels[3:] + levels[:3] if style == "notes" else sorted(levels, reverse=True)
     return {f"{price:.8f}": plain(size) for price, size in levels}
 

@@ -1,4 +1,4 @@
-"""Pages of CoinDCX's lists."""
+"""Pagination of CoinDCX's lists."""
 
 import math
 from typing import TypeVar
@@ -12,12 +12,13 @@ MAX_SIZE = 1000
 
 
 def page_of(rows: list[Row], fields: Fields) -> list[Row]:
-    """For the futures lists, which require both `page` and `size`."""
+    """Return the requested page of a futures list. Both `page` and `size` are required."""
     page, size = fields.integer("page", 0, least=1), min(fields.integer("size", 0, least=1), MAX_SIZE)
     return rows[(page - 1) * size : page * size]
 
 
 def pagination(total: int, page: int, size: int) -> str:
+    """Return the value of the `x-pagination` header."""
     pages = max(1, math.ceil(total / size))
     return encode(
         {

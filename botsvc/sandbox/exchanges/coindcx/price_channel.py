@@ -1,4 +1,4 @@
-"""A Socket.IO host that also has a public channel of current prices."""
+"""A Socket.IO server that also has public channels of current prices."""
 
 import asyncio
 import itertools
@@ -14,7 +14,7 @@ from botsvc.sandbox.exchanges.wire import Json
 
 
 class PriceServer(SocketServer, ABC):
-    """A price that is set goes out at once, and all of them at each channel's own interval."""
+    """Pushes a price as soon as it is set, and all prices at each channel's own interval."""
 
     price_event: ClassVar[str]
     seconds_by_channel: ClassVar[Mapping[str, int]]
@@ -31,7 +31,8 @@ class PriceServer(SocketServer, ABC):
 
     @property
     def price_listeners(self) -> int:
-        return len(self._listening())
+        """The number of sockets that have joined a price channel."""
+        return len(self._price_subscribers())
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -46,9 +47,9 @@ class PriceServer(SocketServer, ABC):
         await super().disconnect_all()
 
     def publish_price(self, symbol: str) -> None:
-        self._send_prices(self._listening(), [symbol])
+        self._send_prices(self._price_subscribers(), [symbol])
 
-    def _listening(self) -> set[str]:
+    def _price_subscribers(self) -> set[str]:
         return {sid for sids in self._price_sockets.values() for sid in sids}
 
     async def _repeat_prices(self, channel: str) -> None:

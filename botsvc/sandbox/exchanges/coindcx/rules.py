@@ -1,4 +1,4 @@
-"""Reads a signed request's fields, and refuses what CoinDCX would."""
+"""Parses a signed request's fields, and rejects what CoinDCX would."""
 
 import copy
 from decimal import Decimal
@@ -14,6 +14,8 @@ MAX_BATCH = 10
 
 
 class BrokenRule(Refusal):
+    """A refusal for breaking a trading rule. It keeps its message, so that a reply can embed it."""
+
     def __init__(self, status: int, message: str) -> None:
         super().__init__(error(status, message))
         self.message = message
@@ -28,6 +30,8 @@ def unprocessable(message: str) -> Refusal:
 
 
 class Fields:
+    """The fields of a signed request's JSON body. A missing or invalid field raises Refusal."""
+
     def __init__(self, call: SignedCall, style: Style) -> None:
         self._values = decode_object(call.request, call.body) or {}
         self._style = style
@@ -36,7 +40,7 @@ class Fields:
         return self._values.get(name) is not None
 
     def invalid(self) -> Refusal:
-        """It does not say which field is at fault."""
+        """Return CoinDCX's generic validation error, which does not name the field at fault."""
         return Refusal(error(422 if self._style == "notes" else 400, "Invalid Request"))
 
     def text(self, name: str) -> str:
@@ -57,6 +61,7 @@ class Fields:
         return LISTINGS[self.choice(name, *LISTINGS)]
 
     def amount(self, name: str) -> Decimal:
+        """Return a positive amount. The "notes" style refuses strings and exponent notation."""
         value = self._values.get(name)
         amount = positive_amount(value)
         if amount is None or (self._style == "notes" and isinstance(value, str | ExponentNumber)):
@@ -64,7 +69,10 @@ class Fields:
         return amount
 
     def number(self, name: str) -> Decimal:
-        """For futures, whose reference quotes some amounts and not others."""
+        """Return a positive amount sent as a number or a string.
+
+        This is for futures, whose reference quotes some amounts and not others.
+        """
         if (amount := positive_amount(self._values.get(name))) is None:
             raise self.invalid()
         return amount
@@ -79,6 +87,7 @@ class Fields:
         return self._within(self._values.get(name))
 
     def each(self, name: str) -> list["Fields"]:
+        """Return the fields of each object in an array of 1 to MAX_BATCH objects."""
         if not isinstance(items := self._values.get(name), list) or not 0 < len(items) <= MAX_BATCH:
             raise self.invalid()
         return [self._within(values) for values in items]
@@ -97,6 +106,7 @@ class Fields:
         return value
 
     def batch(self, name: str) -> list[str]:
+        """Return an array of 1 to MAX_BATCH strings."""
         ids = self._values.get(name)
         if not isinstance(ids, list) or not 0 < len(ids) <= MAX_BATCH or not all(isinstance(i, str) for i in ids):
             raise self.invalid()
@@ -111,14 +121,17 @@ def check_client_id(call: SignedCall, client_id: str) -> None:
 
 
 def check_order(listing: Listing, quantity: Decimal, price: Decimal | None, touch: Decimal) -> None:
-    """A market order has no price, and is valued at the touch."""
+    """Raise Refusal if the order breaks the listing's rules.
+
+    A market order has no price, and is valued at `touch`, the current bid or ask.
+    """
     if not listing.active:
         raise broken_rule("Market is not active")
     if price is None and not listing.lists_market_orders:
         raise broken_rule("Order type not allowed")
-    most = listing.max_quantity_market if price is None else listing.max_quantity
-    if not listing.min_quantity <= quantity <= most:
-        raise broken_rule(f"Quantity should be between {plain(listing.min_quantity)} and {plain(most)}")
+    max_quantity = listing.max_quantity_market if price is None else listing.max_quantity
+    if not listing.min_quantity <= quantity <= max_quantity:
+        raise broken_rule(f"Quantity should be between {plain(listing.min_quantity)} and {plain(max_quantity)}")
     if quantity != round(quantity, listing.quantity_precision):
         raise broken_rule(f"{listing.coin} precision should be {listing.quantity_precision}")
     if quantity % listing.step:

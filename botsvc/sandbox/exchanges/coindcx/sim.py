@@ -1,4 +1,4 @@
-"""Puts the simulated CoinDCX together."""
+"""Assembles the simulated CoinDCX."""
 
 import itertools
 import uuid
@@ -42,6 +42,11 @@ FIRST_ORDER_ID = 9_100_000_000_000_001
 
 
 class CoinDcxSim(PerpSim):
+    """A simulated CoinDCX: spot, margin, lending and futures.
+
+    Besides the common controls, it has `perps`, `margin`, `lending`, `stream` (spot) and `futures_stream`.
+    """
+
     default_balances: ClassVar[Mapping[str, Amount]] = {**PerpSim.default_balances, "INR": 500_000}
     default_futures_balances: ClassVar[Mapping[str, Amount]] = {**PerpSim.default_futures_balances, "INR": 500_000}
 
@@ -102,7 +107,7 @@ class CoinDcxSim(PerpSim):
         }
 
     def open_sub_account(self, master: SimAccount, balances: Mapping[str, Amount] | None = None) -> SimAccount:
-        """It has a key of its own, and starts empty unless given balances."""
+        """Create a sub-account with its own key. It starts empty unless `balances` are given."""
         if master in self._masters:
             raise ValueError("a sub-account cannot have sub-accounts")
         account = self.open_account(balances or {})
@@ -110,7 +115,7 @@ class CoinDcxSim(PerpSim):
         return account
 
     def user_id(self, account: SimAccount) -> str:
-        """The id that transfers between sub-accounts go by."""
+        """Return the id that identifies the account in sub-account transfers."""
         return user_id(account)
 
     def revoke(self, account: SimAccount) -> None:
@@ -119,7 +124,7 @@ class CoinDcxSim(PerpSim):
         self.futures_stream.disconnect(account)
 
     def reject(self, order: SimOrder) -> None:
-        """CoinDCX can reject an order after it has accepted it."""
+        """Reject an open order, as CoinDCX can after accepting it."""
         self._engine.end(order, "rejected")
 
     def _rest_hosts(self) -> Mapping[str, list[Route]]:

@@ -1,4 +1,4 @@
-"""What CoinDCX's two Socket.IO hosts share: the private channel, and the ways in which it fails."""
+"""The base of CoinDCX's two Socket.IO servers: the private channel, and its simulated failures."""
 
 import asyncio
 import json
@@ -22,7 +22,8 @@ from botsvc.sandbox.loopback import serve_on_loopback
 PRIVATE_CHANNEL = "coindcx"
 SIGNED_TEXT = encode({"channel": PRIVATE_CHANNEL}).encode()
 BAD_JOIN_DELAY_SECONDS = 0.1
-# In turns of the event loop, because a head start in seconds would be lost on a busy machine.
+# How long flush() waits. It counts event loop iterations, because a wait in seconds could be too short on a busy
+# machine.
 HEAD_START_TURNS = 40
 
 
@@ -31,6 +32,12 @@ def channel_of(message: object) -> object:
 
 
 class SocketServer:
+    """A Socket.IO server with an authenticated private channel.
+
+    Tests simulate failures through its attributes: `silent` drops private events, `repeat` sends each of them twice,
+    `reordering` reverses their order, `muted` drops events by name, and `refusing` answers new connections with 503.
+    """
+
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:
         self.url = ""
         self.joins = 0
@@ -53,12 +60,12 @@ class SocketServer:
 
     @property
     def connections(self) -> int:
-        """Sockets that have joined the private channel."""
+        """The number of sockets that have joined the private channel."""
         return len(self._joined)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        app = web.Application(middlewares=[self._front_end])
+        app = web.Application(middlewares=[self._middleware])
         self._server.attach(app)
         async with serve_on_loopback(app) as self.url:
             try:
@@ -69,7 +76,7 @@ class SocketServer:
                 await self._server.shutdown()
 
     async def disconnect_all(self) -> None:
-        """Cuts every connection with no goodbye, as a network failure does."""
+        """Drop every connection without a close frame, as a network failure does."""
         for sid, transport in self._transports.items():
             self._leave(sid)
             transport.close()
@@ -81,12 +88,12 @@ class SocketServer:
             self._background.start(self._server.disconnect(sid))
 
     async def flush(self, account: SimAccount) -> None:
-        """Gives the account's events time to be written and, by a client on this event loop, read."""
+        """Yield to the event loop, so that the account's events are written and a client on this loop reads them."""
         if self._sockets[account]:
             for _ in range(HEAD_START_TURNS):
                 await asyncio.sleep(0)
 
-    def _heard(self, account: SimAccount) -> bool:
+    def _should_push(self, account: SimAccount) -> bool:
         return not self.silent and bool(self._sockets[account])
 
     def _send(self, account: SimAccount, event: str, rows: list[Json]) -> None:
@@ -94,20 +101,23 @@ class SocketServer:
             self.reordering.send(partial(self._emit, self._sockets[account], event, rows))
 
     def _emit(self, sids: Collection[str], event: str, payload: object) -> None:
-        # To python-socketio, no recipient means everyone.
+        # python-socketio treats an empty recipient list as a broadcast.
         if event in self.muted or not sids:
             return
         text = encode(payload)
         argument = {"event": event, "data": text} if self._style == "notes" else json.loads(text)
-        # Tasks start in the order of their creation, so events keep theirs.
+        # Tasks start in creation order, so events stay in order.
         self._background.start(self._server.emit(event, argument, to=list(sids)))
 
     def _connected(self, sid: str) -> bool:
-        """Handlers run as tasks, so a socket may have gone since it asked to join."""
+        """Return whether the socket is still open.
+
+        Handlers run as tasks, so it may have closed since it asked to join.
+        """
         return sid in self._transports and not self._transports[sid].is_closing()
 
     @web.middleware
-    async def _front_end(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+    async def _middleware(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         return html_reply("503 Service Unavailable", 503) if self.refusing else await handler(request)
 
     async def _on_connect(self, sid: str, environ: dict[str, Any], auth: object = None) -> None:
@@ -125,7 +135,7 @@ class SocketServer:
         self._leave(sid)
         account = verified_account(self._accounts, message.get("apiKey"), message.get("authSignature"), SIGNED_TEXT)
         if account is None:
-            self._background.start(self._turn_away(sid))
+            self._background.start(self._reject_join(sid))
         elif self._connected(sid):
             self._joined[sid] = account
             self._sockets[account].add(sid)
@@ -134,7 +144,7 @@ class SocketServer:
         if channel_of(message) == PRIVATE_CHANNEL:
             self._leave(sid)
 
-    async def _turn_away(self, sid: str) -> None:
+    async def _reject_join(self, sid: str) -> None:
         await asyncio.sleep(BAD_JOIN_DELAY_SECONDS)
         await self._server.disconnect(sid)
 

@@ -1,4 +1,4 @@
-"""CoinDCX's spot stream: an account's own events, and everyone's last prices."""
+"""CoinDCX's spot stream: private account events and public last prices."""
 
 import time
 from collections.abc import Collection, Mapping
@@ -14,6 +14,8 @@ from botsvc.sandbox.exchanges.wire import Json
 
 
 class SpotStream(PriceServer):
+    """Pushes spot trade, order and balance updates, and last prices."""
+
     price_event = "currentPrices@spot#update"
     seconds_by_channel: ClassVar[Mapping[str, int]] = {"currentPrices@spot@1s": 1, "currentPrices@spot@10s": 10}
 
@@ -26,7 +28,7 @@ class SpotStream(PriceServer):
 
     def publish(self, order: SimOrder, trade: SimTrade | None) -> None:
         account = order.account
-        if not self._heard(account):
+        if not self._should_push(account):
             return
         if trade:
             self._send(account, "trade-update", [self._views.trade_event(trade)])
@@ -34,7 +36,7 @@ class SpotStream(PriceServer):
         self.publish_balances(account, [order.market.coin, order.market.quote] if trade else [order.paying_asset])
 
     def publish_balances(self, account: SimAccount, assets: list[str]) -> None:
-        if self._heard(account):
+        if self._should_push(account):
             self._send(account, "balance-update", [self._views.balance_event(account, asset) for asset in assets])
 
     def _price_update(self, symbols: Collection[str]) -> Json:

@@ -1,4 +1,4 @@
-"""CoinDCX's users, their sub-accounts, and transfers between those."""
+"""CoinDCX's routes for user details and for transfers between sub-accounts."""
 
 from collections.abc import Mapping
 
@@ -19,8 +19,10 @@ def user_id(account: SimAccount) -> str:
 
 
 class UserRoutes:
+    """Handlers for user details and sub-account transfers."""
+
     def __init__(self, style: Style, masters: Mapping[SimAccount, SimAccount], stream: SpotStream) -> None:
-        """`masters` holds the owner of each sub-account."""
+        """Create the handlers. `masters` maps each sub-account to its master account."""
         self._style: Style = style
         self._masters = masters
         self._stream = stream
@@ -40,12 +42,12 @@ class UserRoutes:
             "mobile_number": "5550100000",
             "email": f"{identity[:8]}@example.com",
         }
-        # The reference wraps the one user in a list, which a reader should not count on.
+        # The reference wraps the single user in a list, which a client should not rely on.
         return json_reply(user if self._style == "notes" else [user])
 
     async def transfer(self, call: SignedCall) -> web.Response:
         if call.account in self._masters:
-            # The status of a bad key, though this key is good.
+            # The same status as for a bad key, although this key is valid.
             return error(401, "Unauthorized access")
         fields = Fields(call, self._style)
         source, target = (self._member(call.account, fields.text(end)) for end in ("from_account_id", "to_account_id"))

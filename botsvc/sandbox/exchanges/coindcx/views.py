@@ -1,4 +1,4 @@
-"""Orders, trades and balances as CoinDCX shows them."""
+"""Formats spot orders, trades and balances as CoinDCX shows them."""
 
 import uuid
 from decimal import Decimal
@@ -10,6 +10,8 @@ from botsvc.sandbox.exchanges.wire import Json, plain
 
 
 class Views:
+    """Builds the JSON of spot orders, trades and balances, for REST replies and stream events."""
+
     def __init__(self, style: Style, clock: Clock) -> None:
         self._notes = style == "notes"
         self._clock = clock
@@ -18,7 +20,7 @@ class Views:
         return self._order(order, iso_times=not self._notes)
 
     def placed_order(self, order: SimOrder) -> Json:
-        """Keeps ISO times in either style, so that one exchange shows both kinds."""
+        """Format a newly placed order. Times are ISO in both styles, so that one exchange shows both time formats."""
         return self._order(order, iso_times=True)
 
     def order_event(self, order: SimOrder) -> Json:
@@ -65,7 +67,7 @@ class Views:
             "q": plain(trade.quantity),
             "p": plain(trade.price),
             "m": trade.maker == (order.side == "buy"),
-            # This one time has a fraction of a millisecond.
+            # This timestamp includes a fraction of a millisecond.
             "T": self._clock.milliseconds(trade.at) + Decimal("0.25"),
         }
         if self._notes:
@@ -87,7 +89,7 @@ class Views:
 
     def _order(self, order: SimOrder, *, iso_times: bool) -> Json:
         show_time = self._clock.iso if iso_times else self._clock.milliseconds
-        # Read as "neither filled nor cancelled", it hides how much of a cancelled order had filled.
+        # If "remaining" means "neither filled nor cancelled", it hides how much of a cancelled order had filled.
         remaining = ZERO if self._notes and order.status == "cancelled" else order.unfilled
         return {
             "id": order.id,

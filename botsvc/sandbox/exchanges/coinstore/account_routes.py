@@ -16,15 +16,17 @@ from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
 DEFAULT_PAGE_SIZE = 20
-# None is published.
+# Assumed: Coinstore publishes no maximum.
 MAX_PAGE_SIZE = 100
 
 
 class AccountRoutes:
+    """Handlers for balances, orders and fills."""
+
     def __init__(self, style: Style, prices: Prices, desk: OrderManager, views: Views) -> None:
         self._style: Style = style
         self._prices = prices
-        self._desk = desk
+        self._orders = desk
         self._views = views
 
     def routes(self) -> list[Route]:
@@ -50,8 +52,8 @@ class AccountRoutes:
         return success([row for asset in call.account.totals for row in self._views.balances(call.account, asset)])
 
     def place(self, call: SignedCall, fields: Fields) -> web.Response:
-        ticket = read_order_request(fields, fields.listing(), fields.integer("timestamp"), self._prices)
-        number = int(self._desk.place(call.account, ticket).id)
+        order_request = read_order_request(fields, fields.listing(), fields.integer("timestamp"), self._prices)
+        number = int(self._orders.place(call.account, order_request).id)
         if self._style == "notes":
             return success({"ordId": number})
         return json_reply({"code": "0", "data": {"order_id": number}})
@@ -61,23 +63,23 @@ class AccountRoutes:
         rows: list[Json] = []
         for each in fields.objects("orders"):
             try:
-                order = self._desk.place(call.account, read_order_request(each, listing, timestamp, self._prices))
+                order = self._orders.place(call.account, read_order_request(each, listing, timestamp, self._prices))
                 rows.append({"ordId": int(order.id), "clOrdId": client_id_of(order)})
             except Rejected as rejected:
                 rows.append({"errno": rejected.code, "errMsg": rejected.text})
         return success(rows)
 
     def cancel(self, call: SignedCall, fields: Fields) -> web.Response:
-        order = self._desk.find(call.account, fields.integer("ordId"))
-        if order is None or not self._take_cancel(order, fields.listing().symbol):
+        order = self._orders.find(call.account, fields.integer("ordId"))
+        if order is None or not self._try_cancel(order, fields.listing().symbol):
             raise Rejected(NO_SUCH_ORDER, "order-not-found")
         return success({"ordId": int(order.id), "clientOrderId": client_id_of(order), "state": "CANCELED"})
 
     def cancel_by_ids(self, call: SignedCall, fields: Fields) -> web.Response:
-        return self._cancel_several(call.account, fields, "orderIds", self._desk.find)
+        return self._cancel_several(call.account, fields, "orderIds", self._orders.find)
 
     def cancel_by_client_ids(self, call: SignedCall, fields: Fields) -> web.Response:
-        return self._cancel_several(call.account, fields, "clientOrderIds", self._desk.find_by_client_id)
+        return self._cancel_several(call.account, fields, "clientOrderIds", self._orders.find_by_client_id)
 
     def active_v1(self, call: SignedCall, fields: Fields) -> web.Response:
         return success([self._views.active_v1(order) for order in open_orders(call.account)])
@@ -88,16 +90,18 @@ class AccountRoutes:
             listing = fields.listing()
             orders = [order for order in orders if order.market is listing]
         if "ordId" in fields or "clOrdId" in fields:
-            wanted = self._named(call.account, fields)
+            wanted = self._find_order(call.account, fields)
             orders = [order for order in orders if order is wanted]
         return success([self._views.active_v2(order) for order in orders])
 
     def info_v1(self, call: SignedCall, fields: Fields) -> web.Response:
-        order = self._desk.find(call.account, fields.integer("ordId"))
+        order = self._orders.find(call.account, fields.integer("ordId"))
         return self._info(order, self._views.info_v1, as_list=self._style == "notes")
 
     def info_v2(self, call: SignedCall, fields: Fields) -> web.Response:
-        return self._info(self._named(call.account, fields), self._views.info_v2, as_list=self._style == "reference")
+        return self._info(
+            self._find_order(call.account, fields), self._views.info_v2, as_list=self._style == "reference"
+        )
 
     def matches(self, call: SignedCall, fields: Fields) -> web.Response:
         listing = fields.listing()
@@ -112,13 +116,13 @@ class AccountRoutes:
         size = min(fields.integer("pageSize", DEFAULT_PAGE_SIZE, least=1), MAX_PAGE_SIZE)
         return success([self._views.match(trade) for trade in trades[(page - 1) * size : page * size]])
 
-    def _named(self, account: SimAccount, fields: Fields) -> SimOrder | None:
+    def _find_order(self, account: SimAccount, fields: Fields) -> SimOrder | None:
         if "ordId" in fields:
-            return self._desk.find(account, fields.integer("ordId"))
-        return self._desk.find_by_client_id(account, fields.text("clOrdId"))
+            return self._orders.find(account, fields.integer("ordId"))
+        return self._orders.find_by_client_id(account, fields.text("clOrdId"))
 
     def _info(self, order: SimOrder | None, view: Callable[[SimOrder], Json], *, as_list: bool) -> web.Response:
-        if order is None or self._desk.hidden(order):
+        if order is None or self._orders.hidden(order):
             return Errors(self._style).lookup_failed()
         return success([view(order)] if as_list else view(order))
 
@@ -127,14 +131,17 @@ class AccountRoutes:
     ) -> web.Response:
         symbol = fields.listing().symbol
         outcome: dict[str, list[object]] = {"success": [], "reject": []}
-        for given in fields.items(name):
-            order = find(account, given)
-            outcome["success" if order and self._take_cancel(order, symbol) else "reject"].append(given)
+        for identifier in fields.items(name):
+            order = find(account, identifier)
+            outcome["success" if order and self._try_cancel(order, symbol) else "reject"].append(identifier)
         return success(outcome)
 
-    def _take_cancel(self, order: SimOrder, symbol: str) -> bool:
-        """Whether the reply will call it cancelled. In the field it says so even of an order that has filled."""
+    def _try_cancel(self, order: SimOrder, symbol: str) -> bool:
+        """Request the cancellation, and return whether the reply should report the order as cancelled.
+
+        According to field reports, Coinstore says so even of an order that has filled.
+        """
         if order.symbol != symbol or (self._style == "reference" and order.status != "open"):
             return False
-        self._desk.cancel(order)
+        self._orders.cancel(order)
         return True

@@ -1,4 +1,4 @@
-"""The networks on which Coinstore takes in and pays out each asset."""
+"""The networks on which Coinstore accepts deposits and pays withdrawals of each asset."""
 
 import hashlib
 from dataclasses import dataclass
@@ -9,10 +9,12 @@ from botsvc.sandbox.exchanges.model import SimAccount
 
 @dataclass(frozen=True)
 class Chain:
+    """An asset on one network, with its deposit and withdrawal terms."""
+
     asset: str
     name: str
     protocol: str
-    # An asset has a code of its own on each chain but its first.
+    # An asset has a separate code on each chain except its first.
     currency_code: str
     min_deposit: Decimal
     withdrawal_fee: Decimal
@@ -20,7 +22,10 @@ class Chain:
     takes_deposits: bool = True
 
     def address(self, account: SimAccount) -> str:
-        """Valid on no real network, so that nobody can send coins to it. With a memo, all accounts share one."""
+        """Return the account's deposit address. On a chain that needs a memo, all accounts share one.
+
+        The address is valid on no real network, so that nobody can send coins to it.
+        """
         owner = "" if self.needs_memo else account.key
         return f"sandbox-{self.name.lower()}-{hashlib.sha256((self.name + owner).encode()).hexdigest()[:24]}"
 
@@ -44,7 +49,7 @@ def chains_of(asset: str) -> list[Chain]:
 
 
 def find_chain(asset: str, name: str | None) -> Chain:
-    """With no name, the asset's first."""
+    """Return the asset's chain of that name, or its first chain if `name` is None."""
     for chain in chains_of(asset):
         if name is None or chain.name == name.upper():
             return chain

@@ -1,4 +1,4 @@
-"""The names of the stream's channels."""
+"""Parses and describes the channel names of Coinstore's stream."""
 
 from dataclasses import dataclass
 
@@ -8,13 +8,15 @@ from botsvc.sandbox.exchanges.coinstore.periods import INTERVALS
 from botsvc.sandbox.exchanges.wire import Json
 
 PRIVATE_TOPICS = ("order", "account")
-# A market goes by its number or by its symbol in lower case, never in upper.
+# A channel names its market by id or by lower-case symbol, never by upper-case symbol.
 MARKETS = {name: listing for listing in LISTINGS.values() for name in (str(listing.id), listing.symbol.lower())}
 OPTIONS = {"ticker": ("",), "trade": ("",), "depth": DEPTHS, "kline": INTERVALS}
 
 
 @dataclass(frozen=True)
 class Channel:
+    """A stream channel: a topic, a market, and an option such as the depth or the candle interval."""
+
     topic: str
     # None for the channels that cover every market.
     listing: Listing | None = None
@@ -34,6 +36,7 @@ class Channel:
 
 
 def parse_channel(name: object) -> Channel | None:
+    """Parse `market@topic[@option]`, where the market "!" means all markets. Return None if it is invalid."""
     market, _, rest = str(name).partition("@")
     topic, _, option = rest.partition("@")
     if market == "!":

@@ -21,6 +21,8 @@ def invalid(name: str) -> Rejected:
 
 
 class Fields:
+    """The fields of a request's query, body and path. A missing or invalid field raises Rejected."""
+
     def __init__(self, values: Mapping[str, object], style: Style) -> None:
         # Optional fields may be sent empty.
         self._values = {name: value for name, value in values.items() if value not in (None, "")}
@@ -74,7 +76,7 @@ class Fields:
         return objects
 
     def listing(self) -> Listing:
-        """The reference uses either case. The notes ask for upper."""
+        """Return the market that `symbol` names. The reference uses either case, but the notes require upper case."""
         symbol = self.text("symbol")
         listing = LISTINGS.get(symbol.upper() if self._style == "reference" else symbol)
         if listing is None:
@@ -85,7 +87,7 @@ class Fields:
 def with_fields(
     style: Style, handler: Callable[[Call, Fields], web.Response]
 ) -> Callable[[Call], Awaitable[web.Response]]:
-    """Makes a route's handler of a function that takes the fields and may raise Rejected."""
+    """Wrap a function that takes the parsed fields and may raise Rejected as a route handler."""
 
     @wraps(handler)
     async def handle(call: Call) -> web.Response:

@@ -1,4 +1,4 @@
-"""Deposits and withdrawals. Only a test or the demo starts one."""
+"""Keeps deposits and withdrawals. Only a test or the demo can start one."""
 
 import itertools
 import time
@@ -13,7 +13,7 @@ from botsvc.sandbox.exchanges.model import ZERO, Amount, SimAccount
 
 DepositState = Literal["pending", "completed", "abnormal", "review", "rejected"]
 WithdrawalState = Literal["review", "approved", "rejected", "paying", "failed", "completed", "cancelled"]
-# A state's number on the wire is its place here.
+# A state's number on the wire is its index here.
 STATES = {
     "deposit": ("pending", "completed", "abnormal", "review", "rejected"),
     "withdrawal": ("review", "approved", "rejected", "paying", "failed", "completed", "cancelled"),
@@ -23,6 +23,8 @@ FIRST_TRANSFER_ID = 81_001
 
 @dataclass(eq=False, kw_only=True)
 class Transfer:
+    """A deposit or a withdrawal."""
+
     id: int
     kind: Literal["deposit", "withdrawal"]
     account: SimAccount = field(repr=False)
@@ -39,13 +41,18 @@ class Transfer:
 
     @property
     def effect(self) -> Decimal:
-        """On the balance. A deposit counts once complete. A withdrawal and its fee count unless it falls through."""
+        """The change that the transfer makes to the balance in its current state.
+
+        A deposit counts once it is complete. A withdrawal and its fee count unless it is rejected, failed or cancelled.
+        """
         if self.kind == "deposit":
             return self.amount if self.state == "completed" else ZERO
         return ZERO if self.state in ("rejected", "failed", "cancelled") else -self.amount - self.fee
 
 
 class Funding:
+    """Creates deposits and withdrawals and changes their states. Exposed to tests as `sim.funding`."""
+
     def __init__(self, on_balance: Callable[[SimAccount, list[str]], None]) -> None:
         self.transfers: list[Transfer] = []
         self._on_balance = on_balance
@@ -70,7 +77,7 @@ class Funding:
         chain: str | None = None,
         address: str = "sandbox-elsewhere",
     ) -> Transfer:
-        """As one that was asked for in Coinstore's own app."""
+        """Add a withdrawal, as if it had been requested in Coinstore's own app."""
         network = find_chain(asset, chain)
         withdrawal = Transfer(
             id=next(self._ids),
@@ -87,10 +94,10 @@ class Funding:
         return self._add(withdrawal)
 
     def move(self, transfer: Transfer, state: DepositState | WithdrawalState) -> None:
-        """Puts it in another state, and the balance follows."""
+        """Change the transfer's state, and update the balance to match."""
         _require_state(transfer, state)
         before, transfer.state = transfer.effect, state
-        self._settle(transfer, transfer.effect - before)
+        self._apply_to_balance(transfer, transfer.effect - before)
 
     def of(self, account: SimAccount, kind: str) -> list[Transfer]:
         return [transfer for transfer in self.transfers if transfer.account is account and transfer.kind == kind]
@@ -98,10 +105,10 @@ class Funding:
     def _add(self, transfer: Transfer) -> Transfer:
         _require_state(transfer, transfer.state)
         self.transfers.append(transfer)
-        self._settle(transfer, transfer.effect)
+        self._apply_to_balance(transfer, transfer.effect)
         return transfer
 
-    def _settle(self, transfer: Transfer, change: Decimal) -> None:
+    def _apply_to_balance(self, transfer: Transfer, change: Decimal) -> None:
         if change:
             transfer.account.totals[transfer.chain.asset] += change
             self._on_balance(transfer.account, [transfer.chain.asset])

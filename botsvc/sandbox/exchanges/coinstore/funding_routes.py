@@ -1,4 +1,7 @@
-"""Coinstore's funding routes. Nothing here starts a withdrawal, and the transfer to futures is gone."""
+"""Coinstore's funding routes.
+
+No route here starts a withdrawal. The transfer to futures is left out because Coinstore no longer serves it.
+"""
 
 import hashlib
 from datetime import UTC, datetime
@@ -21,6 +24,8 @@ TIME_FORMAT = "%Y-%m-%d %H:%M:%S"
 
 
 class FundingRoutes:
+    """Handlers for currencies, deposit addresses, deposit and withdrawal records, and cancelling a withdrawal."""
+
     def __init__(self, style: Style, funding: Funding, clock: Clock) -> None:
         self._style: Style = style
         self._funding = funding
@@ -47,7 +52,10 @@ class FundingRoutes:
         return success_with_message({"name": code, "code": code, "showPrecision": 8, "chainDataList": chains})
 
     def deposit_address(self, call: SignedCall, fields: Fields) -> web.Response:
-        """It takes the asset's code on that chain, as the currency route lists it."""
+        """Return a deposit address.
+
+        `currencyCode` is the asset's code on that chain, as the currency route lists it.
+        """
         wanted = (fields.text("currencyCode").upper(), fields.text("chain").upper())
         chain = next((each for each in CHAINS if (each.currency_code, each.name) == wanted), None)
         if chain is None:
@@ -84,10 +92,13 @@ class FundingRoutes:
         return success_with_message({"id": number})
 
     def _select(self, transfers: list[Transfer], fields: Fields) -> list[Transfer]:
-        """Oldest first, from `fromId` itself on. A bare end date takes in all of that day."""
+        """Return the transfers that match the request, oldest first.
+
+        `fromId` is inclusive, and an end date with no time covers its whole day.
+        """
         asset = fields.text("currencyCode").upper() if "currencyCode" in fields else None
         first_id, limit = fields.integer("fromId", 1), fields.integer("limit", DEFAULT_ROWS, least=1, most=MAX_ROWS)
-        start, end = _moment(fields, "startDate", "00:00:00"), _moment(fields, "endDate", "23:59:59")
+        start, end = _parse_datetime(fields, "startDate", "00:00:00"), _parse_datetime(fields, "endDate", "23:59:59")
         return [
             each
             for each in transfers
@@ -98,18 +109,18 @@ class FundingRoutes:
         ][:limit]
 
     def _created(self, transfer: Transfer) -> datetime:
-        """The zone is not published, and is taken to be UTC."""
+        """Return the transfer's creation time. Coinstore does not publish the time zone, so UTC is assumed."""
         return datetime.fromtimestamp(self._clock.milliseconds(transfer.created_at) // 1000, UTC)
 
     def _row(self, transfer: Transfer) -> Json:
         is_deposit, chain = transfer.kind == "deposit", transfer.chain
         on_chain = is_deposit or transfer.state == "completed"
-        spelt = str.lower if is_deposit else str.upper
+        to_case = str.lower if is_deposit else str.upper
         return {
             "id": transfer.id,
-            "symbol": spelt(chain.asset),
-            "chainName": spelt(chain.name),
-            "chainProtocol": spelt(chain.protocol),
+            "symbol": to_case(chain.asset),
+            "chainName": to_case(chain.name),
+            "chainProtocol": to_case(chain.protocol),
             "amount": plain(transfer.amount),
             "createdAt": self._created(transfer).strftime(TIME_FORMAT),
             "status": transfer.state_number,
@@ -119,7 +130,7 @@ class FundingRoutes:
         }
 
 
-def _moment(fields: Fields, name: str, time_of_day: str) -> datetime | None:
+def _parse_datetime(fields: Fields, name: str, time_of_day: str) -> datetime | None:
     if name not in fields:
         return None
     text = fields.text(name)

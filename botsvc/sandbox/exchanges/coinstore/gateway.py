@@ -1,4 +1,4 @@
-"""Coinstore's authentication, and which limit applies to which call."""
+"""Coinstore's authentication, and the rate limits that apply to each call."""
 
 from collections.abc import Mapping
 
@@ -15,13 +15,15 @@ from botsvc.sandbox.exchanges.wire import Refusal, hmac_sha256, html_reply, json
 
 PREFIX = "/api"
 KEY_PERIOD_MILLISECONDS = 30_000
-# None is published. This is how long one signing key lasts.
+# Assumed: Coinstore publishes no window. This is how long one signing key lasts.
 TIMESTAMP_WINDOW_SECONDS = 30
 PUBLISHED_ADDRESS_LIMIT = Limit("address", 300, 3)
 PUBLISHED_USER_CALLS = 120
 
 
 class CoinstoreGateway(Gateway):
+    """Checks Coinstore's signature headers, applies its rate limits, and builds its error replies."""
+
     key_header = "X-CS-APIKEY"
 
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount]) -> None:
@@ -33,7 +35,7 @@ class CoinstoreGateway(Gateway):
         self._errors = Errors(style)
 
     def signer(self, key: object, expires: object, signature: object, payload: bytes) -> SimAccount:
-        """Raises Rejected unless the payload is properly signed. The stream's login is checked here too."""
+        """Return the account that signed the payload, or raise Rejected. The stream's login uses this too."""
         account = self._accounts.get(str(key))
         if account is None or account.revoked:
             raise Rejected(BAD_KEY, "signature-failed")
@@ -54,16 +56,19 @@ class CoinstoreGateway(Gateway):
             raise Refusal(self._errors.at_the_door(rejected.code, rejected.text, 401)) from None
 
     def limits(self, route: Route, caller: str) -> list[Limit]:
-        """Returns the published limits. The field's have replies of their own, so they refuse from here."""
+        """Enforce the limits observed in the field, and return the published ones.
+
+        The observed limits have error replies of their own, so this method raises Refusal for them itself.
+        """
         if self.rate_limit_per_second >= UNLIMITED_FROM:
             return []
         if isinstance(route, PublicRoute):
             return [PUBLISHED_ADDRESS_LIMIT]
         if route.operation != "order":
-            self._spend_field_limits(route.operation, caller)
+            self._enforce_observed_limits(route.operation, caller)
         return [PUBLISHED_ADDRESS_LIMIT, Limit(caller, PUBLISHED_USER_CALLS, PUBLISHED_ADDRESS_LIMIT.seconds)]
 
-    def _spend_field_limits(self, operation: str, key: str) -> None:
+    def _enforce_observed_limits(self, operation: str, key: str) -> None:
         if not self.field_limits.admit_from_address(self.rate_limit_per_second):
             response = self.too_many_requests(self.field_limits.ban_seconds)
         elif operation in ("place", "cancel") and not self.field_limits.admit_order_call(key, operation):

@@ -1,4 +1,4 @@
-"""The rate limits met in the field, which are far below the published ones."""
+"""Coinstore's rate limits as observed in the field, which are far below the published ones."""
 
 import time
 
@@ -7,14 +7,15 @@ from botsvc.sandbox.exchanges.rate_limit import Limit, RateLimiter
 # Twenty calls in ten seconds.
 CALLS_PER_SECOND = 2
 WINDOW_SECONDS = 10
-# From this `rate_limit_per_second` up, nothing is limited and nobody is banned.
+# A `rate_limit_per_second` of this or more turns off all limits and bans.
 UNLIMITED_FROM = 100
 
 
 class ObservedLimits:
-    """Every caller is on loopback, so all of them share one address.
+    """A per-address limit that bans offenders, and a minimum gap between a key's order calls.
 
-    Shortening a window leaves the number of calls that it takes as it is.
+    Every caller is on loopback, so they all share one address. Shortening `window_seconds` does not change the number
+    of calls allowed in a window.
     """
 
     def __init__(self) -> None:
@@ -31,7 +32,10 @@ class ObservedLimits:
         return time.monotonic() < self._banned_until
 
     def admit_from_address(self, calls_per_second: int) -> bool:
-        """One call too many starts a ban. Calls during it do not lengthen it, and the count starts afresh after it."""
+        """Count a call against the address limit, and return whether it is allowed.
+
+        One call too many starts a ban. Calls during the ban do not extend it, and the count restarts after it.
+        """
         if self.banned:
             return False
         if self._address.admit([Limit("address", calls_per_second * WINDOW_SECONDS, self.window_seconds)]):
@@ -42,5 +46,8 @@ class ObservedLimits:
         return False
 
     def admit_order_call(self, key: str, operation: str) -> bool:
-        """Placing and cancelling are paced apart, and a batch is one call."""
+        """Return whether `order_gap_seconds` have passed since the key's last allowed call of this operation.
+
+        Placing and cancelling are limited separately, and a batch counts as one call.
+        """
         return self._orders.admit([Limit(f"{key} {operation}", 1, self.order_gap_seconds)])

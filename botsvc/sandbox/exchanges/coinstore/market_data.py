@@ -1,4 +1,4 @@
-"""Tickers, books, candles and public trades, as both REST and the stream show them."""
+"""Formats tickers, order books, candles and public trades for both REST and the stream."""
 
 import math
 
@@ -16,6 +16,8 @@ MAX_TRADES = 100
 
 
 class MarketData:
+    """Builds the JSON of public market data."""
+
     def __init__(self, style: Style, prices: Prices, clock: Clock) -> None:
         self._style = style
         self._prices = prices
@@ -25,9 +27,10 @@ class MarketData:
         return listing.spelling if self._style == "notes" else listing.symbol
 
     def ticker(self, listing: Listing) -> Json:
-        return self._heading(listing, "ticker") | _figures(self._history.latest(listing, DAY))
+        return self._header(listing, "ticker") | _ohlcv(self._history.latest(listing, DAY))
 
     def ticker_with_touch(self, listing: Listing) -> Json:
+        """Return the ticker with the best bid and ask added."""
         bid, bid_size = self._prices.levels(listing.symbol, "buy")[0]
         ask, ask_size = self._prices.levels(listing.symbol, "sell")[0]
         touch = {"bid": plain(bid), "bidSize": plain(bid_size), "ask": plain(ask), "askSize": plain(ask_size)}
@@ -41,32 +44,32 @@ class MarketData:
             ]
             for direction in (1, -1)
         )
-        return self._heading(listing, f"depth@{levels}") | {"level": levels, "b": bids, "a": asks}
+        return self._header(listing, f"depth@{levels}") | {"level": levels, "b": bids, "a": asks}
 
     def klines(self, listing: Listing, interval: str, count: int, before: int | None = None) -> Json:
         until = math.inf if before is None else before - 1 + ZONE_SECONDS
         candles = self._history.candles(listing, INTERVALS[interval], count, LISTED_AT + ZONE_SECONDS, until)
         items = [_kline(candle, interval) for candle in candles]
-        return self._heading(listing, f"kline@{interval}") | {"item": self._in_order(items)}
+        return self._header(listing, f"kline@{interval}") | {"item": self._in_order(items)}
 
     def latest_kline(self, listing: Listing, interval: str) -> Json:
         [candle] = self._history.candles(listing, INTERVALS[interval], 1)
-        return self._heading(listing, f"kline@{interval}") | _kline(candle, interval)
+        return self._header(listing, f"kline@{interval}") | _kline(candle, interval)
 
     def trades(self, listing: Listing, count: int) -> list[Json]:
         newest_first = self._history.trades(listing, min(count, MAX_TRADES), listing.quantity_step)
         return self._in_order([self._trade(listing, each) for each in reversed(newest_first)])
 
     def _in_order(self, oldest_first: list[Json]) -> list[Json]:
-        """No order is promised, so each style gives another and a client has to sort."""
+        """Order the rows by style. Coinstore promises no order, so the styles differ and a client has to sort."""
         return oldest_first[::-1] if self._style == "notes" else oldest_first
 
-    def _heading(self, listing: Listing, topic: str) -> Json:
+    def _header(self, listing: Listing, topic: str) -> Json:
         return {"channel": f"{listing.id}@{topic}", "symbol": self.spelling(listing), "instrumentId": listing.id}
 
     def _trade(self, listing: Listing, trade: PublicTrade) -> Json:
         milliseconds = trade.milliseconds - ZONE_SECONDS * 1000
-        return self._heading(listing, "trade") | {
+        return self._header(listing, "trade") | {
             "tradeId": trade.id,
             "seq": trade.id,
             "price": plain(trade.price),
@@ -77,8 +80,12 @@ class MarketData:
         }
 
 
-def _figures(candle: Candle) -> Json:
-    """`volume` is in the coin and `amount` in the quote, as the reference's figures are, though not its table."""
+def _ohlcv(candle: Candle) -> Json:
+    """Format a candle's prices and volumes.
+
+    `volume` is in the coin and `amount` in the quote currency. That matches the reference's sample figures, but not its
+    field table.
+    """
     prices = {"open": candle.open, "high": candle.high, "low": candle.low, "close": candle.close}
     sizes = {"volume": candle.volume, "amount": candle.volume * (candle.open + candle.close) / 2}
     return {name: plain(value) for name, value in (prices | sizes).items()}
@@ -86,10 +93,10 @@ def _figures(candle: Candle) -> Json:
 
 def _kline(candle: Candle, interval: str) -> Json:
     start = candle.start - ZONE_SECONDS
-    return _figures(candle) | {
+    return _ohlcv(candle) | {
         "interval": interval,
         "startTime": start,
-        # In the reference, even a week ends with its first minute: only the start can be relied on.
+        # In the reference, even a weekly candle ends with its first minute, so only the start is reliable.
         "endTime": start + MINUTE - 1,
         "firstTradeId": (start - LISTED_AT) // MINUTE + 1,
         "lastTradeId": (start + INTERVALS[interval] - LISTED_AT) // MINUTE,

@@ -1,4 +1,4 @@
-"""Coinstore's public routes. The one for single prices is gone, so it is not here."""
+"""Coinstore's public routes. The route for single prices is left out because it is reported to be gone."""
 
 from aiohttp import web
 
@@ -17,6 +17,8 @@ MAX_KLINES = 2000
 
 
 class MarketRoutes:
+    """Handlers for markets, tickers, order books, candles and trades."""
+
     def __init__(self, style: Style, data: MarketData) -> None:
         self._style: Style = style
         self._data = data

@@ -1,4 +1,4 @@
-"""Coinstore's markets, and the numbers by which it knows them and their assets."""
+"""Coinstore's markets, and its numeric ids for them and their assets."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,11 +12,13 @@ LISTED_AT = 1_609_459_200
 
 @dataclass(frozen=True, kw_only=True)
 class Listing(SimMarket):
+    """A market and its Coinstore trading rules."""
+
     id: int
     price_decimals: int
     quantity_decimals: int
     min_quantity: Decimal
-    # How lists of markets spell it in the style of the notes.
+    # How market lists spell the symbol in the "notes" style.
     spelling: str
 
     @property
@@ -25,9 +27,16 @@ class Listing(SimMarket):
 
 
 def _listing(
-    number: int, coin: str, price: str, *, decimals: tuple[int, int], least: str, lower: bool, active: bool = True
+    number: int,
+    coin: str,
+    price: str,
+    *,
+    decimals: tuple[int, int],
+    min_quantity: str,
+    lower: bool,
+    active: bool = True,
 ) -> Listing:
-    """`decimals` are those of the price and the quantity."""
+    """Build a listing. `decimals` are those of the price and the quantity."""
     return Listing(
         id=number,
         coin=coin,
@@ -41,7 +50,7 @@ def _listing(
         active=active,
         price_decimals=decimals[0],
         quantity_decimals=decimals[1],
-        min_quantity=Decimal(least),
+        min_quantity=Decimal(min_quantity),
         spelling=f"{coin}USDT".lower() if lower else f"{coin}USDT",
     )
 
@@ -49,10 +58,10 @@ def _listing(
 LISTINGS = {
     listing.symbol: listing
     for listing in (
-        _listing(11, "BTC", "60000", decimals=(2, 5), least="0.00001", lower=True),
-        _listing(12, "ETH", "2500", decimals=(2, 4), least="0.001", lower=False),
-        _listing(13, "XRP", "2.5", decimals=(4, 1), least="1", lower=True),
-        _listing(14, "PEPE", "0.00000912", decimals=(8, 0), least="1000", lower=False),
-        _listing(15, "LUNA", "0.4", decimals=(4, 2), least="1", lower=False, active=False),
+        _listing(11, "BTC", "60000", decimals=(2, 5), min_quantity="0.00001", lower=True),
+        _listing(12, "ETH", "2500", decimals=(2, 4), min_quantity="0.001", lower=False),
+        _listing(13, "XRP", "2.5", decimals=(4, 1), min_quantity="1", lower=True),
+        _listing(14, "PEPE", "0.00000912", decimals=(8, 0), min_quantity="1000", lower=False),
+        _listing(15, "LUNA", "0.4", decimals=(4, 2), min_quantity="1", lower=False, active=False),
     )
 }

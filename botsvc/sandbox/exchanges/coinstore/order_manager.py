@@ -1,4 +1,4 @@
-"""Takes, finds and cancels orders in Coinstore's way."""
+"""Places, finds and cancels orders by Coinstore's rules."""
 
 import asyncio
 import hashlib
@@ -21,7 +21,7 @@ LOST_CLIENT_ID = "0"
 
 
 def client_id_of(order: SimOrder) -> str:
-    """Coinstore makes one up for an order that came without."""
+    """Return the order's client id. Coinstore generates one for an order that was placed without it."""
     return order.client_id or hashlib.sha256(order.id.encode()).hexdigest()[:32]
 
 
@@ -30,6 +30,11 @@ def open_orders(account: SimAccount) -> list[SimOrder]:
 
 
 class OrderManager:
+    """Applies Coinstore's order handling to the matching engine. Exposed to tests as `sim.orders`.
+
+    In the "notes" style, an order loses its client id once it is no longer open.
+    """
+
     def __init__(self, style: Style, engine: MatchingEngine, background: BackgroundTasks) -> None:
         self.closed_to_api: set[str] = set()
         self.instant_fill_hidden_seconds: float = 0.3 if style == "notes" else 0
@@ -39,10 +44,10 @@ class OrderManager:
         self._engine = engine
         self._background = background
         self._terms: dict[SimOrder, OrderTerms] = {}
-        self._filled_at_once: dict[SimOrder, float] = {}
+        self._instant_fill_times: dict[SimOrder, float] = {}
 
     def terms(self, order: SimOrder) -> OrderTerms:
-        """An order that was placed elsewhere has plain ones."""
+        """Return the order's terms, or the defaults for an order that was placed outside the API."""
         return self._terms.get(order) or OrderTerms(order_type=order.kind.upper())
 
     def shown_client_id(self, order: SimOrder) -> str:
@@ -58,12 +63,12 @@ class OrderManager:
         return order if order and self._keeps_client_id(order) else None
 
     def hidden(self, order: SimOrder) -> bool:
-        """An order that filled as it was placed cannot be looked up for a moment."""
-        filled_at = self._filled_at_once.get(order)
+        """Return whether lookups miss the order, as they do for a moment after it fills on placement."""
+        filled_at = self._instant_fill_times.get(order)
         return filled_at is not None and time.monotonic() < filled_at + self.instant_fill_hidden_seconds
 
     def place(self, account: SimAccount, ticket: OrderRequest) -> SimOrder:
-        self._admit(account, ticket)
+        self._check_allowed(account, ticket)
         try:
             order = self._engine.accept(
                 account, ticket.listing.symbol, ticket.side, ticket.quantity, ticket.price, ticket.client_id
@@ -73,7 +78,7 @@ class OrderManager:
         self._terms[order] = ticket.terms
         self._execute(order, ticket.terms)
         if order.trades and order.status != "open":
-            self._filled_at_once[order] = time.monotonic()
+            self._instant_fill_times[order] = time.monotonic()
         return order
 
     def cancel(self, order: SimOrder) -> None:
@@ -87,15 +92,15 @@ class OrderManager:
     def _keeps_client_id(self, order: SimOrder) -> bool:
         return self._style == "reference" or order.status == "open"
 
-    def _admit(self, account: SimAccount, ticket: OrderRequest) -> None:
-        if ticket.listing.symbol in self.closed_to_api:
+    def _check_allowed(self, account: SimAccount, request: OrderRequest) -> None:
+        if request.listing.symbol in self.closed_to_api:
             raise Rejected(CLOSED_TO_API, "pair is closed to API orders")
-        # An id that was lost can be used again, so it does not guard against placing twice.
-        if ticket.client_id and self.find_by_client_id(account, ticket.client_id):
+        # A client id that Coinstore has lost can be reused, so it does not prevent a duplicate order.
+        if request.client_id and self.find_by_client_id(account, request.client_id):
             raise Rejected(DUPLICATE_ORDER, "duplicate-order")
         if len(open_orders(account)) >= MAX_OPEN_ORDERS:
             raise Rejected(INVALID, "too many open orders")
-        if ticket.terms.budget and ticket.terms.budget > account.free(ticket.listing.quote):
+        if request.terms.budget and request.terms.budget > account.free(request.listing.quote):
             raise Rejected(INSUFFICIENT_FUNDS, "account-insufficient")
 
     def _execute(self, order: SimOrder, terms: OrderTerms) -> None:

@@ -1,4 +1,4 @@
-"""The lengths of Coinstore's candles, and where they begin."""
+"""Coinstore's candle intervals, and the time zone that they are aligned to."""
 
 from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK
@@ -15,7 +15,7 @@ INTERVALS = {
     "week_1": WEEK,
     "mon_1": MONTH,
 }
-# REST asks by other names than it answers in, and has no month.
+# REST requests name the intervals differently from replies, and have no monthly interval.
 REST_PERIODS = dict(
     zip(("1min", "5min", "15min", "30min", "60min", "4hour", "12hour", "1day", "1week"), INTERVALS, strict=False)
 )
@@ -24,7 +24,7 @@ ZONE_SECONDS = 8 * HOUR
 
 
 class ZoneClock(Clock):
-    """The exchange's time as it reads in that zone, so that candles begin at its midnights."""
+    """The exchange's clock shifted by ZONE_SECONDS, so that candles begin at midnight in that zone."""
 
     def __init__(self, clock: Clock) -> None:
         super().__init__()

@@ -20,17 +20,17 @@ LOOKUP_FAILED = 4003
 
 
 def success(data: object) -> web.Response:
-    """As the trading and market routes answer."""
+    """Return a success reply in the envelope of the trading and market routes."""
     return json_reply({"code": 0, "data": data})
 
 
 def success_with_message(data: object) -> web.Response:
-    """As the listing and funding routes answer: their code is text."""
+    """Return a success reply in the envelope of the listing and funding routes, whose code is text."""
     return json_reply({"code": "0", "message": "Success", "data": data})
 
 
 class Rejected(Exception):
-    """An error with no envelope yet: a batch puts it in a row, and the stream in a frame."""
+    """An error that has no envelope yet, so that a batch can put it in a row and the stream in a frame."""
 
     def __init__(self, code: int, text: str) -> None:
         self.code = code
@@ -38,13 +38,19 @@ class Rejected(Exception):
 
 
 class Errors:
-    """The notes' style uses both types of code and both names for the text, so a client must read all of them."""
+    """Builds error replies in the simulator's style.
+
+    The "notes" style uses both numeric and text codes, and both `message` and `msg`, so a client must read them all.
+    """
 
     def __init__(self, style: Style) -> None:
         self._style = style
 
     def at_the_door(self, code: int, text: str, status: int) -> web.Response:
-        """An error from before the request is read. Only the reference gives it an HTTP status."""
+        """Return an error that comes before the request is handled, such as an authentication failure.
+
+        Only the "reference" style sends the HTTP status. The "notes" style sends 200.
+        """
         return json_reply({"code": code, "message": text}, status if self._style == "reference" else 200)
 
     def reply(self, code: int, text: str) -> web.Response:

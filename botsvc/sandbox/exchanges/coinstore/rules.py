@@ -1,4 +1,4 @@
-"""Reads an order from a request and holds it to its market's rules."""
+"""Parses an order request, and checks it against its market's rules."""
 
 import re
 from dataclasses import dataclass
@@ -15,18 +15,20 @@ CLIENT_ID = re.compile(r"[0-9A-Za-z]{1,32}")
 
 @dataclass(frozen=True, kw_only=True)
 class OrderTerms:
-    """What Coinstore remembers of an order that the matching engine does not."""
+    """The order details that Coinstore keeps and the matching engine does not."""
 
     order_type: str
     time_in_force: str = "GTC"
-    # What a market buy was to spend.
+    # The amount that a market buy was given to spend.
     budget: Decimal | None = None
-    # The request's own, kept exactly.
+    # The request's timestamp, kept exactly as sent.
     timestamp: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class OrderRequest:
+    """A validated request to place an order."""
+
     listing: Listing
     side: Side
     quantity: Decimal
@@ -64,6 +66,6 @@ def _check(listing: Listing, quantity: Decimal, price: Decimal | None, value: De
         raise Rejected(INVALID, "quantity has too many decimals")
     if quantity < listing.min_quantity:
         raise Rejected(INVALID, "quantity is below the minimum")
-    # A least value is published for market orders only.
+    # A minimum value is published for market orders only.
     if price is None and value < listing.min_notional:
         raise Rejected(INVALID, "value is below the minimum")

@@ -1,4 +1,4 @@
-"""Puts the simulated Coinstore together."""
+"""Assembles the simulated Coinstore."""
 
 import itertools
 from collections.abc import Mapping
@@ -25,7 +25,10 @@ FIRST_ORDER_ID = 12_300_000_000_000_001
 
 
 class CoinstoreSim(ExchangeSim):
-    """Beyond the common controls, it has those of `orders`, `limits`, `funding` and `stream`."""
+    """A simulated Coinstore: spot trading and funding over REST, and one stream.
+
+    Besides the common controls, it has `orders`, `limits`, `funding` and `stream`.
+    """
 
     def __init__(self, style: Style = "notes") -> None:
         numbers = itertools.count(FIRST_ORDER_ID)
@@ -54,7 +57,7 @@ class CoinstoreSim(ExchangeSim):
 
     @property
     def server_error_code(self) -> int:
-        """What ERROR_BEFORE and ERROR_AFTER answer with. Both 500 and 10001 have been seen."""
+        """The error code that ERROR_BEFORE and ERROR_AFTER reply with. Both 500 and 10001 have been seen."""
         return self._coinstore_gateway.server_error_code
 
     @server_error_code.setter
@@ -66,11 +69,11 @@ class CoinstoreSim(ExchangeSim):
         self.stream.disconnect(account)
 
     def reject(self, order: SimOrder) -> None:
-        """Ends an order that had been accepted."""
+        """Reject an order that was already accepted."""
         self._engine.end(order, "rejected")
 
     def fail(self, operation: str, fault: Fault, times: int | None = 1, seconds: float = 0) -> None:
-        """Also knows the operations that only Coinstore has, as count() does."""
+        """Inject a fault. Like `count()`, this also accepts the operations that only Coinstore has."""
         if operation in self._operations:
             self._gateway.faults.add(operation, fault, times, seconds)
         else:

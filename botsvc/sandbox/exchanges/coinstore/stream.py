@@ -1,4 +1,4 @@
-"""What is said on Coinstore's stream, where public and private channels share a socket."""
+"""The protocol of Coinstore's stream, where public and private channels share a socket."""
 
 import json
 from decimal import Decimal
@@ -23,39 +23,41 @@ def _object(value: object) -> Json:
 
 
 class Stream(SocketServer):
+    """Handles stream commands, and pushes orders, balances and market data."""
+
     def __init__(self, gateway: CoinstoreGateway, views: Views, data: MarketData) -> None:
         super().__init__()
-        # Attempts to log in, failed ones too.
+        # The number of login attempts, including failed ones.
         self.joins = 0
         self._gateway = gateway
         self._views = views
         self._data = data
 
     def publish(self, order: SimOrder, trade: SimTrade | None) -> None:
-        for link in self._listening(order.account, "order"):
-            self._push(link, "order", self._views.order_push(order, trade))
+        for connection in self._subscribers(order.account, "order"):
+            self._push(connection, "order", self._views.order_push(order, trade))
         self.publish_balances(order.account, [order.market.coin, order.market.quote] if trade else [order.paying_asset])
 
     def publish_balances(self, account: SimAccount, assets: list[str]) -> None:
-        for link in self._listening(account, "account"):
+        for connection in self._subscribers(account, "account"):
             for asset in assets:
-                self._push(link, "account", self._views.account_push(account, asset))
+                self._push(connection, "account", self._views.account_push(account, asset))
 
     def publish_price(self, symbol: str, mid: Decimal) -> None:
-        for link in self._links:
-            for channel in link.channels:
+        for connection in self._connections:
+            for channel in connection.channels:
                 if not channel.private and channel.listing in (None, LISTINGS[symbol]):
-                    self._push_public(link, channel)
+                    self._push_public(connection, channel)
 
-    def _listening(self, account: SimAccount, topic: str) -> list[StreamConnection]:
-        return [link for link in self._links_of(account) if Channel(topic) in link.channels]
+    def _subscribers(self, account: SimAccount, topic: str) -> list[StreamConnection]:
+        return [connection for connection in self._connections_of(account) if Channel(topic) in connection.channels]
 
-    def _refresh(self, link: StreamConnection) -> None:
-        for channel in link.channels:
+    def _refresh(self, connection: StreamConnection) -> None:
+        for channel in connection.channels:
             if channel.topic in ("kline", "depth"):
-                self._push_public(link, channel)
+                self._push_public(connection, channel)
 
-    def _push_public(self, link: StreamConnection, channel: Channel) -> None:
+    def _push_public(self, connection: StreamConnection, channel: Channel) -> None:
         listing, data = channel.listing, self._data
         if listing is None:
             fields: Json = {"data": [data.ticker(each) for each in LISTINGS.values()]}
@@ -67,33 +69,35 @@ class Stream(SocketServer):
             fields = data.latest_kline(listing, channel.option)
         else:
             fields = data.trades(listing, 1)[0]
-        self._push(link, channel.topic, fields)
+        self._push(connection, channel.topic, fields)
 
-    def _on_text(self, link: StreamConnection, text: str) -> None:
+    def _on_text(self, connection: StreamConnection, text: str) -> None:
         try:
             command = _object(json.loads(text))
         except ValueError:
             command = {}
         if command.get("op") == "pong":
-            link.unanswered_pings = 0
+            connection.unanswered_pings = 0
             return
         # A login is echoed like any other command, key and signature included.
-        link.answer(200, "command.received", kind="echo", echo=command)
+        connection.answer(200, "command.received", kind="echo", echo=command)
         match command.get("op"):
             case "LOGIN":
-                self._log_in(link, _object(command.get("auth")))
+                self._log_in(connection, _object(command.get("auth")))
             case "SUB":
-                self._subscribe(link, command)
+                self._subscribe(connection, command)
             case "UNSUB":
-                self._unsubscribe(link, command)
+                self._unsubscribe(connection, command)
             case "LIST":
-                link.answer(200, "list.channel.success", subs=[channel.described() for channel in link.channels])
+                connection.answer(
+                    200, "list.channel.success", subs=[channel.described() for channel in connection.channels]
+                )
             case "REQ":
-                self._send_klines(link, _object(command.get("param")))
+                self._send_klines(connection, _object(command.get("param")))
             case _:
-                link.answer(400, "command.invalid")
+                connection.answer(400, "command.invalid")
 
-    def _log_in(self, link: StreamConnection, auth: Json) -> None:
+    def _log_in(self, connection: StreamConnection, auth: Json) -> None:
         self.joins += 1
         expires = auth.get("expires")
         try:
@@ -101,45 +105,45 @@ class Stream(SocketServer):
         except (Rejected, UnicodeError):
             account = None
         if account is None or auth.get("type") != "apikey":
-            link.answer(LOGIN_FAILED, "login.failed")
+            connection.answer(LOGIN_FAILED, "login.failed")
         else:
-            link.account = account
-            link.answer(200, "login.success")
+            connection.account = account
+            connection.answer(200, "login.success")
 
-    def _named_channels(self, link: StreamConnection, command: Json) -> list[Channel]:
-        """One bad name spoils the command, which is then answered here."""
+    def _parse_channels(self, connection: StreamConnection, command: Json) -> list[Channel]:
+        """Return the channels that a command names. If any name is invalid, send the error reply and return none."""
         names = command.get("channel")
         parsed = [parse_channel(name) for name in names] if isinstance(names, list) else []
         if not parsed or None in parsed:
-            link.answer(400, "channel.invalid")
+            connection.answer(400, "channel.invalid")
             return []
         return [channel for channel in dict.fromkeys(parsed) if channel]
 
-    def _subscribe(self, link: StreamConnection, command: Json) -> None:
-        if not (channels := self._named_channels(link, command)):
+    def _subscribe(self, connection: StreamConnection, command: Json) -> None:
+        if not (channels := self._parse_channels(connection, command)):
             return
-        if link.account is None and any(channel.private for channel in channels):
-            link.answer(401, "login.required")
+        if connection.account is None and any(channel.private for channel in channels):
+            connection.answer(401, "login.required")
             return
-        link.channels += [channel for channel in channels if channel not in link.channels]
-        link.answer(200, "sub.channel.success")
+        connection.channels += [channel for channel in channels if channel not in connection.channels]
+        connection.answer(200, "sub.channel.success")
         past_trades = whole_number(_object(command.get("param")).get("size")) or 1
         for channel in channels:
             if channel.topic == "trade" and channel.listing:
-                self._push(link, "trade", {"data": self._data.trades(channel.listing, past_trades)})
+                self._push(connection, "trade", {"data": self._data.trades(channel.listing, past_trades)})
             elif not channel.private:
-                self._push_public(link, channel)
+                self._push_public(connection, channel)
 
-    def _unsubscribe(self, link: StreamConnection, command: Json) -> None:
-        if channels := self._named_channels(link, command):
-            link.channels = [channel for channel in link.channels if channel not in channels]
-            link.answer(200, "unsub.channel.success")
+    def _unsubscribe(self, connection: StreamConnection, command: Json) -> None:
+        if channels := self._parse_channels(connection, command):
+            connection.channels = [channel for channel in connection.channels if channel not in channels]
+            connection.answer(200, "unsub.channel.success")
 
-    def _send_klines(self, link: StreamConnection, asked: Json) -> None:
-        channel, count = parse_channel(asked.get("channel")), whole_number(asked.get("limit", MAX_KLINES))
+    def _send_klines(self, connection: StreamConnection, params: Json) -> None:
+        channel, count = parse_channel(params.get("channel")), whole_number(params.get("limit", MAX_KLINES))
         if not (channel and channel.listing and channel.topic == "kline" and count and count <= MAX_KLINES):
-            link.answer(400, "param.invalid")
+            connection.answer(400, "param.invalid")
             return
-        link.answer(200, "req.success")
-        before = whole_number(asked.get("endTime"))
-        link.send("kline", self._data.klines(channel.listing, channel.option, count, before))
+        connection.answer(200, "req.success")
+        before = whole_number(params.get("endTime"))
+        connection.send("kline", self._data.klines(channel.listing, channel.option, count, before))

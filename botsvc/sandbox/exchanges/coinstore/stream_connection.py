@@ -1,4 +1,4 @@
-"""One connection to the stream."""
+"""One client connection to Coinstore's stream."""
 
 import asyncio
 import uuid
@@ -12,31 +12,34 @@ from botsvc.sandbox.exchanges.wire import Json, encode
 
 
 class StreamConnection:
+    """A socket with its login, subscriptions and queue of numbered outgoing frames."""
+
     def __init__(self, socket: web.WebSocketResponse, transport: asyncio.Transport | None, server: str) -> None:
         self.server = server
         self.account: SimAccount | None = None
         self.channels: list[Channel] = []
-        # Counted rather than timed, so that a stall on a busy machine cuts no link.
+        # Counted rather than timed, so that a stall on a busy machine does not drop the connection.
         self.unanswered_pings = 0
         self._socket = socket
         self._transport = transport
         self._session = str(uuid.uuid4())
-        self._frames = 0
-        # Frames are numbered where they arise, which cannot wait for the socket.
+        self._sequence = 0
+        # Frames are numbered in synchronous code, which cannot await the socket, so they are queued.
         self._outbox: asyncio.Queue[str] = asyncio.Queue()
 
     def send(self, kind: str, fields: Json) -> None:
-        self._frames += 1
-        self._outbox.put_nowait(encode({"S": self._frames, "T": kind} | fields))
+        self._sequence += 1
+        self._outbox.put_nowait(encode({"S": self._sequence, "T": kind} | fields))
 
     def answer(self, code: int, meaning: str, kind: str = "resp", **fields: object) -> None:
         self.send(kind, {"sid": self._session, "C": code, "M": meaning, **fields})
 
     def skip_number(self) -> None:
-        self._frames += 1
+        """Use up a sequence number, as a lost frame would."""
+        self._sequence += 1
 
     def cut(self) -> None:
-        """With no closing frame."""
+        """Drop the connection without a close frame."""
         self.account = None
         self.channels.clear()
         if self._transport:

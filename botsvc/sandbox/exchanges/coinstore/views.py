@@ -1,4 +1,4 @@
-"""Balances, orders and fills as Coinstore shows them."""
+"""Formats balances, orders and fills as Coinstore shows them."""
 
 import zlib
 from decimal import Decimal
@@ -24,13 +24,15 @@ def _account_id(account: SimAccount) -> int:
 
 
 class Views:
+    """Builds the JSON of balances, orders and fills, for REST replies and stream pushes."""
+
     def __init__(self, style: Style, clock: Clock, desk: OrderManager) -> None:
         self._style = style
         self._clock = clock
-        self._desk = desk
+        self._orders = desk
 
     def balances(self, account: SimAccount, asset: str) -> list[Json]:
-        """What is free and what is held each get a row."""
+        """Return an asset's two rows: one for the available balance and one for the frozen balance."""
         owner = {"uid": _account_id(account) // 10, "accountId": _account_id(account), "currency": asset}
         return [
             owner | {"balance": plain(account.free(asset)), "type": 1, "typeName": "AVAILABLE"},
@@ -38,7 +40,10 @@ class Views:
         ]
 
     def active_v1(self, order: SimOrder) -> Json:
-        """Alone of the views, it has the id as text and the price as a number, and nothing ever left to fill."""
+        """Format an open order for the v1 route.
+
+        Only this view has the id as text, the price as a number, and a `leavesQty` that is always zero.
+        """
         return self._order(order) | {
             "ordId": order.id,
             "ordPrice": order.price or ZERO,
@@ -52,7 +57,7 @@ class Views:
 
     def info_v1(self, order: SimOrder) -> Json:
         return self._order(order) | {
-            "ordAmt": plain(self._desk.terms(order).budget or order.quantity * (order.price or ZERO)),
+            "ordAmt": plain(self._orders.terms(order).budget or order.quantity * (order.price or ZERO)),
             "avgPrice": plain(order.average_price),
             "feeCurrency": order.market.coin if order.side == "buy" else order.market.quote,
             "ordState": state_of(order),
@@ -62,7 +67,7 @@ class Views:
         return self.active_v2(order) | {"orderUpdateTime": self._clock.milliseconds(order.updated_at)}
 
     def match(self, trade: SimTrade) -> Json:
-        """It has no price, names assets only by number, and is timed in seconds."""
+        """Format a fill. It has no price, names assets only by id, and has its time in seconds."""
         order = trade.order
         left = order.quantity - sum(each.quantity for each in order.trades if each.id <= trade.id)
         role = -1 if trade.maker else 1
@@ -113,14 +118,14 @@ class Views:
         return {"currency": asset, "available": plain(account.free(asset)), "frozen": plain(account.locked(asset))}
 
     def _ordered_quantity(self, order: SimOrder) -> Decimal:
-        """A market buy is for an amount, and names no quantity."""
+        """Return the quantity ordered, or zero for a market buy, which names an amount to spend instead."""
         return ZERO if order.price is None and order.side == "buy" else order.quantity
 
     def _order(self, order: SimOrder) -> Json:
-        terms = self._desk.terms(order)
+        terms = self._orders.terms(order)
         return {
             "ordId": int(order.id),
-            "clOrdId": self._desk.shown_client_id(order),
+            "clOrdId": self._orders.shown_client_id(order),
             "accountId": _account_id(order.account),
             "symbol": order.symbol,
             "baseCurrency": order.market.coin,

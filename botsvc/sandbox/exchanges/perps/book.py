@@ -1,4 +1,4 @@
-"""Keeps every wallet, position and order, and tells listeners what has changed."""
+"""Stores futures wallets, positions and orders, and notifies listeners of changes."""
 
 import time
 from collections import defaultdict
@@ -13,10 +13,15 @@ from botsvc.sandbox.exchanges.prices import Prices
 
 
 class PerpBook:
+    """All the futures wallets, positions and orders of one exchange."""
+
     def __init__(
         self, currencies: tuple[str, ...], next_order_id: Callable[[], str], *, hedged: bool, leverage: int
     ) -> None:
-        """`leverage` is what a market starts at. With `hedged`, a long and a short are separate positions."""
+        """Create an empty book in which every position starts at `leverage`.
+
+        With `hedged`, a long and a short in one market are separate positions.
+        """
         self.currencies = currencies
         self.hedged = hedged
         self.prices = Prices(PERP_MARKETS.values())
@@ -26,7 +31,7 @@ class PerpBook:
         self.wallet_listeners: list[Callable[[Wallet, list[SimPosition]], None]] = []
         self._next_order_id = next_order_id
         self._leverage = Decimal(leverage)
-        self._unannounced: defaultdict[Wallet, list[SimPosition]] = defaultdict(list)
+        self._pending_changes: defaultdict[Wallet, list[SimPosition]] = defaultdict(list)
 
     def wallet(self, account: SimAccount, currency: str = "USDT") -> Wallet:
         if currency not in self.currencies:
@@ -38,6 +43,7 @@ class PerpBook:
     def position(
         self, account: SimAccount, symbol: str, currency: str = "USDT", direction: Direction = "long"
     ) -> SimPosition:
+        """Return the position, creating a flat one if needed. `direction` matters only in a hedged book."""
         wallet, leg = self.wallet(account, currency), direction if self.hedged else None
         if (symbol, leg) not in wallet.positions:
             market = PERP_MARKETS[symbol]
@@ -45,10 +51,11 @@ class PerpBook:
         return wallet.positions[symbol, leg]
 
     def positions(self, account: SimAccount) -> list[SimPosition]:
-        """Flat ones too."""
+        """Return all of the account's positions, including flat ones."""
         return [each for currency in self.currencies for each in self.wallet(account, currency).positions.values()]
 
     def add(self, order: PerpOrder) -> PerpOrder:
+        """Give a new order its id and initial status, store it, and notify the order listeners."""
         position = order.position
         order.id, order.leverage, order.cross = self._next_order_id(), position.leverage, position.cross
         order.mark_when_placed = position.mark
@@ -68,14 +75,17 @@ class PerpBook:
 
     def position_changed(self, position: SimPosition) -> None:
         position.mark_when_updated, position.updated_at = position.mark, time.time()
-        if position not in self._unannounced[position.wallet]:
-            self._unannounced[position.wallet].append(position)
+        if position not in self._pending_changes[position.wallet]:
+            self._pending_changes[position.wallet].append(position)
 
     def wallet_changed(self, wallet: Wallet) -> None:
-        self._unannounced.setdefault(wallet, [])
+        self._pending_changes.setdefault(wallet, [])
 
     def announce(self, wallet: Wallet) -> None:
-        """Positions are told of once, after all the orders that moved them."""
-        if (positions := self._unannounced.pop(wallet, None)) is not None:
+        """Notify the wallet listeners of any pending changes to the wallet and its positions.
+
+        Each position is reported once, after all the orders that changed it.
+        """
+        if (positions := self._pending_changes.pop(wallet, None)) is not None:
             for listener in self.wallet_listeners:
                 listener(wallet, positions)

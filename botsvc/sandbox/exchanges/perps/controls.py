@@ -1,4 +1,4 @@
-"""What tests and the demo can do to a simulator's perpetuals, as `sim.perps`."""
+"""Controls over a simulator's perpetuals for tests and the demo, exposed as `sim.perps`."""
 
 from collections.abc import Callable
 from decimal import Decimal
@@ -12,27 +12,31 @@ from botsvc.sandbox.exchanges.perps.positions import Direction, SimPosition
 
 
 class PerpControls:
-    """The "elsewhere" calls act as the exchange's own app would, but skip the rules of a market's listing."""
+    """Funds futures wallets, and reads and changes positions and orders without going through the API.
+
+    The `*_elsewhere` methods act as the exchange's own app would, but skip the market's listing rules.
+    """
 
     def __init__(self, engine: PerpEngine) -> None:
         self._engine = engine
         self._book = engine.book
 
     def fund(self, account: SimAccount, amount: Amount, currency: str = "USDT") -> None:
-        """Sets the wallet. The margin of isolated positions is apart from it, and stays."""
+        """Set the wallet's balance. The margin of isolated positions is separate, and does not change."""
         self._engine.fund(self._book.wallet(account, currency), Decimal(amount))
 
     def free(self, account: SimAccount, currency: str = "USDT") -> Decimal:
         return self._book.wallet(account, currency).free
 
     def positions(self, account: SimAccount) -> list[SimPosition]:
+        """Return the account's open positions."""
         return [position for position in self._book.positions(account) if position.quantity]
 
     def orders(self, account: SimAccount) -> list[PerpOrder]:
         return list(self._book.orders[account].values())
 
     def follow_orders(self, listener: Callable[[PerpOrder], None]) -> None:
-        """It is told of each change to an order as it is made, and so before any reply."""
+        """Call the listener on each change to an order, as it happens and so before any reply is sent."""
         self._book.order_listeners.append(listener)
 
     def open_elsewhere(
@@ -45,6 +49,7 @@ class PerpControls:
         cross: bool = False,
         currency: str = "USDT",
     ) -> SimPosition:
+        """Set the margin type and leverage, place a market order for this side, and return the position."""
         if side not in ("long", "short"):
             raise ValueError(f"neither long nor short: {side}")
         position = self._book.position(account, symbol, currency, side)
@@ -53,7 +58,7 @@ class PerpControls:
         if cross != position.cross and (position.quantity or position.live_orders):
             raise ValueError(f"the margin type is in use: {position}")
         position.cross = cross
-        # Leverage is the market's, so a flat opposite leg follows.
+        # Leverage is set per market, so a flat opposite leg gets the same value.
         opposite = self._book.position(account, symbol, currency, "short" if side == "long" else "long")
         follows = opposite is not position and not opposite.quantity
         ledger.change_leverage([position, opposite] if follows else [position], Decimal(leverage))
@@ -62,6 +67,7 @@ class PerpControls:
         return position
 
     def close_elsewhere(self, position: SimPosition, quantity: Amount | None = None) -> None:
+        """Close `quantity` of the position at market, or all of it by default."""
         if not position.quantity:
             raise ValueError(f"already flat: {position}")
         if quantity is None:
@@ -75,7 +81,10 @@ class PerpControls:
     def place_elsewhere(
         self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount, closes: bool = False
     ) -> PerpOrder:
-        """A limit order margined in USDT. Where a long and a short can coexist, it opens unless told to close."""
+        """Place a limit order margined in USDT.
+
+        Where a long and a short can coexist, the order opens a position unless `closes` is set.
+        """
         position = self._book.position(account, symbol, "USDT", "long" if (side == "buy") != closes else "short")
         order = PerpOrder(
             position=position,
@@ -88,26 +97,30 @@ class PerpControls:
         return self._place(order)
 
     def fill(self, order: PerpOrder, quantity: Amount | None = None) -> None:
-        """Fills a resting order at its limit, wherever the market is."""
+        """Fill a resting order at its limit price, whatever the market price. By default, fill all that is left."""
         self._engine.fill(order, order.unfilled if quantity is None else Decimal(quantity))
 
     def cancel_elsewhere(self, order: PerpOrder) -> None:
         self._engine.cancel(order)
 
     def set_liquidity(self, symbol: str, quantity: Amount | None) -> None:
-        """The most that one limit order takes in one match. None is no limit."""
+        """Cap the quantity that one limit order can fill in one match. None removes the cap."""
         self._engine.liquidity[PERP_MARKETS[symbol].symbol] = None if quantity is None else Decimal(quantity)
 
     def charge_funding(self, symbol: str, rate: Amount) -> None:
-        """The rate is a fraction of the value at the mark. When it is positive, longs pay shorts."""
+        """Apply a funding payment to every open position in the market.
+
+        The rate is a fraction of the position's value at the mark price. When it is positive, longs pay shorts.
+        """
         self._engine.charge_funding(PERP_MARKETS[symbol].symbol, Decimal(rate))
 
     def freeze(self, position: SimPosition) -> None:
-        """Marks a liquidation as under way until the position is gone. Only Cobidex shows it."""
+        """Flag the position as being liquidated until it is closed. Only Cobidex shows the flag."""
         position.frozen = True
 
     @property
     def liquidation_parts(self) -> int:
+        """The number of orders that a liquidation is split into, on an exchange that shows them."""
         return self._engine.liquidation_parts
 
     @liquidation_parts.setter
@@ -116,6 +129,7 @@ class PerpControls:
 
     @property
     def exit_parts(self) -> int:
+        """The number of orders that the exit of a whole position is split into."""
         return self._engine.exit_parts
 
     @exit_parts.setter
@@ -124,6 +138,7 @@ class PerpControls:
 
     @property
     def refusing_stop_loss(self) -> bool:
+        """Whether the exchange fails to create position stop-losses, including those attached to an order."""
         return self._engine.refusing_stop_loss
 
     @refusing_stop_loss.setter

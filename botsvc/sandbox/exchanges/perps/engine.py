@@ -1,4 +1,4 @@
-"""Matches, triggers and liquidates. Orders trade against the quoted prices, never against each other."""
+"""The futures matching engine: fills orders, fires triggers and liquidates positions."""
 
 import itertools
 import uuid
@@ -17,6 +17,11 @@ from botsvc.sandbox.exchanges.prices import to_step
 
 
 class PerpEngine:
+    """Fills futures orders against the quoted prices, never against each other.
+
+    With `shows_liquidations`, a liquidation leaves orders and trades. Without it, the position just disappears.
+    """
+
     def __init__(self, book: PerpBook, *, shows_liquidations: bool) -> None:
         self.book = book
         self.liquidity: dict[str, Decimal | None] = dict.fromkeys(PERP_MARKETS)
@@ -29,17 +34,20 @@ class PerpEngine:
         self._entry_ids = itertools.count(800_001)
 
     def accept(self, order: PerpOrder) -> PerpOrder:
-        """Opens an order without matching it, as an exchange may answer between the two."""
+        """Check an order against the funds and size limits, and open it.
+
+        The order is not matched yet, because an exchange may reply between accepting and matching.
+        """
         ledger.check_funds_and_size(order)
         return self.book.add(order)
 
     def match(self, order: PerpOrder) -> None:
         if order.status == "open":
-            self._take(order)
-        self._review(order.position.wallet)
+            self._match_as_taker(order)
+        self._process_wallet(order.position.wallet)
 
     def amend(self, order: PerpOrder, quantity: Decimal, price: Decimal) -> None:
-        """The quantity is the new total, counting what has filled."""
+        """Change an order's quantity and price. The quantity is the new total, including what has filled."""
         ledger.check_funds_and_size(replace(order, quantity=quantity, price=price), replacing=order)
         order.quantity, order.price = quantity, price
         self.book.order_changed(order)
@@ -48,23 +56,26 @@ class PerpEngine:
         if order.status != "open" or order.price is None or not 0 < quantity <= order.unfilled:
             raise ValueError(f"cannot fill {quantity} of {order}")
         self._fill(order, quantity, order.price, maker=True)
-        self._review(order.position.wallet)
+        self._process_wallet(order.position.wallet)
 
     def cancel(self, order: PerpOrder) -> None:
         if not order.live:
             raise ValueError(f"already finished: {order}")
         self._end(order, "cancelled")
-        self._review(order.position.wallet)
+        self._process_wallet(order.position.wallet)
 
     def exit(self, position: SimPosition) -> str:
-        """Returns the id of the group of orders that closed it."""
+        """Close the whole position at market, and return the group id of the closing orders."""
         price = self.book.prices.touch(position.symbol, position.closing_side)
         group_id = self._close(position, "exit", self.exit_parts, price)
-        self._review(position.wallet)
+        self._process_wallet(position.wallet)
         return group_id
 
     def guard(self, position: SimPosition, kind: Guard, trigger: Decimal) -> PerpOrder:
-        """Sets the whole position's stop-loss or take-profit. The order has no quantity until it fires."""
+        """Set or replace the stop-loss or take-profit of the whole position.
+
+        The order has no quantity until it triggers.
+        """
         if earlier := position.guard(kind):
             self._end(earlier, "cancelled")
         side = position.closing_side
@@ -73,14 +84,14 @@ class PerpEngine:
         return self.book.add(order)
 
     def updated(self, position: SimPosition) -> None:
-        """To be called after changing a position from outside."""
+        """Run liquidations, triggers and listeners. Call this after changing a position from outside the engine."""
         self.book.position_changed(position)
-        self._review(position.wallet)
+        self._process_wallet(position.wallet)
 
     def fund(self, wallet: Wallet, cash: Decimal) -> None:
         wallet.cash = cash
         self.book.wallet_changed(wallet)
-        self._review(wallet)
+        self._process_wallet(wallet)
 
     def set_price(self, symbol: str, mid: Decimal) -> None:
         if symbol not in PERP_MARKETS:
@@ -93,7 +104,7 @@ class PerpEngine:
             if order.status == "open" and order.price is not None and (quantity := self._available(order)):
                 self._fill(order, quantity, order.price, maker=True)
         for position in positions:
-            self._review(position.wallet)
+            self._process_wallet(position.wallet)
 
     def charge_funding(self, symbol: str, rate: Decimal) -> None:
         self.funding_rates[symbol] = rate
@@ -106,19 +117,20 @@ class PerpEngine:
             self.updated(position)
 
     def _positions_in(self, symbol: str) -> list[SimPosition]:
-        everyone = (position for wallet in self.book.wallets.values() for position in wallet.positions.values())
-        return [each for each in everyone if each.symbol == symbol and (each.quantity or each.live_orders)]
+        positions = (position for wallet in self.book.wallets.values() for position in wallet.positions.values())
+        return [each for each in positions if each.symbol == symbol and (each.quantity or each.live_orders)]
 
-    def _review(self, wallet: Wallet) -> None:
+    def _process_wallet(self, wallet: Wallet) -> None:
+        """Liquidate the positions that are due, fire the triggers that are reached, and notify the listeners."""
         # Liquidation comes first, so a stop does not save a position from a price that jumps past both.
         self._liquidate(wallet)
         for order in [order for position in wallet.positions.values() for order in position.live_orders]:
             if order.status == "untriggered" and order.trigger_reached:
-                self._fire(order)
+                self._trigger(order)
         self._liquidate(wallet)
         self.book.announce(wallet)
 
-    def _fire(self, order: PerpOrder) -> None:
+    def _trigger(self, order: PerpOrder) -> None:
         if order.stage == "tpsl_exit":
             order.quantity = abs(order.position.quantity)
         try:
@@ -128,11 +140,11 @@ class PerpEngine:
             return
         order.status = "open"
         self.book.order_changed(order)
-        self._take(order)
+        self._match_as_taker(order)
 
     def _liquidate(self, wallet: Wallet) -> None:
-        doomed = [position for position in wallet.positions.values() if position.exhausted]
-        for position in doomed:
+        due = [position for position in wallet.positions.values() if position.exhausted]
+        for position in due:
             for order in list(position.live_orders):
                 self._end(order, "cancelled")
             price = position.mark if position.cross else position.liquidation_price
@@ -141,14 +153,14 @@ class PerpEngine:
             else:
                 ledger.reduce(position, abs(position.quantity), price, LIQUIDATION_FEE_RATE)
                 self.book.position_changed(position)
-        if doomed:
+        if due:
             # The exchange bears any loss beyond the wallet.
             wallet.cash = max(ZERO, wallet.cash)
 
     def _close(self, position: SimPosition, stage: Stage, parts: int, price: Decimal) -> str:
-        group_id, side, whole = uuid.uuid4().hex, position.closing_side, abs(position.quantity)
-        part = to_step(whole / parts, position.market.step, ROUND_FLOOR)
-        for quantity in filter(None, [*[part] * (parts - 1), whole - part * (parts - 1)]):
+        group_id, side, total = uuid.uuid4().hex, position.closing_side, abs(position.quantity)
+        part = to_step(total / parts, position.market.step, ROUND_FLOOR)
+        for quantity in filter(None, [*[part] * (parts - 1), total - part * (parts - 1)]):
             order = PerpOrder(position=position, side=side, kind="market", quantity=quantity, reduce_only=True)
             order.stage, order.group_id = stage, group_id
             self._fill(self.book.add(order), quantity, price, maker=False)
@@ -160,12 +172,14 @@ class PerpEngine:
         liquidity = self.liquidity[order.symbol]
         return order.unfilled if liquidity is None or order.price is None else min(liquidity, order.unfilled)
 
-    def _take(self, order: PerpOrder) -> None:
-        quantity, rule = self._available(order), order.time_in_force
-        killed = (rule == "fok" and quantity < order.unfilled) or (rule == "post_only" and order.crosses)
+    def _match_as_taker(self, order: PerpOrder) -> None:
+        quantity, time_in_force = self._available(order), order.time_in_force
+        killed = (time_in_force == "fok" and quantity < order.unfilled) or (
+            time_in_force == "post_only" and order.crosses
+        )
         if quantity and not killed:
             self._fill(order, quantity, self.book.prices.touch(order.symbol, order.side), maker=False)
-        if order.live and (killed or rule == "ioc"):
+        if order.live and (killed or time_in_force == "ioc"):
             self._end(order, "cancelled")
 
     def _fill(self, order: PerpOrder, quantity: Decimal, price: Decimal, *, maker: bool) -> None:

@@ -1,4 +1,4 @@
-"""Moves money between a wallet and its positions, and refuses what the wallet or the tiers cannot bear."""
+"""Margin accounting: moves money between a wallet and its positions, and enforces funds and tier limits."""
 
 from collections.abc import Sequence
 from decimal import ROUND_FLOOR, Decimal
@@ -12,29 +12,34 @@ from botsvc.sandbox.exchanges.prices import to_step
 
 
 class OverLimit(Exception):
+    """A request exceeds a limit, whose value is in `limit`."""
+
     def __init__(self, limit: Decimal) -> None:
         super().__init__(limit)
         self.limit = limit
 
 
 class PositionTooLarge(OverLimit):
-    pass
+    """The position would be too large for its leverage. `limit` is the maximum notional."""
 
 
 class LeverageTooHigh(OverLimit):
-    pass
+    """The leverage is too high for the position's size. `limit` is the maximum leverage."""
 
 
 class MarginNeeded(OverLimit):
-    """The limit is the most that can be removed, in the margin currency."""
+    """The position needs the margin. `limit` is the most that can be removed, in the margin currency."""
 
 
 class WouldLiquidate(Exception):
-    pass
+    """The change would liquidate the position at once."""
 
 
 def check_funds_and_size(order: PerpOrder, replacing: PerpOrder | None = None) -> None:
-    """For an order that holds nothing yet. One that only reduces always has room."""
+    """Raise PositionTooLarge or InsufficientFunds unless the order fits the size limit and the wallet.
+
+    The order must not have margin reserved yet. An order that only reduces a position always passes.
+    """
     position, value = order.position, order.opening_value
     if not value:
         return
@@ -50,7 +55,10 @@ def check_funds_and_size(order: PerpOrder, replacing: PerpOrder | None = None) -
 
 
 def reduce(position: SimPosition, quantity: Decimal, price: Decimal, fee_rate: Decimal) -> tuple[Decimal, Decimal]:
-    """Returns the profit and the fee. An isolated position never loses more than its margin."""
+    """Close `quantity` of the position, and return the profit and the fee.
+
+    An isolated position never loses more than its margin.
+    """
     share = quantity / abs(position.quantity)
     closed = quantity.copy_sign(position.quantity)
     released = money(position.margin * share)
@@ -69,18 +77,18 @@ def reduce(position: SimPosition, quantity: Decimal, price: Decimal, fee_rate: D
 
 
 def increase(position: SimPosition, side: Side, quantity: Decimal, price: Decimal, fee_rate: Decimal) -> Decimal:
-    """Returns the fee."""
+    """Add `quantity` to the position, post its margin, and return the fee."""
     value = quantity * price
     position.entry = money((position.notional + value) / (abs(position.quantity) + quantity))
     position.quantity += quantity * sign(side)
-    _post(position, money(value / position.leverage))
+    _post_margin(position, money(value / position.leverage))
     fee = money(value * fee_rate)
     pay(position, fee)
     return fee
 
 
 def pay(position: SimPosition, amount: Decimal) -> None:
-    """Fees and funding come out of whatever backs the position."""
+    """Take a fee or funding payment from the wallet of a cross position, or the margin of an isolated one."""
     if position.cross:
         position.wallet.credit(-amount)
     else:
@@ -88,30 +96,36 @@ def pay(position: SimPosition, amount: Decimal) -> None:
 
 
 def change_leverage(positions: Sequence[SimPosition], leverage: Decimal) -> None:
-    """Changes all of one wallet's positions given, or none. Margin that was added by hand stays."""
+    """Set the leverage of all the positions, or raise and change none.
+
+    The positions must share one wallet. Margin that was added manually stays.
+    """
     for position in positions:
-        if leverage > (most := tier_of(position.notional).leverage):
-            raise LeverageTooHigh(Decimal(most))
+        if leverage > (max_leverage := tier_of(position.notional).leverage):
+            raise LeverageTooHigh(Decimal(max_leverage))
     wallet = positions[0].wallet
     free, before = wallet.free, [position.leverage for position in positions]
     for position in positions:
-        _lever(position, leverage)
+        _set_leverage(position, leverage)
     short_of_funds = wallet.free < min(free, ZERO)
     if short_of_funds or any(position.exhausted for position in positions):
         for position, earlier in zip(positions, before, strict=True):
-            _lever(position, earlier)
+            _set_leverage(position, earlier)
         raise InsufficientFunds(wallet.currency) if short_of_funds else WouldLiquidate()
 
 
 def add_margin(position: SimPosition, amount: Decimal) -> None:
-    """The amount is in the margin currency."""
+    """Move `amount`, in the margin currency, from the wallet to the position."""
     if amount > position.wallet.free:
         raise InsufficientFunds(position.currency)
     _transfer(position, amount)
 
 
 def remove_margin(position: SimPosition, amount: Decimal) -> None:
-    """What stays, less any unrealised loss, must carry the position at its tier's highest leverage."""
+    """Move `amount`, in the margin currency, from the position to the wallet.
+
+    What remains, less any unrealised loss, must cover the position at its tier's highest leverage.
+    """
     needed = position.notional / tier_of(position.notional).leverage - min(ZERO, position.unrealised)
     spare = max(ZERO, position.margin - needed) * position.wallet.rate
     if amount > spare:
@@ -119,12 +133,12 @@ def remove_margin(position: SimPosition, amount: Decimal) -> None:
     _transfer(position, -amount)
 
 
-def _lever(position: SimPosition, leverage: Decimal) -> None:
-    _post(position, money(position.notional / leverage) - money(position.notional / position.leverage))
+def _set_leverage(position: SimPosition, leverage: Decimal) -> None:
+    _post_margin(position, money(position.notional / leverage) - money(position.notional / position.leverage))
     position.leverage = leverage
 
 
-def _post(position: SimPosition, usdt: Decimal) -> None:
+def _post_margin(position: SimPosition, usdt: Decimal) -> None:
     position.posted += usdt
     position.margin += usdt
     if not position.cross:
@@ -132,7 +146,7 @@ def _post(position: SimPosition, usdt: Decimal) -> None:
 
 
 def _transfer(position: SimPosition, amount: Decimal) -> None:
-    # Not through _post, whose rounding in USDT would leave dust in an INR wallet.
+    # Avoid _post_margin, whose rounding in USDT would leave dust in an INR wallet.
     usdt = money(amount / position.wallet.rate)
     position.posted += usdt
     position.margin += usdt

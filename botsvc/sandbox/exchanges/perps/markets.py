@@ -12,6 +12,8 @@ LIQUIDATION_FEE_RATE = Decimal("0.01")
 
 
 class Tier(NamedTuple):
+    """The maximum leverage and the maintenance margin rate for positions up to a notional of `up_to`."""
+
     up_to: Decimal
     leverage: int
     maintenance_rate: Decimal
@@ -34,7 +36,10 @@ def max_notional(leverage: Decimal) -> Decimal:
 
 
 def maintenance_margin(notional: Decimal) -> Decimal:
-    """Each tier's rate applies only to the slice of the position that lies in it."""
+    """Return the maintenance margin for a position of this notional.
+
+    Each tier's rate applies only to the slice of the position that lies in it.
+    """
     total = floor = ZERO
     for tier in TIERS:
         total += max(ZERO, min(notional, tier.up_to) - floor) * tier.maintenance_rate
@@ -44,13 +49,15 @@ def maintenance_margin(notional: Decimal) -> Decimal:
 
 @dataclass(frozen=True, kw_only=True)
 class PerpMarket(SimMarket):
+    """A perpetual market and its quantity rules."""
+
     step: Decimal
     max_quantity: Decimal
     max_quantity_market: Decimal
     exit_only: bool
 
 
-def _market(coin: str, price: str, *, tick: str, step: str, most: int, exit_only: bool = False) -> PerpMarket:
+def _market(coin: str, price: str, *, tick: str, step: str, max_quantity: int, exit_only: bool = False) -> PerpMarket:
     return PerpMarket(
         coin=coin,
         quote="USDT",
@@ -61,8 +68,8 @@ def _market(coin: str, price: str, *, tick: str, step: str, most: int, exit_only
         fee_in_quote=True,
         takes_market_orders=True,
         step=Decimal(step),
-        max_quantity=Decimal(most),
-        max_quantity_market=Decimal(most) / 10,
+        max_quantity=Decimal(max_quantity),
+        max_quantity_market=Decimal(max_quantity) / 10,
         exit_only=exit_only,
     )
 
@@ -70,8 +77,8 @@ def _market(coin: str, price: str, *, tick: str, step: str, most: int, exit_only
 PERP_MARKETS = {
     market.symbol: market
     for market in (
-        _market("BTC", "60000", tick="0.1", step="0.001", most=500),
-        _market("ETH", "2500", tick="0.01", step="0.001", most=10_000),
-        _market("LUNA", "0.4", tick="0.0001", step="1", most=10**6, exit_only=True),
+        _market("BTC", "60000", tick="0.1", step="0.001", max_quantity=500),
+        _market("ETH", "2500", tick="0.01", step="0.001", max_quantity=10_000),
+        _market("LUNA", "0.4", tick="0.0001", step="1", max_quantity=10**6, exit_only=True),
     )
 }

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from botsvc.sandbox.exchanges.perps.positions import SimPosition
 
 Kind = Literal["market", "limit", "stop_market", "stop_limit", "take_profit_market", "take_profit_limit"]
-# The two kinds that can guard a whole position.
+# The kinds of order that can be a whole position's stop-loss or take-profit.
 Guard = Literal["stop_market", "take_profit_market"]
 PerpStatus = Literal["untriggered", "open", "filled", "cancelled", "rejected"]
 Stage = Literal["default", "exit", "liquidate", "tpsl_exit"]
@@ -27,11 +27,14 @@ def sign(side: Side) -> int:
 
 
 def waits_for_rise(kind: Kind, side: Side) -> bool:
+    """Return whether a trigger order of this kind and side fires on a rising price."""
     return kind.startswith("stop") == (side == "buy")
 
 
 @dataclass(eq=False, kw_only=True)
 class PerpOrder:
+    """An order on a perpetual. `stage` says what created it, in CoinDCX's terms."""
+
     position: "SimPosition" = field(repr=False)
     side: Side
     kind: Kind
@@ -42,7 +45,7 @@ class PerpOrder:
     reduce_only: bool = False
     stage: Stage = "default"
     group_id: str | None = None
-    # Set on the whole position once this order adds to it.
+    # Stop-loss and take-profit triggers to set on the whole position once this order adds to it.
     guards: dict[Guard, Decimal] = field(default_factory=dict)
     # The engine fills in the rest.
     id: str = ""
@@ -72,7 +75,7 @@ class PerpOrder:
 
     @property
     def average_price(self) -> Decimal:
-        """Zero until something fills."""
+        """The average fill price, or zero if nothing has filled."""
         if not self.trades:
             return ZERO
         return money(sum(trade.quantity * trade.price for trade in self.trades) / self.filled)
@@ -91,7 +94,7 @@ class PerpOrder:
 
     @property
     def held(self) -> Decimal:
-        """In USDT. An untriggered order holds nothing."""
+        """The margin reserved for the order, in USDT. An untriggered order reserves none."""
         return money(self.opening_value / self.position.leverage) if self.status == "open" else ZERO
 
     @property
@@ -109,6 +112,8 @@ class PerpOrder:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PerpTrade:
+    """One fill of a futures order, with its fee and realised profit."""
+
     id: int
     order: PerpOrder = field(repr=False)
     quantity: Decimal
@@ -121,6 +126,8 @@ class PerpTrade:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FundingPayment:
+    """A funding payment that a position made or received."""
+
     id: int
     position: "SimPosition" = field(repr=False)
     # Negative when the position paid.

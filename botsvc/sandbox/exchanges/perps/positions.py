@@ -17,7 +17,10 @@ RATES = {"USDT": Decimal(1), "INR": Decimal(90)}
 
 @dataclass(eq=False, kw_only=True)
 class SimPosition:
-    """It outlives its quantity: a flat one keeps its leverage, its margin type and its orders."""
+    """A futures position. `quantity` is negative for a short.
+
+    The object remains when the position closes: a flat one keeps its leverage, margin type and orders.
+    """
 
     wallet: "Wallet" = field(repr=False)
     market: PerpMarket = field(repr=False)
@@ -25,14 +28,14 @@ class SimPosition:
     cross: bool = False
     quantity: Decimal = ZERO
     entry: Decimal = ZERO
-    # What was put in. When isolated, `margin` is what fees and funding have left of it.
+    # `posted` is the margin that was put in. When isolated, `margin` is what remains of it after fees and funding.
     posted: Decimal = ZERO
     margin: Decimal = ZERO
     frozen: bool = False
     # The trade that last opened it from flat.
     opened_by: PerpTrade | None = field(default=None, repr=False)
     live_orders: list[PerpOrder] = field(default_factory=list, repr=False)
-    # None until something changes it.
+    # None until the position first changes.
     mark_when_updated: Decimal | None = None
     updated_at: float = field(default_factory=time.time)
 
@@ -54,7 +57,7 @@ class SimPosition:
 
     @property
     def notional(self) -> Decimal:
-        """At the entry price, so that the liquidation price stands still."""
+        """The value at the entry price, so that the liquidation price does not move with the mark."""
         return abs(self.quantity) * self.entry
 
     @property
@@ -71,7 +74,10 @@ class SimPosition:
 
     @property
     def liquidation_price(self) -> Decimal:
-        """Zero when no price would do it. Under cross margin it assumes that other markets stand still."""
+        """The mark price at which the position is liquidated, or zero if there is none.
+
+        Under cross margin, it assumes that prices in other markets do not move.
+        """
         if not self.cross or not self.quantity:
             return self.isolated_liquidation_price
         net = sum((each.quantity for each in self.wallet.open(cross=True) if each.market is self.market), ZERO)
@@ -83,7 +89,7 @@ class SimPosition:
 
     @property
     def exhausted(self) -> bool:
-        """Whether it is due to be liquidated."""
+        """Whether the position is due to be liquidated."""
         if not self.quantity:
             return False
         if self.cross:
@@ -99,12 +105,15 @@ class SimPosition:
         return order.trigger if (order := self.guard("take_profit_market")) else None
 
     def guard(self, kind: Guard) -> PerpOrder | None:
+        """Return the live stop-loss or take-profit order for the whole position, if there is one."""
         return next((order for order in self.live_orders if order.stage == "tpsl_exit" and order.kind == kind), None)
 
     def reducible_by(self, side: Side) -> Decimal:
+        """Return how much of the position an order on this side could close."""
         return max(ZERO, -self.quantity * sign(side))
 
     def pending(self, side: Side) -> Decimal:
+        """Return the unfilled quantity of the open orders on this side."""
         return sum((each.unfilled for each in self.live_orders if each.side == side and each.status == "open"), ZERO)
 
     def _price_after_losing(self, amount: Decimal, start: Decimal, quantity: Decimal) -> Decimal:
@@ -116,6 +125,8 @@ class SimPosition:
 
 @dataclass(eq=False, kw_only=True)
 class Wallet:
+    """An account's futures wallet in one margin currency, with its positions and history."""
+
     account: SimAccount = field(repr=False)
     currency: str
     prices: Prices = field(repr=False)
@@ -126,11 +137,15 @@ class Wallet:
 
     @property
     def rate(self) -> Decimal:
+        """The value of one USDT in the wallet's currency."""
         return RATES[self.currency]
 
     @property
     def free(self) -> Decimal:
-        """In the wallet's own currency. A cross loss counts against it, and a cross profit does not add to it."""
+        """The available balance, in the wallet's own currency.
+
+        An unrealised cross loss reduces it, but an unrealised cross profit does not add to it.
+        """
         used = self.order_margin(cross=False) + self.order_margin(cross=True) + self.margin(cross=True)
         return self.cash - (used - min(ZERO, self.unrealised(cross=True))) * self.rate
 

@@ -1,4 +1,4 @@
-"""The base of the simulators that list perpetuals."""
+"""The base class of the simulators that list perpetuals."""
 
 from collections.abc import Mapping
 from typing import ClassVar
@@ -12,6 +12,8 @@ from botsvc.sandbox.exchanges.perps.engine import PerpEngine
 
 
 class PerpSim(ExchangeSim):
+    """A simulated exchange that also has perpetuals, controlled through `perps`."""
+
     default_futures_balances: ClassVar[Mapping[str, Amount]] = {"USDT": 10_000}
 
     def __init__(self, style: Style, engine: MatchingEngine, gateway: Gateway, perps: PerpEngine) -> None:
@@ -20,7 +22,7 @@ class PerpSim(ExchangeSim):
         engine.price_listeners.append(perps.set_price)
 
     def open_account(self, balances: Mapping[str, Amount] | None = None) -> SimAccount:
-        """`balances` are spot's. When they are given, the futures wallets start empty."""
+        """Create an account. `balances` are spot balances, and if they are given the futures wallets start empty."""
         account = super().open_account(balances)
         if balances is None:
             for currency, amount in self.default_futures_balances.items():

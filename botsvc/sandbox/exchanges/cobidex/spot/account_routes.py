@@ -16,6 +16,8 @@ from botsvc.sandbox.exchanges.wire import plain
 
 
 class SpotAccountRoutes:
+    """Handlers for spot balances and deposit records."""
+
     def __init__(self, style: Style, prices: Prices, users: Users, views: SpotViews) -> None:
         self._notes = style == "notes"
         self._prices = prices
@@ -44,7 +46,7 @@ class SpotAccountRoutes:
         return success({"total_asset": self._amount(sum(values.values(), ZERO)), "coin_list": coins})
 
     async def deposits(self, call: SignedCall) -> web.Response:
-        """The user must be named, though a key can only read its own."""
+        """List a user's balances and deposits. The request must name the user, though a key can read only its own."""
         fields, account = Fields.of(call), call.account
         names = [name for name in ("uid", "mobile_number", "email") if name in fields]
         require(names)
@@ -64,5 +66,5 @@ class SpotAccountRoutes:
         return round(usdt / mids["BTCUSDT"], 8)
 
     def _amount(self, value: Decimal) -> Decimal | str:
-        # The reference says that decimals come as text, and its sample has numbers.
+        # The reference says that decimals come as text, but its sample has numbers.
         return plain(value) if self._notes else value

@@ -19,7 +19,7 @@ MAX_PAGE_SIZE = 1000
 
 
 def parameters(request: web.Request, body: bytes) -> dict[str, str]:
-    """A GET's query, or a POST's form. Anything sent the other way is not seen."""
+    """Return a GET's query or a POST's form. Parameters sent any other way are ignored."""
     if request.method == "GET":
         return dict(request.query)
     if request.content_type != "application/x-www-form-urlencoded":
@@ -28,6 +28,8 @@ def parameters(request: web.Request, body: bytes) -> dict[str, str]:
 
 
 class Fields:
+    """A spot request's parameters. A missing or invalid one raises SpotRefusal."""
+
     def __init__(self, values: Mapping[str, object]) -> None:
         self._values = values
 
@@ -56,6 +58,7 @@ class Fields:
         return amount
 
     def count(self, name: str, default: int) -> int:
+        """Return a positive integer parameter, or the default if it is absent."""
         value = whole_number(self.text(name)) if name in self else default
         if not value:
             raise SpotRefusal(SpotError.PARAMETER)

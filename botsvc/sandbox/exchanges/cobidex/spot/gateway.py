@@ -24,7 +24,10 @@ def signature(values: Mapping[str, str], secret: str) -> str:
 
 
 class SpotGateway(Gateway):
-    """It has the futures host's clock, faults and records, so that one set of controls serves both."""
+    """Checks the spot host's signed parameters, and builds its error replies.
+
+    It shares the futures gateway's clock, faults and request records, so that one set of controls serves both.
+    """
 
     def __init__(self, style: Style, accounts: Mapping[str, SimAccount], futures: CobidexGateway) -> None:
         super().__init__(futures.clock, futures.rate_limit_per_second)

@@ -23,7 +23,7 @@ DEPTH_TICKS = {"step0": 1, "step1": 10, "step2": 100}
 CANDLES = 300
 RECENT_TRADES = 100
 DAILY_VOLUME = 250_000
-# In the list of all tickers, it has nothing but a last price.
+# In the list of all tickers, this market has only a last price.
 QUIET_MARKET = "lunausdt"
 
 
@@ -38,6 +38,8 @@ def daily_stats(market: SpotMarket, last: Decimal) -> Json:
 
 
 class SpotMarketRoutes:
+    """Handlers for spot markets, tickers, order books, trades and candles."""
+
     def __init__(self, prices: Prices, clock: Clock) -> None:
         self._prices = prices
         self._clock = clock
@@ -81,7 +83,7 @@ class SpotMarketRoutes:
     async def trades(self, request: web.Request) -> web.Response:
         market = Fields(request.query).market()
         trades = self._history.trades(market, RECENT_TRADES, market.step)
-        # The reference gives them no time.
+        # The reference shows no timestamp on these trades.
         return success([{"id": t.id, "type": t.taker, "price": t.price, "amount": t.quantity} for t in trades])
 
     async def candles(self, request: web.Request) -> web.Response:

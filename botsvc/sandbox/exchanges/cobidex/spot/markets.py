@@ -1,4 +1,4 @@
-"""Cobidex's spot markets. It publishes their precisions and no other rule."""
+"""Cobidex's spot markets. Cobidex publishes their precisions and no other rule."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -10,6 +10,8 @@ MIN_NOTIONALS = {"USDT": Decimal(1), "BTC": Decimal("0.0001")}
 
 @dataclass(frozen=True, kw_only=True)
 class SpotMarket(SimMarket):
+    """A spot market and its quantity step."""
+
     step: Decimal
 
     @property

@@ -13,6 +13,8 @@ MONEY_STEP = Decimal("1e-8")
 
 
 class SpotOrderManager:
+    """Validates, places, finds and cancels spot orders."""
+
     def __init__(self, engine: MatchingEngine) -> None:
         self._engine = engine
         self._budgets: dict[SimOrder, Decimal] = {}
@@ -49,7 +51,10 @@ class SpotOrderManager:
         self._engine.end(order, "cancelled")
 
     def budget(self, order: SimOrder) -> Decimal | None:
-        """What a market buy was given to spend. One placed elsewhere was given what it cost."""
+        """Return the amount that a market buy was given to spend, or None for any other order.
+
+        For a market buy placed outside the API, this is what it cost.
+        """
         if order.price is not None or order.side == "sell":
             return None
         return self._budgets.get(order, order.quantity * order.average_price)

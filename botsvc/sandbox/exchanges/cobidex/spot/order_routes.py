@@ -18,9 +18,11 @@ MAX_SPAN_SECONDS = 600
 
 
 class SpotOrderRoutes:
+    """Handlers that place, cancel and list spot orders, and list their fills."""
+
     def __init__(self, style: Style, desk: SpotOrderManager, views: SpotViews, clock: Clock) -> None:
         self._notes = style == "notes"
-        self._desk = desk
+        self._orders = desk
         self._views = views
         self._clock = clock
 
@@ -37,23 +39,23 @@ class SpotOrderRoutes:
 
     async def place(self, call: SignedCall) -> web.Response:
         fields = Fields.of(call)
-        return success({"order_id": int(self._desk.place(call.account, fields.market(), fields).id)})
+        return success({"order_id": int(self._orders.place(call.account, fields.market(), fields).id)})
 
     async def cancel(self, call: SignedCall) -> web.Response:
         fields = Fields.of(call)
-        self._desk.cancel(call.account, fields.market(), fields.text("order_id"))
+        self._orders.cancel(call.account, fields.market(), fields.text("order_id"))
         return success("")
 
     async def cancel_all(self, call: SignedCall) -> web.Response:
         market = Fields.of(call).market()
         for order in _newest_first(call):
             if order.status == "open":
-                self._desk.cancel(call.account, market, order.id)
+                self._orders.cancel(call.account, market, order.id)
         return success("")
 
     async def details(self, call: SignedCall) -> web.Response:
         fields = Fields.of(call)
-        if order := self._desk.find(call.account, fields.market(), fields.text("order_id")):
+        if order := self._orders.find(call.account, fields.market(), fields.text("order_id")):
             return success(self._views.details(order))
         return success({"order_info": None, "trade_list": []}) if self._notes else SpotError.NO_SUCH_ORDER.reply()
 
@@ -62,19 +64,25 @@ class SpotOrderRoutes:
 
     async def all_orders(self, call: SignedCall) -> web.Response:
         fields = Fields.of(call)
-        start, end = _moment(fields, "startDate"), _moment(fields, "endDate")
+        start, end = _parse_timestamp(fields, "startDate"), _parse_timestamp(fields, "endDate")
         if end is None:
             end = int(self._clock.now()) if start is None else start + MAX_SPAN_SECONDS
         if start is None:
             start = end - MAX_SPAN_SECONDS
         require(0 <= end - start <= MAX_SPAN_SECONDS)
-        orders = [order for order in _newest_first(call) if start <= self._second(order.created_at) <= end]
+        orders = [order for order in _newest_first(call) if start <= self._exchange_seconds(order.created_at) <= end]
         return self._page(call, "orderList", orders)
 
     async def trades(self, call: SignedCall) -> web.Response:
         fields = Fields.of(call)
-        market, start, end = fields.market(), _moment(fields, "startDate") or 0, _moment(fields, "endDate") or math.inf
-        trades = [t for t in call.account.trades if t.order.market is market and start <= self._second(t.at) <= end]
+        market, start, end = (
+            fields.market(),
+            _parse_timestamp(fields, "startDate") or 0,
+            _parse_timestamp(fields, "endDate") or math.inf,
+        )
+        trades = [
+            t for t in call.account.trades if t.order.market is market and start <= self._exchange_seconds(t.at) <= end
+        ]
         if "sort" in fields and fields.text("sort") == "1":
             trades.reverse()
         return success({"count": len(trades), "resultList": [self._views.trade(t) for t in fields.page_of(trades)]})
@@ -82,7 +90,7 @@ class SpotOrderRoutes:
     def _page(self, call: SignedCall, name: str, orders: list[SimOrder]) -> web.Response:
         return success({"count": len(orders), name: [self._views.order(o) for o in Fields.of(call).page_of(orders)]})
 
-    def _second(self, at: float) -> int:
+    def _exchange_seconds(self, at: float) -> int:
         return self._clock.milliseconds(at) // 1000
 
 
@@ -91,7 +99,7 @@ def _newest_first(call: SignedCall) -> list[SimOrder]:
     return [order for order in reversed(call.account.orders) if order.market is market]
 
 
-def _moment(fields: Fields, name: str) -> int | None:
+def _parse_timestamp(fields: Fields, name: str) -> int | None:
     if name not in fields:
         return None
     try:

@@ -1,4 +1,4 @@
-"""The envelope of Cobidex's spot replies. A refusal is HTTP 200 too."""
+"""The envelope and error codes of Cobidex's spot replies. Errors also come with HTTP 200."""
 
 from enum import Enum
 
@@ -14,6 +14,8 @@ def success(data: object) -> web.Response:
 
 
 class SpotError(Enum):
+    """A spot error's code and text."""
+
     FUNDS = ("19", "Not enough available balance")
     NO_SUCH_ORDER = ("22", "No such order")
     PARAMETER = ("100004", "Illegal parameter")
@@ -32,6 +34,8 @@ class SpotError(Enum):
 
 
 class SpotRefusal(Refusal):
+    """Raised to end a spot request with an error reply."""
+
     def __init__(self, error: SpotError) -> None:
         super().__init__(error.reply())
 

@@ -27,6 +27,8 @@ MAX_UNANSWERED_PINGS = 3
 
 @dataclass(eq=False)
 class Client:
+    """One connection, with its subscriptions and the pings that it has not answered."""
+
     socket: web.WebSocketResponse
     transport: asyncio.Transport
     channels: set[str] = field(default_factory=set)
@@ -34,12 +36,15 @@ class Client:
 
 
 class PriceStream:
+    """The WebSocket server for tickers and order books, with switches that simulate failures."""
+
     def __init__(self, prices: Prices, clock: Clock) -> None:
         self.url = ""
-        # Connections stay open and get nothing, not even pings.
+        # If set, connections stay open but receive nothing, not even pings.
         self.silent = False
-        # Pings go on, so the link looks alive.
+        # If set, prices stop but pings continue, so the connection still seems healthy.
         self.prices_silent = False
+        # If set, new connections get HTTP 503.
         self.refusing = False
         # A change takes effect after a connection's next ping.
         self.ping_seconds: float = 5
@@ -56,7 +61,7 @@ class PriceStream:
 
     @property
     def subscriptions(self) -> set[str]:
-        """The symbols that anyone is listening to, spelt as for set_price()."""
+        """The symbols that any client subscribes to, spelt as `set_price()` takes them."""
         return {CHANNELS[channel].symbol for client in self._clients for channel in client.channels}
 
     @asynccontextmanager
@@ -73,7 +78,7 @@ class PriceStream:
                 await self._background.stop()
 
     async def disconnect_all(self) -> None:
-        """Cuts every connection with no goodbye, as a network failure does."""
+        """Drop every connection without a close frame, as a network failure does."""
         for client in list(self._clients):
             self._drop(client)
         await asyncio.sleep(0)
@@ -147,27 +152,27 @@ class PriceStream:
             return
         market, now = CHANNELS[channel], self._now()
         if channel.endswith("_ticker"):
-            tick = self._day(market) | {"id": now // 1000, "ts": now, "lower_frame": "0"}
+            tick = self._daily_stats(market) | {"id": now // 1000, "ts": now, "lower_frame": "0"}
         else:
-            # Always the whole book. Here its bids are called buys.
+            # Always a full snapshot of the book. The stream calls bids "buys".
             levels = self._prices.levels
             tick = {"asks": levels(market.symbol, "sell"), "buys": levels(market.symbol, "buy")}
         self._send(client, {"channel": channel, "ts": now, "tick": tick})
 
     def _review(self) -> Json:
-        """Here the amounts are text."""
+        """Return every market's daily statistics for the "review" channel, where amounts are text."""
         return {
-            name: {figure: plain(Decimal(value)) for figure, value in self._day(market).items()}
+            name: {figure: plain(Decimal(value)) for figure, value in self._daily_stats(market).items()}
             for name, market in MARKETS.items()
         }
 
-    def _day(self, market: SpotMarket) -> Json:
+    def _daily_stats(self, market: SpotMarket) -> Json:
         last = self._prices.last(market.symbol)
         return daily_stats(market, last) | {"open": market.opening_price, "close": last, "amount": DAILY_VOLUME * last}
 
     def _send(self, client: Client, message: Json) -> None:
         if not self.silent:
-            # Tasks start in the order of their creation, so frames keep theirs.
+            # Tasks start in creation order, so frames stay in order.
             self._background.start(_write(client.socket, gzip.compress(encode(message).encode())))
 
     def _drop(self, client: Client) -> None:

@@ -1,4 +1,4 @@
-"""Who owns each key, and their deposits. Tests reach it as `sim.users`."""
+"""The user behind each API key, and their deposits. Exposed to tests as `sim.users`."""
 
 import time
 from collections.abc import Mapping
@@ -14,6 +14,8 @@ DepositState = Literal["pending", "credited", "failed"]
 
 @dataclass(eq=False, kw_only=True)
 class Deposit:
+    """A deposit to a spot account."""
+
     account: SimAccount = field(repr=False)
     asset: str
     amount: Decimal
@@ -23,8 +25,10 @@ class Deposit:
 
 
 class Users:
+    """Gives each account a user id, email address and mobile number, and records its deposits."""
+
     def __init__(self, accounts: Mapping[str, SimAccount]) -> None:
-        # Their keys lack the privilege to read deposit records.
+        # Accounts whose keys lack the privilege to read deposit records.
         self.unprivileged: set[SimAccount] = set()
         self._accounts = accounts
         self._deposits: list[Deposit] = []
@@ -39,6 +43,7 @@ class Users:
         return f"55501{self.uid(account)}"
 
     def named(self, field_name: str, value: str) -> SimAccount | None:
+        """Return the account whose `uid`, `email` or `mobile_number` has this value, if any."""
         name_of = {"uid": self.uid, "email": self.email, "mobile_number": self.mobile_number}[field_name]
         return next((account for account in self._accounts.values() if str(name_of(account)) == value), None)
 
@@ -51,7 +56,7 @@ class Users:
         return deposit
 
     def move_deposit(self, deposit: Deposit, state: DepositState) -> None:
-        """The balance gains the amount, less the fee, when it is credited."""
+        """Change a pending deposit's state. Crediting it adds the amount, less the fee, to the balance."""
         if state not in get_args(DepositState):
             raise ValueError(f"unknown state: {state}")
         if deposit.state != "pending":
@@ -61,5 +66,8 @@ class Users:
             deposit.account.totals[deposit.asset] += deposit.amount - deposit.fee
 
     def credited(self, account: SimAccount) -> list[Deposit]:
-        """A record has no field for a state, so only these are ever listed."""
+        """Return the account's credited deposits.
+
+        Cobidex's deposit record has no state field, so only these are ever listed.
+        """
         return [each for each in self._deposits if each.account is account and each.state == "credited"]

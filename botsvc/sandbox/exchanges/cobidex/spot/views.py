@@ -1,4 +1,4 @@
-"""Spot orders, fills and deposits as Cobidex shows them."""
+"""Formats spot orders, fills and deposits as Cobidex shows them."""
 
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
@@ -9,7 +9,7 @@ from botsvc.sandbox.exchanges.cobidex.spot.users import Deposit, Users
 from botsvc.sandbox.exchanges.model import ZERO, SimOrder, SimTrade, Style
 from botsvc.sandbox.exchanges.wire import Json
 
-# Dates on the wire name no zone, and are in this one.
+# Dates on the wire are in this time zone, but do not say so.
 ZONE = timezone(timedelta(hours=8))
 DATE_FORMAT = "%Y-%m-%d %H:%M:%S"
 SHORT_DATE_FORMAT = "%m-%d %H:%M"
@@ -17,19 +17,21 @@ STATUSES = {"open": 1, "filled": 2, "cancelled": 4}
 PART_FILLED = 3
 STATUS_TEXTS = {1: "Unfilled", 2: "Filled", 3: "Partly filled", 4: "Cancelled"}
 COUNTERPARTY_USER_ID = 10_002
-# Added to a trade's id to make the id of the stranger's order on its other side.
+# Added to a trade's id to make the id of the counterparty's order.
 COUNTERPARTY_ORDERS = 90_000_000
 
 
 class SpotViews:
+    """Builds the JSON of spot orders, fills and deposits."""
+
     def __init__(self, style: Style, clock: Clock, desk: SpotOrderManager, users: Users) -> None:
         self._notes = style == "notes"
         self._clock = clock
-        self._desk = desk
+        self._orders = desk
         self._users = users
 
     def order(self, order: SimOrder) -> Json:
-        budget, status = self._desk.budget(order), _status(order)
+        budget, status = self._orders.budget(order), _status(order)
         return {
             "id": int(order.id),
             "baseCoin": order.market.coin.lower(),
@@ -43,7 +45,7 @@ class SpotViews:
             "source_msg": "API",
             "price": _fixed(order.price or ZERO),
             "avg_price": _fixed(order.average_price),
-            # For a market buy these two are money, while `deal_volume` is still coins.
+            # For a market buy these two are in the quote currency, while `deal_volume` is still in coins.
             "volume": _fixed(budget or order.quantity),
             "remain_volume": _fixed(budget - order.filled_value if budget else order.unfilled),
             "deal_volume": _fixed(order.filled),
@@ -63,7 +65,7 @@ class SpotViews:
             "side_msg": order.side.title(),
             "price": order.price or ZERO,
             "avg_price": order.average_price,
-            "volume": self._desk.budget(order) or order.quantity,
+            "volume": self._orders.budget(order) or order.quantity,
             "deal_volume": order.filled,
             "total_price": self._value(order),
             "fee": fee,
@@ -111,8 +113,8 @@ class SpotViews:
         }
 
     def _value(self, order: SimOrder) -> Decimal:
-        """A limit order's is at its own price, whatever it has filled at."""
-        return order.quantity * order.price if order.price else self._desk.budget(order) or order.filled_value
+        """Return the order's total value. A limit order is valued at its limit price, whatever it filled at."""
+        return order.quantity * order.price if order.price else self._orders.budget(order) or order.filled_value
 
     def _date(self, at: float, date_format: str) -> str:
         return datetime.fromtimestamp(self._clock.milliseconds(at) // 1000, ZONE).strftime(date_format)
@@ -123,5 +125,5 @@ def _status(order: SimOrder) -> int:
 
 
 def _fixed(value: Decimal) -> str:
-    """Eight decimals, or as many more as it takes to be exact."""
+    """Format with eight decimals, or with more if that is needed to be exact."""
     return f"{value:.8f}" if value == round(value, 8) else f"{value.normalize():f}"

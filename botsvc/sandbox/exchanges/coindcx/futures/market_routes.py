@@ -16,13 +16,15 @@ from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
 DATA = f"{rules.FUTURES}/data"
-# Its rules are given for any pair that is not listed.
+# A request for an unlisted pair gets this pair's rules.
 STAND_IN_PAIR = "B-ETH_USDT"
-# The reference says to ignore the two fields that carry this, so it agrees with no tier.
+# The reference says to ignore the two fields that carry this, so the value deliberately matches no tier.
 IGNORED_MAX_LEVERAGE = 8
 
 
 class FuturesMarketRoutes:
+    """Handlers for futures instruments, order books and current prices."""
+
     def __init__(self, style: Style, engine: PerpEngine, clock: Clock) -> None:
         self._style: Style = style
         self._engine = engine
@@ -84,7 +86,7 @@ class FuturesMarketRoutes:
 
 
 def _instrument(market: PerpMarket) -> Json:
-    least, most = rules.price_range(market)
+    min_price, max_price = rules.price_range(market)
     return {
         "pair": rules.pair_of(market),
         "status": "active",
@@ -99,8 +101,8 @@ def _instrument(market: PerpMarket) -> Json:
         "is_inverse": False,
         "is_quanto": False,
         "price_increment": market.price_step,
-        "min_price": least,
-        "max_price": most,
+        "min_price": min_price,
+        "max_price": max_price,
         "multiplier_up": rules.BAND_PERCENT,
         "multiplier_down": rules.BAND_PERCENT,
         "quantity_increment": market.step,

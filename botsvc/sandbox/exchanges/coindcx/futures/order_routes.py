@@ -1,4 +1,4 @@
-"""CoinDCX's futures orders."""
+"""CoinDCX's futures order routes."""
 
 from dataclasses import replace
 
@@ -21,6 +21,8 @@ STATUSES = {"open", "filled", "partially_filled", "partially_cancelled", "cancel
 
 
 class OrderRoutes:
+    """Handlers that list, create, cancel and edit futures orders."""
+
     def __init__(self, style: Style, engine: PerpEngine, views: FuturesViews, stream: FuturesStream) -> None:
         self._style: Style = style
         self._engine = engine
@@ -54,18 +56,18 @@ class OrderRoutes:
         rules.check_order(order)
         with rules.translating_errors(order.position):
             self._engine.accept(order)
-        # The reply shows the order as it was accepted, so it is older than the events that overtake it.
+        # The reply shows the order as it was accepted, so it is older than the stream events that arrive before it.
         reply = json_reply([self._views.order(order) | {"status": "initial"}])
         self._engine.match(order)
         await self._stream.flush(call.account)
         return reply
 
     async def cancel(self, call: SignedCall) -> web.Response:
-        self._engine.cancel(self._live(call))
+        self._engine.cancel(self._live_order(call))
         return success()
 
     async def edit(self, call: SignedCall) -> web.Response:
-        fields, order = Fields(call, self._style), self._live(call)
+        fields, order = Fields(call, self._style), self._live_order(call)
         quantity, price = fields.number("total_quantity"), fields.number("price")
         if order.status != "open" or quantity <= order.filled:
             raise fields.invalid()
@@ -76,7 +78,7 @@ class OrderRoutes:
         self._engine.match(order)
         return reply
 
-    def _live(self, call: SignedCall) -> PerpOrder:
+    def _live_order(self, call: SignedCall) -> PerpOrder:
         order = self._engine.book.orders[call.account].get(Fields(call, self._style).text("id"))
         if order is None:
             raise Refusal(order_not_found())

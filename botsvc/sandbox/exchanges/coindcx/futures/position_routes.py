@@ -1,4 +1,4 @@
-"""CoinDCX's futures positions."""
+"""CoinDCX's futures position routes."""
 
 from decimal import Decimal
 
@@ -23,6 +23,8 @@ GUARDS: dict[str, Guard] = {"take_profit": "take_profit_market", "stop_loss": "s
 
 
 class PositionRoutes:
+    """Handlers for positions: listing, leverage, margin, exit, take-profit and stop-loss."""
+
     def __init__(self, style: Style, engine: PerpEngine, views: FuturesViews, stream: FuturesStream) -> None:
         self._style: Style = style
         self._engine = engine
@@ -42,7 +44,7 @@ class PositionRoutes:
         ]
 
     async def positions(self, call: SignedCall) -> web.Response:
-        """Flat positions are listed too, and a pair that is asked for by name always has one."""
+        """List positions, including flat ones. A pair that is requested by name always has one."""
         fields = Fields(call, self._style)
         currencies = rules.read_currencies(fields)
         if "pairs" in fields:
@@ -77,14 +79,14 @@ class PositionRoutes:
         return json_reply([self._views.position(position)])
 
     async def add_margin(self, call: SignedCall) -> web.Response:
-        position, amount = self._isolated(call), Fields(call, self._style).number("amount")
+        position, amount = self._isolated_position(call), Fields(call, self._style).number("amount")
         with rules.translating_errors(position):
             ledger.add_margin(position, amount)
         self._engine.updated(position)
         return success()
 
     async def remove_margin(self, call: SignedCall) -> web.Response:
-        position, amount = self._isolated(call), Fields(call, self._style).number("amount")
+        position, amount = self._isolated_position(call), Fields(call, self._style).number("amount")
         if amount > position.margin * position.wallet.rate:
             raise unprocessable("Cannot remove margin more than available in position")
         with rules.translating_errors(position):
@@ -93,12 +95,12 @@ class PositionRoutes:
         return success()
 
     async def exit(self, call: SignedCall) -> web.Response:
-        group_id = self._engine.exit(self._active(call))
+        group_id = self._engine.exit(self._active_position(call))
         await self._stream.flush(call.account)
         return success(data={"group_id": group_id})
 
     async def create_tpsl(self, call: SignedCall) -> web.Response:
-        fields, position = Fields(call, self._style), self._active(call)
+        fields, position = Fields(call, self._style), self._active_position(call)
         triggers = {}
         for name, kind in GUARDS.items():
             if name in fields:
@@ -106,12 +108,14 @@ class PositionRoutes:
                 triggers[name] = fields.nested(name).number("stop_price")
         if not triggers:
             raise fields.invalid()
-        results = {name: self._guard(position, GUARDS[name], trigger) for name, trigger in triggers.items()}
+        results = {
+            name: self._create_trigger_order(position, GUARDS[name], trigger) for name, trigger in triggers.items()
+        }
         self._engine.updated(position)
         return json_reply(results)
 
-    def _guard(self, position: SimPosition, kind: Guard, trigger: Decimal) -> Json:
-        """Each half succeeds or fails alone."""
+    def _create_trigger_order(self, position: SimPosition, kind: Guard, trigger: Decimal) -> Json:
+        """Create the take-profit or the stop-loss, and return its result. Each succeeds or fails independently."""
         is_stop = kind == "stop_market"
         if position.guard(kind):
             return {"success": False, "error": f"{'SL' if is_stop else 'TP'} already exists"}
@@ -134,13 +138,13 @@ class PositionRoutes:
                 return position
         raise Refusal(error(404, "Position not found"))
 
-    def _active(self, call: SignedCall) -> SimPosition:
+    def _active_position(self, call: SignedCall) -> SimPosition:
         position = self._by_id(call)
         if not position.quantity:
             raise unprocessable("No active position")
         return position
 
-    def _isolated(self, call: SignedCall) -> SimPosition:
+    def _isolated_position(self, call: SignedCall) -> SimPosition:
         position = self._by_id(call)
         if not position.quantity:
             raise unprocessable("Cannot change margin for an inactive position")

@@ -1,4 +1,4 @@
-"""Reads futures requests, and refuses what CoinDCX would."""
+"""Parses futures requests, and rejects what CoinDCX would."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,7 +52,7 @@ def read_currency(fields: Fields) -> str:
 
 
 def read_currencies(fields: Fields) -> list[str]:
-    """List calls take an array, and leave out INR unless asked."""
+    """Return the margin currencies of a list request, which sends an array. INR is left out unless requested."""
     currencies = fields.batch(CURRENCY_FIELD) if CURRENCY_FIELD in fields else ["USDT"]
     if not set(currencies) <= set(CURRENCIES):
         raise fields.invalid()
@@ -60,7 +60,7 @@ def read_currencies(fields: Fields) -> list[str]:
 
 
 def read_order(fields: Fields, position: SimPosition) -> PerpOrder:
-    """`client_order_id` is never looked at."""
+    """Build an order from the request, without placing it. `client_order_id` is ignored."""
     type_name = fields.choice("order_type", *KINDS)
     kind = KINDS[type_name]
     order = PerpOrder(position=position, side=fields.side(), kind=kind, quantity=fields.number("total_quantity"))
@@ -98,10 +98,11 @@ def _read_guards(fields: Fields, order: PerpOrder) -> None:
 
 
 def check_order(order: PerpOrder) -> None:
+    """Raise Refusal if the order breaks the market's quantity, price or exit-only rules."""
     market, mark = order.position.market, order.position.mark
-    variant, most = ("limit", market.max_quantity) if order.price else ("market", market.max_quantity_market)
-    if order.quantity > most:
-        raise unprocessable(f"Quantity for {variant} variant orders should be less than {plain(most)}")
+    variant, max_quantity = ("limit", market.max_quantity) if order.price else ("market", market.max_quantity_market)
+    if order.quantity > max_quantity:
+        raise unprocessable(f"Quantity for {variant} variant orders should be less than {plain(max_quantity)}")
     if order.quantity < market.step:
         raise unprocessable(f"Quantity should be greater than {plain(market.step)}")
     if order.quantity % market.step:
@@ -118,6 +119,7 @@ def check_order(order: PerpOrder) -> None:
 
 
 def check_trigger(market: PerpMarket, kind: Kind, side: Side, trigger: Decimal, current: Decimal) -> None:
+    """Raise BrokenRule if the trigger is not a valid price, or `current` has already reached it."""
     _check_price(market, trigger)
     rising = waits_for_rise(kind, side)
     if trigger <= current if rising else trigger >= current:
@@ -125,15 +127,18 @@ def check_trigger(market: PerpMarket, kind: Kind, side: Side, trigger: Decimal, 
 
 
 def _check_price(market: PerpMarket, price: Decimal) -> None:
-    least, most = price_range(market)
-    if not least <= price <= most:
+    min_price, max_price = price_range(market)
+    if not min_price <= price <= max_price:
         raise broken_rule("Price is out of permissible range")
     if price % market.price_step:
         raise broken_rule(f"Price should be divisible by {plain(market.price_step)}")
 
 
 def _check_limit(order: PerpOrder, price: Decimal, centre: Decimal) -> None:
-    """The band limits only how far an order crosses: one may rest at any distance."""
+    """Check a limit price against the price band and the order's trigger.
+
+    The band limits only how far an order crosses the market. An order may rest at any distance.
+    """
     direction, buying = sign(order.side), order.side == "buy"
     edge = centre * (1 + direction * BAND_PERCENT / 100)
     if (price - edge) * direction > 0:
@@ -144,7 +149,7 @@ def _check_limit(order: PerpOrder, price: Decimal, centre: Decimal) -> None:
 
 @contextmanager
 def translating_errors(position: SimPosition) -> Iterator[None]:
-    """Turns the engine's refusals into CoinDCX's."""
+    """Convert the engine's exceptions into CoinDCX's error replies."""
     try:
         yield
     except InsufficientFunds:

@@ -1,4 +1,4 @@
-"""The statistics of a CoinDCX futures pair."""
+"""CoinDCX's route for the statistics of a futures pair."""
 
 from decimal import Decimal
 
@@ -10,7 +10,7 @@ from botsvc.sandbox.exchanges.history import DAY, HOUR, MONTH, WEEK, History
 from botsvc.sandbox.exchanges.routes import Route, SignedCall, SignedRoute
 from botsvc.sandbox.exchanges.wire import Json, json_reply
 
-# Not under /exchange, as every other futures route is.
+# Unlike the other futures routes on the API host, this one is not under /exchange.
 PATH = "/api/v1/derivatives/futures/data/stats"
 WINDOWS = {"1H": HOUR, "1D": DAY, "1W": WEEK, "1M": MONTH}
 LONG_PERCENT_BY_COUNT = Decimal("64.5")
@@ -18,11 +18,13 @@ LONG_PERCENT_BY_VALUE = Decimal("58.25")
 
 
 class StatsRoutes:
+    """The handler for a pair's price changes, highs and lows, and long and short shares."""
+
     def __init__(self, history: History) -> None:
         self._history = history
 
     def routes(self) -> list[Route]:
-        # One of the reference's samples uses each method.
+        # The reference has one sample that uses GET and one that uses POST.
         return [SignedRoute(method, PATH, "perp_stats", self.stats) for method in ("GET", "POST")]
 
     async def stats(self, call: SignedCall) -> web.Response:

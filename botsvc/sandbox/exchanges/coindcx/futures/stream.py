@@ -1,4 +1,4 @@
-"""CoinDCX's futures stream: an account's own events, and everyone's mark prices."""
+"""CoinDCX's futures stream: private account events and public mark prices."""
 
 import time
 from collections.abc import Collection, Mapping
@@ -17,6 +17,8 @@ from botsvc.sandbox.exchanges.wire import Json
 
 
 class FuturesStream(PriceServer):
+    """Pushes futures order, position and balance updates, and mark prices."""
+
     price_event = "currentPrices@futures#update"
     seconds_by_channel: ClassVar[Mapping[str, int]] = {"currentPrices@futures@rt": 1}
 
@@ -29,18 +31,18 @@ class FuturesStream(PriceServer):
 
     def publish_order(self, order: PerpOrder) -> None:
         account = order.position.wallet.account
-        if self._heard(account):
+        if self._should_push(account):
             self._send(account, "df-order-update", [self._views.order_event(order)])
 
     def publish_wallet(self, wallet: Wallet, positions: list[SimPosition]) -> None:
-        if not self._heard(wallet.account):
+        if not self._should_push(wallet.account):
             return
         if positions:
             self._send(wallet.account, "df-position-update", [self._views.position_event(each) for each in positions])
         self._send(wallet.account, "balance-update", [balance(wallet) | {"currency_id": stable_id(wallet.currency)}])
 
     def _price_update(self, symbols: Collection[str]) -> Json:
-        """Every pair has an entry, and only these have a price in it."""
+        """Build a price event. Every pair has an entry, but only those in `symbols` include a price."""
         now = self._clock.milliseconds(time.time())
         prices: dict[str, Json] = {pair: {"bmST": now, "cmRT": now} for pair in PAIRS}
         for pair, market in PAIRS.items():

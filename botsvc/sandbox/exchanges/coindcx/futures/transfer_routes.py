@@ -1,4 +1,4 @@
-"""CoinDCX's two routes that move money between spot and futures, and the record of those moves."""
+"""CoinDCX's two routes for transfers between spot and futures, and the route that lists those transfers."""
 
 import time
 from collections import defaultdict
@@ -24,13 +24,15 @@ WALLET_TYPES = ("spot", "futures")
 
 
 class TransferRoutes:
+    """Handlers that make and list transfers between an account's spot and futures wallets."""
+
     def __init__(self, style: Style, engine: PerpEngine, spot_stream: SpotStream, clock: Clock) -> None:
         self._style: Style = style
         self._engine = engine
         self._spot_stream = spot_stream
         self._clock = clock
-        # When, into which wallet, and how much: negative when it left.
-        self._moves: defaultdict[SimAccount, list[tuple[float, Wallet, Decimal]]] = defaultdict(list)
+        # Each transfer's time, futures wallet and amount. The amount is negative if it left that wallet.
+        self._transfers: defaultdict[SimAccount, list[tuple[float, Wallet, Decimal]]] = defaultdict(list)
 
     def routes(self) -> list[Route]:
         return [
@@ -44,23 +46,23 @@ class TransferRoutes:
         source = fields.choice("source_wallet_type", *WALLET_TYPES)
         if source == fields.choice("destination_wallet_type", *WALLET_TYPES):
             raise fields.invalid()
-        self._move(call, into_futures=source == "spot")
+        self._transfer(call, into_futures=source == "spot")
         return transfer_success()
 
     async def deposit_or_withdraw(self, call: SignedCall) -> web.Response:
         kind = Fields(call, self._style).choice("transfer_type", "deposit", "withdraw")
-        return json_reply([wallet_details(self._move(call, into_futures=kind == "deposit"))])
+        return json_reply([wallet_details(self._transfer(call, into_futures=kind == "deposit"))])
 
     async def transactions(self, call: SignedCall) -> web.Response:
-        """Newest first. This one list is paged by the query, not the body."""
+        """List transfers, newest first. Unlike the other lists, this one is paged by the query and not the body."""
         query = call.request.query
         page, size = whole_number(query.get("page", 1)), whole_number(query.get("size", MAX_SIZE))
         if not page or not size:
             raise Fields(call, self._style).invalid()
-        moves = self._moves[call.account][::-1][(page - 1) * size : page * size]
-        return json_reply([self._transaction(*move) for move in moves])
+        transfers = self._transfers[call.account][::-1][(page - 1) * size : page * size]
+        return json_reply([self._transaction(*transfer) for transfer in transfers])
 
-    def _move(self, call: SignedCall, *, into_futures: bool) -> Wallet:
+    def _transfer(self, call: SignedCall, *, into_futures: bool) -> Wallet:
         fields, account = Fields(call, self._style), call.account
         currency = fields.text("currency_short_name")
         if currency not in ASSET_NAMES:
@@ -74,7 +76,7 @@ class TransferRoutes:
         account.totals[currency] -= change
         self._spot_stream.publish_balances(account, [currency])
         self._engine.fund(wallet, wallet.cash + change)
-        self._moves[account].append((time.time(), wallet, change))
+        self._transfers[account].append((time.time(), wallet, change))
         return wallet
 
     def _transaction(self, at: float, wallet: Wallet, change: Decimal) -> Json:

@@ -1,4 +1,4 @@
-"""Futures orders, positions and their history as CoinDCX shows them."""
+"""Formats futures orders, positions and their history as CoinDCX shows them."""
 
 import uuid
 from decimal import Decimal
@@ -15,6 +15,7 @@ TYPE_NAMES = {kind: name for name, kind in KINDS.items()}
 
 
 def stable_id(*parts: object) -> str:
+    """Return a UUID that is always the same for the same arguments."""
     return str(uuid.uuid5(uuid.NAMESPACE_OID, " ".join(map(str, parts))))
 
 
@@ -33,6 +34,8 @@ def _margin_type(cross: bool) -> str:
 
 
 class FuturesViews:
+    """Builds the JSON of futures orders, positions, trades and transactions."""
+
     def __init__(self, style: Style, clock: Clock) -> None:
         self._notes = style == "notes"
         self._clock = clock
@@ -41,7 +44,7 @@ class FuturesViews:
         row = self._order(order)
         if self._notes:
             return row
-        # The reference's REST samples spell these nulls as a word.
+        # The reference's REST samples show these nulls as the string "None".
         return row | {name: row[name] or "None" for name in ("order_category", "group_id", "group_status")}
 
     def order_event(self, order: PerpOrder) -> Json:
@@ -55,7 +58,7 @@ class FuturesViews:
             "inactive_pos_buy": position.pending("buy"),
             "inactive_pos_sell": position.pending("sell"),
             "avg_price": position.entry,
-            # Under cross margin this is plausible and wrong.
+            # Under cross margin this value is plausible but wrong.
             "liquidation_price": position.isolated_liquidation_price,
             "locked_margin": position.margin,
             "locked_user_margin": position.posted,
@@ -76,7 +79,7 @@ class FuturesViews:
     def position_event(self, position: SimPosition) -> Json:
         row = self.position(position)
         if not self._notes:
-            # The reference's event lacks it.
+            # The reference's event does not have this field.
             del row["margin_type"]
         return row
 

@@ -1,4 +1,4 @@
-"""CoinDCX's futures wallets and their history."""
+"""CoinDCX's routes for futures wallets and their history."""
 
 import time
 from datetime import date
@@ -22,13 +22,13 @@ STAGES = ("all", "default", "exit", "tpsl_exit", "liquidation", "funding")
 
 
 def balance(wallet: Wallet) -> Json:
-    """In the wallet's own currency. `balance` still includes what cross margin uses."""
-    held = wallet.order_margin(cross=False) * wallet.rate
+    """Return a wallet's balances, in its own currency. `balance` still includes what cross margin uses."""
+    order_margin = wallet.order_margin(cross=False) * wallet.rate
     return {
         "id": stable_id(wallet.account.key, "futures", wallet.currency),
         "currency_short_name": wallet.currency,
-        "balance": plain(wallet.cash - held),
-        "locked_balance": plain(held + wallet.margin(cross=False) * wallet.rate),
+        "balance": plain(wallet.cash - order_margin),
+        "locked_balance": plain(order_margin + wallet.margin(cross=False) * wallet.rate),
     }
 
 
@@ -40,6 +40,8 @@ def wallet_details(wallet: Wallet) -> Json:
 
 
 class WalletRoutes:
+    """Handlers for futures wallets, cross margin details, transactions and trades."""
+
     def __init__(self, style: Style, book: PerpBook, views: FuturesViews, clock: Clock) -> None:
         self._style: Style = style
         self._book = book
@@ -48,7 +50,7 @@ class WalletRoutes:
 
     def routes(self) -> list[Route]:
         details = f"{FUTURES}/positions/cross_margin_details"
-        # The reference's heading says POST, and its samples use GET.
+        # The reference's heading says POST, but its samples use GET.
         methods = ["GET"] if self._style == "notes" else ["GET", "POST"]
         return [
             SignedRoute("GET", f"{FUTURES}/wallets", "wallets", self.wallets),
@@ -109,6 +111,6 @@ class WalletRoutes:
         return json_reply([self._views.trade(trade) for trade in page_of(trades, fields)])
 
     def _history(self, call: SignedCall, fields: Fields) -> list[PerpTrade | FundingPayment]:
-        """Newest first."""
+        """Return the trades and funding payments in the requested currencies, newest first."""
         wallets = [self._book.wallet(call.account, currency) for currency in set(read_currencies(fields))]
         return sorted((entry for wallet in wallets for entry in wallet.history), key=lambda entry: -entry.id)

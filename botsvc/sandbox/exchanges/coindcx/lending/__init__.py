@@ -1,1 +1,4 @@
-"""CoinDCX's lending."""
+"""CoinDCX's lending.
+
+`book` keeps the loans and `routes` serves them. It imports its parent package and the sandbox's shared modules.
+"""

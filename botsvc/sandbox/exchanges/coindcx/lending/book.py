@@ -1,4 +1,4 @@
-"""Loans, and the money that they move. Tests reach it as `sim.lending`."""
+"""Keeps loans and applies them to spot balances. Exposed to tests as `sim.lending`."""
 
 import time
 import uuid
@@ -13,12 +13,14 @@ from botsvc.sandbox.exchanges.matching import InsufficientFunds
 from botsvc.sandbox.exchanges.model import SimAccount
 
 DAILY_PERCENT = Decimal("0.05")
-# "exit" is a loan that was settled early, and "close" one that ran its term.
+# "exit" is a loan that was settled early, and "close" one that ran to maturity.
 LoanStatus = Literal["open", "exit", "close"]
 
 
 @dataclass(eq=False, kw_only=True)
 class Loan:
+    """An amount that an account has lent for a number of days."""
+
     account: SimAccount = field(repr=False)
     asset: str
     amount: Decimal
@@ -34,16 +36,18 @@ class Loan:
 
 
 class LendingBook:
+    """Every account's loans."""
+
     def __init__(self, balances_changed: Callable[[SimAccount, list[str]], None]) -> None:
         self._balances_changed = balances_changed
         self._loans: defaultdict[SimAccount, list[Loan]] = defaultdict(list)
 
     def loans(self, account: SimAccount) -> list[Loan]:
-        """Oldest first."""
+        """Return the account's loans, oldest first."""
         return list(self._loans[account])
 
     def lend(self, account: SimAccount, asset: str, amount: Decimal, days: int) -> Loan:
-        """The amount leaves the balance altogether: it does not show as locked."""
+        """Open a loan. The amount leaves the balance entirely, and does not show as locked."""
         if amount > account.free(asset):
             raise InsufficientFunds(asset)
         loan = Loan(account=account, asset=asset, amount=amount, days=days)
@@ -52,7 +56,7 @@ class LendingBook:
         return loan
 
     def settle(self, loan: Loan) -> None:
-        """Pays it back with simple interest for each whole day."""
+        """Repay the loan, with simple interest for each whole day."""
         if loan.status != "open":
             raise ValueError(f"already settled: {loan}")
         loan.settled_at = time.time()
@@ -61,7 +65,7 @@ class LendingBook:
         self._credit(loan, loan.amount * (1 + days * DAILY_PERCENT / 100))
 
     def age(self, loan: Loan, days: int) -> None:
-        """Makes a loan that much older. One that reaches its term is paid back."""
+        """Make the loan `days` older, and repay it if it reaches maturity."""
         loan.created_at -= days * DAY
         if loan.status == "open" and loan.expires_at <= time.time():
             self.settle(loan)

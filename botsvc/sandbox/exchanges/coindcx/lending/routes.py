@@ -1,4 +1,4 @@
-"""CoinDCX's lending routes. Each answers with a list, even of one loan."""
+"""CoinDCX's lending routes."""
 
 from aiohttp import web
 
@@ -17,6 +17,8 @@ LENDABLE = ("BTC", "ETH", "USDT", "XRP")
 
 
 class LendingRoutes:
+    """Handlers that list, open and settle loans. Each replies with a list, even for one loan."""
+
     def __init__(self, style: Style, book: LendingBook, clock: Clock) -> None:
         self._style: Style = style
         self._book = book

@@ -1,4 +1,4 @@
-"""Enters, trails and closes margin orders as the spot price moves. An entry fills whole or not at all."""
+"""Enters, trails and closes margin orders as the spot price moves."""
 
 import itertools
 import time
@@ -13,6 +13,8 @@ from botsvc.sandbox.exchanges.prices import Prices
 
 
 class MarginEngine:
+    """Keeps margin orders and executes them. An entry fills completely or not at all."""
+
     def __init__(self, prices: Prices, balances_changed: Callable[[SimAccount, list[str]], None]) -> None:
         self.prices = prices
         # The highest leverage, by market and side.
@@ -23,8 +25,9 @@ class MarginEngine:
         self._internal_ids = itertools.count(300_001)
 
     def accept(self, order: MarginOrder) -> None:
+        """Reserve a new order's margin, set its automatic stop, and create its entry order without filling it."""
         price = self.basis(order)
-        self._hold(order, order.margin_at(price, order.leverage))
+        self._reserve_margin(order, order.margin_at(price, order.leverage))
         self.set_stop(order, order.automatic_stop(price, order.margin), seen_from=price)
         entry = self._add_internal(order, "stage_entry", order.order_type, order.price)
         entry.status = "open" if order.trigger is None else "untriggered"
@@ -32,11 +35,11 @@ class MarginEngine:
         self._live.append(order)
 
     def basis(self, order: MarginOrder) -> Decimal:
-        """The price at which it entered, or is expected to."""
+        """Return the price at which the order entered, or is expected to."""
         return order.entry or order.price or self.prices.touch(order.symbol, order.side)
 
     def current(self, order: MarginOrder) -> Decimal:
-        """The price that its stop and target are measured against."""
+        """Return the price that the order's stop and target are measured against."""
         return self.prices.mids[order.symbol] if order.status == "open" else self.basis(order)
 
     def on_price(self, symbol: str, mid: Decimal) -> None:
@@ -44,7 +47,10 @@ class MarginEngine:
             self.advance(order, resting=True)
 
     def advance(self, order: MarginOrder, *, resting: bool = False) -> None:
-        """What was resting fills at its own limit, and what has just been placed or moved at the touch."""
+        """Apply the current price to the order: trigger it, enter, stop out, take profit or trail the stop.
+
+        A `resting` order fills at its own limit price. One that has just been placed or moved fills at the bid or ask.
+        """
         mid = self.prices.mids[order.symbol]
         entry = order.internal[0]
         if entry.status == "untriggered" and self.trigger_reached(order):
@@ -76,8 +82,8 @@ class MarginEngine:
         self._finish(order)
 
     def exit(self, order: MarginOrder) -> None:
-        leaving = self._add_internal(order, "stage_exit", "market_order", None)
-        self._close(order, leaving, self.prices.touch(order.symbol, order.closing_side))
+        exit_order = self._add_internal(order, "stage_exit", "market_order", None)
+        self._close(order, exit_order, self.prices.touch(order.symbol, order.closing_side))
 
     def set_target(self, order: MarginOrder, price: Decimal) -> None:
         order.target, order.updated_at = price, time.time()
@@ -87,13 +93,17 @@ class MarginEngine:
             self._add_internal(order, "stage_target", "limit_order", price)
 
     def set_stop(self, order: MarginOrder, price: Decimal, seen_from: Decimal) -> None:
+        """Set the stop-loss, and measure its trailing distance from the price `seen_from`."""
         order.stop_loss, order.trail, order.updated_at = price, abs(1 - price / seen_from), time.time()
 
     def set_margin(self, order: MarginOrder, margin: Decimal) -> None:
-        """The automatic stop moves with it. A tighter one stays unless the automatic one overtakes it."""
+        """Change the order's margin, and with it the leverage and the automatic stop.
+
+        A tighter stop stays in place unless the new automatic stop is tighter still.
+        """
         price = self.basis(order)
         was_automatic = order.stop_loss == order.automatic_stop(price, order.margin)
-        self._hold(order, margin)
+        self._reserve_margin(order, margin)
         order.leverage = round(order.margin_at(price, Decimal(1)) / margin, 2)
         stop = order.automatic_stop(price, margin)
         if was_automatic or order.beyond(stop, order.stop_loss):
@@ -108,8 +118,8 @@ class MarginEngine:
         if order.target:
             self.set_target(order, order.target)
 
-    def _close(self, order: MarginOrder, leaving: InternalOrder, price: Decimal) -> None:
-        leaving.status, leaving.fill_price = "filled", price
+    def _close(self, order: MarginOrder, exit_order: InternalOrder, price: Decimal) -> None:
+        exit_order.status, exit_order.fill_price = "filled", price
         order.status, order.exit = "close", price
         net = order.profit - order.fee_at(order.entry) - order.fee_at(price)
         order.account.totals[order.market.quote] += max(net, -order.margin)
@@ -120,9 +130,9 @@ class MarginEngine:
             if internal.status != "filled":
                 internal.status = "cancelled"
         self._live.remove(order)
-        self._hold(order, ZERO)
+        self._reserve_margin(order, ZERO)
 
-    def _hold(self, order: MarginOrder, margin: Decimal) -> None:
+    def _reserve_margin(self, order: MarginOrder, margin: Decimal) -> None:
         account, asset = order.account, order.market.quote
         if margin - order.margin > max(ZERO, account.free(asset)):
             raise InsufficientFunds(asset)

@@ -1,4 +1,4 @@
-"""A margin order, and the internal orders that enter and leave it."""
+"""A margin order, and the internal orders that enter and exit its position."""
 
 import time
 import uuid
@@ -10,7 +10,7 @@ from botsvc.sandbox.exchanges.coindcx.markets import Listing
 from botsvc.sandbox.exchanges.model import ZERO, Side, SimAccount
 from botsvc.sandbox.exchanges.prices import to_step
 
-# "init" and "triggered" have yet to enter, and "open" holds a position.
+# An "init" or "triggered" order has not entered yet, and an "open" one holds a position.
 MarginStatus = Literal["init", "triggered", "open", "close", "cancelled"]
 InternalStatus = Literal["untriggered", "open", "filled", "cancelled"]
 Stage = Literal["stage_entry", "stage_target", "stage_exit"]
@@ -21,6 +21,8 @@ LOSS_AT_AUTOMATIC_STOP = Decimal("0.925")
 
 @dataclass(eq=False, kw_only=True)
 class InternalOrder:
+    """An entry, target or exit order that belongs to a margin order."""
+
     id: int
     stage: Stage
     order_type: str
@@ -32,6 +34,8 @@ class InternalOrder:
 
 @dataclass(eq=False, kw_only=True)
 class MarginOrder:
+    """A margin order, and the position that it holds once it has entered."""
+
     account: SimAccount = field(repr=False)
     market: Listing = field(repr=False)
     side: Side
@@ -68,16 +72,17 @@ class MarginOrder:
 
     @property
     def waiting(self) -> bool:
+        """Whether the order is waiting to enter."""
         return self.status in ("init", "triggered")
 
     @property
     def active(self) -> Decimal:
-        """Unsigned."""
+        """The unsigned size of the open position, or zero if there is none."""
         return self.quantity if self.status == "open" else ZERO
 
     @property
     def profit(self) -> Decimal:
-        """Before fees, and zero until it closes."""
+        """The realised profit before fees, which is zero until the position closes."""
         return (self.exit - self.entry) * self.quantity * self.direction if self.exit else ZERO
 
     @property
@@ -88,18 +93,20 @@ class MarginOrder:
         return self.quantity * price * self.market.fee_rate
 
     def margin_at(self, price: Decimal, leverage: Decimal) -> Decimal:
-        """With an allowance for the fees in and out."""
+        """Return the margin needed at this price and leverage, with a provision for the entry and exit fees."""
         return round(self.quantity * price / leverage * (1 + 2 * self.market.fee_rate), 8)
 
     def automatic_stop(self, price: Decimal, margin: Decimal) -> Decimal:
+        """Return the stop price at which an entry at `price` loses LOSS_AT_AUTOMATIC_STOP of `margin`."""
         room = margin / self.margin_at(price, Decimal(1)) * LOSS_AT_AUTOMATIC_STOP
         return self.stop_behind(price, room)
 
     def stop_behind(self, price: Decimal, fraction: Decimal) -> Decimal:
+        """Return the stop price that is `fraction` away from `price` on the losing side, rounded to a tick."""
         # Rounded first, so that dust from a division does not cost a whole tick.
         stop = round(price * (1 - fraction * self.direction), self.market.price_precision + 2)
         return max(ZERO, to_step(stop, self.market.price_step, ROUND_CEILING if self.side == "buy" else ROUND_FLOOR))
 
     def beyond(self, price: Decimal, other: Decimal) -> bool:
-        """Whether the first price is further towards profit than the other."""
+        """Return whether `price` is further in the profitable direction than `other`."""
         return (price - other) * self.direction > 0

@@ -22,6 +22,8 @@ DEFAULT_PAGE_SIZE = 10
 
 
 class MarginRoutes:
+    """Handlers that create, edit, exit and list margin orders."""
+
     def __init__(self, style: Style, engine: MarginEngine, views: MarginViews) -> None:
         self._style: Style = style
         self._engine = engine
@@ -44,11 +46,11 @@ class MarginRoutes:
 
     async def create(self, call: SignedCall) -> web.Response:
         order = self._read_order(call)
-        most = self._engine.offers.get((order.symbol, order.side))
-        if not most:
+        max_leverage = self._engine.offers.get((order.symbol, order.side))
+        if not max_leverage:
             raise broken_rule("Margin trading is not available on this market")
-        if not 1 <= order.leverage <= most:
-            raise broken_rule(f"Leverage should be between 1 and {plain(most)}")
+        if not 1 <= order.leverage <= max_leverage:
+            raise broken_rule(f"Leverage should be between 1 and {plain(max_leverage)}")
         check_order(order.market, order.quantity, order.price, self._engine.basis(order))
         if self._engine.trigger_reached(order):
             raise broken_rule("Stop price has already been reached")
@@ -75,12 +77,12 @@ class MarginRoutes:
         return success("Order exit accepted")
 
     async def edit_target(self, call: SignedCall) -> web.Response:
-        order = self._live(call)
+        order = self._live_order(call)
         self._engine.set_target(order, self._target(Fields(call, self._style), order))
         return success("Target price updated")
 
     async def edit_target_order(self, call: SignedCall) -> web.Response:
-        target = self._live(call).resting_target
+        target = self._live_order(call).resting_target
         if target is None or target.id != Fields(call, self._style).integer("itpo_id", 0):
             return order_not_found()
         return await self.edit_target(call)
@@ -94,7 +96,7 @@ class MarginRoutes:
         return success("Trailing SL price updated")
 
     async def add_margin(self, call: SignedCall) -> web.Response:
-        order = self._live(call)
+        order = self._live_order(call)
         try:
             self._engine.set_margin(order, order.margin + Fields(call, self._style).amount("amount"))
         except InsufficientFunds:
@@ -102,18 +104,18 @@ class MarginRoutes:
         return success("Margin added successfully")
 
     async def remove_margin(self, call: SignedCall) -> web.Response:
-        order = self._live(call)
+        order = self._live_order(call)
         left, price = order.margin - Fields(call, self._style).amount("amount"), self._engine.basis(order)
-        most = self._engine.offers.get((order.symbol, order.side)) or order.leverage
-        if left < order.margin_at(price, most):
-            raise unprocessable(f"Leverage cannot exceed {plain(most)}")
+        max_leverage = self._engine.offers.get((order.symbol, order.side)) or order.leverage
+        if left < order.margin_at(price, max_leverage):
+            raise unprocessable(f"Leverage cannot exceed {plain(max_leverage)}")
         if not order.beyond(self._engine.current(order), order.automatic_stop(price, left)):
             raise unprocessable("SL would be triggered instantly")
         self._engine.set_margin(order, left)
         return success("Margin removed successfully")
 
     async def fetch_orders(self, call: SignedCall) -> web.Response:
-        """Newest first."""
+        """List margin orders, newest first."""
         fields = Fields(call, self._style)
         statuses = set(fields.text("status").split(",")) if "status" in fields else STATUSES
         if not statuses <= STATUSES:
@@ -159,7 +161,7 @@ class MarginRoutes:
         return price
 
     def _move_stop(self, call: SignedCall, *, trailing: bool) -> None:
-        order = self._live(call)
+        order = self._live_order(call)
         price, current = _price(Fields(call, self._style), "sl_price", order), self._engine.current(order)
         if order.trailing != trailing:
             raise unprocessable(f"This order's SL is {'' if order.trailing else 'not '}trailing")
@@ -175,7 +177,7 @@ class MarginRoutes:
             raise Refusal(order_not_found())
         return order
 
-    def _live(self, call: SignedCall) -> MarginOrder:
+    def _live_order(self, call: SignedCall) -> MarginOrder:
         order = self._find(call)
         if not order.waiting and not order.active:
             raise unprocessable("This order has finished")

@@ -1,4 +1,4 @@
-"""Margin orders as CoinDCX shows them."""
+"""Formats margin orders as CoinDCX shows them."""
 
 from decimal import Decimal
 
@@ -7,17 +7,20 @@ from botsvc.sandbox.exchanges.coindcx.margin.orders import InternalOrder, Margin
 from botsvc.sandbox.exchanges.model import ZERO, Style
 from botsvc.sandbox.exchanges.wire import Json
 
-# Shown, and never charged.
+# The simulator shows this rate but never charges it.
 INTEREST_PERCENT = Decimal("0.05")
 
 
 class MarginViews:
+    """Builds the JSON of margin orders and their internal orders."""
+
     def __init__(self, style: Style, clock: Clock) -> None:
         self._notes = style == "notes"
         self._clock = clock
 
     def status(self, order: MarginOrder) -> str:
-        # The reference's glossary calls a resting order open. Only `active_pos` then tells it from a position.
+        # The reference's glossary calls a resting order "open". Only `active_pos` then distinguishes it from a
+        # position.
         if not self._notes and order.status == "init" and order.trigger is None:
             return "open"
         return order.status
