@@ -1,8 +1,11 @@
-"""How a request can fail. What matters is whether the exchange may have acted on it."""
+"""The errors that an adapter raises, classified by whether the exchange may have acted on the request."""
 
 
 class ExchangeError(Exception):
-    """Its text is a sentence for the user, and holds no key."""
+    """Base class for a failed exchange request.
+
+    Its message is a sentence that can be shown to the user, and must not contain an API key.
+    """
 
 
 class NotSent(ExchangeError):
@@ -10,20 +13,27 @@ class NotSent(ExchangeError):
 
 
 class NoAnswer(ExchangeError):
-    """The exchange may or may not have acted: a timeout, a dropped connection, a 5xx, an unreadable reply."""
+    """The outcome is unknown: the exchange may or may not have acted.
+
+    This covers a timeout, a dropped connection, a 5xx status and an unreadable reply.
+    """
 
 
 class Rejected(ExchangeError):
-    """The exchange said no."""
+    """The exchange clearly refused the request."""
 
 
 class KeyRefused(Rejected):
-    pass
+    """The exchange did not accept the API key or its signature."""
 
 
 class NoSuchOrder(Rejected):
-    """Proves nothing about an order whose fate is unknown: look-ups lag."""
+    """The exchange did not find the order.
+
+    This proves nothing about an order whose outcome is unknown, because look-ups can lag behind placement.
+    """
 
 
 def unsupported(title: str, feature: str) -> Rejected:
+    """Return the error for an operation that the API lacks. `feature` is a verb phrase: "amend an order"."""
     return Rejected(f"{title}'s API offers no way to {feature}.")

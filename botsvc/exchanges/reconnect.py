@@ -1,4 +1,4 @@
-"""The one reconnect loop, for every stream."""
+"""The reconnect loop that every exchange stream runs in."""
 
 import asyncio
 import math
@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 
 class ReconnectingStream(Generic[T]):
+    """Keeps a stream connected, and passes each of its items to `deliver`."""
+
     def __init__(
         self,
         connect: Callable[[], AsyncGenerator[Subscribed | T]],
@@ -28,16 +30,21 @@ class ReconnectingStream(Generic[T]):
         deliver: Callable[[T], Awaitable[None]],
         on_change: Callable[[], None],
     ) -> None:
-        """`on_change` is called when the stream comes up or goes down: either way there is a gap to poll."""
+        """Set up the stream without connecting.
+
+        `on_change` is called when the stream comes up or goes down. Either way items may have been missed, so the owner
+        should poll.
+        """
         self._connect = connect
-        self._pace = pace
+        self._timings = pace
         self._deliver = deliver
         self._on_change = on_change
         self._watchdog: asyncio.Timeout | None = None
-        self._heard_at = -math.inf
+        self._last_item_at = -math.inf
         self.is_up = False
 
     async def run(self) -> None:
+        """Read the stream until cancelled, and reconnect with jittered backoff whenever it ends or fails."""
         failures = 0
         while True:
             started_at = time.monotonic()
@@ -51,16 +58,20 @@ class ReconnectingStream(Generic[T]):
                 was_up, self.is_up, self._watchdog = self.is_up, False, None
             if was_up:
                 self._on_change()
-            lasted = was_up and time.monotonic() - started_at > self._pace.retry_cap_seconds
-            failures = 1 if lasted else failures + 1
-            await asyncio.sleep(self._pace.backoff(failures) * random.uniform(0.7, 1))
+            was_stable = was_up and time.monotonic() - started_at > self._timings.retry_cap_seconds
+            failures = 1 if was_stable else failures + 1
+            await asyncio.sleep(self._timings.backoff(failures) * random.uniform(0.7, 1))
 
     def suspect(self) -> None:
-        """A poll found news first. A quiet account's stream is silent too, so only this arms the watchdog."""
-        patience = self._pace.streaming_open_seconds
+        """Report that a poll found an update before the stream did, so the stream may be dead.
+
+        If the stream has been silent for a while, this starts a timer that reconnects unless an item arrives first.
+        Silence alone never starts the timer, because a quiet account's stream is silent too.
+        """
+        max_silence = self._timings.streaming_open_seconds
         watchdog = self._watchdog
-        if self.is_up and watchdog and watchdog.when() is None and time.monotonic() - self._heard_at > patience:
-            watchdog.reschedule(asyncio.get_running_loop().time() + patience)
+        if self.is_up and watchdog and watchdog.when() is None and time.monotonic() - self._last_item_at > max_silence:
+            watchdog.reschedule(asyncio.get_running_loop().time() + max_silence)
 
     async def _listen(self) -> None:
         async with aclosing(self._connect()) as items, asyncio.timeout(None) as watchdog:
@@ -71,7 +82,7 @@ class ReconnectingStream(Generic[T]):
                         self.is_up = True
                         self._on_change()
                         continue
-                    self._heard_at = time.monotonic()
+                    self._last_item_at = time.monotonic()
                     watchdog.reschedule(None)
                     await self._deliver(item)
             finally:

@@ -1,4 +1,4 @@
-"""The exchanges that can be linked. A new one is one more line."""
+"""The list of real exchanges that users can connect. A new adapter is added here."""
 
 from botsvc.common.clock import Clock
 from botsvc.common.timings import Timings
@@ -11,6 +11,7 @@ from botsvc.exchanges.ports import Exchange
 
 
 def open_exchanges(settings: Settings, clock: Clock, pace: Timings) -> dict[str, Exchange]:
+    """Create each real exchange's adapter, keyed by its profile name. The caller must close them."""
     exchanges: list[Exchange] = [
         CoinDcx(settings, clock, pace),
         Coinstore(settings, clock, pace),

@@ -1,4 +1,4 @@
-"""An exchange's time of day, learnt from the Date header of its replies."""
+"""An estimate of an exchange's clock, taken from the Date header of its replies."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -8,83 +8,110 @@ from email.utils import parsedate_to_datetime
 from botsvc.common.clock import Clock
 from botsvc.exchanges.errors import ExchangeError, NotSent
 
-# The header has whole seconds, so a smaller difference is noise.
+# The Date header has whole seconds, so a smaller difference is noise.
 _TOLERANCE = timedelta(seconds=2)
 # A nonce from the future locks a key out until that time has come.
-_MOST_NONCE_LEAD = timedelta(minutes=2)
-# Longer than a report is held between its reading and its storing, with the database away.
-_REPORT_LIFE_SECONDS = 300
+_MAX_NONCE_OFFSET = timedelta(minutes=2)
+# How long past offsets are remembered. This must exceed the time between reading a report and storing it, even while
+# the database is down.
+_OFFSET_HISTORY_SECONDS = 300
 
+# The exchange's time, and time.monotonic() when it was received.
 _Reading = tuple[datetime, float]
 
 
 class ServerClock:
+    """Tracks the offset between an exchange's clock and ours, and converts times between them.
+
+    `ask_anything` makes any unsigned request, whose reply is expected to reach `observe` or `set`.
+    """
+
     def __init__(self, clock: Clock, ask_anything: Callable[[], Awaitable[object]]) -> None:
         self._clock = clock
-        self._ask_anything = ask_anything
-        # Anchored to the monotonic clock, so that a jump of ours between two replies is caught too.
+        self._probe = ask_anything
+        # The last accepted reading. It is tied to the monotonic clock, so that a jump of our own clock between two
+        # replies is caught too.
         self._anchor: _Reading | None = None
-        self._dissent: _Reading | None = None
-        self._has_heard = False
-        # Each lead that times were converted by, in whole seconds, and when it last was.
-        self._leads_used: dict[int, float] = {}
+        # A reading that disagreed with the estimate, kept until the next one confirms or replaces it.
+        self._outlier: _Reading | None = None
+        self._has_reply = False
+        # Each offset that to_ours() has used, in whole seconds, and when it was last used.
+        self._offsets_used: dict[int, float] = {}
 
     async def learn(self) -> None:
-        """Before a signed request, which a wrong time would get refused."""
+        """Make sure that the exchange's time has been read, with up to two requests if it has not.
+
+        Call this before a signed request, which the exchange would refuse if its time were wrong. Raises `NotSent` if a
+        request fails.
+        """
         for _ in range(2):
-            if self._has_heard and (self._anchor or not self._dissent):
+            if self._has_reply and (self._anchor or not self._outlier):
                 return
             try:
-                await self._ask_anything()
+                await self._probe()
             except ExchangeError as error:
                 raise NotSent(str(error)) from None
 
     def observe(self, date_header: str | None) -> None:
-        """One odd reply may come from a cache or a sick server, so a jump is believed only when the next agrees."""
-        self._has_heard = True
+        """Update the estimate from a reply's Date header.
+
+        One odd reply may come from a cache or a faulty server, so a jump is accepted only when the next reply agrees.
+        """
+        self._has_reply = True
         try:
-            said = parsedate_to_datetime(date_header or "")
+            server_time = parsedate_to_datetime(date_header or "")
         except ValueError:
             return
-        said = said.replace(tzinfo=said.tzinfo or UTC) + timedelta(seconds=0.5)
-        expected = [self.now(), *([_carried_forward(self._dissent)] if self._dissent else [])]
-        if any(abs(said - each) <= _TOLERANCE for each in expected):
-            self._anchor, self._dissent = (said, time.monotonic()), None
+        server_time = server_time.replace(tzinfo=server_time.tzinfo or UTC) + timedelta(seconds=0.5)
+        expected = [self.now(), *([_extrapolate(self._outlier)] if self._outlier else [])]
+        if any(abs(server_time - each) <= _TOLERANCE for each in expected):
+            self._anchor, self._outlier = (server_time, time.monotonic()), None
         else:
-            self._dissent = (said, time.monotonic())
+            self._outlier = (server_time, time.monotonic())
 
     def set(self, said: datetime | None) -> None:
-        """From a route that tells the time, which is trusted at once."""
+        """Set the estimate from an endpoint that returns the server's time, which needs no confirmation."""
         if said is not None:
-            self._anchor, self._dissent, self._has_heard = (said, time.monotonic()), None, True
+            self._anchor, self._outlier, self._has_reply = (said, time.monotonic()), None, True
 
     def now(self) -> datetime:
-        return self._clock() + self._lead()
+        """Return the current time by the exchange's clock."""
+        return self._clock() + self._offset()
 
     def for_nonce(self) -> datetime:
-        """Its time, which does not go back when ours is set; but never far ahead of ours, in case it is wrong."""
-        return self._clock() + min(self._lead(), _MOST_NONCE_LEAD)
+        """Return the time to build a nonce from.
+
+        This is the exchange's time, which does not go back when our clock is adjusted. It is capped at two minutes
+        ahead of ours, in case the estimate is wrong.
+        """
+        return self._clock() + min(self._offset(), _MAX_NONCE_OFFSET)
 
     def to_ours(self, theirs: datetime | None) -> datetime | None:
+        """Convert a time from the exchange's clock to ours."""
         if theirs is None:
             return None
-        lead = self._lead()
-        self._leads_used[round(lead.total_seconds())] = time.monotonic()
-        return theirs - lead
+        offset = self._offset()
+        self._offsets_used[round(offset.total_seconds())] = time.monotonic()
+        return theirs - offset
 
     def conversions(self, theirs: datetime) -> list[datetime]:
-        """All that to_ours() may lately have made of it. They differ when our clock has just been set."""
-        since = time.monotonic() - _REPORT_LIFE_SECONDS
-        self._leads_used = {lead: used_at for lead, used_at in self._leads_used.items() if used_at > since}
-        return [theirs - self._lead(), *(theirs - timedelta(seconds=lead) for lead in self._leads_used)]
+        """Return every value that `to_ours` may recently have returned for this exchange time.
 
-    def _lead(self) -> timedelta:
+        They differ when our clock has just been adjusted.
+        """
+        since = time.monotonic() - _OFFSET_HISTORY_SECONDS
+        self._offsets_used = {offset: used_at for offset, used_at in self._offsets_used.items() if used_at > since}
+        return [theirs - self._offset(), *(theirs - timedelta(seconds=offset) for offset in self._offsets_used)]
+
+    def _offset(self) -> timedelta:
+        """Return how far the exchange's clock is ahead of ours, or zero if that is unknown or within tolerance."""
         if self._anchor is None:
             return timedelta()
-        lead = _carried_forward(self._anchor) - self._clock()
-        return lead if abs(lead) > _TOLERANCE else timedelta()
+        offset = _extrapolate(self._anchor) - self._clock()
+        return offset if abs(offset) > _TOLERANCE else timedelta()
 
 
-def _carried_forward(reading: _Reading) -> datetime:
-    said, heard_at = reading
-    return said + timedelta(seconds=time.monotonic() - heard_at)
+def _extrapolate(reading: _Reading) -> datetime:
+    """Return the exchange's current time according to an earlier reading."""
+    server_time, received_at = reading
+    return server_time + timedelta(seconds=time.monotonic() - received_at)

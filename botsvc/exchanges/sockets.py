@@ -1,4 +1,4 @@
-"""The HTTP session under one stream's WebSocket."""
+"""The aiohttp session that a stream opens its WebSocket with."""
 
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
@@ -10,10 +10,13 @@ from botsvc.exchanges.transport import USER_AGENT
 
 @asynccontextmanager
 async def socket_session() -> AsyncIterator[aiohttp.ClientSession]:
-    """It keeps no cookie. Leaving it closes every socket, also one that was dropped half open by a cancellation."""
+    """Open an HTTP session that keeps no cookies and closes all of its sockets on exit.
+
+    That includes a socket that a cancellation left half open.
+    """
     with ExitStack() as opened:
 
-        async def close_at_the_end(
+        async def close_on_exit(
             request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
         ) -> aiohttp.ClientResponse:
             response = await send(request)
@@ -21,6 +24,6 @@ async def socket_session() -> AsyncIterator[aiohttp.ClientSession]:
             return response
 
         async with aiohttp.ClientSession(
-            cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": USER_AGENT}, middlewares=[close_at_the_end]
+            cookie_jar=aiohttp.DummyCookieJar(), headers={"User-Agent": USER_AGENT}, middlewares=[close_on_exit]
         ) as http:
             yield http

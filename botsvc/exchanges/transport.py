@@ -1,4 +1,7 @@
-"""HTTP to an exchange: rate limits, time limits, and the difference between "not sent" and "no answer"."""
+"""The HTTP client that adapters use, with rate limits and timeouts.
+
+It raises `NotSent` when a request certainly was not taken, and `NoAnswer` when the exchange may have acted on it.
+"""
 
 import asyncio
 import ssl
@@ -22,53 +25,66 @@ from botsvc.exchanges.server_clock import ServerClock
 USER_AGENT = "botsvc"
 _HEADERS = {"User-Agent": USER_AGENT, "Accept": "application/json", "Accept-Encoding": "gzip, deflate"}
 _CONNECT_SECONDS = 5
-# Longer than the rest between an account's polls, so that an order finds a connection open. Front ends allow 60.
+# Longer than the interval between an account's polls, so that an order finds a connection open. The exchanges' front
+# ends allow 60 seconds.
 _KEEP_ALIVE_SECONDS = 50
-_TRIES_WHEN_LIMITED = 3
-_LONGEST_PAUSE_SECONDS = 300
+_MAX_RATE_LIMITED_ATTEMPTS = 3
+_MAX_PAUSE_SECONDS = 300
 
-# Headers and a body. It is called when the turn comes, so that timestamps and nonces are fresh and in order.
+# Returns a request's headers and body. It is called only once the rate limit lets the request go, so that timestamps
+# and nonces are fresh and in order.
 Signer = Callable[[], tuple[dict[str, str], str | None]]
 
 
 @dataclass(frozen=True)
 class Reply:
+    """An HTTP response's status and parsed JSON body."""
+
     status: int
     # None when the body is empty or is not JSON.
     data: Any
-    # A front end's error page says nothing of what the exchange behind it did.
+    # Whether there is a body that is not JSON, such as a front end's error page. That says nothing about what the
+    # exchange behind it did.
     is_page: bool
 
 
-_last_check: ContextVar[Callable[[], None] | None] = ContextVar("last_check", default=None)
+_before_send_check: ContextVar[Callable[[], None] | None] = ContextVar("last_check", default=None)
 
 
 @contextmanager
 def before_send(check: Callable[[], None]) -> Iterator[None]:
-    """`check` is called after every wait, as a request's bytes are about to leave. It may raise NotSent."""
-    token = _last_check.set(check)
+    """Call `check` just before each request that is made inside this block is written to its socket.
+
+    It runs after all waiting, for the rate limit or for a connection, and may raise `NotSent` to stop the request.
+    """
+    token = _before_send_check.set(check)
     try:
         yield
     finally:
-        _last_check.reset(token)
+        _before_send_check.reset(token)
 
 
 async def _check_before_writing(step: str, _: object) -> None:
-    # Without its body, a request's headers place nothing.
-    if step.endswith(("send_request_headers.started", "send_request_body.started")) and (check := _last_check.get()):
+    # Headers alone place no order, so it is still safe to stop just before the body.
+    if step.endswith(("send_request_headers.started", "send_request_body.started")) and (
+        check := _before_send_check.get()
+    ):
         check()
 
 
 @cache
-def _tls() -> ssl.SSLContext:
+def _tls_context() -> ssl.SSLContext:
     return httpx.create_ssl_context()
 
 
-_parsed = lru_cache(maxsize=256)(httpx.URL)
+_parse_url = lru_cache(maxsize=256)(httpx.URL)
 
 
 class Transport:
-    """One small pool for each key: a shared httpx pool is several times slower under load."""
+    """Sends rate-limited HTTP requests to one exchange, for one API key or for public data.
+
+    Each instance has its own small connection pool, because a shared httpx pool is several times slower under load.
+    """
 
     def __init__(
         self,
@@ -81,20 +97,26 @@ class Transport:
         is_keyless: bool = False,
         ban_seconds: float = 0,
     ) -> None:
-        """A Throttle is shared with other callers. `ban_seconds` is what a 429 from the front end is known to cost."""
+        """Create the connection pool, and a throttle unless `limits` already is one.
+
+        Pass a `Throttle` to share it with other transports, among which `caller` identifies this one. `ban_seconds` is
+        how long the exchange's front end (its proxy or CDN) is known to block a client after it answers 429.
+        """
         self._title = title
-        # A key is worked by one replica, but every replica asks for prices, perhaps from one address.
-        sharers = pace.replicas if is_keyless else None
-        self._throttle = limits if isinstance(limits, Throttle) else Throttle(limits, pace.rate_window_share, sharers)
+        # Only one replica uses a given key, but every replica requests prices, perhaps from the same IP address.
+        replicas = pace.replicas if is_keyless else None
+        self._throttle = limits if isinstance(limits, Throttle) else Throttle(limits, pace.rate_window_share, replicas)
         self._caller = caller
         self._ban_seconds = ban_seconds * pace.rate_window_share
         self._server_clock = server_clock
-        self._pace = pace
+        self._timings = pace
         self._limited_in_a_row = 0
         self._is_closed = False
-        # httpx's client adds cookies, redirects and authentication, which no exchange needs, at a third of the cost.
+        # The bare transport is used because httpx's client adds cookies, redirects and authentication. No exchange
+        # needs those, and they make up a third of the cost.
         self._pool = httpx.AsyncHTTPTransport(
-            verify=_tls(), limits=httpx.Limits(max_keepalive_connections=2, keepalive_expiry=_KEEP_ALIVE_SECONDS)
+            verify=_tls_context(),
+            limits=httpx.Limits(max_keepalive_connections=2, keepalive_expiry=_KEEP_ALIVE_SECONDS),
         )
 
     async def request(
@@ -109,30 +131,38 @@ class Transport:
         place_within: float | None = None,
         patience: float | None = None,
     ) -> Reply:
-        """`place_within` marks the placing of an order: one attempt, whose turn must come within those seconds.
+        """Send a request when the rate limit allows, and return the reply, whatever its status except 429.
 
-        Any other request waits for its turn as long as for a reply, or for `patience` seconds.
+        Pass `place_within` for a request that must not be repeated, such as placing an order. It gets one attempt, and
+        waits at most that many seconds for the rate limit. Any other request is retried after a 429, and waits for the
+        rate limit for `patience` seconds, or by default as long as it would for a reply.
+
+        Raises `NotSent` if the wait or the attempts run out, or no connection can be made, and `NoAnswer` if the reply
+        times out or the connection breaks.
         """
         placing = place_within is not None
-        max_wait = place_within if placing else patience or self._pace.request_timeout_seconds
-        seconds = self._pace.placing_timeout_seconds if placing else self._pace.request_timeout_seconds
-        for _ in range(1 if placing else _TRIES_WHEN_LIMITED):
+        max_wait = place_within if placing else patience or self._timings.request_timeout_seconds
+        timeout_seconds = self._timings.placing_timeout_seconds if placing else self._timings.request_timeout_seconds
+        for _ in range(1 if placing else _MAX_RATE_LIMITED_ATTEMPTS):
             try:
                 async with self._throttle.turn(priority, route, max_wait, self._caller):
-                    response = await self._send(method, url, query, sign, seconds)
+                    response = await self._send(method, url, query, sign, timeout_seconds)
                     if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
                         self.slow_down(response.headers.get("Retry-After", ""))
-                        if _read(response).is_page:
+                        if _to_reply(response).is_page:
                             self._throttle.pause(self._ban_seconds)
                         continue
             except ThrottleTimeout:
                 break
             self._limited_in_a_row = 0
-            return _read(response)
+            return _to_reply(response)
         raise NotSent(f"{self._title} is limiting requests.")
 
     def require_answer(self, reply: Reply) -> None:
-        """Passes a success and a clear refusal; anything else may hide either."""
+        """Raise `NoAnswer` unless the reply is a success or a clear refusal.
+
+        Any other reply, such as a 5xx or an error page, could hide either outcome.
+        """
         if reply.is_page:
             raise NoAnswer(f"{self._title} answered with a web page (HTTP {reply.status}).")
         if reply.status // 100 not in (2, 4) or reply.status == httpx.codes.REQUEST_TIMEOUT:
@@ -143,7 +173,7 @@ class Transport:
         await self._pool.aclose()
 
     async def _send(
-        self, method: str, url: str, query: dict[str, str | int] | None, sign: Signer | None, seconds: float
+        self, method: str, url: str, query: dict[str, str | int] | None, sign: Signer | None, timeout_seconds: float
     ) -> httpx.Response:
         if self._is_closed:
             raise NotSent(f"The connection to {self._title} has been closed.")
@@ -151,13 +181,13 @@ class Transport:
         if body is not None:
             headers.setdefault("Content-Type", "application/json")
         extensions: dict[str, Any] = {"timeout": {"connect": _CONNECT_SECONDS}}
-        if _last_check.get():
+        if _before_send_check.get():
             extensions["trace"] = _check_before_writing
         request = httpx.Request(
-            method, _parsed(url), params=query, headers=_HEADERS | headers, content=body, extensions=extensions
+            method, _parse_url(url), params=query, headers=_HEADERS | headers, content=body, extensions=extensions
         )
         try:
-            async with asyncio.timeout(seconds):
+            async with asyncio.timeout(timeout_seconds):
                 response = await self._pool.handle_async_request(request)
                 try:
                     await response.aread()
@@ -174,13 +204,18 @@ class Transport:
         return response
 
     def slow_down(self, asked: str = "") -> None:
-        # Requests that were in flight together are refused together, which is one refusal and not a run of them.
+        """Pause requests after the exchange has reported a rate limit.
+
+        `asked` is the Retry-After header, in seconds. Without it, the pause grows with each consecutive refusal.
+        """
+        # Requests that were in flight together are refused together. Count that as one refusal, not as several in a
+        # row.
         self._limited_in_a_row += not self._throttle.is_paused
-        seconds = float(asked) if asked.isdecimal() else self._pace.backoff(self._limited_in_a_row + 1)
-        self._throttle.pause(min(seconds, _LONGEST_PAUSE_SECONDS))
+        seconds = float(asked) if asked.isdecimal() else self._timings.backoff(self._limited_in_a_row + 1)
+        self._throttle.pause(min(seconds, _MAX_PAUSE_SECONDS))
 
 
-def _read(response: httpx.Response) -> Reply:
+def _to_reply(response: httpx.Response) -> Reply:
     if not response.content.strip():
         return Reply(response.status_code, None, is_page=False)
     try:
@@ -190,7 +225,10 @@ def _read(response: httpx.Response) -> Reply:
 
 
 def exchange_error_text(title: str, message: object, credentials: Credentials | None) -> str:
-    """An exchange's refusal as a sentence. It may echo the request, so the key is taken out."""
+    """Format an exchange's error text as a sentence for the user.
+
+    The text may echo the request, so the key and the secret are redacted.
+    """
     text = " ".join(str(message).split())
     for secret in (credentials.key, credentials.secret) if credentials else ():
         text = text.replace(secret, HIDDEN)

@@ -1,4 +1,8 @@
-"""JSON and its values as exchanges write them. No amount passes through a float."""
+"""Reading and writing the JSON that exchanges use, without passing any amount through a float.
+
+The readers raise one of `MALFORMED` for a bad value. Call them inside `parsing_reply`, which turns that into
+`NoAnswer`.
+"""
 
 import json
 from collections.abc import Iterator
@@ -15,17 +19,19 @@ MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError
 
 
 def loads(text: str | bytes) -> Any:
+    """Parse JSON, reading fractional numbers as `Decimal`, and NaN and Infinity as None."""
     return json.loads(text, parse_float=Decimal, parse_constant=lambda _: None)
 
 
 def dumps(value: Any) -> str:
-    """With decimals unquoted and without exponents."""
+    """Serialise to compact JSON, writing decimals unquoted and without exponents. A list cannot hold decimals."""
     if isinstance(value, dict):
         return "{" + ",".join(f'"{name}":{dumps(each)}' for name, each in value.items()) + "}"
     return plain(value) if isinstance(value, Decimal) else json.dumps(value, separators=(",", ":"))
 
 
 def amount(value: Any) -> Decimal:
+    """Read a number or a numeric string as a `Decimal`, rejecting one that is not finite or is of absurd magnitude."""
     number = Decimal(str(value))
     if not number.is_finite() or (number and abs(number.adjusted()) > 40):
         raise ValueError("not an amount")
@@ -33,18 +39,25 @@ def amount(value: Any) -> Decimal:
 
 
 def positive(value: Any) -> Decimal | None:
-    """For fields where zero, null, an empty value and absence all mean "none"."""
+    """Read an amount, and return None unless it is above zero.
+
+    This is for fields where zero, null, an empty value and absence all mean that there is none.
+    """
     return number if value and (number := amount(value)) > 0 else None
 
 
 def identifier(value: Any) -> str:
+    """Read an id, which is an integer or a non-empty string, as a string."""
     if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
         raise ValueError("not an id")
     return str(value)
 
 
 def moment(value: Any) -> datetime | None:
-    """ISO text, or Unix time in seconds or milliseconds."""
+    """Read a time from ISO 8601 text, or from Unix time in seconds or milliseconds.
+
+    Text with no time zone is taken as UTC. An empty value gives None.
+    """
     if not value:
         return None
     if isinstance(value, str) and "-" in value:
@@ -55,7 +68,10 @@ def moment(value: Any) -> datetime | None:
 
 
 def rows(value: Any) -> list[Any]:
-    """An object where a list belongs must not be read as an empty list."""
+    """Return the value if it is a list, and raise otherwise.
+
+    An object where a list belongs must not be read as an empty list.
+    """
     if not isinstance(value, list):
         raise TypeError("not a list")
     return value
@@ -63,7 +79,7 @@ def rows(value: Any) -> list[Any]:
 
 @contextmanager
 def parsing_reply(title: str) -> Iterator[None]:
-    """A reply of the wrong shape is no answer."""
+    """Turn a parsing error inside the block into `NoAnswer`, since a malformed reply leaves the outcome unknown."""
     try:
         yield
     except MALFORMED as error:
