@@ -1,4 +1,7 @@
-"""BitDAX's order callback. It signs only the key and the nonce, so the body is a hint and no more."""
+"""Authentication of BitDAX's order callbacks.
+
+The signature covers only the key and the nonce, so the body is not trusted and serves only as a hint.
+"""
 
 import hmac
 import re
@@ -13,14 +16,17 @@ _MAX_NONCE_AGE = timedelta(minutes=5)
 
 
 def read_callback(credentials: Credentials, headers: Mapping[str, str], body: bytes, now: datetime) -> Hint | None:
-    """A repeated nonce is accepted: two real callbacks in one second share all three headers."""
+    """Return a hint for the order that a callback names, or None if the callback is not authentic and recent.
+
+    A repeated nonce is accepted, because two real callbacks in the same second have the same three headers.
+    """
     nonce = headers.get("NONCE", "")
     if not re.fullmatch(r"[0-9]{1,13}", nonce):
         return None
-    right_key = _same(headers.get("APIKEY", ""), credentials.key)
-    right_signature = _same(headers.get("SIGNATURE", "").upper(), signature(credentials, nonce))
+    key_matches = _constant_time_equal(headers.get("APIKEY", ""), credentials.key)
+    signature_matches = _constant_time_equal(headers.get("SIGNATURE", "").upper(), signature(credentials, nonce))
     sent_at = wire.moment(nonce)
-    if not (right_key and right_signature and sent_at and abs(now - sent_at) <= _MAX_NONCE_AGE):
+    if not (key_matches and signature_matches and sent_at and abs(now - sent_at) <= _MAX_NONCE_AGE):
         return None
     try:
         return Hint(str(int(wire.identifier(wire.loads(body)["id"]))))
@@ -28,5 +34,5 @@ def read_callback(credentials: Credentials, headers: Mapping[str, str], body: by
         return Hint(None)
 
 
-def _same(given: str, expected: str) -> bool:
-    return hmac.compare_digest(given.encode(errors="replace"), expected.encode())
+def _constant_time_equal(received: str, expected: str) -> bool:
+    return hmac.compare_digest(received.encode(errors="replace"), expected.encode())

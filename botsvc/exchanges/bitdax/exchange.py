@@ -1,4 +1,4 @@
-"""BitDAX, which has only spot markets and so is its own venue."""
+"""The BitDAX adapter's entry point and public market data."""
 
 from collections.abc import Collection
 from decimal import Decimal
@@ -20,11 +20,13 @@ from botsvc.exchanges.errors import Rejected
 from botsvc.exchanges.ports import Capabilities, Credentials, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
 
-# The only market whose outside price it publishes.
+# The only market for which BitDAX publishes a reference price.
 _REFERENCE_PAIR = Pair("BTC", "USDT")
 
 
 class Bitdax:
+    """The BitDAX exchange, which has only spot markets and so is also its own `Venue`."""
+
     profile = Profile("bitdax", TITLE, "your BitDAX account's API settings", sends_callbacks=True)
     traits = Capabilities(TITLE, amends_quantity=True, fee_in_coins=True)
 
@@ -36,14 +38,14 @@ class Bitdax:
         self._markets = Cached(self._fetch_markets, old_will_do=True)
         self._summary = Cached(self._fetch_summary)
         self._reference_price = Cached(self._fetch_reference_price)
-        self._forms = {"orderbook": RouteFallback(), "trades": RouteFallback()}
+        self._route_fallbacks = {"orderbook": RouteFallback(), "trades": RouteFallback()}
         self.venues: dict[MarketKind, Venue] = {MarketKind.SPOT: self}
 
     async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
         return await self._markets.get(max_age)
 
     async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
-        # Not from the book, which rounds both sides down to 0.001.
+        # Read from the summary, because the order book rounds both sides down to 0.001.
         row = (await self._summary.get(max_age)).get(pair, {})
         with wire.parsing_reply(TITLE):
             return market_data.quote(row)
@@ -64,13 +66,13 @@ class Bitdax:
             return {pair: mark for pair in pairs if (mark := market_data.mark(rows.get(pair, {})))}
 
     async def book(self, pair: Pair) -> OrderBook:
-        data = await self._about(pair, "orderbook")
+        data = await self._get_for_pair(pair, "orderbook")
         with wire.parsing_reply(TITLE):
             return market_data.book(data, await self.quote(pair, 0))
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
         with wire.parsing_reply(TITLE):
-            return market_data.trades(await self._about(pair, "trades"), self.server_clock)
+            return market_data.trades(await self._get_for_pair(pair, "trades"), self.server_clock)
 
     async def reference_price(self, pair: Pair) -> Decimal | None:
         if pair != _REFERENCE_PAIR:
@@ -85,20 +87,21 @@ class Bitdax:
     async def close(self) -> None:
         await self._rest.close()
 
-    async def _about(self, pair: Pair, route: str) -> Any:
+    async def _get_for_pair(self, pair: Pair, route: str) -> Any:
+        """Fetch a public route for one pair, naming the pair in the query or in the path, whichever works."""
         name, get = (
             parse.pair_name(pair),
             partial(self._rest.call, "GET", priority=Priority.LOOKUP, has_other_form=True),
         )
         try:
-            return await self._forms[route].call(
+            return await self._route_fallbacks[route].call(
                 lambda: get(f"{route}/", query={"pair": name}), lambda: get(f"{route}/{name}")
             )
         except NoSuchRoute:
             raise Rejected(f"{TITLE} shows no {route} for {pair.symbol}.") from None
 
     async def _fetch_reference_price(self) -> Any:
-        # The reference names no parameter, but its server's default is another pair.
+        # The API reference lists no parameter, but without one the server answers for a different pair.
         return await self._rest.call(
             "GET", "otcprice", Priority.LOOKUP, query={"pair": parse.pair_name(_REFERENCE_PAIR)}
         )

@@ -1,4 +1,4 @@
-"""BitDAX's signing, rate limits and errors."""
+"""BitDAX's REST client: request signing, rate limits and error handling."""
 
 import hashlib
 import hmac
@@ -19,24 +19,27 @@ from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 TITLE = "BitDAX"
 LIMITS = (
     RateLimit(2, 1, reserved=1),
-    # A nonce below the last is refused, so requests must not overtake each other.
+    # BitDAX refuses a nonce below the previous one, so only one request may be in flight at a time.
     RateLimit(1, 0),
 )
-_DENIED = (401, 403)
-# Its words for a user, or a whole exchange, that may not use OTC orders. They come with no code of their own.
-_NO_OTC = re.compile(r"(auto|otc)[ _]orders?[ _](are )?disable", re.IGNORECASE)
+_AUTH_STATUSES = (401, 403)
+# BitDAX's error text when OTC orders are disabled for a user or for the whole exchange. It has no error code.
+_OTC_DISABLED = re.compile(r"(auto|otc)[ _]orders?[ _](are )?disable", re.IGNORECASE)
 
 
 class NoSuchRoute(NoSuchOrder):
-    """A 404 or 405. BitDAX answers alike for a missing order and for a route that its version lacks."""
+    """A 404 or 405, which BitDAX returns both for a missing order and for a route that its version lacks."""
 
 
 def signature(credentials: Credentials, nonce: str) -> str:
+    """Return the HMAC-SHA256 of the key and the nonce. The path and the body are not signed."""
     signed = (credentials.key + nonce).encode()
     return hmac.new(credentials.secret.encode(), signed, hashlib.sha256).hexdigest().upper()
 
 
 class Rest:
+    """Sends requests to BitDAX, and signs them if it has credentials."""
+
     def __init__(
         self, api_url: str, server_clock: ServerClock, timings: Timings, credentials: Credentials | None
     ) -> None:
@@ -58,6 +61,11 @@ class Rest:
         place_within: float | None = None,
         has_other_form: bool = False,
     ) -> Any:
+        """Send a request and return its JSON body, or raise the `ExchangeError` that fits the reply.
+
+        Set `has_other_form` for a call made through `RouteFallback`, so that a 404 or 405 raises `NoSuchRoute` even
+        when it comes as an error page.
+        """
         if self._credentials is not None:
             await self._server_clock.learn()
         request = partial(
@@ -70,22 +78,22 @@ class Rest:
             place_within=place_within,
         )
         reply = await request()
-        # Another replica's nonce may have overtaken this one, which is answered like a dead key.
-        if reply.status in _DENIED and place_within is None and self._replicas.count > 1:
+        # Another replica may have just used a later nonce, and BitDAX answers that as it does an invalid key.
+        if reply.status in _AUTH_STATUSES and place_within is None and self._replicas.count > 1:
             reply = await request()
-        # A page's 404 proves nothing of an order, but it is enough to try a request's other form.
+        # A 404 error page proves nothing about an order, but it is reason enough to try the request's other form.
         if reply.status in (404, 405) and (has_other_form or not reply.is_page):
             raise NoSuchRoute(f"{TITLE} does not know that order or request (HTTP {reply.status}).")
         self._transport.require_answer(reply)
         if reply.status < 300:
             return reply.data
-        complaint = _complaint(reply)
-        if _NO_OTC.search(complaint):
+        error_text = _error_text(reply)
+        if _OTC_DISABLED.search(error_text):
             raise Rejected(
                 f"{TITLE} does not let this account use OTC orders. Ask {TITLE} to allow them, or use a limit order."
             )
-        refusal = KeyRefused if reply.status in _DENIED else Rejected
-        raise refusal(exchange_error_text(TITLE, complaint, self._credentials))
+        error_class = KeyRefused if reply.status in _AUTH_STATUSES else Rejected
+        raise error_class(exchange_error_text(TITLE, error_text, self._credentials))
 
     async def close(self) -> None:
         await self._transport.close()
@@ -99,12 +107,13 @@ class Rest:
 
 
 class RouteFallback:
-    """A request that the reference and the server spell differently. It remembers the form that worked."""
+    """Handles a request that has one form in the API reference and another on the server."""
 
     def __init__(self) -> None:
         self._server_first = False
 
     async def call(self, reference: Callable[[], Awaitable[Any]], server: Callable[[], Awaitable[Any]]) -> Any:
+        """Try the form that last worked, at first the reference's, and then the other if that raises `NoSuchRoute`."""
         server_first = self._server_first
         try:
             return await (server if server_first else reference)()
@@ -114,14 +123,17 @@ class RouteFallback:
             return data
 
 
-def _complaint(reply: Reply) -> str:
+def _error_text(reply: Reply) -> str:
     return "; ".join(dict.fromkeys(_messages(reply.data))) or f"HTTP {reply.status}"
 
 
 def _messages(data: Any, depth: int = 0) -> list[str]:
-    """A 400 is a name at type.message, a list of faults for each field, or a bare list."""
+    """Collect the messages in an error body.
+
+    A 400 holds an error name at `type.message`, a list of errors for each field, or a bare list.
+    """
     if isinstance(data, str):
-        # NotEnoughFunds reads better as words.
+        # Split a name such as NotEnoughFunds into words.
         is_name = re.fullmatch(r"(?:[A-Z][a-z]+){2,}", data)
         return [re.sub(r"(?<!^)(?=[A-Z])", " ", data).lower() if is_name else data]
     if depth > 4 or not isinstance(data, list | dict):
@@ -131,4 +143,4 @@ def _messages(data: Any, depth: int = 0) -> list[str]:
     for key in ("message", "detail", "type"):
         if key in data:
             return _messages(data[key], depth + 1)
-    return [f"{field}: {message}" for field, faults in data.items() for message in _messages(faults, depth + 1)]
+    return [f"{field}: {message}" for field, errors in data.items() for message in _messages(errors, depth + 1)]

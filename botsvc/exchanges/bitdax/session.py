@@ -1,4 +1,4 @@
-"""One BitDAX key's trading. There is no client id here: a second POST is a second order."""
+"""Trading on BitDAX with one API key."""
 
 import json
 from collections.abc import Collection, Mapping, Sequence
@@ -19,19 +19,24 @@ from botsvc.exchanges.errors import NoSuchOrder, Rejected, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 
-# Without a limit, a list has five rows.
-_FIRST_PAGE = 25
+# Without a limit, BitDAX lists only five orders.
+_FIRST_PAGE_SIZE = 25
 _PAGE_GROWTH = 4
 
 
 class BitdaxSession:
+    """A spot session, with pegged (OTC) orders and callbacks.
+
+    BitDAX has no client order ids, so repeating a POST places a second order.
+    """
+
     def __init__(self, credentials: Credentials, rest: Rest, server_clock: ServerClock) -> None:
         self._credentials = credentials
         self._rest = rest
         self._server_clock = server_clock
-        self._amending = RouteFallback()
-        # Prices that a list left out and the order's own page gave, by order id and filled amount.
-        self._prices: dict[tuple[str, Decimal], Decimal | None] = {}
+        self._amend_route = RouteFallback()
+        # Average prices that the order list omitted and the order's details gave, by order id and filled quantity.
+        self._average_prices: dict[tuple[str, Decimal], Decimal | None] = {}
 
     async def balances(self) -> list[Balance]:
         with wire.parsing_reply(TITLE):
@@ -64,25 +69,34 @@ class BitdaxSession:
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
         wanted = [order.exchange_id for order in orders if order.exchange_id]
-        # At two requests a second, one list is cheaper than three orders.
+        # The rate limit is two requests a second, so one list is cheaper than reading three orders.
         listed = (await self.open_orders(())).reports if len(wanted) > 2 else ()
         found = {report.exchange_id: report for report in listed if report.exchange_id in wanted}
         for exchange_id in wanted:
-            if exchange_id not in found and (report := await self._read(exchange_id)):
+            if exchange_id not in found and (report := await self._read_order(exchange_id)):
                 found[exchange_id] = report
         return list(found.values())
 
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
-        return OpenOrders(await self._priced(await self._list({"state": parse.OPEN_STATE}, down_to_id=0)))
+        return OpenOrders(
+            await self._with_average_prices(await self._list_orders({"state": parse.OPEN_STATE}, down_to_id=0))
+        )
 
     async def activity(self, cursor: str | None) -> Activity:
-        """Ids rise with time. Recent orders are reported every time, which also shows a reversal."""
-        mark = json.loads(cursor) if cursor else None
-        reports = await self._list({}, down_to_id=mark["highest"] if mark else None)
-        highest = max([mark["highest"] if mark else 0, *(int(report.exchange_id) for report in reports)])
-        linked = mark["linked"] if mark else highest
+        """Return the orders back to the highest id of the previous poll, leaving out those from before the first poll.
+
+        Order ids rise with time. The cursor holds the highest id so far (`highest`) and the highest when the account
+        was connected (`linked`). Recent orders are reported every time, which also reveals one that BitDAX has
+        reversed.
+        """
+        previous = json.loads(cursor) if cursor else None
+        reports = await self._list_orders({}, down_to_id=previous["highest"] if previous else None)
+        highest = max([previous["highest"] if previous else 0, *(int(report.exchange_id) for report in reports)])
+        linked = previous["linked"] if previous else highest
         since_linking = [report for report in reports if int(report.exchange_id) > linked]
-        return Activity(await self._priced(since_linking), json.dumps({"linked": linked, "highest": highest}))
+        return Activity(
+            await self._with_average_prices(since_linking), json.dumps({"linked": linked, "highest": highest})
+        )
 
     def read_callback(self, headers: Mapping[str, str], body: bytes) -> Hint | None:
         return callback.read_callback(self._credentials, headers, body, self._server_clock.now())
@@ -92,22 +106,25 @@ class BitdaxSession:
 
     async def _amend(self, order: OrderRef, fields: dict[str, Any]) -> None:
         call = partial(self._rest.call, priority=Priority.ORDER, has_other_form=True)
-        await self._amending.call(
+        await self._amend_route.call(
             lambda: call("PUT", f"order/{order.exchange_id}", fields=fields),
             lambda: call("POST", "order/update/", fields={"id": int(order.exchange_id or 0), **fields}),
         )
 
-    async def _read(self, exchange_id: str) -> OrderReport | None:
+    async def _read_order(self, exchange_id: str) -> OrderReport | None:
         with suppress(NoSuchOrder), wire.parsing_reply(TITLE):
             return parse.order(
                 await self._rest.call("GET", f"order/{exchange_id}", Priority.LOOKUP), self._server_clock
             )
         return None
 
-    async def _list(self, filters: dict[str, str | int], down_to_id: int | None) -> list[OrderReport]:
-        """Oldest first, from the newest order back to `down_to_id`; None asks only for the newest."""
+    async def _list_orders(self, filters: dict[str, str | int], down_to_id: int | None) -> list[OrderReport]:
+        """Page back from the newest order to `down_to_id`, and return the orders oldest first.
+
+        With None, stop as soon as the newest orders have been read.
+        """
         found: dict[int, OrderReport] = {}
-        query = filters | {"limit": _FIRST_PAGE}
+        query = filters | {"limit": _FIRST_PAGE_SIZE}
         with wire.parsing_reply(TITLE):
             while True:
                 data = await self._rest.call("GET", "order", Priority.POLL, query=query)
@@ -115,27 +132,32 @@ class BitdaxSession:
                 page = [
                     parse.order(row, self._server_clock) for row in wire.rows(data["results"] if is_paged else data)
                 ]
-                ids, known = [int(report.exchange_id) for report in page], len(found)
+                ids, count_before = [int(report.exchange_id) for report in page], len(found)
                 found |= zip(ids, page, strict=True)
-                more = bool(data.get("next")) if is_paged else len(page) >= int(query["limit"])
+                has_more = bool(data.get("next")) if is_paged else len(page) >= int(query["limit"])
                 far_enough = bool(ids) and ids[0] > ids[-1] and (down_to_id is None or ids[-1] <= down_to_id)
-                if not more or far_enough or len(found) == known:
+                if not has_more or far_enough or len(found) == count_before:
                     return [found[order_id] for order_id in sorted(found)]
-                # The reference's list has no offset, only a longer limit.
+                # The list in the API reference takes no offset, so a larger limit is the only way to get more of it.
                 offset = {"offset": int(query.get("offset", 0)) + len(page)} if is_paged else {}
                 query = filters | offset | {"limit": int(query["limit"]) * _PAGE_GROWTH}
 
-    async def _priced(self, reports: Sequence[OrderReport]) -> list[OrderReport]:
-        """A list has no matches, so a fill's price may be only on the order's own page."""
+    async def _with_average_prices(self, reports: Sequence[OrderReport]) -> list[OrderReport]:
+        """Fill in missing average prices by reading those orders one at a time.
+
+        The order list omits matches, so a fill's price may be only in the order's own details.
+        """
         priced = []
         for report in reports:
             if report.filled and report.average_price is None:
                 key = (report.exchange_id, report.filled)
-                if key not in self._prices:
-                    page = await self._read(report.exchange_id)
-                    self._prices[key] = page.average_price if page and page.filled == report.filled else None
-                report = replace(report, average_price=self._prices[key])
+                if key not in self._average_prices:
+                    details = await self._read_order(report.exchange_id)
+                    self._average_prices[key] = (
+                        details.average_price if details and details.filled == report.filled else None
+                    )
+                report = replace(report, average_price=self._average_prices[key])
             priced.append(report)
-        while len(self._prices) > 1000:
-            del self._prices[next(iter(self._prices))]
+        while len(self._average_prices) > 1000:
+            del self._average_prices[next(iter(self._average_prices))]
         return priced

@@ -1,4 +1,4 @@
-"""Puts paper trading together, on the spot and perpetual markets of the exchange that it follows."""
+"""The paper-trading adapter's entry point."""
 
 from weakref import WeakValueDictionary
 
@@ -18,6 +18,8 @@ _VENUES = {MarketKind.SPOT: ProxyVenue, MarketKind.PERPETUAL: PerpetualProxyVenu
 
 
 class Paper:
+    """A simulated exchange that offers the spot and perpetual markets of the `followed` exchange."""
+
     profile = Profile("paper", TITLE, "nowhere: it needs none", is_paper=True)
 
     def __init__(self, followed: Exchange, store: PaperStore, clock: Clock, timings: Timings) -> None:
@@ -25,22 +27,22 @@ class Paper:
         self._clock = clock
         self._timings = timings
         self.server_clock = followed.server_clock
-        # An account stays in memory for as long as a session of it does.
-        self._keepers: WeakValueDictionary[str, AccountState] = WeakValueDictionary()
+        # An account stays in memory for as long as one of its sessions does.
+        self._account_states: WeakValueDictionary[str, AccountState] = WeakValueDictionary()
         self.venues = {
             kind: venue(followed.venues[kind], timings) for kind, venue in _VENUES.items() if kind in followed.venues
         }
 
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
-        keeper = self._keepers.setdefault(credentials.key, AccountState(self._store, credentials))
+        state = self._account_states.setdefault(credentials.key, AccountState(self._store, credentials))
         return {
-            kind: PaperSession(SpotMatchingEngine, keeper, venue, self._clock, self._timings)
+            kind: PaperSession(SpotMatchingEngine, state, venue, self._clock, self._timings)
             if kind is MarketKind.SPOT
-            else FuturesSession(FuturesMatchingEngine, keeper, venue, self._clock, self._timings)
+            else FuturesSession(FuturesMatchingEngine, state, venue, self._clock, self._timings)
             for kind, venue in self.venues.items()
         }
 
     async def close(self) -> None:
-        """The followed exchange is left open: it belongs to whoever made it."""
-        for keeper in list(self._keepers.values()):
-            await keeper.wait_until_idle()
+        """Wait for account changes in progress. The followed exchange stays open, for its owner to close."""
+        for state in list(self._account_states.values()):
+            await state.wait_until_idle()

@@ -1,4 +1,4 @@
-"""What a paper trade costs, in percent of its value. Every fee is charged in the quote currency."""
+"""Paper-trading fees, in percent of a trade's value. Every fee is charged in the quote currency."""
 
 from decimal import Decimal
 
@@ -8,7 +8,7 @@ SPOT_PERCENT = Decimal("0.1")
 MAKER_PERCENT = Decimal("0.025")
 TAKER_PERCENT = Decimal("0.075")
 
-# Whatever is divided is rounded to this, so that sums of money stay exact.
+# An amount of money that comes from a division is rounded to this step, so that sums stay exact.
 MONEY_STEP = Decimal("0.00000001")
 
 

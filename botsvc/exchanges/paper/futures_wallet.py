@@ -1,4 +1,4 @@
-"""The futures wallet: what is free of it, and what a fill does to it."""
+"""The paper futures wallet: its free balance, and the effect of a fill."""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -11,23 +11,28 @@ from botsvc.exchanges.paper.fees import TAKER_PERCENT, fee_on
 
 
 def free(account: Account, marks: Mapping[Pair, Decimal]) -> Decimal:
-    """An open loss under cross margin is taken off, and no open profit is added. It can be below zero."""
-    held = account.holdings.values()
-    profit = sum((each.profit(marks[each.pair]) for each in held if each.is_cross and each.pair in marks), ZERO)
-    return account.futures + min(ZERO, profit) - sum(each.margin for each in held) - _held_by_orders(account)
+    """Return the wallet's free balance, which can be negative.
+
+    A net unrealised loss on cross positions is deducted, but unrealised profit is never added.
+    """
+    open_positions = account.holdings.values()
+    profit = sum(
+        (each.profit(marks[each.pair]) for each in open_positions if each.is_cross and each.pair in marks), ZERO
+    )
+    return account.futures + min(ZERO, profit) - sum(each.margin for each in open_positions) - _held_by_orders(account)
 
 
 def reducible(account: Account, order: PaperOrder) -> Decimal:
-    """How much of the order would go against the position."""
-    held = account.holdings.get(order.pair.symbol)
-    return min(order.quantity, held.quantity) if held and held.side is not order.side else ZERO
+    """Return how much of the order's quantity would reduce the open position."""
+    position = account.holdings.get(order.pair.symbol)
+    return min(order.quantity, position.quantity) if position and position.side is not order.side else ZERO
 
 
 def apply_fill(account: Account, order: PaperOrder) -> None:
-    """Moves the position and the wallet by an order that has just filled."""
+    """Update the position and the wallet for an order that has just filled."""
     symbol = order.pair.symbol
-    setup, price = account.setups[symbol], order.fill_price or ZERO
-    fill = positions.opened(order.id, order.pair, order.side, setup, order.filled, price)
+    settings, price = account.setups[symbol], order.fill_price or ZERO
+    fill = positions.opened(order.id, order.pair, order.side, settings, order.filled, price)
     after, profit = positions.net(account.holdings.get(symbol), fill)
     account.futures += profit - (order.fee or ZERO)
     if after is None:
@@ -37,7 +42,10 @@ def apply_fill(account: Account, order: PaperOrder) -> None:
 
 
 def _held_by_orders(account: Account) -> Decimal:
-    """The margin and fee of what they would open. The oldest against a position are those that reduce it."""
+    """Return the margin and fees reserved for the positions that open orders would open.
+
+    Of the orders against a position, the oldest count as reducing it, and reserve nothing for that part.
+    """
     unclaimed = {symbol: each.quantity for symbol, each in account.holdings.items()}
     total = ZERO
     for order in account.open_orders(MarketKind.PERPETUAL):

@@ -1,4 +1,4 @@
-"""The arithmetic of a netted position, in USDT."""
+"""Paper positions and their arithmetic: netting, profit, margin and liquidation price, all in USDT."""
 
 from dataclasses import dataclass, replace
 from decimal import Context, Decimal
@@ -14,7 +14,7 @@ PRICE_DIGITS = Context(prec=8)
 
 @dataclass(frozen=True)
 class MarketSettings:
-    """How an account trades one market."""
+    """An account's leverage and margin mode in one market, with that market's maintenance margin rate."""
 
     leverage: Decimal
     mode: MarginMode
@@ -26,13 +26,15 @@ class MarketSettings:
 
 @dataclass(frozen=True)
 class PaperPosition:
-    # That of the order which opened it.
+    """An account's net position in one market. It is stored as JSON, as part of the account."""
+
+    # The id of the order that opened it.
     id: str
     pair: Pair
     side: Side
     setup: MarketSettings
     quantity: Decimal
-    # Its value at entry. An average price would be rounded, and money would leak through it.
+    # The total value at entry. An average price would have to be rounded, which would gain or lose money.
     cost: Decimal
     margin: Decimal
 
@@ -46,10 +48,13 @@ class PaperPosition:
 
     @property
     def liquidation_price(self) -> Decimal | None:
-        """Where what is left of an isolated margin is the maintenance margin."""
+        """The price at which an isolated position's remaining margin equals its maintenance margin.
+
+        None for a cross position, and where no positive price would liquidate it.
+        """
         sign = self.side.sign
-        kept = ONE - sign * self.setup.maintenance_percent / HUNDRED
-        price = PRICE_DIGITS.divide(self.cost - sign * self.margin, self.quantity * kept)
+        factor = ONE - sign * self.setup.maintenance_percent / HUNDRED
+        price = PRICE_DIGITS.divide(self.cost - sign * self.margin, self.quantity * factor)
         return None if self.is_cross or price <= 0 else price
 
     def profit(self, price: Decimal) -> Decimal:
@@ -59,41 +64,51 @@ class PaperPosition:
         return self.quantity * price * self.setup.maintenance_percent / HUNDRED
 
     def is_liquidated_at(self, mark: Decimal) -> bool:
-        end = self.liquidation_price
-        return end is not None and self.side.sign * (mark - end) <= 0
+        threshold = self.liquidation_price
+        return threshold is not None and self.side.sign * (mark - threshold) <= 0
 
     def spare_margin(self, mark: Decimal) -> Decimal:
-        """What can be removed: an open loss counts against it, and an open profit does not count."""
+        """Return how much margin can be removed. An unrealised loss lowers it, but a profit does not raise it."""
         return max(ZERO, self.margin + min(ZERO, self.profit(mark)) - self.setup.margin_for(self.cost))
 
     def with_setup(self, setup: MarketSettings) -> "PaperPosition":
-        """Margin that was added by hand stays."""
+        """Return the position under new settings. Margin that the user added is kept."""
         change = setup.margin_for(self.cost) - self.setup.margin_for(self.cost)
         return replace(self, setup=setup, margin=self.margin + change)
 
 
 def opened(
-    order_id: str, pair: Pair, side: Side, setup: MarketSettings, quantity: Decimal, price: Decimal
+    order_id: str, pair: Pair, side: Side, settings: MarketSettings, quantity: Decimal, price: Decimal
 ) -> PaperPosition:
-    return PaperPosition(order_id, pair, side, setup, quantity, quantity * price, setup.margin_for(quantity * price))
+    """Return the position that a fill would open on its own."""
+    return PaperPosition(
+        order_id, pair, side, settings, quantity, quantity * price, settings.margin_for(quantity * price)
+    )
 
 
-def net(held: PaperPosition | None, fill: PaperPosition) -> tuple[PaperPosition | None, Decimal]:
-    """The position after a fill, which is given as the position that it would open alone; and the profit realised."""
-    if held is None:
+def net(position: PaperPosition | None, fill: PaperPosition) -> tuple[PaperPosition | None, Decimal]:
+    """Net a fill against a position, and return the resulting position and the realised profit.
+
+    The fill is given as the position that it would open on its own (see `opened`).
+    """
+    if position is None:
         return fill, ZERO
-    if held.side is fill.side:
-        quantity, cost = held.quantity + fill.quantity, held.cost + fill.cost
-        return replace(held, quantity=quantity, cost=cost, margin=held.margin + fill.margin), ZERO
-    closed = min(held.quantity, fill.quantity)
-    held_left, paid = _reduce(held, closed)
-    fill_left, got = _reduce(fill, closed)
-    return held_left or fill_left, held.side.sign * (got - paid)
+    if position.side is fill.side:
+        quantity, cost = position.quantity + fill.quantity, position.cost + fill.cost
+        return replace(position, quantity=quantity, cost=cost, margin=position.margin + fill.margin), ZERO
+    closed = min(position.quantity, fill.quantity)
+    position_left, entry_value = _reduce(position, closed)
+    fill_left, exit_value = _reduce(fill, closed)
+    return position_left or fill_left, position.side.sign * (exit_value - entry_value)
 
 
-def _reduce(held: PaperPosition, quantity: Decimal) -> tuple[PaperPosition | None, Decimal]:
-    """What is left, and the cost of what was taken."""
-    if quantity == held.quantity:
-        return None, held.cost
-    cost, margin = (round_down(whole * quantity / held.quantity, MONEY_STEP) for whole in (held.cost, held.margin))
-    return replace(held, quantity=held.quantity - quantity, cost=held.cost - cost, margin=held.margin - margin), cost
+def _reduce(position: PaperPosition, quantity: Decimal) -> tuple[PaperPosition | None, Decimal]:
+    """Take `quantity` off a position, and return what remains and the entry cost of the part taken."""
+    if quantity == position.quantity:
+        return None, position.cost
+    cost, margin = (
+        round_down(whole * quantity / position.quantity, MONEY_STEP) for whole in (position.cost, position.margin)
+    )
+    return replace(
+        position, quantity=position.quantity - quantity, cost=position.cost - cost, margin=position.margin - margin
+    ), cost

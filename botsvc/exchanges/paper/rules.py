@@ -1,4 +1,4 @@
-"""From a plan to a paper order, and the rules that the followed exchange would hold it to."""
+"""Builds paper orders from plans, and checks them against the followed exchange's market rules."""
 
 import secrets
 from datetime import datetime
@@ -18,11 +18,15 @@ from botsvc.exchanges.paper.fees import MONEY_STEP
 
 
 def new_order_id() -> str:
-    """Never a plain number, which the chat could take for one of the service's own."""
+    """Return a random order id.
+
+    It is never a plain number, which a chat command could mistake for one of the service's own order numbers.
+    """
     return f"paper-{secrets.token_hex(8)}"
 
 
-def order_for(plan: OrderPlan, client_id: str, touch: Decimal, now: datetime) -> PaperOrder:
+def order_for(plan: OrderPlan, client_id: str, best_price: Decimal, now: datetime) -> PaperOrder:
+    """Build an order from a plan, or raise `Rejected` if the plan uses a feature that paper trading lacks."""
     is_spot = plan.pair.kind is MarketKind.SPOT
     if plan.peg is not None:
         raise unsupported(TITLE, "peg an order")
@@ -30,8 +34,9 @@ def order_for(plan: OrderPlan, client_id: str, touch: Decimal, now: datetime) ->
         raise unsupported(TITLE, "buy by value")
     if plan.trigger is not None and is_spot:
         raise unsupported(TITLE, "place a stop order on spot")
-    # By the price that the user saw: if the market has passed the trigger since, it has been reached.
-    awaits = 0 if plan.trigger is None else 1 if plan.trigger > (plan.market_price or touch) else -1
+    # The direction comes from the price that the user saw, so a trigger that the market has passed since then counts as
+    # reached.
+    awaits = 0 if plan.trigger is None else 1 if plan.trigger > (plan.market_price or best_price) else -1
     return PaperOrder(
         id=new_order_id(),
         client_id=client_id,
@@ -49,7 +54,8 @@ def order_for(plan: OrderPlan, client_id: str, touch: Decimal, now: datetime) ->
     )
 
 
-def check_order(order: PaperOrder, market: Market, touch: Decimal) -> None:
+def check_order(order: PaperOrder, market: Market, best_price: Decimal) -> None:
+    """Raise `Rejected` if the order breaks the market's steps or limits."""
     symbol = order.pair.symbol
     _check_step("size", order.quantity, market.quantity_step, symbol)
     for price in (order.price, order.trigger):
@@ -59,7 +65,7 @@ def check_order(order: PaperOrder, market: Market, touch: Decimal) -> None:
     if order.reduce_only:
         return
     try:
-        check_rules(TITLE, market, order.quantity, order.price, order.trigger or touch)
+        check_rules(TITLE, market, order.quantity, order.price, order.trigger or best_price)
     except Refusal as refusal:
         raise Rejected(str(refusal)) from None
     if order.price is None and not market.takes_market_order(order.quantity):
@@ -67,6 +73,7 @@ def check_order(order: PaperOrder, market: Market, touch: Decimal) -> None:
 
 
 def check_money(amount: Decimal) -> None:
+    """Raise `Rejected` unless the amount is positive and has at most eight decimals."""
     if amount <= 0 or round_down(amount, MONEY_STEP) != amount:
         raise Rejected(f"{TITLE} needs an amount above zero, with at most eight decimals.")
 

@@ -1,4 +1,4 @@
-"""The spot wallet: what orders hold of it, and what a fill moves."""
+"""The paper matching engine for spot markets."""
 
 from collections import defaultdict
 from decimal import Decimal
@@ -12,36 +12,40 @@ from botsvc.exchanges.paper.matching import MatchingEngine, filled, insufficient
 
 
 class SpotMatchingEngine(MatchingEngine):
+    """Matches spot orders, holding funds for the open ones and moving funds when they fill."""
+
     kind = MarketKind.SPOT
     maker_percent = taker_percent = SPOT_PERCENT
 
     def balances(self) -> list[Balance]:
-        held = self._held()
+        held = self._held_by_orders()
         return [Balance(asset, total - held[asset], held[asset]) for asset, total in self.account.spot.items()]
 
-    def require_free(self, asset: str, amount: Decimal, but_for: str | None = None) -> None:
-        """`but_for` is an order whose own funds count as free."""
-        free = self.account.spot.get(asset, ZERO) - self._held(but_for)[asset]
+    def require_free(self, asset: str, amount: Decimal, excluding: str | None = None) -> None:
+        """Raise unless this amount of the asset is free. Funds held by the order with id `excluding` count as free."""
+        free = self.account.spot.get(asset, ZERO) - self._held_by_orders(excluding)[asset]
         if amount > free:
             raise insufficient_funds(asset, amount, free)
 
-    def _admit(self, order: PaperOrder, market: Market, price: Decimal, rests: bool) -> None:
-        self.require_free(spent_asset(order.pair, order.side), _spends(order, price), but_for=order.id)
+    def _check_account(self, order: PaperOrder, market: Market, price: Decimal, rests: bool) -> None:
+        self.require_free(spent_asset(order.pair, order.side), _amount_spent(order, price), excluding=order.id)
 
-    def _settle(self, order: PaperOrder, price: Decimal, fee_percent: Decimal) -> None:
+    def _fill(self, order: PaperOrder, price: Decimal, fee_percent: Decimal) -> None:
         order, coins = filled(order, order.quantity, price, fee_percent), order.side.sign * order.quantity
         self.account.credit(order.pair.base, coins)
         self.account.credit(order.pair.quote, -coins * price - (order.fee or ZERO))
         self._record(order)
 
-    def _held(self, but_for: str | None = None) -> defaultdict[str, Decimal]:
+    def _held_by_orders(self, excluding: str | None = None) -> defaultdict[str, Decimal]:
+        """Return how much of each asset the open orders hold."""
         held: defaultdict[str, Decimal] = defaultdict(Decimal)
         for order in self.account.open_orders(self.kind):
-            if order.id != but_for:
-                held[spent_asset(order.pair, order.side)] += _spends(order, order.price or ZERO)
+            if order.id != excluding:
+                held[spent_asset(order.pair, order.side)] += _amount_spent(order, order.price or ZERO)
         return held
 
 
-def _spends(order: PaperOrder, price: Decimal) -> Decimal:
+def _amount_spent(order: PaperOrder, price: Decimal) -> Decimal:
+    """Return what the order spends at this price: its value plus the fee for a buy, or its coins for a sell."""
     value = order.quantity * price
     return value + fee_on(value, SPOT_PERCENT) if order.side is Side.BUY else order.quantity

@@ -1,13 +1,16 @@
-"""Where paper accounts are kept."""
+"""The storage protocol for paper accounts."""
 
 from typing import Protocol
 
 
 class PaperStore(Protocol):
-    """One document for each account, by its `Credentials.key`. Other replicas may write it too."""
+    """Stores one document for each account, by its `Credentials.key`. Other replicas may write it too."""
 
     async def load(self, key: str) -> str | None:
-        """None for an account that was never saved."""
+        """Return the account's document, or None if it has never been saved."""
 
     async def save(self, key: str, state: str, replacing: str | None) -> bool:
-        """Durable once it returns. False, with nothing saved, if the document is no longer `replacing`."""
+        """Save `state` if the stored document is still `replacing`, and return whether it was saved.
+
+        `replacing` is None for a new account. The save is durable once this returns.
+        """

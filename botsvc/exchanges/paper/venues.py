@@ -1,4 +1,4 @@
-"""The followed exchange's rules and prices, under Paper's name and with Paper's abilities."""
+"""Paper-trading venues, which serve the followed exchange's rules and prices with Paper's name and capabilities."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +19,8 @@ from botsvc.exchanges.ports import Capabilities, HasMarks, LeveragedVenue, Strea
 
 
 class ProxyVenue:
+    """A paper venue that forwards requests for market data to a real one. Spot uses it as it is."""
+
     traits = Capabilities(
         TITLE, amends_quantity=True, fee_reserve_percent=fees.SPOT_PERCENT, times_in_force=frozenset(TimeInForce)
     )
@@ -26,30 +28,33 @@ class ProxyVenue:
     def __init__(self, followed: Venue, timings: Timings) -> None:
         self.followed = followed
         self.price_cache = PriceCache(followed, timings.eager_seconds)
-        self._their_list: MarketList | None = None
-        self._list = MarketList(TITLE, ())
-        # Services ask what a venue can do by what it has, so these exist only where the followed one has them.
+        self._followed_markets: MarketList | None = None
+        self._markets = MarketList(TITLE, ())
+        # Services detect a venue's features by its attributes, so these exist only if the followed venue has them.
         if isinstance(followed, HasMarks):
             self.marks = followed.marks
         if isinstance(followed, StreamsMarks):
             self.mark_stream = followed.mark_stream
 
     async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
-        theirs = await self.followed.markets(max_age)
-        if theirs is not self._their_list:
-            self._their_list, self._list = theirs, MarketList(TITLE, (each for each in theirs if _offers(each.pair)))
-        return self._list
+        latest = await self.followed.markets(max_age)
+        if latest is not self._followed_markets:
+            self._followed_markets, self._markets = (
+                latest,
+                MarketList(TITLE, (each for each in latest if _is_offered(each.pair))),
+            )
+        return self._markets
 
     async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
-        with _in_our_name(pair):
+        with _rejected_as_paper(pair):
             return await self.followed.quote(pair, max_age)
 
     async def day_stats(self, pair: Pair) -> DayStats:
-        with _in_our_name(pair):
+        with _rejected_as_paper(pair):
             return await self.followed.day_stats(pair)
 
     async def market(self, pair: Pair) -> Market:
-        """The rules that an order is held to."""
+        """Return the rules that an order in this market must meet, or raise `Rejected` if it is not listed."""
         try:
             return (await self.markets()).of(pair)
         except NotListed as refusal:
@@ -57,6 +62,8 @@ class ProxyVenue:
 
 
 class PerpetualProxyVenue(ProxyVenue):
+    """A paper venue for the followed exchange's USDT perpetuals, with Paper's own fees."""
+
     traits = replace(
         ProxyVenue.traits,
         fee_reserve_percent=fees.TAKER_PERCENT,
@@ -73,7 +80,7 @@ class PerpetualProxyVenue(ProxyVenue):
     async def rules(self, pair: Pair) -> Market:
         require_margin_in(pair.quote)
         assert isinstance(self.followed, LeveragedVenue)
-        with _in_our_name(pair):
+        with _rejected_as_paper(pair):
             market = await self.followed.rules(pair)
         return replace(market, lending=replace(market.lending or LeverageRules(), fee_percent=fees.TAKER_PERCENT))
 
@@ -82,12 +89,13 @@ class PerpetualProxyVenue(ProxyVenue):
         return ONE
 
 
-def _offers(pair: Pair) -> bool:
+def _is_offered(pair: Pair) -> bool:
     return pair.kind is MarketKind.SPOT or pair.quote == MARGIN_CURRENCY
 
 
 @contextmanager
-def _in_our_name(pair: Pair) -> Iterator[None]:
+def _rejected_as_paper(pair: Pair) -> Iterator[None]:
+    """Reword a rejection from the followed exchange, to say that Paper cannot follow the pair."""
     try:
         yield
     except Rejected as error:
