@@ -1,4 +1,4 @@
-"""Runs the benchmarks, and prints a line for each figure beside its aim."""
+"""Runs the benchmarks, and prints each figure beside its target."""
 
 import asyncio
 import os
@@ -23,24 +23,29 @@ _ACCOUNTS, _MANY_ACCOUNTS = 200, 1000
 
 
 class Bench:
-    def __init__(self, outside: StubServer, rounds: int, idle_seconds: int) -> None:
-        self._outside = outside
+    """The benchmarks. Each public method is one part that can be named on the command line."""
+
+    def __init__(self, stubs: StubServer, rounds: int, idle_seconds: int) -> None:
+        self._stubs = stubs
         self._rounds = rounds
         self._idle_seconds = idle_seconds
 
     async def orders(self) -> None:
+        """Compare order latency and throughput on SQLite with the baseline's."""
         await self._against_baseline("SQLite")
 
     async def postgres(self) -> None:
+        """Compare order latency and throughput on PostgreSQL, with one and two replicas, with the baseline's."""
         with closing(PostgresServer(durable=True)) as server:
             for replicas in (1, 2):
                 await self._against_baseline(f"PostgreSQL x{replicas}", replicas, server.new_database().settings)
 
     async def detours(self) -> None:
-        async with open_service(self._outside, 1) as service:
-            # Longer than a price is cached, and than a connection is kept without use.
+        """Count the extra requests and new connections that an idle account's order needs."""
+        async with open_service(self._stubs, 1) as service:
+            # Longer than a price stays cached, and than an unused connection stays open.
             await asyncio.sleep(70)
-            requests, connections = await orders.extra_requests(self._outside, service)
+            requests, connections = await orders.extra_requests(self._stubs, service)
         show(
             "Requests between an alert and its order, after 70 s idle",
             f"{requests}; new connections {connections}",
@@ -48,7 +53,8 @@ class Bench:
         )
 
     async def crowd(self) -> None:
-        async with open_service(self._outside, _MANY_ACCOUNTS) as service:
+        """Measure idle cost, notification latency and a burst of alerts, with 1,000 accounts."""
+        async with open_service(self._stubs, _MANY_ACCOUNTS) as service:
             await asyncio.sleep(min(60, self._idle_seconds))
             cpu, memory = service.cpu_seconds(), service.mebibytes()
             await asyncio.sleep(self._idle_seconds)
@@ -60,25 +66,27 @@ class Bench:
             )
             show(
                 "Fill to Telegram, 99th percentile",
-                f"{await chat.fill_to_message(self._outside, service, 500):.1f} ms",
+                f"{await chat.fill_to_message(self._stubs, service, 500):.1f} ms",
                 "50 ms",
             )
             bursts = []
             for _ in range(min(3, self._rounds)):
-                await self._rest(service)
-                bursts.append(await orders.burst(self._outside, service))
+                await self._wait_until_quiet(service)
+                bursts.append(await orders.burst(self._stubs, service))
             answered, placed = (statistics.median(column) for column in zip(*bursts, strict=True))
             show("1,000 alerts in a second", f"slowest answer {answered:.2f} s; all placed after {placed:.2f} s", "3 s")
 
     async def marks(self) -> None:
-        usual, jump = await mark_update(self._outside, 10_000)
-        show("One mark against 10,000 positions", f"{usual:.1f} ms; a jump of 1.2%: {jump:.0f} ms", "20 ms")
+        """Measure the cost of one mark price update with 10,000 open positions."""
+        typical, jump = await mark_update(self._stubs, 10_000)
+        show("One mark against 10,000 positions", f"{typical:.1f} ms; a jump of 1.2%: {jump:.0f} ms", "20 ms")
 
     async def history(self) -> None:
+        """Measure how much slower orders and /pnl get as stored fills grow from 100,000 to 1,000,000."""
         figures = []
         for fills in (100_000, 1_000_000):
-            async with open_service(self._outside, _ACCOUNTS, fills=fills) as service:
-                pnl = await chat.pnl(self._outside, service)
+            async with open_service(self._stubs, _ACCOUNTS, fills=fills) as service:
+                pnl = await chat.pnl(self._stubs, service)
                 figures.append(((await self._medians([service]))[0], pnl))
         (small, small_pnl), (large, large_pnl) = figures
         for name, before, after in (("latency, ms", small[0], large[0]), ("/pnl, ms", small_pnl, large_pnl)):
@@ -94,33 +102,37 @@ class Bench:
         )
 
     async def commands(self) -> None:
+        """Measure how long the command line takes to start and finish."""
         for arguments in (["--help"], ["parse-alert", "-"]):
             seconds = [await asyncio.to_thread(_time_command, arguments) for _ in range(self._rounds)]
             show(f"botsvc {arguments[0]}", f"{statistics.median(seconds):.2f} s", "1 s")
 
     async def _against_baseline(self, name: str, replicas: int = 1, database: Mapping[str, str] | None = None) -> None:
         async with (
-            open_baseline(self._outside, _ACCOUNTS) as baseline,
-            open_service(self._outside, _ACCOUNTS, replicas=replicas, database=database) as service,
+            open_baseline(self._stubs, _ACCOUNTS) as baseline,
+            open_service(self._stubs, _ACCOUNTS, replicas=replicas, database=database) as service,
         ):
-            (bare_ms, bare_rate, load), (ms, rate, _) = await self._medians([baseline, service])
-        show(f"{name}: alert to order, median", f"{ms:.2f} ms / {bare_ms:.2f} = {ms / bare_ms:.1f} times", "6")
-        show(f"{name}: orders a second", f"{rate:.0f} / {bare_rate:.0f} = {rate / bare_rate:.3f}", "0.17")
+            (baseline_ms, baseline_rate, load), (ms, rate, _) = await self._medians([baseline, service])
+        show(f"{name}: alert to order, median", f"{ms:.2f} ms / {baseline_ms:.2f} = {ms / baseline_ms:.1f} times", "6")
+        show(f"{name}: orders a second", f"{rate:.0f} / {baseline_rate:.0f} = {rate / baseline_rate:.3f}", "0.17")
         show(f"{name}: the driver's load at the baseline's rate", f"{load:.2f} of a core", "below 1")
 
     async def _medians(self, targets: list[Target]) -> list[tuple[float, ...]]:
-        """For each: latency, orders a second, and the driver's load. They take turns, after a round to warm up."""
+        """Return each target's median latency, orders a second and driver load.
+
+        The targets take turns, and the first round is a warm-up that is not counted.
+        """
         rounds: list[list[tuple[float, float, float]]] = [[] for _ in targets]
         for _ in range(self._rounds + 1):
             for target, figures in zip(targets, rounds, strict=True):
-                latency = await orders.latency(self._outside, target)
-                flow = await orders.throughput(self._outside, target, 10 * _ACCOUNTS)
-                figures.append((latency, flow.orders_a_second, flow.driver_load))
-                await self._rest(target)
+                latency = await orders.latency(self._stubs, target)
+                throughput = await orders.throughput(self._stubs, target, 10 * _ACCOUNTS)
+                figures.append((latency, throughput.orders_a_second, throughput.driver_load))
+                await self._wait_until_quiet(target)
         return [tuple(map(statistics.median, zip(*figures[1:], strict=True))) for figures in rounds]
 
-    async def _rest(self, target: Target) -> None:
-        await chat.wait_for_notifications(self._outside)
+    async def _wait_until_quiet(self, target: Target) -> None:
+        await chat.wait_for_notifications(self._stubs)
         await wait_until_idle(target)
 
 
@@ -135,11 +147,11 @@ def show(measure: str, figure: str, aim: str) -> None:
 
 
 def _time_command(arguments: list[str]) -> float:
-    began = time.perf_counter()
+    started_at = time.perf_counter()
     subprocess.run(
         [sys.executable, "-m", "handlers", *arguments], input=b"buy BTCUSDT 1", capture_output=True, check=True
     )
-    return time.perf_counter() - began
+    return time.perf_counter() - started_at
 
 
 @click.command()
@@ -151,11 +163,11 @@ def main(parts: tuple[str, ...], rounds: int, idle_seconds: int) -> None:
 
     async def run() -> None:
         for name in parts or _PARTS:
-            async with open_stub_server() as outside:
-                await _PARTS[name](Bench(outside, rounds, idle_seconds))
+            async with open_stub_server() as stubs:
+                await _PARTS[name](Bench(stubs, rounds, idle_seconds))
 
-    most_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    max_files = min(resource.getrlimit(resource.RLIMIT_NOFILE)[1], 65536)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max_files, max_files))
     click.echo(
         f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}; medians of {rounds} rounds"
     )

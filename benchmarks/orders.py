@@ -1,4 +1,4 @@
-"""From an alert to its order: one at a time, as a stream, and all at once."""
+"""Measures the path from an alert to its order: one at a time, under sustained load, and in a burst."""
 
 import asyncio
 import statistics
@@ -12,12 +12,13 @@ from benchmarks.seeding import Trader
 from benchmarks.stubs import StubServer
 
 CLIENTS = 64
-# Long enough for the last order's fill to be told, and for Telegram's 30 messages a second to hold.
-_BETWEEN_SECONDS = 0.04
+# The pause between alerts. It lets the previous fill's notification go out, and keeps within Telegram's limit of 30
+# messages a second.
+_PAUSE_SECONDS = 0.04
 
 
 class AlertClient:
-    """HTTP by hand, because a real client would cost as much as the baseline."""
+    """Sends alerts as raw HTTP on one connection, because a real client would cost as much as the baseline does."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader, self._writer = reader, writer
@@ -32,6 +33,7 @@ class AlertClient:
 
 @asynccontextmanager
 async def connect(target: Target, number: int = 0) -> AsyncIterator[AlertClient]:
+    """Open a connection to the target. `number` picks the replica, round-robin."""
     reader, writer = await asyncio.open_connection("127.0.0.1", target.ports[number % len(target.ports)])
     try:
         yield AlertClient(reader, writer)
@@ -39,64 +41,75 @@ async def connect(target: Target, number: int = 0) -> AsyncIterator[AlertClient]
         writer.close()
 
 
-async def latency(outside: StubServer, target: Target, count: int = 100) -> float:
-    """The median, in milliseconds, from sending an alert to the exchange's having its order."""
+async def latency(stubs: StubServer, target: Target, count: int = 100) -> float:
+    """Return the median time, in milliseconds, from sending an alert until the exchange receives its order."""
     samples = []
-    async with connect(target) as sender:
+    async with connect(target) as client:
         for number in range(count):
             trader = target.traders[number % len(target.traders)]
-            received, sent_at = outside.next_order(trader.token), time.perf_counter()
-            await sender.send_alert(trader)
+            received, sent_at = stubs.next_order(trader.token), time.perf_counter()
+            await client.send_alert(trader)
             samples.append(await received - sent_at)
-            await asyncio.sleep(_BETWEEN_SECONDS)
+            await asyncio.sleep(_PAUSE_SECONDS)
     return statistics.median(samples) * 1000
 
 
 @dataclass(frozen=True)
 class Throughput:
+    """The result of a throughput run."""
+
     orders_a_second: float
-    # Of one core. Near 1, this process would be what limits the rate.
+    # This process's CPU use, as a share of one core. Near 1, the benchmark itself is what limits the rate.
     driver_load: float
 
 
-async def throughput(outside: StubServer, target: Target, count: int) -> Throughput:
-    """Until the last order has arrived, so that a backlog does not pass for speed."""
-    numbers, goal = iter(range(count)), outside.orders + count
+async def throughput(stubs: StubServer, target: Target, count: int) -> Throughput:
+    """Send `count` alerts from `CLIENTS` connections, and return the rate of orders.
 
-    async def send(sender: AlertClient) -> None:
+    The clock runs until the last order reaches the exchange, so that a backlog does not count as speed.
+    """
+    numbers, goal = iter(range(count)), stubs.orders + count
+
+    async def send(client: AlertClient) -> None:
         for number in numbers:
-            await sender.send_alert(target.traders[number % len(target.traders)])
+            await client.send_alert(target.traders[number % len(target.traders)])
 
     async with AsyncExitStack() as stack:
-        senders = [await stack.enter_async_context(connect(target, number)) for number in range(CLIENTS)]
-        began, cpu = time.perf_counter(), time.process_time()
-        await asyncio.gather(*map(send, senders))
-        await wait_until(lambda: outside.orders >= goal, "every order")
-        seconds = time.perf_counter() - began
+        clients = [await stack.enter_async_context(connect(target, number)) for number in range(CLIENTS)]
+        started_at, cpu = time.perf_counter(), time.process_time()
+        await asyncio.gather(*map(send, clients))
+        await wait_until(lambda: stubs.orders >= goal, "every order")
+        seconds = time.perf_counter() - started_at
     return Throughput(count / seconds, (time.process_time() - cpu) / seconds)
 
 
-async def burst(outside: StubServer, target: Target) -> tuple[float, float]:
-    """One alert for each account within a second, each on a new connection. The slowest answer, and the last order."""
-    goal, began = outside.orders + len(target.traders), time.perf_counter()
+async def burst(stubs: StubServer, target: Target) -> tuple[float, float]:
+    """Send one alert for each account within a second, each on a new connection.
+
+    Return the slowest response time and the time until the last order arrived, both in seconds.
+    """
+    goal, started_at = stubs.orders + len(target.traders), time.perf_counter()
 
     async def send(trader: Trader) -> float:
-        due = began + trader.number / len(target.traders)
+        due = started_at + trader.number / len(target.traders)
         await asyncio.sleep(due - time.perf_counter())
-        async with connect(target, trader.number) as sender:
-            await sender.send_alert(trader)
+        async with connect(target, trader.number) as client:
+            await client.send_alert(trader)
         return time.perf_counter() - due
 
-    answers = await asyncio.gather(*map(send, target.traders))
-    await wait_until(lambda: outside.orders >= goal, "every order")
-    return max(answers), time.perf_counter() - began
+    response_times = await asyncio.gather(*map(send, target.traders))
+    await wait_until(lambda: stubs.orders >= goal, "every order")
+    return max(response_times), time.perf_counter() - started_at
 
 
-async def extra_requests(outside: StubServer, target: Target) -> tuple[int, int]:
-    """For an account that has been idle: the other requests between its alert and its order, and new connections."""
-    trader, new_connections = target.traders[0], outside.orders_on_new_connections
-    async with connect(target) as sender:
-        before, received = outside.requests.total(), outside.next_order(trader.token)
-        await sender.send_alert(trader)
+async def extra_requests(stubs: StubServer, target: Target) -> tuple[int, int]:
+    """Send one alert for an idle account, and count the overhead before its order arrives.
+
+    Return the number of other exchange requests, and the number of new connections that the order used.
+    """
+    trader, new_connections = target.traders[0], stubs.orders_on_new_connections
+    async with connect(target) as client:
+        before, received = stubs.requests.total(), stubs.next_order(trader.token)
+        await client.send_alert(trader)
         await received
-    return outside.requests.total() - before - 1, outside.orders_on_new_connections - new_connections
+    return stubs.requests.total() - before - 1, stubs.orders_on_new_connections - new_connections

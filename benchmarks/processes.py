@@ -1,4 +1,4 @@
-"""The real service, and the baseline, each in a process of its own."""
+"""Starts the real service and the baseline relay, each in its own process."""
 
 import asyncio
 import os
@@ -21,6 +21,8 @@ _START_SECONDS = 180
 
 @dataclass(frozen=True)
 class Target:
+    """A running system to measure: the service's replicas, or the baseline."""
+
     ports: list[int]
     processes: list[psutil.Process]
     traders: list[Trader]
@@ -29,10 +31,12 @@ class Target:
         return float(sum(sum(process.cpu_times()[:2]) for process in self.processes))
 
     def mebibytes(self) -> float:
+        """Return the processes' total resident memory, in MiB."""
         return float(sum(process.memory_info().rss for process in self.processes)) / 2**20
 
 
 async def wait_until(condition: Callable[[], bool], what: str, seconds: float = _START_SECONDS) -> None:
+    """Wait until `condition` holds, or exit the benchmark after `seconds` with a message that names `what`."""
     try:
         async with asyncio.timeout(seconds):
             while not condition():  # noqa: ASYNC110
@@ -43,13 +47,17 @@ async def wait_until(condition: Callable[[], bool], what: str, seconds: float = 
 
 @asynccontextmanager
 async def open_service(
-    outside: StubServer, accounts: int, *, fills: int = 0, replicas: int = 1, database: Mapping[str, str] | None = None
+    stubs: StubServer, accounts: int, *, fills: int = 0, replicas: int = 1, database: Mapping[str, str] | None = None
 ) -> AsyncIterator[Target]:
-    """It is ready once every account's two streams are up, and the polls of its start are over."""
+    """Seed a database and run the service on it.
+
+    The service is ready once both streams of every account are up and its start-up polls are over. The benchmark exits
+    afterwards if the service logged a traceback.
+    """
     async with AsyncExitStack() as stack:
-        # Beside the checkout, because the system's folder for temporary files may be in memory.
+        # In the working directory, because the system's temporary folder may be in memory.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd())))
-        values = outside.settings | {"DATA_DIR": str(folder)} | dict(database or {})
+        values = stubs.settings | {"DATA_DIR": str(folder)} | dict(database or {})
         environment = {PREFIX + name: value for name, value in values.items()}
         traders = await asyncio.to_thread(seed, load_settings(environment), accounts, fills)
         ports = [_free_port() for _ in range(replicas)]
@@ -63,7 +71,7 @@ async def open_service(
         ]
         target = Target(ports, processes, traders)
         await wait_until(
-            lambda: all(len(outside.sockets[kind]) >= accounts for kind in ("spot", "futures")), "the streams"
+            lambda: all(len(stubs.sockets[kind]) >= accounts for kind in ("spot", "futures")), "the streams"
         )
         await wait_until_idle(target)
         yield target
@@ -77,14 +85,15 @@ def _require_no_failure(folder: Path) -> None:
 
 
 @asynccontextmanager
-async def open_baseline(outside: StubServer, accounts: int) -> AsyncIterator[Target]:
+async def open_baseline(stubs: StubServer, accounts: int) -> AsyncIterator[Target]:
+    """Run the baseline relay."""
     port = _free_port()
-    async with _running(Path(os.devnull), ["benchmarks.relay", outside.url, str(port)], {}, port) as process:
+    async with _running(Path(os.devnull), ["benchmarks.relay", stubs.url, str(port)], {}, port) as process:
         yield Target([port], [process], [Trader(number) for number in range(1, accounts + 1)])
 
 
 async def wait_until_idle(target: Target) -> None:
-    """Waits until it uses under a third of a core."""
+    """Wait until the target uses less than a third of a core, or for at most three minutes."""
     for _ in range(_START_SECONDS):
         before = target.cpu_seconds()
         await asyncio.sleep(1)
@@ -96,9 +105,10 @@ async def wait_until_idle(target: Target) -> None:
 async def _running(
     log: Path, module: list[str], settings: Mapping[str, str], port: int
 ) -> AsyncIterator[psutil.Process]:
+    """Run a Python module in a subprocess, wait until it listens on `port`, and kill it on exit."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith(PREFIX)} | dict(settings)
     with log.open("w") as output:
-        # Away from any .env.
+        # Run in the log's folder, so that no .env file is picked up.
         process = await asyncio.create_subprocess_exec(
             sys.executable,
             "-m",

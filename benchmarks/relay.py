@@ -1,4 +1,4 @@
-"""The baseline: a bare relay that signs and forwards each alert, and stores nothing."""
+"""The baseline to compare with: a bare relay that signs and forwards each alert, and stores nothing."""
 
 import hashlib
 import hmac

@@ -1,4 +1,7 @@
-"""A CoinDCX and a Telegram that cost almost nothing. They check no signature, and fill every order as it comes."""
+"""Stubs of CoinDCX and Telegram that use almost no CPU.
+
+They check no signatures, and fill every order as it arrives.
+"""
 
 import asyncio
 import json
@@ -20,14 +23,16 @@ _BOT = {"id": 1, "is_bot": True, "first_name": "Bench", "username": "bench_bot"}
 
 
 class StubServer:
+    """Answers the service's CoinDCX and Telegram requests, counts them, and records when they arrive."""
+
     def __init__(self, public_urls: dict[str, str], http: aiohttp.ClientSession) -> None:
         self._public_urls = public_urls
         self._http = http
-        self._copied: dict[str, bytes] = {}
+        self._public_replies: dict[str, bytes] = {}
         self._updates: asyncio.Queue[dict[str, Any]] = asyncio.Queue()
         self.messages = 0
         self.url = self.futures_url = ""
-        # Every request to the exchange by its path; and the connections that orders came on.
+        # Counts of exchange requests by path, of orders, and of orders that were the first request on a connection.
         self.requests: Counter[str] = Counter()
         self.orders = 0
         self.orders_on_new_connections = 0
@@ -38,23 +43,27 @@ class StubServer:
 
     @property
     def settings(self) -> dict[str, str]:
-        """Every outside address, so that nothing real is called."""
-        every = {name.upper(): self.url for name, field in Settings.model_fields.items() if "://" in str(field.default)}
-        return every | {"TELEGRAM_TOKEN": "1:bench", "COINDCX_FUTURES_STREAM_URL": self.futures_url}
+        """Settings that point every external URL at this server, so that nothing real is called."""
+        urls = {name.upper(): self.url for name, field in Settings.model_fields.items() if "://" in str(field.default)}
+        return urls | {"TELEGRAM_TOKEN": "1:bench", "COINDCX_FUTURES_STREAM_URL": self.futures_url}
 
     def next_order(self, key: str) -> asyncio.Future[float]:
+        """Return a future for the `time.perf_counter()` at which this API key's next order arrives."""
         return self._next_order.setdefault(key, asyncio.get_running_loop().create_future())
 
     def next_message(self, user_id: int) -> asyncio.Future[float]:
+        """Return a future for the `time.perf_counter()` at which the next Telegram message to this user arrives."""
         return self._next_message.setdefault(user_id, asyncio.get_running_loop().create_future())
 
     def send_user_message(self, user_id: int, text: str) -> None:
-        person = {"id": user_id, "is_bot": False, "first_name": "Trader"}
+        """Queue a message from a user, for the bot's next getUpdates call."""
+        user = {"id": user_id, "is_bot": False, "first_name": "Trader"}
         self._updates.put_nowait(
-            {"update_id": time.time_ns() // 1000, "message": self._message(user_id) | {"from": person, "text": text}}
+            {"update_id": time.time_ns() // 1000, "message": self._message(user_id) | {"from": user, "text": text}}
         )
 
     async def push_fill(self, key: str) -> None:
+        """Send a filled order on this API key's spot stream."""
         order = self._filled(
             {"market": "BTCUSDT", "side": "buy", "order_type": "market_order", "total_quantity": 0.001}
         )
@@ -91,14 +100,15 @@ class StubServer:
         return order | fill | {"id": str(time.time_ns()), "created_at": millis, "updated_at": millis}
 
     async def _public(self, request: web.BaseRequest) -> bytes:
-        """Rules and prices are the simulator's, fetched once."""
-        if request.path_qs not in self._copied:
+        """Answer a request for rules or prices with the simulator's reply, which is fetched only once."""
+        if request.path_qs not in self._public_replies:
             host = self._public_urls["COINDCX_PUBLIC_URL" if "market_data" in request.path else "COINDCX_API_URL"]
             async with self._http.get(host + request.path_qs) as reply:
-                self._copied[request.path_qs] = await reply.read()
-        return self._copied[request.path_qs]
+                self._public_replies[request.path_qs] = await reply.read()
+        return self._public_replies[request.path_qs]
 
     async def _stream(self, request: web.BaseRequest) -> web.WebSocketResponse:
+        """Serve one Socket.IO connection, and register it under the API key that joins on it."""
         socket, kind = web.WebSocketResponse(), "futures" if self.futures_url.endswith(request.host) else "spot"
         await socket.prepare(request)
         hello = {"sid": "s", "upgrades": [], "pingInterval": _PING_SECONDS * 1000, "pingTimeout": 60_000}
@@ -141,13 +151,14 @@ class StubServer:
 
 @asynccontextmanager
 async def open_stub_server() -> AsyncIterator[StubServer]:
+    """Run the stubs on two loopback ports. The second one identifies the futures stream."""
     async with AsyncExitStack() as stack:
         simulator = await stack.enter_async_context(CoinDcxSim().running())
-        outside = StubServer(simulator.settings, await stack.enter_async_context(aiohttp.ClientSession()))
-        runner = web.ServerRunner(web.Server(outside.handle, access_log=None), shutdown_timeout=0.1)
+        stubs = StubServer(simulator.settings, await stack.enter_async_context(aiohttp.ClientSession()))
+        runner = web.ServerRunner(web.Server(stubs.handle, access_log=None), shutdown_timeout=0.1)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         for _ in range(2):
             await web.TCPSite(runner, "127.0.0.1", 0, backlog=4096).start()
-        outside.url, outside.futures_url = (f"http://127.0.0.1:{port}" for _, port in runner.addresses)
-        yield outside
+        stubs.url, stubs.futures_url = (f"http://127.0.0.1:{port}" for _, port in runner.addresses)
+        yield stubs
