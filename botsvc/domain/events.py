@@ -1,4 +1,8 @@
-"""What the user is told. Events wait in the outbox as JSON under their class name: add, never rename."""
+"""The events that users are notified of, and the urgency and category of each.
+
+Events wait in the outbox as JSON, so fields may be added but never renamed. Each class needs an entry in
+`botsvc.storage.db.columns.STORED_NAMES`.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -19,7 +23,10 @@ from botsvc.domain.reports import PnlReport
 
 
 class Urgency(IntEnum):
-    """The lowest goes first. The gaps leave room for levels between."""
+    """A notification's delivery priority.
+
+    The lowest value is sent first. The gaps leave room for new levels.
+    """
 
     LIQUIDATION = 0
     URGENT = 10
@@ -28,15 +35,20 @@ class Urgency(IntEnum):
 
 
 class OrderChange(StrEnum):
+    """What has happened to an order, as reported to the user."""
+
     PLACED = "placed"
     FILLED = "filled"
     AMENDED = "amended"
     CANCELLED = "cancelled"
     REJECTED = "rejected"
+    # The exchange undid the order.
     REVERSED = "reversed"
     NOT_SENT = "not_sent"
+    # The order may or may not have been placed. FOUND follows if it turns out that it was.
     UNKNOWN = "unknown"
     FOUND = "found"
+    # The exchange no longer finds an order that was open.
     MISSING = "missing"
     CANCEL_FAILED = "cancel_failed"
     AMEND_FAILED = "amend_failed"
@@ -45,55 +57,69 @@ class OrderChange(StrEnum):
 
 @dataclass(frozen=True)
 class OrderChanged:
+    """An order's status or terms changed, or an attempt to change them failed."""
+
     account: AccountLabel
     change: OrderChange
     order: Order
     newly_filled: Decimal = ZERO
     reason: str | None = None
-    # Whether what a close left is being tried again.
+    # Whether the unfilled remainder of a close is being retried.
     chasing: bool = False
 
 
 @dataclass(frozen=True)
 class OrderDenied:
+    """A queued job was refused instead of being carried out."""
+
     account: AccountLabel
+    # A description of the job.
     asked: str
     reason: str
     is_entry: bool
     hook_name: str | None = None
     note: str | None = None
+    # False for a job that is not reported as an order, such as a transfer.
     is_order: bool = True
+    # Whether the guard queued the job.
     automatic: bool = False
 
 
 @dataclass(frozen=True)
 class SignalOffered:
+    """A signal that needs the user's confirmation before it is executed."""
+
+    # The id of the pending confirmation.
     ticket_id: str
-    # Why it is not simply done.
+    # Why the signal was not executed without asking.
     reason: str
+    # What the signal would do.
     outline: SignalPreview
 
 
 @dataclass(frozen=True)
 class SignalRemark:
-    """Something to know of an alert, short of a refusal."""
+    """A note about an alert that was not refused, such as that there was nothing to close."""
 
     hook_name: str
+    # A description of the signal.
     asked: str
     remark: str
-    # None when it concerns the alert as a whole.
+    # None when the remark is about the alert as a whole.
     account: AccountLabel | None = None
 
 
 @dataclass(frozen=True)
 class AlertForwarded:
+    """The text of an alert to a hook that only notifies."""
+
     hook_name: str
     text: str
 
 
 @dataclass(frozen=True)
 class StopsRemoved:
-    """The coins that held stops covered were sold some other way."""
+    """Emulated stops were removed, because the coins that they covered were sold some other way."""
 
     account: AccountLabel
     position: PositionRef
@@ -101,6 +127,8 @@ class StopsRemoved:
 
 @dataclass(frozen=True)
 class AlertRefused:
+    """An alert was refused on arrival."""
+
     hook_name: str
     reason: str
     excerpt: str
@@ -108,21 +136,25 @@ class AlertRefused:
 
 @dataclass(frozen=True)
 class AlertRepeated:
+    """An alert was ignored as a duplicate."""
+
     hook_name: str
 
 
 @dataclass(frozen=True)
 class HealthChanged:
+    """An account became unreachable, had its key refused, or recovered."""
+
     account: AccountLabel
     health: Health
     reason: str | None
-    # As /connect takes it.
+    # The exchange's name, as typed after /connect.
     exchange: str
 
 
 @dataclass(frozen=True)
 class AccountLinked:
-    """By the key form, where the chat sees nothing of it."""
+    """An account was connected through the web key form, which leaves no trace in the chat."""
 
     account: AccountLabel
     replaced_key: bool
@@ -130,53 +162,66 @@ class AccountLinked:
 
 @dataclass(frozen=True)
 class UserJoined:
+    """Someone accepted an invitation. The admin who issued it is notified."""
+
     user_id: int
     name: str
 
 
 @dataclass(frozen=True)
 class AccessRevoked:
+    """The user's access was revoked, with this many orders and positions still open."""
+
     open_orders: int
     positions: int = 0
 
 
 @dataclass(frozen=True)
 class BotTokenConflict:
-    """Another program is taking this bot's updates."""
+    """Another program is consuming this bot's Telegram updates."""
 
 
 @dataclass(frozen=True)
 class CommandsInterrupted:
-    """The service went down before it had answered these. None is a tap, or a message that names no command."""
+    """The service stopped before it had answered some of the user's commands."""
 
+    # Each command's name. None stands for a button press, or a message that names no command.
     commands: tuple[str | None, ...]
     since: datetime
 
 
 @dataclass(frozen=True)
 class MarkedPosition:
+    """A position with its mark price."""
+
     position: Position
     mark: Decimal
 
 
 @dataclass(frozen=True)
 class RiskWarning:
+    """A liquidation warning: a position, or the cross-margin pool, has reached a warning step."""
+
     account: AccountLabel
+    # The id of the stored warning state, by which the user acknowledges the warning.
     alarm_id: int
     # One isolated position, or all the cross positions with the worst first.
     positions: tuple[MarkedPosition, ...]
     risk: LiquidationRisk
+    # The warning step that was reached, in percent of the way to liquidation.
     step: int
     is_last_step: bool
-    # In the quote currency.
+    # The margin to add to be safe again, in the quote currency.
     top_up: Decimal
     can_add_margin: bool
     can_close_part: bool
-    # What the automatic rescue is doing about it. None when it is on and cannot help here.
+    # The action that the automatic rescue is taking. None when it is enabled but cannot help here.
     rescue: RescueMode | None = RescueMode.OFF
 
 
 class LossCause(StrEnum):
+    """Why a position was lost, as far as the service can determine."""
+
     LIQUIDATED = "liquidated"
     PROBABLY_LIQUIDATED = "probably_liquidated"
     UNEXPLAINED = "unexplained"
@@ -184,30 +229,35 @@ class LossCause(StrEnum):
 
 @dataclass(frozen=True)
 class PositionLost:
+    """A position was liquidated, in whole or in part, or vanished without explanation."""
+
     account: AccountLabel
+    # The cause of the loss.
     ending: LossCause
     pair: Pair
     side: Side
     quantity: Decimal
     entry: Decimal | None
-    # What it was liquidated at; if that is not certain, what it would have been.
+    # The price of the liquidation. If the liquidation is not certain, the price at which it would have happened.
     price: Decimal | None
     loss: Decimal | None
-    # What is still open, after a liquidation in part.
+    # The quantity that is still open after a partial liquidation.
     left: Decimal = ZERO
 
 
 @dataclass(frozen=True)
 class MarginChanged:
+    """Margin was added to or removed from a position, or may have been."""
+
     account: AccountLabel
     position: PositionRef
     # None when it is not known how much was being added.
     amount: Decimal | None
     currency: str
     automatic: bool
-    # The position afterwards, where it could be read.
+    # The position after the change, if it could be read.
     after: Position | None = None
-    # Set when it is not known whether the change was made.
+    # Why the outcome is unknown. None when the change is known to have been made.
     doubt: str | None = None
     # Why a rescue added less than was needed.
     shortfall: str | None = None
@@ -215,26 +265,34 @@ class MarginChanged:
 
 @dataclass(frozen=True)
 class StopsAttached:
+    """A stop-loss, take-profit or trailing stop was set on a position."""
+
     account: AccountLabel
     position: PositionRef
     on_exchange: Bracket
+    # The stops that the service emulates.
     held: Bracket
-    # Why the exchange does not hold those, although it should.
+    # Why those stops are emulated, if the exchange should have accepted them.
     failure: str | None = None
-    # A trailing stop that the service holds, in percent.
+    # The distance of an emulated trailing stop, in percent.
     trail: Decimal | None = None
 
 
 @dataclass(frozen=True)
 class GuardDataStale:
+    """The guard lacks fresh prices or positions for an account, or has them again."""
+
     account: AccountLabel
-    # What has not been seen; empty when the blindness is over.
+    # The names of what is stale. Empty when the data is fresh again.
     unseen: tuple[str, ...]
+    # The number of emulated stops on the account.
     held_stops: int = 0
 
 
 @dataclass(frozen=True)
 class PanicOutcome:
+    """What /panic closed and cancelled on one account, and what is still open."""
+
     account: AccountLabel
     closed: int
     cancelled: int
@@ -246,27 +304,37 @@ class PanicOutcome:
 
 @dataclass(frozen=True)
 class PanicReport:
+    """The result of /panic on each of the user's accounts."""
+
     outcomes: tuple[PanicOutcome, ...]
 
 
 @dataclass(frozen=True)
 class FundsMoved:
+    """The result of a funds job, such as a transfer or a loan."""
+
     account: AccountLabel
+    # A description of the job.
     asked: str
-    # Set when it is not known whether it was done.
+    # Why the outcome is unknown. None when the exchange accepted the request.
     doubt: str | None
-    # Otherwise the exchange has only taken the request.
+    # False when the exchange has only accepted the request, and may not carry it out.
     is_certain: bool = True
 
 
 @dataclass(frozen=True)
 class MovementDetected:
+    """A deposit or a withdrawal was seen on the exchange."""
+
     account: AccountLabel
     movement: Movement
 
 
 @dataclass(frozen=True)
 class PriceAlertFired:
+    """A price alert's condition was met."""
+
+    # The alert that fired.
     watch: PriceAlert
     exchange_title: str
     price: Decimal
@@ -274,14 +342,19 @@ class PriceAlertFired:
 
 @dataclass(frozen=True)
 class DailySummary:
+    """The user's scheduled daily profit report."""
+
     report: PnlReport
 
 
 @dataclass(frozen=True)
 class BackupRestored:
+    """The database was restored from a backup, and state that may be out of date was discarded."""
+
     backed_up_at: datetime
-    # Work that was waiting; and spot coins whose owner is no longer known.
+    # Descriptions of the queued jobs that were discarded.
     dropped: tuple[str, ...]
+    # Descriptions of the spot holdings whose owner is no longer known.
     forgotten: tuple[str, ...]
 
 
@@ -313,7 +386,7 @@ Event = (
     | BackupRestored
 )
 
-_ALARMING = frozenset(
+_URGENT_CHANGES = frozenset(
     {
         OrderChange.UNKNOWN,
         OrderChange.REVERSED,
@@ -322,7 +395,7 @@ _ALARMING = frozenset(
         OrderChange.AMEND_UNKNOWN,
     }
 )
-_ORDER_SUBJECTS = {
+_ORDER_CATEGORIES = {
     OrderChange.FILLED: NotificationCategory.FILLS,
     **dict.fromkeys((OrderChange.PLACED, OrderChange.AMENDED, OrderChange.CANCELLED), NotificationCategory.ORDERS),
     **dict.fromkeys(
@@ -332,13 +405,14 @@ _ORDER_SUBJECTS = {
 
 
 def urgency_of(event: Event) -> Urgency:
+    """Return the priority with which an event is delivered."""
     match event:
         case RiskWarning():
             return Urgency.LIQUIDATION
         case OrderChanged(change=change, order=order):
             gave_up = change is OrderChange.CANCELLED and order.style is not OrderType.LIMIT and not order.cancel_asked
             failed = (gave_up and not event.chasing) or change in (OrderChange.REJECTED, OrderChange.NOT_SENT)
-            return Urgency.URGENT if change in _ALARMING or (failed and not order.is_entry) else Urgency.NORMAL
+            return Urgency.URGENT if change in _URGENT_CHANGES or (failed and not order.is_entry) else Urgency.NORMAL
         case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardDataStale() | PositionLost():
             return Urgency.URGENT
         case BackupRestored() | CommandsInterrupted():
@@ -354,14 +428,17 @@ def urgency_of(event: Event) -> Urgency:
 
 
 def category_of(event: Event | None) -> NotificationCategory | None:
-    """What /notify files it under. None is always told: it needs a decision, or the service acted by itself."""
+    """Return the /notify category of an event, or None if it cannot be muted.
+
+    An event cannot be muted if it needs a decision from the user, or if the service acted by itself.
+    """
     match event:
         case RiskWarning(is_last_step=False, rescue=RescueMode.OFF):
             return NotificationCategory.WARNINGS
         case HealthChanged(health=Health.OK | Health.BLIND):
             return NotificationCategory.CONNECTION
         case OrderChanged(change=change, order=order) if order.origin is not OrderOrigin.GUARD:
-            return _ORDER_SUBJECTS.get(change) if urgency_of(event) is Urgency.NORMAL else None
+            return _ORDER_CATEGORIES.get(change) if urgency_of(event) is Urgency.NORMAL else None
         case OrderDenied(is_entry=True) | AlertRefused() | SignalRemark():
             return NotificationCategory.REFUSALS
         case AlertRepeated():

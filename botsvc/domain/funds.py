@@ -1,4 +1,7 @@
-"""Money that moves with no trade. Some of these are stored as JSON: add, never rename."""
+"""Transfers, loans, deposits, withdrawals and funding: money that moves without a trade.
+
+Some of these classes are stored as JSON, so fields may be added but never renamed.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -12,6 +15,8 @@ from botsvc.domain.markets import MarketKind, MarketName, Pair
 
 @dataclass(frozen=True)
 class Loan:
+    """Funds that the account has lent through the exchange."""
+
     id: str
     asset: str
     amount: Decimal
@@ -22,16 +27,20 @@ class Loan:
 
 @dataclass(frozen=True)
 class FundingPayment:
-    # The same each time that it is read.
+    """A funding fee paid or received on a perpetual."""
+
+    # Stable across reads.
     id: str
     pair: Pair
-    # In the pair's quote currency, and below zero when it was paid.
+    # In the pair's quote currency. Negative when the account paid it.
     amount: Decimal
     at: datetime
 
 
 @dataclass(frozen=True)
 class DepositAddress:
+    """The address for depositing an asset over one network."""
+
     asset: str
     network: str
     # None while the network takes no deposits.
@@ -41,6 +50,8 @@ class DepositAddress:
 
 
 class MovementStatus(StrEnum):
+    """The status of a deposit or a withdrawal."""
+
     PENDING = "pending"
     DONE = "done"
     FAILED = "failed"
@@ -51,7 +62,7 @@ class MovementStatus(StrEnum):
 class Movement:
     """A deposit or a withdrawal."""
 
-    # The same each time that it is read, and unique among its kind.
+    # Stable across reads, and unique among deposits or among withdrawals.
     id: str
     is_deposit: bool
     asset: str
@@ -84,6 +95,9 @@ class _FundsJob(BaseJob):
 
 @dataclass(frozen=True)
 class Transfer(_FundsJob):
+    """A job that moves funds between an account's spot and futures wallets."""
+
+    # The destination: PERPETUAL for the futures wallet, SPOT for the spot wallet.
     to: MarketKind
 
     @property
@@ -92,21 +106,23 @@ class Transfer(_FundsJob):
         return MarketName(self.asset, self.asset, kind=MarketKind.PERPETUAL)
 
     def __str__(self) -> str:
-        way = "spot to futures" if self.to is MarketKind.PERPETUAL else "futures to spot"
-        return f"move {exact(self.amount)} {self.asset} from {way}"
+        direction = "spot to futures" if self.to is MarketKind.PERPETUAL else "futures to spot"
+        return f"move {exact(self.amount)} {self.asset} from {direction}"
 
 
 @dataclass(frozen=True)
 class TransferParty:
-    """One of a master account's family."""
+    """One end of a sub-account transfer: the master account or one of its sub-accounts."""
 
     id: str
-    # A linked account's name, or else the id again.
+    # The account's name if the user has connected it, and otherwise its id.
     name: str
 
 
 @dataclass(frozen=True)
 class SubTransfer(_FundsJob):
+    """A job that moves funds among a master account and its sub-accounts."""
+
     source: TransferParty
     target: TransferParty
 
@@ -116,6 +132,8 @@ class SubTransfer(_FundsJob):
 
 @dataclass(frozen=True)
 class NewLoan(_FundsJob):
+    """A job that lends an asset for a number of days."""
+
     days: int
 
     def __str__(self) -> str:
@@ -124,6 +142,8 @@ class NewLoan(_FundsJob):
 
 @dataclass(frozen=True)
 class LoanSettlement(_FundsJob):
+    """A job that ends an open loan."""
+
     loan_id: str
 
     def __str__(self) -> str:
@@ -132,6 +152,8 @@ class LoanSettlement(_FundsJob):
 
 @dataclass(frozen=True)
 class CancelWithdrawal(_FundsJob):
+    """A job that cancels a pending withdrawal."""
+
     withdrawal_id: str
 
     def __str__(self) -> str:

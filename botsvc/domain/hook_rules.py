@@ -1,4 +1,7 @@
-"""A hook's settings, and an account's limits. Stored as JSON: add, never rename."""
+"""A hook's settings and an account's risk limits.
+
+These classes are stored as JSON, so fields may be added but never renamed.
+"""
 
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -12,13 +15,17 @@ from botsvc.domain.signals import Action, Signal
 
 
 class HookMode(StrEnum):
+    """What a hook does with an alert: trade, ask for confirmation first, or only forward its text."""
+
     TRADE = "trade"
     ASK = "ask"
     NOTIFY = "notify"
 
 
 class TradeDirections(StrEnum):
-    # A short needs an alert that says so; a bare sell only closes a long.
+    """Whether a hook may open shorts as well as longs."""
+
+    # Only an explicit short opens a short. A plain sell only closes a long.
     AS_SAID = "explicit"
     LONG_ONLY = "long"
     BOTH = "both"
@@ -26,7 +33,10 @@ class TradeDirections(StrEnum):
 
 @dataclass(frozen=True)
 class AccountLimits:
-    """None is no limit. Values are in USDT. No limit ever blocks an exit."""
+    """An account's risk limits, none of which ever blocks an exit.
+
+    None means no limit. Values are in USDT.
+    """
 
     order_value: Decimal | None = None
     position_value: Decimal | None = None
@@ -37,30 +47,40 @@ class AccountLimits:
 
 @dataclass(frozen=True)
 class HookRules:
+    """The settings that decide how a hook's alerts are checked, sized and traded."""
+
     paused: bool = False
     mode: HookMode = HookMode.TRADE
-    # None leaves it to each alert.
+    # The kind of market to trade. None leaves it to each alert.
     kind: MarketKind | None = None
+    # The directions in which the hook may open positions.
     ways: TradeDirections = TradeDirections.AS_SAID
     # On spot: whether a sized sell may take coins that the hook did not buy.
     sells_any: bool = False
     default_size: Size | None = None
     multiplier: Decimal = ONE
-    # By account id, on top of the hook's own.
+    # Further multipliers by account id, applied on top of `multiplier`.
     account_multipliers: dict[int, Decimal] = field(default_factory=dict)
+    # The markets that the hook may enter, as `MarketName.letters`. Empty allows all.
     markets: tuple[str, ...] = ()
+    # Maps a chart's symbol to the market to trade.
     symbol_map: dict[str, MarketName] = field(default_factory=dict)
     max_age_seconds: int = 60
-    # Covers TradingView's resends: three more tries, five seconds apart.
+    # The window in which a repeated alert is a duplicate. TradingView resends three times, five seconds apart.
     duplicate_seconds: int = 20
+    # Whether to accept alerts only from TradingView's IP addresses.
     only_tradingview: bool = False
-    # These bound what a slip or a leaked URL can do.
+    # These three upper limits bound the damage from a mistake or a leaked URL.
     order_value: Decimal | None = Decimal(1000)
     leverage: Decimal | None = Decimal(10)
     alerts_a_minute: int = 60
 
     def applied_to(self, signal: Signal) -> Signal:
-        """The signal with its market and size settled."""
+        """Return the signal with the hook's symbol map, market kind and default size applied.
+
+        A signal that breaks a rule gets a `flaw`, which blocks it as an entry only. A sell with no size becomes a
+        close, unless it could open a short. Any other signal that needs a size and has none is refused.
+        """
         market = signal.market
         if mapped := self.symbol_map.get(market.letters):
             market = mapped if mapped.kind is not MarketKind.SPOT else replace(mapped, kind=market.kind)
@@ -86,4 +106,5 @@ class HookRules:
         return signal
 
     def multiplier_for(self, account_id: int) -> Decimal:
+        """Return the size multiplier for an account: the hook's own times the account's."""
         return self.multiplier * self.account_multipliers.get(account_id, ONE)

@@ -1,4 +1,4 @@
-"""What every kind of job must say about itself, so that the queue and the dispatcher never guess."""
+"""The base class of job payloads, which declares what the queue and the dispatcher need to know of each."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class BaseJob(ABC):
     @property
     @abstractmethod
     def market_name(self) -> MarketName:
-        """The market in which the job keeps its turn. Its kind chooses the account connection that runs the job."""
+        """The market within which the job runs in order. Its kind selects the account connection that runs it."""
 
     @property
     @abstractmethod

@@ -1,4 +1,7 @@
-"""The work that waits in an account's lane, and the previews that lead to it. Stored as JSON: add, never rename."""
+"""The payloads of the jobs in an account's queue, and the previews that the user confirms to queue them.
+
+These classes are stored as JSON, so fields may be added but never renamed.
+"""
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -20,18 +23,21 @@ from botsvc.domain.signals import OPENING, Action, Signal
 
 @dataclass(frozen=True)
 class ExecuteSignal(BaseJob):
-    """One order of an alert, for one account. What it comes to is decided when its turn comes."""
+    """A job that executes one signal of an alert on one account.
+
+    The orders to send are decided when the job runs.
+    """
 
     signal: Signal
     signal_id: int
     hook_id: int
     hook_name: str
     rules: HookRules
-    # Why it may only exit, if that is so.
+    # If set, the signal may only exit, and this is the reason.
     no_entry: str | None = None
     # Whether the user has confirmed it.
     approved: bool = False
-    # The second half of a reversal: it may open, once nothing is left to close.
+    # Whether this is the second half of a reversal, which may open once nothing is left to close.
     after_close: bool = False
 
     is_order = True
@@ -49,7 +55,7 @@ class ExecuteSignal(BaseJob):
 
     @property
     def has_priority(self) -> bool:
-        # An alert's own orders run in the order written, so only one that says no more than "close" goes ahead.
+        # An alert's orders must run in the order written, so only a signal that purely exits may go ahead.
         return not self.signal.may_enter and self.signal.action not in OPENING
 
     @property
@@ -59,19 +65,20 @@ class ExecuteSignal(BaseJob):
 
 @dataclass(frozen=True)
 class SubmitOrder(BaseJob):
-    """Sent exactly as it was previewed."""
+    """A job that sends an order, or a ladder of orders, exactly as it was previewed."""
 
     intent: OrderIntent
     plan: OrderPlan
-    # A ladder's orders, which the plan sums up, and how many of them go in one request.
+    # A ladder's individual orders, which `plan` then sums up. Empty for a single order.
     rungs: tuple[OrderPlan, ...] = ()
+    # How many of the ladder's orders are sent in one request.
     batch_size: int = 1
 
     is_order = True
     has_priority = False
 
     def describe(self) -> str:
-        prices = ", ".join(exact(rung.price) for rung in self.rungs if rung.price)
+        prices = ", ".join(exact(plan.price) for plan in self.rungs if plan.price)
         return f"{self.intent}, at {prices}" if prices else str(self.intent)
 
     @property
@@ -83,13 +90,15 @@ class SubmitOrder(BaseJob):
         return self.intent.is_entry
 
     def parts(self) -> list["SubmitOrder"]:
-        """One for each request."""
-        batches = [self.rungs[at : at + self.batch_size] for at in range(0, len(self.rungs), self.batch_size)]
+        """Split a ladder into one job for each request to the exchange. A single order stays one job."""
+        batches = [self.rungs[start : start + self.batch_size] for start in range(0, len(self.rungs), self.batch_size)]
         return [replace(self, plan=combine_plans(batch), rungs=batch) for batch in batches] or [self]
 
 
 @dataclass(frozen=True)
 class ModifyOrder(BaseJob):
+    """A job that amends a resting order."""
+
     order: Order
     price: Decimal
     # The new total, including what has filled.
@@ -111,21 +120,24 @@ class ModifyOrder(BaseJob):
 
     @property
     def terms(self) -> tuple[Decimal, Decimal, Decimal | None]:
+        """The new price, quantity and peg, for comparison with `Order.terms`."""
         return self.price, self.quantity, self.peg
 
 
 @dataclass(frozen=True)
 class ClosePosition(BaseJob):
-    """Sized against the position as it is when its turn comes."""
+    """A job that closes a percentage of a position, measured when the job runs."""
 
     position: PositionRef
     percent: Decimal
-    # Never more than this: what was previewed, or what an earlier try left. None for no bound.
+    # The largest quantity to close: what was previewed, or what an earlier attempt left. None for no limit.
     at_most: Decimal | None = None
+    # Why the position is being closed.
     role: OrderPurpose = OrderPurpose.CLOSE
     source: OrderSource = field(default_factory=OrderSource)
+    # The number of earlier attempts.
     attempt: int = 0
-    # It then rests, and is not chased.
+    # If set, the close is a resting limit order, and its remainder is not retried.
     limit: Price | None = None
 
     is_entry = False
@@ -150,8 +162,11 @@ class ClosePosition(BaseJob):
 
 @dataclass(frozen=True)
 class AdjustMargin(BaseJob):
+    """A job that adds margin to a position, or removes margin from it."""
+
     position: PositionRef
-    # In the margin's currency, and below zero to remove. None is the guard's: what brings it back to safety.
+    # In the margin currency, and negative to remove margin. None is the guard's top-up: as much as makes the position
+    # safe again.
     amount: Decimal | None
 
     def describe(self) -> str:
@@ -177,11 +192,14 @@ class AdjustMargin(BaseJob):
 
 @dataclass(frozen=True)
 class AttachStops(BaseJob):
-    """The service holds these exits from the moment that this is queued. The job hands them to the exchange."""
+    """A job that sets a position's stops on the exchange.
+
+    The service emulates them from the moment that the job is queued, until the exchange takes them over.
+    """
 
     position: PositionRef
     bracket: Bracket
-    # The distance, in percent, at which the stop-loss follows the price.
+    # The distance of a trailing stop, in percent.
     trail: Decimal | None = None
 
     is_entry = False
@@ -197,6 +215,8 @@ class AttachStops(BaseJob):
 
 @dataclass(frozen=True)
 class RecountHoldings(BaseJob):
+    """A job that checks the spot holdings of hooks and stops in a market against the account's balance."""
+
     pair: Pair
 
     is_entry = False
@@ -212,12 +232,12 @@ class RecountHoldings(BaseJob):
 
 @dataclass(frozen=True)
 class Panic:
-    pass
+    """The confirmation payload of /panic."""
 
 
 @dataclass(frozen=True)
 class DeleteUser:
-    pass
+    """The confirmation payload of a user's request to have their data deleted."""
 
 
 PositionPayload = ClosePosition | AdjustMargin | AttachStops
@@ -228,6 +248,8 @@ ConfirmationPayload = Confirmable | DeleteUser
 
 @dataclass(frozen=True)
 class Job:
+    """A stored job in an account's queue."""
+
     id: int
     account_id: int
     payload: JobPayload
@@ -237,54 +259,66 @@ class Job:
 
     @property
     def trace(self) -> str:
-        """One id for the log, from an alert to its last fill. For an alert it is the one that /signals shows."""
+        """The id that links log lines, from an alert to its last fill. For an alert, /signals shows the same id."""
         return f"s{self.signal_id}" if self.signal_id else f"j{self.id}"
 
 
 @dataclass(frozen=True)
 class OrderPreview:
+    """An order or an amendment that awaits the user's confirmation."""
+
+    # The id of the pending confirmation.
     ticket_id: str
     account: AccountLabel
     payload: SubmitOrder | ModifyOrder
     # The best opposite price, where it is known.
     market_price: Decimal | None = None
     fee_percent: Decimal | None = None
-    # The ids of orders in this market whose fate is unknown.
+    # The ids of the orders in this market whose outcome is unknown.
     unknown_order_ids: tuple[int, ...] = ()
     exchange_holds_stops: bool = False
 
 
 @dataclass(frozen=True)
 class PositionPreview:
+    """A close, a margin change or new stops that await the user's confirmation."""
+
+    # The id of the pending confirmation.
     ticket_id: str
     account: AccountLabel
     payload: PositionPayload
     position: Position
     mark: Decimal | None
-    # Whether the exchange itself can hold a stop; and whether a close goes at market, or as a crossing limit.
+    # Whether the exchange supports stops itself. If not, the service emulates them.
     exchange_holds_stops: bool = False
+    # Whether a close is sent as a market order, rather than as a crossing limit.
     at_market: bool = True
 
 
 @dataclass(frozen=True)
 class FundsPreview:
+    """A funds job that awaits the user's confirmation."""
+
+    # The id of the pending confirmation.
     ticket_id: str
     account: AccountLabel
     payload: FundsPayload
-    # What is free where the funds come from, if that is known.
+    # The free balance of the source wallet, if it is known.
     free: Decimal | None
 
 
 @dataclass(frozen=True)
 class SignalPreview:
-    """What a signal would do on one account, for a test or a question."""
+    """What a signal would do on one account, shown in a dry run or a request for confirmation."""
 
     account: AccountLabel
     hook_name: str
+    # A description of the signal.
     asked: str
+    # The number of orders that would be cancelled.
     cancels: int = 0
     # Each position, with how much of it would be closed.
     closes: tuple[tuple[Position, Decimal], ...] = ()
-    # The entry: planned, or only named when a close must come first.
+    # The entry's plan, or only a description of it when a close must come first.
     opens: OrderPlan | str | None = None
     remarks: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""Plans that open and close leveraged positions."""
+"""Planning of the orders that open and close leveraged positions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,70 +13,79 @@ from botsvc.domain.orders import OrderPurpose, OrderType
 from botsvc.domain.plans import Financing, OrderPlan, PlanInputs, limit_price, make_plan
 from botsvc.domain.positions import MarginSettings, Position
 
-# A close that goes as a crossing limit is tried this often, each time twice as wide, and never wider than the bound.
+# A close by crossing limit is attempted up to this many times. Its slippage doubles each time, up to the maximum below
+# (or the configured slippage, if that is larger).
 CLOSE_ATTEMPTS = 4
 WIDEST_CLOSE_PERCENT = Decimal(5)
 
 
 @dataclass(frozen=True)
 class MarginState:
-    """The account, as it bears on an entry."""
+    """The account's margin settings, position and funds, as far as they affect an entry."""
 
     margin_settings: MarginSettings
     # The open position that the order would add to or reduce.
     position: Position | None
-    # In the margin's currency. None where the wallet was not read.
+    # The free balance, in the margin currency. None if the wallet was not read.
     free: Decimal | None
-    # That currency's price for one unit of the quote currency.
+    # The price of one unit of the quote currency, in the margin currency.
     rate: Decimal
 
 
 def choose_margin_settings(
     intent: OrderIntent, default: MarginSettings, in_market: Sequence[Position], nets: bool
 ) -> tuple[MarginSettings, Position | None]:
-    """An open position keeps its terms, and a new one takes the account's. Also returns the one that it joins."""
-    alike = [position for position in in_market if intent.currency in (None, position.terms.currency)]
-    if len({position.terms.currency for position in alike}) > 1:
+    """Return the margin settings for an entry, and the open position that it would add to or reduce.
+
+    What the intent leaves out comes from an open position in the market, or else from `default`. An open position's
+    margin mode cannot change. `nets` says whether the exchange nets a market's longs and shorts into one position.
+    """
+    matching = [position for position in in_market if intent.currency in (None, position.terms.currency)]
+    if len({position.terms.currency for position in matching}) > 1:
         raise Refusal("You have positions in that market with different margins. Say which, as in: with usdt")
-    base = alike[0].terms if alike else default
-    if alike and intent.mode not in (None, base.mode):
+    base = matching[0].terms if matching else default
+    if matching and intent.mode not in (None, base.mode):
         raise Refusal(f"Your open position has {base.mode} margin, which cannot change until it is closed.")
-    terms = MarginSettings(intent.leverage or base.leverage, intent.mode or base.mode, intent.currency or base.currency)
-    return terms, next((position for position in alike if nets or position.ref.side is intent.side), None)
+    settings = MarginSettings(
+        intent.leverage or base.leverage, intent.mode or base.mode, intent.currency or base.currency
+    )
+    return settings, next((position for position in matching if nets or position.ref.side is intent.side), None)
 
 
-def plan_entry(intent: OrderIntent, given: PlanInputs, standing: MarginState) -> OrderPlan:
-    market, side, terms = given.market, intent.side, standing.margin_settings
-    lending = _lending(given, side)
-    best = given.quote.against(side) if given.quote else None
+def plan_entry(intent: OrderIntent, inputs: PlanInputs, margin: MarginState) -> OrderPlan:
+    """Plan a leveraged order, and refuse it if it breaks the market's rules or needs more margin than is free."""
+    market, side, settings = inputs.market, intent.side, margin.margin_settings
+    rules = _leverage_rules(inputs, side)
+    best = inputs.quote.against(side) if inputs.quote else None
     trigger = _trigger(intent, market, best)
-    quote = Quote(trigger, trigger) if trigger else given.quote
-    plan = make_plan(replace(intent, size=_size(intent, given, standing, lending)), replace(given, quote=quote))
+    quote = Quote(trigger, trigger) if trigger else inputs.quote
+    plan = make_plan(replace(intent, size=_entry_size(intent, inputs, margin, rules)), replace(inputs, quote=quote))
     if trigger and plan.style is OrderType.CROSSING:
-        raise Refusal(f"{given.exchange_title} takes no market order of that size. Add a limit price after @.")
+        raise Refusal(f"{inputs.exchange_title} takes no market order of that size. Add a limit price after @.")
     price, value = plan.expected_price, plan.value
     if price is None or value is None:
-        raise Refusal(f"{given.exchange_title} gives no price for {market.pair.symbol} right now. Try again shortly.")
+        raise Refusal(f"{inputs.exchange_title} gives no price for {market.pair.symbol} right now. Try again shortly.")
     if best and not trigger:
-        _check_band(given.exchange_title, plan, best, lending)
+        _check_band(inputs.exchange_title, plan, best, rules)
 
-    reduces = standing.position is not None and standing.position.ref.side is not side
+    reduces = margin.position is not None and margin.position.ref.side is not side
     entry = entry_price(side, price, None if trigger else best)
     if plan.bracket and reduces:
         raise Refusal("That order reduces your open position, so it cannot carry a stop-loss or a take-profit.")
     if not reduces:
-        _check_leverage(given, standing, lending, value, side)
+        _check_leverage(inputs, margin, rules, value, side)
     financing = Financing(
-        terms=terms,
-        rate=standing.rate,
-        fee_percent=lending.fee_percent,
-        liquidation_price=None if standing.position else _liquidation_price(plan, entry, terms, lending),
-        position=standing.position,
+        terms=settings,
+        rate=margin.rate,
+        fee_percent=rules.fee_percent,
+        liquidation_price=None if margin.position else _liquidation_price(plan, entry, settings, rules),
+        position=margin.position,
     )
     return replace(plan, market_price=best, trigger=trigger, financing=financing)
 
 
 def closing_quantity(position: Position, percent: Decimal, market: Market) -> Decimal:
+    """Return `percent` of a position in coins, rounded down. Refuse a part that is too small to trade."""
     if percent >= HUNDRED:
         return position.quantity
     quantity = round_down(position.quantity * percent / HUNDRED, market.quantity_step)
@@ -88,28 +97,32 @@ def closing_quantity(position: Position, percent: Decimal, market: Market) -> De
 
 
 def plan_close(
-    position: Position, quantity: Decimal, role: OrderPurpose, limit: Decimal | None, rests: bool = False
+    position: Position, quantity: Decimal, purpose: OrderPurpose, limit: Decimal | None, rests: bool = False
 ) -> OrderPlan:
-    style = OrderType.MARKET if limit is None else OrderType.LIMIT if rests else OrderType.CROSSING
+    """Plan a close: a market order if `limit` is None, a resting limit if `rests`, and else a crossing limit."""
+    order_type = OrderType.MARKET if limit is None else OrderType.LIMIT if rests else OrderType.CROSSING
     return OrderPlan(
-        position.ref.pair, position.ref.side.opposite, style, quantity, limit, None, role=role, closes=position
+        position.ref.pair, position.ref.side.opposite, order_type, quantity, limit, None, role=purpose, closes=position
     )
 
 
-def closing_limit(position: Position, given: PlanInputs) -> Decimal:
+def closing_limit(position: Position, inputs: PlanInputs) -> Decimal:
+    """Return the price of a crossing limit that closes the position."""
     side = position.ref.side.opposite
-    best = given.quote.against(side) if given.quote else None
+    best = inputs.quote.against(side) if inputs.quote else None
     if best is None:
-        raise Refusal(f"{given.exchange_title} shows no price to close {position.ref.pair.symbol} at.")
-    return crossing_price(side, best, given.slippage_percent, given.market.price_step)
+        raise Refusal(f"{inputs.exchange_title} shows no price to close {position.ref.pair.symbol} at.")
+    return crossing_price(side, best, inputs.slippage_percent, inputs.market.price_step)
 
 
 def closing_slippage(first_percent: Decimal, attempt: int) -> Decimal:
+    """Return the slippage, in percent, that a close allows after `attempt` earlier attempts."""
     return min(first_percent * (1 << attempt), max(first_percent, WIDEST_CLOSE_PERCENT))
 
 
-def _lending(given: PlanInputs, side: Side) -> LeverageRules:
-    title, market = given.exchange_title, given.market
+def _leverage_rules(inputs: PlanInputs, side: Side) -> LeverageRules:
+    """Return the market's leverage rules, or refuse if no position can be opened on that side."""
+    title, market = inputs.exchange_title, inputs.market
     if market.lending is None or market.lending.most_leverage(side, ZERO) == 0:
         raise Refusal(
             f"{title} offers no margin for a {side.direction} in {market.pair.base}{market.pair.quote}. "
@@ -121,6 +134,7 @@ def _lending(given: PlanInputs, side: Side) -> LeverageRules:
 
 
 def _trigger(intent: OrderIntent, market: Market, best: Decimal | None) -> Decimal | None:
+    """Return a stop order's rounded and validated trigger price, or None for any other order."""
     if intent.trigger is None:
         return None
     trigger = limit_price(intent.trigger, intent.side, market)
@@ -131,62 +145,64 @@ def _trigger(intent: OrderIntent, market: Market, best: Decimal | None) -> Decim
     return trigger
 
 
-def _size(intent: OrderIntent, given: PlanInputs, standing: MarginState, lending: LeverageRules) -> Size:
-    """A percentage is the margin to commit, and a value in the margin's currency is converted."""
-    size, terms = intent.size, standing.margin_settings
-    if size.unit == terms.currency != given.market.pair.quote:
-        return Size(size.amount / standing.rate, SizeUnit.RISK if size.measure is SizeUnit.RISK else SizeUnit.VALUE)
+def _entry_size(intent: OrderIntent, inputs: PlanInputs, margin: MarginState, rules: LeverageRules) -> Size:
+    """Convert a size that refers to margin into one in the quote currency.
+
+    A percentage is the share of the margin to commit. An amount in the margin currency is converted at its rate.
+    """
+    size, settings = intent.size, margin.margin_settings
+    if size.unit == settings.currency != inputs.market.pair.quote:
+        return Size(size.amount / margin.rate, SizeUnit.RISK if size.measure is SizeUnit.RISK else SizeUnit.VALUE)
     if size.measure not in (SizeUnit.PERCENT, SizeUnit.OF_TOTAL):
         return size
-    if terms.leverage is None:
+    if settings.leverage is None:
         raise Refusal("A percentage needs a known leverage. Add one, such as 5x, or give coins or a value.")
-    free = (standing.free or ZERO) / standing.rate
+    free = (margin.free or ZERO) / margin.rate
     if not free:
-        raise Refusal(_short_of_funds(given, standing, "There is no free margin."))
-    share = (free + given.held / standing.rate * (size.measure is SizeUnit.OF_TOTAL)) * size.amount / HUNDRED
-    room = ((lending.fee_percent or given.fee_reserve_percent) + given.slippage_percent) / HUNDRED
-    return Size(min(share * terms.leverage, free / (ONE / terms.leverage + room)), SizeUnit.VALUE)
+        raise Refusal(_insufficient_margin_text(inputs, margin, "There is no free margin."))
+    share = (free + inputs.held / margin.rate * (size.measure is SizeUnit.OF_TOTAL)) * size.amount / HUNDRED
+    cost_reserve = ((rules.fee_percent or inputs.fee_reserve_percent) + inputs.slippage_percent) / HUNDRED
+    return Size(min(share * settings.leverage, free / (ONE / settings.leverage + cost_reserve)), SizeUnit.VALUE)
 
 
-def _check_band(title: str, plan: OrderPlan, best: Decimal, lending: LeverageRules) -> None:
-    if (
-        plan.price
-        and lending.band_percent
-        and plan.side.sign * (plan.price / best - ONE) * HUNDRED > lending.band_percent
-    ):
+def _check_band(title: str, plan: OrderPlan, best: Decimal, rules: LeverageRules) -> None:
+    """Refuse a limit that is priced further through the market than the exchange allows."""
+    if plan.price and rules.band_percent and plan.side.sign * (plan.price / best - ONE) * HUNDRED > rules.band_percent:
         raise Refusal(
-            f"{title} takes no limit more than {exact(lending.band_percent)}% through the market ({exact(best)})."
+            f"{title} takes no limit more than {exact(rules.band_percent)}% through the market ({exact(best)})."
         )
 
 
-def _check_leverage(
-    given: PlanInputs, standing: MarginState, lending: LeverageRules, value: Decimal, side: Side
-) -> None:
-    leverage, held = standing.margin_settings.leverage, standing.position
+def _check_leverage(inputs: PlanInputs, margin: MarginState, rules: LeverageRules, value: Decimal, side: Side) -> None:
+    """Refuse an entry whose leverage is too high for its size, or that needs more margin than is free."""
+    leverage, position = margin.margin_settings.leverage, margin.position
     if leverage is None:
         return
-    most = lending.most_leverage(side, value + (held.quantity * held.entry if held else ZERO))
-    if most is not None and leverage > most:
-        allowed = f"at most {exact(most)}x for a position of that size" if most else "no position that large"
-        raise Refusal(f"{given.exchange_title} allows {allowed}.")
-    needed = value / leverage * standing.rate
-    if standing.free is not None and needed > standing.free:
-        currency = standing.margin_settings.currency
-        cause = f"That needs {money(needed)} {currency} of margin, and {money(standing.free)} is free."
-        raise Refusal(_short_of_funds(given, standing, cause))
+    max_leverage = rules.most_leverage(side, value + (position.quantity * position.entry if position else ZERO))
+    if max_leverage is not None and leverage > max_leverage:
+        allowed = (
+            f"at most {exact(max_leverage)}x for a position of that size" if max_leverage else "no position that large"
+        )
+        raise Refusal(f"{inputs.exchange_title} allows {allowed}.")
+    needed = value / leverage * margin.rate
+    if margin.free is not None and needed > margin.free:
+        currency = margin.margin_settings.currency
+        cause = f"That needs {money(needed)} {currency} of margin, and {money(margin.free)} is free."
+        raise Refusal(_insufficient_margin_text(inputs, margin, cause))
 
 
-def _short_of_funds(given: PlanInputs, standing: MarginState, cause: str) -> str:
-    wallet = "futures wallet" if given.market.pair.kind is MarketKind.PERPETUAL else "wallet"
-    currency = standing.margin_settings.currency
-    return f"{cause} Use a smaller size, or put {currency} in your {wallet} on {given.exchange_title}."
+def _insufficient_margin_text(inputs: PlanInputs, margin: MarginState, cause: str) -> str:
+    wallet = "futures wallet" if inputs.market.pair.kind is MarketKind.PERPETUAL else "wallet"
+    currency = margin.margin_settings.currency
+    return f"{cause} Use a smaller size, or put {currency} in your {wallet} on {inputs.exchange_title}."
 
 
 def _liquidation_price(
-    plan: OrderPlan, entry: Decimal, terms: MarginSettings, lending: LeverageRules
+    plan: OrderPlan, entry: Decimal, settings: MarginSettings, rules: LeverageRules
 ) -> Decimal | None:
-    if terms.leverage is None or terms.mode is MarginMode.CROSS or plan.pair.kind is MarketKind.MARGIN:
+    """Estimate the liquidation price of a new isolated perpetual position. Return None for any other."""
+    if settings.leverage is None or settings.mode is MarginMode.CROSS or plan.pair.kind is MarketKind.MARGIN:
         return None
     sign = plan.side.sign
-    price = entry * (ONE - sign / terms.leverage) / (ONE - sign * lending.maintenance_percent / HUNDRED)
+    price = entry * (ONE - sign / settings.leverage) / (ONE - sign * rules.maintenance_percent / HUNDRED)
     return price if price > 0 else None

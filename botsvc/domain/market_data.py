@@ -1,4 +1,4 @@
-"""What an exchange shows of a market, beyond its best prices. Sizes are in coins."""
+"""Public market data: order books, trades, candles and statistics. Sizes are in coins."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,9 @@ from botsvc.domain.markets import Quote, Side
 
 @dataclass(frozen=True)
 class OrderBook:
-    # Each is a price and a size, best first.
+    """A snapshot of a market's bids and asks."""
+
+    # (price, size) pairs, best price first.
     bids: Sequence[tuple[Decimal, Decimal]]
     asks: Sequence[tuple[Decimal, Decimal]]
 
@@ -21,15 +23,19 @@ class OrderBook:
 
 @dataclass(frozen=True)
 class PublicTrade:
+    """A trade from a market's public history."""
+
     price: Decimal
     quantity: Decimal
-    # The taker's.
+    # The taker's side.
     side: Side | None
     at: datetime | None
 
 
 @dataclass(frozen=True)
 class Candle:
+    """A market's open, high, low and close over one interval."""
+
     opened_at: datetime
     open: Decimal
     high: Decimal
@@ -39,11 +45,11 @@ class Candle:
 
 @dataclass(frozen=True)
 class PerpetualStatistics:
-    """A perpetual's. All are in percent."""
+    """A perpetual's price changes, share of longs and funding rate, all in percent."""
 
-    # The price's change over each span, named as in "1h".
+    # The price change over each period, keyed by a name such as "1h".
     changes: Mapping[str, Decimal]
-    # The longs' share of all positions.
+    # The share of all positions that are long, by number and by value.
     long_by_count: Decimal | None
     long_by_value: Decimal | None
     funding_rate: Decimal | None

@@ -1,4 +1,4 @@
-"""Markets, their rules and their prices."""
+"""Markets: their names, trading rules and prices, and the balances that trade in them."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -12,6 +12,8 @@ from botsvc.domain.errors import AmbiguousInput, Refusal, listed, quoted
 
 
 class Side(StrEnum):
+    """The side of an order or a position. A long position is BUY, and a short one is SELL."""
+
     BUY = "buy"
     SELL = "sell"
 
@@ -29,6 +31,8 @@ class Side(StrEnum):
 
 
 class MarketKind(StrEnum):
+    """The kind of a market: spot, perpetual futures or margin."""
+
     SPOT = "spot"
     PERPETUAL = "perpetual"
     # Spot with borrowed funds, where each order is a position of its own.
@@ -36,13 +40,15 @@ class MarketKind(StrEnum):
 
     @property
     def markets(self) -> str:
+        """The plural name to display, such as "spot markets"."""
         return "perpetuals" if self is MarketKind.PERPETUAL else f"{self} markets"
 
     def verb(self, side: Side) -> str:
+        """Return the word for an order: buy or sell on spot, and otherwise long or short."""
         return side.value if self is MarketKind.SPOT else side.direction
 
 
-_ENDINGS = {MarketKind.SPOT: "", MarketKind.PERPETUAL: ".P", MarketKind.MARGIN: " margin"}
+_SYMBOL_SUFFIXES = {MarketKind.SPOT: "", MarketKind.PERPETUAL: ".P", MarketKind.MARGIN: " margin"}
 
 
 @dataclass(frozen=True)
@@ -55,15 +61,20 @@ class Pair:
 
     @property
     def symbol(self) -> str:
-        return self.base + self.quote + _ENDINGS[self.kind]
+        return self.base + self.quote + _SYMBOL_SUFFIXES[self.kind]
 
 
 @dataclass(frozen=True)
 class MarketName:
-    """A market as a person named it. Only an exchange's list can tell where the coin ends."""
+    """A market as a user or an alert named it, before it is looked up.
+
+    In a name with no separator, only an exchange's market list can show where the base ends and the quote begins.
+    """
 
     typed: str
+    # The base and the quote in upper case, with no separator or suffix, such as "BTCUSDT".
     letters: str
+    # None unless the name separates it from the quote.
     base: str | None = None
     kind: MarketKind = MarketKind.SPOT
 
@@ -73,21 +84,25 @@ class MarketName:
 
     @property
     def symbol(self) -> str:
-        return self.letters + _ENDINGS[self.kind]
+        return self.letters + _SYMBOL_SUFFIXES[self.kind]
 
     def names(self, pair: Pair) -> bool:
+        """Return whether this is a name for the pair, including its kind."""
         return pair.base + pair.quote == self.letters and self.base in (None, pair.base) and self.kind is pair.kind
 
     def covers(self, pair: Pair) -> bool:
-        """For looking up what is open, where a name with no ending stands for every kind."""
+        """Return whether this name matches the pair, where a name with no suffix matches every kind.
+
+        This is for looking up open orders and positions.
+        """
         return (replace(self, kind=pair.kind) if self.kind is MarketKind.SPOT else self).names(pair)
 
 
 @dataclass(frozen=True)
 class LeverageRules:
-    """A leveraged market's further rules."""
+    """The additional rules of a leveraged market."""
 
-    # For each side, each leverage with the largest position value that it allows. None where they are not published.
+    # For each side, maps a leverage to the largest position value that it allows. None if they are not published.
     tiers: Mapping[Side, Mapping[Decimal, Decimal]] | None = None
     maintenance_percent: Decimal = Decimal("0.5")
     fee_percent: Decimal | None = None
@@ -96,6 +111,7 @@ class LeverageRules:
     exit_only: bool = False
 
     def most_leverage(self, side: Side, value: Decimal) -> Decimal | None:
+        """Return the maximum leverage for a position of that value: zero if too large, and None if unpublished."""
         if self.tiers is None:
             return None
         return max((leverage for leverage, largest in self.tiers[side].items() if value <= largest), default=ZERO)
@@ -103,6 +119,8 @@ class LeverageRules:
 
 @dataclass(frozen=True)
 class Market:
+    """A pair with the exchange's trading rules for it."""
+
     pair: Pair
     quantity_step: Decimal
     price_step: Decimal
@@ -114,6 +132,7 @@ class Market:
     # Zero where the market takes no market order; None where any size will do.
     max_market_quantity: Decimal | None = ZERO
     active: bool = True
+    # The leverage rules. None for a market without leverage.
     lending: LeverageRules | None = None
 
     def takes_market_order(self, quantity: Decimal) -> bool:
@@ -122,7 +141,7 @@ class Market:
 
 @dataclass(frozen=True)
 class Quote:
-    """The best prices on the book. A side with no orders is None."""
+    """The best bid and ask. A side of the book that has no orders is None."""
 
     bid: Decimal | None
     ask: Decimal | None
@@ -132,11 +151,14 @@ class Quote:
         return (self.bid + self.ask) / 2 if self.bid and self.ask else None
 
     def against(self, side: Side) -> Decimal | None:
+        """Return the price that an order on `side` trades against: the ask for a buy, and the bid for a sell."""
         return self.ask if side is Side.BUY else self.bid
 
 
 @dataclass(frozen=True)
 class DayStats:
+    """A market's last price, and its high and low for the day."""
+
     last: Decimal | None
     high: Decimal | None
     low: Decimal | None
@@ -144,8 +166,11 @@ class DayStats:
 
 @dataclass(frozen=True)
 class Balance:
+    """An account's balance of one asset."""
+
     asset: str
     free: Decimal
+    # The part that is locked, as by open orders.
     held: Decimal
 
     @property
@@ -157,16 +182,16 @@ class NotListed(AmbiguousInput):
     """The exchange has no market of that name."""
 
     def helpfulness(self) -> tuple[bool, bool]:
-        """For choosing which of several exchanges' answers to show."""
+        """Return a sort key for choosing which of several exchanges' refusals to show. Higher is better."""
         return bool(self.options), bool(self.typed)
 
 
-# Only to suggest a market, never to pick one.
+# Coins' full names. They are used only to suggest a market, never to pick one.
 _TICKERS = {"BITCOIN": "BTC", "ETHEREUM": "ETH", "ETHER": "ETH", "SOLANA": "SOL", "RIPPLE": "XRP", "DOGECOIN": "DOGE"}
 
 
 class MarketList:
-    """One exchange's markets."""
+    """One exchange's markets, indexed by name."""
 
     def __init__(self, exchange_title: str, markets: Iterable[Market]) -> None:
         self._title = exchange_title
@@ -178,29 +203,37 @@ class MarketList:
         return (market for markets in self._by_letters.values() for market in markets)
 
     def find(self, name: MarketName) -> Market:
+        """Return the market with that name.
+
+        Raise AmbiguousInput if several match, and NotListed, with suggestions, if none does.
+        """
         found = [market for market in self._by_letters.get(name.letters, ()) if name.names(market.pair)]
         if len(found) == 1:
             return found[0]
         if found:
-            readings = [f"{market.pair.base}/{market.pair.quote}" for market in found]
+            spellings = [f"{market.pair.base}/{market.pair.quote}" for market in found]
             raise AmbiguousInput(
-                f"{quoted(name.typed)} could be {listed(readings)}. Write which.", name.typed, readings
+                f"{quoted(name.typed)} could be {listed(spellings)}. Write which.", name.typed, spellings
             )
-        near = self._near(name.letters)
-        advice = f"Did you mean {listed(near)}?" if near else "Name the coin and its currency, as in BTCUSDT."
+        suggestions = self._suggestions(name.letters)
+        advice = (
+            f"Did you mean {listed(suggestions)}?" if suggestions else "Name the coin and its currency, as in BTCUSDT."
+        )
         noun = "perpetual" if name.kind is MarketKind.PERPETUAL else "market"
-        raise NotListed(f"{self._title} has no {noun} {quoted(name.typed)}. {advice}", name.typed, near)
+        raise NotListed(f"{self._title} has no {noun} {quoted(name.typed)}. {advice}", name.typed, suggestions)
 
     def of(self, pair: Pair) -> Market:
+        """Return a pair's market, or raise NotListed."""
         return self.find(MarketName.of(pair))
 
-    def _near(self, letters: str) -> list[str]:
+    def _suggestions(self, letters: str) -> list[str]:
         pairs = [market.pair for market in self if market.active]
         of_that_coin = [pair.symbol for pair in pairs if pair.base == _TICKERS.get(letters, letters)]
         return of_that_coin[:4] or get_close_matches(letters, [pair.symbol for pair in pairs], n=3, cutoff=0.75)
 
 
 def require_spot(name: MarketName) -> None:
+    """Refuse a name that is not a spot market's."""
     if name.kind is not MarketKind.SPOT:
         raise Refusal(
             f"{quoted(name.typed)} is a perpetual, which is traded with /long and /short. "

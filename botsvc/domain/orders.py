@@ -1,4 +1,4 @@
-"""Orders, what exchanges report of them, and how a report moves an order on."""
+"""Orders, the exchanges' reports of them, and the state machine that applies a report to an order."""
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
@@ -12,6 +12,8 @@ from botsvc.domain.positions import Bracket, PositionRef
 
 
 class OrderType(StrEnum):
+    """How an order is priced."""
+
     MARKET = "market"
     LIMIT = "limit"
     # A limit priced through the book in place of a market order; what is left is cancelled.
@@ -23,15 +25,17 @@ class OrderType(StrEnum):
 
 
 class OrderOrigin(StrEnum):
+    """Who or what placed an order."""
+
     CHAT = "chat"
     ALERT = "alert"
     ELSEWHERE = "elsewhere"
-    # The guard's rescue, or a stop that the service holds.
+    # The guard's automatic rescue, or an emulated stop.
     GUARD = "guard"
 
 
 class OrderPurpose(StrEnum):
-    """Every role but the first can only shrink a position."""
+    """Why an order was placed. Every purpose except TRADE can only shrink a position."""
 
     TRADE = "trade"
     CLOSE = "close"
@@ -41,19 +45,22 @@ class OrderPurpose(StrEnum):
 
 
 class OrderStatus(StrEnum):
+    """Where an order is in its life cycle. TRANSITIONS lists the changes that are allowed."""
+
     SENDING = "sending"
     NOT_SENT = "not_sent"
     UNKNOWN = "unknown"
-    # The user's word on an unknown order. The exchange's own answer still overrides it.
+    # What the user says became of an UNKNOWN order. A report from the exchange still overrides it.
     PRESUMED_PLACED = "presumed_placed"
     PRESUMED_ABSENT = "presumed_absent"
     OPEN = "open"
     PART_FILLED = "part_filled"
-    # Once open, and now the exchange keeps saying that there is no such order.
+    # The order was open, and now the exchange keeps answering that there is no such order.
     MISSING = "missing"
     FILLED = "filled"
     CANCELLED = "cancelled"
     REJECTED = "rejected"
+    # The exchange undid the order.
     REVERSED = "reversed"
 
 
@@ -78,19 +85,21 @@ TRANSITIONS: dict[OrderStatus, frozenset[OrderStatus]] = {
     OrderStatus.REVERSED: frozenset(),
 }
 
-# When an order of ours can have been created on the exchange, counted from when it was stored.
-_EARLIEST = timedelta(seconds=-5)
-_LATEST = timedelta(minutes=5)
-_LATEST_IF_UNLIKE = timedelta(seconds=30)
+# The range in which the exchange's creation time for an order of ours can fall, relative to when we stored it. The
+# range is shorter for the close of a whole position, which is not matched by side and size.
+_MIN_CREATION_LAG = timedelta(seconds=-5)
+_MAX_CREATION_LAG = timedelta(minutes=5)
+_MAX_FULL_CLOSE_LAG = timedelta(seconds=30)
 
 
 @dataclass(frozen=True)
 class OrderReport:
-    """An exchange's word on one order, from a reply, a stream or a poll. Amounts are totals so far."""
+    """An exchange's report of one order, from a reply, a stream or a poll. Amounts are cumulative."""
 
     exchange_id: str
     pair: Pair
     side: Side
+    # The order type.
     style: OrderType
     state: OrderStatus
     quantity: Decimal
@@ -102,41 +111,49 @@ class OrderReport:
     fee_percent: Decimal | None = None
     # Empty when the exchange says that the order has none, and so is not ours; None when it does not say.
     client_id: str | None = None
-    # Both by our clock.
+    # Both times are converted to our clock.
     created_at: datetime | None = None
     updated_at: datetime | None = None
+    # Why the order was placed.
     role: OrderPurpose = OrderPurpose.TRADE
     trigger: Decimal | None = None
-    # A buy's fee that came out of the coins received. It is not also in `fee`.
+    # A buy's fee that was deducted from the coins received. It is not included in `fee`.
     coin_fee: Decimal | None = None
-    # Of a market buy by value. Its quantity is zero until it has ended, and then what has filled.
+    # The value to spend, for a market buy by value. `quantity` is then zero until the order ends, when it becomes the
+    # quantity filled.
     spend: Decimal | None = None
-    # Of a pegged order, whose price is its bound.
+    # For a pegged order: the percentage above the reference price. `price` is then the worst acceptable price.
     peg: Decimal | None = None
 
 
 @dataclass(frozen=True)
 class PositionEffect:
-    """What an order of ours is to do to a position. Stored as JSON: add, never rename."""
+    """What an order of ours is meant to do to a position.
 
-    # The position's tag; None where it is the order's own id.
+    It is stored as JSON, so fields may be added but never renamed.
+    """
+
+    # The position's `PositionRef.tag`. None where the tag is the order's own exchange id.
     tag: str | None
-    # For an entry: what to set once it fills.
+    # For an entry: the stops, and the trailing distance in percent, to set once it fills.
     bracket: Bracket = field(default_factory=dict)
     trail: Decimal | None = None
-    # The position's size before it; on spot, the account's coins, where fees come out of them.
+    # The position's size before the order. On spot, the account's balance of the coin, if fees are paid in it.
     before: Decimal | None = None
-    # For a close: the position's entry price, and the tries that came before this one.
+    # For a close: the position's entry price, and the number of earlier attempts.
     entry: Decimal | None = None
     attempt: int = 0
 
 
 @dataclass(frozen=True)
 class Order:
+    """The service's record of an order, whether it was placed here or elsewhere."""
+
     id: int
     account_id: int
     pair: Pair
     side: Side
+    # The order type.
     style: OrderType
     state: OrderStatus
     origin: OrderOrigin
@@ -154,18 +171,23 @@ class Order:
     fee: Decimal | None = None
     fee_percent: Decimal | None = None
     reported_at: datetime | None = None
-    # From this time on, the service cancels what is left, until the exchange confirms it.
+    # From this time on, the service keeps cancelling the remainder until the exchange confirms it.
     cancel_at: datetime | None = None
+    # Whether a cancel was requested, as opposed to the automatic cancel of a crossing limit's remainder.
     cancel_asked: bool = False
+    # Why the order was placed.
     role: OrderPurpose = OrderPurpose.TRADE
-    # It waits until the price reaches this.
+    # A stop order's trigger: the order waits until the price reaches this.
     trigger: Decimal | None = None
+    # What the order is meant to do to a position.
     aim: PositionEffect | None = None
-    # Of a liquidation, which is told with its position and not fill by fill: how much has been told.
+    # For a liquidation: how much of `filled` the user has been notified of. A liquidation is reported with its
+    # position, not fill by fill.
     told: Decimal = ZERO
     job_id: int | None = None
-    # Its job's name in the log.
+    # Its job's `Job.trace`, for the log.
     trace: str | None = None
+    # These three are as in OrderReport.
     coin_fee: Decimal | None = None
     spend: Decimal | None = None
     peg: Decimal | None = None
@@ -176,13 +198,14 @@ class Order:
 
     @property
     def is_due(self) -> bool:
-        """Whether news of it is expected at any moment."""
+        """Whether an update is expected at any moment: the outcome is unknown, or the order should fill at once."""
         return self.state is OrderStatus.UNKNOWN or (
             self.style in (OrderType.MARKET, OrderType.CROSSING) and self.trigger is None
         )
 
     @property
     def position(self) -> PositionRef | None:
+        """The position that the order opens or closes, or None if it has no recorded effect on one."""
         if self.aim is None:
             return None
         side = self.side if self.is_entry else self.side.opposite
@@ -190,7 +213,7 @@ class Order:
 
     @property
     def terms(self) -> tuple[Decimal | None, Decimal, Decimal | None]:
-        """What an amendment can change."""
+        """The price, quantity and peg, which are what an amendment can change."""
         return self.price, self.quantity, self.peg
 
     @property
@@ -199,63 +222,73 @@ class Order:
 
     @property
     def average_price(self) -> Decimal | None:
+        """The average fill price, or None until every fill has a price."""
         return self.priced_value / self.priced if self.priced and self.priced == self.filled else None
 
     def can_become(self, state: OrderStatus) -> bool:
         return state in TRANSITIONS[self.state]
 
     def resembles(self, report: OrderReport) -> bool:
-        """Whether a report that carries no client id could be about this order."""
-        return self._is_its_whole_close(report) or (
+        """Return whether a report that carries no client id could be about this order."""
+        return self._matches_full_close(report) or (
             (report.pair, report.side, report.trigger, report.peg) == (self.pair, self.side, self.trigger, self.peg)
             and (report.spend == self.spend if self.spend else report.quantity == self.quantity)
             and report.role in (OrderPurpose.TRADE, OrderPurpose.CLOSE if not self.is_entry else None)
             and (report.style is OrderType.MARKET if self.price is None else report.price == self.price)
-            and (report.created_at is None or _EARLIEST <= report.created_at - self.created_at <= _LATEST)
+            and (
+                report.created_at is None
+                or _MIN_CREATION_LAG <= report.created_at - self.created_at <= _MAX_CREATION_LAG
+            )
         )
 
-    def _is_its_whole_close(self, report: OrderReport) -> bool:
-        """A close at market takes the side and size of what it finds, so only its time can tell."""
+    def _matches_full_close(self, report: OrderReport) -> bool:
+        """Return whether the report could be this order's market close of a whole perpetual position.
+
+        Such a close takes its side and size from the position that it finds, so only its time can identify it.
+        """
         return (
             self.pair.kind is MarketKind.PERPETUAL
             and (self.style, self.is_entry) == (OrderType.MARKET, False)
             and (report.pair, report.style, report.role) == (self.pair, OrderType.MARKET, OrderPurpose.CLOSE)
             and report.created_at is not None
-            and _EARLIEST <= report.created_at - self.created_at <= _LATEST_IF_UNLIKE
+            and _MIN_CREATION_LAG <= report.created_at - self.created_at <= _MAX_FULL_CLOSE_LAG
         )
 
 
 def advance_order(order: Order, report: OrderReport) -> Order:
-    """The order after a report. Reports may repeat and come in any order: nothing here moves backward."""
+    """Return the order with a report applied, or the same object if the report changes nothing.
+
+    Reports may repeat and arrive in any order, so fills, fees and the status never move backward.
+    """
     filled = max(order.filled, report.filled)
-    news: dict[str, Any] = {"exchange_id": report.exchange_id, "filled": filled}
-    # An order to close a whole position names no side, and the position may have flipped while it was on its way.
+    changes: dict[str, Any] = {"exchange_id": report.exchange_id, "filled": filled}
+    # An order to close a whole position names no side, and the position may have flipped while it was in flight.
     if report.side is not order.side and report.filled and not order.filled:
-        news.update(side=report.side, aim=order.aim and PositionEffect(order.aim.tag, attempt=order.aim.attempt))
+        changes.update(side=report.side, aim=order.aim and PositionEffect(order.aim.tag, attempt=order.aim.attempt))
 
     if report.average_price is not None and report.filled == filled > order.priced:
-        news.update(priced=report.filled, priced_value=report.filled * report.average_price)
+        changes.update(priced=report.filled, priced_value=report.filled * report.average_price)
     if report.fee is not None and report.filled and report.fee > (order.fee or ZERO):
-        news.update(fee=report.fee)
+        changes.update(fee=report.fee)
     if report.coin_fee is not None and report.coin_fee > (order.coin_fee or ZERO):
-        news.update(coin_fee=report.coin_fee)
+        changes.update(coin_fee=report.coin_fee)
     if order.fee_percent is None:
-        news.update(fee_percent=report.fee_percent)
+        changes.update(fee_percent=report.fee_percent)
 
     stale = report.filled < order.filled or (
         order.reported_at is not None and report.updated_at is not None and report.updated_at < order.reported_at
     )
     if not stale and order.state not in _ENDED:
         price = report.price if order.price is not None and report.price is not None else order.price
-        news.update(quantity=report.quantity or order.quantity, price=price)
+        changes.update(quantity=report.quantity or order.quantity, price=price)
         if report.peg is not None:
-            news.update(peg=report.peg)
+            changes.update(peg=report.peg)
 
     state = OrderStatus.PART_FILLED if report.state is OrderStatus.OPEN and filled else report.state
     if order.can_become(state):
-        news.update(state=state)
-    if all(getattr(order, name) == value for name, value in news.items()):
+        changes.update(state=state)
+    if all(getattr(order, name) == value for name, value in changes.items()):
         return order
     if not stale and report.updated_at is not None:
-        news.update(reported_at=report.updated_at)
-    return replace(order, **news)
+        changes.update(reported_at=report.updated_at)
+    return replace(order, **changes)

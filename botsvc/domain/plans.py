@@ -1,4 +1,4 @@
-"""From an intent to an order that the market's rules allow."""
+"""Turns an order intent into a plan: an order that is sized, priced and valid under the market's rules."""
 
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -16,8 +16,11 @@ _DOLLARS = frozenset({"USDT", "USDC", "USD"})
 
 @dataclass(frozen=True)
 class Financing:
+    """How a leveraged entry is financed."""
+
+    # The leverage, margin mode and margin currency.
     terms: MarginSettings
-    # The margin currency's price for one unit of the quote currency.
+    # The price of one unit of the quote currency, in the margin currency.
     rate: Decimal
     fee_percent: Decimal | None
     # An estimate, and only for a new isolated position.
@@ -28,30 +31,34 @@ class Financing:
 
 @dataclass(frozen=True)
 class OrderPlan:
+    """An order that is sized, priced and ready to send."""
+
     pair: Pair
     side: Side
+    # The order type.
     style: OrderType
     quantity: Decimal
     # The limit that is sent; None for a market order.
     price: Decimal | None
     # The best opposite price when the plan was made, where it was known.
     market_price: Decimal | None
-    # For a leveraged entry.
+    # For a leveraged entry: its financing, and its trigger price if it is a stop order.
     financing: Financing | None = None
     trigger: Decimal | None = None
-    # For any entry.
+    # For any entry: the stops, and the trailing distance in percent, to set once it fills.
     bracket: Bracket = field(default_factory=dict)
     trail: Decimal | None = None
-    # On spot: whose coins these are, where they have an owner.
+    # On spot: the owner of the holding that the order trades, if it has one.
     owner: str | None = None
+    # On spot: the account's balance of the coin before the order, if fees are paid in it.
     coins_before: Decimal | None = None
-    # For a close.
+    # For a close: its purpose, and the position that it closes.
     role: OrderPurpose = OrderPurpose.TRADE
     closes: Position | None = None
     time_in_force: TimeInForce | None = None
-    # What a market buy spends, where it cannot name its coins. The quantity is then an estimate.
+    # The value to spend, where the exchange takes a market buy only by value. `quantity` is then an estimate.
     spend: Decimal | None = None
-    # For a pegged order: percent above the reference price. The price is its bound.
+    # For a pegged order: the percentage above the reference price. `price` is then the worst acceptable price.
     peg: Decimal | None = None
 
     @property
@@ -64,8 +71,9 @@ class OrderPlan:
 
     @property
     def only_reduces(self) -> bool:
-        held = self.financing.position if self.financing else None
-        return held is not None and held.ref.side is not self.side and self.quantity <= held.quantity
+        """Whether a leveraged order is against the open position, and no larger than it."""
+        position = self.financing.position if self.financing else None
+        return position is not None and position.ref.side is not self.side and self.quantity <= position.quantity
 
     @property
     def trigger_is_above(self) -> bool:
@@ -73,25 +81,29 @@ class OrderPlan:
 
     @property
     def value(self) -> Decimal | None:
+        """The order's expected value in the quote currency, or None if no price is known."""
         return self.spend or (None if self.expected_price is None else self.quantity * self.expected_price)
 
 
 @dataclass(frozen=True)
 class PlanInputs:
-    """What a plan is made from, beside the intent."""
+    """The market data and account balances that planning needs besides the intent."""
 
     exchange_title: str
     market: Market
     slippage_percent: Decimal
-    # Kept back from a buy of everything, where the fee is charged on top.
+    # The percentage reserved from a buy with the whole balance, where the fee is charged on top.
     fee_reserve_percent: Decimal = ZERO
     quote: Quote | None = None
-    # What is free of the asset that the order spends; None when it was not looked up.
+    # The free balance of the asset that the order spends. None if it was not looked up.
     free: Decimal | None = None
+    # The locked balance of that asset.
     held: Decimal = ZERO
+    # Whether the exchange sizes a market buy by the value to spend, rather than in coins.
     buys_by_value: bool = False
 
     def share_of(self, measure: SizeUnit) -> Decimal:
+        """Return the balance that a percentage size refers to: the total for OF_TOTAL, and otherwise what is free."""
         return (self.free or ZERO) + (self.held if measure is SizeUnit.OF_TOTAL else ZERO)
 
 
@@ -100,7 +112,7 @@ def spent_asset(pair: Pair, side: Side) -> str:
 
 
 def needs_quote(intent: OrderIntent, market: Market, buys_by_value: bool) -> bool:
-    """False when the order can go out although the exchange gives no price."""
+    """Return whether the order cannot be planned without the market's current price."""
     if intent.exits:
         return True
     if intent.limit is not None:
@@ -111,6 +123,7 @@ def needs_quote(intent: OrderIntent, market: Market, buys_by_value: bool) -> boo
 
 
 def make_plan(intent: OrderIntent, given: PlanInputs) -> OrderPlan:
+    """Size and price an intent, and refuse it if it breaks the market's rules or exceeds the free balance."""
     market, side = given.market, intent.side
     if not market.active:
         raise Refusal(f"{given.exchange_title} has stopped trading in {market.pair.symbol}.")
@@ -118,20 +131,20 @@ def make_plan(intent: OrderIntent, given: PlanInputs) -> OrderPlan:
 
     if intent.limit is not None:
         price = limit_price(intent.limit, side, market)
-        style = OrderType.LIMIT if intent.peg is None else OrderType.PEGGED
-        plan = OrderPlan(market.pair, side, style, _quantity(intent, given, price, price), price, best)
+        order_type = OrderType.LIMIT if intent.peg is None else OrderType.PEGGED
+        plan = OrderPlan(market.pair, side, order_type, _quantity(intent, given, price, price), price, best)
         plan = replace(plan, time_in_force=intent.time_in_force, peg=intent.peg)
     elif best is not None:
-        plan = _at_market(intent, given, best)
+        plan = _plan_at_market(intent, given, best)
     elif not needs_quote(intent, market, given.buys_by_value):
         plan = OrderPlan(
             market.pair, side, OrderType.MARKET, round_down(intent.size.amount, market.quantity_step), None, None
         )
     else:
-        others = "sellers" if side is Side.BUY else "buyers"
+        counterparties = "sellers" if side is Side.BUY else "buyers"
         raise Refusal(
-            f"{given.exchange_title} shows no {others} of {market.pair.symbol} right now, so there is no market "
-            "price. Give a limit price instead."
+            f"{given.exchange_title} shows no {counterparties} of {market.pair.symbol} right now, so there is no "
+            "market price. Give a limit price instead."
         )
     check_rules(given.exchange_title, market, plan.quantity, plan.price, plan.expected_price)
     _check_funds(plan, given)
@@ -142,34 +155,36 @@ def make_plan(intent: OrderIntent, given: PlanInputs) -> OrderPlan:
 
 
 def limit_price(price: Price, side: Side, market: Market) -> Decimal:
-    """Rounded to the side that is no worse for the user."""
+    """Round a limit to the market's price step, in the user's favour. Refuse a price in another currency."""
     if price.unit is not None and not is_unit(price.unit, market.pair.quote):
         raise Refusal(f"{market.pair.symbol} is priced in {market.pair.quote}, not in {price.unit}.")
     return (round_down if side is Side.BUY else round_up)(price.amount, market.price_step)
 
 
-def _at_market(intent: OrderIntent, given: PlanInputs, best: Decimal) -> OrderPlan:
-    market, side = given.market, intent.side
-    cap = crossing_price(side, best, given.slippage_percent, market.price_step)
+def _plan_at_market(intent: OrderIntent, inputs: PlanInputs, best: Decimal) -> OrderPlan:
+    """Plan an order that has no limit: as a market order if the exchange can take it, or else a crossing limit."""
+    market, side = inputs.market, intent.side
+    cap = crossing_price(side, best, inputs.slippage_percent, market.price_step)
     worst = cap if side is Side.BUY else best
 
-    quantity = _quantity(intent, given, best, worst)
+    quantity = _quantity(intent, inputs, best, worst)
     if market.takes_market_order(quantity):
         plan, measure = (
             OrderPlan(market.pair, side, OrderType.MARKET, quantity, None, best),
             size_unit_of(intent.size, market.pair),
         )
-        if not (given.buys_by_value and side is Side.BUY):
+        if not (inputs.buys_by_value and side is Side.BUY):
             return plan
         if measure is SizeUnit.VALUE or measure.is_share:
             value = quantity * best if measure.is_share else intent.size.amount
             return replace(plan, spend=round_down(value, min(market.price_step, CENT)))
     # Sized at the cap, so that a buy by value can never spend more than was asked.
-    return OrderPlan(market.pair, side, OrderType.CROSSING, _quantity(intent, given, worst, worst), cap, best)
+    return OrderPlan(market.pair, side, OrderType.CROSSING, _quantity(intent, inputs, worst, worst), cap, best)
 
 
-def _quantity(intent: OrderIntent, given: PlanInputs, price: Decimal, worst_price: Decimal) -> Decimal:
-    size, pair = intent.size, given.market.pair
+def _quantity(intent: OrderIntent, inputs: PlanInputs, price: Decimal, worst_price: Decimal) -> Decimal:
+    """Convert the intent's size to coins at `price`. A buy by percentage stays affordable at `worst_price`."""
+    size, pair = intent.size, inputs.market.pair
     if not price:
         return ZERO
     measure = size_unit_of(size, pair)
@@ -178,28 +193,29 @@ def _quantity(intent: OrderIntent, given: PlanInputs, price: Decimal, worst_pric
     elif measure is SizeUnit.VALUE:
         coins = size.amount / price
     elif measure is SizeUnit.RISK:
-        coins = size.amount / _loss_at_stop(intent, given, price)
+        coins = size.amount / _loss_at_stop(intent, inputs, price)
     elif measure is SizeUnit.OF_POSITION:
         raise Refusal("A share of the position can size an exit, but not an entry.")
-    elif not given.free:
+    elif not inputs.free:
         raise Refusal(f"The account has no free {spent_asset(pair, intent.side)}. See /balance and /orders.")
     elif intent.side is Side.SELL:
-        coins = min(given.free, given.share_of(measure) * size.amount / HUNDRED)
+        coins = min(inputs.free, inputs.share_of(measure) * size.amount / HUNDRED)
     else:
-        affordable = given.free / (ONE + given.fee_reserve_percent / HUNDRED) / worst_price
-        coins = min(given.share_of(measure) * size.amount / HUNDRED / price, affordable)
-    return round_down(coins, given.market.quantity_step)
+        affordable = inputs.free / (ONE + inputs.fee_reserve_percent / HUNDRED) / worst_price
+        coins = min(inputs.share_of(measure) * size.amount / HUNDRED / price, affordable)
+    return round_down(coins, inputs.market.quantity_step)
 
 
-def _loss_at_stop(intent: OrderIntent, given: PlanInputs, price: Decimal) -> Decimal:
-    """For one coin, before fees."""
+def _loss_at_stop(intent: OrderIntent, inputs: PlanInputs, price: Decimal) -> Decimal:
+    """Return the loss on one coin if the stop-loss is hit, before fees."""
     if ExitType.STOP_LOSS not in intent.exits:
         raise Refusal("A risk is the loss at the stop, so it needs a stop-loss.")
-    entry = entry_price(intent.side, price, given.quote.against(intent.side) if given.quote else None)
-    return abs(price - bracket_prices(intent.exits, intent.side, entry, entry, given.market)[ExitType.STOP_LOSS])
+    entry = entry_price(intent.side, price, inputs.quote.against(intent.side) if inputs.quote else None)
+    return abs(price - bracket_prices(intent.exits, intent.side, entry, entry, inputs.market)[ExitType.STOP_LOSS])
 
 
 def size_unit_of(size: Size, pair: Pair) -> SizeUnit:
+    """Return what a size measures in this market, given the unit typed with it. Refuse a unit that does not fit."""
     if size.unit is None or (size.measure is SizeUnit.RISK and is_unit(size.unit, pair.quote)):
         return size.measure
     if is_unit(size.unit, pair.quote) and size.measure is not SizeUnit.COINS:
@@ -212,19 +228,21 @@ def size_unit_of(size: Size, pair: Pair) -> SizeUnit:
 
 
 def is_unit(unit: str, asset: str) -> bool:
+    """Return whether a typed unit means the asset. "$" means any of USDT, USDC and USD."""
     return unit == asset or (unit == "$" and asset in _DOLLARS)
 
 
-def _check_funds(plan: OrderPlan, given: PlanInputs) -> None:
-    if given.free is None:
+def _check_funds(plan: OrderPlan, inputs: PlanInputs) -> None:
+    if inputs.free is None:
         return
     asset = spent_asset(plan.pair, plan.side)
     if plan.side is Side.SELL:
-        if plan.quantity > given.free:
-            advice = " Use the size “all” to sell what there is." if given.free else ""
-            raise Refusal(f"That sells {exact(plan.quantity)} {asset}, and {exact(given.free)} is free.{advice}")
-    elif (price := plan.price or plan.market_price) and plan.quantity * price > given.free:
+        if plan.quantity > inputs.free:
+            advice = " Use the size “all” to sell what there is." if inputs.free else ""
+            raise Refusal(f"That sells {exact(plan.quantity)} {asset}, and {exact(inputs.free)} is free.{advice}")
+    elif (price := plan.price or plan.market_price) and plan.quantity * price > inputs.free:
         raise Refusal(
             f"{exact(plan.quantity)} {plan.pair.base} needs {money(plan.quantity * price)} {asset}, "
-            f"and {money(given.free)} is free. Use a smaller size, a value such as 100 {asset}, or a share such as 50%."
+            f"and {money(inputs.free)} is free. "
+            f"Use a smaller size, a value such as 100 {asset}, or a share such as 50%."
         )

@@ -10,7 +10,7 @@ from botsvc.domain.markets import MarketKind, Pair, Side
 
 @dataclass(frozen=True)
 class MarginSettings:
-    """How a position is financed. These defaults are those of a new account."""
+    """A position's leverage, margin mode and margin currency. The defaults are those of a new account."""
 
     # None leaves it as it is set on the exchange.
     leverage: Decimal | None = ONE
@@ -18,17 +18,19 @@ class MarginSettings:
     currency: str = "USDT"
 
 
-# The prices at which a whole position is closed.
+# The stop-loss and take-profit prices at which a whole position is closed.
 Bracket = dict[ExitType, Decimal]
 
 
 @dataclass(frozen=True)
 class PositionRef:
+    """The key that identifies a position, or a spot holding, within an account."""
+
     pair: Pair
     # A long is BUY.
     side: Side
-    # Tells apart an account's positions on one side of a market: the margin's currency, a margin order's id,
-    # or the owner of spot coins.
+    # Distinguishes an account's positions on one side of a market: the margin currency, a margin order's id, or the
+    # owner of a spot holding.
     tag: str
 
     def __str__(self) -> str:
@@ -39,28 +41,34 @@ class PositionRef:
 
 @dataclass(frozen=True)
 class Position:
+    """An open position."""
+
     ref: PositionRef
     exchange_id: str
     # In coins, and above zero.
     quantity: Decimal
+    # The average entry price.
     entry: Decimal
+    # The leverage, margin mode and margin currency.
     terms: MarginSettings
     # In the pair's quote currency, whatever the margin is paid in.
     margin: Decimal
     # None under cross margin, where it means nothing, and where no price would liquidate.
     liquidation_price: Decimal | None
-    # Those that the exchange holds.
+    # The stops that are set on the exchange. Emulated stops are not included.
     bracket: Bracket = field(default_factory=dict)
+    # Whether the exchange's stop-loss is a trailing stop.
     trailing: bool = False
-    # The part that resting orders have claimed, and that no other close can have.
+    # The quantity that resting orders have reserved, which no other close can use.
     reserved: Decimal = ZERO
     being_liquidated: bool = False
-    # What one unit of the quote currency costs in the margin's currency; None when that is not known.
+    # The price of one unit of the quote currency, in the margin currency. None if it is not known.
     rate: Decimal | None = ONE
-    # Our number for it, once it is stored. A position that is opened again gets a new one.
+    # The service's id for the position, once it is stored. A position that is reopened gets a new one.
     id: int = 0
 
     def profit(self, price: Decimal) -> Decimal:
+        """Return the unrealised profit at `price`, in the quote currency."""
         return self.ref.side.sign * (price - self.entry) * self.quantity
 
 
@@ -68,25 +76,28 @@ class Position:
 class CrossPool:
     """The funds behind all of an account's cross positions, in the quote currency."""
 
-    # Before their open profit or loss.
+    # Excluding unrealised profit and loss.
     funds: Decimal
+    # The positions' total maintenance margin.
     maintenance: Decimal
 
 
 @dataclass(frozen=True)
 class AccountPositions:
+    """An account's open positions, with the related data that the exchange returns alongside them."""
+
     positions: tuple[Position, ...]
     # None when there is no cross position, or the pool could not be read.
     pool: CrossPool | None = None
-    # Where the exchange gives fresh marks along with the positions.
+    # Fresh mark prices, if the exchange returns them with the positions.
     marks: dict[Pair, Decimal] = field(default_factory=dict)
-    # Where the exchange says how markets with no position are set.
+    # The margin settings of markets that have no open position, if the exchange reports them.
     idle_terms: frozenset[tuple[Pair, MarginSettings]] = frozenset()
 
     def is_set_for(self, pair: Pair, terms: MarginSettings) -> bool:
-        """Whether an entry on those terms needs nothing changed first."""
-        held = {position.terms for position in self.positions if position.ref.pair == pair}
-        return held == {terms} if held else (pair, terms) in self.idle_terms
+        """Return whether the market is known to have these margin settings, so an entry need not set them first."""
+        in_use = {position.terms for position in self.positions if position.ref.pair == pair}
+        return in_use == {terms} if in_use else (pair, terms) in self.idle_terms
 
     def find(self, ref: PositionRef) -> Position | None:
         return next((position for position in self.positions if position.ref == ref), None)

@@ -1,4 +1,4 @@
-"""From a signal and what is held, to what must be closed and opened. An exit never opens anything."""
+"""Decides what a signal closes and opens, given the current position. An exit never opens anything."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,12 +15,15 @@ from botsvc.domain.signals import Action, Signal
 
 @dataclass(frozen=True)
 class CurrentPosition:
-    """On a perpetual, the account's positions. On spot, what the hook has bought, as a long."""
+    """The position that a signal acts on.
+
+    On a perpetual it is the account's positions. On spot it is what the hook has bought, counted as a long.
+    """
 
     sizes: Mapping[Side, Decimal]
-    # Spot fees that came out of the coins: they count toward a target, but cannot be sold.
+    # Spot fees that were deducted from the coins. They count toward a target, but cannot be sold.
     lost_to_fees: Decimal = ZERO
-    # The signed remainders of orders in the market that are not yet filled, and whether any of them is an exit.
+    # The signed sum of the unfilled quantities of orders in the market, and whether any of those orders is an exit.
     in_flight: Decimal = ZERO
     exit_in_flight: bool = False
 
@@ -30,83 +33,98 @@ class CurrentPosition:
 
 @dataclass(frozen=True)
 class Decision:
+    """What to cancel, close and open in order to carry out a signal."""
+
     # How much of each side to close; None is all of it.
     closes: Mapping[Side, Decimal | None] = field(default_factory=dict)
     opens: tuple[Side, Size] | None = None
-    # Whether the hook's resting orders in the market must go first.
+    # Whether the hook's resting orders in the market must be cancelled first.
     clears_orders: bool = False
+    # An explanation for the user, when less is done than the signal asked for.
     remark: str | None = None
-    # The side whose orders stay, all the same.
+    # The side whose orders are kept even when `clears_orders` is set.
     spared_side: Side | None = None
 
 
 def decide(
-    signal: Signal, ways: TradeDirections, held: CurrentPosition, market: Market, price: Decimal | None
+    signal: Signal, directions: TradeDirections, current: CurrentPosition, market: Market, price: Decimal | None
 ) -> Decision:
-    """`price` is needed only to close by value."""
-    decision = _decide(signal, ways, held, market, price)
+    """Decide what to cancel, close and open for a signal.
+
+    `price` is needed only to close by value.
+    """
+    decision = _decide(signal, directions, current, market, price)
     if signal.trigger and decision.closes:
         raise Refusal("An order against the open position cannot wait for a trigger. Give the entry a “stop_loss”.")
     return decision
 
 
 def _decide(
-    signal: Signal, ways: TradeDirections, held: CurrentPosition, market: Market, price: Decimal | None
+    signal: Signal, directions: TradeDirections, current: CurrentPosition, market: Market, price: Decimal | None
 ) -> Decision:
-    can_short = market.pair.kind is not MarketKind.SPOT and ways is not TradeDirections.LONG_ONLY
+    can_short = market.pair.kind is not MarketKind.SPOT and directions is not TradeDirections.LONG_ONLY
     action, side = signal.action, signal.action.side
     if signal.position is not None:
-        return _to_target(signal, signal.position if can_short else max(ZERO, signal.position), held, market)
+        return _decide_target(signal, signal.position if can_short else max(ZERO, signal.position), current, market)
     if action is Action.CANCEL:
         return Decision(clears_orders=True)
     if sides := signal.closed_sides:
-        closes = {each: _part(signal.size, held.of(each), market, price) for each in sides if held.of(each)}
+        closes = {
+            each: _partial_quantity(signal.size, current.of(each), market, price) for each in sides if current.of(each)
+        }
         spared = sides[0].opposite if len(sides) == 1 else None
-        why = "There is nothing to close." + (f" There is no {sides[0].direction}." if spared else "")
-        return Decision(closes, None, None in closes.values() or signal.size is None, None if closes else why, spared)
+        reason = "There is nothing to close." + (f" There is no {sides[0].direction}." if spared else "")
+        return Decision(
+            closes, None, None in closes.values() or signal.size is None, None if closes else reason, spared
+        )
 
     assert signal.size is not None
-    against, may_open = (
-        held.of(side.opposite),
-        side is Side.BUY or (can_short and (action is Action.SHORT or ways is TradeDirections.BOTH)),
+    opposing, may_open = (
+        current.of(side.opposite),
+        side is Side.BUY or (can_short and (action is Action.SHORT or directions is TradeDirections.BOTH)),
     )
-    unopened = None if may_open else _why_no_short(market, action)
-    if not against:
-        # An entry that still rests would reopen what the strategy has left.
-        leaves = action in (Action.LONG, Action.SHORT) or not (may_open or signal.limit)
-        remark = None if may_open else f"There is nothing to close. {unopened}"
-        return Decision({}, (side, signal.size) if may_open else None, leaves, remark, spared_side=side)
+    no_short_reason = None if may_open else _why_no_short(market, action)
+    if not opposing:
+        # A resting entry would reopen a position that the strategy has exited.
+        clears_orders = action in (Action.LONG, Action.SHORT) or not (may_open or signal.limit)
+        remark = None if may_open else f"There is nothing to close. {no_short_reason}"
+        return Decision({}, (side, signal.size) if may_open else None, clears_orders, remark, spared_side=side)
     if action in (Action.LONG, Action.SHORT):
-        return Decision({side.opposite: None}, (side, signal.size) if may_open else None, True, unopened)
-    if (part := _part(signal.size, against, market, price)) is not None:
+        return Decision({side.opposite: None}, (side, signal.size) if may_open else None, True, no_short_reason)
+    if (part := _partial_quantity(signal.size, opposing, market, price)) is not None:
         return Decision({side.opposite: part})
-    # A strategy's order that turns its position round is the old size plus the new.
-    beyond = ZERO if signal.size.measure.is_share else _coins(signal.size, market, price) - against - held.lost_to_fees
-    if beyond < market.quantity_step:
+    # When a strategy reverses its position, its order's size is the old position plus the new one.
+    excess = (
+        ZERO if signal.size.measure.is_share else _coins(signal.size, market, price) - opposing - current.lost_to_fees
+    )
+    if excess < market.quantity_step:
         return Decision({side.opposite: None}, clears_orders=True)
-    return Decision({side.opposite: None}, (side, Size(beyond, SizeUnit.COINS)) if may_open else None, True, unopened)
+    return Decision(
+        {side.opposite: None}, (side, Size(excess, SizeUnit.COINS)) if may_open else None, True, no_short_reason
+    )
 
 
-def _to_target(signal: Signal, target: Decimal, held: CurrentPosition, market: Market) -> Decision:
+def _decide_target(signal: Signal, target: Decimal, current: CurrentPosition, market: Market) -> Decision:
+    """Decide how to reach a signed target position, allowing for orders that are already open."""
     side, step = Side.BUY if target >= 0 else Side.SELL, market.quantity_step
-    wanted, have, coming = round_down(abs(target), step), held.of(side), side.sign * held.in_flight
-    closes: dict[Side, Decimal | None] = {side.opposite: None} if held.of(side.opposite) else {}
-    lacking = wanted - have - held.lost_to_fees
-    if not closes and coming and abs(lacking - coming) < step and (wanted or signal.limit):
+    wanted, actual, pending = round_down(abs(target), step), current.of(side), side.sign * current.in_flight
+    closes: dict[Side, Decimal | None] = {side.opposite: None} if current.of(side.opposite) else {}
+    shortfall = wanted - actual - current.lost_to_fees
+    if not closes and pending and abs(shortfall - pending) < step and (wanted or signal.limit):
         return Decision(remark="Orders that are already open will bring the position there.")
-    if have and not wanted:
+    if actual and not wanted:
         closes[side] = None
-    elif have - wanted >= step:
-        closes[side] = round_down(have - wanted, step)
-    keeps_orders = not closes and not held.exit_in_flight and 0 <= coming <= lacking
-    lacking -= coming if keeps_orders else 0
+    elif actual - wanted >= step:
+        closes[side] = round_down(actual - wanted, step)
+    keeps_orders = not closes and not current.exit_in_flight and 0 <= pending <= shortfall
+    shortfall -= pending if keeps_orders else 0
     decision = Decision(closes, clears_orders=not keeps_orders or not wanted)
-    if lacking >= step and signal.shrinks:
+    if shortfall >= step and signal.shrinks:
         return replace(
             decision, remark=f"The strategy is shrinking its position, so I do not grow yours to {exact(wanted)}."
         )
-    if lacking >= step:
-        return replace(decision, opens=(side, Size(lacking, SizeUnit.COINS)))
+    if shortfall >= step:
+        return replace(decision, opens=(side, Size(shortfall, SizeUnit.COINS)))
     return (
         decision
         if closes
@@ -114,11 +132,14 @@ def _to_target(signal: Signal, target: Decimal, held: CurrentPosition, market: M
     )
 
 
-def _part(size: Size | None, held: Decimal, market: Market, price: Decimal | None) -> Decimal | None:
+def _partial_quantity(
+    size: Size | None, position_size: Decimal, market: Market, price: Decimal | None
+) -> Decimal | None:
+    """Return the quantity that `size` closes, or None if it closes the whole position."""
     if size is None:
         return None
-    coins = held * size.amount / HUNDRED if size.measure.is_share else _coins(size, market, price)
-    if coins >= held:
+    coins = position_size * size.amount / HUNDRED if size.measure.is_share else _coins(size, market, price)
+    if coins >= position_size:
         return None
     if coins < market.quantity_step:
         raise Refusal(f"{size} is too little of the position to trade.")
@@ -126,6 +147,7 @@ def _part(size: Size | None, held: Decimal, market: Market, price: Decimal | Non
 
 
 def _coins(size: Size, market: Market, price: Decimal | None) -> Decimal:
+    """Convert a size in coins or by value to coins, and refuse any other kind."""
     measure = size_unit_of(size, market.pair)
     if measure is SizeUnit.COINS:
         return size.amount

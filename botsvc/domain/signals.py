@@ -1,4 +1,7 @@
-"""What an alert asks for, before any account's position is known. Stored as JSON: add, never rename."""
+"""Signals: the orders that an alert asks for, before any account's position is known.
+
+These classes are stored as JSON, so fields may be added but never renamed.
+"""
 
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
@@ -11,6 +14,8 @@ from botsvc.domain.markets import MarketKind, MarketName, Side
 
 
 class Action(StrEnum):
+    """What a signal asks for."""
+
     BUY = "buy"
     SELL = "sell"
     # These two close the other side first, and then open their whole size.
@@ -20,6 +25,7 @@ class Action(StrEnum):
     CLOSE_LONG = "close_long"
     CLOSE_SHORT = "close_short"
     CANCEL = "cancel"
+    # Trade whatever is needed to reach `Signal.position`.
     TARGET = "target"
 
     @property
@@ -32,6 +38,8 @@ OPENING = frozenset({Action.BUY, Action.SELL, Action.LONG, Action.SHORT})
 
 @dataclass(frozen=True)
 class Signal:
+    """One order of an alert, independent of the alert's format and of any account."""
+
     action: Action
     market: MarketName
     size: Size | None = None
@@ -40,14 +48,17 @@ class Signal:
     prev_position: Decimal | None = None
     limit: Price | None = None
     trigger: Price | None = None
+    # The price on the chart when the alert fired. It is used only to measure slippage.
     chart_price: Decimal | None = None
     leverage: Decimal | None = None
+    # The stop-loss and take-profit that were requested.
     levels: dict[ExitType, ExitLevel] = field(default_factory=dict)
+    # The distance of a trailing stop, in percent.
     trail: Decimal | None = None
     note: str | None = None
-    # For a close that ends a strategy's long, or its short, and must not touch the other.
+    # Restricts a CLOSE to one side, when it ends a strategy's long or short and must not touch the other.
     closes_only: Side | None = None
-    # What is wrong with it as an entry. As an exit it still runs.
+    # Why the signal is invalid as an entry. It still runs as an exit.
     flaw: str | None = None
 
     @property
@@ -56,7 +67,7 @@ class Signal:
 
     @property
     def closed_sides(self) -> tuple[Side, ...]:
-        """Those that a close is for."""
+        """The position sides that a close applies to. Empty for any other action."""
         if self.action is Action.CLOSE:
             return (self.closes_only,) if self.closes_only else tuple(Side)
         return (self.action.side.opposite,) if self.action in (Action.CLOSE_LONG, Action.CLOSE_SHORT) else ()
@@ -69,6 +80,7 @@ class Signal:
 
     @property
     def may_enter(self) -> bool:
+        """Whether the signal could open or grow a position, depending on what the account holds."""
         if self.action is Action.TARGET:
             return not self.shrinks
         on_spot = self.market.kind is MarketKind.SPOT
@@ -76,6 +88,7 @@ class Signal:
 
     @property
     def may_exit(self) -> bool:
+        """Whether the signal could shrink or close a position, depending on what the account holds."""
         if self.action is Action.TARGET:
             return (
                 self.prev_position is None
@@ -85,7 +98,10 @@ class Signal:
         return self.market.kind is not MarketKind.SPOT or not self.may_enter
 
     def times(self, multiplier: Decimal) -> "Signal":
-        """A share of a position stays as it is: half is half at any size."""
+        """Return the signal with its size and positions scaled by a multiplier.
+
+        A percentage of a position is not scaled, since half is half at any size.
+        """
         size, position = self.size, self.position
         sells_all = self.action is Action.SELL and size is not None and size.amount == HUNDRED
         if size is not None and (not size.measure.is_share or (self.may_enter and not sells_all)):
