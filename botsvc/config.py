@@ -1,4 +1,4 @@
-"""Every setting and its default. They come from the environment or `.env`, prefixed BOTSVC_."""
+"""Defines the operator's settings, and loads them from BOTSVC_* variables in the environment or `.env`."""
 
 import io
 import ipaddress
@@ -28,10 +28,10 @@ from botsvc.common.vault import decode_master_key
 from botsvc.errors import StartupError
 
 PREFIX = "BOTSVC_"
-_SECRETS = ("telegram_token", "master_key", "new_master_key", "database_url", "metrics_token")
+_SECRET_FIELDS = ("telegram_token", "master_key", "new_master_key", "database_url", "metrics_token")
 
 
-def _web_address(text: str) -> str:
+def _validate_url(text: str) -> str:
     try:
         parts = urlsplit(text)
         usable = parts.scheme in ("http", "https", "ws", "wss") and parts.hostname and parts.port != 0
@@ -42,12 +42,14 @@ def _web_address(text: str) -> str:
     return parts.geturl().rstrip("/")
 
 
-Url = Annotated[str, AfterValidator(_web_address)]
+Url = Annotated[str, AfterValidator(_validate_url)]
 _AnyCase = BeforeValidator(lambda text: text.lower())
 _DecimalComma = BeforeValidator(lambda text: str(text).removesuffix("%").strip().replace(",", "."))
 
 
 class Settings(BaseModel):
+    """Every setting and its default. Each field is read from BOTSVC_ followed by its name in upper case."""
+
     model_config = ConfigDict(frozen=True, hide_input_in_errors=True)
 
     telegram_token: SecretStr | None = None
@@ -62,7 +64,7 @@ class Settings(BaseModel):
     host: str = "127.0.0.1"
     port: int = Field(8080, ge=0, le=65535)
     public_url: Url | None = None
-    # Forwarding headers are believed only from these.
+    # Forwarding headers are trusted only from these networks.
     trusted_proxies: tuple[IPv4Network | IPv6Network, ...] = ()
     log_level: Annotated[Literal["debug", "info", "warning", "error"], _AnyCase] = "info"
     log_format: Annotated[Literal["text", "json"], _AnyCase] = "text"
@@ -83,15 +85,16 @@ class Settings(BaseModel):
     coinstore_stream_url: Url = "wss://ws.coinstore.com/s/ws"
 
     def bot_token(self) -> str:
+        """Return the Telegram bot token, or raise StartupError if it is not set."""
         if self.telegram_token is None:
             raise StartupError("BOTSVC_TELEGRAM_TOKEN is not set. Get a token from @BotFather, and put it in .env.")
         return self.telegram_token.get_secret_value()
 
     def secrets(self) -> list[str]:
-        """Of a database's URL, only the password."""
-        given = [secret for name in _SECRETS if name != "database_url" and (secret := getattr(self, name))]
+        """Return the secret values to redact from the log. Of the database URL, only the password counts."""
+        configured = [secret for name in _SECRET_FIELDS if name != "database_url" and (secret := getattr(self, name))]
         url = self.database_url.get_secret_value() if self.database_url else ""
-        return [*(secret.get_secret_value() for secret in given), *re.findall(r"://[^:/@]*:(.*)@", url)]
+        return [*(secret.get_secret_value() for secret in configured), *re.findall(r"://[^:/@]*:(.*)@", url)]
 
     @validates("telegram_token")
     @classmethod
@@ -124,6 +127,7 @@ class Settings(BaseModel):
 
 
 def is_loopback(url: str) -> bool:
+    """Return whether a URL's host is localhost or a loopback address."""
     host = urlsplit(url).hostname or ""
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -132,49 +136,55 @@ def is_loopback(url: str) -> bool:
 
 
 def load_settings(environment: Mapping[str, str], env_file: Path | None = None) -> Settings:
-    """The environment wins over the file. A blank value counts as not set."""
-    values: dict[str, Any] = _named(_read_env_file(env_file)) if env_file and env_file.is_file() else {}
-    values |= _named(environment)
+    """Load and validate the settings, or raise StartupError.
+
+    The environment overrides the file. A blank value counts as not set.
+    """
+    values: dict[str, Any] = _extract_settings(_read_env_file(env_file)) if env_file and env_file.is_file() else {}
+    values |= _extract_settings(environment)
     try:
         return Settings(**values)
     except ValidationError as error:
-        faults = [
-            f"{PREFIX}{str(fault['loc'][0]).upper()} "
-            + re.sub(r"^Value error, |^(Input|Value) (?=should)", "", fault["msg"]).partition(", unable to")[0]
-            for fault in error.errors()
+        problems = [
+            f"{PREFIX}{str(problem['loc'][0]).upper()} "
+            + re.sub(r"^Value error, |^(Input|Value) (?=should)", "", problem["msg"]).partition(", unable to")[0]
+            for problem in error.errors()
         ]
-        raise StartupError("; ".join(faults) + ".") from None
+        raise StartupError("; ".join(problems) + ".") from None
 
 
-def _named(source: Mapping[str, str]) -> dict[str, str]:
-    """One source's settings by field name, with each _FILE form read."""
+def _extract_settings(source: Mapping[str, str]) -> dict[str, str]:
+    """Return one source's settings by field name, reading each secret that is given as a _FILE variable."""
     values = {
         name.upper().removeprefix(PREFIX).lower(): value
         for name, raw in source.items()
         if name.upper().startswith(PREFIX) and (value := _unquoted(raw))
     }
-    for secret in _SECRETS:
+    for secret in _SECRET_FIELDS:
         if (path := values.pop(f"{secret}_file", None)) is None:
             continue
         name = PREFIX + secret.upper()
         if secret in values:
             raise StartupError(f"Both {name} and {name}_FILE are set. Keep one.")
-        values[secret] = _unquoted(_read(Path(path).expanduser(), f"The file that {name}_FILE names"))
-    # Other names are let through, since Kubernetes adds its own; but a typo must not fall back to a default.
-    known = [*Settings.model_fields, *(f"{secret}_file" for secret in _SECRETS)]
+        values[secret] = _unquoted(_read_text(Path(path).expanduser(), f"The file that {name}_FILE names"))
+    # Unknown names are ignored, since Kubernetes adds its own. A near miss is an error, so that a typo does not
+    # silently leave the default in place.
+    known = [*Settings.model_fields, *(f"{secret}_file" for secret in _SECRET_FIELDS)]
     for name in values.keys() - known:
-        if near := get_close_matches(name, known, n=1, cutoff=0.9):
-            raise StartupError(f"There is no setting {PREFIX}{name.upper()}. Did you mean {PREFIX}{near[0].upper()}?")
+        if similar := get_close_matches(name, known, n=1, cutoff=0.9):
+            raise StartupError(
+                f"There is no setting {PREFIX}{name.upper()}. Did you mean {PREFIX}{similar[0].upper()}?"
+            )
     return values
 
 
 def _unquoted(raw: str) -> str:
-    # docker --env-file keeps quotes, and word processors curl them.
+    # docker --env-file keeps quotation marks, and word processors turn them into curly ones.
     text = clean_text(raw)
     return text[1:-1].strip() if len(text) > 1 and text[0] in "\"'“‘" and text[-1] in "\"'”’" else text
 
 
-def _read(path: Path, what: str) -> str:
+def _read_text(path: Path, what: str) -> str:
     try:
         return clean_text(decode(path.read_bytes()))
     except OSError as error:
@@ -183,7 +193,7 @@ def _read(path: Path, what: str) -> str:
 
 def _read_env_file(path: Path) -> dict[str, str]:
     values: dict[str, str] = {}
-    for binding in parse_stream(io.StringIO(_read(path, str(path)))):
+    for binding in parse_stream(io.StringIO(_read_text(path, str(path)))):
         if (binding.error or (binding.key and binding.value is None)) and PREFIX in binding.original.string.upper():
             name = re.findall(rf"{PREFIX}[A-Z_]*", binding.original.string.upper())[0]
             raise StartupError(f"The line for {name} in {path} is not in the form NAME=value.")

@@ -1,9 +1,15 @@
-"""The operator's kind of error."""
+"""Errors that concern the operator. Errors meant for users are in `botsvc.domain.errors`."""
 
 
 class StartupError(Exception):
-    """The service cannot start. The text is one line that says what to mend, and holds no secret."""
+    """The service cannot start.
+
+    The message is one line that says what to fix, and contains no secret.
+    """
 
 
 class DatabaseUnavailable(Exception):
-    """The database is locked, full or away, or the writer's term has ended. A commit that was cut off may stand."""
+    """The database is locked, full or unreachable, or the writer's lease epoch has ended.
+
+    A commit that was interrupted may still have taken effect.
+    """

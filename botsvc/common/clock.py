@@ -1,4 +1,4 @@
-"""The time of day, injected so that tests can move it."""
+"""The wall clock, which is injected so that tests can control it, and conversions of Unix milliseconds."""
 
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta

@@ -1,4 +1,4 @@
-"""An exchange API key and its secret."""
+"""Exchange API credentials."""
 
 from dataclasses import dataclass, field
 
@@ -7,6 +7,8 @@ from botsvc.common.redaction import register_secrets
 
 @dataclass(frozen=True)
 class Credentials:
+    """An API key and its secret, which are redacted from the log for as long as this object lives."""
+
     key: str = field(repr=False)
     secret: str = field(repr=False)
 

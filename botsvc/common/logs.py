@@ -1,4 +1,4 @@
-"""One log, on standard error, with secrets removed from every line."""
+"""Configures logging to standard error, with secrets redacted from every line."""
 
 import logging
 import sys
@@ -10,7 +10,7 @@ import structlog
 from botsvc.common.redaction import redact
 
 # Below WARNING these print URLs, frames, updates or statement parameters, all of which can hold secrets.
-_TALKATIVE = (
+_VERBOSE_LIBRARIES = (
     "aiogram",
     "aiohttp",
     "alembic",
@@ -30,8 +30,8 @@ class _RedactingFormatter(structlog.stdlib.ProcessorFormatter):
         return redact(super().format(record))
 
 
-class _Lines:
-    """Our own lines go straight to the stream: the way through `logging` is slower."""
+class _StreamLogger:
+    """Writes structlog's lines straight to the stream, which is faster than going through `logging`."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -46,33 +46,35 @@ class _Lines:
 
 
 def configure_logging(level: str, stream: TextIO | None = None, *, as_json: bool = False) -> None:
-    stamps: list[structlog.typing.Processor] = [
+    """Send the service's and its libraries' logs to `stream`, or to standard error, as redacted text or JSON."""
+    annotators: list[structlog.typing.Processor] = [
         structlog.contextvars.merge_contextvars,
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso"),
     ]
     # The plain formatter, because the rich one prints local variables.
-    text = structlog.dev.ConsoleRenderer(colors=False, exception_formatter=structlog.dev.plain_traceback)
+    console = structlog.dev.ConsoleRenderer(colors=False, exception_formatter=structlog.dev.plain_traceback)
     rendering: list[structlog.typing.Processor] = (
         [structlog.processors.format_exc_info, structlog.processors.JSONRenderer(ensure_ascii=False)]
         if as_json
-        else [text]
+        else [console]
     )
-    lines = _Lines(stream or sys.stderr)
+    logger = _StreamLogger(stream or sys.stderr)
     structlog.configure(
-        processors=[*stamps, *rendering],
-        logger_factory=lambda *_: lines,
+        processors=[*annotators, *rendering],
+        logger_factory=lambda *_: logger,
         wrapper_class=structlog.make_filtering_bound_logger(level),
     )
     handler = logging.StreamHandler(stream or sys.stderr)
     handler.setFormatter(
         _RedactingFormatter(
-            foreign_pre_chain=stamps, processors=[_RedactingFormatter.remove_processors_meta, *rendering]
+            foreign_pre_chain=annotators, processors=[_RedactingFormatter.remove_processors_meta, *rendering]
         )
     )
     logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
-    for name in _TALKATIVE:
+    for name in _VERBOSE_LIBRARIES:
         logging.getLogger(name).setLevel(logging.WARNING)
-    # Left without a level, these add a handler that hides no secret. Each end of a stream is logged by its reader.
+    # Without an explicit level, these loggers add their own handler, which redacts nothing. Silencing them loses
+    # nothing, since the code that reads a stream logs each disconnection.
     for name in ("engineio.client", "socketio.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)

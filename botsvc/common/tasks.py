@@ -1,4 +1,4 @@
-"""Background tasks that are kept alive, whose failures are logged, and that can be stopped together."""
+"""Helpers for running background tasks and loops."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine
@@ -13,25 +13,28 @@ from botsvc.errors import DatabaseUnavailable
 log = structlog.get_logger()
 
 
-def log_failure(what: str, error: Exception, **about: object) -> None:
-    """A database that is away is one line; anything else is a fault of ours, and gets its traceback."""
+def log_failure(event: str, error: Exception, **fields: object) -> None:
+    """Log an unavailable database as a one-line warning, and any other error, which is a bug, with its traceback."""
     if isinstance(error, DatabaseUnavailable):
-        log.warning(what, reason=f"database unavailable: {error}", **about)
+        log.warning(event, reason=f"database unavailable: {error}", **fields)
     else:
-        log.error(what, exc_info=error, **about)
+        log.error(event, exc_info=error, **fields)
 
 
 class Tasks:
+    """A group of background tasks: keeps references to them, logs their failures and stops them together."""
+
     def __init__(self) -> None:
         self._running: set[asyncio.Task[Any]] = set()
 
-    def spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        task = asyncio.create_task(work, name=getattr(work, "__qualname__", None))
+    def spawn(self, coroutine: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
+        task = asyncio.create_task(coroutine, name=getattr(coroutine, "__qualname__", None))
         self._running.add(task)
-        task.add_done_callback(self._finished)
+        task.add_done_callback(self._on_done)
         return task
 
     async def stop(self, grace_seconds: float = 0) -> None:
+        """Give the tasks up to `grace_seconds` to finish, then cancel them until all have ended."""
         if self._running and grace_seconds:
             await asyncio.wait(self._running, timeout=grace_seconds)
         while self._running:
@@ -39,34 +42,39 @@ class Tasks:
                 task.cancel()
             await asyncio.wait(self._running, timeout=1)
 
-    def _finished(self, task: asyncio.Task[Any]) -> None:
+    def _on_done(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
         if not task.cancelled() and (error := task.exception()):
             log.error("task failed", task=task.get_name(), exc_info=error)
 
 
 class Wakeup:
-    """Wakes a loop early. A ring that comes while the loop is busy is kept for its next wait."""
+    """Wakes a loop early. A wakeup that comes while the loop is busy is kept for its next wait."""
 
     def __init__(self) -> None:
-        self._rung = asyncio.Event()
+        self._event = asyncio.Event()
 
     def set(self) -> None:
-        self._rung.set()
+        self._event.set()
 
     async def wait(self, seconds: float | None) -> None:
+        """Wait until woken, or for at most `seconds` unless that is None."""
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                await self._rung.wait()
-        self._rung.clear()
+                await self._event.wait()
+        self._event.clear()
 
 
 async def run_forever(step: Callable[[], Awaitable[float | None]], wakeup: Wakeup, timings: Timings) -> None:
-    """Runs `step` for ever. It returns how long to rest, or None to rest until the bell. No error ends the loop."""
+    """Run `step` repeatedly until cancelled, logging each error and retrying with backoff.
+
+    `step` returns the seconds to wait before its next run, or None to wait for `wakeup`, which also ends a timed wait
+    early.
+    """
     failures = 0
     while True:
         try:
-            rest = await step()
+            delay = await step()
         except Exception as error:
             failures += 1
             log_failure("background step failed", error, step=step.__qualname__)
@@ -75,4 +83,4 @@ async def run_forever(step: Callable[[], Awaitable[float | None]], wakeup: Wakeu
             )
         else:
             failures = 0
-            await wakeup.wait(rest)
+            await wakeup.wait(delay)

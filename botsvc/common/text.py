@@ -1,4 +1,4 @@
-"""Text as people save and paste it, made plain."""
+"""Decodes and normalises text that people have saved, typed or pasted."""
 
 import codecs
 import re
@@ -11,7 +11,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Joiners stay after letters outside ASCII: emoji and Indian scripts need them.
+# Zero-width joiners are kept after characters from U+0600 up, because emoji and Indian scripts need them.
 _INVISIBLE = re.compile(
     "[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufeff\x1a]|(?<![\u0600-\U0010ffff])[\u200c\u200d]+"
 )
@@ -24,13 +24,16 @@ _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 
 
 def decode(data: bytes) -> str:
-    """Never fails: what cannot be decoded becomes U+FFFD, which no number, market or action accepts."""
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252 text, detecting the encoding.
+
+    This never fails. Undecodable bytes become U+FFFD, which no number, market or action accepts.
+    """
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
     if len(data) >= 2 and (data[0] == 0) != (data[1] == 0):
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    # Byte by byte, so that one from Windows' code page does not garble the UTF-8 around it.
+    # Fall back byte by byte, so that one Windows-1252 byte does not garble the UTF-8 around it.
     return _STRAY_BYTE.sub(
         lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", errors="replace"),
         data.decode(errors="surrogateescape"),
@@ -38,18 +41,22 @@ def decode(data: bytes) -> str:
 
 
 def clean_text(text: str) -> str:
-    """Drops invisible marks, and leaves one kind of space and one kind of line end."""
+    """Remove invisible characters, normalise spaces and line endings, and strip both ends."""
     if text.isascii() and text.isprintable():
         return text.strip()
     return storable(_ODD_SPACE.sub(" ", _LINE_END.sub("\n", _INVISIBLE.sub("", text)))).strip()
 
 
 def storable(text: str) -> str:
+    """Replace the NULs and lone surrogates that a database cannot store with U+FFFD."""
     return _UNSTORABLE.sub("\ufffd", text)
 
 
 def normalize_input(text: str) -> str:
-    """For words and numbers, not for prose. Full NFKC is avoided: it would turn 10² into 102."""
+    """Clean text like `clean_text`, and also convert dashes and full-width characters to ASCII.
+
+    Use it for keywords and numbers, not for prose. Full NFKC is avoided, because it would turn 10² into 102.
+    """
     if text.isascii():
         return clean_text(text)
     narrow = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), clean_text(text))

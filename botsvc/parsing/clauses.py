@@ -1,4 +1,4 @@
-"""The keywords of an order's line, and how they cut its words into clauses."""
+"""Splits an order command into clauses, each of which starts with a keyword such as `@` or `sl`."""
 
 import re
 
@@ -31,11 +31,16 @@ LEVERAGE = re.compile(r"[\d.,]+[x×]|[x×]\d+", re.IGNORECASE)
 
 
 def split_words(arguments: str) -> list[str]:
+    """Split arguments into words, making `@` a word of its own and joining `btc / usdt` into one."""
     return re.sub(r" ?/ ?", "/", " ".join(normalize_input(arguments).replace("@", " @ ").split())).split()
 
 
 def split_clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str], dict[str, list[str]]]:
-    """The words before the first keyword, and those after each."""
+    """Return the words before the first keyword, and the words of each clause by the clause's name.
+
+    `keywords` maps each keyword to its clause's name. A repeated clause is refused, and so is a keyword that only other
+    order commands support.
+    """
     leading: list[str] = []
     clauses: dict[str, list[str]] = {}
     current = leading
@@ -49,8 +54,8 @@ def split_clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str]
             clauses["leverage"] = [word]
         elif lowered not in keywords and (lowered in _UNSUPPORTED or LEVERAGE.fullmatch(word)):
             feature = _UNSUPPORTED.get(lowered, "leverage")
-            takers = "/buy, /long and /short" if lowered in SPOT_BUY_CLAUSES else "/long and /short"
-            raise Refusal(f"Only {takers} take {feature} ({quoted(word)}), and I will not trade without it.")
+            commands = "/buy, /long and /short" if lowered in SPOT_BUY_CLAUSES else "/long and /short"
+            raise Refusal(f"Only {commands} take {feature} ({quoted(word)}), and I will not trade without it.")
         elif lowered in keywords:
             if clauses.get(keywords[lowered]):
                 raise Refusal(f"The {keywords[lowered]} is given twice. Keep one.")
@@ -61,6 +66,7 @@ def split_clauses(words: list[str], keywords: dict[str, str]) -> tuple[list[str]
 
 
 def one_amount(words: list[str], what: str) -> str:
+    """Join a clause's words into the text of one amount. Refuse an empty clause, or one with several numbers."""
     if not words:
         raise Refusal(f"The {what} is missing.")
     # "10 250" may be one number, or a size and a price without its @.

@@ -1,4 +1,4 @@
-"""Market names in their usual spellings."""
+"""Parses market names in their usual spellings."""
 
 import re
 
@@ -15,13 +15,14 @@ _NAME = re.compile(
 
 
 def read_market(text: str) -> MarketName:
+    """Parse a name such as `BTCUSDT`, `btc/usdt`, `BINANCE:BTCUSDT.P` or `B-BTC_USDT`."""
     typed = normalize_input(text)
-    found = _NAME.fullmatch(re.sub(r" ?([/:]) ?", r"\1", typed.upper())) if len(typed) <= 50 else None
-    if found is None:
+    match = _NAME.fullmatch(re.sub(r" ?([/:]) ?", r"\1", typed.upper())) if len(typed) <= 50 else None
+    if match is None:
         raise Refusal(f"{quoted(typed)} is not a market's name. Write it like BTCUSDT or btc/usdt.")
     return MarketName(
         typed=typed,
-        letters=found["first"] + (found["second"] or ""),
-        base=found["first"] if found["second"] else None,
-        kind=MarketKind.PERPETUAL if found["perpetual"] else MarketKind.SPOT,
+        letters=match["first"] + (match["second"] or ""),
+        base=match["first"] if match["second"] else None,
+        kind=MarketKind.PERPETUAL if match["perpetual"] else MarketKind.SPOT,
     )

@@ -1,4 +1,7 @@
-"""Numbers, sizes and prices as people type them."""
+"""Parses numbers, sizes and prices as people type them.
+
+Wherever a function takes `what`, it is the name by which a refusal refers to the value.
+"""
 
 import re
 from decimal import Context, Decimal
@@ -10,7 +13,7 @@ from botsvc.domain.intents import ExitLevel, Price, Size, SizeUnit
 
 _MAX_LENGTH = 60
 _TWELVE_DIGITS = Context(prec=12)
-_SMALLEST, _LARGEST = Decimal("1e-18"), Decimal("1e15")
+_MIN_NUMBER, _MAX_NUMBER = Decimal("1e-18"), Decimal("1e15")
 
 _NUMBER = re.compile(r"(?P<sign>[+-]?)(?P<digits>[\d.,][\d.,'’_ ]*?)(?:e(?P<exponent>[+-]?\d+)|(?P<thousands>k))?")
 _WITH_UNIT = re.compile(
@@ -20,41 +23,48 @@ _WITH_UNIT = re.compile(
 _UNITS = {"₹": "INR", "rs": "INR", "rs.": "INR"}
 
 
-def _grouped(separators: str) -> re.Pattern[str]:
-    """Whole numbers in threes, or in the Indian way: 1,00,000."""
+def _grouping_pattern(separators: str) -> re.Pattern[str]:
+    """Return a pattern for whole numbers that are grouped in threes, or in the Indian way: 1,00,000."""
     mark = f"[{separators}]"
     return re.compile(rf"(?!0)(?:\d{{1,3}}(?:{mark}\d{{3}})+|\d{{1,2}}(?:{mark}\d{{2}})+{mark}\d{{3}})")
 
 
 # Each decimal mark, with the group separators that can stand beside it.
-_CONVENTIONS = ((".", _grouped(",'’_ ")), (",", _grouped(".'’_ ")))
+_CONVENTIONS = ((".", _grouping_pattern(",'’_ ")), (",", _grouping_pattern(".'’_ ")))
 
 
 def read_number(text: str, what: str) -> Decimal:
-    """A number above zero. `what` names it in a refusal."""
+    """Parse a positive number, with optional digit grouping, a decimal point or comma, and an exponent or `k`.
+
+    Raise AmbiguousInput if it can be read in two ways, as `1,500` can.
+    """
     typed = normalize_input(text)
-    found = _NUMBER.fullmatch(typed.lower()) if len(typed) <= _MAX_LENGTH else None
-    spellings = _readings(found["digits"].strip()) if found else []
-    if not found or not spellings:
+    match = _NUMBER.fullmatch(typed.lower()) if len(typed) <= _MAX_LENGTH else None
+    spellings = _interpretations(match["digits"].strip()) if match else []
+    if not match or not spellings:
         raise Refusal(f"The {what} {quoted(typed)} is not a number. Write it like 0.01 or 64250.5.")
-    if len(found["exponent"] or "") > 4:
+    if len(match["exponent"] or "") > 4:
         raise Refusal(f"The {what} {quoted(typed)} is out of range.")
-    exponent = 3 if found["thousands"] else int(found["exponent"] or 0)
-    readings = [Decimal(f"{spelling}e{exponent}") for spelling in spellings]
-    if found["sign"] == "-" or not readings[0]:
+    exponent = 3 if match["thousands"] else int(match["exponent"] or 0)
+    values = [Decimal(f"{spelling}e{exponent}") for spelling in spellings]
+    if match["sign"] == "-" or not values[0]:
         raise Refusal(f"The {what} must be above zero, not {quoted(typed)}.")
-    if not _SMALLEST <= readings[0] <= _LARGEST:
+    if not _MIN_NUMBER <= values[0] <= _MAX_NUMBER:
         raise Refusal(f"The {what} {quoted(typed)} is out of range.")
-    if len(readings) > 1:
-        first, second = map(plain, readings)
+    if len(values) > 1:
+        first, second = map(plain, values)
         raise AmbiguousInput(
             f"The {what} {quoted(typed)} could be {first} or {second}. Write which.", typed, (first, second)
         )
-    return readings[0]
+    return values[0]
 
 
 def read_signed(text: str, what: str) -> Decimal:
-    """A strategy's position: it may be zero or negative, and its float tail is rounded away."""
+    """Parse a number that may be zero or negative, such as a strategy's position.
+
+    Floating-point noise is removed by rounding to twelve significant digits, and by reading values such as 1e-13 as
+    zero.
+    """
     typed = normalize_input(text)
     digits = typed[1:] if typed[:1] in "+-" else typed
     if re.fullmatch(r"0*+[.,]?0*+|\d\.?\d{0,20}e-(1[3-9]|[2-9]\d)", digits, re.IGNORECASE) and digits.strip(".,"):
@@ -64,27 +74,29 @@ def read_signed(text: str, what: str) -> Decimal:
 
 
 def read_trail(text: str) -> Decimal:
+    """Parse a trailing stop's distance, which must be a percentage below 100."""
     percent = read_level(text, "trailing stop")
     if not percent.is_percent or percent.amount >= HUNDRED:
         raise Refusal(f"The trailing stop {quoted(normalize_input(text))} must be a percentage below 100, such as 2%.")
     return percent.amount
 
 
-def _readings(digits: str) -> list[str]:
+def _interpretations(digits: str) -> list[str]:
+    """Return each way to read the digits, written with a decimal point and no grouping."""
     # One point is always a decimal point: it is what TradingView and the exchanges write.
     if re.fullmatch(r"\d+\.?\d*|\.\d+", digits):
         return [digits]
-    readings = []
+    spellings = []
     for decimal_mark, grouped in _CONVENTIONS:
         whole, _, fraction = digits.partition(decimal_mark)
         whole_fits = whole.isdecimal() or grouped.fullmatch(whole) or (not whole and fraction)
         if whole_fits and (fraction.isdecimal() or whole == digits):
-            readings.append(re.sub(r"\D", "", whole) + "." + fraction)
-    return list(dict.fromkeys(readings))
+            spellings.append(re.sub(r"\D", "", whole) + "." + fraction)
+    return list(dict.fromkeys(spellings))
 
 
 def read_size(text: str, what: str = "size") -> Size:
-    """`0.01`, `0.01 btc`, `100 usdt`, `$100`, `₹5000`, `25%` or `all`."""
+    """Parse a size such as `0.01`, `0.01 btc`, `100 usdt`, `$100`, `₹5000`, `25%` or `all`."""
     if normalize_input(text).lower() == "all":
         return Size(HUNDRED, SizeUnit.PERCENT)
     amount, unit, is_currency_sign = _split_unit(text, what)
@@ -96,12 +108,14 @@ def read_size(text: str, what: str = "size") -> Size:
 
 
 def percentage(amount: Decimal, what: str) -> Size:
+    """Return a size that is a percentage of the free balance, and refuse one above 100."""
     if amount > HUNDRED:
         raise Refusal(f"The {what} is a share of what is free, so it cannot be {plain(amount)}%.")
     return Size(amount, SizeUnit.PERCENT)
 
 
 def read_price(text: str, what: str = "price") -> Price:
+    """Parse a price with an optional currency."""
     amount, unit, _ = _split_unit(text, what)
     if unit == "%":
         raise Refusal(f"The {what} must be a price, not a percentage.")
@@ -109,7 +123,11 @@ def read_price(text: str, what: str = "price") -> Price:
 
 
 def read_level(text: str, what: str) -> ExitLevel:
-    """A price, or a distance such as `2%`. A stop's is always on the losing side, and a take-profit's on the other."""
+    """Parse an exit level: a price, or a distance such as `2%`.
+
+    A stop's distance is always on the losing side, and a take-profit's on the winning side. A sign that suggests
+    otherwise is refused. The level is a take-profit's if `what` contains "profit".
+    """
     typed = normalize_input(text)
     if typed.endswith("%") and typed.startswith("-" if "profit" in what else "+"):
         raise Refusal(f"The {what} {quoted(typed)} could be on either side of the entry. Give it as a price.")
@@ -120,15 +138,16 @@ def read_level(text: str, what: str) -> ExitLevel:
 
 
 def _split_unit(text: str, what: str) -> tuple[Decimal, str | None, bool]:
+    """Return the amount, its unit if any, and whether the unit was a prefix or a sign such as `$`."""
     typed = normalize_input(text)
-    found = _WITH_UNIT.fullmatch(typed.lower()) if len(typed) <= _MAX_LENGTH else None
-    if found is None:
+    match = _WITH_UNIT.fullmatch(typed.lower()) if len(typed) <= _MAX_LENGTH else None
+    if match is None:
         return read_number(typed, what), None, False
-    number, joined = found["number"].strip(), found["joined"]
+    number, joined = match["number"].strip(), match["joined"]
     if joined and joined.startswith("k"):
         raise Refusal(f"The {what} {quoted(typed)} could be in thousands or not. Put a space before the unit.")
-    after = found["mark"] or found["spaced"] or joined
-    units = {_UNITS.get(unit, unit.upper()) for unit in (found["before"], after) if unit}
+    after = match["mark"] or match["spaced"] or joined
+    units = {_UNITS.get(unit, unit.upper()) for unit in (match["before"], after) if unit}
     if len(units) > 1:
         raise Refusal(f"The {what} {quoted(typed)} has two units. Keep one.")
-    return read_number(number, what), next(iter(units), None), bool(found["before"] or found["mark"])
+    return read_number(number, what), next(iter(units), None), bool(match["before"] or match["mark"])

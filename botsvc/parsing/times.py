@@ -1,4 +1,4 @@
-"""Fire times and bar lengths."""
+"""Parses the timestamps and bar intervals in alerts."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -14,7 +14,10 @@ _UNIT_SECONDS = {"": 60, "m": 60, "s": 1, "h": 3600, "d": 86400, "w": 7 * 86400,
 
 
 def read_time(text: str, field: str) -> datetime:
-    """ISO 8601, a mail-style date, or Unix time. With no zone it is UTC, as TradingView writes it."""
+    """Parse an ISO 8601 time, an email-style date, or Unix time in seconds or milliseconds.
+
+    A time with no zone is UTC, as TradingView writes it.
+    """
     typed = normalize_input(text)
     try:
         if re.fullmatch(r"\d{9,10}(\.\d{1,9})?", typed):
@@ -35,9 +38,12 @@ def read_time(text: str, field: str) -> datetime:
 
 
 def read_interval(text: str) -> timedelta | None:
-    """A chart's bar length, such as 15, 4h or 1D. None for tick and range bars, which have none."""
-    found = _INTERVAL.fullmatch(normalize_input(text))
-    if not found or not found[0]:
+    """Parse a chart's bar length, such as 15, 4h or 1D.
+
+    Return None for anything else, including tick and range bars, which have no fixed length.
+    """
+    match = _INTERVAL.fullmatch(normalize_input(text))
+    if not match or not match[0]:
         return None
-    unit = _UNIT_SECONDS.get(found[2]) or _UNIT_SECONDS.get(found[2].lower())
-    return timedelta(seconds=int(found[1] or 1) * unit) if unit else None
+    unit = _UNIT_SECONDS.get(match[2]) or _UNIT_SECONDS.get(match[2].lower())
+    return timedelta(seconds=int(match[1] or 1) * unit) if unit else None

@@ -1,4 +1,4 @@
-"""An alert's body, in whatever form it came, read into orders."""
+"""Parses an alert's body, in any supported format, and checks whether the alert is still fresh."""
 
 import hashlib
 import re
@@ -21,7 +21,7 @@ from botsvc.parsing.alerts.json_body import Fields, looks_like_json, read_json
 MAX_BYTES = 64 * 1024
 MAX_ORDERS = 20
 # How far ahead of our clock a fire time may be.
-_CLOCK_SLACK = timedelta(seconds=60)
+_MAX_CLOCK_SKEW = timedelta(seconds=60)
 TOO_LARGE = "The alert is larger than 64 KiB."
 
 _FENCE_OR_COMMENT = re.compile(r"^ *(?:#|//)(?!.* filled on ).*$|\A```(?:[a-z5]*$)?|```\Z", re.MULTILINE)
@@ -34,7 +34,7 @@ _SECRET = re.compile(
     re.IGNORECASE,
 )
 _PINECONNECTOR_LICENCE = re.compile(r"^\d{6,20}(?=, ?[a-z])", re.IGNORECASE | re.MULTILINE)
-_UNREAD_FORMATS = (
+_UNSUPPORTED_FORMATS = (
     (re.compile(r"^\d{6,20}, ?[a-z]+, ?\w+", re.IGNORECASE), "PineConnector's format, which carries no units"),
     (re.compile(r"(?:^|\s)(?:e|s)=\S{1,40} .{0,200}\b(?:b|q|c)=", re.IGNORECASE), "an Autoview script"),
     (re.compile(r"^\w{1,40}\(\S{1,40}\) ?\{", re.MULTILINE), "an Alertatron script"),
@@ -43,31 +43,38 @@ _UNREAD_FORMATS = (
 
 @dataclass(frozen=True)
 class Alert:
+    """A parsed alert: its signals, and what is needed to detect that it is stale or a duplicate."""
+
     signals: tuple[Signal, ...]
     fired_at: datetime | None
     bar_closes_at: datetime | None
     signal_id: str | None
     # Equal for two deliveries of one alert.
     fingerprint: str
-    # The alert's own limits of time, in the formats that have them.
+    # The alert's own time limits, in the formats that have them.
     max_age: timedelta | None
     deadline: datetime | None
 
     def under(self, rules: HookRules) -> "Alert":
+        """Return the alert with a hook's rules applied. The alert's own maximum age overrides the hook's."""
         max_age = self.max_age or timedelta(seconds=rules.max_age_seconds)
         return replace(self, signals=tuple(map(rules.applied_to, self.signals)), max_age=max_age)
 
     def expires_at(self, received_at: datetime) -> datetime:
-        born_at = min(filter(None, (self.fired_at, self.bar_closes_at, received_at)))
-        return min(filter(None, (born_at + (self.max_age or timedelta()), self.deadline)))
+        """Return when the alert goes stale: `max_age` after its earliest known time, or at its deadline if sooner."""
+        started_at = min(filter(None, (self.fired_at, self.bar_closes_at, received_at)))
+        return min(filter(None, (started_at + (self.max_age or timedelta()), self.deadline)))
 
     def objection(self, now: datetime) -> str | None:
-        """Why none of its orders may be an entry."""
+        """Return why the alert may not open or grow a position, or None if it may.
+
+        Raise a Refusal if its fire time is too far in the future.
+        """
         flaws = (each.flaw for each in self.signals if each.may_enter)
         return self._staleness(now) or next(filter(None, flaws), None)
 
     def _staleness(self, now: datetime) -> str | None:
-        if self.fired_at and self.fired_at > now + _CLOCK_SLACK:
+        if self.fired_at and self.fired_at > now + _MAX_CLOCK_SKEW:
             ahead = duration((self.fired_at - now).total_seconds())
             raise Refusal(f"Its fire time is {ahead} in the future. Check its time zone, and this server's clock.")
         if self.deadline and self.deadline < now:
@@ -82,13 +89,19 @@ class Alert:
         )
 
     def require_exit(self, objection: str | None, has_something_to_exit: Callable[[Signal], bool]) -> None:
-        """What stops entries refuses an alert that can be nothing else. Any exit in it goes on."""
+        """Raise the objection as a Refusal, unless one of the signals can act as an exit.
+
+        An objection blocks only entries, so an alert that holds an exit goes ahead.
+        """
         if objection and not any(not each.may_enter or has_something_to_exit(each) for each in self.signals):
             raise Refusal(objection)
 
 
 def read_alert(body: bytes) -> Alert:
-    """Raises nothing but a Refusal. Several orders are accepted or refused whole."""
+    """Parse an alert's body.
+
+    The only exception raised is Refusal. An alert with several orders is accepted or refused as a whole.
+    """
     if len(body) > MAX_BYTES:
         raise Refusal(TOO_LARGE)
     text = clean_text(decode(body))
@@ -110,11 +123,12 @@ def fingerprint(text: str) -> str:
 
 
 def without_secrets(body: bytes) -> str:
-    """The body as it may be stored and shown: other bots' formats carry their passwords."""
+    """Return the body as text that is safe to store and show, since other bots' formats carry passwords."""
     return _PINECONNECTOR_LICENCE.sub("…", _SECRET.sub(r'\1"…"', clean_text(decode(body[:MAX_BYTES]))))
 
 
 def _read_text(text: str, unwrapped: bool = False) -> list[AlertOrder]:
+    """Parse a body as JSON or as plain text. `unwrapped` means that it came out of a JSON string."""
     text = _FENCE_OR_COMMENT.sub("", text).strip()
     if not text:
         raise Refusal("The alert is empty. Put the order in the alert's Message box.")
@@ -137,6 +151,7 @@ def _read_text(text: str, unwrapped: bool = False) -> list[AlertOrder]:
 
 
 def _read_object(pairs: Fields) -> AlertOrder:
+    """Parse one JSON object in the dialect that recognises it, or else in the native format."""
     if len(pairs) > MAX_FIELDS:
         raise Refusal(f"The alert has more than {MAX_FIELDS} fields.")
     for dialect in (three_commas, openalgo, traderspost):
@@ -147,18 +162,20 @@ def _read_object(pairs: Fields) -> AlertOrder:
 
 
 def _read_lines(text: str) -> list[AlertOrder]:
+    """Parse a body that is not JSON: a strategy message, OctoBot's format, or one chat command on each line."""
     refuse_placeholder(text)
     if strategy_message.matches(text):
         return [strategy_message.read(text)]
     if octobot.matches(text):
         return [octobot.read(text)]
-    for pattern, name in _UNREAD_FORMATS:
+    for pattern, name in _UNSUPPORTED_FORMATS:
         if pattern.search(text):
             raise Refusal(f"This is {name}. I do not read it: /hook shows a message that I do.")
-    found = [line.strip() for line in text.split("\n") if line.strip()]
-    _check_count(len(found))
+    order_lines = [line.strip() for line in text.split("\n") if line.strip()]
+    _check_count(len(order_lines))
     return [
-        lines.read(line, f"Line {number}" if len(found) > 1 else "The alert") for number, line in enumerate(found, 1)
+        lines.read(line, f"Line {number}" if len(order_lines) > 1 else "The alert")
+        for number, line in enumerate(order_lines, 1)
     ]
 
 

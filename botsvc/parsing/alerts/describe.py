@@ -1,4 +1,4 @@
-"""An alert that has been read, written back in our own format."""
+"""Writes a parsed alert back in the native format, to show how it was understood."""
 
 from decimal import Decimal
 
@@ -20,7 +20,7 @@ _SIZE_FIELDS = {
 
 
 def describe(alert: Alert) -> OrderDescription | list[OrderDescription]:
-    """One object for one order, and a list for several."""
+    """Return the alert in the native format: one object for a single order, and a list for several."""
     shared = {"fired_at": alert.fired_at.isoformat() if alert.fired_at else None, "signal_id": alert.signal_id}
     orders: list[OrderDescription] = [
         {name: value for name, value in (_fields(each) | shared).items() if value} for each in alert.signals
@@ -29,7 +29,9 @@ def describe(alert: Alert) -> OrderDescription | list[OrderDescription]:
 
 
 def _fields(signal: Signal) -> dict[str, str | bool | None]:
-    order_type = "_".join(name for name, has in (("stop", signal.trigger), ("limit", signal.limit)) if has) or "market"
+    order_type = (
+        "_".join(name for name, price in (("stop", signal.trigger), ("limit", signal.limit)) if price) or "market"
+    )
     return {
         "action": None if signal.action is Action.TARGET else signal.action.value,
         "symbol": signal.market.letters,
@@ -50,7 +52,7 @@ def _fields(signal: Signal) -> dict[str, str | bool | None]:
 
 
 def _size(size: Size, market: MarketName) -> dict[str, str | None]:
-    # The exchange's list has the last word on a unit; the name's ending shows what it will say.
+    # Only the exchange's market list can decide what a unit means, but the end of the market's name predicts it.
     is_value = size.measure is SizeUnit.BY_UNIT and market.letters.endswith(size.unit or "")
     return {"quote" if is_value else _SIZE_FIELDS.get(size.measure, "quantity"): plain(size.amount), "unit": size.unit}
 

@@ -1,4 +1,4 @@
-"""JSON as it arrives: strict if possible, and otherwise as people paste it."""
+"""Parses an alert's JSON: strictly if possible, and otherwise leniently, to allow for pasted text."""
 
 import json
 import re
@@ -15,7 +15,7 @@ _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', re.DOTALL)
 
 
 class Fields(list[tuple[str, Any]]):
-    """An object's pairs in order, so that a key given twice is seen."""
+    """A JSON object as a list of (key, value) pairs, so that duplicate keys can be detected."""
 
 
 def looks_like_json(text: str) -> bool:
@@ -23,26 +23,29 @@ def looks_like_json(text: str) -> bool:
 
 
 def read_json(text: str) -> Any:
-    """Objects come back as Fields. Numbers stay text, so that none passes through a float."""
+    """Parse JSON, falling back to JSON5, or raise a Refusal.
+
+    Objects are returned as Fields. Numbers stay as text, so that none passes through a float.
+    """
     _check_depth(text)
     hooks: dict[str, Any] = {"object_pairs_hook": Fields, "parse_float": str, "parse_constant": str}
     try:
         return json.loads(text, strict=False, parse_int=str, **hooks)
     except json.JSONDecodeError as error:
-        fault = f"{error.msg.removesuffix(' at').lower()} at line {error.lineno}, column {error.colno}"
+        problem = f"{error.msg.removesuffix(' at').lower()} at line {error.lineno}, column {error.colno}"
 
     if len(text) <= _MAX_LENIENT_LENGTH:
         import json5
 
         hooks["parse_int"] = lambda digits, base=10: digits
-        # Curly quotes may be a note's own, so they are straightened only if that is what it takes.
+        # Curly quotes may be part of a note, so they are straightened only if parsing fails with them.
         for attempt in dict.fromkeys((text, text.translate(_CURLY))):
             braced = attempt if attempt[0] in "{[" else "{" + attempt + "\n}"
             try:
                 return json5.loads(braced, strict=False, **hooks)
             except (ValueError, RecursionError):
                 continue
-    raise Refusal(f"The alert looks like JSON but is broken: {fault}. Check its quotes, commas and braces.")
+    raise Refusal(f"The alert looks like JSON but is broken: {problem}. Check its quotes, commas and braces.")
 
 
 def _check_depth(text: str) -> None:

@@ -1,4 +1,4 @@
-"""The arguments of /transfer, /lend and /deposit."""
+"""Parses the arguments of /transfer, /lend and /deposit."""
 
 import re
 from dataclasses import dataclass
@@ -9,13 +9,15 @@ from botsvc.parsing.numbers import read_size
 
 SPOT, FUTURES = "spot", "futures"
 _WALLETS = {"spot": SPOT, **dict.fromkeys(("futures", "future", "perp", "perps", "perpetual", "perpetuals"), FUTURES)}
-_END = re.compile(r"(?:^|\s)(from|to)\s+(?:my\s+|the\s+)?(\S+)(?:\s+wallet)?", re.IGNORECASE)
+_FROM_OR_TO = re.compile(r"(?:^|\s)(from|to)\s+(?:my\s+|the\s+)?(\S+)(?:\s+wallet)?", re.IGNORECASE)
 _SHARE = re.compile(r"(all|\S+ ?%)(?: of)?(?: my)? (\w+)", re.IGNORECASE)
 _DAYS = re.compile(r"(.*?)(?:\s+for\s+(\d{1,4})(?: ?d| days?)?|\s+(\d{1,4}) ?(?:d|days?))", re.IGNORECASE | re.DOTALL)
 
 
 @dataclass(frozen=True)
 class TransferLine:
+    """The parsed arguments of /transfer."""
+
     size: Size
     # SPOT, FUTURES, or an account's name or id.
     source: str
@@ -29,7 +31,7 @@ def read_asset(text: str) -> str:
 
 
 def read_asset_amount(text: str) -> Size:
-    """`100 usdt`, `₹5000`, `all usdt` or `50% usdt`. Its unit is the asset."""
+    """Parse `100 usdt`, `₹5000`, `all usdt` or `50% usdt` into a size whose unit is the asset."""
     if share := _SHARE.fullmatch(" ".join(text.split())):
         return Size(read_size(share[1], "amount").amount, SizeUnit.PERCENT, read_asset(share[2]))
     size = read_size(text, "amount")
@@ -39,19 +41,22 @@ def read_asset_amount(text: str) -> Size:
 
 
 def read_transfer(arguments: str) -> tuple[str, dict[str, str]]:
-    """The amount as typed, and the ends that were named."""
-    found = [(word.lower(), _WALLETS.get(end.lower(), end)) for word, end in _END.findall(arguments)]
-    if len(dict(found)) < len(found):
+    """Split /transfer's arguments into the amount's text and the wallets named, keyed by "from" and "to"."""
+    ends = [(word.lower(), _WALLETS.get(end.lower(), end)) for word, end in _FROM_OR_TO.findall(arguments)]
+    if len(dict(ends)) < len(ends):
         raise Refusal("A transfer has one “from” and one “to”.")
-    return _END.sub("", arguments).strip(), dict(found)
+    return _FROM_OR_TO.sub("", arguments).strip(), dict(ends)
 
 
 def bare_wallet_words(arguments: str) -> set[str]:
-    """Those that were not followed by “wallet”, and so could also be an account's name."""
-    return {found[2].lower() for found in _END.finditer(arguments) if found[0].endswith(found[2])} & _WALLETS.keys()
+    """Return the wallet names that were typed without “wallet” after them, and so could be account names."""
+    return {
+        match[2].lower() for match in _FROM_OR_TO.finditer(arguments) if match[0].endswith(match[2])
+    } & _WALLETS.keys()
 
 
 def transfer_line(amount: str, ends: dict[str, str]) -> TransferLine:
+    """Build a transfer from the result of `read_transfer`, inferring the wallets that were not named."""
     source = ends.get("from", FUTURES if ends.get("to") == SPOT else SPOT)
     target = ends.get("to", FUTURES if source == SPOT else SPOT)
     if source.lower() == target.lower():
@@ -62,7 +67,8 @@ def transfer_line(amount: str, ends: dict[str, str]) -> TransferLine:
 
 
 def read_loan(arguments: str) -> tuple[Size, int | None]:
-    found = _DAYS.fullmatch(arguments)
-    if found and not int(found[2] or found[3]):
+    """Parse /lend's arguments into the amount, and the number of days if it is given."""
+    match = _DAYS.fullmatch(arguments)
+    if match and not int(match[2] or match[3]):
         raise Refusal("A loan lasts at least a day.")
-    return (read_asset_amount(found[1]), int(found[2] or found[3])) if found else (read_asset_amount(arguments), None)
+    return (read_asset_amount(match[1]), int(match[2] or match[3])) if match else (read_asset_amount(arguments), None)

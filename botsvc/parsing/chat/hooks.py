@@ -1,4 +1,4 @@
-"""The values of a hook's settings, and of /limits."""
+"""Parses the values of a hook's settings and of /limits."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -15,10 +15,10 @@ from botsvc.parsing.numbers import read_number, read_price, read_size
 
 Reader = Callable[[str], Any]
 
-_NONE = ("off", "none", "any", "all")
-_MOST_MARKETS = 50
-_LARGEST_MULTIPLIER = 1000
-_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600}
+_UNSET_WORDS = ("off", "none", "any", "all")
+_MAX_MARKETS = 50
+_MAX_MULTIPLIER = 1000
+_UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600}
 
 CHOICES: dict[str, Mapping[str, object]] = {
     "mode": {mode.value: mode for mode in HookMode},
@@ -30,17 +30,20 @@ CHOICES: dict[str, Mapping[str, object]] = {
 
 
 def _choice(setting: str) -> Reader:
+    """Return a reader for one of a setting's CHOICES, which accepts any unambiguous prefix."""
+
     def read(text: str) -> object:
-        fitting = [word for word in CHOICES[setting] if word.startswith(text.lower().split()[0])]
-        if len(fitting) != 1:
+        matching = [word for word in CHOICES[setting] if word.startswith(text.lower().split()[0])]
+        if len(matching) != 1:
             raise Refusal(f"“{setting}” can be {listed(list(CHOICES[setting]))}, not {quoted(text)}.")
-        return CHOICES[setting][fitting[0]]
+        return CHOICES[setting][matching[0]]
 
     return read
 
 
-def _optional(read: Reader, nothing: object = None) -> Reader:
-    return lambda text: nothing if text.lower() in _NONE else read(text)
+def _optional(read: Reader, unset: object = None) -> Reader:
+    """Wrap a reader so that a word such as `off` gives `unset`."""
+    return lambda text: unset if text.lower() in _UNSET_WORDS else read(text)
 
 
 def _usdt(text: str) -> Decimal:
@@ -50,12 +53,14 @@ def _usdt(text: str) -> Decimal:
     return value.amount
 
 
-def _whole(least: int, most: int, units: Mapping[str, int]) -> Callable[[str], int]:
+def _integer(minimum: int, maximum: int, units: Mapping[str, int]) -> Callable[[str], int]:
+    """Return a reader for an integer in a range, scaled by the first letter of an optional unit."""
+
     def read(text: str) -> int:
-        found = re.fullmatch(r"([0-9]{1,6}) ?([a-z]?)[a-z]*", text.lower())
-        number = int(found[1]) * units[found[2]] if found and found[2] in units else -1
-        if not least <= number <= most:
-            raise Refusal(f"Give a whole number from {least} to {most}, not {quoted(text)}.")
+        match = re.fullmatch(r"([0-9]{1,6}) ?([a-z]?)[a-z]*", text.lower())
+        number = int(match[1]) * units[match[2]] if match and match[2] in units else -1
+        if not minimum <= number <= maximum:
+            raise Refusal(f"Give a whole number from {minimum} to {maximum}, not {quoted(text)}.")
         return number
 
     return read
@@ -63,15 +68,15 @@ def _whole(least: int, most: int, units: Mapping[str, int]) -> Callable[[str], i
 
 def read_multiplier(text: str) -> Decimal:
     multiplier = read_number(text.lower().strip("x×"), "multiplier")
-    if multiplier > _LARGEST_MULTIPLIER:
-        raise Refusal(f"A multiplier can be at most {_LARGEST_MULTIPLIER}.")
+    if multiplier > _MAX_MULTIPLIER:
+        raise Refusal(f"A multiplier can be at most {_MAX_MULTIPLIER}.")
     return multiplier
 
 
 def _items(text: str) -> list[str]:
     items = re.findall(r"[^\s,;]+", re.sub(r"\s*(=|->|→)\s*", "=", text))
-    if not 0 < len(items) <= _MOST_MARKETS:
-        raise Refusal(f"Give 1 to {_MOST_MARKETS} markets.")
+    if not 0 < len(items) <= _MAX_MARKETS:
+        raise Refusal(f"Give 1 to {_MAX_MARKETS} markets.")
     return items
 
 
@@ -85,7 +90,7 @@ def _symbol_map(text: str) -> dict[str, MarketName]:
     return {read_market(old).letters: read_market(new) for old, new in (item.split("=") for item in _items(text))}
 
 
-# Each setting's word in chat, with its field and its reader.
+# Maps each setting's name in chat to its HookRules field and its parser. LIMITS does the same for AccountLimits.
 HOOK_SETTINGS: dict[str, tuple[str, Reader]] = {
     "mode": ("mode", _choice("mode")),
     "market": ("kind", _choice("market")),
@@ -95,27 +100,29 @@ HOOK_SETTINGS: dict[str, tuple[str, Reader]] = {
     "multiplier": ("multiplier", read_multiplier),
     "markets": ("markets", _optional(_markets, ())),
     "map": ("symbol_map", _optional(_symbol_map, {})),
-    "age": ("max_age_seconds", _whole(5, 86400, _SECONDS)),
-    "duplicates": ("duplicate_seconds", _whole(0, 86400, _SECONDS)),
+    "age": ("max_age_seconds", _integer(5, 86400, _UNIT_SECONDS)),
+    "duplicates": ("duplicate_seconds", _integer(0, 86400, _UNIT_SECONDS)),
     "senders": ("only_tradingview", _choice("senders")),
     "cap": ("order_value", _optional(_usdt)),
     "leverage": ("leverage", _optional(read_leverage)),
-    "rate": ("alerts_a_minute", _whole(1, 600, {"": 1})),
+    "rate": ("alerts_a_minute", _integer(1, 600, {"": 1})),
 }
 LIMITS: dict[str, tuple[str, Reader]] = {
     "order": ("order_value", _optional(_usdt)),
     "position": ("position_value", _optional(_usdt)),
     "leverage": ("leverage", _optional(read_leverage)),
-    "rate": ("orders_a_minute", _optional(_whole(1, 600, {"": 1}))),
+    "rate": ("orders_a_minute", _optional(_integer(1, 600, {"": 1}))),
     "loss": ("daily_loss", _optional(_usdt)),
 }
 
 
 def with_setting(setting: str, text: str, rules: HookRules) -> HookRules:
+    """Return the rules with one of HOOK_SETTINGS changed to the value in `text`."""
     name, read = HOOK_SETTINGS[setting]
     return replace(rules, **{name: read(text)})
 
 
 def with_limit(limit: str, text: str, limits: AccountLimits) -> AccountLimits:
+    """Return the limits with one of LIMITS changed to the value in `text`."""
     name, read = LIMITS[limit]
     return replace(limits, **{name: read(text)})

@@ -1,4 +1,4 @@
-"""The arguments of /buy, /sell, /long, /short and /amend."""
+"""Parses the arguments of /buy, /sell, /long, /short and /amend."""
 
 import re
 from dataclasses import dataclass, replace
@@ -21,15 +21,18 @@ from botsvc.parsing.clauses import (
 from botsvc.parsing.market_names import read_market
 from botsvc.parsing.numbers import read_level, read_number, read_price, read_signed, read_size, read_trail
 
-_MOST_LEVERAGE = 200
-_MOST_RUNGS = 20
-_WIDEST_PEG = 50
+_MAX_LEVERAGE = 200
+_MAX_LADDER_ORDERS = 20
+_MAX_PEG_PERCENT = 50
 _RANGE = re.compile(r"(?<=\S) ?\.{2,3} ?([^\s.]\S*)(?: [x×] ?(\d{1,9})\b)?", re.IGNORECASE)
 _NUMERIC = re.compile(r"[$₹]?[\d.,]+[k%]?", re.IGNORECASE)
 
 
 class IncompleteOrder(Refusal):
-    """A line that lacks its market or its size. The answer belongs between `before` and `after`."""
+    """An order line that lacks its market or its size.
+
+    `missing` says which. Inserting the user's answer between `before` and `after` completes the line.
+    """
 
     def __init__(self, missing: str, before: str, after: str) -> None:
         super().__init__(f"The {missing} is missing. Write it like: buy BTCUSDT 0.01")
@@ -40,13 +43,20 @@ class IncompleteOrder(Refusal):
 
 @dataclass(frozen=True)
 class AmendLine:
+    """The parsed arguments of /amend. None leaves a value unchanged."""
+
     price: Price | None
     size: Size | None
     peg: Decimal | None
 
 
 def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> OrderIntent:
-    """MARKET SIZE [@ PRICE] [on ACCOUNT], and if leveraged: [stop PRICE] [Nx] [sl LEVEL] [tp LEVEL] and the like."""
+    """Parse an order command's arguments into an intent.
+
+    The form is `MARKET SIZE [@ PRICE] [on ACCOUNT]`, and the size may come first. A spot buy also takes clauses such as
+    `sl LEVEL` and `tp LEVEL`, and a leveraged order adds others such as `stop PRICE` and `5x`. `botsvc.parsing.clauses`
+    lists them all.
+    """
     keywords = LEVERAGED_CLAUSES if leveraged else SPOT_BUY_CLAUSES if side is Side.BUY else ORDER_CLAUSES
     words = split_words(re.sub(r"(?i)\bpost only\b", "post", arguments))
     if (
@@ -62,7 +72,7 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> O
     if not leveraged:
         require_spot(market)
 
-    rest, ladder = _take_ladder(words[1:])
+    rest, ladder = _extract_ladder(words[1:])
     size_words, clauses = split_clauses(rest, keywords)
     if size_words and "risk" in clauses:
         raise Refusal("That gives both a size and a risk. Keep one.")
@@ -88,24 +98,25 @@ def read_order_line(side: Side, arguments: str, *, leveraged: bool = False) -> O
         account_name=clauses["account"][0] if "account" in clauses else None,
     )
     intent = _with_exits(replace(intent, ladder=ladder), clauses)
-    return _with_manner(_with_leverage(intent, clauses) if leveraged else intent, clauses)
+    return _with_execution_options(_with_leverage(intent, clauses) if leveraged else intent, clauses)
 
 
-def _take_ladder(words: list[str]) -> tuple[list[str], Ladder | None]:
-    """Leaves the first price of `@ 58000..60000 x5` in the line."""
+def _extract_ladder(words: list[str]) -> tuple[list[str], Ladder | None]:
+    """Remove a ladder such as `@ 58000..60000 x5` from the words, leaving its first price as the limit."""
     line = " ".join(words)
-    found = _RANGE.search(line)
-    if found is None:
+    match = _RANGE.search(line)
+    if match is None:
         return words, None
-    before = line[: found.start()].split()
-    if before[-2:-1] not in (["@"], ["at"], ["limit"]) or not 2 <= int(found[2] or 0) <= _MOST_RUNGS:
-        raise Refusal(f"A ladder is two prices and 2 to {_MOST_RUNGS} rungs, as in: @ 58000..60000 x5")
-    if found[1].lower().endswith("k") != before[-1].lower().endswith("k"):
+    before = line[: match.start()].split()
+    if before[-2:-1] not in (["@"], ["at"], ["limit"]) or not 2 <= int(match[2] or 0) <= _MAX_LADDER_ORDERS:
+        raise Refusal(f"A ladder is two prices and 2 to {_MAX_LADDER_ORDERS} rungs, as in: @ 58000..60000 x5")
+    if match[1].lower().endswith("k") != before[-1].lower().endswith("k"):
         raise Refusal("Only one end of that range is in thousands. Write both the same way.")
-    return [*before, *line[found.end() :].split()], Ladder(read_price(found[1]), int(found[2]))
+    return [*before, *line[match.end() :].split()], Ladder(read_price(match[1]), int(match[2]))
 
 
-def _with_manner(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderIntent:
+def _with_execution_options(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderIntent:
+    """Add the time in force or the OTC peg, and refuse options that cannot be combined."""
     times = [each for each in TimeInForce if each in clauses]
     intent = replace(intent, time_in_force=next(iter(times), None), peg=_peg(clauses))
     if len(times) + (intent.peg is not None) > 1:
@@ -123,12 +134,15 @@ def _peg(clauses: dict[str, list[str]]) -> Decimal | None:
     if "OTC" not in clauses:
         return None
     peg = read_signed(one_amount(clauses["OTC"], "OTC percentage").removesuffix("%").strip(), "OTC percentage")
-    if abs(peg) >= _WIDEST_PEG:
-        raise Refusal(f"After otc comes the distance from the reference price, within {_WIDEST_PEG}%, such as -1%.")
+    if abs(peg) >= _MAX_PEG_PERCENT:
+        raise Refusal(
+            f"After otc comes the distance from the reference price, within {_MAX_PEG_PERCENT}%, such as -1%."
+        )
     return peg
 
 
 def _with_exits(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderIntent:
+    """Add the stop-loss, take-profit and trailing stop, and mark a size that was given as a risk."""
     levels = {
         each: read_level(one_amount(clauses[each.words], each.words), each.words)
         for each in ExitType
@@ -143,12 +157,13 @@ def _with_exits(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderInte
 
 def read_leverage(word: str) -> Decimal:
     leverage = read_number(word.lower().strip("x×"), "leverage")
-    if not 1 <= leverage <= _MOST_LEVERAGE:
-        raise Refusal(f"The leverage must be from 1x to {_MOST_LEVERAGE}x, not {quoted(word)}.")
+    if not 1 <= leverage <= _MAX_LEVERAGE:
+        raise Refusal(f"The leverage must be from 1x to {_MAX_LEVERAGE}x, not {quoted(word)}.")
     return leverage
 
 
 def _with_leverage(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderIntent:
+    """Add what only a leveraged order has: the market kind, trigger, leverage, margin mode and currency."""
     amounts = {name: one_amount(words, name) for name, words in clauses.items() if name not in (*FLAGS, "account")}
     if "cross" in clauses and "isolated" in clauses:
         raise Refusal("That asks for both cross and isolated. Keep one.")
@@ -156,7 +171,7 @@ def _with_leverage(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderI
         raise Refusal(
             f"{quoted(intent.market.typed)} is a perpetual, and “margin” means a margin order on spot. Keep one."
         )
-    # In “cross margin” and “with inr margin”, the word names no margin order.
+    # In “cross margin” and “with inr margin”, the word “margin” does not ask for a margin order.
     names = list(clauses)
     is_margin_order = "margin" in names and names[: names.index("margin")][-1:] not in (
         ["cross"],
@@ -174,7 +189,7 @@ def _with_leverage(intent: OrderIntent, clauses: dict[str, list[str]]) -> OrderI
 
 
 def read_amend_line(arguments: str) -> AmendLine:
-    """What follows the order's id: `@ PRICE`, `size SIZE`, both, or `SIZE @ PRICE` as in /buy."""
+    """Parse what follows the order's id: `@ PRICE`, `size SIZE`, `otc PERCENT`, or `SIZE @ PRICE` as in /buy."""
     leading, clauses = split_clauses(split_words(arguments.replace("=", " ")), AMEND_CLAUSES)
     if leading and "price" in clauses and "size" not in clauses:
         clauses["size"] = leading

@@ -1,4 +1,4 @@
-"""The arguments of /close, /margin, /sl, /tp and /leverage."""
+"""Parses the arguments of /close, /margin, /sl, /tp and /leverage."""
 
 import re
 from dataclasses import replace
@@ -20,7 +20,7 @@ _MODES = {"cross": MarginMode.CROSS, "crossed": MarginMode.CROSS, "isolated": Ma
 
 
 def split_selector(arguments: str) -> tuple[PositionSelector, str]:
-    """`p3`, or `MARKET [long|short] [margin]`; and what follows."""
+    """Split arguments into a position selector, `p3` or `MARKET [long|short] [margin]`, and the remaining text."""
     words = split_words(arguments)
     if words and (number := re.fullmatch(r"#?p([0-9]{1,18})", words[0], re.IGNORECASE)):
         return PositionSelector(position_id=int(number[1])), " ".join(words[1:])
@@ -35,7 +35,7 @@ def split_selector(arguments: str) -> tuple[PositionSelector, str]:
 
 
 def read_close_percent(text: str) -> Decimal:
-    """How much of a position to close, in percent."""
+    """Parse the percentage of a position to close. Empty text means all of it."""
     if text.lower() in ("", "half"):
         return HUNDRED / 2 if text else HUNDRED
     size = read_size(text, "share")
@@ -45,27 +45,28 @@ def read_close_percent(text: str) -> Decimal:
 
 
 def read_margin_change(text: str) -> tuple[int, Price | None]:
-    """+1 to add or -1 to remove, and the amount, if there is one."""
-    found = re.fullmatch(r"(?P<way>add|remove|\+|-)?\s*(?P<amount>.*)", text, re.IGNORECASE)
-    if found is None or found["way"] is None:
+    """Parse a margin change into its sign (+1 to add, -1 to remove) and its amount, if one is given."""
+    match = re.fullmatch(r"(?P<way>add|remove|\+|-)?\s*(?P<amount>.*)", text, re.IGNORECASE)
+    if match is None or match["way"] is None:
         raise Refusal(f"Say whether to add or remove {quoted(text)}, as in: add 50")
-    return -1 if found["way"].lower() in ("remove", "-") else 1, read_price(found["amount"], "amount") if found[
+    return -1 if match["way"].lower() in ("remove", "-") else 1, read_price(match["amount"], "amount") if match[
         "amount"
     ] else None
 
 
-def read_margin_settings(arguments: str, terms: MarginSettings) -> MarginSettings:
+def read_margin_settings(arguments: str, settings: MarginSettings) -> MarginSettings:
+    """Return the settings changed by /leverage's arguments, such as `5x isolated usdt`."""
     for word in map(str.lower, split_words(arguments)):
         if LEVERAGE.fullmatch(word) or word.isdecimal():
-            terms = replace(terms, leverage=read_leverage(word))
+            settings = replace(settings, leverage=read_leverage(word))
         elif word == "keep":
-            terms = replace(terms, leverage=None)
+            settings = replace(settings, leverage=None)
         elif word in _MODES:
-            terms = replace(terms, mode=_MODES[word])
+            settings = replace(settings, mode=_MODES[word])
         elif re.fullmatch(r"[a-z]{3,4}", word):
-            terms = replace(terms, currency=word.upper())
+            settings = replace(settings, currency=word.upper())
         else:
             raise Refusal(
                 f"{quoted(word)} is no leverage, margin mode or currency. Write it like: /leverage 5x isolated usdt"
             )
-    return terms
+    return settings

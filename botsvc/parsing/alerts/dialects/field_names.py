@@ -1,4 +1,4 @@
-"""Which of an alert's keys are read, which are ignored, and which stop it."""
+"""Classifies an alert's keys as supported, safe to ignore, or grounds for refusing the alert."""
 
 import re
 from difflib import get_close_matches
@@ -6,7 +6,8 @@ from difflib import get_close_matches
 from botsvc.common.text import normalize_input
 from botsvc.domain.errors import Refusal, quoted
 
-_READ = {
+# Each supported field, with its aliases.
+_SUPPORTED = {
     "action": ("side", "order_action"),
     "symbol": ("ticker", "pair", "market", "instrument"),
     "quantity": ("qty", "contracts", "order_contracts", "size"),
@@ -37,7 +38,7 @@ _READ = {
     "max_lag": (),
     "expires_at": (),
 }
-# These change the trade. Trading without them would be a guess.
+# These keys would change the trade, so ignoring them would be a guess.
 _UNSUPPORTED = {
     "target": ("market_type",),
     "account": ("accounts",),
@@ -52,38 +53,44 @@ _CHART_DATA = (
 _SEPARATORS = re.compile(r"[\s_.-]")
 _TRADE_WORDS = re.compile("stop|profit|trail|leverage|margin|position|quantity|qty|size|amount|limit|risk|percent")
 _SHORT_TRADE_WORDS = re.compile(r"(?:^|[\W_])(?:t?sl|tp|target|entry|reduce)(?:[\W\d_]|$)", re.IGNORECASE)
-# These would be a part of the order wherever they stood.
+# These fields belong to the order wherever they appear, even inside an ignored object.
 _NEVER_CHART_DATA = frozenset({"stop_loss", "take_profit", "trail", "reduce_only", "leverage", "limit_price"})
 
 
 def normalize_key(key: str) -> str:
+    """Return a key in lower case, without spaces, underscores, dots or hyphens."""
     return _SEPARATORS.sub("", normalize_input(key)).lower()
 
 
 def _index(table: dict[str, tuple[str, ...]]) -> dict[str, str]:
-    return {normalize_key(spelling): field for field, others in table.items() for spelling in (field, *others)}
+    return {normalize_key(spelling): field for field, aliases in table.items() for spelling in (field, *aliases)}
 
 
-_READ_INDEX, _UNSUPPORTED_INDEX = _index(_READ), _index(_UNSUPPORTED)
-_KNOWN = _READ_INDEX | _UNSUPPORTED_INDEX
+_SUPPORTED_INDEX, _UNSUPPORTED_INDEX = _index(_SUPPORTED), _index(_UNSUPPORTED)
+_KNOWN = _SUPPORTED_INDEX | _UNSUPPORTED_INDEX
 _IGNORED = frozenset(map(normalize_key, _CHART_DATA))
 
 
 def field_for(key: str) -> str | None:
-    """The field that a key stands for, or None for one that cannot change the trade."""
-    squeezed = normalize_key(key)
+    """Return the field that a key stands for, or None if the key cannot affect the trade.
+
+    Refuse a key that is ambiguous, looks like a typo, or might affect the trade but is not supported.
+    """
+    normalized = normalize_key(key)
     # TradingView's own names, as in strategy.order.action.
-    squeezed = squeezed.removeprefix("strategy") or squeezed
-    if squeezed in _READ_INDEX:
-        return _READ_INDEX[squeezed]
-    if squeezed in _IGNORED:
+    normalized = normalized.removeprefix("strategy") or normalized
+    if normalized in _SUPPORTED_INDEX:
+        return _SUPPORTED_INDEX[normalized]
+    if normalized in _IGNORED:
         return None
-    if squeezed == "amount":
+    if normalized == "amount":
         raise Refusal("“amount” could be coins or a value. Call it “quantity” for coins, or “quote” for a value.")
-    if squeezed not in _UNSUPPORTED_INDEX and (near := get_close_matches(squeezed[:40], _KNOWN, n=1, cutoff=0.8)):
-        raise Refusal(f"There is no field {quoted(key)}. Did you mean “{_KNOWN[near[0]]}”?")
+    if normalized not in _UNSUPPORTED_INDEX and (
+        similar := get_close_matches(normalized[:40], _KNOWN, n=1, cutoff=0.8)
+    ):
+        raise Refusal(f"There is no field {quoted(key)}. Did you mean “{_KNOWN[similar[0]]}”?")
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key)
-    if squeezed in _UNSUPPORTED_INDEX or _TRADE_WORDS.search(squeezed) or _SHORT_TRADE_WORDS.search(words):
+    if normalized in _UNSUPPORTED_INDEX or _TRADE_WORDS.search(normalized) or _SHORT_TRADE_WORDS.search(words):
         raise Refusal(
             f"I do not support {quoted(key)}, and will not trade as if it were not there. "
             "Remove it to trade without it."
@@ -92,8 +99,8 @@ def field_for(key: str) -> str | None:
 
 
 def refuse_nested_order_fields(key: str, value: object) -> None:
-    """For the value of a key that is ignored."""
+    """Refuse an order field, such as a stop-loss, that is nested in the value of an ignored key."""
     for item in value if isinstance(value, list) else ():
-        if isinstance(item, tuple) and _READ_INDEX.get(normalize_key(item[0])) in _NEVER_CHART_DATA:
+        if isinstance(item, tuple) and _SUPPORTED_INDEX.get(normalize_key(item[0])) in _NEVER_CHART_DATA:
             raise Refusal(f"I do not read {quoted(item[0])} inside {quoted(key)}. Put it beside the action.")
         refuse_nested_order_fields(key, item[1] if isinstance(item, tuple) else item)

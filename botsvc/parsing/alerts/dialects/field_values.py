@@ -1,4 +1,4 @@
-"""An alert's values as text: one for each field, and none empty, unfilled or in conflict."""
+"""Collects an alert's values as text, one for each field."""
 
 from botsvc.common.text import storable
 from botsvc.domain.errors import Refusal, quoted
@@ -13,6 +13,7 @@ DIRECTIONS = {"long": 1, "bullish": 1, "flat": 0, "short": -1, "bearish": -1}
 
 
 def refuse_placeholder(text: str) -> None:
+    """Refuse text that contains a `{{placeholder}}` that TradingView did not fill in."""
     start = text.find("{{")
     end = text.find("}}", start)
     if 0 <= start < end:
@@ -23,6 +24,11 @@ def refuse_placeholder(text: str) -> None:
 
 
 def collect_fields(pairs: Fields) -> dict[str, str]:
+    """Return the text of each supported field, by the field's canonical name.
+
+    Empty values, unfilled placeholders and conflicting duplicates are refused. A few optional fields may be empty. An
+    empty leverage or stop becomes "null", which fails later and then blocks only an entry.
+    """
     if len(pairs) > MAX_FIELDS:
         raise Refusal(f"The alert has more than {MAX_FIELDS} fields.")
     fields: dict[str, str] = {}
@@ -56,6 +62,7 @@ def collect_fields(pairs: Fields) -> dict[str, str]:
 
 
 def scalar(key: str, value: object) -> str:
+    """Return a JSON value as text, with null as an empty string. Refuse a list or an object."""
     if isinstance(value, list):
         raise Refusal(f"{quoted(key)} must be one value, not a list or an object.")
     return "" if value is None else storable(str(value).lower() if isinstance(value, bool) else str(value)).strip()

@@ -1,4 +1,4 @@
-"""What the translators share."""
+"""Helpers for translating other bots' alert formats into the native one."""
 
 from typing import Any
 
@@ -9,15 +9,21 @@ from botsvc.parsing.alerts.json_body import Fields
 
 
 class ForeignFields:
-    """Another format's fields. Each is taken once; whatever is left goes on to our own reader, which judges it."""
+    """The fields of an alert in another format, which a translator consumes one by one.
+
+    Whatever is left is passed to the native parser, which accepts or refuses it. Keys passed to these methods must be
+    in the form that `normalize_key` returns.
+    """
 
     def __init__(self, pairs: Fields) -> None:
         self._pairs = list(pairs)
 
     def has(self, *keys: str) -> bool:
+        """Return whether any of the keys is present."""
         return any(normalize_key(key) in keys for key, _ in self._pairs)
 
     def take_text(self, key: str) -> str | None:
+        """Remove a field and return its text, or None if it is absent. Refuse an empty or unfilled value."""
         value = self._take(key)
         if value is _ABSENT:
             return None
@@ -28,7 +34,10 @@ class ForeignFields:
         return text
 
     def take_object(self, key: str) -> "ForeignFields | None":
-        """None also when it is a plain value, which is then left in place."""
+        """Remove a nested object and return its fields.
+
+        Return None if the key is absent, or if it holds a plain value, which is then left in place.
+        """
         is_object = any(normalize_key(name) == key and isinstance(value, Fields) for name, value in self._pairs)
         return ForeignFields(self._take(key)) if is_object else None
 
@@ -36,11 +45,13 @@ class ForeignFields:
         self._pairs = [(key, value) for key, value in self._pairs if normalize_key(key) not in keys]
 
     def refuse_the_rest(self, where: str) -> None:
+        """Refuse the alert if any field has not been consumed. `where` names this object in the refusal."""
         if self._pairs:
             raise unsupported(f"{quoted(self._pairs[0][0])} in {where}")
 
-    def to_native(self, **ours: str | None) -> Fields:
-        return Fields([*self._pairs, *((name, value) for name, value in ours.items() if value is not None)])
+    def to_native(self, **native: str | None) -> Fields:
+        """Return the remaining fields, followed by those of the translated fields that are not None."""
+        return Fields([*self._pairs, *((name, value) for name, value in native.items() if value is not None)])
 
     def _take(self, key: str) -> Any:
         values = [value for name, value in self._pairs if normalize_key(name) == key]
@@ -54,4 +65,5 @@ _ABSENT = object()
 
 
 def unsupported(what: str) -> Refusal:
+    """Return the refusal for a feature that the service does not support."""
     return Refusal(f"I do not support {what}, and will not trade as if it were not there.")

@@ -1,4 +1,4 @@
-"""A chat line, as an alert."""
+"""Parses alerts that are written as chat commands, such as `buy BTCUSDT 0.01`."""
 
 import re
 from dataclasses import replace
@@ -14,15 +14,16 @@ from botsvc.parsing.market_names import read_market
 from botsvc.parsing.numbers import read_size
 
 _LINE = re.compile(r"/?(buy|sell|long|short|close|cancel)(?:[ _](.*))?", re.IGNORECASE)
-_LONGEST = 1000
+_MAX_LINE_LENGTH = 1000
 _CLOSES = {None: Action.CLOSE, Side.BUY: Action.CLOSE_LONG, Side.SELL: Action.CLOSE_SHORT}
 
 
 def read(line: str, where: str) -> AlertOrder:
-    found = _LINE.fullmatch(line) if len(line) <= _LONGEST else None
-    if found is None:
+    """Parse one line. `where` names the line in a refusal."""
+    match = _LINE.fullmatch(line) if len(line) <= _MAX_LINE_LENGTH else None
+    if match is None:
         raise Refusal(f"{where} holds no order. Write a line like “buy BTCUSDT 0.01”, or the JSON from /hook.")
-    action, arguments = Action(found[1].lower()), found[2] or ""
+    action, arguments = Action(match[1].lower()), match[2] or ""
     if re.search(r"\bon \S+$", arguments, re.IGNORECASE):
         raise Refusal("An alert cannot name an account: the hook's accounts decide where it trades.")
     if action is Action.CANCEL:
@@ -32,18 +33,21 @@ def read(line: str, where: str) -> AlertOrder:
         if selector.market is None or selector.market.kind is MarketKind.MARGIN:
             raise Refusal(f"{where} must name the spot market or the perpetual to close.")
         return AlertOrder(Signal(_CLOSES[selector.side], selector.market, read_size(rest) if rest else None))
-    return AlertOrder(_order(action, arguments))
+    return AlertOrder(_order_signal(action, arguments))
 
 
-def _order(action: Action, arguments: str) -> Signal:
+def _order_signal(action: Action, arguments: str) -> Signal:
     has_size = True
     try:
         intent = read_order_line(action.side, arguments, leveraged=True)
-    except IncompleteOrder as gap:
-        if gap.missing != "size":
+    except IncompleteOrder as incomplete:
+        if incomplete.missing != "size":
             raise
-        # The hook may have a default size.
-        has_size, intent = False, read_order_line(action.side, f"{gap.before} 1 {gap.after}", leveraged=True)
+        # The hook may have a default size, so parse the rest of the line with a dummy size.
+        has_size, intent = (
+            False,
+            read_order_line(action.side, f"{incomplete.before} 1 {incomplete.after}", leveraged=True),
+        )
     if intent.mode or intent.currency or intent.market.kind is MarketKind.MARGIN:
         raise Refusal("An alert cannot choose the margin: it takes the account's, which /leverage sets.")
     if intent.ladder or intent.time_in_force or intent.peg is not None:

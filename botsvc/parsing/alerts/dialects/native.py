@@ -1,4 +1,4 @@
-"""Our own JSON alert format."""
+"""Parses the service's own JSON alert format."""
 
 from dataclasses import replace
 from decimal import Decimal
@@ -37,7 +37,10 @@ _ORDER_TYPES = {
 
 
 def read_native(pairs: Fields, size: Size | None = None) -> AlertOrder:
-    """`size` is one that another format has read, and that ours has no field for."""
+    """Parse one order in the native format.
+
+    A translator passes `size` for a kind of size that the native format has no field for.
+    """
     fields = collect_fields(pairs)
     if "symbol" not in fields:
         raise Refusal("The alert has no “symbol”. It needs a symbol, and an action or a position.")
@@ -59,16 +62,17 @@ def read_native(pairs: Fields, size: Size | None = None) -> AlertOrder:
     elif _is_true(fields, "reduce_only"):
         raise Refusal("A position is a target, which may grow, so it cannot be reduce_only.")
     try:
-        signal = _with_entry_terms(signal, fields)
+        signal = _with_leverage_and_exits(signal, fields)
     except Refusal as refusal:
-        # A strategy's one message carries an empty plot for a stop on its exits.
+        # A strategy uses one message for entries and exits, and on an exit the plot that supplies its stop is empty. So
+        # a bad value blocks the signal only as an entry.
         if not signal.may_exit:
             raise
         signal = replace(signal, flaw=str(refusal))
     return with_times(AlertOrder(signal, signal_id=fields.get("signal_id")), fields)
 
 
-def _with_entry_terms(signal: Signal, fields: dict[str, str]) -> Signal:
+def _with_leverage_and_exits(signal: Signal, fields: dict[str, str]) -> Signal:
     signal = replace(
         signal,
         leverage=read_leverage(fields["leverage"]) if "leverage" in fields else None,
@@ -85,13 +89,17 @@ def _with_entry_terms(signal: Signal, fields: dict[str, str]) -> Signal:
 
 
 def _direction(fields: dict[str, str], name: str) -> int | None:
+    """Return 1 for long, 0 for flat or -1 for short, or None if the field is absent."""
     if name in fields and normalize_key(fields[name]) not in DIRECTIONS:
         raise Refusal(f"The market position must be long, flat or short, not {quoted(fields[name])}.")
     return DIRECTIONS[normalize_key(fields[name])] if name in fields else None
 
 
 def _position(fields: dict[str, str], prefix: str) -> Decimal | None:
-    """Signed; or unsigned, beside its direction."""
+    """Return the signed position, which the alert gives either signed, or unsigned with a direction.
+
+    `prefix` is "prev_" for the previous position, and otherwise empty.
+    """
     direction, signed, unsigned = (
         _direction(fields, f"{prefix}direction"),
         f"{prefix}position",
@@ -111,6 +119,7 @@ def _position(fields: dict[str, str], prefix: str) -> Decimal | None:
 
 
 def _with_action(signal: Signal, fields: dict[str, str]) -> Signal:
+    """Set the action of a signal that is not a target, from its action, direction and reduce_only fields."""
     direction, typed = _direction(fields, "direction"), fields.get("action")
     if typed is None and direction is None:
         raise Refusal("The alert has no “action”, and no “position”.")
@@ -129,7 +138,7 @@ def _with_action(signal: Signal, fields: dict[str, str]) -> Signal:
         raise Refusal(f"A {action} opens a position, so it cannot be reduce_only.")
     if action in OPENING and direction == 0:
         action, signal = Action.CLOSE, replace(signal, size=None, closes_only=action.side.opposite)
-    # The direction is where the strategy ends up, so it tells an entry from an exit.
+    # The direction is the strategy's position after the order, so it distinguishes an entry from an exit.
     elif action in OPENING and (reduces or direction == -action.side.sign):
         action = Action.CLOSE_SHORT if action.side is Side.BUY else Action.CLOSE_LONG
     elif action in OPENING and direction is not None:
@@ -140,12 +149,14 @@ def _with_action(signal: Signal, fields: dict[str, str]) -> Signal:
 
 
 def _size(fields: dict[str, str]) -> Size | None:
-    given = [field for field in _SIZES if field in fields]
-    if len(given) > 1:
-        raise Refusal(f"The alert has more than one size: {listed([quoted(name) for name in given], 'and')}. Keep one.")
-    if not given:
+    present = [field for field in _SIZES if field in fields]
+    if len(present) > 1:
+        raise Refusal(
+            f"The alert has more than one size: {listed([quoted(name) for name in present], 'and')}. Keep one."
+        )
+    if not present:
         return None
-    field = given[0]
+    field = present[0]
     size, measure = read_size(fields[field], field), _SIZES[field]
     if measure is None or measure is size.measure:
         return size
@@ -157,7 +168,7 @@ def _size(fields: dict[str, str]) -> Size | None:
 
 
 def _prices(fields: dict[str, str]) -> tuple[Price | None, Price | None]:
-    """The limit and the trigger."""
+    """Return the limit price and the trigger price, checked against the order type."""
     order_type = normalize_key(fields.get("order_type", "")).removesuffix("order")
     if order_type and order_type not in _ORDER_TYPES:
         raise Refusal(f"The order_type must be market, limit, stop or stop_limit, not {quoted(fields['order_type'])}.")
@@ -167,18 +178,18 @@ def _prices(fields: dict[str, str]) -> tuple[Price | None, Price | None]:
             "A stop price could be a stop-loss or a stop order's trigger. Call it “stop_loss” or “trigger_price”."
         )
     prices = []
-    for wanted, names in ((has_limit, ("limit_price", "price")), (has_trigger, ("trigger_price", "stop_price"))):
+    for required, names in ((has_limit, ("limit_price", "price")), (has_trigger, ("trigger_price", "stop_price"))):
         name = next((name for name in names if name in fields), None)
-        if wanted and name is None:
+        if required and name is None:
             raise Refusal(f"A {fields['order_type']} order needs a “{names[0]}”.")
-        if not wanted and name == names[0]:
+        if not required and name == names[0]:
             raise Refusal(f"The order_type says {fields['order_type']}, but there is a {name}. Keep one.")
-        prices.append(read_price(fields[name], name) if wanted and name else None)
+        prices.append(read_price(fields[name], name) if required and name else None)
     return prices[0], prices[1]
 
 
 def _chart_price(fields: dict[str, str]) -> Decimal | None:
-    """It only measures slippage, so one that cannot be read stops nothing."""
+    """Return the chart's price, or None if it is unreadable: it only measures slippage, so it blocks nothing."""
     try:
         return read_number(fields.get("price", ""), "price")
     except Refusal:

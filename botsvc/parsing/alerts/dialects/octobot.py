@@ -1,4 +1,4 @@
-"""OctoBot's KEY=value format."""
+"""Translates OctoBot's KEY=value alert format."""
 
 import re
 
@@ -31,41 +31,43 @@ def read(text: str) -> AlertOrder:
         pairs.append((key.strip(), value.strip()))
     if len(pairs) > MAX_FIELDS:
         raise Refusal(f"The alert has more than {MAX_FIELDS} fields.")
-    theirs = ForeignFields(pairs)
-    action, order_type = theirs.take_text("signal"), (theirs.take_text("ordertype") or "").lower() or None
+    foreign = ForeignFields(pairs)
+    action, order_type = foreign.take_text("signal"), (foreign.take_text("ordertype") or "").lower() or None
     is_buy = (action or "").lower() == "buy"
     # BTC/USDT:USDT names the perpetual.
-    symbol = re.sub(r"(/\w+):\w+$", r"\1.P", theirs.take_text("symbol") or "") or None
-    ours = {"action": action, "symbol": symbol, "order_type": order_type, "note": theirs.take_text("tag")}
+    symbol = re.sub(r"(/\w+):\w+$", r"\1.P", foreign.take_text("symbol") or "") or None
+    native = {"action": action, "symbol": symbol, "order_type": order_type, "note": foreign.take_text("tag")}
 
-    price, stop = theirs.take_text("price"), theirs.take_text("stopprice")
+    price, stop = foreign.take_text("price"), foreign.take_text("stopprice")
     if order_type != "market":
-        ours["limit_price"] = _plain(price, "PRICE")
+        native["limit_price"] = _absolute_price(price, "PRICE")
     if order_type == "stop":
-        ours["trigger_price"] = _plain(stop, "STOP_PRICE")
+        native["trigger_price"] = _absolute_price(stop, "STOP_PRICE")
     else:
-        ours["stop_loss"] = _level(stop, "STOP_PRICE", below=is_buy)
-    ours["take_profit"] = _level(theirs.take_text("takeprofitprice"), "TAKE_PROFIT_PRICE", below=not is_buy)
+        native["stop_loss"] = _level(stop, "STOP_PRICE", below=is_buy)
+    native["take_profit"] = _level(foreign.take_text("takeprofitprice"), "TAKE_PROFIT_PRICE", below=not is_buy)
 
     size = None
-    if found := _VOLUME.fullmatch(theirs.take_text("volume") or "-"):
-        amount, unit = found[1], (found[2] or "").lower()
+    if match := _VOLUME.fullmatch(foreign.take_text("volume") or "-"):
+        amount, unit = match[1], (match[2] or "").lower()
         if unit in _SHARES:
             size = Size(percentage(read_number(amount, "VOLUME"), "VOLUME").amount, _SHARES[unit])
         elif unit.endswith("%"):
             raise unsupported(f"a VOLUME in {quoted(unit)}")
         elif amount != "-":
-            ours["quote" if unit else "quantity"] = amount
-    return read_native(theirs.to_native(**ours), size)
+            native["quote" if unit else "quantity"] = amount
+    return read_native(foreign.to_native(**native), size)
 
 
-def _plain(text: str | None, key: str) -> str | None:
+def _absolute_price(text: str | None, key: str) -> str | None:
+    """Return an entry price unchanged, and refuse one that is given as a distance."""
     if text and text[-1] in "%dD":
         raise unsupported(f"an entry's {key} that is a distance")
     return text
 
 
 def _level(text: str | None, key: str, below: bool) -> str | None:
+    """Translate an exit level. A distance must be negative if the exit belongs `below` the entry, and only then."""
     if text is None or text[-1] not in "%dD":
         return text
     if text.startswith("-") != below:

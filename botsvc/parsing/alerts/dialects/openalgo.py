@@ -1,4 +1,4 @@
-"""OpenAlgo's format."""
+"""Translates OpenAlgo's JSON alert format."""
 
 from botsvc.domain.errors import quoted
 from botsvc.parsing.alerts.dialects.alert_order import AlertOrder
@@ -15,19 +15,20 @@ def matches(pairs: Fields) -> bool:
 
 
 def read(pairs: Fields) -> AlertOrder:
-    theirs = ForeignFields(pairs)
-    theirs.drop("product")
-    price_type = theirs.take_text("pricetype") or "MARKET"
+    foreign = ForeignFields(pairs)
+    foreign.drop("product")
+    price_type = foreign.take_text("pricetype") or "MARKET"
     if price_type.upper() not in _ORDER_TYPES:
         raise unsupported(f"the pricetype {quoted(price_type)}")
-    if _unless_zero(theirs, "disclosedquantity"):
+    if _unless_zero(foreign, "disclosedquantity"):
         raise unsupported("“disclosed_quantity”")
-    price, trigger = _unless_zero(theirs, "price"), _unless_zero(theirs, "triggerprice")
+    price, trigger = _unless_zero(foreign, "price"), _unless_zero(foreign, "triggerprice")
     return read_native(
-        theirs.to_native(order_type=_ORDER_TYPES[price_type.upper()], price=price, trigger_price=trigger)
+        foreign.to_native(order_type=_ORDER_TYPES[price_type.upper()], price=price, trigger_price=trigger)
     )
 
 
-def _unless_zero(theirs: ForeignFields, key: str) -> str | None:
-    text = theirs.take_text(key)
+def _unless_zero(foreign: ForeignFields, key: str) -> str | None:
+    """Take a numeric field's text, treating zero as absent."""
+    text = foreign.take_text(key)
     return text if text and read_signed(text, key) else None

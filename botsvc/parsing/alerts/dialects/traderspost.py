@@ -1,4 +1,4 @@
-"""TradersPost's format."""
+"""Translates TradersPost's JSON alert format."""
 
 from botsvc.domain.errors import Refusal, quoted
 from botsvc.domain.intents import Size, SizeUnit
@@ -21,42 +21,42 @@ def matches(pairs: Fields) -> bool:
 
 
 def read(pairs: Fields) -> AlertOrder:
-    theirs = ForeignFields(pairs)
-    theirs.drop("extras")
-    action = theirs.take_text("action")
+    foreign = ForeignFields(pairs)
+    foreign.drop("extras")
+    action = foreign.take_text("action")
     if action and action.lower() == "add":
-        sentiment = (theirs.take_text("sentiment") or "").lower()
+        sentiment = (foreign.take_text("sentiment") or "").lower()
         if sentiment not in ("bullish", "long", "bearish", "short"):
             raise Refusal("“add” needs a “sentiment”, to say whether it adds to a long or a short.")
         action = "enter_long" if sentiment in ("bullish", "long") else "enter_short"
-    ours = {"action": action, "price": theirs.take_text("signalprice")}
+    native = {"action": action, "price": foreign.take_text("signalprice")}
 
     size = None
-    if (typed := theirs.take_text("quantitytype")) is not None:
-        kind, quantity = normalize_key(typed), theirs.take_text("quantity")
+    if (typed := foreign.take_text("quantitytype")) is not None:
+        kind, quantity = normalize_key(typed), foreign.take_text("quantity")
         if kind == "percentofposition" and quantity:
             size = Size(percentage(read_number(quantity, "quantity"), "quantity").amount, SizeUnit.OF_POSITION)
         elif kind in _SIZE_FIELDS:
-            ours[_SIZE_FIELDS[kind]] = quantity
+            native[_SIZE_FIELDS[kind]] = quantity
         else:
             raise unsupported(f"the quantityType {quoted(typed)}")
-    if profit := theirs.take_object("takeprofit"):
-        ours["take_profit"] = _level(profit, "limitprice", "takeProfit")
-    if stop := theirs.take_object("stoploss"):
+    if profit := foreign.take_object("takeprofit"):
+        native["take_profit"] = _level(profit, "limitprice", "takeProfit")
+    if stop := foreign.take_object("stoploss"):
         if (kind := normalize_key(stop.take_text("type") or "stop")) not in ("stop", "trailingstop"):
             raise unsupported(f"a stopLoss of type {quoted(kind)}")
-        ours["trail"] = (percent := stop.take_text("trailpercent")) and f"{percent}%"
-        if ours["trail"] is None and kind == "trailingstop":
+        native["trail"] = (percent := stop.take_text("trailpercent")) and f"{percent}%"
+        if native["trail"] is None and kind == "trailingstop":
             raise unsupported("a trailing stop without a trailPercent")
-        ours["stop_loss"] = _level(stop, "stopprice", "stopLoss", optional=ours["trail"] is not None)
-    return read_native(theirs.to_native(**ours), size)
+        native["stop_loss"] = _level(stop, "stopprice", "stopLoss", optional=native["trail"] is not None)
+    return read_native(foreign.to_native(**native), size)
 
 
 def _level(bracket: ForeignFields, price_key: str, name: str, optional: bool = False) -> str | None:
-    """Its `amount` is a distance in price."""
+    """Translate a takeProfit or stopLoss object into an exit level. Its `amount` is a price offset."""
     forms = {price_key: "{}", "percent": "{}%", "amount": "±{}"}
-    given = [form.format(text) for key, form in forms.items() if (text := bracket.take_text(key))]
+    levels = [form.format(text) for key, form in forms.items() if (text := bracket.take_text(key))]
     bracket.refuse_the_rest(name)
-    if len(given) > 1 or not (given or optional):
+    if len(levels) > 1 or not (levels or optional):
         raise Refusal(f"{name} needs exactly one of a price, a percent and an amount.")
-    return next(iter(given), None)
+    return next(iter(levels), None)
