@@ -1,4 +1,4 @@
-"""Puts CoinDCX's three kinds of market together."""
+"""The entry point of the CoinDCX adapter."""
 
 from botsvc.common.clock import Clock
 from botsvc.common.timings import Timings
@@ -16,6 +16,8 @@ from botsvc.exchanges.server_clock import ServerClock
 
 
 class CoinDcx:
+    """The `Exchange` port for CoinDCX: builds its spot, futures and margin venues and sessions."""
+
     profile = Profile("coindcx", TITLE, "your CoinDCX profile, under API dashboard")
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:

@@ -1,4 +1,4 @@
-"""Books, public trades and candles, which spot and futures write much alike."""
+"""Parses CoinDCX's order books, public trades and candles, which are much the same for spot and futures."""
 
 from collections.abc import Mapping
 from datetime import timedelta
@@ -11,47 +11,54 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.coindcx.rest import TITLE
 from botsvc.exchanges.errors import unsupported
 
+# The field names of a trade's price, quantity, buyer-is-maker flag and time.
 SPOT_TRADE = ("p", "q", "m", "T")
 FUTURES_TRADE = ("price", "quantity", "is_maker", "timestamp")
 
-# By whether the buyer was the maker.
-_TAKERS = {True: Side.SELL, False: Side.BUY}
+# The taker's side, keyed by whether the buyer was the maker.
+_TAKER_SIDES = {True: Side.SELL, False: Side.BUY}
 
 
 def book(data: Any) -> OrderBook:
+    """Parse an order book, best prices first, without empty levels."""
+
     def levels(side: str) -> list[tuple[Decimal, Decimal]]:
-        given = ((wire.positive(price), wire.positive(size)) for price, size in (data[side] or {}).items())
-        return [(price, size) for price, size in given if price and size]
+        parsed = ((wire.positive(price), wire.positive(size)) for price, size in (data[side] or {}).items())
+        return [(price, size) for price, size in parsed if price and size]
 
     return OrderBook(sorted(levels("bids"), reverse=True), sorted(levels("asks")))
 
 
 def trades(data: Any, fields: tuple[str, str, str, str]) -> list[PublicTrade]:
-    """Newest first, whichever way they came. Reversing, unlike sorting, keeps those of one millisecond in order."""
-    price, quantity, buyer_made, time = fields
-    found = [
+    """Parse public trades, newest first, whichever way they were ordered.
+
+    The list is reversed rather than sorted, which keeps the trades of one millisecond in order.
+    """
+    price, quantity, buyer_is_maker, time = fields
+    parsed = [
         PublicTrade(
             wire.amount(row[price]),
             wire.amount(row[quantity]),
-            _TAKERS.get(row.get(buyer_made)),
+            _TAKER_SIDES.get(row.get(buyer_is_maker)),
             wire.moment(row.get(time)),
         )
         for row in wire.rows(data)
     ]
-    times = [trade.at for trade in found if trade.at]
-    return found[::-1] if times and times[0] < times[-1] else found
+    times = [trade.at for trade in parsed if trade.at]
+    return parsed[::-1] if times and times[0] < times[-1] else parsed
 
 
 def interval_name(names: Mapping[timedelta, str], interval: timedelta) -> str:
+    """Return CoinDCX's name for a candle interval, or raise Rejected if it has none."""
     if interval not in names:
         raise unsupported(TITLE, f"get candles of {interval.total_seconds() / 60:g} minutes in this market")
     return names[interval]
 
 
 def candles(data: Any, count: int) -> list[Candle]:
-    """The latest, oldest first."""
-    found = sorted(map(_candle, wire.rows(data)), key=lambda candle: candle.opened_at)
-    return found[max(0, len(found) - count) :]
+    """Parse the latest `count` candles, oldest first."""
+    parsed = sorted(map(_candle, wire.rows(data)), key=lambda candle: candle.opened_at)
+    return parsed[max(0, len(parsed) - count) :]
 
 
 def _candle(row: Any) -> Candle:

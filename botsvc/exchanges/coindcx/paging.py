@@ -1,4 +1,4 @@
-"""Lists that come a page at a time."""
+"""Reads CoinDCX's paginated lists."""
 
 from collections.abc import Awaitable, Callable
 from itertools import count
@@ -14,11 +14,14 @@ async def fetch_all_pages(
     id_of: Callable[[Any], str] = lambda row: wire.identifier(row["id"]),
     is_last: Callable[[list[Any]], bool] = lambda _: False,
 ) -> list[Any]:
-    """A page with nothing new ends it too, in case the route ignores the page's number."""
-    found: dict[str, Any] = {}
+    """Fetch pages until one is short or `is_last` accepts it, and return the rows without duplicates.
+
+    A page with no new rows also ends the loop, in case the route ignores the page number.
+    """
+    rows_by_id: dict[str, Any] = {}
     for number in count(1):
-        page, known = wire.rows(await read_page(number)), len(found)
-        found |= {id_of(row): row for row in page}
-        if len(page) < PAGE_SIZE or len(found) == known or is_last(page):
+        page, count_before = wire.rows(await read_page(number)), len(rows_by_id)
+        rows_by_id |= {id_of(row): row for row in page}
+        if len(page) < PAGE_SIZE or len(rows_by_id) == count_before or is_last(page):
             break
-    return list(found.values())
+    return list(rows_by_id.values())

@@ -1,4 +1,4 @@
-"""CoinDCX's signing, rate limits and errors."""
+"""CoinDCX's REST client: request signing, rate limits and error mapping."""
 
 import hashlib
 import hmac
@@ -26,7 +26,7 @@ def signature(credentials: Credentials, payload: str) -> str:
 
 
 def _body(fields: dict[str, Any], millis: int) -> str:
-    """Each order of a batch has a timestamp of its own."""
+    """Serialise a request body with its timestamp. In a batch, each order needs a timestamp too."""
     stamp = {"timestamp": millis}
     if "orders" not in fields:
         return wire.dumps(fields | stamp)
@@ -35,12 +35,15 @@ def _body(fields: dict[str, Any], millis: int) -> str:
 
 
 class Rest:
+    """A rate-limited connection to CoinDCX, for one API key or for public data."""
+
     def __init__(self, api_url: str, server_clock: ServerClock, timings: Timings, *, is_keyless: bool) -> None:
         self._api_url = api_url
         self._server_clock = server_clock
         self._transport = Transport(TITLE, LIMITS, server_clock, timings, is_keyless=is_keyless)
 
     async def get(self, url: str, **query: str) -> Any:
+        """Send an unsigned GET and return the decoded reply."""
         return self._data(await self._transport.request("GET", url, Priority.LOOKUP, query=dict(query)), None)
 
     async def signed(
@@ -52,6 +55,12 @@ class Rest:
         place_within: float | None = None,
         method: str = "POST",
     ) -> Any:
+        """Send a signed request and return the decoded reply.
+
+        `route` is under /exchange/v1/ unless it starts with a slash. With `place_within`, the request is sent at most
+        once, and only if the rate limit allows it within that many seconds.
+        """
+
         def sign() -> tuple[dict[str, str], str]:
             body = _body(fields, to_millis(self._server_clock.now()))
             return {"X-AUTH-APIKEY": credentials.key, "X-AUTH-SIGNATURE": signature(credentials, body)}, body
@@ -65,14 +74,15 @@ class Rest:
         await self._transport.close()
 
     def _data(self, reply: Reply, credentials: Credentials | None) -> Any:
+        """Return the body of a successful reply, or raise the matching ExchangeError."""
         self._transport.require_answer(reply)
         if reply.status < 300:
             return reply.data
-        said = reply.data.get("message") if isinstance(reply.data, dict) else None
-        reason = exchange_error_text(TITLE, said or f"HTTP {reply.status}", credentials)
+        message = reply.data.get("message") if isinstance(reply.data, dict) else None
+        reason = exchange_error_text(TITLE, message or f"HTTP {reply.status}", credentials)
         if reply.status == 401:
             raise KeyRefused(reason)
-        # A wrong path is a 404 too, and only its message tells the two apart.
-        if reply.status == 404 and said != "not_found":
+        # An unknown path is a 404 too. Only its message, "not_found", distinguishes it from an unknown order.
+        if reply.status == 404 and message != "not_found":
             raise NoSuchOrder(reason)
         raise Rejected(reason)

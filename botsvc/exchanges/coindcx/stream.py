@@ -1,4 +1,4 @@
-"""CoinDCX's Socket.IO streams."""
+"""The client for CoinDCX's Socket.IO streams."""
 
 import asyncio
 import json
@@ -20,26 +20,32 @@ JOINED = "joined"
 _CHANNEL = "coindcx"
 _CONNECT_SECONDS = 15
 _PING_SECONDS = 25
-# A join is never acknowledged; a bad one is dropped after about 100 ms.
+# CoinDCX never acknowledges a join. After a bad one, it drops the connection in about 100 ms.
 _JOIN_SECONDS = 0.3
 
 
 class _DecimalPacket(socketio.packet.Packet):  # type: ignore[misc]
+    """A Socket.IO packet that decodes fractional numbers as Decimal."""
+
     # The client's own json= option would change every socket in the process.
     json = SimpleNamespace(loads=wire.loads, dumps=json.dumps)
 
 
 def private_events(url: str, credentials: Credentials) -> AsyncGenerator[tuple[str, Any]]:
-    """One socket for each key, since events name no account."""
-    proof = signature(credentials, wire.dumps({"channel": _CHANNEL}))
-    return channel_events(url, {"channelName": _CHANNEL, "authSignature": proof, "apiKey": credentials.key})
+    """Yield the events of one API key's private channel.
+
+    Each key needs its own socket, because events do not name their account.
+    """
+    auth_signature = signature(credentials, wire.dumps({"channel": _CHANNEL}))
+    return channel_events(url, {"channelName": _CHANNEL, "authSignature": auth_signature, "apiKey": credentials.key})
 
 
 async def channel_events(url: str, channel: dict[str, str]) -> AsyncGenerator[tuple[str, Any]]:
-    """(JOINED, None), and each event's name and argument, until the connection ends."""
+    """Join a channel, yield (JOINED, None), then yield each event's name and argument until the connection ends."""
     # Handlers run concurrently; a queue keeps events in order. None marks the end.
     inbox: asyncio.Queue[tuple[str, Any] | None] = asyncio.Queue()
-    # The client ends with its socket. Its own disconnect(), if cancelled, would leave it in a global list for ever.
+    # Closing the HTTP session closes the socket, which ends the client. The client's own disconnect() is not used: if
+    # cancelled, it would leave the client in a global list for ever.
     async with socket_session() as http:
         client = socketio.AsyncClient(
             reconnection=False, handle_sigint=False, serializer=_DecimalPacket, http_session=http
@@ -69,11 +75,11 @@ async def channel_events(url: str, channel: dict[str, str]) -> AsyncGenerator[tu
 
 async def _join(client: Any, url: str, channel: dict[str, str]) -> None:
     answered = asyncio.Event()
-    for answer in ("connect", "connect_error"):
-        client.on(answer, lambda *_: answered.set())
+    for event in ("connect", "connect_error"):
+        client.on(event, lambda *_: answered.set())
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
-            # The client's own wait can swallow a cancellation on Python 3.11, and the stream would then run on.
+            # On Python 3.11 the client's own wait can swallow a cancellation, which would leave the stream running.
             await client.connect(url, transports=["websocket"], wait=False)
             await answered.wait()
             await client.emit("join", channel)
@@ -82,7 +88,10 @@ async def _join(client: Any, url: str, channel: dict[str, str]) -> None:
 
 
 def event_rows(argument: Any) -> list[Any]:
-    """Usually `{"event": …, "data": "<JSON text>"}`, but a ready list or object comes too."""
+    """Return the payload of an event as a list of rows.
+
+    The argument is usually `{"event": …, "data": "<JSON text>"}`, but CoinDCX also sends plain lists and objects.
+    """
     if isinstance(argument, str):
         argument = wire.loads(argument)
     if isinstance(argument, dict) and "data" in argument:

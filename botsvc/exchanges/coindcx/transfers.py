@@ -1,4 +1,4 @@
-"""CoinDCX's transfers: between an account's wallets, and between accounts."""
+"""Sends CoinDCX transfers, between an account's wallets or between accounts."""
 
 from typing import Any
 
@@ -9,16 +9,19 @@ from botsvc.exchanges.ports import Credentials
 
 
 async def send_transfer(
-    rest: Rest, credentials: Credentials, route: str, fields: dict[str, Any], max_wait: float, whose_key: str
+    rest: Rest, credentials: Credentials, route: str, fields: dict[str, Any], max_wait: float, required_key: str
 ) -> None:
-    """`whose_key` says which keys may use the route."""
+    """Send a transfer at most once, and raise unless the reply confirms it.
+
+    `required_key` describes the keys that may use the route, for the error message.
+    """
     try:
         data = await rest.signed(credentials, f"wallets/{route}", fields, Priority.ORDER, max_wait)
     except KeyRefused as error:
-        # A good key that may not transfer gets a 401 too. The polls find out one that is really bad.
-        raise Rejected(f"{error} This transfer needs {whose_key}.") from None
+        # A valid key that may not transfer also gets a 401. Polling will detect a key that is really invalid.
+        raise Rejected(f"{error} This transfer needs {required_key}.") from None
     except NoSuchOrder as error:
-        # Here a 404 is about a wallet.
+        # On these routes a 404 is about a wallet, not an order.
         raise Rejected(str(error)) from None
     if not isinstance(data, dict) or "success" not in (data.get("status"), data.get("message")):
         raise NoAnswer(f"{TITLE} did not say whether it made the transfer.")

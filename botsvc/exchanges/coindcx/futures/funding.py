@@ -1,4 +1,4 @@
-"""Funding payments, from the transactions of an account's positions."""
+"""Reads CoinDCX funding payments from the transactions of an account's positions."""
 
 from collections.abc import Awaitable, Callable, Collection
 from datetime import datetime
@@ -22,7 +22,10 @@ async def payments(
     since: datetime,
     server_clock: ServerClock,
 ) -> list[FundingPayment]:
-    """Oldest first. The route takes no dates, so it is paged back until it passes `since`."""
+    """Fetch these positions' funding payments since a time, oldest first.
+
+    The route takes no dates, so pages are read until they go back past `since`.
+    """
     if not position_ids:
         return []
     query = {"position_ids": ",".join(position_ids), "stage": "funding", "size": str(PAGE_SIZE)} | BOTH_MARGINS
@@ -42,7 +45,10 @@ async def payments(
 
 
 def _id(row: Any) -> str:
-    """A transaction has no documented id, and one round of funding may be the parent of several positions' rows."""
+    """Build an id for a transaction, which has no documented id of its own.
+
+    The parent id is not enough: one funding round may be the parent of several positions' rows.
+    """
     return f"{wire.identifier(row['position_id'])}:{row.get('parent_id') or ''}:{parse.millis(row, 'created_at')}"
 
 
@@ -56,7 +62,7 @@ def _time(row: Any, server_clock: ServerClock) -> datetime:
 def _payment(row: Any, server_clock: ServerClock) -> FundingPayment:
     pair, amount = parse.pair(row["pair"]), wire.amount(row["amount"])
     if parse.terms(row).currency != pair.quote:
-        # `price_in_usdt` is that of one unit of the amount, which may be in rupees.
+        # The amount may be in rupees. `price_in_usdt` is the price of one unit of it.
         rate = wire.positive(row["price_in_usdt"])
         if rate is None:
             raise ValueError("a payment with no rate")

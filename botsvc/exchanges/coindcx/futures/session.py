@@ -1,4 +1,4 @@
-"""One CoinDCX key's futures trading."""
+"""Futures trading on CoinDCX with one API key."""
 
 from collections.abc import AsyncGenerator, Collection, Sequence
 from contextlib import aclosing, suppress
@@ -29,11 +29,13 @@ from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, Orde
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import exchange_error_text
 
-# By where the funds go: the wallet that they leave, and the one that they enter.
+# The source and destination wallets, keyed by the kind of market that the funds go to.
 _WALLETS = {MarketKind.PERPETUAL: ("spot", "futures"), MarketKind.SPOT: ("futures", "spot")}
 
 
 class FuturesSession:
+    """The perpetuals `Session` for one CoinDCX key, with wallet transfers and a private stream."""
+
     def __init__(
         self, credentials: Credentials, rest: Rest, venue: FuturesVenue, server_clock: ServerClock, stream_url: str
     ) -> None:
@@ -42,6 +44,7 @@ class FuturesSession:
         self._venue = venue
         self._server_clock = server_clock
         self._stream_url = stream_url
+        # The positions that had a stop-loss or take-profit when last read. If one drops out, that may have triggered.
         self._protected: set[PositionRef] = set()
         self._orders = OrderList(self._poll, server_clock)
 
@@ -56,7 +59,7 @@ class FuturesSession:
         protected = {position.ref for position in positions if position.bracket}
         self._orders.needs_deep_scan |= bool(self._protected - protected)
         self._protected, pool = protected, None
-        # Neither failure may hide the positions themselves.
+        # A failure to read the cross pool or a conversion rate must not hide the positions themselves.
         if any(position.terms.mode is MarginMode.CROSS for position in positions):
             with suppress(ExchangeError), wire.parsing_reply(TITLE):
                 details = await self._call("positions/cross_margin_details", {}, Priority.LOOKUP, method="GET")
@@ -72,18 +75,20 @@ class FuturesSession:
         return await self._venue.read_statistics(pair, self._rest.signed(self._credentials, route, {}, Priority.LOOKUP))
 
     async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
-        now = await self._terms_now(pair, terms.currency)
+        current = await self._current_settings(pair, terms.currency)
         # A pair that was never traded has no row, and its default mode is not documented.
-        if terms.currency == pair.quote and (now is None or now.mode is not terms.mode):
+        if terms.currency == pair.quote and (current is None or current.mode is not terms.mode):
             margin_type = "crossed" if terms.mode is MarginMode.CROSS else "isolated"
             try:
                 await self._call("positions/margin_type", {"pair": name_of(pair), "margin_type": margin_type})
             except Rejected:
-                if (now := await self._terms_now(pair, terms.currency)) is None or now.mode is not terms.mode:
+                if (
+                    current := await self._current_settings(pair, terms.currency)
+                ) is None or current.mode is not terms.mode:
                     raise
-        which = {"pair": name_of(pair), "margin_currency_short_name": terms.currency}
-        if terms.leverage not in (None, now and now.leverage):
-            await self._call("positions/update_leverage", which | {"leverage": plain(terms.leverage or ZERO)})
+        fields = {"pair": name_of(pair), "margin_currency_short_name": terms.currency}
+        if terms.leverage not in (None, current and current.leverage):
+            await self._call("positions/update_leverage", fields | {"leverage": plain(terms.leverage or ZERO)})
 
     async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         # A market order cannot be reduce-only; this route is the one way to close at market.
@@ -107,16 +112,16 @@ class FuturesSession:
 
     async def set_exit(self, position: Position, exit_: ExitType, price: Decimal) -> None:
         with wire.parsing_reply(TITLE):
-            # It takes no second one, so the old must go first.
+            # CoinDCX refuses a second exit of the same type, so cancel the old one first.
             if exit_ in position.bracket:
                 for row in await self._orders.open_rows(position.ref.side.opposite):
-                    same = (
+                    is_same_position = (
                         parse.pair(row["pair"]) == position.ref.pair and parse.terms(row).currency == position.ref.tag
                     )
-                    if same and parse.exit_of(row) is exit_:
+                    if is_same_position and parse.exit_of(row) is exit_:
                         await self._call("orders/cancel", {"id": row["id"]})
-            wanted = {"stop_price": plain(price), "order_type": parse.EXIT_TYPES[exit_]}
-            result = (await self._call("positions/create_tpsl", {"id": position.exchange_id, exit_: wanted}))[exit_]
+            exit_order = {"stop_price": plain(price), "order_type": parse.EXIT_TYPES[exit_]}
+            result = (await self._call("positions/create_tpsl", {"id": position.exchange_id, exit_: exit_order}))[exit_]
             if result.get("success") is False or "id" not in result:
                 raise Rejected(exchange_error_text(TITLE, result.get("error") or "it was not set", self._credentials))
 
@@ -135,7 +140,10 @@ class FuturesSession:
         await send_transfer(self._rest, self._credentials, "transfer", fields, max_wait, "a key of the main account")
 
     async def funding(self, since: datetime) -> list[FundingPayment]:
-        """A position that has closed keeps its row and its id, so its payments are found too."""
+        """Return the funding payments since a time, oldest first.
+
+        A closed position keeps its row and its id, so its payments are found too.
+        """
         with wire.parsing_reply(TITLE):
             ids = [wire.identifier(row["id"]) for row in await self._position_rows(Priority.POLL)]
             return await funding.payments(self._poll, ids, since, self._server_clock)
@@ -166,7 +174,10 @@ class FuturesSession:
         await self._rest.close()
 
     def _stream_items(self, argument: Any) -> list[OrderReport | Hint]:
-        """One part of a group, or a fill with no price, is not the whole story: a poll reads that."""
+        """Convert an order event to reports.
+
+        One part of a split order, or a fill with no price, is incomplete, so it becomes a hint to poll.
+        """
         try:
             reports = parse.orders(event_rows(argument), self._server_clock)
         except wire.MALFORMED:
@@ -179,6 +190,7 @@ class FuturesSession:
         ]
 
     async def _exit(self, plan: OrderPlan, position: Position, max_wait: float) -> OrderReport:
+        """Close a whole position at market, and return an open report under the id of the exit's order group."""
         if plan.quantity != position.quantity:
             raise Rejected(f"{TITLE} closes only a whole position at market.")
         data = await self._call("positions/exit", {"id": position.exchange_id}, place_within=max_wait)
@@ -196,10 +208,11 @@ class FuturesSession:
             role=OrderPurpose.CLOSE,
         )
 
-    async def _terms_now(self, pair: Pair, currency: str) -> MarginSettings | None:
+    async def _current_settings(self, pair: Pair, currency: str) -> MarginSettings | None:
+        """Fetch a pair's current margin settings in one currency, or None if it has no position row."""
         with wire.parsing_reply(TITLE):
-            known = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
-        return next((each for each in known if each.currency == currency), None)
+            settings = [parse.terms(row) for row in await self._position_rows() if row["pair"] == name_of(pair)]
+        return next((each for each in settings if each.currency == currency), None)
 
     async def _position_rows(self, priority: Priority = Priority.LOOKUP) -> list[Any]:
         query = {"size": str(PAGE_SIZE)} | BOTH_MARGINS
@@ -215,18 +228,18 @@ class FuturesSession:
 
 
 def _time_in_force(plan: OrderPlan) -> str | None:
-    wanted = plan.time_in_force or (TimeInForce.IOC if plan.style is OrderType.CROSSING else None)
-    if wanted is None or plan.price is None:
+    time_in_force = plan.time_in_force or (TimeInForce.IOC if plan.style is OrderType.CROSSING else None)
+    if time_in_force is None or plan.price is None:
         return None
-    if wanted not in parse.TIMES_IN_FORCE:
-        raise unsupported(TITLE, f"place an order that is {wanted.words}")
-    return parse.TIMES_IN_FORCE[wanted]
+    if time_in_force not in parse.TIMES_IN_FORCE:
+        raise unsupported(TITLE, f"place an order that is {time_in_force.words}")
+    return parse.TIMES_IN_FORCE[time_in_force]
 
 
 def _order_fields(plan: OrderPlan) -> dict[str, Any]:
-    terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else MarginSettings()
+    settings = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else MarginSettings()
     kind = "market" if plan.price is None else "limit"
-    # A stop goes the way of the trade, and a take-profit order against it.
+    # A stop triggers in the order's direction (above the market for a buy), and a take-profit in the other.
     trigger_kind = "stop" if plan.trigger_is_above == (plan.side is Side.BUY) else "take_profit"
     fields = {
         "side": plan.side.value,
@@ -235,12 +248,12 @@ def _order_fields(plan: OrderPlan) -> dict[str, Any]:
         "price": plan.price,
         "stop_price": plan.trigger,
         "total_quantity": plan.quantity,
-        "leverage": terms.leverage,
+        "leverage": settings.leverage,
         "notification": "no_notification",
-        "margin_currency_short_name": terms.currency,
+        "margin_currency_short_name": settings.currency,
         "time_in_force": _time_in_force(plan),
         "reduce_only": True if plan.closes else None,
-        # On the order too, so that one that fills while the service is down is protected.
+        # Attach the bracket to the order too, so that a fill while the service is down is still protected.
         **({} if plan.trigger else {f"{exit_}_price": price for exit_, price in plan.bracket.items()}),
     }
     return {name: value for name, value in fields.items() if value is not None}

@@ -1,4 +1,4 @@
-"""CoinDCX's futures rules and prices, cached."""
+"""Fetches and caches CoinDCX's futures market rules and prices."""
 
 from collections.abc import AsyncGenerator, Awaitable, Collection
 from contextlib import aclosing, suppress
@@ -24,15 +24,18 @@ from botsvc.exchanges.server_clock import ServerClock
 
 _INSTRUMENT_MAX_AGE = 900.0
 _RATE_MAX_AGE = 300.0
-_MARK_TOO_OLD = timedelta(seconds=30)
+_MARK_STALE_AFTER = timedelta(seconds=30)
 _RESOLUTIONS = {timedelta(minutes=1): "1", timedelta(minutes=5): "5", timedelta(hours=1): "60", timedelta(days=1): "1D"}
 
 
 def name_of(pair: Pair) -> str:
+    """Return CoinDCX's instrument name for a pair."""
     return f"B-{pair.base}_{pair.quote}"
 
 
 class FuturesVenue:
+    """CoinDCX's public futures data, shared by all users."""
+
     traits = Capabilities(
         TITLE,
         amends_quantity=True,
@@ -91,24 +94,28 @@ class FuturesVenue:
         with wire.parsing_reply(TITLE):
             return [] if data.get("s") == "no_data" else market_data.candles(data["data"], count)
 
-    async def read_statistics(self, pair: Pair, asking: Awaitable[Any]) -> PerpetualStatistics:
-        """`asking` is the statistics route, which needs a key. Without its answer, the prices tell some."""
+    async def read_statistics(self, pair: Pair, stats_request: Awaitable[Any]) -> PerpetualStatistics:
+        """Return a pair's statistics, from `stats_request` and the public prices.
+
+        The statistics route needs a key, so a session supplies the request. If it fails, the prices still give some of
+        the figures.
+        """
         stats, prices = {}, {}
         failure: ExchangeError = Rejected(f"{TITLE} gives no statistics for {pair.symbol}.")
         with suppress(ExchangeError):
-            stats = await asking
+            stats = await stats_request
         try:
             prices = (await self._prices.get(QUOTE_MAX_AGE)).get(name_of(pair), {})
         except ExchangeError as error:
             failure = error
         with wire.parsing_reply(TITLE):
-            found = parse.statistics(stats or {}, prices if self._is_fresh(prices) else {})
-        if found == PerpetualStatistics({}, None, None, None):
+            statistics = parse.statistics(stats or {}, prices if self._is_fresh(prices) else {})
+        if statistics == PerpetualStatistics({}, None, None, None):
             raise failure
-        return found
+        return statistics
 
     async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
-        """The marks, since only those are dated."""
+        """Return mark prices in place of last prices, since only marks have a timestamp."""
         return self._fresh_marks(await self._prices.get(max_age))
 
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
@@ -130,7 +137,7 @@ class FuturesVenue:
                     yield marks
 
     def _fresh_marks(self, prices: dict[str, Any]) -> dict[Pair, Decimal]:
-        """An entry may have no mark."""
+        """Return the fresh marks in a table of prices. An entry may have no mark."""
         marks = {}
         for name, row in prices.items():
             with suppress(*wire.MALFORMED):
@@ -139,11 +146,12 @@ class FuturesVenue:
         return marks
 
     def _is_fresh(self, row: Any) -> bool:
-        """The entry of a halted market keeps its last prices for ever."""
+        """Return whether a price entry is recent or undated. A halted market keeps its last prices for ever."""
         sent_at = wire.moment(row.get("bmST"))
-        return sent_at is None or self._server_clock.now() - sent_at <= _MARK_TOO_OLD
+        return sent_at is None or self._server_clock.now() - sent_at <= _MARK_STALE_AFTER
 
     async def _fetch_markets(self) -> MarketList:
+        """Fetch the names of the active instruments. Their steps are placeholders: `rules` has the real ones."""
         with wire.parsing_reply(TITLE):
             names = set(wire.rows(await self._rest.get(f"{self._data_url}/active_instruments")))
             with suppress(Rejected):
@@ -156,7 +164,7 @@ class FuturesVenue:
             market = parse.market(
                 (await self._rest.get(f"{self._data_url}/instrument", pair=name_of(pair)))["instrument"]
             )
-        # For a pair that it does not know, it answers with another's rules.
+        # For a pair that it does not know, CoinDCX answers with another pair's rules.
         if market.pair != pair:
             raise Rejected(f"{TITLE} gives no rules for {pair.symbol}.")
         return market
@@ -169,7 +177,11 @@ class FuturesVenue:
             return dict((await self._rest.get(f"{self._prices_url}/current_prices/futures/rt"))["prices"])
 
     async def _fetch_rate(self, currency: str) -> Decimal:
-        """Only for estimates, and only until a position states its own: the futures rate is set apart from spot's."""
+        """Fetch the spot price of USDT in a margin currency.
+
+        CoinDCX sets the futures rate separately from spot, so this is only an estimate, used until a position states
+        its own rate.
+        """
         ask = (await self._spot.quote(Pair("USDT", currency))).ask
         if ask is None:
             raise Rejected(f"{TITLE} gives no price for USDT in {currency}.")

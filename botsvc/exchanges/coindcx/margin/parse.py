@@ -1,4 +1,7 @@
-"""A margin order is three things to us: its entry, then a position, then its exit."""
+"""Parses CoinDCX's margin orders into domain objects.
+
+One margin order becomes three things in turn: an entry order, a position and an exit order.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,14 +16,16 @@ from botsvc.domain.positions import Bracket, MarginSettings, Position, PositionR
 from botsvc.exchanges import wire
 from botsvc.exchanges.server_clock import ServerClock
 
+# An exit has no id of its own, so it takes the margin order's id with this suffix.
 EXIT_SUFFIX = ":exit"
 
-_ENDINGS = {"rejected": OrderStatus.REJECTED, "cancelled": OrderStatus.CANCELLED, "close": OrderStatus.CANCELLED}
-# An exit this near to its stop or target is taken for that.
-_NEAR = Decimal("0.002")
+_END_STATUSES = {"rejected": OrderStatus.REJECTED, "cancelled": OrderStatus.CANCELLED, "close": OrderStatus.CANCELLED}
+# An exit price within this fraction of the stop or target is attributed to it.
+_TRIGGER_TOLERANCE = Decimal("0.002")
 
 
 def position(row: Any, pair: Pair) -> Position | None:
+    """Return the position that a margin order holds, or None if it holds none."""
     quantity = _size(row, "active_pos")
     if not quantity or row["status"] == "close":
         return None
@@ -39,6 +44,7 @@ def position(row: Any, pair: Pair) -> Position | None:
 
 
 def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderReport]:
+    """Yield a report of a margin order's entry and, once its position has closed, one of its exit."""
     quantity, exited, status = wire.amount(row["quantity"]), _size(row, "exit_pos"), row["status"]
     entered = min(quantity, max(_size(row, "total_pos"), _size(row, "active_pos") + exited))
     at_market = row["order_type"] == "market_order"
@@ -47,7 +53,7 @@ def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderRe
         pair=pair,
         side=Side(row["side"]),
         style=OrderType.MARKET if at_market else OrderType.LIMIT,
-        state=OrderStatus.FILLED if entered == quantity else _ENDINGS.get(status, OrderStatus.OPEN),
+        state=OrderStatus.FILLED if entered == quantity else _END_STATUSES.get(status, OrderStatus.OPEN),
         quantity=quantity,
         price=None if at_market else wire.positive(row.get("price")),
         filled=entered,
@@ -68,11 +74,12 @@ def reports(row: Any, pair: Pair, server_clock: ServerClock) -> Iterator[OrderRe
             fee=wire.positive(row.get("exit_fee")),
             created_at=entry.updated_at,
             updated_at=entry.updated_at,
-            role=_role(entry.side, price, _bracket(row)),
+            role=_exit_purpose(entry.side, price, _bracket(row)),
         )
 
 
 def exit_report(order_id: str, pair: Pair, side: Side, quantity: Decimal) -> OrderReport:
+    """Return an open, unfilled report for the exit of the margin order `order_id`."""
     return OrderReport(
         order_id + EXIT_SUFFIX,
         pair,
@@ -95,9 +102,12 @@ def _bracket(row: Any) -> Bracket:
     return {exit_: price for exit_, value in prices.items() if (price := wire.positive(value))}
 
 
-def _role(side: Side, price: Decimal | None, bracket: Bracket) -> OrderPurpose:
-    """The reference names no field that says why an order closed."""
+def _exit_purpose(side: Side, price: Decimal | None, bracket: Bracket) -> OrderPurpose:
+    """Infer from the exit price whether the stop-loss, the take-profit or a plain close ended a position.
+
+    The API reference names no field that says why an order closed.
+    """
     for exit_, trigger in bracket.items():
-        if price and (exit_.is_reached(side, trigger, price) or abs(price / trigger - 1) <= _NEAR):
+        if price and (exit_.is_reached(side, trigger, price) or abs(price / trigger - 1) <= _TRIGGER_TOLERANCE):
             return OrderPurpose(exit_.value)
     return OrderPurpose.CLOSE

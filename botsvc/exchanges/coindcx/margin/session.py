@@ -1,4 +1,4 @@
-"""One CoinDCX key's margin orders. They have no client id and no stream."""
+"""Margin trading on CoinDCX with one API key."""
 
 import json
 from collections.abc import Awaitable, Callable, Collection, Sequence
@@ -23,12 +23,14 @@ from botsvc.exchanges.errors import NoAnswer, NoSuchOrder, NotSent, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 
-_LIVE = "init,open,partial_entry,partial_close,triggered"
-_SIZE = 200
+_LIVE_STATUSES = "init,open,partial_entry,partial_close,triggered"
+_PAGE_SIZE = 200
 _OVERLAP_MILLIS = 60_000
 
 
 class MarginSession:
+    """The margin `Session` for one CoinDCX key. Margin orders have no client id and no stream."""
+
     def __init__(
         self,
         credentials: Credentials,
@@ -48,11 +50,13 @@ class MarginSession:
 
     async def exposure(self) -> AccountPositions:
         with wire.parsing_reply(TITLE):
-            positions = [parse.position(row, await self._pair(row)) for row in await self._rows(_LIVE, Priority.LOOKUP)]
+            positions = [
+                parse.position(row, await self._pair(row)) for row in await self._rows(_LIVE_STATUSES, Priority.LOOKUP)
+            ]
         return AccountPositions(tuple(filter(None, positions)))
 
     async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
-        """Each order carries its own leverage."""
+        """Do nothing: each margin order carries its own leverage."""
 
     async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         if plan.closes:
@@ -109,39 +113,53 @@ class MarginSession:
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
         with wire.parsing_reply(TITLE):
             return OpenOrders(
-                [each for each in await self._reports(await self._rows(_LIVE)) if each.state is OrderStatus.OPEN]
+                [
+                    each
+                    for each in await self._reports(await self._rows(_LIVE_STATUSES))
+                    if each.state is OrderStatus.OPEN
+                ]
             )
 
     async def activity(self, cursor: str | None) -> Activity:
-        """Orders that were live at the last poll are followed by id, since they may be too old for the list."""
-        mark = json.loads(cursor) if cursor else None
+        """Return the entries and exits of the margin orders that changed since the cursor.
+
+        Orders that were live at the last poll are also read by id, since they may be too old for the list of the
+        newest. The cursor is JSON: `live` holds their ids, `since` is the update time to report from, and `linked` is
+        the newest update time when the account was connected. Times are the exchange's, in milliseconds.
+        """
+        state = json.loads(cursor) if cursor else None
         with wire.parsing_reply(TITLE):
             rows = await self._rows(None)
-            if mark is None:
-                rows += await self._rows(_LIVE)
-                linked = since = max(map(millis, rows), default=0)
+            if state is None:
+                rows += await self._rows(_LIVE_STATUSES)
+                connected_at = since = max(map(millis, rows), default=0)
             else:
-                rows += await self._rows_by_id(set(mark["live"]) - {row["id"] for row in rows})
-                linked, since = mark["linked"], mark["since"]
-            # An entry that had filled before the account was linked is history, even when its exit is news.
-            old = {row["id"] for row in rows if millis(row, "created_at") <= linked}
+                rows += await self._rows_by_id(set(state["live"]) - {row["id"] for row in rows})
+                connected_at, since = state["linked"], state["since"]
+            # Skip the entries of orders created before the account was connected. Their exits, which have other ids,
+            # are still reported.
+            old_ids = {row["id"] for row in rows if millis(row, "created_at") <= connected_at}
             changed = await self._reports([row for row in rows if millis(row) > since])
-            live = sorted({row["id"] for row in rows if row["status"] in _LIVE.split(",")})
+            live = sorted({row["id"] for row in rows if row["status"] in _LIVE_STATUSES.split(",")})
             since = max(since, max(map(millis, rows), default=0) - _OVERLAP_MILLIS)
-        news = [report for report in changed if report.exchange_id not in old]
-        return Activity(news, json.dumps({"linked": linked, "since": since, "live": live}))
+        reports = [report for report in changed if report.exchange_id not in old_ids]
+        return Activity(reports, json.dumps({"linked": connected_at, "since": since, "live": live}))
 
     async def close(self) -> None:
         await self._rest.close()
 
     async def _rows(self, statuses: str | None, priority: Priority = Priority.POLL) -> list[Any]:
-        """All of those in these statuses; with none, only the newest."""
+        """Fetch every order in these comma-separated statuses or, for None, the newest page of all orders."""
         found: dict[str, Any] = {}
         while True:
-            query = {"size": _SIZE, "page": len(found) // _SIZE + 1, **({"status": statuses} if statuses else {})}
-            page, known = wire.rows(await self._call("fetch_orders", query, priority)), len(found)
+            query = {
+                "size": _PAGE_SIZE,
+                "page": len(found) // _PAGE_SIZE + 1,
+                **({"status": statuses} if statuses else {}),
+            }
+            page, count_before = wire.rows(await self._call("fetch_orders", query, priority)), len(found)
             found |= {row["id"]: row for row in page}
-            if statuses is None or len(page) < _SIZE or len(found) == known:
+            if statuses is None or len(page) < _PAGE_SIZE or len(found) == count_before:
                 return list(found.values())
 
     async def _rows_by_id(self, ids: Collection[str]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""CoinDCX's margin markets: the spot markets, with what each lends."""
+"""CoinDCX's margin markets, which are its spot markets with leverage limits."""
 
 from dataclasses import replace
 from decimal import Decimal
@@ -16,6 +16,8 @@ def spot_pair(pair: Pair) -> Pair:
 
 
 class MarginVenue:
+    """CoinDCX's public margin data, all read through the spot venue."""
+
     traits = Capabilities(
         TITLE,
         amends_price=False,

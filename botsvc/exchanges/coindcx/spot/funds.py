@@ -1,4 +1,4 @@
-"""What one CoinDCX key does with its spot wallet besides trading: sub-accounts and lending."""
+"""CoinDCX sub-account transfers and lending."""
 
 from decimal import Decimal
 from typing import Any
@@ -13,24 +13,29 @@ from botsvc.exchanges.errors import Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
 
-_ENDED = ("close", "exit", "cancelled", "rejected")
+_ENDED_STATUSES = ("close", "exit", "cancelled", "rejected")
 
 
 class SpotFunds:
+    """The part of a spot session that is not trading: sub-account transfers and loans."""
+
     def __init__(self, credentials: Credentials, rest: Rest, server_clock: ServerClock) -> None:
         self._credentials = credentials
         self._rest = rest
         self._server_clock = server_clock
 
     async def own_id(self) -> str:
-        """The reply also holds a name, a phone number and an email address. None of them leaves this call."""
+        """Return the account's CoinDCX id.
+
+        The reply also holds a name, a phone number and an email address. None of them leaves this method.
+        """
         with wire.parsing_reply(TITLE):
-            return wire.identifier(_only(await self._post("users/info", {}, Priority.LOOKUP))["coindcx_id"])
+            return wire.identifier(_single_row(await self._post("users/info", {}, Priority.LOOKUP))["coindcx_id"])
 
     async def transfer_between(self, source: str, target: str, asset: str, amount: Decimal, max_wait: float) -> None:
         fields = {"from_account_id": source, "to_account_id": target, "currency_short_name": asset, "amount": amount}
-        whose_key = "a key of the main account, made after 12 August 2024"
-        await send_transfer(self._rest, self._credentials, "sub_account_transfer", fields, max_wait, whose_key)
+        required_key = "a key of the main account, made after 12 August 2024"
+        await send_transfer(self._rest, self._credentials, "sub_account_transfer", fields, max_wait, required_key)
 
     async def loans(self) -> list[Loan]:
         with wire.parsing_reply(TITLE):
@@ -46,10 +51,10 @@ class SpotFunds:
         await self._change_loan("settle", {"id": loan_id}, max_wait)
 
     async def _change_loan(self, route: str, fields: dict[str, Any], max_wait: float) -> None:
-        """Only a reply that shows the loan says that it was done."""
+        """Make or settle a loan, sending at most one request. Only a reply that shows the loan counts as success."""
         data = await self._rest.signed(self._credentials, f"funding/{route}", fields, Priority.ORDER, max_wait)
         with wire.parsing_reply(TITLE):
-            row = _only(data)
+            row = _single_row(data)
             wire.identifier(row["id"])
             if row["status"] == "rejected":
                 raise Rejected(f"{TITLE} rejected the loan.")
@@ -63,12 +68,12 @@ class SpotFunds:
             asset=row["currency_short_name"].upper(),
             amount=wire.amount(row["amount"]),
             daily_percent=wire.positive(row.get("interest")),
-            is_open=row["status"].lower() not in _ENDED,
+            is_open=row["status"].lower() not in _ENDED_STATUSES,
             ends_at=self._server_clock.to_ours(wire.moment(row.get("settled_at") or row.get("expiry"))),
         )
 
 
-def _only(data: Any) -> Any:
-    """One object, which may come in a list."""
+def _single_row(data: Any) -> Any:
+    """Return the one object in a reply, which may be wrapped in a list."""
     [row] = data if isinstance(data, list) else [data]
     return row

@@ -1,4 +1,7 @@
-"""CoinDCX's replies, in our terms. Its "base" is the pricing currency, and its "target" is the coin."""
+"""Parses CoinDCX's spot replies into domain objects.
+
+In CoinDCX's field names, "base" is the quote currency and "target" is the coin.
+"""
 
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -16,7 +19,7 @@ from botsvc.exchanges.server_clock import ServerClock
 
 log = structlog.get_logger()
 
-_STATES = {
+_STATUSES = {
     "init": OrderStatus.OPEN,
     "initial": OrderStatus.OPEN,
     "untriggered": OrderStatus.OPEN,
@@ -27,25 +30,29 @@ _STATES = {
     "cancelled": OrderStatus.CANCELLED,
     "rejected": OrderStatus.REJECTED,
 }
-_STYLES = {"market_order": OrderType.MARKET, "limit_order": OrderType.LIMIT}
+_ORDER_TYPES = {"market_order": OrderType.MARKET, "limit_order": OrderType.LIMIT}
 
 
 @dataclass(frozen=True)
 class Listing:
+    """A market's rules, its names on CoinDCX, and the leverage that margin orders may use in it."""
+
     market: Market
-    # Orders and the ticker go by this name, and the book by `book_name`.
+    # Orders and the ticker use `name`, and the order book uses `book_name`.
     name: str
     book_name: str
     lending: LeverageRules
 
     @property
     def ecode(self) -> str:
-        """Whose book the market trades on."""
+        """The code of the exchange whose order book the market trades on."""
         return self.book_name.partition("-")[0]
 
 
 @dataclass(frozen=True)
 class Catalogue:
+    """All spot and margin markets, with look-ups by pair and by CoinDCX's name."""
+
     markets: MarketList
     margin_markets: MarketList
     listings: dict[Pair, Listing]
@@ -54,6 +61,8 @@ class Catalogue:
 
 @dataclass(frozen=True)
 class Trade:
+    """One fill from the account's trade history. `millis` is by the exchange's clock."""
+
     id: str
     order_id: str
     quantity: Decimal
@@ -62,6 +71,10 @@ class Trade:
 
 
 def catalogue(data: Any) -> Catalogue:
+    """Parse the list of markets, skipping unreadable ones.
+
+    Where a pair is listed more than once, an active listing is preferred.
+    """
     listings: dict[Pair, Listing] = {}
     pairs: dict[str, Pair] = {}
     for row in wire.rows(data):
@@ -101,13 +114,13 @@ def _listing(row: Any) -> Listing:
         max_market_quantity=(None if market_cap is None else wire.amount(market_cap)) if takes_market else ZERO,
         active=row.get("status", "active") == "active",
     )
-    most = {Side.BUY: row.get("max_leverage"), Side.SELL: row.get("max_leverage_short")}
-    tiers = {side: {wire.positive(leverage) or ZERO: Decimal("Infinity")} for side, leverage in most.items()}
+    max_leverage = {Side.BUY: row.get("max_leverage"), Side.SELL: row.get("max_leverage_short")}
+    tiers = {side: {wire.positive(leverage) or ZERO: Decimal("Infinity")} for side, leverage in max_leverage.items()}
     return Listing(market, row["coindcx_name"], row["pair"], LeverageRules(tiers))
 
 
 def _common_step(first: Decimal, second: Decimal) -> Decimal:
-    """The smallest amount that is a multiple of both."""
+    """Return the smallest amount that is a multiple of both steps."""
     places = -min(int(first.as_tuple().exponent), int(second.as_tuple().exponent), 0)
     return Decimal(lcm(int(first.scaleb(places)), int(second.scaleb(places)))).scaleb(-places)
 
@@ -120,21 +133,22 @@ def balances(data: Any) -> list[Balance]:
 
 
 def order_rows(data: Any) -> list[Any]:
-    """From a list, `{"orders": […]}`, or one order."""
+    """Return the orders in a reply, which may be a list, `{"orders": […]}` or a single order."""
     return wire.rows(data.get("orders", [data]) if isinstance(data, dict) else data)
 
 
 def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
-    style = _STYLES.get(row["order_type"], OrderType.OTHER)
+    """Parse an order. If `needs_trades(row)`, the report's filled quantity or average price is incomplete."""
+    order_type = _ORDER_TYPES.get(row["order_type"], OrderType.OTHER)
     return OrderReport(
         exchange_id=wire.identifier(row["id"]),
         client_id=(row["client_order_id"] or "") if "client_order_id" in row else None,
         pair=pair,
         side=Side(row["side"].lower()),
-        style=style,
-        state=_STATES[row["status"].lower()],
+        style=order_type,
+        state=_STATUSES[row["status"].lower()],
         quantity=wire.amount(row["total_quantity"]),
-        price=None if style is OrderType.MARKET else wire.positive(row.get("price_per_unit")),
+        price=None if order_type is OrderType.MARKET else wire.positive(row.get("price_per_unit")),
         filled=_filled(row) or ZERO,
         average_price=wire.positive(row.get("avg_price")),
         fee=wire.positive(row.get("fee_amount")),
@@ -145,12 +159,13 @@ def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
 
 
 def needs_trades(row: Any) -> bool:
-    """Whether only the order's trades can say how much filled, or at what price."""
+    """Return whether only the order's trades can show how much of it filled, or at what price."""
     filled = _filled(row)
     return filled is None or (filled > 0 and wire.positive(row.get("avg_price")) is None)
 
 
 def _filled(row: Any) -> Decimal | None:
+    """Return the filled quantity, or None if the row does not determine it."""
     total, status = wire.amount(row["total_quantity"]), row["status"].lower()
     if status == "filled":
         return total
@@ -160,7 +175,7 @@ def _filled(row: Any) -> Decimal | None:
     unfilled = wire.amount(row["remaining_quantity"]) + (wire.positive(row.get("cancelled_quantity")) or ZERO)
     if unfilled:
         return max(ZERO, total - unfilled)
-    # What remains leaves out what was cancelled, so a zero does not mean "all filled".
+    # The remaining quantity excludes what was cancelled, so zero does not mean "all filled".
     return None if traded else ZERO
 
 

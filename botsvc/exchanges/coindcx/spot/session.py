@@ -1,4 +1,4 @@
-"""One CoinDCX key's spot trading."""
+"""Spot trading on CoinDCX with one API key."""
 
 import json
 from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
@@ -25,16 +25,18 @@ from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, Orde
 from botsvc.exchanges.search import OpenOrderSearch
 from botsvc.exchanges.server_clock import ServerClock
 
-_BATCH = 10
+_BATCH_SIZE = 10
 _ORDERS_PER_PAGE = 200
 _TRADES_PER_PAGE = 500
 # Trades are listed again this far back, in case one is recorded after a later one.
 _OVERLAP_MILLIS = 60_000
-# How long a trade is kept in view while its order cannot be read.
-_LAGGING_MILLIS = 3_600_000
+# How long polls keep retrying a trade whose order cannot be read.
+_MAX_ORDER_LAG_MILLIS = 3_600_000
 
 
 class SpotSession(SpotFunds):
+    """The spot `Session` for one CoinDCX key, with batch orders and a private stream."""
+
     def __init__(
         self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, stream_url: str
     ) -> None:
@@ -51,10 +53,11 @@ class SpotSession(SpotFunds):
         fields = _order_fields(plan, await self._listing_for_order(plan.pair), client_id)
         data = await self._rest.signed(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
         with wire.parsing_reply(TITLE):
-            return self._placed(parse.order_rows(data)[0], plan.pair)
+            return self._placed_report(parse.order_rows(data)[0], plan.pair)
 
     def batch_size(self, pair: Pair) -> int:
-        return _BATCH if pair in self._venue.own_markets else 1
+        """Return how many orders one request can place. Only markets on CoinDCX's own order book take batches."""
+        return _BATCH_SIZE if pair in self._venue.own_markets else 1
 
     async def place_many(
         self, plans: Mapping[str, OrderPlan], max_wait: float
@@ -75,22 +78,25 @@ class SpotSession(SpotFunds):
         with wire.parsing_reply(TITLE):
             for row in parse.order_rows(data):
                 with suppress(*wire.MALFORMED):
-                    placed[row["client_order_id"]] = self._placed(row, pair)
+                    placed[row["client_order_id"]] = self._placed_report(row, pair)
         return {each: placed.get(each) or NoAnswer(f"{TITLE}'s reply did not show this order.") for each in plans}
 
     async def cancel(self, order: OrderRef) -> None:
         await self._post("orders/cancel", {"id": order.exchange_id}, Priority.ORDER)
 
     async def cancel_many(self, orders: Sequence[OrderRef]) -> None:
-        """Every order is asked for before the first failure is raised."""
+        """Request cancellation in batches, and raise the first failure only after trying every order.
+
+        A refused key is raised at once.
+        """
         by_field = {
             "id": [order.exchange_id for order in orders if order.exchange_id],
             "client_order_id": [order.client_id for order in orders if order.client_id and not order.exchange_id],
         }
         failures = []
         for field, ids in by_field.items():
-            for start in range(0, len(ids), _BATCH):
-                failures += await self._cancel_batch(field, ids[start : start + _BATCH])
+            for start in range(0, len(ids), _BATCH_SIZE):
+                failures += await self._cancel_batch(field, ids[start : start + _BATCH_SIZE])
         if failures:
             raise failures[0]
 
@@ -110,19 +116,25 @@ class SpotSession(SpotFunds):
         return await self._search.run(await self.balances(), listings.keys(), pairs)
 
     async def activity(self, cursor: str | None) -> Activity:
-        """Reads the trade history, which covers all markets, and then the orders that new trades belong to."""
+        """Return the orders that have new trades in the trade history, which covers all markets.
+
+        The cursor is JSON: `since` is the exchange time in milliseconds to list trades from, and `seen` holds the ids
+        of the trades from then on that are already handled.
+        """
         await self._venue.catalogue.get(RULES_MAX_AGE)
         now = to_millis(self._server_clock.now())
-        mark: dict[str, Any] = json.loads(cursor) if cursor else {"since": now - _OVERLAP_MILLIS, "seen": []}
+        state: dict[str, Any] = json.loads(cursor) if cursor else {"since": now - _OVERLAP_MILLIS, "seen": []}
         with wire.parsing_reply(TITLE):
-            trades = await self._trades(mark["since"])
-            seen = set(mark["seen"])
+            trades = await self._trades(state["since"])
+            seen = set(state["seen"])
             new = [trade for trade in trades if trade.id not in seen] if cursor else []
             reports = await self._reports(await self._rows_by_id(list(dict.fromkeys(t.order_id for t in new))))
-        read = {report.exchange_id for report in reports}
-        lagging = [trade for trade in new if trade.order_id not in read and now - trade.millis < _LAGGING_MILLIS]
+        read_ids = {report.exchange_id for report in reports}
+        lagging = [
+            trade for trade in new if trade.order_id not in read_ids and now - trade.millis < _MAX_ORDER_LAG_MILLIS
+        ]
         newest = max((trade.millis for trade in trades), default=0)
-        since = max(mark["since"], min([newest - _OVERLAP_MILLIS, *(trade.millis - 1 for trade in lagging)]))
+        since = max(state["since"], min([newest - _OVERLAP_MILLIS, *(trade.millis - 1 for trade in lagging)]))
         done = [trade.id for trade in trades if trade.millis >= since and trade not in lagging]
         return Activity(reports, json.dumps({"since": since, "seen": done}))
 
@@ -139,6 +151,7 @@ class SpotSession(SpotFunds):
         await self._rest.close()
 
     async def _stream_items(self, name: str, argument: Any) -> list[OrderReport | Hint]:
+        """Convert a stream event to reports, or to hints where it is incomplete or unreadable."""
         try:
             if name == "trade-update":
                 return [Hint(wire.identifier(row["o"])) for row in event_rows(argument)]
@@ -150,17 +163,21 @@ class SpotSession(SpotFunds):
             return [Hint(None)]
 
     async def _listing_for_order(self, pair: Pair) -> parse.Listing:
+        """Return a pair's listing. A failed look-up raises NotSent, not NoAnswer, since no order has been sent."""
         try:
             return await self._venue.listing(pair)
         except NoAnswer as error:
             raise NotSent(str(error)) from None
 
-    def _placed(self, row: Any, pair: Pair) -> OrderReport:
+    def _placed_report(self, row: Any, pair: Pair) -> OrderReport:
+        """Parse an order from the reply to placing it."""
         report = parse.order(row, pair, self._server_clock)
-        # Left open for a poll to finish, so that no second request's failure is taken for this one's.
+        # Report an incomplete fill as open, for a poll to finish. If its trades were read here, a failure of that
+        # request would be mistaken for a failure to place the order.
         return replace(report, state=OrderStatus.OPEN, filled=ZERO) if parse.needs_trades(row) else report
 
     async def _cancel_batch(self, field: str, ids: Sequence[str]) -> list[ExchangeError]:
+        """Request cancellation of one batch and return the failures. Only KeyRefused is raised."""
         try:
             if len(ids) == 1:
                 await self._post("orders/cancel", {field: ids[0]}, Priority.ORDER)
@@ -175,11 +192,14 @@ class SpotSession(SpotFunds):
             return [failure for each in ids for failure in await self._cancel_batch(field, [each])]
         return []
 
-    async def _one_row(self, which: dict[str, str]) -> list[Any]:
-        return await self._rows_unless_refused("orders/status", which) or []
+    async def _one_row(self, query: dict[str, str]) -> list[Any]:
+        return await self._rows_unless_refused("orders/status", query) or []
 
     async def _rows_unless_refused(self, route: str, fields: dict[str, Any]) -> list[Any] | None:
-        """How it refuses an unknown id or a closed market is not documented, and neither may hide other orders."""
+        """Return the order rows of a request, or None if CoinDCX refuses it for any reason but the key.
+
+        How it refuses an unknown id or a closed market is not documented, and neither may hide other orders.
+        """
         try:
             return parse.order_rows(await self._post(route, fields))
         except KeyRefused:
@@ -188,12 +208,13 @@ class SpotSession(SpotFunds):
             return None
 
     async def _rows_by_id(self, ids: Sequence[str]) -> list[Any]:
+        """Fetch orders in batches, and one by one where a batch is refused or comes back empty."""
         rows = []
-        for start in range(0, len(ids), _BATCH):
-            batch = ids[start : start + _BATCH]
-            together = len(batch) > 1 and await self._rows_unless_refused("orders/status_multiple", {"ids": batch})
-            if together:
-                rows += together
+        for start in range(0, len(ids), _BATCH_SIZE):
+            batch = ids[start : start + _BATCH_SIZE]
+            batch_rows = len(batch) > 1 and await self._rows_unless_refused("orders/status_multiple", {"ids": batch})
+            if batch_rows:
+                rows += batch_rows
                 continue
             for exchange_id in batch:
                 rows += await self._one_row({"id": exchange_id})
@@ -203,6 +224,7 @@ class SpotSession(SpotFunds):
         return parse.order(row, await self._venue.pair_named(row["market"]), self._server_clock)
 
     async def _reports(self, rows: Sequence[Any]) -> list[OrderReport]:
+        """Parse order rows, reading the trade history for those whose fill is incomplete."""
         reports = []
         for row in rows:
             report = await self._report(row)
@@ -220,9 +242,9 @@ class SpotSession(SpotFunds):
             while True:
                 page = {"market": market, "page": len(found) // _ORDERS_PER_PAGE + 1, "size": _ORDERS_PER_PAGE}
                 rows = await self._rows_unless_refused("orders/active_orders", page) or []
-                known = len(found)
+                count_before = len(found)
                 found |= {wire.identifier(row["id"]): row for row in rows}
-                if len(rows) < _ORDERS_PER_PAGE or len(found) == known:
+                if len(rows) < _ORDERS_PER_PAGE or len(found) == count_before:
                     return await self._reports(list(found.values()))
 
     async def _trades(self, since_millis: int) -> list[parse.Trade]:
@@ -230,9 +252,9 @@ class SpotSession(SpotFunds):
         found: dict[str, parse.Trade] = {}
         while True:
             rows = wire.rows(await self._post("orders/trade_history", query))
-            known = len(found)
+            count_before = len(found)
             found |= {trade.id: trade for trade in map(parse.trade, rows)}
-            if len(rows) < _TRADES_PER_PAGE or len(found) == known:
+            if len(rows) < _TRADES_PER_PAGE or len(found) == count_before:
                 return [trade for trade in found.values() if trade.millis >= since_millis]
             query["from_id"] = rows[-1]["id"]
 
@@ -249,9 +271,11 @@ def _order_fields(plan: OrderPlan, listing: parse.Listing, client_id: str) -> di
 
 
 def _with_trades(report: OrderReport, trades: Sequence[parse.Trade]) -> OrderReport:
+    """Set a report's filled quantity and average price from its trades."""
     traded = sum((trade.quantity for trade in trades), ZERO)
     if not traded or traded < report.filled:
-        # The history lags. A fill of known size is told without its price; one of unknown size is read again.
+        # The trade history lags. A fill of known size is reported without its price. One of unknown size is left open,
+        # so that it is read again.
         return report if report.filled else replace(report, state=OrderStatus.OPEN)
     value = sum((trade.quantity * trade.price for trade in trades), ZERO)
     return replace(report, filled=traded, average_price=value / traded)

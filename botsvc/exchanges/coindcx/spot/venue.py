@@ -1,4 +1,4 @@
-"""CoinDCX's spot rules and prices, cached."""
+"""Fetches and caches CoinDCX's spot market rules and prices."""
 
 import time
 from collections.abc import AsyncGenerator, Collection
@@ -22,9 +22,9 @@ from botsvc.exchanges.ports import Capabilities, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 
 _TICKER_MAX_AGE = 5.0
-_TICKER_TOO_OLD = timedelta(seconds=30)
+_TICKER_STALE_AFTER = timedelta(seconds=30)
 _OWN_ECODE = "I"
-_MOST_CANDLES = 1000
+_MAX_CANDLES = 1000
 _INTERVALS = (
     {timedelta(minutes=count): f"{count}m" for count in (1, 5, 15, 30)}
     | {timedelta(hours=count): f"{count}h" for count in (1, 2, 4, 6, 8)}
@@ -33,7 +33,9 @@ _INTERVALS = (
 
 
 class SpotVenue:
-    # The reference shows a fee of 0.5% on INR markets; the rest is room for tax on it.
+    """CoinDCX's public spot data, shared by all users."""
+
+    # The API reference shows a fee of 0.5% on INR markets. The other 0.1% allows for tax on the fee.
     traits = Capabilities(TITLE, fee_reserve_percent=Decimal("0.6"))
     intervals = tuple(_INTERVALS)
 
@@ -47,23 +49,25 @@ class SpotVenue:
         self._tickers = Cached(self._fetch_tickers)
         self._quotes = CachedByKey(self._fetch_quote)
         self._marks = SpotMarks(lambda: self._tickers.get(0), self._best_prices, server_clock)
-        # Those on CoinDCX's own book, and not relayed from another exchange. Empty until the rules have been read.
+        # Markets on CoinDCX's own order book, not relayed from another exchange. Empty until the rules are fetched.
         self.own_markets: frozenset[Pair] = frozenset()
 
     async def markets(self, max_age: float = RULES_MAX_AGE) -> MarketList:
         return (await self.catalogue.get(max_age)).markets
 
     async def listing(self, pair: Pair) -> parse.Listing:
+        """Return a pair's listing, or raise Rejected if it is not listed."""
         listing = (await self.catalogue.get(RULES_MAX_AGE)).listings.get(pair)
         if listing is None:
             raise Rejected(f"{TITLE} no longer lists {pair.symbol}.")
         return listing
 
     async def pair_named(self, name: str) -> Pair:
+        """Return the pair for one of CoinDCX's market names, refreshing the market list if the name is unknown."""
         for max_age in (RULES_MAX_AGE, NEW_MARKET_MAX_AGE):
             if pair := (await self.catalogue.get(max_age)).pairs.get(name):
                 return pair
-        # A fill in a market that is not listed is still told, under the exchange's own name for it.
+        # A fill in an unlisted market must still be reported, so use the exchange's own name for the market.
         return Pair(name.upper(), "")
 
     async def quote(self, pair: Pair, max_age: float = QUOTE_MAX_AGE) -> Quote:
@@ -92,7 +96,7 @@ class SpotVenue:
             return market_data.trades(await self._market_data("trade_history", pair), market_data.SPOT_TRADE)
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
-        name, limit = market_data.interval_name(_INTERVALS, interval), str(min(count, _MOST_CANDLES))
+        name, limit = market_data.interval_name(_INTERVALS, interval), str(min(count, _MAX_CANDLES))
         with wire.parsing_reply(TITLE):
             return market_data.candles(await self._market_data("candles", pair, interval=name, limit=limit), count)
 
@@ -101,7 +105,10 @@ class SpotVenue:
         return await self._marks.poll(names) if names else {}
 
     async def mark_stream(self, wanted: Collection[Pair]) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
-        """An event holds only the markets whose price has moved; polls keep the others fresh."""
+        """Stream last traded prices as marks.
+
+        An event holds only the markets whose price has moved. Polling keeps the others fresh.
+        """
         async with aclosing(channel_events(self._stream_url, {"channelName": "currentPrices@spot@1s"})) as events:
             async for name, argument in events:
                 if name == JOINED:
@@ -127,20 +134,23 @@ class SpotVenue:
         return (await self._tickers.get(_TICKER_MAX_AGE)).get((await self.listing(pair)).name, {})
 
     async def _fetch_quote(self, pair: Pair) -> Quote:
-        """From the book, because the ticker is cached at the exchange. A recent ticker stands in for it."""
+        """Fetch the best bid and ask from the order book, or from a recent ticker if that fails.
+
+        The book comes first because CoinDCX caches the ticker.
+        """
         await self.listing(pair)
-        asked_at = time.monotonic()
+        requested_at = time.monotonic()
         try:
             quote = await self._best_prices(pair)
         except ExchangeError:
             row = await self._ticker(pair)
             with wire.parsing_reply(TITLE):
-                made_at = wire.moment(row.get("timestamp"))
-                if made_at is None or self._server_clock.now() - made_at > _TICKER_TOO_OLD:
+                ticker_time = wire.moment(row.get("timestamp"))
+                if ticker_time is None or self._server_clock.now() - ticker_time > _TICKER_STALE_AFTER:
                     raise
                 return Quote(wire.positive(row.get("bid")), wire.positive(row.get("ask")))
-        # A new stop is set from this price, so no older ticker may judge it.
-        self._marks.apply_quote(pair, quote, asked_at)
+        # A new stop is set from this price, so an older ticker must not be able to trigger it.
+        self._marks.apply_quote(pair, quote, requested_at)
         return quote
 
     async def _fetch_catalogue(self) -> parse.Catalogue:
