@@ -1,4 +1,4 @@
-"""Puts Cobidex's two kinds of market together."""
+"""The entry point of the Cobidex adapter."""
 
 import re
 from datetime import timedelta, timezone
@@ -22,12 +22,14 @@ from botsvc.exchanges.server_clock import ServerClock
 
 
 class Cobidex:
+    """The `Exchange` port for Cobidex: builds its spot and futures venues and sessions."""
+
     profile = Profile("cobidex", TITLE, "your Cobidex account's API management")
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:
         self._settings = settings
         self._timings = timings
-        self.server_clock = ServerClock(clock, self._ask_the_time)
+        self.server_clock = ServerClock(clock, self._sync_clock)
         spot_rest, self._futures_rest = self._connect(None)
         self._spot = SpotVenue(spot_rest, settings.cobidex_stream_url, self.server_clock)
         self._futures = FuturesVenue(self._futures_rest)
@@ -36,7 +38,7 @@ class Cobidex:
     def sessions(self, credentials: Credentials) -> dict[MarketKind, Session]:
         spot, futures = self._connect(credentials)
         return {
-            MarketKind.SPOT: SpotSession(spot, self._spot, self.server_clock, self._ask_the_zone, self._timings),
+            MarketKind.SPOT: SpotSession(spot, self._spot, self.server_clock, self._fetch_timezone, self._timings),
             MarketKind.PERPETUAL: FuturesSession(futures, self._futures.contracts, self.server_clock),
         }
 
@@ -44,15 +46,20 @@ class Cobidex:
         await self._futures_rest.close()
 
     def _connect(self, credentials: Credentials | None) -> tuple[SpotRest, FuturesRest]:
+        """Return a spot and a futures client that share one transport, and so its rate limits."""
         settings, clock = self._settings, self.server_clock
-        connection = new_transport(clock, self._timings, is_keyless=credentials is None)
+        transport = new_transport(clock, self._timings, is_keyless=credentials is None)
         return (
-            SpotRest(settings.cobidex_spot_url, connection, clock, credentials),
-            FuturesRest(settings.cobidex_futures_url, connection, clock, credentials),
+            SpotRest(settings.cobidex_spot_url, transport, clock, credentials),
+            FuturesRest(settings.cobidex_futures_url, transport, clock, credentials),
         )
 
-    async def _ask_the_time(self) -> None:
-        """Only futures tell the time. Spot must work without them, and any reply's Date header will do for it."""
+    async def _sync_clock(self) -> None:
+        """Set the server clock from the futures API, which has the only time route.
+
+        Spot must work while futures are down, so fall back to a spot request: its Date header is accurate enough for
+        spot.
+        """
         try:
             with wire.parsing_reply(TITLE):
                 data = await self._futures_rest.get("time", Priority.LOOKUP)
@@ -60,8 +67,8 @@ class Cobidex:
         except ExchangeError:
             await self._spot.markets(0)
 
-    async def _ask_the_zone(self) -> timezone | None:
-        """That of the dates which it writes as text."""
+    async def _fetch_timezone(self) -> timezone | None:
+        """Fetch the time zone of the dates that Cobidex writes as text, or None if it cannot be determined."""
         try:
             with wire.parsing_reply(TITLE):
                 name = (await self._futures_rest.get("time", Priority.LOOKUP))["timezone"].upper()

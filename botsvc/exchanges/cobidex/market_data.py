@@ -1,4 +1,4 @@
-"""Books and candles, which spot and futures give in nearly the same shape."""
+"""Parses Cobidex's order books and candles, which are nearly the same for spot and futures."""
 
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
@@ -11,7 +11,7 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.errors import unsupported
 
-# With the futures API's name for each; spot counts minutes. A month is left out, since it has no one length.
+# The futures API's name for each interval; the spot API takes minutes. A month is left out, since its length varies.
 INTERVALS: Mapping[timedelta, str] = {
     **{timedelta(minutes=minutes): f"{minutes}min" for minutes in (1, 5, 15, 30)},
     timedelta(hours=1): "1h",
@@ -21,21 +21,24 @@ INTERVALS: Mapping[timedelta, str] = {
 
 
 def levels(rows: Any) -> list[tuple[Decimal, Decimal]]:
-    read = [(wire.amount(row[0]), wire.amount(row[1])) for row in wire.rows(rows or [])]
-    return [(price, size) for price, size in read if price > 0 and size > 0]
+    """Parse one side of an order book into (price, size) pairs, without empty levels."""
+    parsed = [(wire.amount(row[0]), wire.amount(row[1])) for row in wire.rows(rows or [])]
+    return [(price, size) for price, size in parsed if price > 0 and size > 0]
 
 
 def book(data: Any) -> OrderBook:
-    """Sorted here, because the reference's samples are not."""
+    """Parse an order book, and sort it: the samples in the API reference are not sorted."""
     return OrderBook(sorted(levels(data["bids"]), reverse=True), sorted(levels(data["asks"])))
 
 
 def require_interval(interval: timedelta) -> None:
+    """Raise Rejected unless candles of this interval are offered."""
     if interval not in INTERVALS:
         raise unsupported(TITLE, f"get candles of {duration(interval.total_seconds())}")
 
 
 def candle(time: Any, *prices: Any) -> Candle:
+    """Build a candle from its opening time and its open, high, low and close prices."""
     opened_at = wire.moment(time)
     if opened_at is None:
         raise ValueError("a candle with no time")
@@ -43,4 +46,5 @@ def candle(time: Any, *prices: Any) -> Candle:
 
 
 def latest(candles: Iterable[Candle], count: int) -> list[Candle]:
+    """Return the latest `count` candles, oldest first."""
     return sorted(candles, key=lambda each: each.opened_at, reverse=True)[:count][::-1]

@@ -1,4 +1,4 @@
-"""What Cobidex's two APIs share, a connection and its rate limits, and how each of them signs."""
+"""Request signatures for Cobidex's spot and futures APIs, and the transport and rate limits that they share."""
 
 import hashlib
 import hmac
@@ -13,7 +13,7 @@ TITLE = "Cobidex"
 SPOT_PATH = "/open/api"
 FUTURES_PATH = "/fapi/v1"
 
-# Three futures routes have an allowance each. All others, spot or futures, share one.
+# Three futures routes have a rate limit each. All other routes, spot or futures, share one.
 ROUTES_WITH_OWN_LIMIT = ("account", "cancel", "myTrades")
 SHARED_LIMIT = "shared"
 _LIMITS = (
@@ -23,10 +23,12 @@ _LIMITS = (
 
 
 def signature(secret: str, millis: int, method: str, path_and_query: str, body: str) -> str:
+    """Return the HMAC-SHA256 signature of a futures request."""
     return hmac.new(secret.encode(), f"{millis}{method}{path_and_query}{body}".encode(), hashlib.sha256).hexdigest()
 
 
 def spot_signature(secret: str, fields: Mapping[str, str]) -> str:
+    """Return the MD5 signature of a spot request's fields."""
     pairs = "".join(name + fields[name] for name in sorted(fields))
     return hashlib.md5((pairs + secret).encode(), usedforsecurity=False).hexdigest()
 

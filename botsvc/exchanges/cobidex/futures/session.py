@@ -1,4 +1,4 @@
-"""One Cobidex key's futures trading. It has no stream, and takes a repeated client id for a second order."""
+"""Futures trading on Cobidex with one API key."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -24,21 +24,27 @@ from botsvc.exchanges.errors import KeyRefused, NoAnswer, NoSuchOrder, NotSent, 
 from botsvc.exchanges.ports import Activity, OpenOrders, OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 
-_TRADES = 1000
-_CONTRACTS_A_SEARCH = 6
+_TRADES_PER_REQUEST = 1000
+_CONTRACTS_PER_SEARCH = 6
 
 
 class FuturesSession:
+    """The perpetuals `Session` for one Cobidex key.
+
+    There is no stream, and Cobidex treats a repeated client id as a second order.
+    """
+
     def __init__(self, rest: FuturesRest, contracts: Contracts, server_clock: ServerClock) -> None:
         self._rest = rest
         self._contracts = contracts
         self._server_clock = server_clock
         # Contracts in which an order of ours may have traded.
         self._expected: set[str] = set()
-        # The funds held by orders; the contracts not searched since that changed; and whose turn it is.
+        # The state of the open-order search: the funds locked by orders, the contracts not searched since that amount
+        # changed, and a counter that rotates through all contracts.
         self._locked = ZERO
         self._unsearched: set[str] = set()
-        self._turn = 0
+        self._rotation = 0
 
     async def balances(self) -> list[Balance]:
         with wire.parsing_reply(TITLE):
@@ -52,8 +58,11 @@ class FuturesSession:
             )
 
     async def prepare(self, pair: Pair, terms: MarginSettings) -> None:
-        held = [position.terms.leverage for position in (await self.exposure()).positions if position.ref.pair == pair]
-        if terms.leverage is None or (held and set(held) == {terms.leverage}):
+        """Set the leverage, unless the pair's open positions already have it. Each order carries its margin mode."""
+        leverages = [
+            position.terms.leverage for position in (await self.exposure()).positions if position.ref.pair == pair
+        ]
+        if terms.leverage is None or (leverages and set(leverages) == {terms.leverage}):
             return
         try:
             await self._rest.post(
@@ -72,13 +81,13 @@ class FuturesSession:
         volume = plan.quantity / contract.multiplier
         if contract.inverse or volume % 1 or plan.trigger or plan.price is None:
             raise unsupported(TITLE, "place that order safely")
-        terms = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else MarginSettings()
+        settings = plan.closes.terms if plan.closes else plan.financing.terms if plan.financing else MarginSettings()
         fields: dict[str, Any] = {
             "contractName": contract.name,
             "side": plan.side.upper(),
             "type": "LIMIT",
             "open": "CLOSE" if plan.closes else "OPEN",
-            "positionType": parse.POSITION_TYPES[terms.mode],
+            "positionType": parse.POSITION_TYPES[settings.mode],
             "volume": volume,
             "clientOrderId": client_id,
             "price": plan.price,
@@ -108,7 +117,11 @@ class FuturesSession:
         raise unsupported(TITLE, "hold a stop")
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
-        """An order with no id is looked for among its contract's open orders, and then in its trades."""
+        """Return reports of these orders.
+
+        For an order with no exchange id, return all of its contract's open orders, and have the next poll read that
+        contract's trades.
+        """
         found: dict[str, OrderReport] = {}
         for pair in {order.pair for order in orders}:
             contract, ids = (
@@ -118,28 +131,34 @@ class FuturesSession:
             if None in ids:
                 self._expected.add(contract.name)
             if None in ids or len(ids) > 2:
-                found |= {report.exchange_id: report for report in await self._open_in(contract)}
+                found |= {report.exchange_id: report for report in await self._open_orders_in(contract)}
             for order_id in filter(None, ids):
                 if order_id not in found:
-                    found |= {report.exchange_id: report for report in await self._read(contract, order_id)}
+                    found |= {report.exchange_id: report for report in await self._read_order(contract, order_id)}
         return list(found.values())
 
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
-        """An order that opens holds funds, and one that closes has a position."""
+        """Search for open orders, which Cobidex lists one contract at a time.
+
+        A closing order has a position, so contracts with a position are always read, as are `pairs`. An opening order
+        locks funds, so while any are locked the other contracts are searched too, a few per call.
+        """
         account, contracts = await self._rest.get("account", Priority.POLL), await self._contracts.by_name()
         with wire.parsing_reply(TITLE):
             locked = sum((wire.amount(row.get("accountLock") or 0) for row in account["account"]), ZERO)
             names = {name for _, name, _ in parse.position_rows(account)}
         names |= {name for name, contract in contracts.items() if contract.market.pair in pairs}
         unsearched = (self._unsearched if locked == self._locked else set(contracts) if locked else set()) - names
-        # One order can take another's place and hold just as much, so the search never quite ends.
-        self._turn += 1
+        # One order can replace another and lock the same amount, so keep checking one contract per call.
+        self._rotation += 1
         names |= set(
-            sorted(unsearched)[:_CONTRACTS_A_SEARCH]
-            or (sorted(contracts)[self._turn % len(contracts) :][:1] if locked else ())
+            sorted(unsearched)[:_CONTRACTS_PER_SEARCH]
+            or (sorted(contracts)[self._rotation % len(contracts) :][:1] if locked else ())
         )
         reports = [
-            report for name in sorted(names & contracts.keys()) for report in await self._open_in(contracts[name])
+            report
+            for name in sorted(names & contracts.keys())
+            for report in await self._open_orders_in(contracts[name])
         ]
         self._locked, self._unsearched = locked, unsearched - names
         return OpenOrders(reports, complete=not self._unsearched)
@@ -147,50 +166,59 @@ class FuturesSession:
     async def activity(self, cursor: str | None) -> Activity:
         account, contracts = await self._rest.get("account", Priority.POLL), await self._contracts.by_name()
         now = to_millis(self._server_clock.now())
-        trail, expected = PollCursor.from_json(cursor) if cursor else PollCursor(linked=now), set(self._expected)
+        state, expected = PollCursor.from_json(cursor) if cursor else PollCursor(linked=now), set(self._expected)
         reports = []
         with wire.parsing_reply(TITLE):
-            for name in trail.choose_contracts(account, contracts, expected, now):
-                reports += await self._traded(contracts[name], trail, now, is_history=cursor is None)
+            for name in state.choose_contracts(account, contracts, expected, now):
+                reports += await self._traded_orders(contracts[name], state, now, is_first_poll=cursor is None)
         self._expected -= expected
-        return Activity(reports, str(trail))
+        return Activity(reports, str(state))
 
     async def close(self) -> None:
         await self._rest.close()
 
-    async def _traded(
-        self, contract: parse.Contract, trail: PollCursor, now: int, is_history: bool
+    async def _traded_orders(
+        self, contract: parse.Contract, cursor: PollCursor, now: int, is_first_poll: bool
     ) -> list[OrderReport]:
-        last = trail.last_trade.get(contract.name)
-        query: dict[str, str | int] = {} if last is None else {"fromId": last}
-        trades = await self._list("myTrades", contract, limit=_TRADES, **query)
+        """Return the orders that have new trades in a contract, and advance the cursor past those trades.
+
+        On the first poll, only the cursor moves.
+        """
+        last_id = cursor.last_trade.get(contract.name)
+        query: dict[str, str | int] = {} if last_id is None else {"fromId": last_id}
+        trades = await self._list("myTrades", contract, limit=_TRADES_PER_REQUEST, **query)
         numbered = sorted(((int(row.get("id") or row["tradeId"]), row) for row in trades), key=lambda each: each[0])
         reports: dict[str, OrderReport] = {}
-        for number, row in numbered:
-            if last is not None and number <= last:
+        for trade_id, row in numbered:
+            if last_id is not None and trade_id <= last_id:
                 continue
             order_id = parse.own_order_id(row)
-            if not is_history and (last is not None or int(row["time"]) >= trail.linked) and order_id not in reports:
-                found = await self._read(contract, order_id)
-                # An order that lags its trade is read at a later poll.
+            if (
+                not is_first_poll
+                and (last_id is not None or int(row["time"]) >= cursor.linked)
+                and order_id not in reports
+            ):
+                found = await self._read_order(contract, order_id)
+                # The order does not show this trade yet, so read it again at a later poll.
                 if not (found and found[0].filled) and now - int(row["time"]) < ACTIVE_MILLIS:
-                    trail.warm_until[contract.name] = now + ACTIVE_MILLIS
+                    cursor.warm_until[contract.name] = now + ACTIVE_MILLIS
                     break
                 reports |= {report.exchange_id: report for report in found}
             if order_id in reports and row.get("fee") is not None:
                 reports[order_id] = replace(
-                    reports[order_id], fee=trail.add_fee(order_id, abs(wire.amount(row["fee"])))
+                    reports[order_id], fee=cursor.add_fee(order_id, abs(wire.amount(row["fee"])))
                 )
-            trail.last_trade[contract.name] = number
+            cursor.last_trade[contract.name] = trade_id
         return list(reports.values())
 
-    async def _read(self, contract: parse.Contract, order_id: str) -> list[OrderReport]:
+    async def _read_order(self, contract: parse.Contract, order_id: str) -> list[OrderReport]:
+        """Fetch one order. The list is empty if Cobidex does not know it."""
         with suppress(NoSuchOrder), wire.parsing_reply(TITLE):
             data = await self._rest.get("order", Priority.LOOKUP, contractName=contract.name, orderId=order_id)
             return [parse.order(row, contract, self._server_clock) for row in parse.order_rows(data)]
         return []
 
-    async def _open_in(self, contract: parse.Contract) -> list[OrderReport]:
+    async def _open_orders_in(self, contract: parse.Contract) -> list[OrderReport]:
         with wire.parsing_reply(TITLE):
             return [parse.order(row, contract, self._server_clock) for row in await self._list("openOrders", contract)]
 
@@ -200,7 +228,7 @@ class FuturesSession:
         except KeyRefused:
             raise
         except Rejected:
-            # A contract that is closed must not hide the others.
+            # A refusal for a closed contract must not hide the other contracts.
             if contract.market.active:
                 raise
             return []

@@ -1,4 +1,4 @@
-"""Cobidex's futures rules and prices, cached."""
+"""Fetches and caches Cobidex's futures market rules and prices."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -21,17 +21,19 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Capabilities
 
 _DEPTH = 100
-_MOST_CANDLES = 300
+_MAX_CANDLES = 300
 
 
 class FuturesVenue:
+    """Cobidex's public futures data, shared by all users."""
+
     traits = Capabilities(
         TITLE,
         amends_price=False,
         fee_reserve_percent=Decimal("0.25"),
         times_in_force=frozenset(parse.TIMES_IN_FORCE),
         margins={"USDT": tuple(MarginMode)},
-        # Its market orders have a lower cap than its positions, and still need a price.
+        # Cobidex caps market orders at a smaller size than positions, and they still need a price.
         closes_whole_at_market=False,
     )
     intervals = tuple(market_data.INTERVALS)
@@ -75,7 +77,7 @@ class FuturesVenue:
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
         market_data.require_interval(interval)
-        name, limit = (await self.contracts.of(pair)).name, min(count, _MOST_CANDLES)
+        name, limit = (await self.contracts.of(pair)).name, min(count, _MAX_CANDLES)
         data = await self._rest.get(
             "klines", Priority.LOOKUP, contractName=name, interval=market_data.INTERVALS[interval], limit=limit
         )

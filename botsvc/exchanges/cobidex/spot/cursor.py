@@ -1,4 +1,8 @@
-"""Which markets to look in. Cobidex lists trades one market at a time, so the balances give the lead."""
+"""Chooses the spot markets whose trades a poll reads.
+
+Cobidex lists trades one market at a time, so changes in the balances decide where to search. A market is "warm" if both
+of its assets changed, and "cold" if only one did.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,23 +12,30 @@ from botsvc.domain.amounts import plain
 from botsvc.domain.markets import Balance, Pair
 from botsvc.exchanges.cobidex.spot.parse import Trade
 
-# A market stays in view this long after a sign of life, since its trades can be listed late.
+# A market stays warm for this long after its balances change, since its trades can be listed late.
 _WARM_MILLIS = 30_000
-_WARM_A_POLL = 4
-# Hundreds of markets can share a currency. Their search gives way to the warm ones, but never stops.
-_COLD_A_POLL = 3
+_WARM_PER_POLL = 4
+# Hundreds of markets can share a currency, so a poll reads only this many cold ones. Each warm market in the poll
+# lowers the number, but never below one.
+_COLD_PER_POLL = 3
 
 
 @dataclass
 class PollCursor:
-    """The cursor. Stored as JSON: add, never rename."""
+    """The state that one spot poll passes to the next.
 
-    # Trades up to this time are history.
+    It is stored as JSON, so fields may be added but never renamed. Times are the exchange's, in milliseconds.
+    """
+
+    # When the account was connected. Trades up to this time are not reported.
     linked: int
+    # Each asset's total balance at the last poll.
     totals: dict[str, str] = field(default_factory=dict)
-    # Both are queues. In a warm market both assets have changed; in the others, one.
+    # The queue of warm markets, each with the time until which it stays warm.
     warm_until: dict[str, int] = field(default_factory=dict)
+    # The queue of cold markets, each to be read once.
     to_search: list[str] = field(default_factory=list)
+    # The id of the last trade handled in each market.
     last_trade: dict[str, int] = field(default_factory=dict)
 
     @classmethod
@@ -35,29 +46,38 @@ class PollCursor:
         return json.dumps(asdict(self))
 
     def choose_markets(self, balances: Sequence[Balance], pairs: Mapping[str, Pair], now: int) -> list[str]:
-        """Takes in the balances as they are now, and returns the markets whose trades to read."""
+        """Record the current balances, and return the markets whose trades to read, warm ones first."""
         before, self.totals = self.totals, balance_totals(balances, pairs)
         changed = {asset for asset in before.keys() | self.totals if before.get(asset) != self.totals.get(asset)}
-        heated = {name: now + _WARM_MILLIS for name, pair in pairs.items() if {pair.base, pair.quote} <= changed}
-        # New ones go first, and the others keep their place.
-        warm = {name: until for name, until in heated.items() if name not in self.warm_until} | self.warm_until | heated
+        both_changed = {name: now + _WARM_MILLIS for name, pair in pairs.items() if {pair.base, pair.quote} <= changed}
+        # Newly warm markets go first, and the others keep their place.
+        warm = (
+            {name: until for name, until in both_changed.items() if name not in self.warm_until}
+            | self.warm_until
+            | both_changed
+        )
         self.warm_until = {name: until for name, until in warm.items() if name in pairs}
-        # A coin that was bought and all sold between two polls shows only in its currency.
+        # A coin that was bought and all sold between two polls shows only in its quote currency.
         cold = [
             *(name for name, pair in pairs.items() if pair.base in changed),
             *self.to_search,
             *(name for name, pair in pairs.items() if pair.quote in changed),
         ]
         self.to_search = [name for name in dict.fromkeys(cold) if name in pairs and name not in self.warm_until]
-        first = list(self.warm_until)[:_WARM_A_POLL]
-        return first + self.to_search[: max(1, _COLD_A_POLL - len(first))]
+        next_warm = list(self.warm_until)[:_WARM_PER_POLL]
+        return next_warm + self.to_search[: max(1, _COLD_PER_POLL - len(next_warm))]
 
     def is_new(self, name: str, trade: Trade) -> bool:
+        """Return whether a trade in the named market has yet to be handled."""
         last = self.last_trade.get(name)
         return trade.millis > self.linked if last is None else trade.number > last
 
     def record_search(self, name: str, now: int, *, has_more: bool) -> None:
-        """A warm market goes to the back, and leaves only after a search that came when its time was up."""
+        """Record that a market's trades were read, and requeue it if needed.
+
+        A warm market goes to the back of its queue, and leaves only after a search made once its time is up. With
+        `has_more`, any market goes to the back of the warm queue.
+        """
         until = self.warm_until.pop(name, 0)
         if name in self.to_search:
             self.to_search.remove(name)
@@ -66,6 +86,9 @@ class PollCursor:
 
 
 def balance_totals(balances: Sequence[Balance], pairs: Mapping[str, Pair]) -> dict[str, str]:
-    """A coin with no market yet is left out, so that it counts as changed when the list of markets catches up."""
+    """Return each non-zero total balance as text, by asset.
+
+    A coin with no market yet is left out, so that it counts as changed when the list of markets catches up.
+    """
     traded = {asset for pair in pairs.values() for asset in (pair.base, pair.quote)}
     return {balance.asset: plain(balance.total) for balance in balances if balance.total and balance.asset in traded}

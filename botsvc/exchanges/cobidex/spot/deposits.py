@@ -1,4 +1,7 @@
-"""Cobidex's deposit records. It must be told whose are meant, and a record has neither an id nor a state."""
+"""Reads Cobidex's deposit records.
+
+The request must name the user, and a record has neither an id nor a status.
+"""
 
 import re
 from collections import Counter
@@ -14,38 +17,42 @@ from botsvc.exchanges.cobidex.spot import parse
 from botsvc.exchanges.cobidex.spot.rest import BadParameter, NoSuchUser, NotPermitted, SpotRest
 from botsvc.exchanges.errors import Rejected
 
-_LONGEST_EMAIL = 254
+_MAX_EMAIL_LENGTH = 254
 
 
 async def fetch_rows(rest: SpotRest, user: str) -> list[Any]:
+    """Fetch a user's deposit records. `user` is an account number, an email address or a phone number."""
     refusals: list[Rejected] = []
-    for field, value in _readings(user.strip()):
+    for field, value in _user_fields(user.strip()):
         try:
             data = await rest.post("user_balance_info", {field: value}, Priority.LOOKUP)
         except (NoSuchUser, NotPermitted, BadParameter) as refusal:
             refusals.append(refusal)
         else:
             return wire.rows(data["deposit_list"] or [])
-    # The one that says most.
+    # Raise the most informative refusal.
     raise max(refusals, key=lambda refusal: (isinstance(refusal, NotPermitted), isinstance(refusal, NoSuchUser)))
 
 
 def movements(rows: list[Any], zone: timezone | None) -> list[Movement]:
-    """Newest first."""
-    found: list[Movement] = []
-    alike: Counter[str] = Counter()
+    """Parse deposit records, newest first.
+
+    An id is made from the time, the amount, the asset and a count of identical records.
+    """
+    deposits: list[Movement] = []
+    occurrences: Counter[str] = Counter()
     for row in sorted(rows, key=lambda row: str(row["created_at"]), reverse=True):
         asset, amount = row["symbol"].upper(), wire.amount(row["amount"])
-        name = f"{row['created_at']} {plain(amount)} {asset}"
-        alike[name] += 1
+        key = f"{row['created_at']} {plain(amount)} {asset}"
+        occurrences[key] += 1
         at, fee = _time(row["created_at"], zone), wire.positive(row.get("fee"))
-        found.append(Movement(f"{name} {alike[name]}", True, asset, amount, MovementStatus.DONE, at, fee))
-    return found
+        deposits.append(Movement(f"{key} {occurrences[key]}", True, asset, amount, MovementStatus.DONE, at, fee))
+    return deposits
 
 
-def _readings(user: str) -> list[tuple[str, str]]:
-    """Bare digits can be either kind of number."""
-    if len(user) <= _LONGEST_EMAIL and re.fullmatch(r"[^@\s]+@[^@\s]+", user):
+def _user_fields(user: str) -> list[tuple[str, str]]:
+    """Return each (field, value) that `user` could mean. Bare digits may be an account or a phone number."""
+    if len(user) <= _MAX_EMAIL_LENGTH and re.fullmatch(r"[^@\s]+@[^@\s]+", user):
         return [("email", user)]
     digits = re.sub(r"[ ()-]", "", user.removeprefix("+"))
     if not re.fullmatch(r"[0-9]{1,18}", digits):

@@ -1,4 +1,4 @@
-"""Cobidex's spot replies, in our terms."""
+"""Parses Cobidex's spot replies into domain objects."""
 
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -16,7 +16,7 @@ from botsvc.exchanges.server_clock import ServerClock
 LIMIT_TYPE, MARKET_TYPE = 1, 2
 
 # 0 is not yet in the book, 3 part filled, 5 waiting to be cancelled, and 6 expired.
-_STATES = {
+_STATUSES = {
     **dict.fromkeys((0, 1, 3, 5), OrderStatus.OPEN),
     2: OrderStatus.FILLED,
     4: OrderStatus.CANCELLED,
@@ -26,6 +26,8 @@ _STATES = {
 
 @dataclass(frozen=True)
 class Catalogue:
+    """All spot markets, with look-ups from a pair to Cobidex's name for it and back."""
+
     markets: MarketList
     names: dict[Pair, str]
     pairs: dict[str, Pair]
@@ -33,6 +35,8 @@ class Catalogue:
 
 @dataclass(frozen=True)
 class Trade:
+    """One fill from the account's trade list. `number` is its id, which rises with time."""
+
     number: int
     order_id: str
     # The other side's order, where the account traded with itself.
@@ -49,7 +53,10 @@ class Trade:
 
 
 def catalogue(data: Any) -> Catalogue:
-    """It publishes two precisions, and neither a minimum nor whether a market is trading."""
+    """Parse the list of markets.
+
+    Cobidex publishes the price and quantity precisions, but neither a minimum nor whether a market is trading.
+    """
     markets = {
         wire.identifier(row["symbol"]): Market(
             Pair(row["base_coin"].upper(), row["count_coin"].upper()),
@@ -64,6 +71,7 @@ def catalogue(data: Any) -> Catalogue:
 
 
 def mid_price(bid: Decimal | None, ask: Decimal | None) -> Decimal | None:
+    """Return the mid price, or None if a side is missing or the book is crossed."""
     return (bid + ask) / 2 if bid and ask and bid <= ask else None
 
 
@@ -86,7 +94,11 @@ def has_status(row: Any) -> bool:
 
 
 def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
-    """By the reference, an order's own page has no type and no status. It is then open unless it has all filled."""
+    """Parse an order from a list or from the single-order route.
+
+    According to the API reference, that route gives no type and no status. An order with no status counts as open
+    unless it has filled completely. A market buy, whose volume is an amount to spend, counts as filled after any fill.
+    """
     side, price = Side(row["side"].lower()), wire.positive(row.get("price"))
     at_market = price is None if row.get("type") is None else int(row["type"]) == MARKET_TYPE
     volume, filled = wire.amount(row["volume"]), wire.amount(row["deal_volume"])
@@ -105,27 +117,31 @@ def order(row: Any, pair: Pair, server_clock: ServerClock) -> OrderReport:
         spend=volume if by_value else None,
     )
     if has_status(row):
-        return with_status(report, _STATES[int(row["status"])])
+        return with_status(report, _STATUSES[int(row["status"])])
     return with_status(report, OrderStatus.FILLED) if filled and (by_value or filled >= volume) else report
 
 
-def with_status(report: OrderReport, state: OrderStatus) -> OrderReport:
-    has_its_size = report.spend is not None and state is not OrderStatus.OPEN
-    return replace(report, state=state, quantity=report.filled if has_its_size else report.quantity)
+def with_status(report: OrderReport, status: OrderStatus) -> OrderReport:
+    """Return the report with a new status. A market buy that has ended takes its filled size as its quantity."""
+    size_is_final = report.spend is not None and status is not OrderStatus.OPEN
+    return replace(report, state=status, quantity=report.filled if size_is_final else report.quantity)
 
 
 def unix_time(value: Any) -> datetime | None:
-    """A date in words names no zone, and on an order no year or seconds either."""
+    """Parse a Unix time, or return None for a date written as text.
+
+    Such a date has no time zone, and on an order it has no year or seconds either.
+    """
     return wire.moment(value) if str(value).isdecimal() else None
 
 
 def trade(row: Any) -> Trade:
     ours, theirs = ("bid", "ask") if Side(row["side"].lower()) is Side.BUY else ("ask", "bid")
-    with_itself = row.get("bid_user_id") and row["bid_user_id"] == row.get("ask_user_id")
+    is_self_trade = row.get("bid_user_id") and row["bid_user_id"] == row.get("ask_user_id")
     return Trade(
         number=int(row["id"]),
         order_id=wire.identifier(row[f"{ours}_id"]),
-        self_trade_order_id=wire.identifier(row[f"{theirs}_id"]) if with_itself else None,
+        self_trade_order_id=wire.identifier(row[f"{theirs}_id"]) if is_self_trade else None,
         quantity=wire.amount(row["volume"]),
         fee=wire.amount(row.get("fee") or 0),
         fee_asset=(row.get("feeCoin") or "").upper(),

@@ -1,4 +1,7 @@
-"""Cobidex's spot requests and errors. A signed GET has the key in its query, so no URL may leave this file."""
+"""Cobidex's spot REST client: request signing and error mapping.
+
+A signed GET has the API key in its query string, so no URL from here may reach a log or an error message.
+"""
 
 import re
 from collections.abc import Mapping
@@ -20,18 +23,18 @@ Value = str | int | Decimal
 
 
 class BadParameter(Rejected):
-    """Also its answer about a market that has closed."""
+    """Cobidex refused a parameter. It also answers this way about a market that has closed."""
 
 
 class NoSuchUser(Rejected):
-    pass
+    """Cobidex does not know the user whose records were requested."""
 
 
 class NotPermitted(Rejected):
-    """The key works, but may not read that user."""
+    """The key is valid, but may not read that user's records."""
 
 
-# Its own words may be in Chinese.
+# Each known code has our own wording, because Cobidex's error text may be in Chinese.
 _ERRORS: dict[str, tuple[type[ExchangeError], str]] = {
     "19": (Rejected, "not enough funds"),
     "22": (NoSuchOrder, "there is no such order"),
@@ -43,15 +46,17 @@ _ERRORS: dict[str, tuple[type[ExchangeError], str]] = {
     "110032": (NotPermitted, "this key may not read that user's records"),
 }
 # A refusal may echo the request: its URL, a part of its query, or its signature.
-_ECHO = re.compile(r"\S*(?:://|/open/api|api_key=|sign=|[0-9a-fA-F]{32})\S*")
+_ECHOED_REQUEST = re.compile(r"\S*(?:://|/open/api|api_key=|sign=|[0-9a-fA-F]{32})\S*")
 
 
 class SpotRest:
+    """A client of the spot API. It signs every request if it has credentials."""
+
     def __init__(
-        self, url: str, connection: Transport, server_clock: ServerClock, credentials: Credentials | None
+        self, url: str, transport: Transport, server_clock: ServerClock, credentials: Credentials | None
     ) -> None:
         self._url = url + SPOT_PATH
-        self._connection = connection
+        self._transport = transport
         self._server_clock = server_clock
         self._credentials = credentials
 
@@ -61,37 +66,39 @@ class SpotRest:
     async def post(
         self, route: str, fields: Mapping[str, Value], priority: Priority, place_within: float | None = None
     ) -> Any:
+        """Send a POST. With `place_within`, send it at most once, within that many seconds."""
         return await self._call("POST", route, fields, priority, place_within)
 
     async def close(self) -> None:
-        await self._connection.close()
+        await self._transport.close()
 
     async def _call(
-        self, method: str, route: str, fields: Mapping[str, Value], priority: Priority, within: float | None
+        self, method: str, route: str, fields: Mapping[str, Value], priority: Priority, place_within: float | None
     ) -> Any:
         query: dict[str, str | int] = {}
 
         def sign() -> tuple[dict[str, str], str | None]:
             if method == "POST":
                 return {"Content-Type": "application/x-www-form-urlencoded"}, urlencode(self._signed(fields))
-            # Filled in only when the turn comes, so that its time is fresh.
+            # The query is filled in only when the rate limit lets the request go, so that its time is fresh.
             query.update(self._signed(fields))
             return {}, None
 
         if self._credentials is not None:
             await self._server_clock.learn()
-        reply = await self._connection.request(
+        reply = await self._transport.request(
             method,
             f"{self._url}/{route}",
             priority,
             route=SHARED_LIMIT,
             query=query,
             sign=sign,
-            place_within=within,
+            place_within=place_within,
         )
         return self._data(reply)
 
     def _signed(self, fields: Mapping[str, Value]) -> dict[str, str]:
+        """Return the fields as text, adding the key, time and signature if there are credentials."""
         texts = {name: plain(value) if isinstance(value, Decimal) else str(value) for name, value in fields.items()}
         if self._credentials is None:
             return texts
@@ -99,19 +106,20 @@ class SpotRest:
         return texts | {"sign": spot_signature(self._credentials.secret, texts)}
 
     def _data(self, reply: Reply) -> Any:
-        # The reference gives 401 this one meaning, and does not promise JSON with it.
+        """Return the payload of a successful reply, or raise the matching ExchangeError."""
+        # In the API reference a 401 always means a refused key, and its body need not be JSON.
         if reply.status == 401 and self._credentials is not None:
             raise KeyRefused(f"{TITLE} does not accept the key (HTTP 401).")
-        self._connection.require_answer(reply)
+        self._transport.require_answer(reply)
         data = reply.data if isinstance(reply.data, dict) else {}
         code = str(data.get("code"))
         if reply.status < 300 and code == "0":
             return data.get("data")
         if code in _ERRORS:
-            error, words = _ERRORS[code]
-            raise error(exchange_error_text(TITLE, words, None))
+            error, message = _ERRORS[code]
+            raise error(exchange_error_text(TITLE, message, None))
         # Only a code above zero, or a 4xx, is documented as a refusal.
         if reply.status < 300 and not code.isdecimal():
             raise NoAnswer(f"{TITLE} sent a reply that is neither a success nor a refusal.")
-        words = str(data.get("msg") or (f"error {code}" if code.isdecimal() else f"HTTP {reply.status}"))
-        raise Rejected(exchange_error_text(TITLE, _ECHO.sub(HIDDEN, words[:1000]), self._credentials))
+        message = str(data.get("msg") or (f"error {code}" if code.isdecimal() else f"HTTP {reply.status}"))
+        raise Rejected(exchange_error_text(TITLE, _ECHOED_REQUEST.sub(HIDDEN, message[:1000]), self._credentials))

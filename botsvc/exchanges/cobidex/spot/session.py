@@ -1,4 +1,4 @@
-"""One Cobidex key's spot trading. There is no client id and no stream: a second POST is a second order."""
+"""Spot trading on Cobidex with one API key."""
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Collection, Sequence
@@ -30,29 +30,35 @@ from botsvc.exchanges.server_clock import ServerClock
 
 log = structlog.get_logger()
 
-# After a long stop, each order that has left the lists costs a request. A poll stores what it has after this many.
-_READ_ALONE_A_POLL = 10
-# How long a trade is kept in view while its order does not show it.
-_LAGGING_MILLIS = 600_000
+# After a long outage, each order that has left the lists costs a request. After this many in one market, a poll returns
+# what it has so that it can be stored.
+_MAX_SINGLE_READS = 10
+# How long polls keep retrying a trade that its order does not show yet.
+_MAX_ORDER_LAG_MILLIS = 600_000
 
 
 class SpotSession:
+    """The spot `Session` for one Cobidex key.
+
+    There is no stream and no client id, so a repeated POST places a second order.
+    """
+
     def __init__(
         self,
         rest: SpotRest,
         venue: SpotVenue,
         server_clock: ServerClock,
-        ask_the_zone: Callable[[], Awaitable[timezone | None]],
+        fetch_timezone: Callable[[], Awaitable[timezone | None]],
         timings: Timings,
     ) -> None:
         self._rest = rest
         self._venue = venue
         self._server_clock = server_clock
-        self._ask_the_zone = ask_the_zone
-        self._memory = OrderCache(timings.polling_idle_seconds)
-        self._search = OpenOrderSearch(self._open_in)
-        # By our clock, and known from the first poll on.
-        self._linked_at: datetime | None = None
+        self._fetch_timezone = fetch_timezone
+        self._cache = OrderCache(timings.polling_idle_seconds)
+        self._search = OpenOrderSearch(self._open_orders_in)
+        # When the account was connected, by our clock. None until this session's first poll.
+        self._connected_at: datetime | None = None
 
     async def balances(self) -> list[Balance]:
         return await self._balances(Priority.LOOKUP)
@@ -61,7 +67,7 @@ class SpotSession:
         if plan.trigger or plan.time_in_force or plan.peg is not None:
             raise unsupported(TITLE, "place a spot order other than a plain limit or market order")
         by_value = plan.price is None and plan.side is Side.BUY
-        # Its coins would be read as money.
+        # Cobidex reads a market buy's volume as the amount to spend, so it must never be sent a number of coins.
         volume = plan.spend if by_value else plan.quantity
         if volume is None:
             raise Rejected(f"A market buy on {TITLE} must name the {plan.pair.quote} to spend. Give a limit price.")
@@ -84,23 +90,26 @@ class SpotSession:
             raise unsupported(TITLE, "cancel an order whose id is not known")
         fields = {"symbol": await self._venue.name_of(order.pair), "order_id": order.exchange_id}
         await self._rest.post("cancel_order", fields, Priority.ORDER)
-        self._memory.record_cancel(order.exchange_id)
+        self._cache.record_cancel(order.exchange_id)
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
         raise unsupported(TITLE, "amend an order")
 
     async def read_orders(self, orders: Sequence[OrderRef]) -> list[OrderReport]:
-        """For an order with no id, it reports those that the order could be, and the ledger picks."""
+        """Return reports of these orders.
+
+        For an order with no exchange id, return every order that it could be, for the order tracker to match.
+        """
         listed = (await self._venue.catalogue()).names
         found: dict[str, OrderReport] = {}
         with wire.parsing_reply(TITLE):
             for pair in dict.fromkeys(order.pair for order in orders if order.pair in listed):
-                look, theirs = await self._look_at(pair), [order for order in orders if order.pair == pair]
-                ids = [order.exchange_id for order in theirs if order.exchange_id]
-                if sides := {order.side for order in theirs if order.exchange_id is None}:
-                    ids += await self._candidates(look, sides)
+                reader, in_market = await self._new_reader(pair), [order for order in orders if order.pair == pair]
+                ids = [order.exchange_id for order in in_market if order.exchange_id]
+                if sides := {order.side for order in in_market if order.exchange_id is None}:
+                    ids += await self._candidates(reader, sides)
                 for order_id in ids:
-                    if report := await look.order(order_id, (OPEN_ORDERS, RECENT_ORDERS)):
+                    if report := await reader.order(order_id, (OPEN_ORDERS, RECENT_ORDERS)):
                         found[order_id] = report
         return list(found.values())
 
@@ -109,25 +118,25 @@ class SpotSession:
         return await self._search.run(await self._balances(Priority.POLL), listed.keys(), pairs)
 
     async def activity(self, cursor: str | None) -> Activity:
-        """Reads the balances, then the trades of the markets that they point to, and then those trades' orders."""
+        """Return the orders that have new trades, searching the markets whose balances changed."""
         pairs = (await self._venue.catalogue()).pairs
         await self._server_clock.learn()
         now = to_millis(self._server_clock.now())
-        trail = PollCursor.from_json(cursor) if cursor else PollCursor(linked=now)
-        self._linked_at = self._server_clock.to_ours(from_millis(trail.linked))
+        state = PollCursor.from_json(cursor) if cursor else PollCursor(linked=now)
+        self._connected_at = self._server_clock.to_ours(from_millis(state.linked))
         balances = await self._balances(Priority.POLL)
         if not cursor:
-            trail.totals = balance_totals(balances, pairs)
+            state.totals = balance_totals(balances, pairs)
         reports = []
         with wire.parsing_reply(TITLE):
-            for name in trail.choose_markets(balances, pairs, now):
-                reports += await self._traded(await self._look_at(pairs[name]), name, trail, now)
-        return Activity(reports, str(trail))
+            for name in state.choose_markets(balances, pairs, now):
+                reports += await self._traded_orders(await self._new_reader(pairs[name]), name, state, now)
+        return Activity(reports, str(state))
 
     async def deposits_of(self, user: str) -> list[Movement]:
         with wire.parsing_reply(TITLE):
             rows = await deposits.fetch_rows(self._rest, user)
-            return deposits.movements(rows, await self._ask_the_zone() if rows else None)
+            return deposits.movements(rows, await self._fetch_timezone() if rows else None)
 
     async def close(self) -> None:
         await self._rest.close()
@@ -136,45 +145,48 @@ class SpotSession:
         with wire.parsing_reply(TITLE):
             return parse.balances(await self._rest.get("user/account", priority))
 
-    async def _look_at(self, pair: Pair) -> OrderReader:
-        return OrderReader(self._rest, await self._venue.name_of(pair), pair, self._server_clock, self._memory)
+    async def _new_reader(self, pair: Pair) -> OrderReader:
+        return OrderReader(self._rest, await self._venue.name_of(pair), pair, self._server_clock, self._cache)
 
-    async def _open_in(self, pair: Pair) -> list[OrderReport]:
-        look = await self._look_at(pair)
+    async def _open_orders_in(self, pair: Pair) -> list[OrderReport]:
+        reader = await self._new_reader(pair)
         with wire.parsing_reply(TITLE):
-            return [await look.with_fees(report) for report in (await look.list_orders(OPEN_ORDERS)).values()]
+            return [await reader.with_fees(report) for report in (await reader.list_orders(OPEN_ORDERS)).values()]
 
-    async def _candidates(self, look: OrderReader, sides: Collection[Side]) -> list[str]:
-        """Oldest first. An order that ended, and was made before linking, is history."""
-        reports, since = list((await look.list_orders(OPEN_ORDERS)).values()), self._linked_at
+    async def _candidates(self, reader: OrderReader, sides: Collection[Side]) -> list[str]:
+        """Return the ids of the open and recent orders on these sides, oldest first.
+
+        An order that has ended is left out if it was created before the account was connected.
+        """
+        reports, since = list((await reader.list_orders(OPEN_ORDERS)).values()), self._connected_at
         if since is not None:
-            recent = (await look.list_orders(RECENT_ORDERS)).values()
+            recent = (await reader.list_orders(RECENT_ORDERS)).values()
             reports += [report for report in recent if report.created_at and report.created_at > since]
         return sorted({each.exchange_id for each in reports if each.side in sides}, key=lambda text: (len(text), text))
 
-    async def _traded(self, look: OrderReader, name: str, trail: PollCursor, now: int) -> list[OrderReport]:
-        """Moves the trail past each trade that its order's report accounts for."""
+    async def _traded_orders(self, reader: OrderReader, name: str, cursor: PollCursor, now: int) -> list[OrderReport]:
+        """Return a market's orders that have new trades, and advance the cursor past the trades that they show."""
         reports: dict[str, OrderReport] = {}
         traded: defaultdict[str, Decimal] = defaultdict(Decimal)
         has_more = False
-        for trade in await look.trades(lambda trade: trail.is_new(name, trade)):
+        for trade in await reader.trades(lambda trade: cursor.is_new(name, trade)):
             for order_id in trade.order_ids:
                 traded[order_id] += trade.quantity
-            if not trail.is_new(name, trade):
+            if not cursor.is_new(name, trade):
                 continue
             unread = [order_id for order_id in trade.order_ids if order_id not in reports]
-            if unread and look.single_order_reads >= _READ_ALONE_A_POLL:
+            if unread and reader.single_order_reads >= _MAX_SINGLE_READS:
                 has_more = True
                 break
             for order_id in unread:
-                if report := await look.order(order_id, (RECENT_ORDERS, OPEN_ORDERS)):
+                if report := await reader.order(order_id, (RECENT_ORDERS, OPEN_ORDERS)):
                     reports[order_id] = report
             lags = any(each not in reports or reports[each].filled < traded[each] for each in trade.order_ids)
-            # The orders after one that lags are still told, and read again with it.
-            has_more = has_more or (lags and now - trade.millis < _LAGGING_MILLIS)
+            # The cursor stops at an order that lags. Later orders are still reported, and are read again with it.
+            has_more = has_more or (lags and now - trade.millis < _MAX_ORDER_LAG_MILLIS)
             if not has_more:
                 if lags:
                     log.warning("Cobidex lists a trade that its order does not show", market=name, trade=trade.number)
-                trail.last_trade[name] = trade.number
-        trail.record_search(name, now, has_more=has_more)
+                cursor.last_trade[name] = trade.number
+        cursor.record_search(name, now, has_more=has_more)
         return list(reports.values())

@@ -1,4 +1,4 @@
-"""Cobidex's price stream: gzip frames over a plain WebSocket."""
+"""Streams Cobidex spot marks, which arrive as gzip frames over a plain WebSocket."""
 
 import asyncio
 import zlib
@@ -18,42 +18,46 @@ from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.exchanges.ports import Subscribed
 from botsvc.exchanges.sockets import socket_session
 
-_LARGEST_FRAME = 1 << 20
+_MAX_FRAME_BYTES = 1 << 20
 _TOO_LARGE = f"{TITLE}'s stream sent a frame of more than 1 MiB."
 _CONNECT_SECONDS = 15
 _CLOSE_SECONDS = 2
-# On a quiet connection, a pair that is newly wanted waits this long.
-_LOOK_SECONDS = 0.25
+# On a quiet connection, a newly wanted pair waits this long to be subscribed.
+_RECEIVE_TIMEOUT_SECONDS = 0.25
 _DEPTH = 150
 
 
 @dataclass
 class _Market:
-    """In a thin market the last trade can be hours old, so it counts only once the book is known to have no middle."""
+    """One subscribed market's order book, from which its mark is derived.
+
+    In a thin market the last trade can be hours old. So it is the mark only once the book is known to have no mid
+    price, or the depth channel has been refused.
+    """
 
     pair: Pair
     # The prices on each side.
     book: dict[str, set[Decimal]] | None = None
     has_depth: bool = True
 
-    def take(self, message: Any) -> Decimal | None:
-        """Returns the mark, if the message has one to give."""
+    def apply(self, message: Any) -> Decimal | None:
+        """Apply a stream message, and return the mark if it gives one."""
         is_depth, tick = "_depth_" in message["channel"], message.get("tick")
         if tick is None:
             if is_depth and message.get("status", "ok") != "ok":
                 self.has_depth = False
             return None
         if not is_depth:
-            last_will_do = not self.has_depth or (self.book is not None and self._middle() is None)
-            return wire.positive(tick.get("close")) if last_will_do else None
+            use_last_price = not self.has_depth or (self.book is not None and self._mid_price() is None)
+            return wire.positive(tick.get("close")) if use_last_price else None
         if "side" not in tick:
             self.book = {side: {price for price, _ in levels(tick[side])} for side in ("buys", "asks")}
         elif self.book is not None:
             prices = self.book[tick["side"]]
             (prices.add if wire.positive(tick["volume"]) else prices.discard)(wire.amount(tick["price"]))
-        return self._middle()
+        return self._mid_price()
 
-    def _middle(self) -> Decimal | None:
+    def _mid_price(self) -> Decimal | None:
         if self.book is None:
             return None
         return parse.mid_price(max(self.book["buys"], default=None), min(self.book["asks"], default=None))
@@ -62,7 +66,10 @@ class _Market:
 async def marks(
     url: str, wanted: Collection[Pair], catalogue: Callable[[], Awaitable[parse.Catalogue]]
 ) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
-    """No way to unsubscribe is documented, so a pair that is no longer wanted is only passed over."""
+    """Connect, yield Subscribed, then yield marks for the `wanted` pairs, which may change meanwhile.
+
+    No way to unsubscribe is documented, so a pair that is no longer wanted is just ignored.
+    """
     by_channel: dict[str, _Market] = {}
     subscribed: set[Pair] = set()
 
@@ -91,7 +98,7 @@ async def marks(
                     if "ping" in message:
                         await socket.send_str(wire.dumps({"pong": message["ping"]}))
                     market = by_channel.get(message.get("channel", ""))
-                    mark = market.take(message) if market else None
+                    mark = market.apply(message) if market else None
                 if market and mark and market.pair in wanted:
                     yield {market.pair: mark}
                 await subscribe(socket)
@@ -103,16 +110,16 @@ async def _connect(http: aiohttp.ClientSession, url: str) -> aiohttp.ClientWebSo
     try:
         async with asyncio.timeout(_CONNECT_SECONDS):
             return await http.ws_connect(
-                url, max_msg_size=_LARGEST_FRAME, timeout=aiohttp.ClientWSTimeout(ws_close=_CLOSE_SECONDS)
+                url, max_msg_size=_MAX_FRAME_BYTES, timeout=aiohttp.ClientWSTimeout(ws_close=_CLOSE_SECONDS)
             )
     except (aiohttp.ClientError, OSError):
         raise NotSent(f"{TITLE}'s stream could not be reached.") from None
 
 
 async def _receive(socket: aiohttp.ClientWebSocketResponse) -> Any:
-    """Empty when nothing came for a moment, or the connection has ended."""
+    """Return the next message, or an empty one if none comes in time or the connection has ended."""
     try:
-        frame = await socket.receive(_LOOK_SECONDS)
+        frame = await socket.receive(_RECEIVE_TIMEOUT_SECONDS)
     except TimeoutError:
         return {}
     if frame.type is aiohttp.WSMsgType.BINARY:
@@ -126,11 +133,11 @@ async def _receive(socket: aiohttp.ClientWebSocketResponse) -> Any:
 
 
 def _unzip(frame: bytes) -> bytes:
-    """It stops inflating at the bound: a small frame can hold a thousand times its size."""
+    """Decompress a frame, stopping at the size limit: a small frame can inflate to a thousand times its size."""
     try:
-        text = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(frame, _LARGEST_FRAME + 1)
+        text = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16).decompress(frame, _MAX_FRAME_BYTES + 1)
     except zlib.error:
         raise ValueError("not gzip") from None
-    if len(text) > _LARGEST_FRAME:
+    if len(text) > _MAX_FRAME_BYTES:
         raise NoAnswer(_TOO_LARGE)
     return text

@@ -1,4 +1,4 @@
-"""Cobidex's spot rules and prices, cached."""
+"""Fetches and caches Cobidex's spot market rules and prices."""
 
 from collections.abc import AsyncGenerator, Collection
 from datetime import timedelta
@@ -18,10 +18,12 @@ from botsvc.exchanges.errors import Rejected
 from botsvc.exchanges.ports import Capabilities, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 
-_MARK_TOO_OLD = timedelta(seconds=30)
+_MARK_STALE_AFTER = timedelta(seconds=30)
 
 
 class SpotVenue:
+    """Cobidex's public spot data, shared by all users."""
+
     traits = Capabilities(TITLE, amends_price=False, fee_in_coins=True, buys_by_value=True)
     intervals = tuple(market_data.INTERVALS)
 
@@ -40,6 +42,7 @@ class SpotVenue:
         return await self._catalogue.get(RULES_MAX_AGE)
 
     async def name_of(self, pair: Pair) -> str:
+        """Return Cobidex's name for a pair, or raise Rejected if it is not listed."""
         name = (await self.catalogue()).names.get(pair)
         if name is None:
             raise Rejected(f"{TITLE} no longer lists {pair.symbol}.")
@@ -50,21 +53,21 @@ class SpotVenue:
 
     async def day_stats(self, pair: Pair) -> DayStats:
         with wire.parsing_reply(TITLE):
-            row = await self._about(pair, "get_ticker")
+            row = await self._market_data(pair, "get_ticker")
             return DayStats(*(wire.positive(row.get(field)) for field in ("last", "high", "low")))
 
     async def book(self, pair: Pair) -> OrderBook:
         with wire.parsing_reply(TITLE):
-            return market_data.book((await self._about(pair, "market_dept", type="step0"))["tick"])
+            return market_data.book((await self._market_data(pair, "market_dept", type="step0"))["tick"])
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
         with wire.parsing_reply(TITLE):
-            return parse.public_trades(await self._about(pair, "get_trades"))
+            return parse.public_trades(await self._market_data(pair, "get_trades"))
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
         market_data.require_interval(interval)
         with wire.parsing_reply(TITLE):
-            rows = wire.rows(await self._about(pair, "get_records", period=interval // timedelta(minutes=1)))
+            rows = wire.rows(await self._market_data(pair, "get_records", period=interval // timedelta(minutes=1)))
             return market_data.latest((market_data.candle(*row[:5]) for row in rows), count)
 
     async def last_prices(self, max_age: float) -> dict[Pair, Decimal]:
@@ -75,8 +78,8 @@ class SpotVenue:
     async def marks(self, pairs: Collection[Pair]) -> dict[Pair, Decimal]:
         with wire.parsing_reply(TITLE):
             data = await self._tickers.get(0)
-            made_at = wire.moment(data.get("date"))
-            if made_at and self._server_clock.now() - made_at > _MARK_TOO_OLD:
+            ticker_time = wire.moment(data.get("date"))
+            if ticker_time and self._server_clock.now() - ticker_time > _MARK_STALE_AFTER:
                 return {}
             rows = await self._by_pair(data)
             return {pair: mark for pair in pairs if (mark := _mark(rows.get(pair, {})))}
@@ -84,7 +87,7 @@ class SpotVenue:
     def mark_stream(self, wanted: Collection[Pair]) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
         return stream.marks(self._stream_url, wanted, self.catalogue)
 
-    async def _about(self, pair: Pair, route: str, **fields: Value) -> Any:
+    async def _market_data(self, pair: Pair, route: str, **fields: Value) -> Any:
         return await self._rest.get(route, Priority.LOOKUP, symbol=await self.name_of(pair), **fields)
 
     async def _by_pair(self, tickers: Any) -> dict[Pair, Any]:
