@@ -1,4 +1,7 @@
-"""One connection to Coinstore's stream. No frame is ever logged or quoted: an echo of the login holds the key."""
+"""A WebSocket connection to Coinstore's stream.
+
+No frame is ever logged or quoted, because the server's echo of the login contains the API key.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -18,81 +21,92 @@ from botsvc.exchanges.sockets import socket_session
 
 _HEARTBEAT_SECONDS = 60
 _CLOSE_SECONDS = 2
-_BUSIEST = Pair("BTC", "USDT")
+_BUSIEST_PAIR = Pair("BTC", "USDT")
 
 Frame = dict[str, Any]
 
 
 def silent_server_error() -> NoAnswer:
+    """Return the error for a server that acknowledges commands but never pushes data, as some of Coinstore's do."""
     return NoAnswer(f"{TITLE}'s stream came to a server that answers and pushes nothing.")
 
 
 class Connection:
-    def __init__(self, socket: aiohttp.ClientWebSocketResponse, patience: float) -> None:
-        # Set when a frame's number shows that one before it was lost. The reader clears it.
+    """Sends commands and receives frames on one socket, and detects lost frames."""
+
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse, timeout: float) -> None:
+        # Set when a frame is unreadable, or its sequence number shows that one was lost. The reader clears it.
         self.has_gap = False
         self._socket = socket
-        self._patience = patience
+        self._timeout = timeout
         self._command_ids = count(1)
-        self._number = 0
+        self._sequence = 0
         self._has_pushed = False
 
     async def send(self, op: str, channels: list[str], **fields: Any) -> None:
+        """Send a command without waiting for its response."""
         try:
             await self._socket.send_json({"op": op, "channel": channels, "id": next(self._command_ids), **fields})
         except (aiohttp.ClientError, OSError):
             raise NoAnswer(f"The connection to {TITLE}'s stream broke.") from None
 
     async def request(self, op: str, channels: list[str], **fields: Any) -> bool:
-        """Whether the command succeeded. Pushes that come before its answer are dropped."""
+        """Send a command and return whether it succeeded. Pushes that arrive before its response are dropped."""
         await self.send(op, channels, **fields)
         with suppress(TimeoutError):
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._timeout):
                 while True:
-                    frame = await self._next()
+                    frame = await self._next_frame()
                     if frame.get("T") == "resp" and frame.get("M") != "established":
                         return str(frame.get("C")) == "200"
         raise NoAnswer(f"{TITLE}'s stream did not answer in time.")
 
     async def receive(self, seconds: float) -> Frame:
-        """Empty if nothing readable comes in that time."""
+        """Return the next frame, or an empty one if it is an echo, is unreadable or does not arrive in time."""
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                return await self._next()
+                return await self._next_frame()
         return {}
 
     async def require_pushes(self, symbol: str) -> None:
-        """A healthy server sends a market's latest trades as soon as they are subscribed to."""
+        """Raise NoAnswer unless the server pushes data.
+
+        A healthy server sends a market's latest trades as soon as they are subscribed to. If it refuses the
+        subscription, the test is skipped.
+        """
         channels = [f"{symbol.lower()}@trade"]
         if not await self.request("SUB", channels, param={"size": 1}):
             return
         try:
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(self._timeout):
                 while not self._has_pushed:
-                    await self._next()
+                    await self._next_frame()
         except TimeoutError:
             raise silent_server_error() from None
         await self.request("UNSUB", channels)
 
-    async def _next(self) -> Frame:
+    async def _next_frame(self) -> Frame:
         message = await self._socket.receive()
         if message.type not in (aiohttp.WSMsgType.TEXT, aiohttp.WSMsgType.BINARY):
             raise NoAnswer(f"{TITLE}'s stream has closed.")
         try:
             frame: Frame = wire.loads(message.data)
-            number = int(frame.get("S", self._number))
+            sequence = int(frame.get("S", self._sequence))
         except wire.MALFORMED:
             self.has_gap = True
             return {}
-        self.has_gap |= number > self._number + 1
-        self._number = number
+        self.has_gap |= sequence > self._sequence + 1
+        self._sequence = sequence
         self._has_pushed |= frame.get("T") not in ("resp", "echo")
         return {} if frame.get("T") == "echo" else frame
 
 
 @asynccontextmanager
 async def connect(url: str, catalogue: Catalogue, timings: Timings) -> AsyncIterator[Connection]:
-    """To a server that has been seen to push. A cookie would bring the next connection back to one that does not."""
+    """Open a connection and, if BTC/USDT is trading, use that market to test that the server pushes data.
+
+    No cookie is kept, since it would route the next connection back to a server that does not push.
+    """
     async with socket_session() as http:
         try:
             async with asyncio.timeout(timings.request_timeout_seconds):
@@ -101,7 +115,7 @@ async def connect(url: str, catalogue: Catalogue, timings: Timings) -> AsyncIter
             raise NotSent(f"{TITLE}'s stream could not be reached.") from None
         try:
             connection = Connection(socket, timings.request_timeout_seconds)
-            busiest = catalogue.listings.get(_BUSIEST)
+            busiest = catalogue.listings.get(_BUSIEST_PAIR)
             if busiest and busiest.market.active:
                 await connection.require_pushes(busiest.symbol)
             yield connection

@@ -1,4 +1,4 @@
-"""Puts Coinstore together, around the one throttle that all its keys share."""
+"""The entry point of the Coinstore adapter."""
 
 from botsvc.common.clock import Clock
 from botsvc.common.throttle import Throttle
@@ -14,6 +14,8 @@ from botsvc.exchanges.server_clock import ServerClock
 
 
 class Coinstore:
+    """The `Exchange` port for Coinstore: builds its venue and sessions, which all share one throttle."""
+
     profile = Profile("coinstore", TITLE, "your Coinstore user center, under API management")
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:

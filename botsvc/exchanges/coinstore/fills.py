@@ -1,4 +1,7 @@
-"""An account's fills. They are listed one market at a time, and only they say what fees were paid."""
+"""Fetches and caches a Coinstore account's fills.
+
+Fills are listed one market at a time, and they are the only source of the fees paid.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,68 +20,74 @@ from botsvc.exchanges.coinstore.venue import SpotVenue
 from botsvc.exchanges.errors import ExchangeError
 
 _PAGE_SIZE = 100
-# No largest page is published, so any page of the default size or more may be a full one.
+# The maximum page size is not published, so any page of the default size or more may be a full one.
 _DEFAULT_PAGE_SIZE = 20
-_ORDERS_REMEMBERED = 1000
+_MAX_ORDERS = 1000
 
 
 @dataclass
-class _Seen:
+class _OrderFills:
     fills: dict[str, parse.Fill] = field(default_factory=dict)
-    # How much had filled when its fills were last asked for.
-    asked_at: Decimal = ZERO
+    # The order's filled quantity when its fills were last requested.
+    filled_when_fetched: Decimal = ZERO
 
 
 class FillCache:
+    """The fills of an account's recent orders, collected from the stream and from the REST API."""
+
     def __init__(self, rest: Rest, venue: SpotVenue) -> None:
         self._rest = rest
         self._venue = venue
-        self._orders: dict[str, _Seen] = {}
+        self._orders: dict[str, _OrderFills] = {}
 
     def record(self, fill: parse.Fill) -> None:
-        self._seen(fill.order_id).fills[fill.trade_id] = fill
+        self._entry(fill.order_id).fills[fill.trade_id] = fill
 
     def filled_quantity(self, order_id: str) -> Decimal:
-        """As far as its fills have been seen."""
-        return sum((fill.quantity for fill in self._seen(order_id).fills.values()), ZERO)
+        """Return the total quantity of an order's cached fills."""
+        return sum((fill.quantity for fill in self._entry(order_id).fills.values()), ZERO)
 
     def with_fees(self, report: OrderReport) -> OrderReport:
-        """A fee is a total, so it is left out unless every fill has been seen."""
+        """Return the report with its fees. Fees are totals, so they are left out unless every fill is cached."""
         if not report.filled or self.filled_quantity(report.exchange_id) != report.filled:
             return report
-        fills = self._seen(report.exchange_id).fills.values()
+        fills = self._entry(report.exchange_id).fills.values()
         in_quote, in_coins = sum((fill.quote_fee for fill in fills), ZERO), sum((fill.coin_fee for fill in fills), ZERO)
         return replace(report, fee=in_quote or None, coin_fee=(in_coins or None) if report.side is Side.BUY else None)
 
     async def fetch_fees(self, report: OrderReport, priority: Priority) -> OrderReport:
-        """Asks once for each new total. If that fails, the fill is told without its fee, which a poll brings."""
-        seen = self._seen(report.exchange_id)
-        if report.filled > max(self.filled_quantity(report.exchange_id), seen.asked_at):
-            seen.asked_at = report.filled
+        """Return the report with its fees, first fetching the order's fills if some are missing.
+
+        Fills are requested once for each new filled quantity. If that fails, the report goes without its fee, and a
+        poll supplies it later.
+        """
+        entry = self._entry(report.exchange_id)
+        if report.filled > max(self.filled_quantity(report.exchange_id), entry.filled_when_fetched):
+            entry.filled_when_fetched = report.filled
             with suppress(ExchangeError):
-                await self._list(report.pair, {"ordId": report.exchange_id}, priority, lambda _: False)
+                await self._fetch(report.pair, {"ordId": report.exchange_id}, priority, lambda _: False)
         return self.with_fees(report)
 
     async def fetch_latest(self, pair: Pair, is_old: Callable[[parse.Match], bool]) -> list[parse.Match]:
-        """Back to one that is old, or to the first. Oldest first."""
-        # A market that is closed must not hide the others.
+        """Fetch a market's latest fills, oldest first, paging back to one that `is_old` or to the end of the list."""
+        # A refusal for a closed market must not hide the other markets.
         with suppress(MarketClosed):
-            return await self._list(pair, {}, Priority.POLL, is_old)
+            return await self._fetch(pair, {}, Priority.POLL, is_old)
         return []
 
-    async def _list(
-        self, pair: Pair, which: dict[str, str | int], priority: Priority, is_old: Callable[[parse.Match], bool]
+    async def _fetch(
+        self, pair: Pair, filters: dict[str, str | int], priority: Priority, is_old: Callable[[parse.Match], bool]
     ) -> list[parse.Match]:
-        query = {"symbol": (await self._venue.listing(pair)).symbol, **which, "pageSize": _PAGE_SIZE}
+        query = {"symbol": (await self._venue.listing(pair)).symbol, **filters, "pageSize": _PAGE_SIZE}
         found: dict[int, parse.Match] = {}
         for number in count(1):
             data = await self._rest.get("trade/match/accountMatches", query | {"pageNum": number}, priority)
             with wire.parsing_reply(TITLE):
-                page, known = [parse.match(row) for row in wire.rows([] if data is None else data)], len(found)
+                page, count_before = [parse.match(row) for row in wire.rows([] if data is None else data)], len(found)
             found |= {match.number: match for match in page}
-            if len(page) < _DEFAULT_PAGE_SIZE or len(found) == known:
+            if len(page) < _DEFAULT_PAGE_SIZE or len(found) == count_before:
                 break
-            # No order is promised. If the oldest come first, the news is on the last page.
+            # Coinstore promises no sort order. If the oldest come first, the new fills are on the last page.
             if page[0].number > page[-1].number and is_old(page[-1]):
                 break
         matches = [found[number] for number in sorted(found)]
@@ -86,9 +95,9 @@ class FillCache:
             self.record(match.fill)
         return matches
 
-    def _seen(self, order_id: str) -> _Seen:
-        """The order that was asked about longest ago is the one that is forgotten."""
-        seen = self._orders[order_id] = self._orders.pop(order_id, _Seen())
-        if len(self._orders) > _ORDERS_REMEMBERED:
+    def _entry(self, order_id: str) -> _OrderFills:
+        """Return an order's cache entry, creating it if needed and evicting the least recently used."""
+        entry = self._orders[order_id] = self._orders.pop(order_id, _OrderFills())
+        if len(self._orders) > _MAX_ORDERS:
             del self._orders[next(iter(self._orders))]
-        return seen
+        return entry

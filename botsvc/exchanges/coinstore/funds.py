@@ -1,4 +1,4 @@
-"""Coinstore's deposit addresses, deposits and withdrawals. Nothing here starts a withdrawal."""
+"""Reads Coinstore's deposit addresses, deposits and withdrawals, and cancels withdrawals. It never starts one."""
 
 import math
 import time
@@ -15,38 +15,48 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore.rest import TITLE, Rest
 from botsvc.exchanges.errors import KeyRefused, Rejected
 
-_DEPOSITS = {1: MovementStatus.DONE, 2: MovementStatus.FAILED, 4: MovementStatus.FAILED}
-_WITHDRAWALS = {2: MovementStatus.FAILED, 4: MovementStatus.FAILED, 5: MovementStatus.DONE, 6: MovementStatus.CANCELLED}
+_DEPOSIT_STATUSES = {1: MovementStatus.DONE, 2: MovementStatus.FAILED, 4: MovementStatus.FAILED}
+_WITHDRAWAL_STATUSES = {
+    2: MovementStatus.FAILED,
+    4: MovementStatus.FAILED,
+    5: MovementStatus.DONE,
+    6: MovementStatus.CANCELLED,
+}
 _NOT_REVIEWED = 0
 _MEMO_REQUIRED = "1"
 _PAGE_SIZE = 1000
-_LATEST = 100
-# Nearly every market is priced in it, so an account that has none yet is likely to get some.
-_USUAL_ASSET = "USDT"
-_ASSETS_IN_TURN = 2
-# After its address was asked for, an asset's deposits are read at every call for this long.
-_EXPECTING_SECONDS = 2 * 3600
+_MAX_MOVEMENTS = 100
+# Always tracked: nearly every market is priced in it, so an account that has none yet is likely to deposit some.
+_DEFAULT_ASSET = "USDT"
+_IDLE_ASSETS_PER_POLL = 2
+# After an asset's address is requested, every poll reads its deposits for this long.
+_EXPECT_DEPOSIT_SECONDS = 2 * 3600
 
 
 @dataclass
 class _Asset:
+    """One asset's cached deposits, and what decides when to read them again."""
+
     deposits: Sequence[Movement] = ()
-    # The balance when they were read.
+    # The total balance when the deposits were read.
     total: Decimal | None = None
     read_at: float = -math.inf
     expected_until: float = -math.inf
 
-    def may_have_news(self, total: Decimal) -> bool:
+    def may_have_changed(self, total: Decimal) -> bool:
         is_pending = any(each.progress is MovementStatus.PENDING for each in self.deposits)
         return is_pending or total != self.total or time.monotonic() < self.expected_until
 
 
 class Funds:
+    """The deposits and withdrawals of one Coinstore account."""
+
     def __init__(self, rest: Rest) -> None:
         self._rest = rest
-        self._assets = {_USUAL_ASSET: _Asset()}
+        self._assets = {_DEFAULT_ASSET: _Asset()}
 
     async def deposit_addresses(self, asset: str) -> list[DepositAddress]:
+        """Return an asset's address on each network, and start polling its deposits more often."""
         asset = asset.upper()
         data = await self._rest.get("fi/v1/common/currency", {"currencyCode": asset}, Priority.LOOKUP)
         with wire.parsing_reply(TITLE):
@@ -54,25 +64,29 @@ class Funds:
             addresses = [await self._address(asset, chain) for chain in chains]
         if not addresses:
             raise Rejected(f"{TITLE} lists no network for {asset}.")
-        self._assets.setdefault(asset, _Asset()).expected_until = time.monotonic() + _EXPECTING_SECONDS
+        self._assets.setdefault(asset, _Asset()).expected_until = time.monotonic() + _EXPECT_DEPOSIT_SECONDS
         return addresses
 
     async def movements(self, balances: Sequence[Balance]) -> list[Movement]:
-        """Deposits are listed one asset at a time, so those that show no sign of news are read in turn."""
+        """Return the latest deposits and withdrawals, newest first.
+
+        Deposits are listed one asset at a time. Each call reads the assets that may have changed, and a few of the
+        others in rotation.
+        """
         totals = {balance.asset: balance.total for balance in balances if balance.total}
         for name in totals:
             self._assets.setdefault(name, _Asset())
-        due = [name for name, asset in self._assets.items() if asset.may_have_news(totals.get(name, ZERO))]
-        quiet = sorted(self._assets.keys() - due, key=lambda name: self._assets[name].read_at)
-        for name in due + quiet[:_ASSETS_IN_TURN]:
+        due = [name for name, asset in self._assets.items() if asset.may_have_changed(totals.get(name, ZERO))]
+        idle = sorted(self._assets.keys() - due, key=lambda name: self._assets[name].read_at)
+        for name in due + idle[:_IDLE_ASSETS_PER_POLL]:
             await self._read_deposits(name, totals.get(name, ZERO))
-        found = await self._list("withdraw", {}, Priority.POLL)
+        found = await self._fetch_records("withdraw", {}, Priority.POLL)
         found += {each.id: each for asset in self._assets.values() for each in asset.deposits}.values()
         found.sort(key=lambda each: (each.at.timestamp() if each.at else 0, int(each.id)), reverse=True)
-        return found[:_LATEST]
+        return found[:_MAX_MOVEMENTS]
 
     async def withdrawals(self) -> list[Movement]:
-        return await self._list("withdraw", {}, Priority.LOOKUP)
+        return await self._fetch_records("withdraw", {}, Priority.LOOKUP)
 
     async def cancel_withdrawal(self, movement_id: str) -> None:
         if not movement_id.isdecimal():
@@ -82,21 +96,22 @@ class Funds:
         except KeyRefused:
             raise
         except Rejected:
-            # It may refuse because an earlier try worked.
+            # Coinstore may refuse because an earlier attempt succeeded.
             listed = await self.withdrawals()
             if not any(each.id == movement_id and each.progress is MovementStatus.CANCELLED for each in listed):
                 raise
 
     async def _address(self, asset: str, chain: Any) -> DepositAddress:
+        """Fetch the deposit address on one network. It is left empty if deposits there are closed or unsafe."""
         network, minimum = _network(chain) or asset, wire.positive(chain.get("depositMin"))
         closed = DepositAddress(asset, network, None, minimum=minimum)
         if str(chain["depositOpen"]) != "1":
             return closed
-        # An asset has a code of its own on each chain.
+        # An asset has a different currency code on each chain.
         fields = {"currencyCode": chain["currencyCode"].upper(), "chain": chain["chainName"].upper()}
         data = await self._rest.post("fi/v3/asset/deposit/do", fields, Priority.LOOKUP)
         address, memo = data["address"], str(data.get("tag") or "")
-        # Coins that are sent without a memo which they need are lost.
+        # Coins sent without a required memo are lost.
         if not address or (not memo and str(chain.get("tagType")) == _MEMO_REQUIRED):
             return closed
         return DepositAddress(
@@ -106,25 +121,25 @@ class Funds:
     async def _read_deposits(self, name: str, total: Decimal) -> None:
         asset = self._assets[name]
         try:
-            asset.deposits = await self._list("deposit", {"currencyCode": name}, Priority.POLL)
+            asset.deposits = await self._fetch_records("deposit", {"currencyCode": name}, Priority.POLL)
         except KeyRefused:
             raise
         except Rejected:
-            # A coin that has been delisted must not hide the others.
-            if name == _USUAL_ASSET:
+            # A refusal for a delisted coin must not hide the other coins.
+            if name == _DEFAULT_ASSET:
                 raise
         asset.total, asset.read_at = total, time.monotonic()
 
-    async def _list(self, kind: str, which: dict[str, Any], priority: Priority) -> list[Movement]:
-        """The oldest may come first, so a full page is followed to the end."""
+    async def _fetch_records(self, kind: str, filters: dict[str, Any], priority: Priority) -> list[Movement]:
+        """Fetch the deposit or withdrawal records. The oldest may come first, so all pages are read."""
         found: dict[int, Movement] = {}
         while True:
-            fields = which | {"limit": _PAGE_SIZE} | ({"fromId": max(found) + 1} if found else {})
+            fields = filters | {"limit": _PAGE_SIZE} | ({"fromId": max(found) + 1} if found else {})
             data = await self._rest.post(f"fi/v3/asset/{kind}/record/list", fields, priority)
             with wire.parsing_reply(TITLE):
-                rows, known = wire.rows(data[f"{kind}List"] or []), len(found)
+                rows, count_before = wire.rows(data[f"{kind}List"] or []), len(found)
                 found |= {int(row["id"]): _movement(row, is_deposit=kind == "deposit") for row in rows}
-            if len(rows) < _PAGE_SIZE or len(found) == known:
+            if len(rows) < _PAGE_SIZE or len(found) == count_before:
                 return list(found.values())
 
 
@@ -135,7 +150,7 @@ def _movement(row: Any, *, is_deposit: bool) -> Movement:
         is_deposit=is_deposit,
         asset=row["symbol"].upper(),
         amount=wire.amount(row["amount"]),
-        progress=(_DEPOSITS if is_deposit else _WITHDRAWALS).get(status, MovementStatus.PENDING),
+        progress=(_DEPOSIT_STATUSES if is_deposit else _WITHDRAWAL_STATUSES).get(status, MovementStatus.PENDING),
         at=wire.moment(row.get("createdAt")),
         fee=wire.positive(row.get("fee")),
         network=_network(row),

@@ -1,4 +1,7 @@
-"""Coinstore's books, tickers, trades and candles, in our terms. It promises no order, so each is sorted."""
+"""Parses Coinstore's order books, tickers, public trades and candles.
+
+Coinstore promises no sort order, so every list is sorted here.
+"""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -18,11 +21,13 @@ PERIODS = {
     timedelta(days=1): "1day",
     timedelta(weeks=1): "1week",
 }
-_TAKERS = {"BUY": Side.BUY, "SELL": Side.SELL}
+_TAKER_SIDES = {"BUY": Side.BUY, "SELL": Side.SELL}
 
 
 @dataclass(frozen=True)
 class Ticker:
+    """A market's best bid and ask, with the day's last, high and low prices."""
+
     quote: Quote
     day: DayStats
 
@@ -41,11 +46,12 @@ def book(data: Any) -> OrderBook:
 
 
 def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:
+    """Parse public trades, newest first."""
     return [
         PublicTrade(
             price=wire.amount(row["price"]),
             quantity=wire.amount(row["volume"]),
-            side=_TAKERS.get(row.get("takerSide")),
+            side=_TAKER_SIDES.get(row.get("takerSide")),
             at=server_clock.to_ours(wire.moment(row.get("ts") or row.get("time"))),
         )
         for row in sorted(wire.rows(data), key=lambda row: int(row["tradeId"]), reverse=True)
@@ -53,11 +59,12 @@ def trades(data: Any, server_clock: ServerClock) -> list[PublicTrade]:
 
 
 def candles(data: Any) -> list[Candle]:
-    found = [
+    """Parse candles, oldest first."""
+    parsed = [
         Candle(
             from_millis(int(row["startTime"]) * 1000),
             *(wire.amount(row[field]) for field in ("open", "high", "low", "close")),
         )
         for row in wire.rows(data["item"] or [])
     ]
-    return sorted(found, key=lambda candle: candle.opened_at)
+    return sorted(parsed, key=lambda candle: candle.opened_at)

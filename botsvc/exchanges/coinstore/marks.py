@@ -1,4 +1,4 @@
-"""Marks from Coinstore's public stream: the middle of the book, or the last price while a side is empty."""
+"""Streams Coinstore marks: the mid price, or the last price while one side of the book is empty."""
 
 from collections.abc import AsyncGenerator, Collection
 from contextlib import suppress
@@ -16,12 +16,15 @@ from botsvc.exchanges.ports import Subscribed
 
 
 @dataclass
-class _Followed:
+class _Subscription:
+    """One subscribed market's channels, and the state needed to derive its mark."""
+
     channels: list[str]
     last: Decimal | None = None
     lacks_a_side: bool = False
 
     def mark_after(self, frame: Frame) -> Decimal | None:
+        """Apply a depth or ticker frame, and return the mark if it gives one."""
         if frame["T"] == "ticker":
             self.last = market_data.ticker(frame).day.last
         elif middle := market_data.book(frame).quote.middle:
@@ -35,23 +38,24 @@ class _Followed:
 async def stream_marks(
     url: str, catalogues: Cached[Catalogue], wanted: Collection[Pair], timings: Timings
 ) -> AsyncGenerator[Subscribed | dict[Pair, Decimal]]:
-    followed: dict[Pair, _Followed] = {}
+    """Connect, yield Subscribed, then yield marks, subscribing and unsubscribing as `wanted` changes."""
+    subscriptions: dict[Pair, _Subscription] = {}
     async with connect(url, await catalogues.get(RULES_MAX_AGE), timings) as connection:
         yield Subscribed()
         while True:
             catalogue = await catalogues.get(RULES_MAX_AGE)
-            for pair in [pair for pair in followed if pair not in wanted]:
-                await connection.send("UNSUB", followed.pop(pair).channels)
-            # A command for each market, since one name that is refused may spoil the rest.
-            for pair in [pair for pair in wanted if pair not in followed and pair in catalogue.listings]:
+            for pair in [pair for pair in subscriptions if pair not in wanted]:
+                await connection.send("UNSUB", subscriptions.pop(pair).channels)
+            # One command per market, since a single refused channel name may fail the whole command.
+            for pair in [pair for pair in wanted if pair not in subscriptions and pair in catalogue.listings]:
                 name = catalogue.listings[pair].symbol.lower()
-                followed[pair] = _Followed([f"{name}@depth@5", f"{name}@ticker"])
-                await connection.send("SUB", followed[pair].channels)
+                subscriptions[pair] = _Subscription([f"{name}@depth@5", f"{name}@ticker"])
+                await connection.send("SUB", subscriptions[pair].channels)
 
             frame, mark = await connection.receive(timings.hint_seconds), None
             listing = catalogue.named(frame.get("symbol")) or catalogue.named(frame.get("instrumentId"))
-            if frame.get("T") in ("depth", "ticker") and listing and (pair := listing.market.pair) in followed:
+            if frame.get("T") in ("depth", "ticker") and listing and (pair := listing.market.pair) in subscriptions:
                 with suppress(*wire.MALFORMED):
-                    mark = followed[pair].mark_after(frame)
+                    mark = subscriptions[pair].mark_after(frame)
                 if mark and pair in wanted and listing.market.active:
                     yield {pair: mark}

@@ -1,4 +1,7 @@
-"""Reading orders from Coinstore. Reading one is outside its scarce limit; listing them is not."""
+"""Reads orders from Coinstore.
+
+Listing orders counts toward the strict rate limit, but reading a single order does not.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -19,29 +22,35 @@ from botsvc.exchanges.server_clock import ServerClock
 
 
 class OrderReader:
+    """Reads one account's orders, and fills in the client ids, amounts and fees that replies omit."""
+
     def __init__(
-        self, rest: Rest, venue: SpotVenue, server_clock: ServerClock, stamps: OrderTimestamps, fills: FillCache
+        self, rest: Rest, venue: SpotVenue, server_clock: ServerClock, timestamps: OrderTimestamps, fills: FillCache
     ) -> None:
         self._rest = rest
         self._venue = venue
         self._server_clock = server_clock
-        self._stamps = stamps
+        self._timestamps = timestamps
         self._fills = fills
 
     async def by_id(self, order_id: str, priority: Priority) -> OrderReport | None:
-        return await self._one("ordId", order_id, priority)
+        """Return the order with this exchange id, or None if it is not found."""
+        return await self._read_one("ordId", order_id, priority)
 
     async def by_client_id(self, client_id: str, priority: Priority) -> OrderReport | None:
-        """Finds it only while it rests. Once it has filled, the balances lead to it."""
-        return await self._one("clOrdId", client_id, priority)
+        """Return the order with this client id, or None if it is not found.
+
+        This finds an order only while it is open. Once it has filled, a poll finds it through the balance changes.
+        """
+        return await self._read_one("clOrdId", client_id, priority)
 
     async def resting(self) -> list[OrderReport]:
-        """In every market."""
+        """Return the open orders of every market."""
         with wire.parsing_reply(TITLE):
             rows = parse.order_rows(await self._rest.get("v2/trade/order/active", {}, Priority.POLL))
             return [self._fills.with_fees(await self._report(row)) for row in rows]
 
-    async def _one(self, field: str, value: str, priority: Priority) -> OrderReport | None:
+    async def _read_one(self, field: str, value: str, priority: Priority) -> OrderReport | None:
         with suppress(NoSuchOrder, MarketClosed), wire.parsing_reply(TITLE):
             data = await self._rest.get("v2/trade/order/orderInfo", {field: value}, priority, LOOSELY_LIMITED)
             for row in parse.order_rows(data):
@@ -52,15 +61,18 @@ class OrderReader:
     async def _report(self, row: Any) -> OrderReport:
         report = parse.order(row, self._server_clock)
         if report.client_id is None and row.get("timestamp"):
-            report = replace(report, client_id=self._stamps.client_id(report, int(row["timestamp"])))
+            report = replace(report, client_id=self._timestamps.client_id(report, int(row["timestamp"])))
         if parse.buys_by_value(report) and report.spend is None:
             report = await self._with_spend(report)
         listing = (await self._venue.catalogue.get(RULES_MAX_AGE)).listings.get(report.pair)
         return replace(report, fee_percent=listing.fee_percent if listing else None)
 
     async def _with_spend(self, report: OrderReport) -> OrderReport:
-        """Only the older route says what a market buy was to spend."""
-        if spend := self._stamps.spend_of(report.client_id):
+        """Add the amount that a market buy was to spend.
+
+        Unless we remember sending the order, only the older order route has it.
+        """
+        if spend := self._timestamps.spend_of(report.client_id):
             return replace(report, spend=spend)
         try:
             data = await self._rest.get(
@@ -69,6 +81,6 @@ class OrderReader:
         except KeyRefused:
             raise
         except Rejected:
-            # That route may be withdrawn one day, and the fill must still be told.
+            # The older route may be removed one day, and the fill must still be reported.
             return report
         return replace(report, spend=next((wire.positive(row.get("ordAmt")) for row in parse.order_rows(data)), None))

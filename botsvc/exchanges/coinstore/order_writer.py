@@ -1,4 +1,4 @@
-"""Placing and cancelling on Coinstore, one order or many."""
+"""Places and cancels Coinstore orders, singly or in batches."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -20,29 +20,32 @@ from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent, Rejected, 
 from botsvc.exchanges.ports import OrderRef
 from botsvc.exchanges.server_clock import ServerClock
 
-# Neither size is published. An ordinary account has 50 open orders at most.
+# Neither batch size is published. An ordinary account may have at most 50 open orders.
 BATCH_SIZE = 20
-_CANCELS_A_REQUEST = 50
+_CANCEL_BATCH_SIZE = 50
 
 
 class OrderWriter:
-    def __init__(self, rest: Rest, venue: SpotVenue, server_clock: ServerClock, stamps: OrderTimestamps) -> None:
+    """Sends one account's orders and cancellations."""
+
+    def __init__(self, rest: Rest, venue: SpotVenue, server_clock: ServerClock, timestamps: OrderTimestamps) -> None:
         self._rest = rest
         self._venue = venue
         self._server_clock = server_clock
-        self._stamps = stamps
+        self._timestamps = timestamps
 
     async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
-        data = await self._send("place", {client_id: plan}, _fields(plan, client_id), max_wait)
+        data = await self._send("place", {client_id: plan}, _order_fields(plan, client_id), max_wait)
         with wire.parsing_reply(TITLE):
             return _accepted(data, plan, client_id)
 
     async def place_many(
         self, plans: Mapping[str, OrderPlan], max_wait: float
     ) -> dict[str, OrderReport | ExchangeError]:
+        """Place one market's orders in one request, and return a report or an error for each client id."""
         if len(plans) > BATCH_SIZE or len({plan.pair for plan in plans.values()}) != 1:
             raise Rejected(f"A batch on {TITLE} is 1 to {BATCH_SIZE} orders in one market.")
-        orders = [_fields(plan, client_id) for client_id, plan in plans.items()]
+        orders = [_order_fields(plan, client_id) for client_id, plan in plans.items()]
         data = await self._send("placeBatch", plans, {"orders": orders}, max_wait)
         with wire.parsing_reply(TITLE):
             rows = _by_client_id(wire.rows(data), list(plans))
@@ -52,40 +55,41 @@ class OrderWriter:
         if order.exchange_id is None:
             await self.cancel_many([order])
         else:
-            await self._cancel("cancel", order.pair, {"ordId": _number(order.exchange_id)})
+            await self._cancel("cancel", order.pair, {"ordId": _wire_id(order.exchange_id)})
 
     async def cancel_many(self, orders: Sequence[OrderRef]) -> None:
-        """One market's failure does not keep the others from being asked."""
+        """Request cancellation in batches by market, and raise the first failure only after trying every batch."""
         batches: dict[tuple[Pair, str, str], list[int | str]] = defaultdict(list)
         for order in orders:
             if order.exchange_id:
-                batches[order.pair, "cancelBatch", "orderIds"].append(_number(order.exchange_id))
+                batches[order.pair, "cancelBatch", "orderIds"].append(_wire_id(order.exchange_id))
             elif order.client_id:
                 batches[order.pair, "cancelBatchByClOrdId", "clientOrderIds"].append(order.client_id)
         failures = []
         for (pair, route, field), ids in batches.items():
-            for start in range(0, len(ids), _CANCELS_A_REQUEST):
+            for start in range(0, len(ids), _CANCEL_BATCH_SIZE):
                 try:
-                    await self._cancel(route, pair, {field: ids[start : start + _CANCELS_A_REQUEST]})
+                    await self._cancel(route, pair, {field: ids[start : start + _CANCEL_BATCH_SIZE]})
                 except ExchangeError as error:
                     failures.append(error)
         if failures:
             raise failures[0]
 
     async def _send(self, route: str, plans: Mapping[str, OrderPlan], fields: dict[str, Any], max_wait: float) -> Any:
+        """Send an order request at most once, with a timestamp that later identifies its orders as ours."""
         try:
             symbol = (await self._venue.listing(next(iter(plans.values())).pair)).symbol
         except NoAnswer as error:
             raise NotSent(str(error)) from None
 
         def stamped() -> dict[str, Any]:
-            stamp = self._stamps.issue(plans, to_millis(self._server_clock.now()))
+            stamp = self._timestamps.issue(plans, to_millis(self._server_clock.now()))
             return {"symbol": symbol, **fields, "timestamp": stamp}
 
         return await self._rest.place(f"trade/order/{route}", stamped, max_wait)
 
-    async def _cancel(self, route: str, pair: Pair, which: dict[str, Any]) -> None:
-        fields = {"symbol": (await self._venue.listing(pair)).symbol, **which}
+    async def _cancel(self, route: str, pair: Pair, id_fields: dict[str, Any]) -> None:
+        fields = {"symbol": (await self._venue.listing(pair)).symbol, **id_fields}
         await self._rest.post(f"trade/order/{route}", fields, Priority.ORDER, CANCELLING)
 
     def _outcome(self, row: Any, plan: OrderPlan, client_id: str) -> OrderReport | ExchangeError:
@@ -97,15 +101,15 @@ class OrderWriter:
             return NoAnswer(f"{TITLE}'s reply did not say what became of this order.")
 
 
-def _fields(plan: OrderPlan, client_id: str) -> dict[str, str]:
+def _order_fields(plan: OrderPlan, client_id: str) -> dict[str, str]:
     if plan.trigger or plan.peg is not None:
         raise unsupported(TITLE, "place a stop or pegged order")
     fields = {"clOrdId": client_id, "side": plan.side.upper()}
     if plan.price is not None:
-        lasts = plan.time_in_force or (TimeInForce.IOC if plan.style is OrderType.CROSSING else None)
+        time_in_force = plan.time_in_force or (TimeInForce.IOC if plan.style is OrderType.CROSSING else None)
         return fields | {
-            "ordType": "POST_ONLY" if lasts is TimeInForce.POST_ONLY else "LIMIT",
-            "timeInForce": lasts.upper() if lasts in (TimeInForce.IOC, TimeInForce.FOK) else "GTC",
+            "ordType": "POST_ONLY" if time_in_force is TimeInForce.POST_ONLY else "LIMIT",
+            "timeInForce": time_in_force.upper() if time_in_force in (TimeInForce.IOC, TimeInForce.FOK) else "GTC",
             "ordPrice": plain(plan.price),
             "ordQty": plain(plan.quantity),
         }
@@ -119,7 +123,10 @@ def _fields(plan: OrderPlan, client_id: str) -> dict[str, str]:
 
 
 def _accepted(data: Any, plan: OrderPlan, client_id: str) -> OrderReport:
-    """The reply holds only an id, so the order is open until the stream or a poll says more."""
+    """Build the report of an accepted order.
+
+    The reply holds only an id, so the order counts as open until the stream or a poll says more.
+    """
     order_id = wire.identifier(data.get("ordId") or data["order_id"])
     quantity = ZERO if plan.spend else plan.quantity
     return OrderReport(
@@ -137,7 +144,11 @@ def _accepted(data: Any, plan: OrderPlan, client_id: str) -> OrderReport:
 
 
 def _by_client_id(rows: list[Any], client_ids: list[str]) -> dict[str, Any]:
-    """A refusal may name no order. Its place says which, if all the other rows are in theirs."""
+    """Match the rows of a batch reply to client ids.
+
+    A refusal may not name its order. Its position identifies it, provided that every other row is in the position in
+    which it was sent.
+    """
     names = [row.get("clOrdId") for row in rows]
     if len(rows) == len(client_ids) and all(
         not name or name == sent for name, sent in zip(names, client_ids, strict=True)
@@ -146,5 +157,5 @@ def _by_client_id(rows: list[Any], client_ids: list[str]) -> dict[str, Any]:
     return dict(zip(names, rows, strict=True))
 
 
-def _number(exchange_id: str) -> int | str:
+def _wire_id(exchange_id: str) -> int | str:
     return int(exchange_id) if exchange_id.isdecimal() else exchange_id

@@ -1,4 +1,4 @@
-"""Coinstore's markets, balances, orders and fills, in our terms."""
+"""Parses Coinstore's markets, balances, orders and fills into domain objects."""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -16,38 +16,45 @@ from botsvc.exchanges.server_clock import ServerClock
 
 log = structlog.get_logger()
 
-_STATES = {
+_STATUSES = {
     **dict.fromkeys(("SUBMITTING", "SUBMITTED", "PARTIAL_FILLED", "CANCELING", "11", "12"), OrderStatus.OPEN),
     **dict.fromkeys(("CANCELED", "EXPIRED", "STOPPED", "31"), OrderStatus.CANCELLED),
     **dict.fromkeys(("FILLED", "50"), OrderStatus.FILLED),
     "REJECTED": OrderStatus.REJECTED,
 }
-_STYLES = {"MARKET": OrderType.MARKET, "LIMIT": OrderType.LIMIT, "POST_ONLY": OrderType.LIMIT}
+_ORDER_TYPES = {"MARKET": OrderType.MARKET, "LIMIT": OrderType.LIMIT, "POST_ONLY": OrderType.LIMIT}
 _SIDES = {"BUY": Side.BUY, "1": Side.BUY, "SELL": Side.SELL, "-1": Side.SELL}
 _AVAILABLE = "1"
 
 
 @dataclass(frozen=True)
 class Listing:
+    """A market's rules, its symbol on Coinstore and its taker fee."""
+
     market: Market
-    # In upper case, as REST takes it. Channels take it in lower case.
+    # In upper case, as the REST API takes it. Stream channels take it in lower case.
     symbol: str
     fee_percent: Decimal | None
 
 
 @dataclass(frozen=True)
 class Catalogue:
+    """All markets, with look-ups by pair and by Coinstore's symbol or id."""
+
     markets: MarketList
     listings: dict[Pair, Listing]
-    # By symbol, and by number.
+    # Keyed both by symbol and by numeric id.
     names: dict[str, Listing]
 
     def named(self, name: object) -> Listing | None:
+        """Return the listing with this symbol, in either case, or with this numeric id."""
         return self.names.get(str(name).upper())
 
 
 @dataclass(frozen=True)
 class Fill:
+    """One execution of an order, from the stream or the list of fills. `value` is in the quote currency."""
+
     order_id: str
     trade_id: str
     side: Side
@@ -58,16 +65,18 @@ class Fill:
 
     @property
     def coins_gained(self) -> Decimal:
+        """The change in the base asset's balance, after fees."""
         return self.side.sign * self.quantity - self.coin_fee
 
     @property
     def quote_gained(self) -> Decimal:
+        """The change in the quote asset's balance, after fees."""
         return -self.side.sign * self.value - self.quote_fee
 
 
 @dataclass(frozen=True)
 class Match:
-    """A fill as the list of fills has it."""
+    """A row of the list of fills: its rising id, its time in the exchange's milliseconds, and the fill."""
 
     number: int
     at: int
@@ -75,6 +84,10 @@ class Match:
 
 
 def catalogue(data: Any) -> Catalogue:
+    """Parse the list of markets, skipping unreadable ones.
+
+    Where a pair is listed more than once, an active listing is preferred.
+    """
     listings: dict[Pair, Listing] = {}
     names: dict[str, Listing] = {}
     for row in wire.rows(data):
@@ -94,7 +107,7 @@ def catalogue(data: Any) -> Catalogue:
 def _listing(row: Any) -> Listing:
     market = Market(
         pair=Pair(row["tradeCurrencyCode"].upper(), row["quoteCurrencyCode"].upper()),
-        # Both count decimals.
+        # Despite their names, both fields are numbers of decimal places.
         quantity_step=ONE.scaleb(-int(row["lotSz"])),
         price_step=ONE.scaleb(-int(row["tickSz"])),
         min_quantity=wire.positive(row.get("minLmtSz")) or ZERO,
@@ -108,7 +121,7 @@ def _listing(row: Any) -> Listing:
 
 
 def balances(data: Any) -> list[Balance]:
-    """An asset has one row for what is free, and another for what is not."""
+    """Parse the balances. An asset has one row for its free amount and another for the rest."""
     free: dict[str, Decimal] = defaultdict(Decimal)
     held: dict[str, Decimal] = defaultdict(Decimal)
     for row in wire.rows(data):
@@ -117,27 +130,31 @@ def balances(data: Any) -> list[Balance]:
 
 
 def order_rows(data: Any) -> list[Any]:
-    """From one order, a list, or nothing."""
+    """Return the orders in a reply, which may be one order, a list or nothing. NOT_FOUND rows are dropped."""
     rows = [] if data is None else [data] if isinstance(data, dict) else wire.rows(data)
-    return [row for row in rows if _state_name(row) != "NOT_FOUND"]
+    return [row for row in rows if _status_name(row) != "NOT_FOUND"]
 
 
 def order(row: Any, server_clock: ServerClock) -> OrderReport:
-    pair, style = Pair(row["baseCurrency"].upper(), row["quoteCurrency"].upper()), _STYLES.get(row["ordType"])
+    pair, order_type = Pair(row["baseCurrency"].upper(), row["quoteCurrency"].upper()), _ORDER_TYPES.get(row["ordType"])
     return replace(
-        _report(row, pair, style or OrderType.OTHER, row["cumQty"], row["cumAmt"]),
+        _report(row, pair, order_type or OrderType.OTHER, row["cumQty"], row["cumAmt"]),
         created_at=server_clock.to_ours(wire.moment(row.get("timestamp"))),
         updated_at=server_clock.to_ours(wire.moment(row.get("orderUpdateTime"))),
     )
 
 
 def pushed_order(frame: Any, pair: Pair) -> OrderReport:
-    """It names no type. Its `remainingQty` is always 0, and is not read."""
-    style = OrderType.LIMIT if wire.positive(frame.get("ordPrice")) else OrderType.MARKET
-    return _report(frame, pair, style, frame["execQty"], frame["execAmt"])
+    """Parse an order from a stream frame.
+
+    The frame has no order type, so that is inferred from the price. Its `remainingQty` is always 0, and is ignored.
+    """
+    order_type = OrderType.LIMIT if wire.positive(frame.get("ordPrice")) else OrderType.MARKET
+    return _report(frame, pair, order_type, frame["execQty"], frame["execAmt"])
 
 
 def pushed_fill(frame: Any, report: OrderReport) -> Fill | None:
+    """Parse the fill in an order's stream frame, or return None if it has no complete one."""
     quantity = wire.positive(frame.get("matchQty"))
     if quantity is None or frame.get("fee") is None or not frame.get("tradeId"):
         return None
@@ -145,6 +162,7 @@ def pushed_fill(frame: Any, report: OrderReport) -> Fill | None:
 
 
 def match(row: Any) -> Match:
+    """Parse a row of the list of fills. A fee paid in a third asset counts as zero."""
     asset, order_id = row["feeCurrencyId"], wire.identifier(row["orderId"])
     in_coins = asset == row["baseCurrencyId"]
     fill = _fill(row, order_id, wire.amount(row["execQty"]), row["execAmt"], in_coins=in_coins)
@@ -154,6 +172,7 @@ def match(row: Any) -> Match:
 
 
 def buys_by_value(report: OrderReport) -> bool:
+    """Return whether an order is a market buy, which names an amount to spend instead of a quantity."""
     return report.style is OrderType.MARKET and report.side is Side.BUY
 
 
@@ -165,28 +184,28 @@ def _fill(row: Any, order_id: str, quantity: Decimal, value: Any, *, in_coins: b
     )
 
 
-def _state_name(row: Any) -> str:
+def _status_name(row: Any) -> str:
     return str(row.get("ordStatus") or row["ordState"])
 
 
-def _report(row: Any, pair: Pair, style: OrderType, filled: Any, value: Any) -> OrderReport:
+def _report(row: Any, pair: Pair, order_type: OrderType, filled: Any, value: Any) -> OrderReport:
     filled, value = wire.amount(filled or 0), wire.positive(value)
     client_id = str(row.get("clOrdId") or "0")
     report = OrderReport(
         exchange_id=wire.identifier(row["ordId"]),
-        # A finished order's reads "0", which says nothing of whose it was.
+        # A finished order's client id reads "0", which does not say who placed it.
         client_id=None if client_id == "0" else client_id,
         pair=pair,
         side=_SIDES[str(row["side"])],
-        style=style,
-        state=_STATES[_state_name(row)],
+        style=order_type,
+        state=_STATUSES[_status_name(row)],
         quantity=wire.amount(row.get("ordQty") or 0),
-        price=None if style is OrderType.MARKET else wire.positive(row.get("ordPrice")),
+        price=None if order_type is OrderType.MARKET else wire.positive(row.get("ordPrice")),
         filled=filled,
         average_price=value / filled if value and filled else None,
     )
     if report.state is OrderStatus.FILLED and not filled:
-        # Its totals lag its state. Left open, it is read again.
+        # The filled totals can lag the status. Report the order as open, so that it is read again.
         report = replace(report, state=OrderStatus.OPEN)
     if not buys_by_value(report):
         return report

@@ -1,4 +1,4 @@
-"""Coinstore's signing and errors."""
+"""Coinstore's REST client: request signing and error mapping."""
 
 import hashlib
 import hmac
@@ -21,19 +21,19 @@ _SIGNING_KEY_MILLIS = 30_000
 
 
 class MarketClosed(Rejected):
-    """To this key, or to all."""
+    """The market is closed, either to this key or to everyone."""
 
 
 _ERRORS: dict[str, type[ExchangeError]] = {
-    # 3111 is a duplicate: an order with that client id exists, so it cannot be called unplaced.
+    # 3111 is a duplicate: an order with that client id exists, so it cannot be reported as not placed.
     **dict.fromkeys(("500", "502", "503", "504", "10001", "3111"), NoAnswer),
     **dict.fromkeys(("401", "1401", "3005"), KeyRefused),
     **dict.fromkeys(("3103", "4003"), NoSuchOrder),
     **dict.fromkeys(("3011", "3012", "3015", "3130"), MarketClosed),
     "429": NotSent,
 }
-# Where its own words would not tell the user what to do.
-_SENTENCES = {
+# Our own wording, for codes where Coinstore's error text would not tell the user what to do.
+_MESSAGES = {
     "429": f"{TITLE} is limiting requests.",
     "1401": f"{TITLE} refuses the key: its secret is wrong, or it is bound to another IP address.",
     **dict.fromkeys(("3012", "3015"), f"{TITLE} does not let this account trade that market. Ask its support."),
@@ -47,6 +47,8 @@ _SENTENCES = {
 
 
 def signature(secret: str, millis: int, payload: str) -> str:
+    """Sign a payload with a key derived from the secret and the 30-second period that `millis` falls in."""
+
     def digest(key: str, text: str) -> str:
         return hmac.new(key.encode(), text.encode(), hashlib.sha256).hexdigest()
 
@@ -54,6 +56,11 @@ def signature(secret: str, millis: int, payload: str) -> str:
 
 
 class Rest:
+    """A connection to Coinstore, for one API key or for public data.
+
+    A request's `kind` is one of those in `limits`, and decides which rate limits count it.
+    """
+
     def __init__(
         self, url: str, throttle: Throttle, server_clock: ServerClock, timings: Timings, credentials: Credentials | None
     ) -> None:
@@ -72,15 +79,16 @@ class Rest:
         return await self._call(path, "", lambda: fields, priority, kind)
 
     async def place(self, path: str, fields: Callable[[], dict[str, Any]], max_wait: float) -> Any:
-        """One attempt. Its fields are made when its turn comes."""
+        """Send an order request at most once. `fields` is called when the rate limit lets the request go."""
         return await self._call(path, "", fields, Priority.ORDER, PLACING, max_wait)
 
     async def close(self) -> None:
         await self._transport.close()
 
     def error(self, code: str, message: object) -> ExchangeError:
-        said = f"{message} (error {code})" if message else f"error {code}"
-        return _ERRORS.get(code, Rejected)(_SENTENCES.get(code) or exchange_error_text(TITLE, said, self._credentials))
+        """Return the exception for one of Coinstore's error codes."""
+        text = f"{message} (error {code})" if message else f"error {code}"
+        return _ERRORS.get(code, Rejected)(_MESSAGES.get(code) or exchange_error_text(TITLE, text, self._credentials))
 
     async def _call(
         self,
@@ -98,8 +106,8 @@ class Rest:
             headers = {"Content-Type": "application/json", "exch-language": "en_US"}
             if credentials is not None:
                 millis = to_millis(self._server_clock.now())
-                proof = signature(credentials.secret, millis, query + (body or ""))
-                headers |= {"X-CS-APIKEY": credentials.key, "X-CS-EXPIRES": str(millis), "X-CS-SIGN": proof}
+                digest = signature(credentials.secret, millis, query + (body or ""))
+                headers |= {"X-CS-APIKEY": credentials.key, "X-CS-EXPIRES": str(millis), "X-CS-SIGN": digest}
             return headers, body
 
         if credentials is not None:
@@ -116,13 +124,13 @@ class Rest:
         return self._data(reply)
 
     def _data(self, reply: Reply) -> Any:
-        """Most errors come under HTTP 200."""
+        """Return the payload of a successful reply, or raise its error. Most errors come with HTTP 200."""
         self._transport.require_answer(reply)
-        said = reply.data if isinstance(reply.data, dict) else {}
-        message, code = said.get("message") or said.get("msg"), said.get("code")
+        body = reply.data if isinstance(reply.data, dict) else {}
+        message, code = body.get("message") or body.get("msg"), body.get("code")
         if reply.status >= 300:
             raise self.error(str(code or reply.status), message)
         with wire.parsing_reply(TITLE):
             if int(wire.identifier(code)):
                 raise self.error(str(code), message)
-        return said.get("data")
+        return body.get("data")

@@ -1,4 +1,4 @@
-"""One Coinstore key's trading and funds."""
+"""Spot trading, deposits and withdrawal records on Coinstore with one API key."""
 
 import math
 import time
@@ -26,22 +26,24 @@ from botsvc.exchanges.errors import ExchangeError, unsupported
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.server_clock import ServerClock
 
-# Long enough for the sweep that follows a poll to use the poll's balances.
-_BALANCES_LAST_SECONDS = 0.5
+# Long enough for the listing of open orders that follows a poll to rely on that poll's balances.
+_BALANCES_MAX_AGE_SECONDS = 0.5
 
 
 class SpotSession:
+    """The `Session` for one Coinstore key, with batch orders and a private stream."""
+
     def __init__(
         self, credentials: Credentials, rest: Rest, venue: SpotVenue, server_clock: ServerClock, timings: Timings
     ) -> None:
-        stamps, fills = OrderTimestamps(), FillCache(rest, venue)
+        timestamps, fills = OrderTimestamps(), FillCache(rest, venue)
         self._rest = rest
-        self._placing = OrderWriter(rest, venue, server_clock, stamps)
-        self._reading = OrderReader(rest, venue, server_clock, stamps, fills)
-        self._search = FillSearch(venue, fills, self._reading, server_clock, timings)
-        self._stream = PrivateStream(credentials, venue, server_clock, timings, stamps, fills)
+        self._writer = OrderWriter(rest, venue, server_clock, timestamps)
+        self._reader = OrderReader(rest, venue, server_clock, timestamps, fills)
+        self._search = FillSearch(venue, fills, self._reader, server_clock, timings)
+        self._stream = PrivateStream(credentials, venue, server_clock, timings, timestamps, fills)
         self._funds = Funds(rest)
-        self._balances_last = _BALANCES_LAST_SECONDS * timings.rate_window_share
+        self._balances_max_age = _BALANCES_MAX_AGE_SECONDS * timings.rate_window_share
         self._nothing_held_until = -math.inf
 
     async def balances(self) -> list[Balance]:
@@ -49,7 +51,7 @@ class SpotSession:
 
     async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         sent_at, self._nothing_held_until = time.monotonic(), -math.inf
-        report = await self._placing.place(plan, client_id, max_wait)
+        report = await self._writer.place(plan, client_id, max_wait)
         self._stream.expect_push(sent_at)
         return report
 
@@ -60,16 +62,16 @@ class SpotSession:
         self, plans: Mapping[str, OrderPlan], max_wait: float
     ) -> dict[str, OrderReport | ExchangeError]:
         sent_at, self._nothing_held_until = time.monotonic(), -math.inf
-        outcomes = await self._placing.place_many(plans, max_wait)
+        outcomes = await self._writer.place_many(plans, max_wait)
         if any(isinstance(outcome, OrderReport) for outcome in outcomes.values()):
             self._stream.expect_push(sent_at)
         return outcomes
 
     async def cancel(self, order: OrderRef) -> None:
-        await self._placing.cancel(order)
+        await self._writer.cancel(order)
 
     async def cancel_many(self, orders: Sequence[OrderRef]) -> None:
-        await self._placing.cancel_many(orders)
+        await self._writer.cancel_many(orders)
 
     async def amend(self, order: OrderRef, price: Decimal, quantity: Decimal) -> None:
         raise unsupported(TITLE, "amend an order")
@@ -78,22 +80,25 @@ class SpotSession:
         reports = []
         for order in orders:
             if order.exchange_id:
-                reports.append(await self._reading.by_id(order.exchange_id, Priority.LOOKUP))
+                reports.append(await self._reader.by_id(order.exchange_id, Priority.LOOKUP))
             elif order.client_id:
-                reports.append(await self._reading.by_client_id(order.client_id, Priority.LOOKUP))
+                reports.append(await self._reader.by_client_id(order.client_id, Priority.LOOKUP))
         return [report for report in reports if report]
 
     async def open_orders(self, pairs: Collection[Pair]) -> OpenOrders:
-        """A resting order holds funds, so an account that has just been seen to hold none has no need to ask."""
+        """Return the open orders of every market.
+
+        An open order holds funds, so the request is skipped if a poll has just found none held and `pairs` is empty.
+        """
         if not pairs and time.monotonic() < self._nothing_held_until:
             return OpenOrders([])
-        return OpenOrders(await self._reading.resting())
+        return OpenOrders(await self._reader.resting())
 
     async def activity(self, cursor: str | None) -> Activity:
-        # Someone is waiting for the first, which links the account.
+        # The first poll connects the account and a user is waiting for it, so it gets a higher priority.
         balances = await self._balances(Priority.POLL if cursor else Priority.LOOKUP)
-        is_held = any(balance.held for balance in balances)
-        self._nothing_held_until = -math.inf if is_held else time.monotonic() + self._balances_last
+        has_held_funds = any(balance.held for balance in balances)
+        self._nothing_held_until = -math.inf if has_held_funds else time.monotonic() + self._balances_max_age
         return await self._search.run(cursor, balances)
 
     def stream(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:

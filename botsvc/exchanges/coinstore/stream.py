@@ -1,4 +1,4 @@
-"""One key's order and balance pushes."""
+"""Streams one Coinstore key's order and balance updates."""
 
 import math
 import time
@@ -23,55 +23,67 @@ from botsvc.exchanges.server_clock import ServerClock
 
 @dataclass
 class _BalancePushes:
-    """A push is explained by one about an order in that asset, a little before it or after it."""
+    """Detects balance changes that no order update explains.
+
+    A change is explained by an update of an order in that asset, up to `grace` seconds before or after it.
+    """
 
     grace: float
     last: dict[str, tuple[object, object]] = field(default_factory=dict)
-    ordered_at: dict[str, float] = field(default_factory=dict)
-    doubted_at: dict[str, float] = field(default_factory=dict)
+    order_update_at: dict[str, float] = field(default_factory=dict)
+    unexplained_since: dict[str, float] = field(default_factory=dict)
 
-    def take(self, frame: Frame) -> None:
+    def record(self, frame: Frame) -> None:
         asset, funds = str(frame.get("currency")).upper(), (frame.get("available"), frame.get("frozen"))
         now = time.monotonic()
-        if funds != self.last.get(asset) and now - self.ordered_at.get(asset, -math.inf) > self.grace:
-            self.doubted_at.setdefault(asset, now)
+        if funds != self.last.get(asset) and now - self.order_update_at.get(asset, -math.inf) > self.grace:
+            self.unexplained_since.setdefault(asset, now)
         self.last[asset] = funds
 
     def explain(self, *assets: str) -> None:
         for asset in assets:
-            self.ordered_at[asset] = time.monotonic()
-            self.doubted_at.pop(asset, None)
+            self.order_update_at[asset] = time.monotonic()
+            self.unexplained_since.pop(asset, None)
 
     def any_unexplained(self) -> bool:
-        return time.monotonic() - min(self.doubted_at.values(), default=math.inf) > self.grace
+        return time.monotonic() - min(self.unexplained_since.values(), default=math.inf) > self.grace
 
 
 class PrivateStream:
+    """One key's private stream, which yields order reports and hints to poll."""
+
     def __init__(
         self,
         credentials: Credentials,
         venue: SpotVenue,
         server_clock: ServerClock,
         timings: Timings,
-        stamps: OrderTimestamps,
+        timestamps: OrderTimestamps,
         fills: FillCache,
     ) -> None:
         self._credentials = credentials
         self._venue = venue
         self._server_clock = server_clock
         self._timings = timings
-        self._stamps = stamps
+        self._timestamps = timestamps
         self._fills = fills
-        # When it last subscribed or pushed an order, and by when it must next.
-        self._heard_at = -math.inf
-        self._owed_by = math.inf
+        # When the stream last subscribed or pushed an order update, and by when it must push the next one.
+        self._alive_at = -math.inf
+        self._push_deadline = math.inf
 
     def expect_push(self, sent_at: float) -> None:
-        """An order that was sent then has been accepted, so a server that stays silent about it is dead."""
-        if self._heard_at < sent_at:
-            self._owed_by = min(self._owed_by, time.monotonic() + self._timings.request_timeout_seconds)
+        """Require an order update soon, because an order sent at `sent_at` (monotonic) has been accepted.
+
+        A server that stays silent about the order is treated as dead.
+        """
+        if self._alive_at < sent_at:
+            self._push_deadline = min(self._push_deadline, time.monotonic() + self._timings.request_timeout_seconds)
 
     async def items(self) -> AsyncGenerator[Subscribed | OrderReport | Hint]:
+        """Connect, log in, and yield items until the connection fails.
+
+        A lost frame or an unexplained balance change yields a hint to poll.
+        """
         await self._server_clock.learn()
         catalogues, timings = self._venue.catalogue, self._timings
         async with connect(self._venue.stream_url, await catalogues.get(RULES_MAX_AGE), timings) as connection:
@@ -81,36 +93,37 @@ class PrivateStream:
             while True:
                 frame = await connection.receive(timings.eager_seconds)
                 if frame.get("T") == "order":
-                    self._heard()
+                    self._mark_alive()
                     listing = (await catalogues.get(RULES_MAX_AGE)).named(frame.get("symbol"))
                     yield self._item(frame, listing) if listing else Hint(None)
                     if listing:
                         balances.explain(listing.market.pair.base, listing.market.pair.quote)
                 elif frame.get("T") == "account":
-                    balances.take(frame)
+                    balances.record(frame)
                 if connection.has_gap or balances.any_unexplained():
                     connection.has_gap = False
-                    balances.doubted_at.clear()
+                    balances.unexplained_since.clear()
                     yield Hint(None)
-                if not frame and time.monotonic() > self._owed_by:
+                if not frame and time.monotonic() > self._push_deadline:
                     raise silent_server_error()
 
     async def _subscribe(self, connection: Connection) -> None:
         millis = to_millis(self._server_clock.now())
-        proof = signature(self._credentials.secret, millis, str(millis))
-        auth = {"token": self._credentials.key, "type": "apikey", "expires": str(millis), "signature": proof}
+        digest = signature(self._credentials.secret, millis, str(millis))
+        auth = {"token": self._credentials.key, "type": "apikey", "expires": str(millis), "signature": digest}
         if not await connection.request("LOGIN", ["trade"], auth=auth):
             raise Rejected(f"{TITLE}'s stream refused the login.")
         if not await connection.request("SUB", ["!@order", "!@account"]):
             raise Rejected(f"{TITLE}'s stream refused to send orders and balances.")
         # A poll follows every subscription, and covers what was lost before it.
         connection.has_gap = False
-        self._heard()
+        self._mark_alive()
 
-    def _heard(self) -> None:
-        self._heard_at, self._owed_by = time.monotonic(), math.inf
+    def _mark_alive(self) -> None:
+        self._alive_at, self._push_deadline = time.monotonic(), math.inf
 
     def _item(self, frame: Frame, listing: parse.Listing) -> OrderReport | Hint:
+        """Convert an order frame to a report, or to a hint if it is incomplete or unreadable."""
         try:
             report = parse.pushed_order(frame, listing.market.pair)
             if fill := parse.pushed_fill(frame, report):
@@ -118,8 +131,8 @@ class PrivateStream:
         except wire.MALFORMED:
             return Hint(None)
         if parse.buys_by_value(report):
-            report = replace(report, spend=self._stamps.spend_of(report.client_id))
-        # A push has no timestamp to tell whose the order is, nor the amount that a market buy was to spend.
+            report = replace(report, spend=self._timestamps.spend_of(report.client_id))
+        # A push has neither the timestamp that identifies our orders nor the amount that a market buy was to spend.
         if report.client_id is None or (parse.buys_by_value(report) and report.spend is None):
             return Hint(report.exchange_id)
         return self._fills.with_fees(replace(report, fee_percent=listing.fee_percent))

@@ -1,4 +1,4 @@
-"""Coinstore's rules and prices, cached."""
+"""Fetches and caches Coinstore's market rules and prices."""
 
 from collections.abc import AsyncGenerator, Collection
 from contextlib import suppress
@@ -24,11 +24,13 @@ from botsvc.exchanges.server_clock import ServerClock
 
 _DAY_MAX_AGE = 5.0
 _BOOK_LEVELS = 20
-_TRADES = 50
-_MOST_CANDLES = 2000
+_RECENT_TRADES = 50
+_MAX_CANDLES = 2000
 
 
 class SpotVenue:
+    """Coinstore's public data, shared by all users."""
+
     traits = Capabilities(
         TITLE, amends_price=False, fee_in_coins=True, buys_by_value=True, times_in_force=frozenset(TimeInForce)
     )
@@ -47,6 +49,7 @@ class SpotVenue:
         return (await self.catalogue.get(max_age)).markets
 
     async def listing(self, pair: Pair) -> parse.Listing:
+        """Return a pair's listing, or raise Rejected if it is not listed."""
         listing = (await self.catalogue.get(RULES_MAX_AGE)).listings.get(pair)
         if listing is None:
             raise Rejected(f"{TITLE} no longer lists {pair.symbol}.")
@@ -78,30 +81,30 @@ class SpotVenue:
 
     async def recent_trades(self, pair: Pair) -> list[PublicTrade]:
         with wire.parsing_reply(TITLE):
-            return market_data.trades(await self._about(pair, "trade", size=_TRADES), self._server_clock)
+            return market_data.trades(await self._market_data(pair, "trade", size=_RECENT_TRADES), self._server_clock)
 
     async def candles(self, pair: Pair, interval: timedelta, count: int) -> list[Candle]:
         if interval not in market_data.PERIODS:
             raise unsupported(TITLE, f"get candles of {duration(interval.total_seconds())}")
-        size = max(1, min(count, _MOST_CANDLES))
+        size = max(1, min(count, _MAX_CANDLES))
         with wire.parsing_reply(TITLE):
-            data = await self._about(pair, "kline", period=market_data.PERIODS[interval], size=size)
+            data = await self._market_data(pair, "kline", period=market_data.PERIODS[interval], size=size)
             return market_data.candles(data)[-size:]
 
-    async def _about(self, pair: Pair, topic: str, **query: str | int) -> Any:
+    async def _market_data(self, pair: Pair, topic: str, **query: str | int) -> Any:
         symbol = escape((await self.listing(pair)).symbol, safe="")
         return await self._rest.get(f"v1/market/{topic}/{symbol}", query, Priority.LOOKUP)
 
     async def _fetch_book(self, pair: Pair) -> OrderBook:
         with wire.parsing_reply(TITLE):
-            return market_data.book(await self._about(pair, "depth", depth=_BOOK_LEVELS))
+            return market_data.book(await self._market_data(pair, "depth", depth=_BOOK_LEVELS))
 
     async def _fetch_catalogue(self) -> parse.Catalogue:
         with wire.parsing_reply(TITLE):
             return parse.catalogue(await self._rest.post("v2/public/config/spot/symbols", {}, Priority.LOOKUP))
 
     async def _fetch_tickers(self) -> dict[Pair, market_data.Ticker]:
-        """A market that has stopped is left out: its price is stale."""
+        """Fetch the tickers of the active markets. A halted market is left out, since its price is stale."""
         catalogue, tickers = await self.catalogue.get(RULES_MAX_AGE), {}
         with wire.parsing_reply(TITLE):
             for row in wire.rows(await self._rest.get("v1/market/tickers", {}, Priority.LOOKUP)):
