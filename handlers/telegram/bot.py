@@ -30,26 +30,33 @@ from handlers.telegram.routers import (
 )
 from handlers.telegram.sender import MessageSender
 
-_REQUEST_SECONDS = 15
-_FIRST_CALL_SECONDS = 3
+_REQUEST_TIMEOUT_SECONDS = 15
+_TOKEN_CHECK_TIMEOUT_SECONDS = 3
 
 
 @asynccontextmanager
 async def open_bot(token: str, api_url: str) -> AsyncIterator[Bot]:
-    """Stops the start if Telegram refuses the token, but not if Telegram is down."""
-    session = AiohttpSession(api=TelegramAPIServer.from_base(api_url), timeout=_REQUEST_SECONDS)
-    # For a preview, Telegram would fetch the URLs in a message, and some hold a token.
+    """Open the bot's session and check its token.
+
+    Raise StartupError if Telegram refuses the token. If Telegram is merely down, startup goes on.
+    """
+    session = AiohttpSession(api=TelegramAPIServer.from_base(api_url), timeout=_REQUEST_TIMEOUT_SECONDS)
+    # Link previews are off: Telegram would fetch the URLs in a message, and some contain a token.
     async with Bot(token, session, DefaultBotProperties(link_preview_is_disabled=True)) as bot:
         with suppress(AiogramError):
             try:
-                await bot.get_me(request_timeout=_FIRST_CALL_SECONDS)
+                await bot.get_me(request_timeout=_TOKEN_CHECK_TIMEOUT_SECONDS)
             except (TelegramUnauthorizedError, TelegramNotFound):
                 raise StartupError("Telegram refuses BOTSVC_TELEGRAM_TOKEN. Copy it again from @BotFather.") from None
         yield bot
 
 
 def build_dispatcher(runtime: Runtime, message_sender: MessageSender, addresses: Addresses) -> Dispatcher:
-    """A handler gets what its parameters name: any of these, and `user` and `line` from the middleware."""
+    """Build the dispatcher, with the access middleware and every router.
+
+    Handler parameters are injected by name: any field of `runtime`, `addresses`, `clock`, and `user` and `line` from
+    the middleware.
+    """
     dispatcher = Dispatcher(
         disable_fsm=True,
         addresses=addresses,
@@ -57,7 +64,7 @@ def build_dispatcher(runtime: Runtime, message_sender: MessageSender, addresses:
         **{field.name: getattr(runtime, field.name) for field in fields(runtime)},
     )
     dispatcher.update.outer_middleware(AccessMiddleware(runtime, message_sender))
-    # The last one answers whatever the others leave.
+    # `welcome` must come last, because it answers whatever no other router handles.
     topics = (
         trading,
         positions,

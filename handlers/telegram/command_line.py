@@ -1,4 +1,4 @@
-"""A command and its arguments, whether it was typed, tapped or put together from an answer."""
+"""Splits chat text into a command, its arguments and a page number."""
 
 import re
 from collections.abc import Iterable
@@ -13,23 +13,29 @@ _ACCOUNT = re.compile(r"(?:^|\s)on\s+(\S+)$", re.I)
 
 @dataclass(frozen=True)
 class CommandLine:
+    """A command and its arguments, whether typed, tapped, or assembled from the answer to a question."""
+
     # Empty for text that cannot be a command.
     command: str
-    # Left out of the repr: they may hold a key.
+    # Left out of the repr, because they may contain an API key.
     arguments: str = field(repr=False)
     page: int = 1
     has_slash: bool = True
 
     @classmethod
     def parse(cls, text: str) -> "CommandLine":
-        typed = normalize_input(text)
-        found = _COMMAND.fullmatch(typed)
-        if found is None:
-            return cls("", typed, has_slash=typed.startswith("/"))
-        arguments = found["arguments"] or ""
+        """Parse any text, without raising.
+
+        The slash is optional, an `@botname` suffix is dropped, and a trailing `page N` becomes `page`.
+        """
+        normalized = normalize_input(text)
+        match = _COMMAND.fullmatch(normalized)
+        if match is None:
+            return cls("", normalized, has_slash=normalized.startswith("/"))
+        arguments = match["arguments"] or ""
         page = _PAGE.search(arguments)
         return cls(
-            found["command"].lower(), _PAGE.sub("", arguments), int(page[1]) if page else 1, bool(found["slash"])
+            match["command"].lower(), _PAGE.sub("", arguments), int(page[1]) if page else 1, bool(match["slash"])
         )
 
     @property
@@ -37,11 +43,14 @@ class CommandLine:
         return self.arguments.split()
 
     def split_account(self, names: Iterable[str] = ()) -> tuple[str, str | None]:
-        """The arguments before a closing `on ACCOUNT`, and that name. One of `names`, alone, needs no `on`."""
+        """Split a trailing `on ACCOUNT` off the arguments, and return the rest and the account name, if any.
+
+        If the arguments are just one of `names`, the `on` may be left out.
+        """
         if self.arguments.lower() in map(str.lower, names):
             return "", self.arguments
-        found = _ACCOUNT.search(self.arguments)
-        return (self.arguments[: found.start()].strip(), found[1]) if found else (self.arguments, None)
+        match = _ACCOUNT.search(self.arguments)
+        return (self.arguments[: match.start()].strip(), match[1]) if match else (self.arguments, None)
 
     def __str__(self) -> str:
         return f"/{self.command} {self.arguments}".rstrip()

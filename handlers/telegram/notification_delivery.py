@@ -1,4 +1,7 @@
-"""Tells each user what is in their outbox. A crash may repeat a message; nothing drops one."""
+"""Delivers the notifications in each user's outbox to their chat.
+
+Delivery is at least once: a crash may repeat a message, but never loses one.
+"""
 
 import asyncio
 import time
@@ -25,83 +28,98 @@ log = structlog.get_logger()
 # Telegram allows a short burst, so that a fill need not wait behind its own "placed".
 _BURST = 3
 _FLUSH_SECONDS = 4
-# A chat that is shut is tried in these rounds of looking, and then once in every last of them.
-_TRIED_IN_ROUNDS = (2, 4, 8, 16, 32, 64)
+# An unreachable chat is retried after these numbers of sweeps, and then at every multiple of the last.
+_RETRY_SWEEPS = (2, 4, 8, 16, 32, 64)
 
 
 class NotificationDelivery:
+    """Sends the notifications of the users in this replica's shards, most urgent first.
+
+    Each user with pending notifications has their own task, which keeps to Telegram's per-chat rate limit.
+    """
+
     def __init__(self, outbox: Outbox, message_sender: MessageSender, shards: ShardManager, timings: Timings) -> None:
         self._shards = shards
-        self._draining: dict[int, asyncio.Task[None]] = {}
+        self._drain_tasks: dict[int, asyncio.Task[None]] = {}
         self._outbox = outbox
         self._message_sender = message_sender
         self._timings = timings
         self._tasks = Tasks()
-        self._bells: dict[int, Wakeup] = {}
+        self._wakeups: dict[int, Wakeup] = {}
         self._woken: set[int] = set()
         self._sent_at: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_BURST))
-        self._unmarked: dict[int, list[int]] = {}
-        self._rounds_waited: dict[int, int] = {}
+        self._sent_unmarked: dict[int, list[int]] = {}
+        self._sweeps_waited: dict[int, int] = {}
         self._stopping = False
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
+        """Deliver notifications while the block runs. On exit, allow a few seconds to send those that are due."""
         self._outbox.subscribe(self._wake)
         await self._shards.add_worker(self)
-        looking = Tasks()
-        looking.spawn(run_forever(self._try_shut_chats, Wakeup(), self._timings))
+        retry_tasks = Tasks()
+        retry_tasks.spawn(run_forever(self._retry_unreachable_chats, Wakeup(), self._timings))
         try:
             yield
         finally:
-            await looking.stop()
+            await retry_tasks.stop()
             self._stopping = True
-            for wakeup in self._bells.values():
+            for wakeup in self._wakeups.values():
                 wakeup.set()
             await self._tasks.stop(_FLUSH_SECONDS)
 
     async def take_shards(self, shard_set: ShardSet) -> None:
+        """Start delivery for every owned user who has pending notifications."""
         for user_id in await self._outbox.waiting_users():
             self._wake(user_id)
 
     async def release_shards(self, shard_set: ShardSet) -> None:
-        """A message on its way gets a moment to be marked as told, so that the next owner does not repeat it."""
-        leaving = {user_id: task for user_id, task in self._draining.items() if user_id in shard_set}
+        """Stop delivery for the users in these shards.
+
+        A message in flight gets a moment to be marked as delivered, so that the next owner does not repeat it.
+        """
+        leaving = {user_id: task for user_id, task in self._drain_tasks.items() if user_id in shard_set}
         for user_id in leaving:
-            self._bells[user_id].set()
+            self._wakeups[user_id].set()
         if leaving:
             await asyncio.wait(leaving.values(), timeout=self._timings.chat_seconds)
         for task in leaving.values():
             task.cancel()
 
-    async def _try_shut_chats(self) -> float:
-        """Telegram says only once that a user has unblocked the bot, and a crash can swallow that."""
+    async def _retry_unreachable_chats(self) -> float:
+        """Retry, with backoff, the users whose notifications are stuck. Return the seconds until the next sweep.
+
+        Telegram reports only once that a user has unblocked the bot, and a crash can lose that update.
+        """
         waiting = [each for each in await self._outbox.waiting_users() if each in self._shards.owned]
-        self._rounds_waited = {
-            each: self._rounds_waited.get(each, 0) + 1 for each in waiting if each not in self._draining
+        self._sweeps_waited = {
+            each: self._sweeps_waited.get(each, 0) + 1 for each in waiting if each not in self._drain_tasks
         }
-        for user_id, rounds in list(self._rounds_waited.items()):
-            if rounds in _TRIED_IN_ROUNDS or rounds % _TRIED_IN_ROUNDS[-1] == 0:
+        for user_id, sweeps in list(self._sweeps_waited.items()):
+            if sweeps in _RETRY_SWEEPS or sweeps % _RETRY_SWEEPS[-1] == 0:
                 with self._shards.acting_for(user_id):
                     await self._outbox.set_reachable(user_id, True)
         return self._timings.sweep_seconds
 
     def _wake(self, user_id: int) -> None:
+        """Wake an owned user's delivery task, or start one."""
         if user_id not in self._shards.owned:
             return
         self._woken.add(user_id)
-        if user_id in self._bells:
-            self._bells[user_id].set()
+        if user_id in self._wakeups:
+            self._wakeups[user_id].set()
         elif not self._stopping:
-            self._bells[user_id] = Wakeup()
+            self._wakeups[user_id] = Wakeup()
             with self._shards.acting_for(user_id):
-                self._draining[user_id] = self._tasks.spawn(self._drain(user_id))
+                self._drain_tasks[user_id] = self._tasks.spawn(self._drain(user_id))
 
     async def _drain(self, user_id: int) -> None:
+        """Deliver a user's notifications, retrying failures, until none can be sent or their shard is released."""
         failures = 0
         try:
             while user_id in self._shards.owned:
                 try:
-                    if not await self._step(user_id):
+                    if not await self._deliver_next(user_id):
                         return
                     failures = 0
                 except TelegramRetryAfter as error:
@@ -114,29 +132,32 @@ class NotificationDelivery:
                         log_failure("message not delivered yet", error, user=user_id)
                     await asyncio.sleep(self._timings.backoff(failures))
         finally:
-            del self._bells[user_id], self._draining[user_id]
+            del self._wakeups[user_id], self._drain_tasks[user_id]
 
-    async def _step(self, user_id: int) -> bool:
-        """Whether there may be more. The outbox is read after each wait, so that the most urgent always goes next."""
+    async def _deliver_next(self, user_id: int) -> bool:
+        """Send a user's next message, or wait for one to come due. Return whether there may be more.
+
+        The outbox is read after each wait, so that the most urgent notification always goes next.
+        """
         sent_at = self._sent_at[user_id]
         if len(sent_at) == _BURST:
             await asyncio.sleep(sent_at[0] + _BURST * self._timings.chat_seconds - time.monotonic())
         self._woken.discard(user_id)
-        # What was sent is marked before anything else is, or each try while the database is away would repeat it.
-        if sent := self._unmarked.get(user_id):
+        # Mark what was already sent before sending more, or every retry during a database outage would repeat it.
+        if sent := self._sent_unmarked.get(user_id):
             await self._outbox.mark_delivered(sent)
-            del self._unmarked[user_id]
-        notices, seconds_to_next = await self._outbox.due(user_id)
-        if not notices:
+            del self._sent_unmarked[user_id]
+        notifications, seconds_to_next = await self._outbox.due(user_id)
+        if not notifications:
             if seconds_to_next is None or self._stopping:
                 return user_id in self._woken
-            await self._bells[user_id].wait(seconds_to_next)
+            await self._wakeups[user_id].wait(seconds_to_next)
             return True
 
-        screen, told = _merge(notices)
+        screen, included = _merge(notifications)
         try:
             await self._message_sender.send(
-                user_id, screen, Priority.ORDER if told[0].urgency <= Urgency.URGENT else Priority.POLL
+                user_id, screen, Priority.ORDER if included[0].urgency <= Urgency.URGENT else Priority.POLL
             )
         except (TelegramForbiddenError, TelegramBadRequest) as error:
             if isinstance(error, TelegramBadRequest) and "chat not found" not in error.message:
@@ -145,31 +166,34 @@ class NotificationDelivery:
             await self._outbox.set_reachable(user_id, False)
             return True
         sent_at.append(time.monotonic())
-        self._rounds_waited.pop(user_id, None)
-        self._unmarked[user_id] = [notice.id for notice in told]
-        await self._outbox.mark_delivered(self._unmarked[user_id])
-        del self._unmarked[user_id]
+        self._sweeps_waited.pop(user_id, None)
+        self._sent_unmarked[user_id] = [notification.id for notification in included]
+        await self._outbox.mark_delivered(self._sent_unmarked[user_id])
+        del self._sent_unmarked[user_id]
         return True
 
 
-def _merge(notices: Sequence[Notification]) -> tuple[Screen, Sequence[Notification]]:
-    """As many as fit in one message. One with buttons goes alone, so that it is clear what they act on."""
-    merged = _render(notices[0])
-    size = text_length(merged.lines) if len(notices) > 1 else 0
-    for count, notice in enumerate(notices[1:], start=1):
-        screen = _render(notice)
+def _merge(notifications: Sequence[Notification]) -> tuple[Screen, Sequence[Notification]]:
+    """Merge as many leading notifications as fit in one message, and return the screen and those it covers.
+
+    One with buttons goes alone, so that it is clear what they act on. Silent and audible ones are not mixed.
+    """
+    merged = _render(notifications[0])
+    size = text_length(merged.lines) if len(notifications) > 1 else 0
+    for count, notification in enumerate(notifications[1:], start=1):
+        screen = _render(notification)
         size += text_length(["", *screen.lines])
         if merged.rows or screen.rows or merged.silent != screen.silent or size > MAX_LENGTH:
-            return merged, notices[:count]
+            return merged, notifications[:count]
         merged = replace(merged, lines=[*merged.lines, "", *screen.lines])
-    return merged, notices
+    return merged, notifications
 
 
-def _render(notice: Notification) -> Screen:
+def _render(notification: Notification) -> Screen:
     try:
-        screen = views.render_event(notice.event, notice.times)
+        screen = views.render_event(notification.event, notification.times)
     except Exception:
-        # One that cannot be shown must not hold up those behind it.
-        log.exception("notice cannot be shown", notice=notice.id)
+        # A notification that cannot be rendered must not block those behind it.
+        log.exception("notice cannot be shown", notice=notification.id)
         screen = views.render_event(None, 1)
-    return replace(screen, silent=notice.silent)
+    return replace(screen, silent=notification.silent)

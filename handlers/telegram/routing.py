@@ -1,4 +1,7 @@
-"""Registers handlers. Each takes what its parameters name, and returns the screen to show."""
+"""Builds aiogram routers from tables of handlers.
+
+A handler's parameters are injected by name, and it returns the screen to show.
+"""
 
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
@@ -15,7 +18,9 @@ from handlers.telegram.screen import Screen
 Handler = Callable[..., Awaitable[Screen]]
 
 
-class _Says(Filter):
+class _CommandFilter(Filter):
+    """A filter that matches one command, typed or tapped."""
+
     def __init__(self, command: str) -> None:
         self._command = command
 
@@ -24,6 +29,7 @@ class _Says(Filter):
 
 
 def by_name(*handlers: Handler) -> dict[str, Handler]:
+    """Map each handler's function name, used as its command, to the handler."""
     return {handler.__name__: handler for handler in handlers}
 
 
@@ -32,19 +38,23 @@ def routes(
     taps: Mapping[type[CallbackData], Handler] | None = None,
     otherwise: Handler | None = None,
 ) -> Router:
-    """A command's handler also serves the buttons that stand for that command."""
+    """Build a router for the given commands and button taps, with `otherwise` as an optional catch-all.
+
+    A command's handler also serves the buttons that stand for that command.
+    """
     router = Router()
-    for kind, handler in (taps or {}).items():
-        router.callback_query.register(_injecting(handler), kind.filter())
+    for tap_type, handler in (taps or {}).items():
+        router.callback_query.register(_with_injection(handler), tap_type.filter())
     for observer in (router.message, router.callback_query):
         for command, handler in commands.items():
-            observer.register(_injecting(handler), _Says(command))
+            observer.register(_with_injection(handler), _CommandFilter(command))
         if otherwise:
-            observer.register(_injecting(otherwise))
+            observer.register(_with_injection(otherwise))
     return router
 
 
-def _injecting(handler: Handler) -> Callable[..., Awaitable[Any]]:
+def _with_injection(handler: Handler) -> Callable[..., Awaitable[Any]]:
+    """Wrap a handler so that it gets only the parameters it names, without aiogram's positional event."""
     callable_object = CallableObject(handler)
 
     async def call(_: TelegramObject, **data: Any) -> Any:

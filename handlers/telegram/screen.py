@@ -1,4 +1,7 @@
-"""What a view returns. Text is built from aiogram's nodes, never from markup, so users' text stays text."""
+"""Defines `Screen`, which views return, and splits one into messages that fit Telegram's limits.
+
+Text is built from aiogram's formatting nodes, never from markup, so user input cannot inject formatting.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -15,6 +18,8 @@ Row = Sequence[InlineKeyboardButton]
 
 @dataclass(frozen=True)
 class Attachment:
+    """A file sent with a screen. A PNG is sent as a photo, anything else as a document."""
+
     name: str
     content: bytes
 
@@ -25,11 +30,13 @@ class Attachment:
 
 @dataclass(frozen=True)
 class Screen:
+    """A reply or notification: its lines, its button rows, and how to show it. An empty one sends nothing."""
+
     lines: Sequence[Node] = ()
     rows: Sequence[Row] = ()
-    # The user's next message is put between these two, and run as a command.
+    # Makes the screen a question: the user's next message is put between these two, and run as a command.
     awaits: tuple[str, str] | None = None
-    # After a tap: a short pop-up, and whether this takes the tapped message's place.
+    # Only after a tap: a short pop-up, and whether this screen replaces the tapped message.
     toast: str | None = None
     replaces: bool = False
     silent: bool = False
@@ -46,32 +53,35 @@ class MessagePart:
 
 
 def split_screen(screen: Screen) -> list[MessagePart]:
-    """The attachment comes first, and the buttons last."""
-    every = [MessagePart(text) for text in split_lines(screen.lines)]
+    """Split a screen into messages, with the attachment on the first and the buttons on the last."""
+    parts = [MessagePart(text) for text in split_lines(screen.lines)]
     if screen.attachment:
-        is_caption = len(every) == 1 and len(every[0].text) <= MAX_CAPTION_LENGTH
-        caption = every.pop().text if is_caption else Text()
-        every.insert(0, MessagePart(caption, attachment=screen.attachment))
-    return [replace(part, rows=screen.rows) if part is every[-1] else part for part in every]
+        is_caption = len(parts) == 1 and len(parts[0].text) <= MAX_CAPTION_LENGTH
+        caption = parts.pop().text if is_caption else Text()
+        parts.insert(0, MessagePart(caption, attachment=screen.attachment))
+    return [replace(part, rows=screen.rows) if part is parts[-1] else part for part in parts]
 
 
 def text_length(lines: Iterable[Node]) -> int:
-    """As Telegram counts it, in UTF-16 units."""
+    """Return the length of the lines in UTF-16 units, as Telegram counts it, with a line break after each."""
     return sum((sizeof(line) if isinstance(line, str) else len(line)) + 1 for line in lines)
 
 
 def split_lines(lines: Sequence[Node]) -> Iterator[Text]:
-    """The lines, in as many messages as they need."""
-    taken: list[Node] = []
+    """Join the lines into as many messages as they need.
+
+    A single line that is too long for a message is truncated and loses its formatting.
+    """
+    batch: list[Node] = []
     room = MAX_LENGTH
     for line in lines:
         if (size := text_length([line])) > MAX_LENGTH:
             line = Text(line).render()[0][: MAX_LENGTH // 2 - 1] + "…"
             size = text_length([line])
         if size > room:
-            yield as_list(*taken)
-            taken, room = [], MAX_LENGTH
-        taken.append(line)
+            yield as_list(*batch)
+            batch, room = [], MAX_LENGTH
+        batch.append(line)
         room -= size
-    if taken:
-        yield as_list(*taken)
+    if batch:
+        yield as_list(*batch)

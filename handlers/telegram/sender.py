@@ -1,4 +1,4 @@
-"""Every call that writes to a chat, within Telegram's limits."""
+"""Makes every call that writes to a Telegram chat, within Telegram's limits."""
 
 import asyncio
 from collections import deque
@@ -32,65 +32,83 @@ from handlers.telegram.screen import Attachment, MessagePart, Screen, split_scre
 
 log = structlog.get_logger()
 
-_ALL_CHATS = RateLimit(30, 1)
-_TRIES = 4
+_GLOBAL_RATE_LIMIT = RateLimit(30, 1)
+_MAX_ATTEMPTS = 4
 # A reply that would come later than this is no longer wanted.
-_LONGEST_WAIT_SECONDS = 60
+_MAX_WAIT_SECONDS = 60
 _REMEMBERED_ATTACHMENTS = 1000
 
-# Takes a part, its text as spelt for Telegram, and the parse mode of that.
+# Takes a part, its text as rendered for Telegram, and that text's parse mode.
 _Call = Callable[[MessagePart, str, str | None], Awaitable[object]]
 
 
 class MessageSender:
+    """Sends, edits and deletes chat messages. Sends and edits share one rate limit across all chats."""
+
     def __init__(self, bot: Bot, timings: Timings) -> None:
         self._bot = bot
         self._timings = timings
-        self._throttle = Throttle([_ALL_CHATS], timings.rate_window_share, timings.replicas)
-        # Chats and messages that Telegram will not turn into text. One that is forgotten costs a refused call.
+        self._throttle = Throttle([_GLOBAL_RATE_LIMIT], timings.rate_window_share, timings.replicas)
+        # The (chat id, message id) of messages with an attachment, which Telegram cannot edit into plain text.
+        # Forgetting one only costs a refused call.
         self._with_attachments: deque[tuple[int, int]] = deque(maxlen=_REMEMBERED_ATTACHMENTS)
 
     async def send(self, chat_id: int, screen: Screen, priority: Priority) -> None:
-        """One try. It raises aiogram's errors, for a caller who keeps the message until it is through."""
+        """Send a screen without retrying.
+
+        aiogram's errors are raised, for a caller that keeps the message until it is delivered.
+        """
         for part in split_screen(screen):
             await self._post(partial(self._send, chat_id, screen.silent), part, priority)
 
     async def reply(self, chat_id: int, screen: Screen, replacing: int | None = None) -> None:
-        """A few tries, and then only a line in the log: the user is there, and can ask again.
+        """Send a reply, in place of the message `replacing` if one is given.
 
-        An answer that cannot take the place of `replacing` goes below it, and that message loses its buttons.
+        After a few attempts a failure is only logged: the user is present, and can ask again. A reply that cannot
+        replace the message goes below it, and that message loses its buttons.
         """
-        every = split_screen(screen)
-        if replacing is not None and len(every) == 1 and await self._replace(chat_id, replacing, every[0]):
+        parts = split_screen(screen)
+        if replacing is not None and len(parts) == 1 and await self._replace(chat_id, replacing, parts[0]):
             return
-        arrived = [await self._deliver(chat_id, part, screen.silent) for part in every]
-        if replacing is not None and arrived and all(arrived):
-            await self._persist(partial(self._remove_buttons, chat_id, replacing), "not modified")
+        delivered = [await self._deliver(chat_id, part, screen.silent) for part in parts]
+        if replacing is not None and delivered and all(delivered):
+            await self._call_with_retries(partial(self._remove_buttons, chat_id, replacing), "not modified")
 
     async def delete(self, message: Message) -> bool:
-        return await self._persist(partial(self._bot.delete_message, message.chat.id, message.message_id), "not found")
+        """Delete a message, and return whether it is gone."""
+        return await self._call_with_retries(
+            partial(self._bot.delete_message, message.chat.id, message.message_id), "not found"
+        )
 
     async def acknowledge(self, tap: CallbackQuery, toast: str | None) -> None:
+        """Answer a tap's callback query, with an optional pop-up. Failures are ignored."""
         with suppress(AiogramError):
             await self._bot.answer_callback_query(tap.id, toast)
 
     async def _replace(self, chat_id: int, message_id: int, part: MessagePart) -> bool:
+        """Edit a message to show `part`, and return whether it now does."""
         if part.attachment is None and (chat_id, message_id) in self._with_attachments:
             return False
         edit = partial(self._edit, chat_id, message_id)
-        return await self._persist(partial(self._post, edit, part, Priority.LOOKUP), "not modified")
+        return await self._call_with_retries(partial(self._post, edit, part, Priority.LOOKUP), "not modified")
 
     async def _deliver(self, chat_id: int, part: MessagePart, silent: bool) -> bool:
-        """If an attachment does not get through, its caption and buttons still do."""
-        if await self._persist(partial(self._post, partial(self._send, chat_id, silent), part, Priority.LOOKUP)):
+        """Send one part with retries, and return whether a message arrived.
+
+        If its attachment fails, the caption and buttons are sent without it.
+        """
+        if await self._call_with_retries(
+            partial(self._post, partial(self._send, chat_id, silent), part, Priority.LOOKUP)
+        ):
             return True
         if part.attachment is None:
             return False
-        what = "picture" if part.attachment.is_picture else "file"
-        apology = Text(f"⚠️ Telegram did not take the {what}.\n", part.text)
+        noun = "picture" if part.attachment.is_picture else "file"
+        apology = Text(f"⚠️ Telegram did not take the {noun}.\n", part.text)
         return await self._deliver(chat_id, MessagePart(apology, part.rows), silent)
 
     async def _post(self, call: _Call, part: MessagePart, priority: Priority) -> None:
+        """Make a rate-limited call with the text as HTML, or as plain text if Telegram rejects the formatting."""
         async with self._throttle.turn(priority):
             try:
                 sent = await call(part, part.text.as_html(), "HTML")
@@ -118,17 +136,20 @@ class MessageSender:
         options: dict[str, Any] = {"chat_id": chat_id, "message_id": message_id, "reply_markup": _keyboard(part)}
         if part.attachment is None:
             return await self._bot.edit_message_text(text, parse_mode=parse_mode, **options)
-        kind = InputMediaPhoto if part.attachment.is_picture else InputMediaDocument
-        media = kind(media=_upload(part.attachment), caption=text, parse_mode=parse_mode)
+        media_type = InputMediaPhoto if part.attachment.is_picture else InputMediaDocument
+        media = media_type(media=_upload(part.attachment), caption=text, parse_mode=parse_mode)
         return await self._bot.edit_message_media(media, **options)
 
     async def _remove_buttons(self, chat_id: int, message_id: int) -> None:
         async with self._throttle.turn(Priority.LOOKUP):
             await self._bot.edit_message_reply_markup(chat_id=chat_id, message_id=message_id)
 
-    async def _persist(self, call: Callable[[], Awaitable[object]], already_done: str | None = None) -> bool:
-        """`already_done` is the wording of a refusal that is as good as a success."""
-        for tries in range(1, _TRIES + 1):
+    async def _call_with_retries(self, call: Callable[[], Awaitable[object]], already_done: str | None = None) -> bool:
+        """Make a call, retrying transient errors a few times, and return whether it succeeded.
+
+        An error whose text contains `already_done` counts as success.
+        """
+        for attempt in range(1, _MAX_ATTEMPTS + 1):
             try:
                 await call()
             except (TelegramBadRequest, TelegramEntityTooLarge, TelegramForbiddenError) as error:
@@ -137,11 +158,11 @@ class MessageSender:
                 log.warning("Telegram refused a call", reason=error.message)
                 return False
             except AiogramError as error:
-                rest = error.retry_after if isinstance(error, TelegramRetryAfter) else self._timings.backoff(tries)
-                if tries == _TRIES or rest > _LONGEST_WAIT_SECONDS:
+                delay = error.retry_after if isinstance(error, TelegramRetryAfter) else self._timings.backoff(attempt)
+                if attempt == _MAX_ATTEMPTS or delay > _MAX_WAIT_SECONDS:
                     log.warning("gave up a call to Telegram", reason=describe_error(error))
                     break
-                await asyncio.sleep(rest)
+                await asyncio.sleep(delay)
             else:
                 return True
         return False
@@ -153,10 +174,13 @@ def _keyboard(part: MessagePart) -> InlineKeyboardMarkup | None:
 
 def _upload(attachment: Attachment) -> BufferedInputFile:
     # The name travels in a header, which cannot hold a line break or a control character.
-    name = "".join(each if each.isprintable() else "_" for each in attachment.name)
+    name = "".join(char if char.isprintable() else "_" for char in attachment.name)
     return BufferedInputFile(attachment.content, name)
 
 
 def describe_error(error: AiogramError) -> str:
-    """Not the error's own text, which can quote a whole reply."""
+    """Return an error's type and the start of its message, for the log.
+
+    `str(error)` is avoided because it can quote a whole response.
+    """
     return f"{type(error).__name__}: {str(getattr(error, 'message', ''))[:200]}"

@@ -1,4 +1,4 @@
-"""/funds, and what it leads to: /transfer, /lend, /deposit, /movements and /funding."""
+"""Handles /funds and the commands on its menu: /transfer, /lend, /deposit, /movements and /funding."""
 
 from aiogram import Router
 
@@ -25,28 +25,30 @@ async def funds(user: User, funds_commands: FundsCommands) -> Screen:
 async def transfer(
     user: User, line: CommandLine, funds_commands: FundsCommands, account_service: AccountService
 ) -> Screen:
+    """Preview a transfer between wallets or sub-accounts, or ask for its direction or amount."""
     arguments, name = line.split_account()
     for word in bare_wallet_words(arguments) & {
         account.name.lower() for account in await account_service.accounts(user)
     }:
         raise Refusal(f"“{word}” could be a wallet or your account. Write “{word} wallet”, or the account's id.")
-    amount, ends = read_transfer(arguments)
-    if not ends:
+    amount, endpoints = read_transfer(arguments)
+    if not endpoints:
         await account_service.require_accounts(user)
         return views.ask_direction(amount, name)
     if not amount:
         return views.ask_amount("/transfer", line.arguments)
-    return previews.funds_preview(await funds_commands.preview_transfer(user, transfer_line(amount, ends), name))
+    return previews.funds_preview(await funds_commands.preview_transfer(user, transfer_line(amount, endpoints), name))
 
 
 async def lend(user: User, line: CommandLine, funds_commands: FundsCommands) -> Screen:
+    """List loans, or preview a new loan or, with `settle ID`, the settlement of one."""
     arguments, name = line.split_account()
-    word, _, rest = arguments.partition(" ")
-    if not word:
+    subcommand, _, rest = arguments.partition(" ")
+    if not subcommand:
         return views.loans(*await funds_commands.loans(user, name), line, user.preferences.time_zone)
-    if word.lower() == "new":
+    if subcommand.lower() == "new":
         return views.ask_amount("/lend", f"on {name}" if name else "")
-    if word.lower() == "settle":
+    if subcommand.lower() == "settle":
         return previews.funds_preview(await funds_commands.preview_settlement(user, rest.strip(), name))
     size, days = read_loan(arguments)
     if days is None:
@@ -55,6 +57,7 @@ async def lend(user: User, line: CommandLine, funds_commands: FundsCommands) -> 
 
 
 async def deposit(user: User, line: CommandLine, funds_commands: FundsCommands) -> Screen:
+    """Show a coin's deposit addresses, or ask which coin."""
     asset, name = line.split_account()
     if not asset:
         if "deposit" not in await funds_commands.available_commands(user):
@@ -64,9 +67,10 @@ async def deposit(user: User, line: CommandLine, funds_commands: FundsCommands) 
 
 
 async def movements(user: User, line: CommandLine, funds_commands: FundsCommands) -> Screen:
+    """List deposits and withdrawals or, with `cancel ID`, preview cancelling a withdrawal."""
     arguments, name = line.split_account()
-    word, _, rest = arguments.partition(" ")
-    if word.lower() == "cancel":
+    subcommand, _, rest = arguments.partition(" ")
+    if subcommand.lower() == "cancel":
         return previews.funds_preview(await funds_commands.preview_recall(user, rest.strip(), name))
     try:
         return views.movements(*await funds_commands.movements(user, arguments, name), line, user.preferences.time_zone)

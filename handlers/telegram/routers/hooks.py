@@ -1,4 +1,4 @@
-"""/hook and its buttons, and /signals."""
+"""Handles /hook and its buttons, and /signals."""
 
 import re
 from dataclasses import replace
@@ -40,16 +40,17 @@ async def hook(
     addresses: Addresses,
     clock: Clock,
 ) -> Screen:
-    theirs = await hook_service.of_user(user)
+    """List hooks, create one with `new`, or run `/hook NAME [ACTION | SETTING] [VALUE]`."""
+    user_hooks = await hook_service.of_user(user)
     name, word, value = [*line.arguments.split(maxsplit=2), "", "", ""][:3]
-    if name.lower() not in (each.hook.name.lower() for each in theirs):
+    if name.lower() not in (each.hook.name.lower() for each in user_hooks):
         if name.lower() in ("", "list"):
-            return views.hook_list(theirs, line)
-        # As in /hook pause trend.
+            return views.hook_list(user_hooks, line)
+        # Also accept the action before the name, as in /hook pause trend.
         if word and name.lower() in (*_ACTIONS, *HOOK_SETTINGS):
             name, word = word, name
     if name.lower() == "new":
-        return await _create(
+        return await _create_hook(
             user, line.arguments.replace(",", " ").split()[1:], hook_service, account_service, addresses
         )
     info, word = await hook_service.named(user, name), word.lower()
@@ -60,7 +61,7 @@ async def hook(
     if word in ("pause", "resume"):
         return views.one_hook(await hook_service.change(user, info.hook.id, partial(replace, paused=word == "pause")))
     if word in ("account", "accounts"):
-        return await _accounts(user, info, value.split(), hook_service, account_service)
+        return await _edit_accounts(user, info, value.split(), hook_service, account_service)
     if word == "test":
         return (
             signal_previews.dry_run(
@@ -72,9 +73,9 @@ async def hook(
     if word in ("url", "delete"):
         return views.confirm(info, HookTap(hook_id=info.hook.id, action="renew" if word == "url" else "delete"))
     if word not in ("", "settings"):
-        near = get_close_matches(word, [*_ACTIONS, *HOOK_SETTINGS], n=1)
+        suggestions = get_close_matches(word, [*_ACTIONS, *HOOK_SETTINGS], n=1)
         raise AmbiguousInput(
-            f"After the hook's name comes {listed([*_ACTIONS, 'a setting and its value'])}.", word, near
+            f"After the hook's name comes {listed([*_ACTIONS, 'a setting and its value'])}.", word, suggestions
         )
     return views.settings(info) if word else views.one_hook(info)
 
@@ -82,6 +83,7 @@ async def hook(
 async def renew_or_delete(
     user: User, callback_data: HookTap, hook_service: HookService, addresses: Addresses
 ) -> Screen:
+    """Ask for confirmation or, once confirmed, give the hook a new URL or delete it."""
     hook_id = callback_data.hook_id
     if not callback_data.confirmed:
         return views.confirm(await hook_service.get(user, hook_id), callback_data)
@@ -91,6 +93,7 @@ async def renew_or_delete(
 
 
 async def signals(user: User, line: CommandLine, alert_history: AlertHistory, hook_service: HookService) -> Screen:
+    """Show one received alert by its number, or list the recent ones, optionally of one hook."""
     if number := re.fullmatch(r"[s#]?([0-9]{1,18})", line.arguments, re.IGNORECASE):
         received = await alert_history.get(user, int(number[1]))
         return signal_views.signal_details(received, await alert_history.job_results(received))
@@ -99,13 +102,14 @@ async def signals(user: User, line: CommandLine, alert_history: AlertHistory, ho
     ]
     if line.arguments and not recent:
         return signal_views.none_for_hook((await hook_service.named(user, line.arguments)).hook.name)
-    shown, turns = paged(recent, line, signal_views.PAGE)
-    return signal_views.recent([(each, await alert_history.job_results(each)) for each in shown], turns)
+    shown, page_buttons = paged(recent, line, signal_views.PAGE)
+    return signal_views.recent([(each, await alert_history.job_results(each)) for each in shown], page_buttons)
 
 
-async def _create(
+async def _create_hook(
     user: User, words: list[str], hook_service: HookService, account_service: AccountService, addresses: Addresses
 ) -> Screen:
+    """Create a hook from the words `NAME [on] [ACCOUNT...]`, or ask for its name."""
     if not words:
         await account_service.require_accounts(user)
         return views.ASK_NAME
@@ -113,9 +117,10 @@ async def _create(
     return views.hook_url(*await hook_service.create(user, words[0], account_names), addresses)
 
 
-async def _accounts(
+async def _edit_accounts(
     user: User, info: HookInfo, words: list[str], hook_service: HookService, account_service: AccountService
 ) -> Screen:
+    """Show a hook's accounts, after applying the words `ACCOUNT MULTIPLIER` or `ACCOUNT off` if given."""
     linked = await account_service.require_accounts(user)
     if len(words) == 1:
         return views.ask_multiplier(info, account_named(linked, words[0]).name)

@@ -1,4 +1,4 @@
-"""/price, /book, /chart and /watch."""
+"""Handles /price, /book, /chart, /watch and /unwatch."""
 
 import re
 from functools import partial
@@ -20,7 +20,7 @@ from handlers.telegram.routing import by_name, routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import markets as views
 from handlers.telegram.views import previews
-from handlers.telegram.views import price_alerts as watch_views
+from handlers.telegram.views import price_alerts as alert_views
 
 
 def router() -> Router:
@@ -28,52 +28,57 @@ def router() -> Router:
 
 
 async def price(user: User, line: CommandLine, market_queries: MarketQueries, overview: Overview) -> Screen:
-    typed, where = line.split_account()
-    if not typed:
+    market, source = line.split_account()
+    if not market:
         return await _ask_market(user, line, overview)
-    return views.prices(await market_queries.prices(user, read_market(typed), where))
+    return views.prices(await market_queries.prices(user, read_market(market), source))
 
 
 async def book(user: User, line: CommandLine, market_queries: MarketQueries, overview: Overview) -> Screen:
-    typed, where = line.split_account()
-    if not typed:
+    market, source = line.split_account()
+    if not market:
         return await _ask_market(user, line, overview)
-    return views.book(*await market_queries.book(user, read_market(typed), where), user.preferences.time_zone)
+    return views.book(*await market_queries.book(user, read_market(market), source), user.preferences.time_zone)
 
 
 async def chart(user: User, line: CommandLine, market_queries: MarketQueries, overview: Overview) -> Screen:
-    arguments, where = line.split_account()
+    """Draw a market's candles, hourly by default, with lines at the user's own positions and orders."""
+    arguments, source = line.split_account()
     if not arguments:
         return await _ask_market(user, line, overview)
-    typed, _, rest = re.sub(r"\s*/\s*", "/", " ".join(arguments.split())).partition(" ")
+    market, _, rest = re.sub(r"\s*/\s*", "/", " ".join(arguments.split())).partition(" ")
     length = read_candle_length(rest or "1h")
-    listing, candles, lengths = await market_queries.candles(user, read_market(typed), length, where)
-    own = await market_queries.chart_levels(user, listing.pair)
+    listing, candles, lengths = await market_queries.candles(user, read_market(market), length, source)
+    user_levels = await market_queries.chart_levels(user, listing.pair)
     title = f"{listing.pair.symbol} · {candle_length(length)} · {listing.title}"
     picture = await render_in_thread(
-        partial(draw_candles, title, candles, views.levels(own), user.preferences.time_zone)
+        partial(draw_candles, title, candles, views.levels(user_levels), user.preferences.time_zone)
     )
-    return views.chart(listing, picture, own, [each for each in lengths if each != length], user.preferences.zone)
+    return views.chart(
+        listing, picture, user_levels, [each for each in lengths if each != length], user.preferences.zone
+    )
 
 
 async def watch(user: User, line: CommandLine, price_alert_monitor: PriceAlertMonitor, overview: Overview) -> Screen:
-    arguments, where = line.split_account()
+    """List price alerts or add one, asking for whatever is missing."""
+    arguments, source = line.split_account()
     if arguments.lower() in ("", "list"):
-        return watch_views.alert_list(await price_alert_monitor.of_user(user), line)
+        return alert_views.alert_list(await price_alert_monitor.of_user(user), line)
     if arguments.lower() == "new":
         return await _ask_market(user, line, overview)
-    wanted = read_price_alert(arguments)
-    if wanted is None:
-        return watch_views.ask_level(arguments, where)
-    return watch_views.added(await price_alert_monitor.add(user, wanted, where))
+    alert = read_price_alert(arguments)
+    if alert is None:
+        return alert_views.ask_level(arguments, source)
+    return alert_views.added(await price_alert_monitor.add(user, alert, source))
 
 
 async def unwatch(user: User, line: CommandLine, price_alert_monitor: PriceAlertMonitor) -> Screen:
+    """Remove a price alert by its number, and list those that remain."""
     if number := re.fullmatch(r"[w#]?([0-9]{1,18})", line.arguments, re.IGNORECASE):
         await price_alert_monitor.remove(user, int(number[1]))
     elif line.arguments:
         raise Refusal("/unwatch takes the number of a price alert. /watch lists them.")
-    return watch_views.alert_list(await price_alert_monitor.of_user(user), CommandLine("watch", ""))
+    return alert_views.alert_list(await price_alert_monitor.of_user(user), CommandLine("watch", ""))
 
 
 async def _ask_market(user: User, line: CommandLine, overview: Overview) -> Screen:

@@ -1,4 +1,4 @@
-"""/balance, /pnl, /history, /export, and the choices that they follow: /currency, /zone and /summary."""
+"""Handles /balance, /pnl, /history and /export, and the report settings /currency, /zone and /summary."""
 
 import asyncio
 from dataclasses import replace
@@ -27,7 +27,7 @@ from handlers.telegram.views import history as history_views
 from handlers.telegram.views import profit as views
 
 _GROUPINGS = dict.fromkeys(("", "daily", "today"), Grouping.DAY) | {
-    each + ending: each for each in Grouping for ending in ("", "s", "ly")
+    each + suffix: each for each in Grouping for suffix in ("", "s", "ly")
 }
 _PAPER = "paper"
 
@@ -45,6 +45,7 @@ async def balance(user: User, line: CommandLine, balance_service: BalanceService
 
 
 async def pnl(user: User, line: CommandLine, report_service: ReportService, account_service: AccountService) -> Screen:
+    """Show realised profit with a chart, by day unless another grouping is named. `paper` selects paper accounts."""
     names = [each.name for each in await account_service.accounts(user)]
     arguments, name = line.split_account(each for each in names if each.lower() not in (*_GROUPINGS, _PAPER))
     words = [word for word in arguments.lower().split() if word != "by"]
@@ -67,28 +68,29 @@ async def pnl(user: User, line: CommandLine, report_service: ReportService, acco
 async def history(
     user: User, line: CommandLine, report_service: ReportService, account_service: AccountService
 ) -> Screen:
+    """List the latest fills. One page more than is shown is loaded, to learn whether there is a next page."""
     market, name = line.split_account(each.name for each in await account_service.accounts(user))
     count = min(line.page + 1, history_views.PAGES) * history_views.PAGE
-    found = await report_service.history(user, count, read_market(market) if market else None, name)
-    return history_views.fill_list(found, line, user.preferences)
+    fill_history = await report_service.history(user, count, read_market(market) if market else None, name)
+    return history_views.fill_list(fill_history, line, user.preferences)
 
 
 async def export(
     user: User, line: CommandLine, report_service: ReportService, account_service: AccountService
 ) -> Screen:
     market, name = line.split_account(each.name for each in await account_service.accounts(user))
-    found = await report_service.history(
+    fill_history = await report_service.history(
         user, history_views.MAX_EXPORTED, read_market(market) if market else None, name
     )
-    return history_views.exported(found, await asyncio.to_thread(fills_as_csv, found))
+    return history_views.exported(fill_history, await asyncio.to_thread(fills_as_csv, fill_history))
 
 
 async def currency(user: User, line: CommandLine, preference_service: PreferenceService) -> Screen:
-    wanted = {"$": "USDT", "₹": "INR"}.get(line.arguments, line.arguments.upper())
-    if wanted and wanted not in CURRENCIES:
+    code = {"$": "USDT", "₹": "INR"}.get(line.arguments, line.arguments.upper())
+    if code and code not in CURRENCIES:
         raise Refusal(f"I value things in {listed(CURRENCIES)}.")
     return views.report_preferences(
-        await preference_service.change(user, partial(replace, currency=wanted)) if wanted else user.preferences
+        await preference_service.change(user, partial(replace, currency=code)) if code else user.preferences
     )
 
 
@@ -101,8 +103,9 @@ async def zone(user: User, line: CommandLine, preference_service: PreferenceServ
 
 
 async def summary(user: User, line: CommandLine, preference_service: PreferenceService) -> Screen:
-    wanted = line.arguments.lower().removeprefix("at ")
-    if wanted in ("", "on"):
+    """Set the hour of the daily summary or turn it off, or ask for the hour."""
+    argument = line.arguments.lower().removeprefix("at ")
+    if argument in ("", "on"):
         return views.ask_hour(user.preferences)
-    hour = None if wanted == "off" else read_hour(wanted)
+    hour = None if argument == "off" else read_hour(argument)
     return views.report_preferences(await preference_service.change(user, partial(replace, summary_hour=hour)))

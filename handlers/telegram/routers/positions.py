@@ -1,4 +1,4 @@
-"""/positions, /close, /margin, /sl, /tp, /trail, /stops and /panic."""
+"""Handles /positions, /close, /margin, /sl, /tp, /trail, /stops and /panic."""
 
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -29,10 +29,10 @@ def router() -> Router:
     return routes(
         {
             "positions": list_positions,
-            "close": _on_a_position(close),
-            "margin": _on_a_position(margin),
-            **{command: _on_a_position(partial(set_exit, exit_)) for exit_, command in views.COMMANDS.items()},
-            "trail": _on_a_position(trail),
+            "close": _position_handler(close),
+            "margin": _position_handler(margin),
+            **{command: _position_handler(partial(set_exit, exit_)) for exit_, command in views.COMMANDS.items()},
+            "trail": _position_handler(trail),
             "stops": stops,
             "panic": panic,
         },
@@ -45,40 +45,43 @@ async def list_positions(user: User, line: CommandLine, position_commands: Posit
     return views.portfolio(await position_commands.portfolio(user, name or bare_name or None), line)
 
 
-async def close(user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands) -> Screen:
-    return previews.position_preview(await order_commands.preview_close(user, holding, read_close_percent(rest)))
+async def close(user: User, details: PositionDetails, rest: str, position_commands: PositionCommands) -> Screen:
+    return previews.position_preview(await position_commands.preview_close(user, details, read_close_percent(rest)))
 
 
-async def margin(user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands) -> Screen:
-    order_commands.check_margin_can_change(holding)
+async def margin(user: User, details: PositionDetails, rest: str, position_commands: PositionCommands) -> Screen:
+    """Preview adding or removing margin, or ask how much. `safe` lets the service work out the amount to add."""
+    position_commands.check_margin_can_change(details)
     if not rest:
-        return views.ask_margin(holding, None)
+        return views.ask_margin(details, None)
     if rest.lower() == "safe":
-        return previews.position_preview(await order_commands.preview_margin(user, holding, None))
+        return previews.position_preview(await position_commands.preview_margin(user, details, None))
     sign, amount = read_margin_change(rest)
     if amount is None:
-        return views.ask_margin(holding, "add" if sign > 0 else "remove")
-    currency = holding.position.terms.currency
+        return views.ask_margin(details, "add" if sign > 0 else "remove")
+    currency = details.position.terms.currency
     if amount.unit is not None and not is_unit(amount.unit, currency):
         raise Refusal(f"That position's margin is in {currency}, not in {amount.unit}.")
-    return previews.position_preview(await order_commands.preview_margin(user, holding, sign * amount.amount))
+    return previews.position_preview(await position_commands.preview_margin(user, details, sign * amount.amount))
 
 
 async def set_exit(
-    exit_: ExitType, user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands
+    exit_: ExitType, user: User, details: PositionDetails, rest: str, position_commands: PositionCommands
 ) -> Screen:
-    typed = rest.removeprefix("@").removeprefix("at ").strip()
-    if not typed:
-        return views.ask_exit(holding, exit_)
+    """Preview a stop-loss or take-profit for a position, or ask for its level."""
+    level = rest.removeprefix("@").removeprefix("at ").strip()
+    if not level:
+        return views.ask_exit(details, exit_)
     return previews.position_preview(
-        await order_commands.preview_exits(user, holding, {exit_: read_level(typed, exit_.words)})
+        await position_commands.preview_exits(user, details, {exit_: read_level(level, exit_.words)})
     )
 
 
-async def trail(user: User, holding: PositionDetails, rest: str, order_commands: PositionCommands) -> Screen:
+async def trail(user: User, details: PositionDetails, rest: str, position_commands: PositionCommands) -> Screen:
+    """Preview a trailing stop for a position, or ask for its distance."""
     if not rest:
-        return views.ask_trail(holding)
-    return previews.position_preview(await order_commands.preview_exits(user, holding, {}, read_trail(rest)))
+        return views.ask_trail(details)
+    return previews.position_preview(await position_commands.preview_exits(user, details, {}, read_trail(rest)))
 
 
 async def stops(user: User, line: CommandLine, stop_commands: StopCommands) -> Screen:
@@ -86,6 +89,7 @@ async def stops(user: User, line: CommandLine, stop_commands: StopCommands) -> S
 
 
 async def remove_stop(user: User, callback_data: RemoveStopTap, stop_commands: StopCommands) -> Screen:
+    """Ask for confirmation or, once confirmed, remove an emulated stop on spot coins."""
     if callback_data.confirmed:
         return stop_views.removed(await stop_commands.remove(user, callback_data.stop_id))
     return stop_views.confirm_removal(await stop_commands.spot_stop(user, callback_data.stop_id))
@@ -95,16 +99,19 @@ async def panic(user: User, panic_service: PanicService) -> Screen:
     return previews.panic(*await panic_service.preview(user))
 
 
-def _on_a_position(action: Action) -> Handler:
-    """Finds the position that the line begins with, and hands the action the rest."""
+def _position_handler(action: Action) -> Handler:
+    """Return a handler that finds the position named first in the arguments, and calls `action` with the rest.
+
+    If several positions match, the handler asks which.
+    """
 
     async def handle(user: User, line: CommandLine, position_commands: PositionCommands) -> Screen:
         arguments, account_name = line.split_account()
         selector, rest = split_selector(arguments)
         try:
-            holding = await position_commands.find(user, selector, account_name)
+            details = await position_commands.find(user, selector, account_name)
         except AmbiguousPosition as question:
             return views.ask_position(question.holdings, line.command, rest)
-        return await action(user, holding, rest, position_commands)
+        return await action(user, details, rest, position_commands)
 
     return handle

@@ -1,4 +1,4 @@
-"""/guard, /notify, /leverage, /limits, and acknowledging a warning."""
+"""Handles /guard, /notify, /leverage, /limits, and the button that acknowledges a liquidation warning."""
 
 from dataclasses import replace
 from functools import partial
@@ -32,46 +32,51 @@ def router() -> Router:
 
 
 async def guard(user: User, line: CommandLine, preference_service: PreferenceService) -> Screen:
+    """Show or change the guard's settings. A change that lets the automatic rescue do more needs confirmation."""
     preferences = user.preferences
     if question := {"steps": views.ASK_STEPS, "topup": views.ASK_CAP}.get(line.arguments.lower()):
         return question
     if line.arguments:
-        wanted = read_guard(line.arguments, preferences)
-        if wanted.rescues_more_than(preferences):
-            return views.confirm_rescue(wanted)
+        requested = read_guard(line.arguments, preferences)
+        if requested.rescues_more_than(preferences):
+            return views.confirm_rescue(requested)
         preferences = await preference_service.change(user, partial(read_guard, line.arguments))
     return views.guard(preferences, await preference_service.topped_up_today(user))
 
 
 async def allow_rescue(user: User, callback_data: RescueTap, preference_service: PreferenceService) -> Screen:
-    def wanted(preferences: Preferences) -> Preferences:
-        stepped = read_guard(f"steps {callback_data.steps}", preferences)
-        return replace(stepped, rescue=callback_data.rescue, daily_cap=callback_data.daily_cap)
+    """Save the automatic rescue settings that the user has confirmed."""
+
+    def apply(preferences: Preferences) -> Preferences:
+        with_steps = read_guard(f"steps {callback_data.steps}", preferences)
+        return replace(with_steps, rescue=callback_data.rescue, daily_cap=callback_data.daily_cap)
 
     return views.guard(
-        await preference_service.change(user, wanted), await preference_service.topped_up_today(user), replaces=True
+        await preference_service.change(user, apply), await preference_service.topped_up_today(user), replaces=True
     )
 
 
 async def notify(user: User, line: CommandLine, preference_service: PreferenceService) -> Screen:
+    """Show or change the notification settings. Muting liquidation warnings needs confirmation."""
     if not line.words:
         return views.notify(user.preferences)
-    subject, volume = read_notify(line.words)
-    if volume is None:
-        return views.ask_volume(subject)
-    if subject is NotificationCategory.WARNINGS and volume is not NotificationMode.ON:
-        return views.confirm_mute(volume)
-    return views.notify(await preference_service.change(user, partial(_with_volume, subject, volume)))
+    category, mode = read_notify(line.words)
+    if mode is None:
+        return views.ask_volume(category)
+    if category is NotificationCategory.WARNINGS and mode is not NotificationMode.ON:
+        return views.confirm_mute(mode)
+    return views.notify(await preference_service.change(user, partial(_with_mode, category, mode)))
 
 
 async def mute_warnings(user: User, callback_data: MuteTap, preference_service: PreferenceService) -> Screen:
-    muted = partial(_with_volume, NotificationCategory.WARNINGS, callback_data.volume)
-    return views.notify(await preference_service.change(user, muted), replaces=True)
+    mute = partial(_with_mode, NotificationCategory.WARNINGS, callback_data.volume)
+    return views.notify(await preference_service.change(user, mute), replaces=True)
 
 
 async def leverage(
     user: User, line: CommandLine, preference_service: PreferenceService, account_service: AccountService
 ) -> Screen:
+    """Show or change the leverage, margin mode and margin currency of an account's new positions."""
     arguments, account_name = line.split_account()
     account = await preference_service.leveraged_account(user, account_name)
     if arguments:
@@ -86,25 +91,26 @@ async def limits(
     limit_check: LimitCheck,
     account_service: AccountService,
 ) -> Screen:
+    """Show an account's risk limits, or change one."""
     arguments, account_name = line.split_account()
     account = await preference_service.account(user, account_name)
-    word, _, value = " ".join(arguments.lower().split()).partition(" ")
-    if word and word not in LIMITS:
+    limit_name, _, value = " ".join(arguments.lower().split()).partition(" ")
+    if limit_name and limit_name not in LIMITS:
         raise Refusal(f"The limits are {listed(list(LIMITS), 'and')}, as in: /limits order 500")
-    if word and not value:
-        return limit_views.ask_limit(account, word)
-    if word:
-        account = await preference_service.set_limits(account, with_limit(word, value, account.limits))
+    if limit_name and not value:
+        return limit_views.ask_limit(account, limit_name)
+    if limit_name:
+        account = await preference_service.set_limits(account, with_limit(limit_name, value, account.limits))
     loss = await limit_check.loss_today(account) if account.limits.daily_loss else None
     return limit_views.limits(account, account_service.exchange(account.exchange).title, loss)
 
 
 async def acknowledge(user: User, callback_data: AcknowledgeTap, guard: Guard) -> Screen:
-    stands = await guard.acknowledge(user, callback_data.alarm_id)
+    is_current = await guard.acknowledge(user, callback_data.alarm_id)
     return Screen(
-        toast="Acknowledged. I will not repeat it." if stands else "That warning is over, or a newer one stands."
+        toast="Acknowledged. I will not repeat it." if is_current else "That warning is over, or a newer one stands."
     )
 
 
-def _with_volume(subject: NotificationCategory, volume: NotificationMode, preferences: Preferences) -> Preferences:
-    return replace(preferences, volumes=preferences.volumes | {subject: volume})
+def _with_mode(category: NotificationCategory, mode: NotificationMode, preferences: Preferences) -> Preferences:
+    return replace(preferences, volumes=preferences.volumes | {category: mode})

@@ -1,4 +1,4 @@
-"""/status, /pause and /resume."""
+"""Handles /status, /pause and /resume."""
 
 from aiogram import Router
 
@@ -21,16 +21,18 @@ async def status(user: User, line: CommandLine, overview: Overview, hook_service
 
 
 async def pause(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:
+    """Pause all of the user's entries, even if the arguments name only one hook or account."""
     await order_entry.set_paused(user, True)
-    return views.PAUSED_MORE_THAN_ASKED if _names_a_part(line) else views.PAUSED
+    return views.PAUSED_MORE_THAN_ASKED if _names_a_subset(line) else views.PAUSED
 
 
 async def resume(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:
-    if _names_a_part(line):
+    """Resume all of the user's entries. If the arguments ask for less than all, change nothing."""
+    if _names_a_subset(line):
         return views.NOT_RESUMED
     await order_entry.set_paused(user, False)
     return views.RESUMED
 
 
-def _names_a_part(line: CommandLine) -> bool:
+def _names_a_subset(line: CommandLine) -> bool:
     return line.arguments.lower() not in ("", "all")

@@ -1,4 +1,4 @@
-"""/buy, /sell, /long, /short, and the buttons of a preview."""
+"""Handles /buy, /sell, /long and /short, and the Confirm and Dismiss buttons of a preview."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -29,25 +29,29 @@ def router() -> Router:
 async def order(
     user: User, line: CommandLine, order_entry: OrderEntry, account_service: AccountService, overview: Overview
 ) -> Screen:
+    """Preview an order, or ask for its missing market or size."""
     side, leveraged = _SIDES[line.command], line.command in ("long", "short")
     try:
         intent = read_order_line(side, line.arguments, leveraged=leveraged)
-    except IncompleteOrder as gap:
+    except IncompleteOrder as incomplete:
         kind = (
             MarketKind.SPOT if not leveraged else MarketKind.MARGIN if "margin" in line.words else MarketKind.PERPETUAL
         )
-        if gap.missing == "market":
+        if incomplete.missing == "market":
             await account_service.require_accounts(user)
             suggestions = await overview.suggest_markets(user, kind, None if leveraged else side)
-            return views.ask_market(line.command, suggestions, gap.after)
+            return views.ask_market(line.command, suggestions, incomplete.after)
         # A mistyped market is caught before the size is asked for.
         with suppress(WhichAccount):
-            await order_entry.account_for(user, replace(read_market(gap.before), kind=kind), line.split_account()[1])
-        return views.ask_size(line.command, gap)
+            await order_entry.account_for(
+                user, replace(read_market(incomplete.before), kind=kind), line.split_account()[1]
+            )
+        return views.ask_size(line.command, incomplete)
     return views.preview(await order_entry.preview(user, intent))
 
 
 async def confirm_or_dismiss(user: User, callback_data: ConfirmTap, order_entry: OrderEntry) -> Screen:
+    """Confirm or dismiss a preview. Confirming one that has expired shows a fresh preview instead."""
     if not callback_data.confirmed:
         return views.DISMISSED if await order_entry.dismiss(user, callback_data.ticket_id) else views.ALREADY_USED
     outcome = await order_entry.confirm(user, callback_data.ticket_id)

@@ -1,4 +1,4 @@
-"""/invite, /users and /forgetme."""
+"""Handles /invite, /users and /forgetme."""
 
 from aiogram import Bot, Router
 from aiogram.utils.deep_linking import create_start_link
@@ -26,12 +26,14 @@ async def users(user: User, line: CommandLine, access_service: AccessService) ->
 
 
 async def revoke(user: User, callback_data: RevokeTap, access_service: AccessService) -> Screen:
+    """Ask for confirmation or, once confirmed, revoke a user's access."""
     if callback_data.confirmed:
         return views.revoked(await access_service.revoke(user, callback_data.user_id))
     return views.confirm_revoke(await access_service.preview_revoke(user, callback_data.user_id))
 
 
 async def forgetme(user: User, retention: Retention) -> Screen:
+    """Show what erasing the user's data would affect, and ask for confirmation."""
     return views.confirm_deletion(*await retention.preview_deletion(user))
 
 

@@ -1,4 +1,4 @@
-"""/start, /help, and whatever no other router takes."""
+"""Handles /start, /help, and whatever no other router handles."""
 
 from aiogram import Router
 

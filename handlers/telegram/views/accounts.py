@@ -1,4 +1,4 @@
-"""Linking, listing and unlinking accounts."""
+"""Renders the screens for linking, listing and disconnecting accounts."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,10 +17,10 @@ from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases, web
 from handlers.telegram.views.disconnect_effects import disconnect_warnings
 
-_PAGE = 10
-_SHOWN = 8
-_FIRST_STEPS = {"Place an order": "/buy", "Set up TradingView": "/hook new"}
-_HEALTH = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_REFUSED: " · 🔑 key refused"}
+_PAGE_SIZE = 10
+_MAX_BALANCES = 8
+_NEXT_STEP_BUTTONS = {"Place an order": "/buy", "Set up TradingView": "/hook new"}
+_HEALTH_SUFFIXES = {Health.OK: "", Health.BLIND: " · ⚠️ not answering", Health.KEY_REFUSED: " · 🔑 key refused"}
 
 
 def exchange_buttons(exchanges: Sequence[Profile]) -> list[Row]:
@@ -32,6 +32,7 @@ def ask_exchange(exchanges: Sequence[Profile]) -> Screen:
 
 
 def key_steps(exchange: Profile) -> list[str]:
+    """Return the instructions for creating an API key on an exchange."""
     return [
         f"Make an API key in {exchange.where_to_get_a_key}.",
         "Give it no withdrawal right, and bind it to this server's IP address.",
@@ -39,7 +40,10 @@ def key_steps(exchange: Profile) -> list[str]:
 
 
 def ask_key(exchange: Profile, name: str | None, form_token: str | None, addresses: Addresses) -> Screen:
-    """With no token there is no form, and pasting is the only way."""
+    """Ask for an API key and secret, through the web form or in the chat.
+
+    Without `form_token` there is no form, and pasting them in the chat is the only way.
+    """
     lines: list[Node] = [Bold(f"Link {exchange.title}")]
     lines += [f"{number}. {step}" for number, step in enumerate(key_steps(exchange), start=1)]
     pasted = Code("KEY SECRET" if name else "NAME KEY SECRET")
@@ -60,21 +64,23 @@ def ask_key(exchange: Profile, name: str | None, form_token: str | None, address
 
 
 def linked_by_form(event: AccountLinked) -> Screen:
+    """Report that an account was linked, or its key replaced, through the web form."""
     verb = "Replaced the key of" if event.replaced_key else "Linked"
     lines: list[Node] = [
         Text("🔗 ", Bold(f"{verb} {phrases.account(event.account)}"), " from the key form."),
         Text("If that was not you, send ", Code(f"/disconnect {event.account.name}")),
     ]
-    return Screen(lines, command_buttons(_FIRST_STEPS))
+    return Screen(lines, command_buttons(_NEXT_STEP_BUTTONS))
 
 
-def linked(result: LinkResult, exchange: Profile, callback: Sequence[Node]) -> Screen:
+def linked(result: LinkResult, exchange: Profile, callback_lines: Sequence[Node]) -> Screen:
+    """Report a newly linked account with its balances. `callback_lines` describe its callback URL, if any."""
     verb = "Replaced the key of" if result.replaced_key else "Linked"
-    held = [phrases.balance(each) for each in sorted(result.balances, key=lambda each: each.asset) if each.total]
+    balances = [phrases.balance(each) for each in sorted(result.balances, key=lambda each: each.asset) if each.total]
     lines: list[Node] = [Text("✅ ", Bold(f"{verb} {result.account.name} ({exchange.title})."))]
-    lines += held[:_SHOWN] or ["It holds no funds yet."]
-    if len(held) > _SHOWN:
-        lines.append(f"…and {len(held) - _SHOWN} more: /balance")
+    lines += balances[:_MAX_BALANCES] or ["It holds no funds yet."]
+    if len(balances) > _MAX_BALANCES:
+        lines.append(f"…and {len(balances) - _MAX_BALANCES} more: /balance")
     lines += found_on_linking(result)
     lines += [
         "",
@@ -82,12 +88,13 @@ def linked(result: LinkResult, exchange: Profile, callback: Sequence[Node]) -> S
         if exchange.is_paper
         else "The key is stored encrypted. It should have no withdrawal right, and be bound to this server's address.",
     ]
-    if callback:
-        lines += ["", *callback]
-    return Screen(lines, command_buttons(_FIRST_STEPS))
+    if callback_lines:
+        lines += ["", *callback_lines]
+    return Screen(lines, command_buttons(_NEXT_STEP_BUTTONS))
 
 
 def found_on_linking(result: LinkResult) -> Iterator[str]:
+    """Yield lines on a newly linked account's open orders and positions, and on markets that could not be read."""
     if result.open_orders:
         yield f"It has {phrases.counted(result.open_orders, 'open order')}: /orders"
     if result.positions:
@@ -97,6 +104,7 @@ def found_on_linking(result: LinkResult) -> Iterator[str]:
 
 
 def callback_url(exchange: Profile, token: str, addresses: Addresses) -> list[Node]:
+    """Return the lines that show a new callback URL, with a warning if the exchange cannot reach it."""
     lines: list[Node] = [
         f"To hear of fills at once, paste this as the key's callback URL on {exchange.title}. It is shown only now.",
         Code(addresses.callback(exchange.name, token)),
@@ -109,6 +117,7 @@ def callback_url(exchange: Profile, token: str, addresses: Addresses) -> list[No
 
 
 def no_callback_url(exchange: Profile) -> list[Node]:
+    """Return the lines that explain why callbacks need HTTPS."""
     return [
         f"I ask {exchange.title} for fills every few seconds. Its callbacks would be faster, but they carry a "
         "credential, so they need a BOTSVC_PUBLIC_URL that starts with https://."
@@ -116,24 +125,25 @@ def no_callback_url(exchange: Profile) -> list[Node]:
 
 
 def account_list(user: User, accounts: Sequence[tuple[Account, Profile]], line: CommandLine) -> Screen:
-    shown, turns = paged(accounts, line, _PAGE)
+    shown, page_buttons = paged(accounts, line, _PAGE_SIZE)
     lines: list[Node] = [Bold("Your accounts")]
     rows: list[Row] = []
     for account, exchange in shown:
         is_default = account.id == user.default_account_id
-        remarks = (" · default" if is_default else "") + _HEALTH[account.health]
+        remarks = (" · default" if is_default else "") + _HEALTH_SUFFIXES[account.health]
         lines.append(Text(Code(account.name), f" {exchange.title}{remarks}"))
         actions = {} if is_default or len(accounts) == 1 else {f"Use {account.name}": f"/use {account.name}"}
         rows += command_buttons(actions | {f"Disconnect {account.name}": f"/disconnect {account.name}"})
         if exchange.sends_callbacks:
             rows += command_buttons({f"New callback URL for {account.name}": f"/callback {account.name}"})
-    return Screen(lines, [*rows, *turns, *command_buttons({"Link another": "/connect"})])
+    return Screen(lines, [*rows, *page_buttons, *command_buttons({"Link another": "/connect"})])
 
 
 def ask_account(question: str, line: CommandLine, accounts: Sequence[Account]) -> Screen:
-    shown, turns = paged(accounts, line, _PAGE)
+    """Ask which account the line's command should apply to."""
+    shown, page_buttons = paged(accounts, line, _PAGE_SIZE)
     options = command_buttons({account.name: f"/{line.command} {account.name}" for account in shown}, in_place=True)
-    return Screen([question], [*options, *turns], awaits=(f"/{line.command}", ""))
+    return Screen([question], [*options, *page_buttons], awaits=(f"/{line.command}", ""))
 
 
 def default_chosen(account: Account, exchange: Profile) -> Screen:
@@ -162,5 +172,5 @@ def confirm_disconnect(dependants: Dependants, exchange: Profile) -> Screen:
 
 
 def disconnected(account: Account, exchange: Profile) -> Screen:
-    rest = ", a paper account." if exchange.is_paper else ", and erased its key. Delete the key on the exchange too."
-    return Screen([f"Disconnected {account.name}{rest}"], replaces=True)
+    suffix = ", a paper account." if exchange.is_paper else ", and erased its key. Delete the key on the exchange too."
+    return Screen([f"Disconnected {account.name}{suffix}"], replaces=True)

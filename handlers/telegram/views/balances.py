@@ -1,4 +1,4 @@
-"""/balance."""
+"""Renders /balance."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,29 +13,31 @@ from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 
-_PAGE = 30
+_PAGE_SIZE = 30
 
 
 def balances(wallets: Sequence[Wallet], currency: str, account_name: str | None, line: CommandLine) -> Screen:
+    """Show the totals in `currency`, then one page of balances grouped by wallet."""
     entries = [(_title(wallet), entry) for wallet in wallets for entry in _entries(wallet, currency)]
-    shown, turns = paged(entries, line, _PAGE)
+    shown, page_buttons = paged(entries, line, _PAGE_SIZE)
     lines = [*_totals(wallets, currency)]
     for index, (title, entry) in enumerate(shown):
         if index == 0 or title != shown[index - 1][0]:
             lines += ["", Bold(title)]
         lines.append(entry)
-    where = f" on {account_name}" if account_name else ""
-    others = {f"In {each}": f"/balance {each}{where}" for each in CURRENCIES if each != currency}
-    more = command_buttons({"Profit": f"/pnl{where}", "History": f"/history{where}", "Funds": "/funds"})
-    return Screen(lines, [*turns, *command_buttons(others, in_place=True), *more])
+    on_account = f" on {account_name}" if account_name else ""
+    others = {f"In {each}": f"/balance {each}{on_account}" for each in CURRENCIES if each != currency}
+    more = command_buttons({"Profit": f"/pnl{on_account}", "History": f"/history{on_account}", "Funds": "/funds"})
+    return Screen(lines, [*page_buttons, *command_buttons(others, in_place=True), *more])
 
 
 def _totals(wallets: Sequence[Wallet], currency: str) -> Iterator[Node]:
+    """Yield the real and paper totals, noting when one leaves out an unread wallet or an unpriced asset."""
     for is_paper, name in ((False, "Total"), (True, "Paper total")):
         if group := [wallet for wallet in wallets if wallet.is_paper is is_paper]:
             total = sum((value for wallet in group for value in wallet.values.values()), ZERO)
-            is_whole = not any(wallet.failure or len(wallet.values) < len(wallet.balances) for wallet in group)
-            yield Text(Bold(f"{name}: {total:,.2f} {currency}"), "" if is_whole else ", without what is marked ⚠️")
+            is_complete = not any(wallet.failure or len(wallet.values) < len(wallet.balances) for wallet in group)
+            yield Text(Bold(f"{name}: {total:,.2f} {currency}"), "" if is_complete else ", without what is marked ⚠️")
     if any(wallet.kind is MarketKind.PERPETUAL for wallet in wallets):
         yield "Open profit and loss is not in it: see /positions."
 

@@ -1,4 +1,4 @@
-"""What the guard has to say."""
+"""Renders risk events: liquidation warnings, lost positions, margin changes, stops and panic reports."""
 
 from collections.abc import Iterator
 
@@ -16,8 +16,8 @@ from handlers.telegram.buttons import AcknowledgeTap, button, command_buttons
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
 
-_SHOWN = 5
-_RESCUES = {
+_MAX_LISTED = 5
+_RESCUE_NOTES = {
     RescueMode.TOP_UP: "Your automatic rescue is adding margin now.",
     RescueMode.REDUCE: "Your automatic rescue is closing half of it now.",
     None: "⚠️ Your automatic rescue cannot help this position.",
@@ -25,10 +25,11 @@ _RESCUES = {
 
 
 def warning(event: RiskWarning) -> Screen:
+    """Render a liquidation warning, with buttons to add margin or close where the position allows it."""
     is_cross = event.positions[0].position.terms.mode is MarginMode.CROSS
     lines = [*(_cross_warning(event) if is_cross else _isolated_warning(event))]
-    if event.rescue in _RESCUES:
-        lines.append(_RESCUES[event.rescue])
+    if event.rescue in _RESCUE_NOTES:
+        lines.append(_RESCUE_NOTES[event.rescue])
     rows = _rescue_buttons(event)
     if event.is_last_step:
         lines.append("I repeat this until you acknowledge it, or the danger is over.")
@@ -37,27 +38,28 @@ def warning(event: RiskWarning) -> Screen:
 
 
 def position_lost(event: events.PositionLost) -> Screen:
-    what = f"{event.side.direction} {phrases.coins(event.quantity, event.pair)} on {event.pair.symbol}"
+    """Report a position that was liquidated, was probably liquidated, or vanished without explanation."""
+    description = f"{event.side.direction} {phrases.coins(event.quantity, event.pair)} on {event.pair.symbol}"
     loss = f"about {money(event.loss)} {event.pair.quote}" if event.loss else None
     entered = f"It was entered at {approximate(event.entry)}. " if event.entry else ""
     lines: list[Node]
     if event.ending is LossCause.LIQUIDATED:
         at = f" at {approximate(event.price)}" if event.price else ""
         lines = [
-            phrases.headline("💥", "Liquidated", what + at),
+            phrases.headline("💥", "Liquidated", description + at),
             f"{entered}Loss: {loss or 'not known; see the exchange'}.",
         ]
         if event.left:
             lines.append(f"{phrases.coins(event.left, event.pair)} is still open: /positions")
     elif event.ending is LossCause.PROBABLY_LIQUIDATED:
         lines = [
-            phrases.headline("💥", "Probably liquidated", what),
+            phrases.headline("💥", "Probably liquidated", description),
             "It was near its end, and is gone with no order to show for it.",
             f"{entered}Loss, if so: {loss or 'not known'}.",
         ]
     else:
         lines = [
-            phrases.headline("❓", "Position gone", what),
+            phrases.headline("❓", "Position gone", description),
             "I found no order that closed it. It was either closed elsewhere or liquidated: check on the exchange.",
             *([f"{entered}Loss, if it was liquidated: {loss}."] if loss else []),
         ]
@@ -65,26 +67,28 @@ def position_lost(event: events.PositionLost) -> Screen:
 
 
 def margin_changed(event: events.MarginChanged) -> Screen:
+    """Report that margin was added or removed, or that the outcome is unknown."""
     amount = f"{exact(abs(event.amount))} {event.currency}" if event.amount else "margin"
     removed = (event.amount or 0) < 0
-    what = f"{amount} {'from' if removed else 'to'} the {event.position}"
+    description = f"{amount} {'from' if removed else 'to'} the {event.position}"
     lines: list[Node]
     if event.doubt:
         lines = [
-            phrases.headline("❓", "Margin change unknown", what),
+            phrases.headline("❓", "Margin change unknown", description),
             f"{event.doubt} It may or may not have been made, and I will not send it again. Check /positions.",
         ]
     else:
-        lines = [phrases.headline("🛟", "Margin removed" if removed else "Margin added", what)]
+        lines = [phrases.headline("🛟", "Margin removed" if removed else "Margin added", description)]
     after = event.after
-    if after and not event.doubt and (end := forced_close_price(after)):
+    if after and not event.doubt and (close_price := forced_close_price(after)):
         name = "Its stop" if after.ref.pair.kind is MarketKind.MARGIN else "Liquidation"
-        lines.append(f"{name} is now at {approximate(end)}.")
+        lines.append(f"{name} is now at {approximate(close_price)}.")
     footer = phrases.account(event.account) + (" · automatic rescue" if event.automatic else "")
     return Screen([*lines, *filter(None, [event.shortfall]), footer])
 
 
 def protected(event: events.StopsAttached) -> Screen:
+    """Report the stops set on a position, and whether the exchange holds them or the service emulates them."""
     lines: list[Node] = []
     if event.on_exchange:
         lines.append(phrases.headline("🛡", f"Set on {event.account.exchange_title}", phrases.exits(event.on_exchange)))
@@ -105,21 +109,23 @@ def protected(event: events.StopsAttached) -> Screen:
 
 
 def stale_data(event: events.GuardDataStale) -> Screen:
+    """Report that the guard's data on an account has gone stale, or is fresh again."""
     account = phrases.account(event.account)
     if not event.unseen:
         return Screen([Text("✅ ", Bold(f"The guard is no longer blind on {account}."))])
-    unseen = listed(event.unseen[:_SHOWN])
+    stale = listed(event.unseen[:_MAX_LISTED])
     stops = " The stops that I hold may not fire." if event.held_stops else ""
     return Screen(
         [
             Text("🙈 ", Bold(f"The guard is blind on {account}.")),
-            f"I have had no news of {unseen} for a minute, so a warning may not come.{stops}",
+            f"I have had no news of {stale} for a minute, so a warning may not come.{stops}",
             "Watch your positions on the exchange. I will say when it is over.",
         ]
     )
 
 
 def panic_report(event: events.PanicReport) -> Screen:
+    """Report what /panic closed and cancelled on each account, and what is left."""
     is_clear = not any(each.positions_left or each.entries_left or each.unread for each in event.outcomes)
     title = Text("✅ ", Bold("Panic: all clear.")) if is_clear else Text("🚨 ", Bold("Panic: not everything worked."))
     lines: list[Node] = [title, *(line for outcome in event.outcomes for line in _panic_outcome(outcome))]
@@ -143,51 +149,52 @@ def _panic_outcome(outcome: PanicOutcome) -> Iterator[str]:
 
 def _isolated_warning(event: RiskWarning) -> Iterator[Node]:
     position, mark, risk = event.positions[0].position, event.positions[0].mark, event.risk
-    pair, end = position.ref.pair, forced_close_price(position) or mark
-    fate = "its stop" if pair.kind is MarketKind.MARGIN else "liquidation"
-    title = f"{int(risk.percent)}% of the way to {fate}" if risk.from_entry else f"Close to {fate}"
-    yield phrases.headline(_sign(event), title, phrases.position(position))
-    yield f"Mark {approximate(mark)} · {fate} {approximate(end)}{phrases.distance(end, mark)}"
+    pair, close_price = position.ref.pair, forced_close_price(position) or mark
+    close_name = "its stop" if pair.kind is MarketKind.MARGIN else "liquidation"
+    title = f"{int(risk.percent)}% of the way to {close_name}" if risk.from_entry else f"Close to {close_name}"
+    yield phrases.headline(_icon(event), title, phrases.position(position))
+    yield f"Mark {approximate(mark)} · {close_name} {approximate(close_price)}{phrases.distance(close_price, mark)}"
     yield f"{phrases.profit_or_loss(risk.profit, pair)} so far, from an entry at {approximate(position.entry)}"
     where = "" if event.can_add_margin else ", in the exchange's app,"
     if margin_helps(position):
-        yield f"Adding {_top_up(event)} of margin{where} would bring it back to safety."
+        yield f"Adding {_top_up_amount(event)} of margin{where} would bring it back to safety."
 
 
 def _cross_warning(event: RiskWarning) -> Iterator[Node]:
     pair, risk = event.positions[0].position.ref.pair, event.risk
     title = f"{int(risk.percent)}% of the way to liquidation" if risk.from_entry else "Close to liquidation"
-    yield phrases.headline(_sign(event), title, "your cross margin")
-    for each in event.positions[:_SHOWN]:
+    yield phrases.headline(_icon(event), title, "your cross margin")
+    for each in event.positions[:_MAX_LISTED]:
         result = phrases.profit_or_loss(each.position.profit(each.mark), pair)
         yield f"• {phrases.position(each.position)} · mark {approximate(each.mark)} · {result}"
-    left = max(risk.cushion, ZERO)
+    cushion = max(risk.cushion, ZERO)
     result = phrases.profit_or_loss(risk.profit, pair)
-    yield f"{result} so far. Losing {money(left)} {pair.quote} more liquidates all of it."
+    yield f"{result} so far. Losing {money(cushion)} {pair.quote} more liquidates all of it."
     if len(event.positions) == 1:
         position, mark = event.positions[0].position, event.positions[0].mark
-        end = mark - position.ref.side.sign * risk.cushion / position.quantity
-        yield f"That is at a mark of about {approximate(end)}{phrases.distance(end, mark)}."
-    yield f"Putting {_top_up(event)} more in the futures wallet would bring it back to safety."
+        close_price = mark - position.ref.side.sign * risk.cushion / position.quantity
+        yield f"That is at a mark of about {approximate(close_price)}{phrases.distance(close_price, mark)}."
+    yield f"Putting {_top_up_amount(event)} more in the futures wallet would bring it back to safety."
 
 
 def _rescue_buttons(event: RiskWarning) -> list[Row]:
     rows: list[Row] = []
     for each in event.positions[:3]:
-        number, name = f"p{each.position.id}", each.position.ref.pair.base if len(event.positions) > 1 else "it"
+        selector, name = f"p{each.position.id}", each.position.ref.pair.base if len(event.positions) > 1 else "it"
         if event.can_add_margin:
-            rows += command_buttons({f"Add {_top_up(event)}": f"/margin {number} safe"})
-        cuts = {f"Cut {name} by half": f"/close {number} 50%"} if event.can_close_part else {}
-        rows += command_buttons(cuts | {f"Close {name}": f"/close {number}"})
+            rows += command_buttons({f"Add {_top_up_amount(event)}": f"/margin {selector} safe"})
+        cuts = {f"Cut {name} by half": f"/close {selector} 50%"} if event.can_close_part else {}
+        rows += command_buttons(cuts | {f"Close {name}": f"/close {selector}"})
     return rows
 
 
-def _top_up(event: RiskWarning) -> str:
+def _top_up_amount(event: RiskWarning) -> str:
+    """Format the margin needed for safety, in the margin currency if its rate is known."""
     position = event.positions[0].position
     if position.rate is None:
         return f"{money(event.top_up)} {position.ref.pair.quote} worth"
     return f"{money(round_up(event.top_up * position.rate, CENT))} {position.terms.currency}"
 
 
-def _sign(event: RiskWarning) -> str:
+def _icon(event: RiskWarning) -> str:
     return "🚨" if event.is_last_step else "⚠️"

@@ -1,4 +1,4 @@
-"""/history and /export."""
+"""Renders /history and /export."""
 
 from aiogram.utils.formatting import Bold, Code, Text
 
@@ -11,18 +11,19 @@ from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Attachment, Node, Screen
 from handlers.telegram.views import phrases
 
+# Fills per page, and the maximum number of pages.
 PAGE, PAGES = 10, 100
-# Well within the 50 MB that a bot may send.
+# This many fills stay well within the 50 MB that a bot may send.
 MAX_EXPORTED = 100_000
 
-_NONE = Screen(["I know of no such fill. Only those since an account was linked are kept."])
-_NONE_YET = Screen(["No fills yet. Only those since an account was linked are kept."])
+_NO_MATCH = Screen(["I know of no such fill. Only those since an account was linked are kept."])
+_NO_FILLS_YET = Screen(["No fills yet. Only those since an account was linked are kept."])
 
 
 def fill_list(history: FillHistory, line: CommandLine, preferences: Preferences) -> Screen:
     if not history.fills:
-        return _NONE if line.arguments else _NONE_YET
-    shown, turns = paged(history.fills, line, PAGE, is_whole=False)
+        return _NO_MATCH if line.arguments else _NO_FILLS_YET
+    shown, page_buttons = paged(history.fills, line, PAGE, is_complete=False)
     lines: list[Node] = [Text(Bold("Latest fills"), f" ({phrases.zone(preferences.zone)})")]
     for fill in shown:
         order, when = fill.order, f"{fill.at.astimezone(preferences.time_zone):%d %b %H:%M}"
@@ -31,20 +32,23 @@ def fill_list(history: FillHistory, line: CommandLine, preferences: Preferences)
             order.hook_name and f"hook {order.hook_name}",
         ]
         parts = [when, order.pair.symbol, phrases.account(history.labels[order.account_id]), *filter(None, source)]
-        lines += ["", _trade(fill), Text(Code(f"#{order.id}"), " ", " · ".join(parts))]
-    return Screen(lines, [*turns, *command_buttons({"Export as CSV": f"/export {line.arguments}"})])
+        lines += ["", _describe_fill(fill), Text(Code(f"#{order.id}"), " ", " · ".join(parts))]
+    return Screen(lines, [*page_buttons, *command_buttons({"Export as CSV": f"/export {line.arguments}"})])
 
 
 def exported(history: FillHistory, content: bytes) -> Screen:
+    """Attach the CSV in `content`, with a caption that says whether the export was truncated."""
     if not history.fills:
-        return _NONE
+        return _NO_MATCH
     labels = dict.fromkeys(phrases.account(history.labels[fill.order.account_id]) for fill in history.fills)
-    cut = " Those are the latest; name a market or an account for older ones." * (len(history.fills) == MAX_EXPORTED)
-    caption = f"{phrases.counted(len(history.fills), 'fill')} of {', '.join(labels)}.{cut}"
+    truncation_note = " Those are the latest; name a market or an account for older ones." * (
+        len(history.fills) == MAX_EXPORTED
+    )
+    caption = f"{phrases.counted(len(history.fills), 'fill')} of {', '.join(labels)}.{truncation_note}"
     return Screen([caption], attachment=Attachment("fills.csv", content))
 
 
-def _trade(fill: Fill) -> str:
+def _describe_fill(fill: Fill) -> str:
     order = fill.order
     at = f"at {approximate(fill.price)} {order.pair.quote}" if fill.price else "at a price not given"
     fee = phrases.fee(fill.share_of(order.fee), fill.share_of(order.coin_fee), order.pair)

@@ -1,4 +1,4 @@
-"""/hook."""
+"""Renders /hook: the list of hooks, their setup instructions, settings and accounts."""
 
 from collections.abc import Sequence
 
@@ -15,17 +15,17 @@ from handlers.telegram.buttons import HookTap, button, command_buttons, paged
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 
-_PAGE = 10
-_MESSAGES: list[Node] = [
+_PAGE_SIZE = 10
+_SAMPLE_ALERTS: list[Node] = [
     Pre('{"action": "buy", "symbol": "{{ticker}}", "quantity": "0.001", "fired_at": "{{timenow}}"}'),
     "Change the action and the size to yours. Or, for a strategy, keep your position in step with its own:",
     Pre('{"symbol": "{{ticker}}", "position": "{{strategy.position_size}}", "fired_at": "{{timenow}}"}'),
 ]
-_WARNINGS = {
+_ACTION_WARNINGS = {
     "renew": "Its present URL stops working at once, so your alerts will need the new one.",
     "delete": "Alerts sent to it will no longer trade. Its positions, orders and stops stay.",
 }
-_MEANINGS = {
+_SETTING_DESCRIPTIONS = {
     "mode": "trade, ask first, or only notify",
     "market": "spot or perpetual",
     "ways": "when it may short",
@@ -41,7 +41,7 @@ _MEANINGS = {
     "leverage": "the highest for an entry",
     "rate": "the most entries",
 }
-_QUESTIONS = {
+_SETTING_PROMPTS = {
     "mode": "Should it trade, ask you first, or only forward each alert's text?",
     "market": "Where should it trade? With auto, a .P symbol, long and short mean the perpetual.",
     "ways": "On perpetuals: explicit shorts only when an alert says short, or gives a negative position; "
@@ -65,16 +65,17 @@ ASK_NAME = Screen(
 
 
 def hook_list(hooks: Sequence[HookInfo], line: CommandLine) -> Screen:
-    shown, turns = paged(hooks, line, _PAGE)
+    shown, page_buttons = paged(hooks, line, _PAGE_SIZE)
     lines: list[Node] = [
         Bold("Your hooks") if hooks else "A hook is a URL that turns TradingView alerts into orders. You have none yet."
     ]
     lines += [Text(Code(info.hook.name), f" {destination(info)}") for info in shown]
     rows = command_buttons({info.hook.name: f"/hook {info.hook.name}" for info in shown}, per_row=2, in_place=True)
-    return Screen(lines, [*rows, *turns, *command_buttons({"New hook": "/hook new"})])
+    return Screen(lines, [*rows, *page_buttons, *command_buttons({"New hook": "/hook new"})])
 
 
 def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool = False) -> Screen:
+    """Show a hook's new URL, this once only, with the steps to set up a TradingView alert."""
     lines: list[Node] = [
         Text("✅ ", Bold(f"Hook {info.hook.name}"), f" {destination(info)}."),
         caps(info.hook.rules),
@@ -84,7 +85,7 @@ def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool
         Code(addresses.hook(token)),
         "",
         "2. Paste this as the alert's Message.",
-        *_MESSAGES,
+        *_SAMPLE_ALERTS,
     ]
     if obstacle := addresses.obstacle_for_tradingview:
         lines += [
@@ -100,11 +101,12 @@ def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool
 
 
 def one_hook(info: HookInfo) -> Screen:
+    """Show a hook's summary and sample alerts, with buttons to manage it."""
     hook, head = info.hook, f"/hook {info.hook.name}"
     lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {destination(info)}."), caps(hook.rules)]
-    lines += ["It takes messages like this:", *_MESSAGES]
-    switch = "resume" if hook.rules.paused else "pause"
-    actions = {switch.title(): switch, "Settings": "settings", "Accounts": "accounts", "Test an alert": "test"}
+    lines += ["It takes messages like this:", *_SAMPLE_ALERTS]
+    toggle = "resume" if hook.rules.paused else "pause"
+    actions = {toggle.title(): toggle, "Settings": "settings", "Accounts": "accounts", "Test an alert": "test"}
     row = [
         button("New URL", HookTap(hook_id=hook.id, action="renew")),
         button("Delete", HookTap(hook_id=hook.id, action="delete")),
@@ -116,28 +118,35 @@ def one_hook(info: HookInfo) -> Screen:
 def settings(info: HookInfo) -> Screen:
     head = f"/hook {info.hook.name}"
     lines: list[Node] = [Bold(f"Settings of hook {info.hook.name}")]
-    lines += [Text(Bold(word), f": {_value(word, info.hook.rules)} – {_MEANINGS[word]}") for word in HOOK_SETTINGS]
+    lines += [
+        Text(Bold(setting), f": {_setting_value(setting, info.hook.rules)} – {_SETTING_DESCRIPTIONS[setting]}")
+        for setting in HOOK_SETTINGS
+    ]
     return Screen(
-        lines, command_buttons({word: f"{head} {word}" for word in HOOK_SETTINGS} | {"‹ Back": head}, in_place=True)
+        lines,
+        command_buttons({setting: f"{head} {setting}" for setting in HOOK_SETTINGS} | {"‹ Back": head}, in_place=True),
     )
 
 
-def ask_setting(info: HookInfo, word: str) -> Screen:
-    head = f"/hook {info.hook.name} {word}"
-    options = command_buttons({option: f"{head} {option}" for option in CHOICES.get(word, ())}, in_place=True)
-    return Screen([_QUESTIONS[word], f"Now: {_value(word, info.hook.rules)}"], options, awaits=(head, ""))
+def ask_setting(info: HookInfo, setting: str) -> Screen:
+    head = f"/hook {info.hook.name} {setting}"
+    options = command_buttons({option: f"{head} {option}" for option in CHOICES.get(setting, ())}, in_place=True)
+    return Screen(
+        [_SETTING_PROMPTS[setting], f"Now: {_setting_value(setting, info.hook.rules)}"], options, awaits=(head, "")
+    )
 
 
 def hook_accounts(info: HookInfo, linked: Sequence[Account]) -> Screen:
+    """List the user's accounts, with whether the hook trades on each and at what size multiplier."""
     head, rules = f"/hook {info.hook.name} account", info.hook.rules
     lines: list[Node] = [Bold(f"Accounts of hook {info.hook.name}")]
     rows = []
     for account in linked[:20]:
-        name, is_fed = account.name, account.id in info.hook.account_ids
+        name, is_traded = account.name, account.id in info.hook.account_ids
         lines.append(
-            Text(Code(name), f": sizes × {exact(rules.multiplier_for(account.id))}" if is_fed else ": not traded")
+            Text(Code(name), f": sizes × {exact(rules.multiplier_for(account.id))}" if is_traded else ": not traded")
         )
-        options = {f"Multiplier of {name}": "", f"Drop {name}": "off"} if is_fed else {f"Add {name}": "1"}
+        options = {f"Multiplier of {name}": "", f"Drop {name}": "off"} if is_traded else {f"Add {name}": "1"}
         rows += command_buttons({label: f"{head} {name} {value}" for label, value in options.items()}, in_place=True)
     return Screen(lines, [*rows, *command_buttons({"‹ Back": f"/hook {info.hook.name}"}, in_place=True)])
 
@@ -157,10 +166,11 @@ def ask_test(info: HookInfo) -> Screen:
 
 
 def confirm(info: HookInfo, tap: HookTap) -> Screen:
+    """Ask for confirmation before deleting a hook or renewing its URL."""
     question = f"Delete hook {info.hook.name}?" if tap.action == "delete" else f"Give hook {info.hook.name} a new URL?"
-    confirming = button("Confirm", tap.model_copy(update={"confirmed": True}))
-    keeping = command_buttons({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
-    return Screen([Bold(question), _WARNINGS[tap.action]], [[confirming], *keeping], replaces=True)
+    confirm_button = button("Confirm", tap.model_copy(update={"confirmed": True}))
+    keep_rows = command_buttons({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
+    return Screen([Bold(question), _ACTION_WARNINGS[tap.action]], [[confirm_button], *keep_rows], replaces=True)
 
 
 def deleted(info: HookInfo) -> Screen:
@@ -168,29 +178,35 @@ def deleted(info: HookInfo) -> Screen:
 
 
 def destination(info: HookInfo) -> str:
+    """Describe what a hook does with alerts, as a phrase that follows its name.
+
+    For example: "trades on main (Paper), without asking".
+    """
     rules = info.hook.rules
     names = listed(
         [f"{account.name} ({title})" for account, title in zip(info.accounts, info.titles, strict=True)], "and"
     )
     if rules.mode is HookMode.NOTIFY:
-        doing = "only forwards its alerts"
+        behaviour = "only forwards its alerts"
     elif not names:
-        doing = "has no account left to trade on"
+        behaviour = "has no account left to trade on"
     else:
-        doing = f"trades on {names}, {'asking you first' if rules.mode is HookMode.ASK else 'without asking'}"
-    return f"is paused for entries; it {doing}" if rules.paused else doing
+        behaviour = f"trades on {names}, {'asking you first' if rules.mode is HookMode.ASK else 'without asking'}"
+    return f"is paused for entries; it {behaviour}" if rules.paused else behaviour
 
 
 def caps(rules: HookRules) -> str:
-    cap, leverage = _value("cap", rules), _value("leverage", rules)
+    """Describe a hook's limits on order value, leverage and alert rate, in one sentence."""
+    cap, leverage = _setting_value("cap", rules), _setting_value("leverage", rules)
     return f"Its caps: {cap} an order, {leverage} leverage, {rules.alerts_a_minute} alerts a minute."
 
 
-def _value(word: str, rules: HookRules) -> str:
-    value = getattr(rules, HOOK_SETTINGS[word][0])
-    if word in CHOICES:
-        return next(option for option, meaning in CHOICES[word].items() if meaning == value)
-    shown = {
+def _setting_value(setting: str, rules: HookRules) -> str:
+    """Format the current value of a hook setting, given its name as the user types it."""
+    value = getattr(rules, HOOK_SETTINGS[setting][0])
+    if setting in CHOICES:
+        return next(option for option, meaning in CHOICES[setting].items() if meaning == value)
+    formatters = {
         "size": lambda: str(value or "none"),
         "multiplier": lambda: exact(value),
         "markets": lambda: ", ".join(value) or "any",
@@ -199,4 +215,4 @@ def _value(word: str, rules: HookRules) -> str:
         "leverage": lambda: f"{exact(value)}x" if value else "any",
         "rate": lambda: f"{value} a minute",
     }
-    return shown[word]() if word in shown else duration(value)
+    return formatters[setting]() if setting in formatters else duration(value)

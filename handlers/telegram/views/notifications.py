@@ -1,4 +1,4 @@
-"""Each event of the outbox, as a message."""
+"""Renders each kind of outbox event as a message."""
 
 from typing import assert_never
 
@@ -11,6 +11,10 @@ from handlers.telegram.views import accounts, funds, guard_events, order_events,
 
 
 def render_event(event: events.Event | None, times: int) -> Screen:
+    """Render an event that occurred `times` times. Only refused and duplicate alerts show the count.
+
+    None stands for an event that could not be read or rendered.
+    """
     repeats = f" ({times} times)" if times > 1 else ""
     match event:
         case events.OrderChanged():
@@ -20,8 +24,10 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.SignalOffered():
             return previews.offer(event)
         case events.SignalRemark():
-            where = f"{phrases.account(event.account)} · " if event.account else ""
-            return Screen([phrases.headline("ℹ️", "Alert", event.asked), event.remark, f"{where}hook {event.hook_name}"])
+            account_prefix = f"{phrases.account(event.account)} · " if event.account else ""
+            return Screen(
+                [phrases.headline("ℹ️", "Alert", event.asked), event.remark, f"{account_prefix}hook {event.hook_name}"]
+            )
         case events.AlertForwarded():
             return Screen([phrases.headline("📣", f"Hook {event.hook_name}", event.text or "(an empty alert)")])
         case events.StopsRemoved():
@@ -43,12 +49,12 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.UserJoined():
             return Screen([f"👋 {event.name} ({event.user_id}) has joined by your invitation. /users lists everyone."])
         case events.AccessRevoked(open_orders=count):
-            left = f" You still have {phrases.counted(count, 'open order')}: see the exchange." if count else ""
-            left += " 🚨 Your positions have lost the guard, and any stop that I held." if event.positions else ""
+            remaining = f" You still have {phrases.counted(count, 'open order')}: see the exchange." if count else ""
+            remaining += " 🚨 Your positions have lost the guard, and any stop that I held." if event.positions else ""
             return Screen(
                 [
                     f"Your access has been revoked. Your hooks have stopped, "
-                    f"and your accounts are no longer watched.{left}"
+                    f"and your accounts are no longer watched.{remaining}"
                 ]
             )
         case events.BotTokenConflict():
@@ -105,11 +111,11 @@ def _health(event: events.HealthChanged) -> list[Node]:
 
 
 def _interrupted(event: events.CommandsInterrupted) -> list[Node]:
-    # As code, so that a stray tap on one does not send it.
-    asked = [Code(f"/{command}") if command else "a tap or an answer" for command in event.commands]
+    # Formatted as code, because Telegram sends a plain /command when it is tapped, even by accident.
+    commands = [Code(f"/{command}") if command else "a tap or an answer" for command in event.commands]
     lines: list[Node] = [
         Text("⚠️ ", Bold("I was interrupted"), f" soon after {event.since:%d %b %H:%M} UTC."),
-        Text("I may not have finished: ", as_list(*asked, sep=", "), "."),
+        Text("I may not have finished: ", as_list(*commands, sep=", "), "."),
         "Check /status, /orders and /positions before you send anything again.",
     ]
     return (

@@ -1,4 +1,4 @@
-"""What happened to an order."""
+"""Renders notifications about orders: fills, cancellations, rejections and other changes."""
 
 from collections.abc import Iterator
 from typing import assert_never
@@ -13,18 +13,20 @@ from handlers.telegram.buttons import ResolveOrderTap, button
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
 
-_EXITS = {OrderPurpose.STOP_LOSS: ("🛑", "Stop-loss hit"), OrderPurpose.TAKE_PROFIT: ("🎯", "Take-profit hit")}
+_EXIT_HEADLINES = {OrderPurpose.STOP_LOSS: ("🛑", "Stop-loss hit"), OrderPurpose.TAKE_PROFIT: ("🎯", "Take-profit hit")}
 
 
 def changed(event: OrderChanged) -> Screen:
+    """Report a change to an order, with buttons to resolve it if its outcome is unknown."""
     order = event.order
     source = source_of(order)
     footer = " · ".join(filter(None, [f"#{order.id}", order.pair.symbol, phrases.account(event.account), source]))
-    lines = [*filter(None, _story(event)), footer, *([Italic(order.note)] if order.note else [])]
+    lines = [*filter(None, _change_lines(event)), footer, *([Italic(order.note)] if order.note else [])]
     return Screen(lines, [resolve_buttons(order)] if event.change is OrderChange.UNKNOWN else [])
 
 
 def denied(event: OrderDenied) -> Screen:
+    """Report an order or other request that was not carried out, and why."""
     footer = phrases.account(event.account) + (f" · hook {event.hook_name}" if event.hook_name else "")
     footer += " · by the guard" if event.automatic else ""
     lines: list[Node] = [
@@ -36,6 +38,7 @@ def denied(event: OrderDenied) -> Screen:
 
 
 def resolve_buttons(order: Order) -> Row:
+    """Return the buttons with which the user says whether an order of unknown outcome was placed."""
     return [
         button(f"#{order.id}: it was placed", ResolveOrderTap(order_id=order.id, was_placed=True)),
         button(f"#{order.id}: it was not", ResolveOrderTap(order_id=order.id, was_placed=False)),
@@ -43,6 +46,10 @@ def resolve_buttons(order: Order) -> Row:
 
 
 def source_of(order: Order) -> str | None:
+    """Name what placed an order: the guard, a hook, or something outside the service.
+
+    Return None for an order from the chat, and for a stop-loss or take-profit that the exchange placed.
+    """
     if order.origin is OrderOrigin.GUARD:
         return (
             "automatic rescue"
@@ -50,11 +57,12 @@ def source_of(order: Order) -> str | None:
             else f"the {order.role.replace('_', '-')} that I held"
         )
     if order.origin is OrderOrigin.ELSEWHERE:
-        return None if order.role in _EXITS else "placed elsewhere"
+        return None if order.role in _EXIT_HEADLINES else "placed elsewhere"
     return order.hook_name and f"hook {order.hook_name}"
 
 
-def _story(event: OrderChanged) -> Iterator[Node | None]:
+def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
+    """Yield the headline and explanation of an order change. The caller drops any None."""
     order, reason, exchange = event.order, event.reason, event.account.exchange_title
     terms = phrases.terms(order)
     match event.change:
@@ -63,11 +71,11 @@ def _story(event: OrderChanged) -> Iterator[Node | None]:
             if order.style is OrderType.CROSSING and order.role is OrderPurpose.TRADE:
                 yield "This limit stands in for a market order. What has not filled after a few seconds is cancelled."
         case OrderChange.FILLED:
-            yield from _fill(event)
+            yield from _fill_lines(event)
         case OrderChange.AMENDED:
             yield phrases.headline("✏️", "Amended", f"now {terms}")
         case OrderChange.CANCELLED:
-            yield from _cancellation(order, event.chasing)
+            yield from _cancellation_lines(order, event.chasing)
         case OrderChange.REJECTED:
             yield phrases.headline("⛔", "Rejected", terms)
             yield reason or f"{exchange} gave no reason."
@@ -100,7 +108,7 @@ def _story(event: OrderChanged) -> Iterator[Node | None]:
             assert_never(event.change)
 
 
-def _fill(event: OrderChanged) -> Iterator[Node]:
+def _fill_lines(event: OrderChanged) -> Iterator[Node]:
     order, pair = event.order, event.order.pair
     verb = "bought" if order.side is Side.BUY else "sold"
     if order.role is not OrderPurpose.TRADE and order.pair.kind is not MarketKind.SPOT:
@@ -113,7 +121,7 @@ def _fill(event: OrderChanged) -> Iterator[Node]:
         )
     else:
         yield phrases.headline(
-            *_EXITS.get(order.role, ("✅", "Filled")), f"{verb} {phrases.coins(order.filled, pair)}{at}"
+            *_EXIT_HEADLINES.get(order.role, ("✅", "Filled")), f"{verb} {phrases.coins(order.filled, pair)}{at}"
         )
     if event.newly_filled != order.filled:
         yield f"This fill: {phrases.coins(event.newly_filled, pair)}." + (" The price is the average." if at else "")
@@ -128,17 +136,18 @@ def _fill(event: OrderChanged) -> Iterator[Node]:
         yield f"{event.account.exchange_title} has not given the price.{limit}"
 
 
-def _cancellation(order: Order, chasing: bool) -> Iterator[Node]:
-    left = phrases.coins(order.remaining, order.pair)
+def _cancellation_lines(order: Order, retrying: bool) -> Iterator[Node]:
+    """Describe a cancelled order and its unfilled part. `retrying` means that the part is being sent again."""
+    unfilled = phrases.coins(order.remaining, order.pair)
     yield phrases.headline("🚫", "Cancelled", phrases.terms(order))
     if order.filled:
-        yield f"{phrases.coins(order.filled, order.pair)} had filled; {left} had not."
-    if chasing:
-        yield f"I am trying the {left} again."
+        yield f"{phrases.coins(order.filled, order.pair)} had filled; {unfilled} had not."
+    if retrying:
+        yield f"I am trying the {unfilled} again."
     elif order.cancel_asked or order.origin is OrderOrigin.ELSEWHERE or order.style is OrderType.LIMIT:
         return
     elif order.role is not OrderPurpose.TRADE:
-        yield f"🚨 I could not close that {left}, and have stopped trying. You still hold it."
+        yield f"🚨 I could not close that {unfilled}, and have stopped trying. You still hold it."
     elif order.style is OrderType.CROSSING:
-        result = f"{left} was not traded" if order.is_entry else f"you still hold that {left}"
+        result = f"{unfilled} was not traded" if order.is_entry else f"you still hold that {unfilled}"
         yield f"It did not fill within the slippage cap, so {result}. Send a new order if you still want it."

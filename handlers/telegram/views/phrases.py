@@ -1,4 +1,4 @@
-"""The wording that several views share."""
+"""Formats the short phrases that several views and the web templates share."""
 
 from decimal import Decimal
 
@@ -25,52 +25,57 @@ def price(amount: Decimal, pair: Pair) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Format a count with its noun, as in "1 order" or "2 orders"."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def headline(sign: str, title: str, what: str) -> Text:
-    return Text(f"{sign} ", Bold(f"{title}:"), f" {what}")
+def headline(icon: str, title: str, detail: str) -> Text:
+    """Format a notification's first line: an icon, a bold title, and the detail."""
+    return Text(f"{icon} ", Bold(f"{title}:"), f" {detail}")
 
 
 def terms(order: Order) -> str:
-    """As in: buy 0.01 BTC at 59,000 USDT"""
+    """Describe an order, as in "buy 0.01 BTC at 59,000 USDT"."""
     size = (
         f"{order.pair.base} for {price(order.spend, order.pair)}" if order.spend else coins(order.quantity, order.pair)
     )
     if order.role is not OrderPurpose.TRADE and order.pair.kind is not MarketKind.SPOT:
-        what = f"close {size} of the {order.side.opposite.direction}"
+        action = f"close {size} of the {order.side.opposite.direction}"
     else:
-        # One placed elsewhere may open a position or reduce one, so only its side is certain.
-        what = f"{order.pair.kind.verb(order.side) if order.aim else order.side} {size}"
-    when = f", once the price reaches {exact(order.trigger)}" if order.trigger else ""
+        # An order placed outside the service may open or reduce a position, so only its side is certain.
+        action = f"{order.pair.kind.verb(order.side) if order.aim else order.side} {size}"
+    trigger = f", once the price reaches {exact(order.trigger)}" if order.trigger else ""
     if order.price is None:
-        return f"{what}{' at market' if order.style is OrderType.MARKET else ''}{when}"
+        return f"{action}{' at market' if order.style is OrderType.MARKET else ''}{trigger}"
     if order.peg is not None:
-        return f"{what} {pegged(order.side, order.peg, order.price, order.pair)}"
+        return f"{action} {pegged(order.side, order.peg, order.price, order.pair)}"
     bound = (" or less" if order.side is Side.BUY else " or more") if order.style is OrderType.CROSSING else ""
-    return f"{what} at {price(order.price, order.pair)}{bound}{when}"
+    return f"{action} at {price(order.price, order.pair)}{bound}{trigger}"
 
 
 def pegged(side: Side, peg: Decimal, bound: Decimal, pair: Pair) -> str:
+    """Describe an OTC order's price: `peg` percent from the reference price, but no worse than `bound`."""
     distance = f"{exact(abs(peg))}% {'above' if peg > 0 else 'below'}" if peg else "at"
     return f"OTC, {distance} the reference price, but at {'most' if side is Side.BUY else 'least'} {price(bound, pair)}"
 
 
 def fee(in_quote: Decimal | None, in_coins: Decimal | None, pair: Pair) -> str:
+    """Format the fees paid in the quote and base assets as a suffix, which is empty if there are none."""
     paid = [f"{money(amount)} {unit}" for amount, unit in ((in_quote, pair.quote), (in_coins, pair.base)) if amount]
     return f" · fee {' and '.join(paid)}" if paid else ""
 
 
-def position(held: Position) -> str:
-    """As in: long 0.01 BTCUSDT.P"""
-    return f"{held.ref.side.direction} {exact(held.quantity)} {held.ref.pair.symbol}"
+def position(position: Position) -> str:
+    """Describe a position, as in "long 0.01 BTCUSDT.P"."""
+    return f"{position.ref.side.direction} {exact(position.quantity)} {position.ref.pair.symbol}"
 
 
-def terms_of(financed: MarginSettings) -> str:
+def terms_of(settings: MarginSettings) -> str:
+    """Describe the leverage and margin mode, as in "5x isolated"."""
     return (
-        f"{exact(financed.leverage)}x {financed.mode}"
-        if financed.leverage
-        else f"{financed.mode}, at the exchange's own leverage"
+        f"{exact(settings.leverage)}x {settings.mode}"
+        if settings.leverage
+        else f"{settings.mode}, at the exchange's own leverage"
     )
 
 
@@ -79,6 +84,7 @@ def exits(bracket: Bracket) -> str:
 
 
 def held_stop(stop: EmulatedStop) -> str:
+    """Describe an emulated stop, trailing or fixed."""
     return (
         f"trailing stop of {exact(stop.trail)}%, now at {approximate(stop.price)}"
         if stop.trail
@@ -86,10 +92,12 @@ def held_stop(stop: EmulatedStop) -> str:
     )
 
 
-def margin(amount: Decimal, held: Position) -> str:
-    """An amount in the quote currency, shown in the margin's own where that is known."""
+def margin(amount: Decimal, position: Position) -> str:
+    """Format an amount given in the quote currency, converted to the margin currency if the rate is known."""
     return (
-        f"{money(amount * held.rate)} {held.terms.currency}" if held.rate else f"{money(amount)} {held.ref.pair.quote}"
+        f"{money(amount * position.rate)} {position.terms.currency}"
+        if position.rate
+        else f"{money(amount)} {position.ref.pair.quote}"
     )
 
 
@@ -98,12 +106,16 @@ def profit_or_loss(profit: Decimal, pair: Pair) -> str:
 
 
 def distance(level: Decimal, mark: Decimal | None) -> str:
+    """Format how far a level is from the mark, as in " (2.5% away)". Return "" if there is no mark."""
     return f" ({abs(level / mark - 1):.1%} away)" if mark else ""
 
 
-def balance(held: Balance) -> Text:
-    return Text(Bold(held.asset), f" {exact(held.free)}", f" free, {exact(held.held)} in use" if held.held else "")
+def balance(balance: Balance) -> Text:
+    return Text(
+        Bold(balance.asset), f" {exact(balance.free)}", f" free, {exact(balance.held)} in use" if balance.held else ""
+    )
 
 
 def zone(name: str) -> str:
+    """Format a time zone name, putting "UTC" before a bare offset."""
     return f"UTC{name}" if name[0] in "+-" else name

@@ -1,4 +1,4 @@
-"""/positions, and the questions that lead to a change of one."""
+"""Renders /positions and /leverage, and the questions asked before a position is changed."""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,47 +15,50 @@ from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
 
-_PAGE = 3
-_CHOICES = 20
+_PAGE_SIZE = 3
+_MAX_CHOICES = 20
 COMMANDS = {ExitType.STOP_LOSS: "sl", ExitType.TAKE_PROFIT: "tp"}
 
 
-def portfolio(shown: Portfolio, line: CommandLine) -> Screen:
-    gaps = [
-        f"⚠️ {phrases.account(label)} could not be read, so it may have positions. {why}" for label, why in shown.unread
+def portfolio(result: Portfolio, line: CommandLine) -> Screen:
+    """List open positions, riskiest first, with buttons to manage them and notes on unreadable accounts."""
+    warnings = [
+        f"⚠️ {phrases.account(label)} could not be read, so it may have positions. {why}" for label, why in result.unread
     ]
-    if not shown.holdings:
-        return Screen(gaps or ["No open positions. /long or /short opens one."])
-    ordered = sorted(shown.holdings, key=lambda each: -(each.risk.percent if each.risk else 0))
-    page, turns = paged(ordered, line, _PAGE)
-    lines = [line for holding in page for line in ("", *_details(holding))]
-    rows = [row for holding in page for row in _actions(holding, named=len(page) > 1)]
-    return Screen([*lines[1:], *([""] if gaps else []), *gaps], [*rows, *turns])
+    if not result.holdings:
+        return Screen(warnings or ["No open positions. /long or /short opens one."])
+    ordered = sorted(result.holdings, key=lambda each: -(each.risk.percent if each.risk else 0))
+    page, page_buttons = paged(ordered, line, _PAGE_SIZE)
+    lines = [line for details in page for line in ("", *_position_lines(details))]
+    rows = [row for details in page for row in _position_buttons(details, show_id=len(page) > 1)]
+    return Screen([*lines[1:], *([""] if warnings else []), *warnings], [*rows, *page_buttons])
 
 
-def ask_position(holdings: Sequence[PositionDetails], command: str, rest: str) -> Screen:
+def ask_position(candidates: Sequence[PositionDetails], command: str, rest: str) -> Screen:
+    """Ask which position is meant. Each button reruns `command` on one of them, with the arguments `rest`."""
     options = {}
-    for each in holdings[:_CHOICES]:
-        number = f"p{each.position.id}"
-        options[f"{number} {phrases.position(each.position)} · {each.label.name}"] = f"/{command} {number} {rest}"
+    for each in candidates[:_MAX_CHOICES]:
+        selector = f"p{each.position.id}"
+        options[f"{selector} {phrases.position(each.position)} · {each.label.name}"] = f"/{command} {selector} {rest}"
     return Screen(["Which position?"], command_buttons(options, per_row=1, in_place=True))
 
 
-def ask_margin(holding: PositionDetails, way: str | None) -> Screen:
-    head, position = f"/margin p{holding.position.id}", holding.position
-    lines: list[Node] = [Bold(f"Your {phrases.position(position)}"), _margin(holding)]
-    if way is None:
+def ask_margin(details: PositionDetails, action: str | None) -> Screen:
+    """Ask how much margin to "add" or "remove" or, if `action` is None, which of the two to do."""
+    head, position = f"/margin p{details.position.id}", details.position
+    lines: list[Node] = [Bold(f"Your {phrases.position(position)}"), _margin_line(details)]
+    if action is None:
         return Screen(
             lines, command_buttons({"Add margin": f"{head} add", "Remove margin": f"{head} remove"}, in_place=True)
         )
-    return Screen([*lines, f"How much {position.terms.currency} should I {way}?"], awaits=(f"{head} {way}", ""))
+    return Screen([*lines, f"How much {position.terms.currency} should I {action}?"], awaits=(f"{head} {action}", ""))
 
 
-def ask_exit(holding: PositionDetails, exit_: ExitType) -> Screen:
-    position = holding.position
+def ask_exit(details: PositionDetails, exit_: ExitType) -> Screen:
+    position = details.position
     head, mark = (
         f"/{COMMANDS[exit_]} p{position.id}",
-        f", and the mark is {approximate(holding.mark)}" if holding.mark else "",
+        f", and the mark is {approximate(details.mark)}" if details.mark else "",
     )
     lines: list[Node] = [
         f"Your {phrases.position(position)} was entered at {approximate(position.entry)}{mark}.",
@@ -68,17 +71,18 @@ def ask_exit(holding: PositionDetails, exit_: ExitType) -> Screen:
     )
 
 
-def ask_trail(holding: PositionDetails) -> Screen:
-    head = f"/trail p{holding.position.id}"
+def ask_trail(details: PositionDetails) -> Screen:
+    head = f"/trail p{details.position.id}"
     options = command_buttons({level: f"{head} {level}" for level in ("1%", "2%", "5%")}, in_place=True)
     return Screen(
-        [f"How far behind the price should the stop of your {phrases.position(holding.position)} follow?"],
+        [f"How far behind the price should the stop of your {phrases.position(details.position)} follow?"],
         options,
         awaits=(head, ""),
     )
 
 
 def default_terms(account: Account, exchange_title: str) -> Screen:
+    """Show the margin settings of an account's new positions, with buttons to change them."""
     options = ("1x", "3x", "5x", "10x", "isolated", "cross", "USDT", "INR")
     lines: list[Node] = [
         Text(
@@ -94,14 +98,14 @@ def default_terms(account: Account, exchange_title: str) -> Screen:
     )
 
 
-def _details(holding: PositionDetails) -> Iterator[Node]:
-    position, mark, risk = holding.position, holding.mark, holding.risk
+def _position_lines(details: PositionDetails) -> Iterator[Node]:
+    position, mark, risk = details.position, details.mark, details.risk
     pair = position.ref.pair
-    yield Text(Code(f"p{position.id}"), " ", Bold(phrases.position(position)), f" · {phrases.account(holding.label)}")
+    yield Text(Code(f"p{position.id}"), " ", Bold(phrases.position(position)), f" · {phrases.account(details.label)}")
     yield f"Entry {approximate(position.entry)} · mark {approximate(mark) if mark else 'not known'}"
     if mark:
         yield phrases.profit_or_loss(position.profit(mark), pair)
-    yield _margin(holding)
+    yield _margin_line(details)
     if position.terms.mode is MarginMode.CROSS:
         yield (
             f"Cross margin can lose {money(risk.cushion)} {pair.quote} more; {risk.percent:.0f}% is gone."
@@ -109,33 +113,38 @@ def _details(holding: PositionDetails) -> Iterator[Node]:
             else "⚠️ Its cross margin could not be read."
         )
     elif pair.kind is MarketKind.PERPETUAL:
-        end = forced_close_price(position)
-        way = f", {risk.percent:.0f}% of the way there" if risk and risk.from_entry else ""
-        yield f"Liquidation {approximate(end)}{phrases.distance(end, mark)}{way}" if end else "No liquidation price"
+        liquidation = forced_close_price(position)
+        progress = f", {risk.percent:.0f}% of the way there" if risk and risk.from_entry else ""
+        yield (
+            f"Liquidation {approximate(liquidation)}{phrases.distance(liquidation, mark)}{progress}"
+            if liquidation
+            else "No liquidation price"
+        )
     for exit_ in ExitType:
         name = "Trailing stop" if exit_ is ExitType.STOP_LOSS and position.trailing else exit_.words.capitalize()
         if exit_ in position.bracket:
             yield f"{name} {exact(position.bracket[exit_])}{phrases.distance(position.bracket[exit_], mark)}"
-    for stop in holding.emulated_stops:
+    for stop in details.emulated_stops:
         yield f"Held by me while I run: {phrases.held_stop(stop)}"
     if position.being_liquidated:
         yield "🚨 The exchange is liquidating it."
 
 
-def _margin(holding: PositionDetails) -> str:
-    position = holding.position
+def _margin_line(details: PositionDetails) -> str:
+    position = details.position
     return f"Margin {phrases.margin(position.margin, position)} · {phrases.terms_of(position.terms)}"
 
 
-def _actions(holding: PositionDetails, named: bool) -> list[Row]:
-    number = f"p{holding.position.id}"
-    lead = f"{number}: " if named else ""
-    shares = ("25%", "50%", "all") if holding.capabilities.closes_part else ("all",)
-    changes = {f"{lead}{exit_.words.capitalize()}": f"/{command} {number}" for exit_, command in COMMANDS.items()}
-    changes[f"{lead}Trail"] = f"/trail {number}"
-    if holding.capabilities.changes_margin and holding.position.terms.mode is MarginMode.ISOLATED:
-        changes[f"{lead}Margin"] = f"/margin {number}"
+def _position_buttons(details: PositionDetails, show_id: bool) -> list[Row]:
+    """Return a position's buttons. `show_id` puts its id in the labels, for a page with several positions."""
+    selector = f"p{details.position.id}"
+    prefix = f"{selector}: " if show_id else ""
+    shares = ("25%", "50%", "all") if details.capabilities.closes_part else ("all",)
+    changes = {f"{prefix}{exit_.words.capitalize()}": f"/{command} {selector}" for exit_, command in COMMANDS.items()}
+    changes[f"{prefix}Trail"] = f"/trail {selector}"
+    if details.capabilities.changes_margin and details.position.terms.mode is MarginMode.ISOLATED:
+        changes[f"{prefix}Margin"] = f"/margin {selector}"
     return [
-        *command_buttons({f"{lead}Close {share}": f"/close {number} {share}" for share in shares}),
+        *command_buttons({f"{prefix}Close {share}": f"/close {selector} {share}" for share in shares}),
         *command_buttons(changes, per_row=2),
     ]

@@ -1,4 +1,4 @@
-"""/guard and /notify."""
+"""Renders /guard and /notify."""
 
 from decimal import Decimal
 
@@ -10,7 +10,7 @@ from botsvc.domain.preferences import NotificationCategory, NotificationMode, Pr
 from handlers.telegram.buttons import MuteTap, RescueTap, button, command_buttons
 from handlers.telegram.screen import Node, Screen
 
-_SUBJECTS = {
+_CATEGORY_DESCRIPTIONS = {
     NotificationCategory.FILLS: "fills, and exits by a stop",
     NotificationCategory.ORDERS: "placed, amended and cancelled",
     NotificationCategory.REFUSALS: "entries and alerts that were refused",
@@ -19,20 +19,21 @@ _SUBJECTS = {
     NotificationCategory.DEPOSITS: "coins that arrive",
     NotificationCategory.WARNINGS: "the earlier liquidation warnings",
 }
-_SIGNS = {NotificationMode.ON: "🔔", NotificationMode.SILENT: "🔕", NotificationMode.OFF: "🚫"}
+_MODE_ICONS = {NotificationMode.ON: "🔔", NotificationMode.SILENT: "🔕", NotificationMode.OFF: "🚫"}
 
 ASK_STEPS = Screen([Text("Type the steps in percent, such as ", Code("40 60 80"), ".")], awaits=("/guard steps", ""))
 ASK_CAP = Screen(["What is the most that I may add in any 24 hours, in USDT?"], awaits=("/guard topup", ""))
 
 
-def guard(preferences: Preferences, used: Decimal, *, replaces: bool = False) -> Screen:
+def guard(preferences: Preferences, topped_up: Decimal, *, replaces: bool = False) -> Screen:
+    """Show the guard's settings. `topped_up` is the margin, in USDT, that it added in the last 24 hours."""
     lines: list[Node] = [
         Bold("The guard"),
         f"It warns at {listed([f'{step}%' for step in preferences.steps], 'and')} of the way to liquidation.",
-        f"Automatic rescue: {_rescue(preferences)}",
+        f"Automatic rescue: {_describe_rescue(preferences)}",
     ]
     if preferences.rescue is RescueMode.TOP_UP:
-        lines.append(f"Added in the last 24 hours: {money(used)} USDT.")
+        lines.append(f"Added in the last 24 hours: {money(topped_up)} USDT.")
     rescues = {"Rescue: top up": "/guard topup", "Rescue: reduce": "/guard reduce", "No rescue": "/guard rescue off"}
     return Screen(
         lines,
@@ -41,23 +42,26 @@ def guard(preferences: Preferences, used: Decimal, *, replaces: bool = False) ->
     )
 
 
-def confirm_rescue(wanted: Preferences) -> Screen:
+def confirm_rescue(requested: Preferences) -> Screen:
+    """Ask for confirmation of automatic rescue settings, which the Confirm button carries."""
     lines: list[Node] = [
         Bold("Let the guard act without asking?"),
-        f"Automatic rescue: {_rescue(wanted)}",
+        f"Automatic rescue: {_describe_rescue(requested)}",
         "It acts at once on a position that is already that far. You are told each time.",
     ]
     confirm = button(
-        "Confirm", RescueTap(rescue=wanted.rescue, steps=" ".join(map(str, wanted.steps)), daily_cap=wanted.daily_cap)
+        "Confirm",
+        RescueTap(rescue=requested.rescue, steps=" ".join(map(str, requested.steps)), daily_cap=requested.daily_cap),
     )
     return Screen(lines, [[confirm], *command_buttons({"Leave it as it is": "/guard"}, in_place=True)])
 
 
 def notify(preferences: Preferences, *, replaces: bool = False) -> Screen:
+    """Show the notification mode of each category, with buttons to change them."""
     lines: list[Node] = [Bold("What I tell you")]
-    for subject, meaning in _SUBJECTS.items():
-        volume = preferences.volume(subject)
-        lines.append(Text(f"{_SIGNS[volume]} ", Bold(subject.value), f" ({meaning}): {volume}"))
+    for category, description in _CATEGORY_DESCRIPTIONS.items():
+        mode = preferences.volume(category)
+        lines.append(Text(f"{_MODE_ICONS[mode]} ", Bold(category.value), f" ({description}): {mode}"))
     lines += [
         "",
         "Always told: the last warning, a liquidation, a failed exit, an unknown order, a withdrawal, "
@@ -70,13 +74,17 @@ def notify(preferences: Preferences, *, replaces: bool = False) -> Screen:
     )
 
 
-def ask_volume(subject: NotificationCategory) -> Screen:
-    options = {f"{_SIGNS[volume]} {volume.value.title()}": f"/notify {subject} {volume}" for volume in NotificationMode}
-    return Screen([f"How should I tell you of {_SUBJECTS[subject]}?"], command_buttons(options, in_place=True))
+def ask_volume(category: NotificationCategory) -> Screen:
+    """Ask whether a category of notifications should be on, silent or off."""
+    options = {f"{_MODE_ICONS[mode]} {mode.value.title()}": f"/notify {category} {mode}" for mode in NotificationMode}
+    return Screen(
+        [f"How should I tell you of {_CATEGORY_DESCRIPTIONS[category]}?"], command_buttons(options, in_place=True)
+    )
 
 
-def confirm_mute(volume: NotificationMode) -> Screen:
-    effect = "would make no sound" if volume is NotificationMode.SILENT else "would not be sent"
+def confirm_mute(mode: NotificationMode) -> Screen:
+    """Ask for confirmation before silencing or turning off the earlier liquidation warnings."""
+    effect = "would make no sound" if mode is NotificationMode.SILENT else "would not be sent"
     lines: list[Node] = [
         Bold("Mute liquidation warnings?"),
         f"The earlier warnings {effect}.",
@@ -85,13 +93,13 @@ def confirm_mute(volume: NotificationMode) -> Screen:
     return Screen(
         lines,
         [
-            [button("Confirm: mute them", MuteTap(volume=volume))],
+            [button("Confirm: mute them", MuteTap(volume=mode))],
             *command_buttons({"Keep them": "/notify"}, in_place=True),
         ],
     )
 
 
-def _rescue(preferences: Preferences) -> str:
+def _describe_rescue(preferences: Preferences) -> str:
     step = preferences.rescue_step
     if preferences.rescue is RescueMode.TOP_UP:
         cap = f"{exact(preferences.daily_cap)} USDT in 24 hours"

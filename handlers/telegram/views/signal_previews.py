@@ -1,4 +1,4 @@
-"""What an alert would do, for a test or a question."""
+"""Renders what an alert would do, for a hook test or a request for confirmation."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,16 +13,17 @@ from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 
 
-def dry_run(outlines: Sequence[SignalPreview]) -> Screen:
+def dry_run(previews: Sequence[SignalPreview]) -> Screen:
     lines: list[Node] = ["🧪 A test: nothing was sent. Each order is judged as things stand now."]
-    return Screen([*lines, *(line for outline in outlines for line in ("", *preview_lines(outline)))])
+    return Screen([*lines, *(line for preview in previews for line in ("", *preview_lines(preview)))])
 
 
-def preview_lines(outline: SignalPreview) -> Iterator[Node]:
-    yield Bold(f"{outline.asked} · {phrases.account(outline.account)} · hook {outline.hook_name}")
-    if outline.cancels:
-        yield f"• Cancel {phrases.counted(outline.cancels, 'open order')} of the hook's."
-    for position, quantity in outline.closes:
+def preview_lines(preview: SignalPreview) -> Iterator[Node]:
+    """Yield what an alert would cancel, close and open on one account."""
+    yield Bold(f"{preview.asked} · {phrases.account(preview.account)} · hook {preview.hook_name}")
+    if preview.cancels:
+        yield f"• Cancel {phrases.counted(preview.cancels, 'open order')} of the hook's."
+    for position, quantity in preview.closes:
         size = phrases.coins(quantity, position.ref.pair)
         on_spot = position.ref.pair.kind is MarketKind.SPOT
         yield (
@@ -30,14 +31,14 @@ def preview_lines(outline: SignalPreview) -> Iterator[Node]:
             if on_spot
             else f"• Close {size} of your {phrases.position(position)}."
         )
-    if isinstance(outline.opens, OrderPlan):
-        yield f"• {_entry(outline.opens)}."
-    elif outline.opens:
-        yield f"• Then {outline.opens}."
-    yield from outline.remarks
+    if isinstance(preview.opens, OrderPlan):
+        yield f"• {_describe_entry(preview.opens)}."
+    elif preview.opens:
+        yield f"• Then {preview.opens}."
+    yield from preview.remarks
 
 
-def _entry(plan: OrderPlan) -> str:
+def _describe_entry(plan: OrderPlan) -> str:
     at = phrases.price(plan.price, plan.pair) if plan.style is OrderType.LIMIT and plan.price else "market"
     parts = [
         f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)} at {at}",

@@ -1,4 +1,4 @@
-"""/status, /pause and /resume."""
+"""Renders /status, /pause and /resume."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,9 @@ from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 
-_STATUS_PAGE = 10
-_SIGNS = {Health.OK: "✅", Health.BLIND: "⚠️", Health.KEY_REFUSED: "🔑"}
-_STREAMS = {True: "stream connected", False: "stream down, polling", None: "polling"}
+_PAGE_SIZE = 10
+_HEALTH_ICONS = {Health.OK: "✅", Health.BLIND: "⚠️", Health.KEY_REFUSED: "🔑"}
+_STREAM_LABELS = {True: "stream connected", False: "stream down, polling", None: "polling"}
 
 PAUSED = Screen(
     [
@@ -39,13 +39,14 @@ NOT_RESUMED = Screen(
 RESUMED = Screen(["▶️ Resumed. Entries are placed again; those refused while paused are not."])
 
 
-def status(user: User, accounts: Sequence[AccountStatus], hooks: int, line: CommandLine) -> Screen:
-    shown, turns = paged(accounts, line, _STATUS_PAGE)
+def status(user: User, accounts: Sequence[AccountStatus], hook_count: int, line: CommandLine) -> Screen:
+    """Show whether trading is paused, and each account's connection, positions and orders."""
+    shown, page_buttons = paged(accounts, line, _PAGE_SIZE)
     lines: list[Node] = [Bold("⏸ Entries are paused: /resume" if user.paused else "▶️ Trading is on.")]
     for each in shown:
         lines += [
             "",
-            Text(f"{_SIGNS[each.account.health]} ", Bold(phrases.account(each.label))),
+            Text(f"{_HEALTH_ICONS[each.account.health]} ", Bold(phrases.account(each.label))),
             connection_status(each),
         ]
         unknown = f", and ❓ {each.unknown_orders} unknown: /orders" if each.unknown_orders else ""
@@ -54,14 +55,15 @@ def status(user: User, accounts: Sequence[AccountStatus], hooks: int, line: Comm
         lines += [f"⚠️ Its {kind.markets} cannot be read." for kind in each.unread if each.account.health is Health.OK]
     if user.preferences.volume(NotificationCategory.WARNINGS) is not NotificationMode.ON:
         lines += ["", "⚠️ The earlier liquidation warnings are muted: /notify"]
-    lines += ["", f"{phrases.counted(hooks, 'hook')}: /hook" if accounts else "No account is linked yet: /connect"]
+    lines += ["", f"{phrases.counted(hook_count, 'hook')}: /hook" if accounts else "No account is linked yet: /connect"]
     settings = {name.title(): f"/{name}" for name in ("limits", "leverage", "guard", "notify", "stops", "signals")}
-    return Screen(lines, [*turns, *command_buttons(settings if accounts else {})])
+    return Screen(lines, [*page_buttons, *command_buttons(settings if accounts else {})])
 
 
-def connection_status(each: AccountStatus) -> str:
-    if each.account.health is Health.KEY_REFUSED:
-        return f"Its key is refused. Replace it with /connect {each.account.exchange} {each.account.name}"
-    since = each.seconds_since_seen
-    seen = "Not read yet" if since is None else f"Read {duration(max(1, round(since)))} ago"
-    return f"{seen} · {'not answering' if each.account.health is Health.BLIND else _STREAMS[each.stream_is_up]}"
+def connection_status(info: AccountStatus) -> str:
+    """Describe when an account was last read and how it is connected, or that its key is refused."""
+    if info.account.health is Health.KEY_REFUSED:
+        return f"Its key is refused. Replace it with /connect {info.account.exchange} {info.account.name}"
+    seconds = info.seconds_since_seen
+    age = "Not read yet" if seconds is None else f"Read {duration(max(1, round(seconds)))} ago"
+    return f"{age} · {'not answering' if info.account.health is Health.BLIND else _STREAM_LABELS[info.stream_is_up]}"

@@ -1,4 +1,4 @@
-"""/help COMMAND, and the command that an unknown one may stand for."""
+"""Renders /help COMMAND, and suggests commands for an unknown one."""
 
 from difflib import get_close_matches
 
@@ -103,8 +103,8 @@ USAGE: dict[str, tuple[str, dict[str, str]]] = {
     "users": ("For admins: lists and revokes users.", {}),
     "help": ("Lists the commands, or explains one.", {"buy": "with examples"}),
 }
-# What other bots call them. Spelling alone would lead from /stop to /stops, and from /menu to /amend.
-_OTHER_NAMES = {
+# Other bots' names for these commands. Spelling alone would match /stop to /stops, and /menu to /amend.
+_SYNONYMS = {
     "stop": ("pause", "sl", "stops"),
     "stoploss": ("sl",),
     "takeprofit": ("tp",),
@@ -125,7 +125,7 @@ _OTHER_NAMES = {
     "dashboard": ("web",),
     "timezone": ("zone",),
 }
-_SHORTEST_PREFIX = 3
+_MIN_PREFIX_LENGTH = 3
 
 
 def usage(command: str) -> Screen:
@@ -136,5 +136,6 @@ def usage(command: str) -> Screen:
 
 
 def likely_commands(word: str) -> list[str]:
-    begun = [command for command in USAGE if len(word) >= _SHORTEST_PREFIX and command.startswith(word)]
-    return [*_OTHER_NAMES.get(word, ())] or begun or get_close_matches(word, USAGE, n=1, cutoff=0.65)
+    """Return the commands that an unknown word may mean: by synonym, else by prefix, else by spelling."""
+    by_prefix = [command for command in USAGE if len(word) >= _MIN_PREFIX_LENGTH and command.startswith(word)]
+    return [*_SYNONYMS.get(word, ())] or by_prefix or get_close_matches(word, USAGE, n=1, cutoff=0.65)

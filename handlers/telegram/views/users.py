@@ -1,4 +1,4 @@
-"""/invite, /users and /forgetme."""
+"""Renders /invite, /users and /forgetme."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 from handlers.telegram.views.disconnect_effects import disconnect_warnings
 
-_PAGE = 10
+_PAGE_SIZE = 10
 
 USER_DELETED = Screen(
     ["I have erased all that I held of you. Delete your keys on the exchanges too. This chat is yours to clear."],
@@ -27,27 +27,28 @@ def invitation(link: str) -> Screen:
     )
 
 
-def members(admin: User, everyone: Sequence[UserSummary], line: CommandLine) -> Screen:
-    shown, turns = paged(everyone, line, _PAGE)
-    lines: list[Node] = [Bold(phrases.counted(len(everyone), "user"))]
+def members(admin: User, users: Sequence[UserSummary], line: CommandLine) -> Screen:
+    """List users, with a Revoke button for each except the viewer, the revoked, and those admitted by a setting."""
+    shown, page_buttons = paged(users, line, _PAGE_SIZE)
+    lines: list[Node] = [Bold(phrases.counted(len(users), "user"))]
     for member in shown:
         user = member.user
         role = " · revoked" if user.revoked else " · admin" if user.is_admin else ""
-        lines.append(Text(f"{_name(user)} ", Code(user.id), f"{role} · {_belongings(member)}"))
+        lines.append(Text(f"{_name(user)} ", Code(user.id), f"{role} · {_account_and_hook_counts(member)}"))
     revocable = [
         each.user
         for each in shown
         if not (each.user.revoked or each.user.id == admin.id or each.user.admission is Admission.SETTING)
     ]
     rows = in_rows((button(f"Revoke {_name(user)[:20]}", RevokeTap(user_id=user.id)) for user in revocable), 2)
-    return Screen(lines, [*rows, *turns, *command_buttons({"Invite someone": "/invite"})])
+    return Screen(lines, [*rows, *page_buttons, *command_buttons({"Invite someone": "/invite"})])
 
 
 def confirm_revoke(member: UserSummary) -> Screen:
     user = member.user
     lines: list[Node] = [
         Bold(f"Revoke {_name(user)} ({user.id})?"),
-        f"They have {_belongings(member)}. Their hooks stop, and their accounts are no longer watched.",
+        f"They have {_account_and_hook_counts(member)}. Their hooks stop, and their accounts are no longer watched.",
     ]
     if member.open_orders:
         lines.append(f"⚠️ {phrases.counted(member.open_orders, 'open order')} will stay on the exchange.")
@@ -67,17 +68,18 @@ def _name(user: User) -> str:
     return user.name or "(not seen yet)"
 
 
-def _belongings(member: UserSummary) -> str:
+def _account_and_hook_counts(member: UserSummary) -> str:
     return f"{phrases.counted(member.accounts, 'account')}, {phrases.counted(member.hooks, 'hook')}"
 
 
 def confirm_deletion(ticket_id: str, accounts: Sequence[Dependants]) -> Screen:
+    """Ask for confirmation of /forgetme, with what each account would leave unmonitored."""
     lines: list[Node] = [
         Bold("Erase everything?"),
         "Your keys, hooks, history and settings go, and so does your access. It cannot be undone. "
         "/export saves your fills first. The operator's earlier backups are not changed.",
     ]
     for each in accounts:
-        if lost := list(disconnect_warnings(each)):
-            lines += ["", Bold(each.account.name), *lost]
+        if warnings := list(disconnect_warnings(each)):
+            lines += ["", Bold(each.account.name), *warnings]
     return Screen(lines, [[button("Confirm: erase everything", DeleteUserTap(ticket_id=ticket_id))]])

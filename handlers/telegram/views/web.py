@@ -1,4 +1,4 @@
-"""/web, and what is said of any link to the web pages."""
+"""Renders /web, and the notes that go with any link to the web pages."""
 
 from aiogram.types import InlineKeyboardButton, WebAppInfo
 from aiogram.utils.formatting import Bold
@@ -21,12 +21,13 @@ def dashboard(token: str, addresses: Addresses) -> Screen:
         addresses.login(token),
         *link_conditions(GrantPurpose.LOGIN, addresses),
     ]
-    opening = InlineKeyboardButton(text="Open the dashboard", web_app=WebAppInfo(url=addresses.mini_app))
-    return Screen(lines, [[opening]] if addresses.fits_a_button else [])
+    open_button = InlineKeyboardButton(text="Open the dashboard", web_app=WebAppInfo(url=addresses.mini_app))
+    return Screen(lines, [[open_button]] if addresses.fits_a_button else [])
 
 
 def link_conditions(purpose: GrantPurpose, addresses: Addresses) -> list[str]:
-    terms = [f"The link works once, within {duration(purpose.lifetime.total_seconds())}. Give it to nobody."]
+    """Return notes on a one-time link: how long it lasts, and whether it opens only on this machine."""
+    notes = [f"The link works once, within {duration(purpose.lifetime.total_seconds())}. Give it to nobody."]
     if addresses.is_loopback:
-        terms.append("It opens only on the machine that runs the bot. Others need an HTTPS BOTSVC_PUBLIC_URL.")
-    return terms
+        notes.append("It opens only on the machine that runs the bot. Others need an HTTPS BOTSVC_PUBLIC_URL.")
+    return notes

@@ -1,4 +1,4 @@
-"""The command menu, /start and /help."""
+"""Defines the command menu, and renders /start, /help and the reply to an unknown command."""
 
 from collections.abc import Sequence
 
@@ -33,14 +33,14 @@ MENU = {
     "help": "All commands, with examples",
 }
 # These are reached by buttons, so the menu leaves them out.
-_OTHERS = {
+_NON_MENU_COMMANDS = {
     "Orders and positions": ("close", "cancel", "amend", "sl", "tp", "trail", "stops", "margin"),
     "Markets and history": ("chart", "book", "history", "export", "signals"),
     "Funds": ("funds", "transfer", "lend", "deposit", "movements", "funding"),
     "Accounts": ("connect", "use", "disconnect", "resume", "forgetme"),
     "Settings": ("limits", "leverage", "guard", "notify", "currency", "zone", "summary"),
 }
-COMMANDS = frozenset({*MENU, *(command for group in _OTHERS.values() for command in group)})
+COMMANDS = frozenset({*MENU, *(command for group in _NON_MENU_COMMANDS.values() for command in group)})
 _EXAMPLES = {
     "/buy BTCUSDT 0.01": "0.01 BTC at market",
     "/buy BTCUSDT 100 usdt": "by value",
@@ -55,6 +55,7 @@ _EXAMPLES = {
 
 
 def first_steps(user: User, exchanges: Sequence[Profile]) -> Screen:
+    """Welcome a user who has no account yet, and ask for their exchange."""
     lines: list[Node] = [
         Bold(f"Welcome, {user.name}."),
         "I trade on your exchange account from this chat and from TradingView alerts, tell you of each fill, "
@@ -87,7 +88,10 @@ def help_page(user: User) -> Screen:
         Bold("Commands"),
         *(f"/{command} – {description}" for command, description in MENU.items() if command != "help"),
         "",
-        *(Text(Bold(topic), ": ", " ".join(f"/{each}" for each in group)) for topic, group in _OTHERS.items()),
+        *(
+            Text(Bold(topic), ": ", " ".join(f"/{each}" for each in group))
+            for topic, group in _NON_MENU_COMMANDS.items()
+        ),
     ]
     if user.is_admin:
         lines += ["", Bold("For admins"), "/invite – Let someone in", "/users – List and revoke users"]
@@ -95,15 +99,19 @@ def help_page(user: User) -> Screen:
 
 
 def not_understood(line: CommandLine | None) -> Screen:
+    """Reply to input that no handler matched, with buttons for the likely commands.
+
+    `line` is None for a button whose data is not recognised.
+    """
     if line is None:
         return Screen(toast="That button no longer works. Send the command again.")
     if not (line.has_slash and line.command):
         return Screen([Text("I take commands, such as ", Code("/buy BTCUSDT 0.01"), ". /help lists them.")])
     likely = likely_commands(line.command)
-    # What follows a mistyped /connect may be a key, which no button may hold.
+    # The arguments of a mistyped /connect may contain a key, which must never go into a button.
     arguments = "" if "connect" in likely else line.arguments
-    mended = [str(CommandLine(command, arguments)) for command in likely]
-    return Screen(no_such_command(line.command).lines, command_buttons({each: each for each in mended}, per_row=2))
+    corrected = [str(CommandLine(command, arguments)) for command in likely]
+    return Screen(no_such_command(line.command).lines, command_buttons({each: each for each in corrected}, per_row=2))
 
 
 def no_such_command(word: str) -> Screen:
