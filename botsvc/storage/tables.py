@@ -1,4 +1,7 @@
-"""The schema. Every change here needs a new migration."""
+"""The schema. Every change here needs a new migration.
+
+Several tables and columns are named differently from the classes that they store, so each table has a comment.
+"""
 
 from sqlalchemy import (
     BigInteger,
@@ -38,6 +41,7 @@ def _market_key() -> list[Column[str]]:
     return [Column(name, Text, primary_key=True) for name in ("market_kind", "base", "quote")]
 
 
+# Metadata about the database itself, such as the id of its master key.
 facts = Table(
     "facts",
     metadata,
@@ -45,23 +49,27 @@ facts = Table(
     Column("value", Text, nullable=False),
 )
 
+# Telegram users who have, or had, access. The id is their Telegram user id.
 users = Table(
     "users",
     metadata,
     Column("id", BigInteger, primary_key=True, autoincrement=False),
     Column("name", Text, nullable=False),
+    # How the user got access.
     Column("admission", Text, nullable=False),
     Column("revoked", Boolean, nullable=False),
     Column("paused", Boolean, nullable=False),
+    # Set while the bot cannot write to the user, for example because they blocked it.
     Column("unreachable", Boolean, nullable=False),
     Column("default_account_id", Id),
     Column("preferences", Json(Preferences), nullable=False),
     Column("summary_due", Timestamp, index=True),
-    # Set between the two steps of /forgetme.
+    # When the user was marked for deletion, between the two steps of /forgetme.
     Column("leaving_at", Timestamp, index=True),
     Column("joined_at", Timestamp, nullable=False),
 )
 
+# Unused invitation links, and the link with which the first admin claims the bot.
 invites = Table(
     "invites",
     metadata,
@@ -71,6 +79,7 @@ invites = Table(
     Column("expires_at", Timestamp, nullable=False),
 )
 
+# Web grants: single-use links to the web pages, and browser sessions.
 passes = Table(
     "passes",
     metadata,
@@ -80,7 +89,8 @@ passes = Table(
     Column("expires_at", Timestamp, nullable=False, index=True),
 )
 
-# A disconnected account keeps its row, for its orders' sake; its name_key and all that concerns its key are null.
+# Exchange accounts. A disconnected account keeps its row, because its orders refer to it; its name_key, sealed_key,
+# key_hash and callback_hash are then null.
 accounts = Table(
     "accounts",
     metadata,
@@ -89,6 +99,7 @@ accounts = Table(
     Column("exchange", Text, nullable=False),
     Column("name", Text, nullable=False),
     Column("name_key", Text),
+    # The API key and secret, encrypted under the master key.
     Column("sealed_key", Text),
     Column("key_hash", Text),
     Column("callback_hash", Text, unique=True),
@@ -96,14 +107,15 @@ accounts = Table(
     Column("terms", Json(MarginSettings), nullable=False),
     Column("limits", Json(AccountLimits), nullable=False),
     Column("linked_at", Timestamp, nullable=False),
-    # How its owner last found it, for other replicas to show.
+    # The connection's state as last seen by the replica that owns the account, for other replicas to show.
     Column("stream_is_up", Boolean),
     Column("seen_at", Timestamp),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
 )
 
-# How far a history has been read: a kind of market's, which only the adapter understands, or that of funds.
+# How far each of an account's histories has been polled. The subject is a market kind, whose cursor only the adapter
+# understands, or a funds history.
 cursors = Table(
     "cursors",
     metadata,
@@ -112,7 +124,8 @@ cursors = Table(
     Column("cursor", Text, nullable=False),
 )
 
-# A deleted hook keeps its row, for its signals' sake; its name_key and token_hash are null.
+# Webhooks for alerts. A deleted hook keeps its row, because its signals refer to it; its name_key and token_hash are
+# then null.
 hooks = Table(
     "hooks",
     metadata,
@@ -127,6 +140,7 @@ hooks = Table(
     sqlite_autoincrement=True,
 )
 
+# The accounts that each hook trades on.
 hook_accounts = Table(
     "hook_accounts",
     metadata,
@@ -134,6 +148,7 @@ hook_accounts = Table(
     Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
 )
 
+# The alerts that hooks have received, including those that were refused.
 signals = Table(
     "signals",
     metadata,
@@ -143,8 +158,9 @@ signals = Table(
     Column("body", Text, nullable=False),
     Column("status", Text, nullable=False),
     Column("reason", Text),
+    # A description of how the alert was parsed.
     Column("reading", Text),
-    # These four are set only on a signal that was taken. The market is that of its first order.
+    # These four are set only on an alert that was admitted. The market is that of its first order.
     Column("market", Text),
     Column("fingerprint", Text),
     Column("duplicate_until", Timestamp),
@@ -155,6 +171,7 @@ signals = Table(
     sqlite_autoincrement=True,
 )
 
+# What is remembered of each hook's earlier alerts in each market, to handle alerts that arrive out of order.
 hook_markets = Table(
     "hook_markets",
     metadata,
@@ -163,12 +180,13 @@ hook_markets = Table(
     Column("record", Json(SignalMemory), nullable=False),
 )
 
+# Confirmations: the action behind each Confirm button.
 tickets = Table(
     "tickets",
     metadata,
     Column("id", Text, primary_key=True),
     Column("user_id", BigInteger, ForeignKey("users.id"), nullable=False),
-    # Null for what acts on all of the user's accounts.
+    # Null for an action on all of the user's accounts.
     Column("account_id", Id, ForeignKey("accounts.id")),
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
@@ -176,18 +194,21 @@ tickets = Table(
     Column("used", Boolean, nullable=False),
 )
 
+# Each account's job queue, including finished jobs until they are pruned.
 jobs = Table(
     "jobs",
     metadata,
     Column("id", Id, primary_key=True),
     Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
     Column("signal_id", Id, ForeignKey("signals.id"), index=True),
-    # Work that another job led to takes that one's place in the lane; a reversal's entry comes last in it.
+    # A follow-up job takes its parent's place in the queue; otherwise this is null, and the id is the place. Among jobs
+    # with one place, a reversal's entry has is_last set.
     Column("place", Id),
     Column("is_last", Boolean, nullable=False),
+    # An idempotency key, made from the id of the confirmation that led to the job.
     Column("ticket_id", Text, unique=True),
     Column("market", Text, nullable=False),
-    # Whether it goes ahead of other markets' waiting work.
+    # Whether the job has priority, which moves its market ahead of the other markets in the queue.
     Column("is_rescue", Boolean, nullable=False),
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
@@ -199,6 +220,7 @@ jobs = Table(
     sqlite_autoincrement=True,
 )
 
+# Orders, whether the service sent them or found them on the exchange. `Order` explains the columns.
 orders = Table(
     "orders",
     metadata,
@@ -234,6 +256,7 @@ orders = Table(
     Column("role", Text, nullable=False),
     Column("trigger", Amount),
     Column("aim", Json(PositionEffect)),
+    # How much of a liquidation the user has been notified of.
     Column("told", Amount, nullable=False),
     UniqueConstraint("account_id", "client_id"),
     UniqueConstraint("account_id", "exchange_id", "market_kind"),
@@ -243,7 +266,7 @@ orders = Table(
     sqlite_autoincrement=True,
 )
 
-# One row each time an order's filled amount grows, which may cover several of the exchange's trades.
+# One row each time an order's filled quantity grows, which may cover several of the exchange's trades.
 fills = Table(
     "fills",
     metadata,
@@ -258,6 +281,7 @@ fills = Table(
     sqlite_autoincrement=True,
 )
 
+# Leveraged positions as last read from the exchange. `StoredPosition` explains the columns.
 positions = Table(
     "positions",
     metadata,
@@ -268,19 +292,20 @@ positions = Table(
     Column("steady_quantity", Amount, nullable=False),
     Column("steady_fill_id", Id, nullable=False),
     Column("last_step", Integer, nullable=False),
-    # The hooks that the user has let take it over, with spaces between.
+    # The names of the hooks that the user has allowed to take over the position, separated by spaces.
     Column("handed_to", Text, nullable=False),
     Column("gone_at", Timestamp),
     sqlite_autoincrement=True,
 )
 
+# Emulated stops: stop-losses and take-profits that the service triggers itself.
 held_stops = Table(
     "held_stops",
     metadata,
     Column("id", Id, primary_key=True),
     Column("account_id", Id, ForeignKey("accounts.id"), nullable=False, index=True),
     Column("position", Json(PositionRef), nullable=False),
-    # Set once the position has been seen, so that the stop never passes to a later one.
+    # Set once the position has been read from the exchange, so that the stop never applies to a later position.
     Column("position_id", Id),
     Column("exit", Text, nullable=False),
     Column("price", Amount, nullable=False),
@@ -291,6 +316,7 @@ held_stops = Table(
     sqlite_autoincrement=True,
 )
 
+# Spot holdings: the coins in an account that belong to a hook, or to the stops set in chat.
 stakes = Table(
     "stakes",
     metadata,
@@ -299,6 +325,7 @@ stakes = Table(
     Column("stake", Json(SpotHolding), nullable=False),
 )
 
+# The open lots in each market, which give the cost basis for realised profit.
 lots = Table(
     "lots",
     metadata,
@@ -307,6 +334,7 @@ lots = Table(
     Column("lots", Json(tuple[Lot, ...]), nullable=False),
 )
 
+# Realised profit and loss, summed by quarter of an hour, market and owner (a hook's name, or empty).
 results = Table(
     "results",
     metadata,
@@ -317,6 +345,7 @@ results = Table(
     Column("result", Json(Pnl), nullable=False),
 )
 
+# The last known state of things that every poll returns again, such as deposits, so that a change is handled once.
 tracked = Table(
     "tracked",
     metadata,
@@ -325,6 +354,7 @@ tracked = Table(
     Column("state", Text, nullable=False),
 )
 
+# The state of each paper account, in a format that only the paper adapter understands.
 paper_books = Table(
     "paper_books",
     metadata,
@@ -332,6 +362,7 @@ paper_books = Table(
     Column("state", Text, nullable=False),
 )
 
+# Price alerts, as set with /watch.
 watches = Table(
     "watches",
     metadata,
@@ -341,6 +372,7 @@ watches = Table(
     sqlite_autoincrement=True,
 )
 
+# The state of the guard's warnings. The subject is an isolated position, the cross-margin pool, or stale data.
 alarms = Table(
     "alarms",
     metadata,
@@ -350,12 +382,13 @@ alarms = Table(
     Column("subject", Text, nullable=False),
     Column("step", Integer, nullable=False),
     Column("acknowledged", Boolean, nullable=False),
+    # When the user was last notified.
     Column("told_at", Timestamp),
     UniqueConstraint("account_id", "market_kind", "subject"),
     sqlite_autoincrement=True,
 )
 
-# The guard's top-ups, in USDT, that were made or may have been.
+# The guard's margin top-ups, in USDT, including those whose outcome is unknown.
 top_ups = Table(
     "top_ups",
     metadata,
@@ -365,6 +398,7 @@ top_ups = Table(
     Column("added_at", Timestamp, nullable=False),
 )
 
+# Each confirmed /panic whose result has not yet been reported. The key is the id of its confirmation.
 panics = Table(
     "panics",
     metadata,
@@ -373,6 +407,7 @@ panics = Table(
     Column("started_at", Timestamp, nullable=False),
 )
 
+# Notifications to users, kept after delivery until they are pruned.
 outbox = Table(
     "outbox",
     metadata,
@@ -381,7 +416,9 @@ outbox = Table(
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
     Column("urgency", Integer, nullable=False),
+    # Notifications with the same repeat_key are merged, and `times` counts them.
     Column("repeat_key", Text, index=True),
+    # A new notification replaces any undelivered one with the same subject.
     Column("subject", Text),
     Column("times", Integer, nullable=False),
     Column("not_before", Timestamp, nullable=False),
@@ -390,6 +427,7 @@ outbox = Table(
     sqlite_autoincrement=True,
 )
 
+# The ids of recent Telegram updates, so that a redelivered one is not handled twice.
 telegram_updates = Table(
     "telegram_updates",
     metadata,
@@ -397,7 +435,7 @@ telegram_updates = Table(
     Column("seen_at", Timestamp, nullable=False, index=True),
 )
 
-# Updates that a handler is working on. `term` is its replica's, and 0 on SQLite.
+# Telegram updates that a handler is still working on. `term` is its replica's epoch, and 0 on SQLite.
 unanswered_updates = Table(
     "unanswered_updates",
     metadata,
@@ -408,7 +446,7 @@ unanswered_updates = Table(
     Column("seen_at", Timestamp, nullable=False),
 )
 
-# The command that a user is completing: their next message goes between `head` and `tail`. Never a key.
+# The command that each user is completing: their next message goes between `head` and `tail`. Never holds an API key.
 dialogues = Table(
     "dialogues",
     metadata,

@@ -1,4 +1,4 @@
-"""Opening the database: its lock and its migrations."""
+"""Opens the database: finds it from the settings, locks it and migrates it."""
 
 import fcntl
 import os
@@ -20,7 +20,7 @@ from botsvc.storage.db.sqlite import sqlite_engine
 from botsvc.storage.repositories import db_metadata
 
 _POSTGRES = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
-# libpq ends a password at either mark, and its errors then quote the pieces as a host or a port.
+# libpq misreads a password with an unencoded @ or /, and its errors then quote pieces of it as a host or a port.
 _UNENCODED_PASSWORD = re.compile(r"://[^:/@]*:.*[@/].*@")
 
 
@@ -37,12 +37,13 @@ def alembic_config(connection: Connection) -> Config:
 
 
 def postgres_url(settings: Settings) -> str | None:
-    """None with SQLite."""
+    """Return the database URL in the form that libpq accepts, or None if the database is not PostgreSQL."""
     url = settings.database_url.get_secret_value() if settings.database_url else ""
     return _POSTGRES.sub("postgresql://", url, count=1) if _POSTGRES.match(url) else None
 
 
 def database_path(settings: Settings) -> Path:
+    """Return the path of the SQLite file. Raise StartupError if the database URL does not name one."""
     if settings.database_url is None:
         return settings.data_dir / "botsvc.db"
     scheme, _, path = settings.database_url.get_secret_value().partition(":///")
@@ -54,13 +55,16 @@ def database_path(settings: Settings) -> Path:
 
 
 def database_name(settings: Settings) -> str:
-    """For messages: a URL may hold a password."""
+    """Return a name for the database that is safe in messages, unlike its URL, which may hold a password."""
     return "The PostgreSQL database" if postgres_url(settings) else str(database_path(settings))
 
 
 @contextmanager
 def plain_engine(settings: Settings) -> Iterator[Engine]:
-    """Neither locked nor migrated, so it is safe beside a running service. Its errors become one clear line."""
+    """Open the database without locking or migrating it, which is safe beside a running service.
+
+    A driver error inside the block is raised as a one-line StartupError.
+    """
     url = postgres_url(settings)
     engine = postgres_engine(url) if url else sqlite_engine(database_path(settings))
     try:
@@ -73,7 +77,11 @@ def plain_engine(settings: Settings) -> Iterator[Engine]:
 
 @contextmanager
 def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: bool = False) -> Iterator[Engine]:
-    """On SQLite no other process may be using it. On PostgreSQL that holds only if it must be `alone`."""
+    """Open the database, and migrate it to the latest version.
+
+    On SQLite, no other process may be using it. On PostgreSQL, that is required only with `alone`. A database that was
+    moved to PostgreSQL is refused, unless `moved_is_fine` is set.
+    """
     with ExitStack() as stack:
         is_shared = postgres_url(settings) is not None
         if not is_shared:
@@ -91,6 +99,7 @@ def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: b
 
 
 def migrate(engine: Engine, name: str) -> None:
+    """Apply all pending migrations in one transaction. `name` is the database's name in error messages."""
     with engine.begin() as connection:
         lock_all_writes(connection)
         try:
@@ -100,17 +109,18 @@ def migrate(engine: Engine, name: str) -> None:
 
 
 def _reason(error: DBAPIError, url: str | None) -> str:
-    words = " ".join(str(error.orig).split()).rstrip(".")
+    """Return why the database cannot be used, without revealing its password."""
+    message = " ".join(str(error.orig).split()).rstrip(".")
     if url is None:
-        return words
-    # Each connection sets it, and it came with 14.
-    if "idle_session_timeout" in words:
+        return message
+    # Every connection sets this parameter, which PostgreSQL 14 introduced.
+    if "idle_session_timeout" in message:
         return "botsvc needs PostgreSQL 14 or later"
-    # libpq quotes a URL that it cannot read, password and all.
-    is_unread = type(error.orig).__name__ == "ProgrammingError" and not getattr(error.orig, "sqlstate", None)
-    if is_unread or _UNENCODED_PASSWORD.search(url):
+    # libpq quotes a URL that it cannot parse, including the password.
+    is_unparsable = type(error.orig).__name__ == "ProgrammingError" and not getattr(error.orig, "sqlstate", None)
+    if is_unparsable or _UNENCODED_PASSWORD.search(url):
         return "BOTSVC_DATABASE_URL seems malformed; in its password, write @ as %40, / as %2F and % as %25"
-    return words
+    return message
 
 
 def _lock_file(stack: ExitStack, settings: Settings) -> None:
@@ -119,7 +129,7 @@ def _lock_file(stack: ExitStack, settings: Settings) -> None:
         for folder in (settings.data_dir, path.parent):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = stack.enter_context(Path(f"{path}.lock").open("w"))  # noqa: SIM115
-        # A second process would take the first one's orders in flight for the remains of a crash.
+        # A second process would mistake the first one's orders in flight for orders left by a crash.
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         if not path.exists():
             os.close(os.open(path, os.O_CREAT, 0o600))

@@ -1,4 +1,4 @@
-"""Copying one moment of a database into an empty one, of either kind."""
+"""Copies a snapshot of one database into an empty one. Either may be SQLite or PostgreSQL."""
 
 from sqlalchemy import Connection, TypeDecorator, column, delete, func, insert, select, table, text
 
@@ -6,11 +6,14 @@ from botsvc.errors import StartupError
 from botsvc.storage.db.postgres import is_postgres, lock_all_writes
 from botsvc.storage.tables import metadata, users
 
-_ROWS_AT_ONCE = 2000
+_BATCH_SIZE = 2000
 
 
 def copy_all(source: Connection, target: Connection, target_name: str) -> int:
-    """Both are at the same migration. Returns the number of rows."""
+    """Copy every table and id sequence, and return the number of rows copied.
+
+    Both databases must be at the same migration. A target that already has users is refused.
+    """
     lock_all_writes(source)
     lock_all_writes(target)
     if target.scalar(select(func.count()).select_from(users)):
@@ -19,10 +22,10 @@ def copy_all(source: Connection, target: Connection, target_name: str) -> int:
         target.execute(delete(each))
     copied = 0
     for each in metadata.sorted_tables:
-        # As they are stored, so that nothing is reinterpreted on the way.
+        # Use the underlying column types, so that values are copied as stored and never decoded.
         types = {c.name: c.type.impl_instance if isinstance(c.type, TypeDecorator) else c.type for c in each.columns}
         raw = table(each.name, *(column(name, kind) for name, kind in types.items()))
-        for rows in source.execute(select(raw).execution_options(yield_per=_ROWS_AT_ONCE)).mappings().partitions():
+        for rows in source.execute(select(raw).execution_options(yield_per=_BATCH_SIZE)).mappings().partitions():
             target.execute(insert(raw), [dict(row) for row in rows])
             copied += len(rows)
         if each.dialect_kwargs.get("sqlite_autoincrement"):
@@ -31,7 +34,10 @@ def copy_all(source: Connection, target: Connection, target_name: str) -> int:
 
 
 def _last_id(connection: Connection, name: str) -> int:
-    """Also of rows that are gone: an old button must never come to mean a new row."""
+    """Return the highest id that a table has ever used.
+
+    Deleted rows count too, so that an old chat button never comes to refer to a new row.
+    """
     if is_postgres(connection):
         query = "select pg_sequence_last_value(pg_get_serial_sequence(:name, 'id'))"
     else:

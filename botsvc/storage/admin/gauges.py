@@ -1,4 +1,4 @@
-"""Counts of what is waiting or wrong, over all replicas."""
+"""Counts of backlogs and problems across all replicas, for /metrics."""
 
 from datetime import datetime
 
@@ -10,7 +10,7 @@ from botsvc.storage.tables import accounts, jobs, orders, outbox, users
 
 
 def read(connection: Connection, now: datetime) -> dict[str, tuple[str, float]]:
-    """By name, each with its meaning."""
+    """Return each gauge's help text and value, by name."""
 
     def count(table: Table, *conditions: ColumnElement[bool]) -> int:
         return connection.scalar(select(func.count()).select_from(table).where(*conditions)) or 0

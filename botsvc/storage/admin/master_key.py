@@ -1,4 +1,4 @@
-"""Finding the database's master key, and replacing it."""
+"""Finds and rotates the master key, which encrypts the stored exchange keys."""
 
 from pathlib import Path
 
@@ -13,7 +13,10 @@ from botsvc.storage.tables import accounts
 
 
 def open_vault(engine: Engine, settings: Settings) -> Vault:
-    """Refuses any master key but this database's."""
+    """Return a vault for this database's master key, and refuse any other key.
+
+    The first call records the key's id in the database.
+    """
     with engine.begin() as connection:
         lock_all_writes(connection)
         expected = db_metadata.get(connection, db_metadata.MASTER_KEY_ID)
@@ -24,6 +27,11 @@ def open_vault(engine: Engine, settings: Settings) -> Vault:
 
 
 def find_vault(settings: Settings, expected: str | None, is_shared: bool) -> Vault:
+    """Return a vault for the key in the settings or, on SQLite, in the key file.
+
+    `expected` is the id of the database's key, or None for a new database. This can write: it creates the key file for
+    a new database, and finishes an interrupted rotation.
+    """
     key_file = _key_file(settings)
     try:
         if settings.master_key is not None:
@@ -49,14 +57,17 @@ def find_vault(settings: Settings, expected: str | None, is_shared: bool) -> Vau
 
 
 def rotate(engine: Engine, settings: Settings) -> str:
-    """In one transaction, with the new key on disk before it. Returns what the operator must know."""
-    key_file, given = _key_file(settings), settings.new_master_key
-    if (settings.master_key is None) != (given is None):
+    """Re-encrypt every exchange key under a new master key, and return a message for the operator.
+
+    The keys are re-encrypted in one transaction. A generated master key is written to disk before it begins.
+    """
+    key_file, supplied_key = _key_file(settings), settings.new_master_key
+    if (settings.master_key is None) != (supplied_key is None):
         raise StartupError(
             f"Set both BOTSVC_MASTER_KEY and BOTSVC_NEW_MASTER_KEY, each {MASTER_KEY_FORMAT}; "
             f"or neither, for {key_file}."
         )
-    new = Vault(decode_master_key(given.get_secret_value())) if given else None
+    new = Vault(decode_master_key(supplied_key.get_secret_value())) if supplied_key else None
     advice = "Put the new key in BOTSVC_MASTER_KEY, and remove BOTSVC_NEW_MASTER_KEY."
     with engine.begin() as connection:
         if new and db_metadata.get(connection, db_metadata.MASTER_KEY_ID) == new.key_id:
@@ -65,15 +76,16 @@ def rotate(engine: Engine, settings: Settings) -> str:
     new = new or Vault(create_key_file(key_file.with_suffix(".next")))
     with engine.begin() as connection:
         lock_all_writes(connection)
-        done, damaged = _reseal(connection, old, new)
-    if given is None:
+        resealed, damaged = _reseal(connection, old, new)
+    if supplied_key is None:
         _finish_rotation(key_file, new.key_id)
-        advice = f"Save {key_file} apart from your backups. The old key is in {_retired(key_file, old)}."
-    left = f" {damaged} could not be opened, and must be linked again." if damaged else ""
-    return f"Encrypted {done} exchange key(s) again.{left} {advice} Earlier backups still need the old key."
+        advice = f"Save {key_file} apart from your backups. The old key is in {_retired_key_file(key_file, old)}."
+    damage_note = f" {damaged} could not be opened, and must be linked again." if damaged else ""
+    return f"Encrypted {resealed} exchange key(s) again.{damage_note} {advice} Earlier backups still need the old key."
 
 
 def _reseal(connection: Connection, old: Vault, new: Vault) -> tuple[int, int]:
+    """Re-encrypt the stored keys. Return how many were re-encrypted, and how many could not be decrypted."""
     rows, damaged = connection.execute(select(accounts).where(accounts.c.sealed_key.is_not(None))).all(), 0
     for row in rows:
         try:
@@ -87,13 +99,13 @@ def _reseal(connection: Connection, old: Vault, new: Vault) -> tuple[int, int]:
 
 
 def _finish_rotation(key_file: Path, expected: str | None) -> bool:
-    """If the database has gone over to the next key, so does the file."""
-    following = key_file.with_suffix(".next")
-    if not following.exists() or Vault(read_key_file(following)).key_id != expected:
+    """Move the `.next` key file into place if the database already uses that key. Return whether it moved."""
+    next_file = key_file.with_suffix(".next")
+    if not next_file.exists() or Vault(read_key_file(next_file)).key_id != expected:
         return False
     if key_file.exists():
-        key_file.replace(_retired(key_file, Vault(read_key_file(key_file))))
-    following.replace(key_file)
+        key_file.replace(_retired_key_file(key_file, Vault(read_key_file(key_file))))
+    next_file.replace(key_file)
     return True
 
 
@@ -101,5 +113,5 @@ def _key_file(settings: Settings) -> Path:
     return settings.data_dir / "master.key"
 
 
-def _retired(key_file: Path, vault: Vault) -> Path:
+def _retired_key_file(key_file: Path, vault: Vault) -> Path:
     return key_file.with_suffix(f".old-{vault.key_id}")

@@ -1,4 +1,4 @@
-"""Column types that read back exactly, and alike on SQLite and PostgreSQL."""
+"""Column types that read back exactly what was written, on both SQLite and PostgreSQL."""
 
 from datetime import datetime
 from decimal import Decimal
@@ -12,7 +12,7 @@ from botsvc.common.clock import from_millis, to_millis
 from botsvc.domain import events, funds, jobs
 from botsvc.domain.amounts import plain
 
-# SQLite counts up by itself only in a column declared INTEGER, which is 64 bits there.
+# SQLite auto-increments only a column declared INTEGER, which has 64 bits there.
 Id = BigInteger().with_variant(Integer(), "sqlite")
 
 LARGEST_ID = 2**63 - 1
@@ -63,7 +63,7 @@ STORED_NAMES: dict[type, str] = {
 
 
 class Amount(TypeDecorator[Decimal]):
-    """Text, because SQLite would keep a NUMERIC as a float."""
+    """A decimal stored as text, because SQLite would store a NUMERIC as a float."""
 
     impl = Text
     cache_ok = True
@@ -76,7 +76,7 @@ class Amount(TypeDecorator[Decimal]):
 
 
 class Timestamp(TypeDecorator[datetime]):
-    """Unix milliseconds."""
+    """A datetime stored as Unix milliseconds."""
 
     impl = BigInteger
     cache_ok = True
@@ -89,7 +89,7 @@ class Timestamp(TypeDecorator[datetime]):
 
 
 class Json(TypeDecorator[Any]):
-    """A dataclass, as JSON text."""
+    """A dataclass, or a tuple of them, stored as JSON text."""
 
     impl = Text
     cache_ok = True
@@ -106,13 +106,16 @@ class Json(TypeDecorator[Any]):
 
 
 def pack(value: object) -> dict[str, str]:
-    """A dataclass as the values of a `kind` and a `payload` column."""
+    """Serialise a job, confirmation or event into the values of the `kind` and `payload` columns."""
     kind: type = type(value)
     return {"kind": STORED_NAMES[kind], "payload": _adapter(kind).dump_json(value).decode()}
 
 
 def unpack(union: Any, kind: str, payload: str) -> Any:
-    """Raises ValueError unless `kind` names a member of the union and the payload fits it."""
+    """Rebuild a value from its `kind` and `payload` columns.
+
+    Raise ValueError unless `kind` names a member of the union and the payload is valid for it.
+    """
     for member in get_args(union):
         if STORED_NAMES[member] == kind:
             return _adapter(member).validate_json(payload)
@@ -121,7 +124,10 @@ def unpack(union: Any, kind: str, payload: str) -> Any:
 
 @lru_cache(maxsize=512)
 def _decoded(kind: type, text: str) -> Any:
-    """Most settings are alike, and all of these are frozen."""
+    """Parse a JSON column, with a cache.
+
+    Most rows have identical settings, and the classes are frozen, so one instance can be shared.
+    """
     return _adapter(kind).validate_json(text)
 
 

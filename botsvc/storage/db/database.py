@@ -1,10 +1,11 @@
-"""The database: one writer with group commit, and readers.
+"""Async access to the database: concurrent reads, and one writer with group commit.
 
-A job is a plain function of a connection. When one job of a group fails, the others are run again, so a job may
-have no effect outside the database; `topics` is how it asks for one once it has been committed.
+A job here is any plain function that takes a connection. When one job of a group fails, the others are run again, so a
+job must have no side effects outside the database. It uses the `after_commit` module to defer them.
 
-SQLite's jobs run on the event loop, and only what waits for the disk or a lock goes to a thread: a query takes
-microseconds, and two busy threads would spend more than that passing Python's lock. PostgreSQL's run in threads.
+On SQLite, jobs run on the event loop, and only long reads and waits for the disk or a lock go to a thread: a query
+takes microseconds, and two busy threads would spend longer than that passing the GIL. On PostgreSQL, jobs run in
+threads.
 """
 
 import asyncio
@@ -31,8 +32,8 @@ from botsvc.storage.db.write_scope import WriteScope, current_scope
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_LARGEST_GROUP = 200
-_READERS = 4
+_MAX_GROUP_SIZE = 200
+_READER_THREADS = 4
 
 
 @dataclass(eq=False)
@@ -43,65 +44,78 @@ class _Write:
 
 
 class _Group:
+    """Writes that share one transaction."""
+
     def __init__(self, writes: list[_Write]) -> None:
         self.writes = writes
         self.results: list[Any] = []
         self.running: _Write | None = None
-        self.aftermath = PostCommit()
+        self.post_commit = PostCommit()
 
-    def run(self, connection: Connection, ended_terms: Container[int] = ()) -> None:
-        self.aftermath = begin_post_commit(connection)
+    def run(self, connection: Connection, ended_epochs: Container[int] = ()) -> None:
+        self.post_commit = begin_post_commit(connection)
         for write in self.writes:
             self.running = write
-            if write.scope.epoch in ended_terms:
+            if write.scope.epoch in ended_epochs:
                 raise DatabaseUnavailable("this replica has lost its accounts")
             self.results.append(write.run(connection))
         self.running = None
 
 
 class Database:
+    """Runs read and write jobs, and wakes listeners after a commit.
+
+    The driver's operational errors, such as a lost connection or a lock timeout, are raised as DatabaseUnavailable.
+    """
+
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
+        # True on PostgreSQL, which several replicas can share.
         self.is_shared = postgres.is_postgres(engine)
+        # Sent with each NOTIFY, so that a replica can recognise its own announcements.
         self.origin = secrets.token_hex(6)
-        self._reading = snapshot_engine(engine)
+        self._read_engine = snapshot_engine(engine)
         self._loop = asyncio.get_running_loop()
         self._listeners: dict[Topic, list[Callable[[Any], None]]] = defaultdict(list)
         self._writes: deque[_Write] = deque()
-        self._writing: asyncio.Task[None] | None = None
+        self._write_task: asyncio.Task[None] | None = None
         self._closed = False
-        self._readers = ThreadPoolExecutor(_READERS, thread_name_prefix="db-long-reader")
+        self._readers = ThreadPoolExecutor(_READER_THREADS, thread_name_prefix="db-long-reader")
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="db-writer")
-        self._lines = None if self.is_shared else (LoopConnection(engine), LoopConnection(engine))
-        self._short_reads = ReadQueue(partial(self._transaction, self._reading), self._translated)
+        # On SQLite only: one connection for reads, and one for writes.
+        self._loop_connections = None if self.is_shared else (LoopConnection(engine), LoopConnection(engine))
+        self._short_reads = ReadQueue(partial(self._transaction, self._read_engine), self._translate_error)
 
     def listen(self, topic: Topic, listener: Callable[[Any], None]) -> None:
+        """Call the listener with the key of each announcement on the topic."""
         self._listeners[topic].append(listener)
 
     def wake(self, announced: Iterable[Announcement]) -> None:
+        """Pass announcements to this process's listeners."""
         for topic, key in announced:
             for listener in self._listeners[topic]:
                 listener(key)
 
     async def read(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
+        """Run a short read-only job on a consistent snapshot, and return its result."""
         if self._closed:
             raise DatabaseUnavailable("the database is closed")
-        if self._lines is None:
+        if self._loop_connections is None:
             return cast(T, await self._short_reads.add(lambda connection: job(connection, *args, **kwargs)))
-        line = self._lines[0]
+        reader = self._loop_connections[0]
         try:
-            line.begin_read()
-            return job(line.connection, *args, **kwargs)
+            reader.begin_read()
+            return job(reader.connection, *args, **kwargs)
         except Exception as error:
-            raise self._translated(error) from None
+            raise self._translate_error(error) from None
         finally:
-            line.roll_back()
+            reader.roll_back()
 
     async def read_long(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """For a job whose work grows with the history."""
+        """Run a read-only job in a thread pool. Use this when the job's cost grows with the stored history."""
 
         def run() -> T:
-            with self._transaction(self._reading) as connection:
+            with self._transaction(self._read_engine) as connection:
                 return job(connection, *args, **kwargs)
 
         if self._closed:
@@ -109,62 +123,63 @@ class Database:
         try:
             return await self._loop.run_in_executor(self._readers, run)
         except Exception as error:
-            raise self._translated(error) from None
+            raise self._translate_error(error) from None
 
     async def write(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """Returns once the job is on disk. All of it is stored, or none."""
+        """Run a job atomically, and return its result once it is committed to disk."""
         if self._closed:
             raise DatabaseUnavailable("the database is closed")
         done: asyncio.Future[T] = self._loop.create_future()
         self._writes.append(_Write(lambda connection: job(connection, *args, **kwargs), current_scope(), done))
-        if self._writing is None or self._writing.done():
-            # In a context of its own, so that the workers that it wakes inherit no caller's scope.
-            self._writing = asyncio.create_task(self._write_all(), context=Context())
+        if self._write_task is None or self._write_task.done():
+            # Use an empty context, so that the workers that it wakes do not inherit this caller's write scope.
+            self._write_task = asyncio.create_task(self._write_all(), context=Context())
         return await done
 
     async def close(self) -> None:
+        """Refuse new jobs, finish the queued ones, and stop the threads."""
         self._closed = True
-        if self._writing:
-            await self._writing
+        if self._write_task:
+            await self._write_task
         await self._short_reads.close()
-        for threads in (self._readers, self._writer):
-            await asyncio.to_thread(threads.shutdown)
-        for line in self._lines or ():
-            line.connection.close()
+        for pool in (self._readers, self._writer):
+            await asyncio.to_thread(pool.shutdown)
+        for loop_connection in self._loop_connections or ():
+            loop_connection.connection.close()
 
     async def _write_all(self) -> None:
         while self._writes:
-            group = _Group([self._writes.popleft() for _ in range(min(len(self._writes), _LARGEST_GROUP))])
+            group = _Group([self._writes.popleft() for _ in range(min(len(self._writes), _MAX_GROUP_SIZE))])
             try:
                 await self._commit(group)
             except Exception as error:
                 self._fail(group, error)
-                # A job that failed cost no wait, and the loop must have its turn.
+                # A group can fail without awaiting anything, so yield to the event loop.
                 await asyncio.sleep(0)
                 continue
             for write, result in zip(group.writes, group.results, strict=True):
                 if not write.done.cancelled():
                     write.done.set_result(result)
-            self._loop.call_soon(self._follow, group.aftermath)
+            self._loop.call_soon(self._run_post_commit, group.post_commit)
 
     async def _commit(self, group: _Group) -> None:
         in_thread = partial(self._loop.run_in_executor, self._writer)
-        if self._lines is None:
+        if self._loop_connections is None:
             await in_thread(self._commit_shared, group)
             return
-        line = self._lines[1]
+        writer = self._loop_connections[1]
         try:
-            if not line.try_begin_write():
-                await in_thread(line.begin_write_blocking)
-            group.run(line.connection)
-            await in_thread(line.commit)
+            if not writer.try_begin_write():
+                await in_thread(writer.begin_write_blocking)
+            group.run(writer.connection)
+            await in_thread(writer.commit)
         finally:
-            line.roll_back()
+            writer.roll_back()
 
     def _commit_shared(self, group: _Group) -> None:
         with self._transaction(self._engine) as connection:
             group.run(connection, postgres.lock_scopes(connection, [write.scope for write in group.writes]))
-            postgres.notify(connection, self.origin, group.aftermath.announced)
+            postgres.notify(connection, self.origin, group.post_commit.announced)
 
     @contextmanager
     def _transaction(self, engine: Engine) -> Iterator[Connection]:
@@ -173,28 +188,32 @@ class Database:
                 yield connection
             except Exception as error:
                 # SQLAlchemy does not see a prepared statement's errors, and would keep a dead connection.
-                if self.is_shared and self._translated(error) is not error and not connection.invalidated:
+                if self.is_shared and self._translate_error(error) is not error and not connection.invalidated:
                     connection.invalidate()
                 raise
 
     def _fail(self, group: _Group, error: Exception) -> None:
-        """Rerunning the others after a rare failure is cheaper than a savepoint for each job."""
-        translated = self._translated(error)
+        """Fail the write that raised and requeue the rest, or fail the whole group if the database is at fault.
+
+        Rerunning the others after a rare failure is cheaper than a savepoint for each job.
+        """
+        translated = self._translate_error(error)
         failed = [group.running] if group.running and translated is error else group.writes
         for write in failed:
             if not write.done.cancelled():
                 write.done.set_exception(translated)
         self._writes.extendleft(write for write in reversed(group.writes) if write not in failed)
-        # In case it was committed after all. A worker that is woken for nothing finds nothing.
+        # The commit may have succeeded despite the error. Waking a worker needlessly is harmless.
         if len(group.results) == len(group.writes):
-            self._loop.call_later(1, self.wake, group.aftermath.announced)
+            self._loop.call_later(1, self.wake, group.post_commit.announced)
 
-    def _follow(self, post_commit: PostCommit) -> None:
+    def _run_post_commit(self, post_commit: PostCommit) -> None:
         self.wake(post_commit.announced)
         for call in post_commit.calls:
             call()
 
-    def _translated(self, error: Exception) -> Exception:
+    def _translate_error(self, error: Exception) -> Exception:
+        """Return DatabaseUnavailable for a driver's operational error, and any other error unchanged."""
         driver = self._engine.dialect.loaded_dbapi if self.is_shared else sqlite3
         cause = error.orig if isinstance(error, exc.DBAPIError) else error
         if isinstance(cause, (driver.OperationalError, driver.InternalError, driver.InterfaceError)):
@@ -203,6 +222,6 @@ class Database:
 
 
 def snapshot_engine(engine: Engine) -> Engine:
-    """Each of its transactions sees one moment."""
+    """Return a variant of the engine for reading, in which each transaction sees one consistent snapshot."""
     level = {"isolation_level": "REPEATABLE READ"} if postgres.is_postgres(engine) else {}
     return engine.execution_options(reading=True, **level)

@@ -1,4 +1,7 @@
-"""PostgreSQL, for several replicas. Advisory locks give each user's writes the order that SQLite gives to all."""
+"""The PostgreSQL engine, and the locks and notifications that let several replicas share it.
+
+SQLite serialises all writes. Here, advisory locks serialise each user's writes.
+"""
 
 import json
 from collections.abc import Collection, Sequence
@@ -12,7 +15,7 @@ from botsvc.storage.db.sqlite import BUSY_SECONDS
 from botsvc.storage.db.write_scope import WriteScope
 
 CHANNEL = "botsvc"
-# For libpq: a server that has gone must be noticed in seconds, not by TCP's own quarter of an hour.
+# libpq options that detect a dead server in seconds, where TCP's defaults take a quarter of an hour.
 CONNECT_OPTIONS: dict[str, Any] = {
     "application_name": "botsvc",
     "connect_timeout": 2,
@@ -20,19 +23,23 @@ CONNECT_OPTIONS: dict[str, Any] = {
     "keepalives_idle": 2,
     "keepalives_interval": 1,
 }
-# A replica that freezes in a transaction holds up those users for this long.
-_FROZEN_SECONDS = 4
-_ANNOUNCED_AT_ONCE = 150
+# A replica that freezes in a transaction blocks the users that it has locked for at most this long.
+_STALL_SECONDS = 4
+_NOTIFY_BATCH_SIZE = 150
 
 
 class Lock(IntEnum):
-    """The first halves of our advisory locks' keys."""
+    """The first key of each two-key advisory lock."""
 
+    # Shared by writes for one user, and exclusive for a write that names no user.
     WRITES = 0x626F_7400
+    # The second key is the user's id.
     USER = WRITES + 1
+    # Held for the life of a lease. The second key is its epoch.
     TERM = WRITES + 2
+    # Held by a shard's owner. The second key is the shard's number.
     SLOT = WRITES + 3
-    # Shared by running replicas, and taken whole by a command that needs them stopped.
+    # Shared by running replicas, and exclusive for a command that needs them stopped.
     SERVICE = WRITES + 4
 
 
@@ -41,11 +48,12 @@ _LOCK_USERS = (
     f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest($1::int[]) number"
 )
 _LOCK_ALL = f"select pg_advisory_xact_lock({Lock.WRITES}, 0)"
-_ENDED = f"select term from unnest($1::int[]) term where pg_try_advisory_xact_lock_shared({Lock.TERM}, term)"
+_ENDED_EPOCHS = f"select term from unnest($1::int[]) term where pg_try_advisory_xact_lock_shared({Lock.TERM}, term)"
 _NOTIFY = f"select pg_notify('{CHANNEL}', $1)"
 
 
 def postgres_engine(url: str) -> Engine:
+    """Create an engine whose connections have short timeouts and durable commits."""
     import psycopg
 
     # libpq reads the URL, so that every form that psql takes works here.
@@ -58,10 +66,10 @@ def postgres_engine(url: str) -> Engine:
     @event.listens_for(engine, "connect")
     def configure(driver: Any, _: object) -> None:
         driver.execute(
-            f"set lock_timeout = '{BUSY_SECONDS}s'; set idle_in_transaction_session_timeout = '{_FROZEN_SECONDS}s'; "
+            f"set lock_timeout = '{BUSY_SECONDS}s'; set idle_in_transaction_session_timeout = '{_STALL_SECONDS}s'; "
             "set idle_session_timeout = 0; set default_transaction_isolation = 'read committed'"
         )
-        # An order that was stored must outlive a crash of the server, whatever its own default is.
+        # A stored order must survive a crash of the server, whatever the server's default is.
         driver.execute(
             "select set_config('synchronous_commit', 'on', false) where current_setting('synchronous_commit') = 'off'"
         )
@@ -69,9 +77,12 @@ def postgres_engine(url: str) -> Engine:
 
     @event.listens_for(engine, "checkout")
     def replace_if_closed(driver: Any, *_: object) -> None:
-        """Or each idle connection would fail one job after the server's restart. Unlike a ping, it sends nothing."""
+        """Discard a pooled connection that the server has closed.
+
+        Otherwise each idle connection would fail one job after a server restart. Unlike a ping, this sends nothing.
+        """
         try:
-            # The first read takes the server's last words, and the second finds the end.
+            # The first read consumes the server's closing message, and the second reaches the end of the stream.
             driver.pgconn.consume_input()
             driver.pgconn.consume_input()
         except psycopg.OperationalError as error:
@@ -81,7 +92,10 @@ def postgres_engine(url: str) -> Engine:
 
 
 def run_prepared(connection: Connection, sql: str, values: Sequence[Any] = ()) -> tuple[Sequence[Any], int]:
-    """The rows, and how many were found or changed. `sql` names its values $1, $2 and so on."""
+    """Run SQL as a prepared statement, and return its rows and the number of rows found or changed.
+
+    The placeholders in `sql` are $1, $2 and so on.
+    """
     if (statements := connection.info.get("statements")) is None:
         from botsvc.storage.db.libpq import Statements
 
@@ -94,22 +108,29 @@ def is_postgres(engine: Engine | Connection) -> bool:
 
 
 def lock_scopes(connection: Connection, scopes: Collection[WriteScope]) -> set[int]:
-    """Waits for the scopes' locks. Returns those of their terms that have ended, which can only be asked after."""
+    """Take the scopes' write locks for this transaction, and return those of their epochs that have ended.
+
+    The epochs must be checked after the locks are taken, since a lease can end during the wait.
+    """
     users = {scope.user_id for scope in scopes}
     if None in users:
         run_prepared(connection, _LOCK_ALL)
     else:
-        # In one order everywhere, so that no two replicas deadlock.
+        # Every replica locks in sorted order, so that none deadlocks with another.
         run_prepared(connection, _LOCK_USERS, [sorted({(user or 0) % 2**31 for user in users})])
     return ended_epochs(connection, {scope.epoch for scope in scopes if scope.epoch is not None})
 
 
-def ended_epochs(connection: Connection, terms: Collection[int]) -> set[int]:
-    return {epoch for (epoch,) in run_prepared(connection, _ENDED, [list(terms)])[0]} if terms else set()
+def ended_epochs(connection: Connection, epochs: Collection[int]) -> set[int]:
+    """Return those of the epochs whose lease is no longer held."""
+    return {epoch for (epoch,) in run_prepared(connection, _ENDED_EPOCHS, [list(epochs)])[0]} if epochs else set()
 
 
 def lock_all_writes(connection: Connection) -> None:
-    """For a migration or a copy, which may take long."""
+    """Block all other writes and lift the timeouts for a long transaction, such as a migration or a copy.
+
+    A transaction of `snapshot_engine` only has its timeouts lifted. On SQLite this does nothing.
+    """
     if is_postgres(connection):
         connection.execute(text("set local lock_timeout = 0; set local idle_in_transaction_session_timeout = 0"))
         if not connection.get_execution_options().get("reading"):
@@ -117,11 +138,13 @@ def lock_all_writes(connection: Connection) -> None:
 
 
 def notify(connection: Connection, origin: str, announced: Collection[Announcement]) -> None:
-    every = list(announced)
-    for start in range(0, len(every), _ANNOUNCED_AT_ONCE):
-        run_prepared(connection, _NOTIFY, [json.dumps([origin, every[start : start + _ANNOUNCED_AT_ONCE]])])
+    """Send announcements to every replica with NOTIFY, which PostgreSQL delivers on commit."""
+    pending = list(announced)
+    for start in range(0, len(pending), _NOTIFY_BATCH_SIZE):
+        run_prepared(connection, _NOTIFY, [json.dumps([origin, pending[start : start + _NOTIFY_BATCH_SIZE]])])
 
 
 def parse_notify_payload(payload: str) -> tuple[str, list[Announcement]]:
+    """Return the origin and the announcements in a payload that `notify` sent."""
     origin, announced = json.loads(payload)
     return origin, [(Topic(topic), tuple(key) if isinstance(key, list) else key) for topic, key in announced]

@@ -1,4 +1,4 @@
-"""SQLite, for one process."""
+"""The SQLite engine, for a single process."""
 
 import sqlite3
 from pathlib import Path
@@ -6,20 +6,21 @@ from typing import Any, cast
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event
 
-# Below TradingView's three seconds, so that it gets a 503, and sends again, instead of hanging up.
+# Shorter than TradingView's three-second timeout, so that it gets a 503 and retries instead of hanging up.
 BUSY_SECONDS = 2
 
 
 def sqlite_engine(path: Path) -> Engine:
+    """Create an engine with durable commits, whose transactions take the write lock unless marked as `reading`."""
     engine = create_engine(
         URL.create("sqlite", database=str(path)), connect_args={"timeout": BUSY_SECONDS}, hide_parameters=True
     )
 
     @event.listens_for(engine, "connect")
     def configure(driver: Any, _: object) -> None:
-        # The driver's own transaction handling leaves out schema changes and reads.
+        # Turn off the driver's own transaction handling, which does not cover schema changes or reads.
         driver.isolation_level = None
-        # secure_delete overwrites a disconnected account's sealed key.
+        # secure_delete overwrites a disconnected account's encrypted key.
         for pragma in ("journal_mode=WAL", "synchronous=FULL", "foreign_keys=ON", "secure_delete=ON"):
             driver.execute(f"PRAGMA {pragma}")
 
@@ -33,7 +34,10 @@ def sqlite_engine(path: Path) -> Engine:
 
 
 class LoopConnection:
-    """A connection that stays open, for the event loop. Nothing here waits for a lock but `wait_for_writing`."""
+    """A long-lived connection for use on the event loop, with manual transactions.
+
+    Only `begin_write_blocking` waits for a lock. Call it and `commit`, which waits for the disk, from a thread.
+    """
 
     def __init__(self, engine: Engine) -> None:
         self.connection = engine.connect().execution_options(by_hand=True)
@@ -44,6 +48,7 @@ class LoopConnection:
         self._driver.execute("BEGIN")
 
     def try_begin_write(self) -> bool:
+        """Begin a write transaction if the lock is free, and return whether it began."""
         try:
             self._driver.execute("BEGIN IMMEDIATE")
         except sqlite3.OperationalError:
@@ -51,6 +56,7 @@ class LoopConnection:
         return True
 
     def begin_write_blocking(self) -> None:
+        """Begin a write transaction, waiting up to BUSY_SECONDS for the lock."""
         self._driver.execute(f"PRAGMA busy_timeout={BUSY_SECONDS * 1000}")
         try:
             self._driver.execute("BEGIN IMMEDIATE")

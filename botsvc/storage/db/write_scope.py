@@ -1,4 +1,4 @@
-"""Whose data the running task writes, and by what right. Only PostgreSQL needs to know."""
+"""The user and the lease epoch that the current task writes under. Only PostgreSQL uses them."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,9 +8,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class WriteScope:
-    # Writes for one user run one at a time, on all replicas together. With no user, a write excludes all others.
+    """Decides which lock a write takes, and which lease must still be held."""
+
+    # Writes for one user run one at a time, across all replicas. A write with no user excludes all other writes.
     user_id: int | None = None
-    # A write with a term is refused once that term of its replica has ended.
+    # A write with an epoch is refused once the lease with that epoch has ended.
     epoch: int | None = None
 
 
@@ -23,7 +25,7 @@ def current_scope() -> WriteScope:
 
 @contextmanager
 def writing_for(user_id: int | None, epoch: int | None = None) -> Iterator[None]:
-    """Tasks that are started inside it inherit it."""
+    """Set the scope of the writes inside the block. Tasks that are started inside it inherit the scope."""
     token = _current.set(WriteScope(user_id, epoch))
     try:
         yield

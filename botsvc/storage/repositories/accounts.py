@@ -1,4 +1,4 @@
-"""Linked exchange accounts."""
+"""Stores linked exchange accounts and their poll cursors."""
 
 from datetime import datetime
 from typing import Any
@@ -24,36 +24,38 @@ from botsvc.storage.tables import (
 )
 
 _LINKED = accounts.c.name_key.is_not(None)
-_OWNER_IS_IN = select(users.c.id).where(users.c.id == accounts.c.user_id, ~users.c.revoked).exists()
+_USER_NOT_REVOKED = select(users.c.id).where(users.c.id == accounts.c.user_id, ~users.c.revoked).exists()
 _ACCOUNTS = select(*accounts.c["id", "user_id", "exchange", "name", "health", "linked_at", "terms", "limits"])
 _GET = Prepared(_ACCOUNTS.where(*matching(accounts, "id")))
-_IN_SERVICE = Prepared(_ACCOUNTS.where(*matching(accounts, "id"), _LINKED, _OWNER_IS_IN))
+_IN_SERVICE = Prepared(_ACCOUNTS.where(*matching(accounts, "id"), _LINKED, _USER_NOT_REVOKED))
 _CURSOR = Prepared(select(cursors.c.cursor).where(*matching(cursors, "account_id", "subject")))
 
 
 def get(connection: Connection, account_id: int) -> Account:
-    """Also one that has been disconnected."""
+    """Return an account, even if it has been disconnected."""
     return _account(_GET.rows(connection, id_=account_id)[0])
 
 
 def of_user(connection: Connection, user_id: int) -> list[Account]:
+    """Return a user's linked accounts, oldest first."""
     return _where(connection, _LINKED & (accounts.c.user_id == user_id))
 
 
 def of_user_including_disconnected(connection: Connection, user_id: int) -> list[Account]:
-    """With those that have been disconnected."""
+    """Return every account that a user has ever linked, oldest first."""
     return _where(connection, accounts.c.user_id == user_id)
 
 
 def in_service(connection: Connection, account_id: int | None = None) -> list[Account]:
-    """Linked, and their owner not revoked."""
+    """Return the linked accounts whose user is not revoked: all of them, or only the one with `account_id`."""
     if account_id is None:
-        return _where(connection, _LINKED, _OWNER_IS_IN)
+        return _where(connection, _LINKED, _USER_NOT_REVOKED)
     return list(map(_account, _IN_SERVICE.rows(connection, id_=account_id)))
 
 
 def with_callback(connection: Connection, callback_hash: str) -> Account | None:
-    return next(iter(_where(connection, accounts.c.callback_hash == callback_hash, _OWNER_IS_IN)), None)
+    """Return the account whose callback token has this hash, unless its user is revoked."""
+    return next(iter(_where(connection, accounts.c.callback_hash == callback_hash, _USER_NOT_REVOKED)), None)
 
 
 def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | None:
@@ -61,6 +63,7 @@ def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | N
 
 
 def last_seen(connection: Connection, account_id: int) -> tuple[bool | None, datetime | None]:
+    """Return whether the account's stream was up and when the account was last read, as its replica stored them."""
     row = connection.execute(
         select(accounts.c.stream_is_up, accounts.c.seen_at).where(accounts.c.id == account_id)
     ).one()
@@ -68,6 +71,7 @@ def last_seen(connection: Connection, account_id: int) -> tuple[bool | None, dat
 
 
 def sealed_key(connection: Connection, account_id: int) -> str | None:
+    """Return the account's encrypted credentials, or None if it is disconnected."""
     return connection.scalars(select(accounts.c.sealed_key).where(accounts.c.id == account_id)).first()
 
 
@@ -97,6 +101,7 @@ def change(connection: Connection, account_id: int, /, **values: Any) -> None:
 
 
 def remove(connection: Connection, account_id: int) -> None:
+    """Disconnect an account: erase its key and its live state, but keep its row and its trading history."""
     key_hash = select(accounts.c.key_hash).where(accounts.c.id == account_id)
     connection.execute(delete(paper_books).where(paper_books.c.key_hash.in_(key_hash)))
     change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None)

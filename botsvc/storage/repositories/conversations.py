@@ -1,4 +1,4 @@
-"""The Telegram updates that have been seen and answered, and the command that each user is in the middle of."""
+"""Stores which Telegram updates have been seen and answered, and the command that each user is completing."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -9,19 +9,22 @@ from sqlalchemy import Connection, delete, insert, select
 from botsvc.storage.db.postgres import ended_epochs, is_postgres
 from botsvc.storage.tables import dialogues, telegram_updates, unanswered_updates
 
-# Longer than Telegram keeps an update, and shorter than the quiet week after which its ids start again.
-_UPDATES_KEPT = timedelta(days=2)
+# Longer than Telegram keeps an update, and shorter than the week without updates after which it restarts its ids.
+_UPDATE_RETENTION = timedelta(days=2)
 
 
 @dataclass(frozen=True)
 class UnansweredUpdate:
+    """A Telegram update whose handler started but did not finish."""
+
     user_id: int
     command: str | None
     seen_at: datetime
 
 
 def record_update(connection: Connection, update_id: int, now: datetime) -> bool:
-    connection.execute(delete(telegram_updates).where(telegram_updates.c.seen_at < now - _UPDATES_KEPT))
+    """Record an update's id, and return whether it is new."""
+    connection.execute(delete(telegram_updates).where(telegram_updates.c.seen_at < now - _UPDATE_RETENTION))
     if connection.scalar(select(telegram_updates.c.id).where(telegram_updates.c.id == update_id)) is not None:
         return False
     connection.execute(insert(telegram_updates).values(id=update_id, seen_at=now))
@@ -31,7 +34,8 @@ def record_update(connection: Connection, update_id: int, now: datetime) -> bool
 def add_unanswered(
     connection: Connection, update_id: int, user_id: int, command: str | None, epoch: int, now: datetime
 ) -> None:
-    # After a quiet week, an id can come again.
+    """Record that the replica with this epoch has started to handle an update."""
+    # Telegram can reuse an id after a week without updates.
     remove_unanswered(connection, [update_id])
     row = {"id": update_id, "user_id": user_id, "command": command, "term": epoch, "seen_at": now}
     connection.execute(insert(unanswered_updates).values(row))
@@ -42,7 +46,10 @@ def remove_unanswered(connection: Connection, update_ids: Collection[int]) -> No
 
 
 def take_abandoned(connection: Connection) -> list[UnansweredUpdate]:
-    """Removes those whose replica is gone, and returns them oldest first. On SQLite that is all of them."""
+    """Remove and return the unanswered updates whose replica is gone, oldest first.
+
+    On SQLite that is all of them.
+    """
     rows = connection.execute(select(unanswered_updates).order_by(unanswered_updates.c.id)).all()
     if is_postgres(connection):
         ended = ended_epochs(connection, {row.term for row in rows})
@@ -52,6 +59,7 @@ def take_abandoned(connection: Connection) -> list[UnansweredUpdate]:
 
 
 def dialogue(connection: Connection, user_id: int, now: datetime) -> tuple[str, str] | None:
+    """Return the text before and after the missing part of the user's unfinished command, if it has not expired."""
     current = select(dialogues).where(dialogues.c.user_id == user_id, dialogues.c.expires_at >= now)
     row = connection.execute(current).first()
     return (row.head, row.tail) if row else None

@@ -1,4 +1,4 @@
-"""What is known of the database itself."""
+"""Stores named values that describe the database itself."""
 
 from sqlalchemy import Connection, delete, insert, select
 
@@ -6,7 +6,9 @@ from botsvc.storage.tables import facts
 
 MASTER_KEY_ID = "master_key_id"
 BACKED_UP_AT = "backed_up_at"
+# Set in a SQLite file whose contents were moved to PostgreSQL.
 MOVED = "moved"
+# Written by the readiness check, to test that writes work.
 PROBED_AT = "probed_at"
 
 

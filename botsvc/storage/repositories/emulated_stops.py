@@ -1,4 +1,7 @@
-"""Stop-losses and take-profits that the service holds, because the exchange cannot or did not."""
+"""Stores emulated stops: stop-losses and take-profits that the service triggers itself.
+
+They are used where the exchange cannot hold a stop, or did not.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -18,12 +21,14 @@ _OF_ACCOUNT = Prepared(select(held_stops).where(*matching(held_stops, "account_i
 
 @dataclass(frozen=True)
 class EmulatedStop:
+    """A stop-loss or take-profit on one position or spot holding."""
+
     id: int
     position: PositionRef
     position_id: int | None
     exit: ExitType
     price: Decimal
-    # The distance, in percent, at which it follows the price.
+    # For a trailing stop: the distance at which it follows the price, in percent.
     trail: Decimal | None
     set_at: datetime
     times_fired: int
@@ -49,12 +54,14 @@ def of_accounts(connection: Connection, account_ids: Collection[int]) -> list[Em
 
 
 def bracket(connection: Connection, account_id: int, position: PositionRef) -> Bracket:
+    """Return the trigger price of each emulated stop on a position."""
     return {stop.exit: stop.price for stop in of_accounts(connection, [account_id]) if stop.position == position}
 
 
 def put(
     connection: Connection, account_id: int, position: PositionRef, exits: Bracket, trail: Decimal | None, now: datetime
 ) -> None:
+    """Store stops on a position, replacing any of the same exit type. `trail` applies only to the stop-loss."""
     replaced = [
         stop for stop in of_accounts(connection, [account_id]) if stop.position == position and stop.exit in exits
     ]
@@ -71,6 +78,7 @@ def put(
 
 
 def move(connection: Connection, stop: EmulatedStop, price: Decimal) -> None:
+    """Change a stop's trigger price."""
     connection.execute(update(held_stops).where(held_stops.c.id == stop.id).values(price=price))
 
 
@@ -79,6 +87,7 @@ def accounts_with_any(connection: Connection) -> list[int]:
 
 
 def bind_to_position(connection: Connection, account_id: int, stop: EmulatedStop, position_id: int) -> None:
+    """Tie a stop to a stored position, so that it never applies to a later one in the same market."""
     connection.execute(update(held_stops).where(held_stops.c.id == stop.id).values(position_id=position_id))
     announce(connection, Topic.GUARD, account_id)
 
@@ -90,6 +99,6 @@ def remove(connection: Connection, account_id: int, stops: Collection[EmulatedSt
 
 
 def mark_fired(connection: Connection, stop: EmulatedStop, now: datetime) -> bool:
-    """False if it has since been replaced, released or fired."""
+    """Record that a stop has fired. Return False if it was replaced, removed or fired since it was read."""
     unchanged = update(held_stops).where(held_stops.c.id == stop.id, held_stops.c.times_fired == stop.times_fired)
     return connection.execute(unchanged.values(times_fired=stop.times_fired + 1, fired_at=now)).rowcount == 1

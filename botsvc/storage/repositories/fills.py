@@ -1,4 +1,4 @@
-"""Orders' fills."""
+"""Stores the fills of orders."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from botsvc.storage.repositories.orders import order_from
 from botsvc.storage.tables import fills, orders
 
 _ADD = inserting(fills)
-_GIVE_PRICE = Prepared(
+_SET_MISSING_PRICES = Prepared(
     update(fills).where(*matching(fills, "order_id"), fills.c.price.is_(None)).values(setting(fills, "price"))
 )
 _NEWEST = Prepared(
@@ -24,6 +24,8 @@ _NEWEST = Prepared(
 
 @dataclass(frozen=True)
 class Fill:
+    """One increase in an order's filled quantity. `price` is None until the exchange reports it."""
+
     id: int
     order: Order
     quantity: Decimal
@@ -31,21 +33,23 @@ class Fill:
     at: datetime
 
     def share_of(self, order_fee: Decimal | None) -> Decimal | None:
-        """Exchanges report a fee for the whole order."""
+        """Return this fill's proportional share of a fee. Exchanges report one fee for the whole order."""
         return None if order_fee is None else order_fee * self.quantity / self.order.filled
 
 
 def add(connection: Connection, order: Order, quantity: Decimal, filled_at: datetime) -> int:
+    """Store a fill with no price yet, and return its id."""
     row = {"account_id": order.account_id, "order_id": order.id, "quantity": quantity, "filled_at": filled_at}
     return int(_ADD.value(connection, **row, price=None))
 
 
 def set_missing_prices(connection: Connection, order_id: int, price: Decimal) -> None:
-    """To each of the order's fills that has none."""
-    _GIVE_PRICE.run(connection, order_id_=order_id, price=price)
+    """Set the price of each of the order's fills that has none."""
+    _SET_MISSING_PRICES.run(connection, order_id_=order_id, price=price)
 
 
 def newest_id(connection: Connection, before: datetime) -> int:
+    """Return the highest id of any fill before a time, on any account, or 0 if there is none."""
     return _NEWEST.value(connection, before=before) or 0
 
 
@@ -56,25 +60,26 @@ def latest(
     market: MarketName | None = None,
     after: Fill | None = None,
 ) -> list[Fill]:
-    """Newest first, going on from `after`."""
-    own = (
+    """Return up to `count` fills, newest first. For the next page, pass the last fill as `after`."""
+    fill_columns = (
         fills.c.id.label("fill_id"),
         fills.c.quantity.label("part"),
         fills.c.price.label("at_price"),
         fills.c.filled_at,
     )
-    wanted = select(orders, *own).select_from(fills.join(orders)).where(fills.c.account_id.in_(account_ids))
+    query = select(orders, *fill_columns).select_from(fills.join(orders)).where(fills.c.account_id.in_(account_ids))
     if market:
-        wanted = wanted.where(orders.c.base + orders.c.quote == market.letters)
+        query = query.where(orders.c.base + orders.c.quote == market.letters)
     if market and market.kind is not MarketKind.SPOT:
-        wanted = wanted.where(orders.c.market_kind == market.kind)
+        query = query.where(orders.c.market_kind == market.kind)
     if after:
-        wanted = wanted.where(fills.c.filled_at <= after.at, (fills.c.filled_at < after.at) | (fills.c.id < after.id))
-    rows = connection.execute(wanted.order_by(fills.c.filled_at.desc(), fills.c.id.desc()).limit(count))
+        query = query.where(fills.c.filled_at <= after.at, (fills.c.filled_at < after.at) | (fills.c.id < after.id))
+    rows = connection.execute(query.order_by(fills.c.filled_at.desc(), fills.c.id.desc()).limit(count))
     return [Fill(row.fill_id, order_from(row), row.part, row.at_price, row.filled_at) for row in rows]
 
 
 def markets_since(connection: Connection, account_id: int, kind: MarketKind, since: datetime) -> set[Pair]:
+    """Return the markets of one kind in which the account has had a fill since a time."""
     recent = (fills.c.account_id == account_id) & (fills.c.filled_at > since) & (orders.c.market_kind == kind)
     rows = connection.execute(select(orders.c.base, orders.c.quote).select_from(fills.join(orders)).where(recent))
     return {Pair(base, quote, kind) for base, quote in rows}

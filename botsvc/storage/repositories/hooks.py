@@ -1,4 +1,4 @@
-"""Hooks, and the accounts that they feed."""
+"""Stores hooks, and the accounts that each one trades on."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -17,8 +17,8 @@ _WITH_ACCOUNTS = (
     .order_by(hooks.c.id, hook_accounts.c.account_id)
 )
 _OF_USER = Prepared(_WITH_ACCOUNTS.where(*matching(hooks, "user_id"), hooks.c.token_hash.is_not(None)))
-_OWNER_IS_IN = select(users.c.id).where(users.c.id == hooks.c.user_id, ~users.c.revoked).exists()
-_WITH_TOKEN = Prepared(_WITH_ACCOUNTS.where(*matching(hooks, "token_hash"), _OWNER_IS_IN))
+_USER_NOT_REVOKED = select(users.c.id).where(users.c.id == hooks.c.user_id, ~users.c.revoked).exists()
+_WITH_TOKEN = Prepared(_WITH_ACCOUNTS.where(*matching(hooks, "token_hash"), _USER_NOT_REVOKED))
 
 
 def of_user(connection: Connection, user_id: int) -> list[Hook]:
@@ -26,7 +26,7 @@ def of_user(connection: Connection, user_id: int) -> list[Hook]:
 
 
 def with_token(connection: Connection, token_hash: str) -> Hook | None:
-    """A revoked user's hooks are not found."""
+    """Return the hook whose token has this hash, unless its user is revoked."""
     return next(iter(_hooks(_WITH_TOKEN.rows(connection, token_hash_=token_hash))), None)
 
 
@@ -46,15 +46,17 @@ def set_accounts(connection: Connection, hook_id: int, account_ids: Collection[i
 
 
 def remove(connection: Connection, hook_id: int) -> None:
+    """Disable a hook's URL and free its name. The row stays, because signals refer to it."""
     change(connection, hook_id, name_key=None, token_hash=None)
     set_accounts(connection, hook_id, ())
 
 
 def _hooks(rows: list[Any]) -> list[Hook]:
-    """There is a row for each of a hook's accounts."""
-    fed: dict[int, list[int]] = {row.id: [] for row in rows}
+    """Build hooks from joined rows, of which there is one for each of a hook's accounts."""
+    account_ids: dict[int, list[int]] = {row.id: [] for row in rows}
     for row in rows:
-        fed[row.id] += [row.account_id] if row.account_id else []
+        account_ids[row.id] += [row.account_id] if row.account_id else []
     return [
-        Hook(row.id, row.user_id, row.name, tuple(fed[row.id]), row.rules) for row in {r.id: r for r in rows}.values()
+        Hook(row.id, row.user_id, row.name, tuple(account_ids[row.id]), row.rules)
+        for row in {r.id: r for r in rows}.values()
     ]

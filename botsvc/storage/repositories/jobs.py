@@ -1,4 +1,4 @@
-"""The work that waits in each account's lane."""
+"""Stores each account's job queue."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -14,15 +14,17 @@ from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import jobs
 
 _QUEUED = "queued"
-# Marks work that is no order, and yet must not be sent twice.
+# The state of a started job that is not an order, but still must not be sent twice.
 _BEGUN = "begun"
 _PLACE = func.coalesce(jobs.c.place, jobs.c.id)
-_IN_TURN = (_PLACE, jobs.c.is_last, jobs.c.id)
+_QUEUE_ORDER = (_PLACE, jobs.c.is_last, jobs.c.id)
 _ADD = inserting(jobs)
 _PARENT = Prepared(select(_PLACE, jobs.c.signal_id).where(*matching(jobs, "id")))
 _WAITING = (jobs.c.state == _QUEUED, *matching(jobs, "account_id"))
-_PRESSING = select(jobs.c.market).where(*_WAITING, jobs.c.is_rescue).correlate(None)
-_NEXT = Prepared(select(jobs).where(*_WAITING).order_by(jobs.c.market.not_in(_PRESSING), *_IN_TURN).limit(1))
+_PRIORITY_MARKETS = select(jobs.c.market).where(*_WAITING, jobs.c.is_rescue).correlate(None)
+_NEXT = Prepared(
+    select(jobs).where(*_WAITING).order_by(jobs.c.market.not_in(_PRIORITY_MARKETS), *_QUEUE_ORDER).limit(1)
+)
 _FINISH = Prepared(
     update(jobs)
     .where(*matching(jobs, "id"), jobs.c.state.in_([_QUEUED, _BEGUN]))
@@ -31,6 +33,8 @@ _FINISH = Prepared(
 
 
 class JobOutcome(StrEnum):
+    """The final state of a job. OFFERED means that the user was asked to confirm it instead."""
+
     DONE = "done"
     DENIED = "denied"
     OFFERED = "offered"
@@ -46,6 +50,11 @@ def add(
     ticket_id: str | None = None,
     parent_id: int | None = None,
 ) -> None:
+    """Queue a job, and wake the account's queue.
+
+    `ticket_id` is a unique key that stops one confirmation from queuing the same job twice. A job with a `parent_id`
+    inherits that job's place in the queue and its signal.
+    """
     parent = _PARENT.rows(connection, id_=parent_id) if parent_id else None
     place, signal_id = (
         parent[0] if parent else (None, payload.signal_id if isinstance(payload, ExecuteSignal) else None)
@@ -74,34 +83,42 @@ def any_waiting(connection: Connection, account_ids: Collection[int], market: st
 
 
 def is_overtaken(connection: Connection, job_id: int) -> bool:
-    """Whether work with an earlier place has been queued in its market since it was taken up."""
+    """Return whether a job is no longer first in its market, as when one with an earlier place has been queued."""
     job = connection.execute(select(jobs.c.account_id, jobs.c.market).where(jobs.c.id == job_id)).one()
     waiting = select(jobs.c.id).where(
         jobs.c.state == _QUEUED, jobs.c.account_id == job.account_id, jobs.c.market == job.market
     )
-    return bool(connection.scalar(waiting.order_by(*_IN_TURN).limit(1)) != job_id)
+    return bool(connection.scalar(waiting.order_by(*_QUEUE_ORDER).limit(1)) != job_id)
 
 
 def of_signal(connection: Connection, signal_id: int) -> list[tuple[Job, str, str | None]]:
-    rows = connection.execute(select(jobs).where(jobs.c.signal_id == signal_id).order_by(*_IN_TURN))
+    """Return a signal's jobs in queue order, each with its state and the reason for it."""
+    rows = connection.execute(select(jobs).where(jobs.c.signal_id == signal_id).order_by(*_QUEUE_ORDER))
     return [(_job(row), row.state, row.reason) for row in rows]
 
 
 def exists(connection: Connection, ticket_id: str) -> bool:
+    """Return whether a job was ever queued with this `ticket_id`, and has not been pruned."""
     return connection.scalar(select(jobs.c.id).where(jobs.c.ticket_id == ticket_id)) is not None
 
 
 def next_for(connection: Connection, account_id: int) -> Job | None:
-    """The oldest; but a market with a close or a rescue waiting goes first, and keeps its own order."""
+    """Return the account's next queued job.
+
+    That is the first in queue order, except that markets with a priority job waiting, such as a close or a rescue, go
+    first. Jobs within one market always keep their order.
+    """
     return next(map(_job, _NEXT.rows(connection, account_id_=account_id)), None)
 
 
 def waiting(connection: Connection, account_id: int) -> list[Job]:
+    """Return the account's queued jobs in queue order, ignoring priority."""
     queued = select(jobs).where(jobs.c.state == _QUEUED, jobs.c.account_id == account_id)
-    return [_job(row) for row in connection.execute(queued.order_by(*_IN_TURN))]
+    return [_job(row) for row in connection.execute(queued.order_by(*_QUEUE_ORDER))]
 
 
 def begin(connection: Connection, job_id: int) -> bool:
+    """Mark a queued job as begun, so that it is never sent twice. Return False if it was not queued."""
     return (
         connection.execute(
             update(jobs).where(jobs.c.id == job_id, jobs.c.state == _QUEUED).values(state=_BEGUN)
@@ -111,6 +128,7 @@ def begin(connection: Connection, job_id: int) -> bool:
 
 
 def begun(connection: Connection) -> list[Job]:
+    """Return the jobs of all accounts that have begun but not finished."""
     return [_job(row) for row in connection.execute(select(jobs).where(jobs.c.state == _BEGUN))]
 
 
@@ -119,7 +137,10 @@ def waiting_accounts(connection: Connection) -> list[int]:
 
 
 def finish(connection: Connection, job_id: int, outcome: JobOutcome, reason: str | None = None) -> bool:
-    """True for exactly one caller, who alone may act on the job."""
+    """Record a job's outcome, and return whether it was still unfinished.
+
+    Exactly one caller gets True, and only that caller may act on the job.
+    """
     return _FINISH.run(connection, id_=job_id, state=outcome, reason=reason) == 1
 
 

@@ -1,4 +1,7 @@
-"""Events that wait to be told. One is stored in the same transaction as the change that it tells of."""
+"""Stores notifications until they are delivered.
+
+Each is added in the same transaction as the change that it reports.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -14,24 +17,26 @@ from botsvc.storage.tables import outbox, users
 
 _WAITING = outbox.c.delivered_at.is_(None)
 _ADD = inserting(outbox)
-_THEIRS = (_WAITING, *matching(outbox, "user_id"))
-# Only a repeat is held back, so a clock that was set back delays nothing else.
-_HELD_BACK = outbox.c.repeat_key.is_not(None) & (outbox.c.not_before > bindparam("now"))
+_WAITING_FOR_USER = (_WAITING, *matching(outbox, "user_id"))
+# Only repeats are delayed, so that setting the clock back delays no other notification.
+_DELAYED = outbox.c.repeat_key.is_not(None) & (outbox.c.not_before > bindparam("now"))
 _READY = Prepared(
     select(outbox)
-    .where(*_THEIRS, ~_HELD_BACK)
+    .where(*_WAITING_FOR_USER, ~_DELAYED)
     .order_by(outbox.c.urgency, outbox.c.id)
     .limit(bindparam("limit", type_=Integer))
 )
-_NEXT_DUE = Prepared(select(func.min(outbox.c.not_before)).where(*_THEIRS, _HELD_BACK))
+_NEXT_DUE = Prepared(select(func.min(outbox.c.not_before)).where(*_WAITING_FOR_USER, _DELAYED))
 _IS_UNREACHABLE = Prepared(select(users.c.unreachable).where(*matching(users, "id")))
-_MARK = Prepared(update(outbox).where(*matching(outbox, "id")).values(setting(outbox, "delivered_at")))
+_MARK_DELIVERED = Prepared(update(outbox).where(*matching(outbox, "id")).values(setting(outbox, "delivered_at")))
 
 
 @dataclass(frozen=True)
 class Notification:
+    """An event that is due for delivery. `times` counts the repeats that were merged into it."""
+
     id: int
-    # None when the stored event cannot be read; the user is then told that much.
+    # None if the stored event cannot be decoded. The user is then notified of that instead.
     event: Event | None
     urgency: Urgency
     times: int
@@ -46,6 +51,7 @@ def add(
     repeat_key: str | None = None,
     subject: str | None = None,
 ) -> None:
+    """Queue a notification, and wake its delivery. `not_before` delays it only if it has a `repeat_key`."""
     row = {"user_id": user_id, "urgency": urgency_of(event), "times": 1, "not_before": not_before}
     _ADD.value(connection, **row | pack(event), repeat_key=repeat_key, subject=subject, delivered_at=None)
     announce(connection, Topic.OUTBOX, user_id)
@@ -54,9 +60,12 @@ def add(
 def add_repeating(
     connection: Connection, user_id: int, event: Event, now: datetime, repeat_key: str, window: timedelta
 ) -> None:
-    """The first is told at once. Those that follow within the window are counted, and told as one at its end."""
-    same = select(outbox.c.id, outbox.c.not_before).where(outbox.c.repeat_key == repeat_key)
-    last = connection.execute(same.order_by(outbox.c.id.desc()).limit(1)).first()
+    """Queue a notification, merging repeats that have the same key.
+
+    The first is due at once. Those that follow within the window are counted, and delivered as one at its end.
+    """
+    same_key = select(outbox.c.id, outbox.c.not_before).where(outbox.c.repeat_key == repeat_key)
+    last = connection.execute(same_key.order_by(outbox.c.id.desc()).limit(1)).first()
     if last is not None and last.not_before > now:
         connection.execute(update(outbox).where(outbox.c.id == last.id).values(times=outbox.c.times + 1, **pack(event)))
     else:
@@ -64,7 +73,7 @@ def add_repeating(
 
 
 def add_replacing(connection: Connection, user_id: int, event: Event, now: datetime, subject: str) -> None:
-    """What waits on the same subject is outdated by this, and is not told."""
+    """Queue a notification, and drop any undelivered ones with the same subject, which it makes obsolete."""
     connection.execute(update(outbox).where(outbox.c.subject == subject, _WAITING).values(delivered_at=now))
     add(connection, user_id, event, now, subject=subject)
 
@@ -74,17 +83,22 @@ def waiting_users(connection: Connection) -> list[int]:
 
 
 def due(connection: Connection, user_id: int, now: datetime, limit: int) -> tuple[list[Notification], datetime | None]:
-    """What can be told now, most urgent first, and when the next that is held back comes due."""
+    """Return the user's due notifications, most urgent first, and when the next delayed one becomes due.
+
+    Nothing is due for a user who is unreachable.
+    """
     if _IS_UNREACHABLE.value(connection, id_=user_id):
         return [], None
     ready = _READY.rows(connection, user_id_=user_id, now=now, limit=limit)
-    notices = [Notification(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times) for row in ready]
-    return notices, _NEXT_DUE.value(connection, user_id_=user_id, now=now)
+    notifications = [
+        Notification(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times) for row in ready
+    ]
+    return notifications, _NEXT_DUE.value(connection, user_id_=user_id, now=now)
 
 
-def mark_delivered(connection: Connection, notice_ids: Collection[int], now: datetime) -> None:
-    for notice_id in notice_ids:
-        _MARK.run(connection, id_=notice_id, delivered_at=now)
+def mark_delivered(connection: Connection, notification_ids: Collection[int], now: datetime) -> None:
+    for notification_id in notification_ids:
+        _MARK_DELIVERED.run(connection, id_=notification_id, delivered_at=now)
 
 
 def _event(kind: str, payload: str) -> Event | None:

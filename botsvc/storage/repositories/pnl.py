@@ -1,4 +1,4 @@
-"""What is held at what cost, and what has been realised."""
+"""Stores open lots with their cost, and realised profit and loss."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import lots, results
 
 _MARKET = ("account_id", "base", "quote", "market_kind")
-_SAME = matching(results, *_MARKET, "period", "owner")
-_RESULT, _ADD_RESULT = Prepared(select(results.c.result).where(*_SAME)), inserting(results)
-_CHANGE_RESULT = Prepared(update(results).where(*_SAME).values(setting(results, "result")))
+_RESULT_KEY = matching(results, *_MARKET, "period", "owner")
+_RESULT, _ADD_RESULT = Prepared(select(results.c.result).where(*_RESULT_KEY)), inserting(results)
+_CHANGE_RESULT = Prepared(update(results).where(*_RESULT_KEY).values(setting(results, "result")))
 _LOTS, _ADD_LOTS = Prepared(select(lots.c.lots).where(*matching(lots, *_MARKET))), inserting(lots)
 _CHANGE_LOTS = Prepared(update(lots).where(*matching(lots, *_MARKET)).values(setting(lots, "lots")))
 _DROP_LOTS = Prepared(delete(lots).where(*matching(lots, *_MARKET)))
@@ -22,6 +22,11 @@ _DROP_LOTS = Prepared(delete(lots).where(*matching(lots, *_MARKET)))
 
 @dataclass(frozen=True)
 class PnlEntry:
+    """One owner's realised result in one market, for the quarter of an hour that starts at `period`.
+
+    The owner is a hook's name, or empty for trades that belong to no hook.
+    """
+
     account_id: int
     pair: Pair
     owner: str
@@ -30,49 +35,54 @@ class PnlEntry:
 
 
 def add(connection: Connection, account_id: int, pair: Pair, owner: str, at: datetime, result: Pnl) -> None:
-    """Summed by the quarter of an hour, which fits every time zone, so that a report reads few rows."""
+    """Add a result to the total for its quarter of an hour.
+
+    Totals keep a report to few rows, and quarter hours line up with the day in every time zone.
+    """
     if result == Pnl():
         return
     period = at.replace(minute=at.minute // 15 * 15, second=0, microsecond=0)
     key = _key(account_id, pair) | {"period": period, "owner": owner}
-    if before := _RESULT.value(connection, **_sought(key)):
-        _CHANGE_RESULT.run(connection, **_sought(key), result=before + result)
+    if stored := _RESULT.value(connection, **_match_parameters(key)):
+        _CHANGE_RESULT.run(connection, **_match_parameters(key), result=stored + result)
     else:
         _ADD_RESULT.run(connection, **key, result=result)
 
 
 def between(connection: Connection, account_ids: Collection[int], start: datetime, end: datetime) -> list[PnlEntry]:
-    wanted = select(results).where(
+    """Return the entries whose period starts at or after `start`, and before `end`."""
+    query = select(results).where(
         results.c.account_id.in_(account_ids), results.c.period >= start, results.c.period < end
     )
     return [
         PnlEntry(
             row.account_id, Pair(row.base, row.quote, MarketKind(row.market_kind)), row.owner, row.period, row.result
         )
-        for row in connection.execute(wanted)
+        for row in connection.execute(query)
     ]
 
 
 def lots_of(connection: Connection, account_id: int, pair: Pair) -> tuple[Lot, ...]:
-    return _LOTS.value(connection, **_sought(_key(account_id, pair))) or ()
+    return _LOTS.value(connection, **_match_parameters(_key(account_id, pair))) or ()
 
 
 def markets_with_lots(connection: Connection, account_id: int, kind: MarketKind) -> set[Pair]:
-    theirs = select(lots.c.base, lots.c.quote).where(lots.c.account_id == account_id, lots.c.market_kind == kind)
-    return {Pair(base, quote, kind) for base, quote in connection.execute(theirs)}
+    query = select(lots.c.base, lots.c.quote).where(lots.c.account_id == account_id, lots.c.market_kind == kind)
+    return {Pair(base, quote, kind) for base, quote in connection.execute(query)}
 
 
-def set_lots(connection: Connection, account_id: int, pair: Pair, held: Sequence[Lot]) -> None:
+def set_lots(connection: Connection, account_id: int, pair: Pair, open_lots: Sequence[Lot]) -> None:
+    """Replace the account's open lots in a market."""
     key = _key(account_id, pair)
-    if not held:
-        _DROP_LOTS.run(connection, **_sought(key))
-    elif not _CHANGE_LOTS.run(connection, **_sought(key), lots=tuple(held)):
-        _ADD_LOTS.run(connection, **key, lots=tuple(held))
+    if not open_lots:
+        _DROP_LOTS.run(connection, **_match_parameters(key))
+    elif not _CHANGE_LOTS.run(connection, **_match_parameters(key), lots=tuple(open_lots)):
+        _ADD_LOTS.run(connection, **key, lots=tuple(open_lots))
 
 
 def _key(account_id: int, pair: Pair) -> dict[str, object]:
     return {"account_id": account_id, "base": pair.base, "quote": pair.quote, "market_kind": pair.kind}
 
 
-def _sought(key: dict[str, object]) -> dict[str, object]:
+def _match_parameters(key: dict[str, object]) -> dict[str, object]:
     return {f"{name}_": value for name, value in key.items()}

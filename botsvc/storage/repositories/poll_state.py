@@ -1,4 +1,4 @@
-"""Things that every poll finds again, with the state that each was last seen in."""
+"""Stores the last known state of things that every poll returns again, so that each change is handled once."""
 
 from collections.abc import Mapping
 
@@ -14,12 +14,12 @@ def state_of(connection: Connection, account_id: int, key: str) -> str | None:
 
 
 def record_changes(connection: Connection, account_id: int, states: Mapping[str, str]) -> dict[str, str | None]:
-    """Stores the states. Returns the keys that are new or have changed, each with its state before."""
-    theirs = tracked.c.account_id == account_id
-    rows = connection.execute(select(tracked.c.key, tracked.c.state).where(theirs, tracked.c.key.in_(states)))
+    """Store the states, and return the previous state of each key that changed, or None for a new key."""
+    of_account = tracked.c.account_id == account_id
+    rows = connection.execute(select(tracked.c.key, tracked.c.state).where(of_account, tracked.c.key.in_(states)))
     known = {row.key: row.state for row in rows}
     changed = {key: known.get(key) for key, state in states.items() if known.get(key) != state}
     if changed:
-        connection.execute(delete(tracked).where(theirs, tracked.c.key.in_(changed)))
+        connection.execute(delete(tracked).where(of_account, tracked.c.key.in_(changed)))
         connection.execute(insert(tracked), [{"account_id": account_id, "key": k, "state": states[k]} for k in changed])
     return changed

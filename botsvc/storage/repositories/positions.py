@@ -1,4 +1,4 @@
-"""The positions last seen on each account, so that one which goes is noticed, also across a restart."""
+"""Stores each account's last known positions, so that one that vanishes is noticed, even across a restart."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -20,39 +20,44 @@ _OPEN = Prepared(select(positions).where(*matching(positions, "account_id"), pos
 
 @dataclass(frozen=True)
 class StoredPosition:
+    """A position as last read, with what is needed to explain its disappearance."""
+
     account_id: int
     position: Position
-    # Its size when it last stood still, and the newest fill by then. Later fills must account for its going.
+    # Its size when it was last stable, and the newest fill at that time. If the position vanishes, only later fills can
+    # explain that.
     steady_quantity: Decimal
     steady_fill_id: int
-    # The guard's step that it stood at.
+    # The step of the guard's liquidation warnings that it was last at.
     last_step: int
     gone_at: datetime | None
 
     @property
     def is_expected(self) -> bool:
-        """Known only from its entry's fill."""
+        """Whether the position is known only from its entry's fill, and the exchange has not listed it yet."""
         return not self.position.exchange_id
 
 
 def of_account(connection: Connection, account_id: int, kind: MarketKind) -> list[StoredPosition]:
-    """Also those that are gone and not yet accounted for."""
-    return [_seen(row) for row in _OF_KIND.rows(connection, account_id_=account_id, market_kind_=kind)]
+    """Return an account's positions of one kind, including those that have vanished and are not yet explained."""
+    return [_stored_position(row) for row in _OF_KIND.rows(connection, account_id_=account_id, market_kind_=kind)]
 
 
 def open_on(connection: Connection, account_ids: Collection[int] | None) -> list[StoredPosition]:
+    """Return the accounts' open positions, oldest first. If `account_ids` is None, search every account."""
     if account_ids is None:
         return _where(connection, positions.c.gone_at.is_(None))
     rows = [row for account_id in set(account_ids) for row in _OPEN.rows(connection, account_id_=account_id)]
-    return [_seen(row) for row in sorted(rows, key=lambda row: row.id)]
+    return [_stored_position(row) for row in sorted(rows, key=lambda row: row.id)]
 
 
 def of_user(connection: Connection, user_id: int, position_id: int) -> StoredPosition | None:
-    theirs = positions.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
-    return next(iter(_where(connection, positions.c.id == min(position_id, LARGEST_ID), theirs)), None)
+    owned = positions.c.account_id.in_(select(accounts.c.id).where(accounts.c.user_id == user_id))
+    return next(iter(_where(connection, positions.c.id == min(position_id, LARGEST_ID), owned)), None)
 
 
 def add(connection: Connection, account_id: int, position: Position, fill_id: int) -> Position:
+    """Store a position with `fill_id` as its `steady_fill_id`, and return it with its new id."""
     row = {
         "account_id": account_id,
         "market_kind": position.ref.pair.kind,
@@ -71,10 +76,12 @@ def change(connection: Connection, position_id: int, /, **values: Any) -> None:
 
 
 def handed_to(connection: Connection, position_id: int) -> list[str]:
+    """Return the lower-case names of the hooks that the user has allowed to take over a position."""
     return str(connection.scalar(select(positions.c.handed_to).where(positions.c.id == position_id)) or "").split()
 
 
 def hand_to(connection: Connection, position_ids: Collection[int], hook_name: str) -> None:
+    """Allow a hook to take over the positions."""
     for position_id in position_ids:
         change(connection, position_id, handed_to=" ".join([*handed_to(connection, position_id), hook_name.lower()]))
 
@@ -84,9 +91,12 @@ def remove(connection: Connection, position_id: int) -> None:
 
 
 def _where(connection: Connection, *conditions: ColumnElement[bool]) -> list[StoredPosition]:
-    return [_seen(row) for row in connection.execute(select(positions).where(*conditions).order_by(positions.c.id))]
+    return [
+        _stored_position(row)
+        for row in connection.execute(select(positions).where(*conditions).order_by(positions.c.id))
+    ]
 
 
-def _seen(row: Any) -> StoredPosition:
+def _stored_position(row: Any) -> StoredPosition:
     position = replace(row.position, id=row.id)
     return StoredPosition(row.account_id, position, row.steady_quantity, row.steady_fill_id, row.last_step, row.gone_at)

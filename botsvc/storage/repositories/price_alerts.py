@@ -1,4 +1,4 @@
-"""Users' price alerts."""
+"""Stores users' price alerts."""
 
 from sqlalchemy import Connection, delete, insert, select, update
 
@@ -9,24 +9,24 @@ from botsvc.storage.tables import users, watches
 
 
 def of_user(connection: Connection, user_id: int) -> dict[int, PriceAlert]:
-    """By their ids; none for a user who is revoked."""
-    theirs = select(watches).join(users).where(users.c.id == user_id, ~users.c.revoked).order_by(watches.c.id)
-    return {row.id: row.watch for row in connection.execute(theirs)}
+    """Return a user's price alerts by id. A revoked user has none."""
+    query = select(watches).join(users).where(users.c.id == user_id, ~users.c.revoked).order_by(watches.c.id)
+    return {row.id: row.watch for row in connection.execute(query)}
 
 
 def users_with_any(connection: Connection) -> list[int]:
     return list(connection.scalars(select(watches.c.user_id).distinct()))
 
 
-def add(connection: Connection, user_id: int, watch: PriceAlert) -> int:
+def add(connection: Connection, user_id: int, alert: PriceAlert) -> int:
     announce(connection, Topic.WATCHES, user_id)
     return int(
-        connection.execute(insert(watches).values(user_id=user_id, watch=watch).returning(watches.c.id)).scalar_one()
+        connection.execute(insert(watches).values(user_id=user_id, watch=alert).returning(watches.c.id)).scalar_one()
     )
 
 
-def replace(connection: Connection, user_id: int, watch_id: int, watch: PriceAlert | None) -> None:
-    """None removes it."""
-    theirs = (watches.c.id == min(watch_id, LARGEST_ID)) & (watches.c.user_id == user_id)
-    connection.execute((update(watches).values(watch=watch) if watch else delete(watches)).where(theirs))
+def replace(connection: Connection, user_id: int, alert_id: int, alert: PriceAlert | None) -> None:
+    """Replace one of a user's price alerts, or delete it if `alert` is None."""
+    owned = (watches.c.id == min(alert_id, LARGEST_ID)) & (watches.c.user_id == user_id)
+    connection.execute((update(watches).values(watch=alert) if alert else delete(watches)).where(owned))
     announce(connection, Topic.WATCHES, user_id)

@@ -1,4 +1,4 @@
-"""Each owner's spot coins."""
+"""Stores spot holdings: the coins in an account that belong to a hook, or to the stops set in chat."""
 
 from sqlalchemy import Connection, delete, select, update
 
@@ -8,9 +8,9 @@ from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.repositories import emulated_stops
 from botsvc.storage.tables import stakes
 
-_THIS = matching(stakes, "account_id", "key")
-_GET, _ADD = Prepared(select(stakes.c.stake).where(*_THIS)), inserting(stakes)
-_CHANGE = Prepared(update(stakes).where(*_THIS).values(setting(stakes, "stake")))
+_BY_KEY = matching(stakes, "account_id", "key")
+_GET, _ADD = Prepared(select(stakes.c.stake).where(*_BY_KEY)), inserting(stakes)
+_CHANGE = Prepared(update(stakes).where(*_BY_KEY).values(setting(stakes, "stake")))
 
 
 def get(connection: Connection, account_id: int, ref: PositionRef) -> SpotHolding | None:
@@ -24,7 +24,7 @@ def save(connection: Connection, account_id: int, holding: SpotHolding) -> None:
 
 
 def remove(connection: Connection, account_id: int, ref: PositionRef) -> bool:
-    """With its stops. Returns whether it had any."""
+    """Delete a holding and its emulated stops, and return whether it had any stops."""
     connection.execute(delete(stakes).where(stakes.c.account_id == account_id, stakes.c.key == _key(ref)))
     stops = [stop for stop in emulated_stops.of_accounts(connection, [account_id]) if stop.position == ref]
     emulated_stops.remove(connection, account_id, stops)

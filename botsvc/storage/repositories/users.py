@@ -1,4 +1,4 @@
-"""Users and their invitations."""
+"""Stores users and their invitations."""
 
 from datetime import datetime
 from typing import Any
@@ -18,6 +18,7 @@ def get(connection: Connection, user_id: int) -> User | None:
 
 
 def preferences(connection: Connection, user_id: int) -> Preferences:
+    """Return a user's preferences, or the defaults for an unknown user."""
     user = get(connection, user_id)
     return user.preferences if user else Preferences()
 
@@ -27,6 +28,7 @@ def list_all(connection: Connection) -> list[User]:
 
 
 def admit(connection: Connection, user_id: int, admission: Admission, now: datetime) -> None:
+    """Create a user, or restore the access of an existing one and cancel any pending deletion."""
     if get(connection, user_id):
         change(connection, user_id, admission=admission, revoked=False, leaving_at=None)
         return
@@ -39,12 +41,13 @@ def change(connection: Connection, user_id: int, /, **values: Any) -> None:
 
 
 def due_for_summary(connection: Connection, now: datetime) -> list[tuple[User, datetime]]:
+    """Return the users whose daily summary is due, each with the time that it was due."""
     due = select(users).where(users.c.summary_due <= now, ~users.c.revoked)
     return [(_user(row), row.summary_due) for row in connection.execute(due)]
 
 
 def reschedule_summary(connection: Connection, user_id: int, due: datetime, next_due: datetime) -> bool:
-    """False if it has been sent or changed meanwhile."""
+    """Move a user's summary from `due` to `next_due`. Return False if it was sent or changed meanwhile."""
     unchanged = update(users).where(users.c.id == user_id, users.c.summary_due == due)
     return connection.execute(unchanged.values(summary_due=next_due)).rowcount == 1
 
@@ -54,8 +57,9 @@ def add_invite(connection: Connection, token_hash: str, invited_by: int | None, 
 
 
 def find_invite(connection: Connection, token_hash: str, now: datetime) -> Row[Any] | None:
-    wanted = (invites.c.token_hash == token_hash) & (invites.c.expires_at >= now)
-    return connection.execute(select(invites.c.invited_by).where(wanted).with_for_update()).first()
+    """Lock and return the row of an unexpired invitation. Its `invited_by` is None for the claim link."""
+    is_valid = (invites.c.token_hash == token_hash) & (invites.c.expires_at >= now)
+    return connection.execute(select(invites.c.invited_by).where(is_valid).with_for_update()).first()
 
 
 def drop_invite(connection: Connection, token_hash: str) -> None:
@@ -63,6 +67,7 @@ def drop_invite(connection: Connection, token_hash: str) -> None:
 
 
 def drop_invites_by(connection: Connection, invited_by: int | None) -> None:
+    """Delete the invitations that a user made, or the claim link if `invited_by` is None."""
     connection.execute(delete(invites).where(invites.c.invited_by.is_not_distinct_from(invited_by)))
 
 

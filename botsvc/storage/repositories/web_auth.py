@@ -1,4 +1,4 @@
-"""Links to the web pages, and sessions there. Only a token's hash is stored."""
+"""Stores web grants: links to the web pages, and browser sessions. Only a token's hash is stored."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,17 +11,21 @@ from botsvc.storage.tables import passes
 
 @dataclass(frozen=True)
 class IssuedGrant:
+    """A web grant with its user and its expiry."""
+
     user_id: int
     grants: WebGrant
     expires_at: datetime
 
 
 def add(connection: Connection, token_hash: str, issued: IssuedGrant, now: datetime) -> None:
+    """Store a grant, and delete the user's expired ones."""
     connection.execute(delete(passes).where(passes.c.user_id == issued.user_id, passes.c.expires_at < now))
     connection.execute(insert(passes).values(token_hash=token_hash, **vars(issued)))
 
 
 def find(connection: Connection, token_hash: str, now: datetime) -> IssuedGrant | None:
+    """Return the grant for a token's hash, unless it has expired."""
     row = connection.execute(
         select(passes).where(passes.c.token_hash == token_hash, passes.c.expires_at >= now)
     ).first()
@@ -29,6 +33,7 @@ def find(connection: Connection, token_hash: str, now: datetime) -> IssuedGrant 
 
 
 def of_user(connection: Connection, user_id: int) -> list[WebGrant]:
+    """Return all of a user's stored grants, including expired ones."""
     return list(connection.scalars(select(passes.c.grants).where(passes.c.user_id == user_id)))
 
 
