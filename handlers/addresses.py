@@ -1,4 +1,4 @@
-"""The URLs that are handed to users, and whether those who must call them could."""
+"""Builds the URLs that are given to users, and checks whether outside services can reach them."""
 
 import ipaddress
 from dataclasses import dataclass
@@ -6,15 +6,18 @@ from urllib.parse import quote, urlsplit
 
 from botsvc.config import Settings, is_loopback
 
-_LOCAL_ENDINGS = (".local", ".lan", ".internal", ".localhost")
+_LOCAL_SUFFIXES = (".local", ".lan", ".internal", ".localhost")
 
 
 @dataclass(frozen=True)
 class Addresses:
+    """The service's URLs under one base URL."""
+
     base: str
 
     @classmethod
     def of(cls, settings: Settings, port: int) -> "Addresses":
+        """Use PUBLIC_URL as the base or, if it is not set, the address that the service listens on."""
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         return cls(settings.public_url or f"http://{host}:{port}")
 
@@ -36,7 +39,10 @@ class Addresses:
 
     @property
     def site_path(self) -> str:
-        """Where a browser finds the pages. A proxy takes off the path of PUBLIC_URL before we see a request."""
+        """The path of the web pages as a browser sees it.
+
+        It includes any path in PUBLIC_URL, which the proxy strips before it forwards a request.
+        """
         return quote(urlsplit(self.base).path, safe="/%~@:+,=") + "/app"
 
     @property
@@ -45,7 +51,7 @@ class Addresses:
 
     @property
     def is_confidential(self) -> bool:
-        """Whether nobody on the way can read a request."""
+        """Whether requests are safe from eavesdropping: they use HTTPS, or never leave this machine."""
         return self.is_https or self.is_loopback
 
     @property
@@ -58,19 +64,24 @@ class Addresses:
 
     @property
     def fits_a_button(self) -> bool:
-        """Telegram refuses a whole message for one button whose address it does not like."""
+        """Whether the URLs can be used in a Telegram button.
+
+        Telegram refuses the whole message if it rejects one button's URL.
+        """
         return self.is_https and self.is_public
 
     @property
     def is_public(self) -> bool:
+        """Whether the host looks reachable from the internet, judged without a DNS lookup."""
         host = urlsplit(self.base).hostname or ""
         try:
             return ipaddress.ip_address(host).is_global
         except ValueError:
-            return "." in host and not host.endswith(_LOCAL_ENDINGS)
+            return "." in host and not host.endswith(_LOCAL_SUFFIXES)
 
     @property
     def obstacle_for_tradingview(self) -> str | None:
+        """The reason that TradingView cannot call these URLs, or None if there is none."""
         parts = urlsplit(self.base)
         if not self.is_public:
             return "it is not a public address"

@@ -1,4 +1,4 @@
-"""The one aiohttp application, and the order in which the service starts and stops."""
+"""Builds the aiohttp application, and starts and stops the service's parts in order."""
 
 import socket
 from collections.abc import AsyncIterator
@@ -26,18 +26,22 @@ log = structlog.get_logger()
 
 _BACKLOG = 2048
 _REQUEST_GRACE_SECONDS = 3
-# Also how long a sender may take over its headers. Longer than most proxies keep an idle connection.
+# The keep-alive timeout, which also limits how long a client may take to send its headers. It is longer than most
+# proxies keep an idle connection.
 _IDLE_SECONDS = 75
 
 
 @dataclass(frozen=True)
 class Service:
+    """A running service."""
+
     runtime: Runtime
-    # Where it listens, which differs from PUBLIC_URL behind a proxy.
+    # The port that it listens on, which differs from PUBLIC_URL's behind a proxy.
     port: int
 
 
 def build_app(runtime: Runtime, intake: UpdateReceiver, addresses: Addresses) -> web.Application:
+    """Build the application with the monitoring routes, the webhooks and the web pages."""
     app = web.Application()
     app.add_routes(monitoring.routes(runtime.readiness, runtime.context.settings.metrics_token))
     app.add_routes(
@@ -56,7 +60,11 @@ def build_app(runtime: Runtime, intake: UpdateReceiver, addresses: Addresses) ->
 async def running(
     settings: Settings, clock: Clock = system_clock, pace: Timings | None = None
 ) -> AsyncIterator[Service]:
-    """On the way out: take nothing new, finish the orders in flight, then tell their results."""
+    """Run the whole service for the duration of the block.
+
+    Shutdown stops taking new input, finishes the orders in flight, and then delivers their notifications. `pace`
+    overrides the default timings.
+    """
     token, pace = settings.bot_token(), replace(pace or Timings())
     async with AsyncExitStack() as stack:
         runtime = await stack.enter_async_context(open_runtime(settings, clock, pace))
@@ -67,17 +75,17 @@ async def running(
             raise StartupError("BOTSVC_TELEGRAM_MODE=webhook needs a BOTSVC_PUBLIC_URL that starts with https://.")
         bot = await stack.enter_async_context(open_bot(token, settings.telegram_api_url))
         message_sender = MessageSender(bot, pace)
-        intake = UpdateReceiver(bot, build_dispatcher(runtime, message_sender, addresses), runtime, addresses)
+        update_receiver = UpdateReceiver(bot, build_dispatcher(runtime, message_sender, addresses), runtime, addresses)
         claim_token = await runtime.access_service.sync_admins()
 
         await stack.enter_async_context(
             NotificationDelivery(runtime.outbox, message_sender, runtime.context.shards, pace).running()
         )
         await stack.enter_async_context(runtime.working())
-        await stack.enter_async_context(intake.running(claim_token))
+        await stack.enter_async_context(update_receiver.running(claim_token))
         # No access log: the paths hold hook tokens.
         runner = web.AppRunner(
-            build_app(runtime, intake, addresses),
+            build_app(runtime, update_receiver, addresses),
             access_log=None,
             keepalive_timeout=_IDLE_SECONDS,
             shutdown_timeout=_REQUEST_GRACE_SECONDS,

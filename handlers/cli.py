@@ -1,4 +1,7 @@
-"""The `botsvc` command. Each command imports what it needs: aiogram alone takes seconds to load."""
+"""The `botsvc` command line.
+
+Each command imports what it needs when it runs, because aiogram alone takes seconds to load.
+"""
 
 import json
 import os
@@ -51,7 +54,7 @@ def serve() -> None:
 
     async def run() -> None:
         async with running(settings):
-            _spare_the_collector()
+            _tune_garbage_collector()
             await asyncio.Event().wait()
 
     configure_logging(settings.log_level, as_json=settings.log_format == "json")
@@ -138,8 +141,11 @@ def _settings() -> "Settings":
     return load_settings(os.environ, Path(".env"))
 
 
-def _spare_the_collector() -> None:
-    """At its defaults it takes a quarter of a busy service's time, walking the libraries' classes again and again."""
+def _tune_garbage_collector() -> None:
+    """Freeze the objects that exist at startup, and collect less often.
+
+    With its defaults, the collector takes a quarter of a busy service's time, rescanning the libraries' classes.
+    """
     import gc
 
     gc.collect()
@@ -147,15 +153,18 @@ def _spare_the_collector() -> None:
     gc.set_threshold(20_000, 10, 10)
 
 
-def _run_until_signal(work: Callable[[], Coroutine[Any, Any, None]]) -> bool:
-    """Whether the work ended by itself. It is cancelled only once, so a second signal cannot cut its clean-up short."""
+def _run_until_signal(make_coroutine: Callable[[], Coroutine[Any, Any, None]]) -> bool:
+    """Run a coroutine until it ends or SIGINT or SIGTERM arrives, and return whether it ended by itself.
+
+    It is cancelled only once, so a second signal cannot interrupt its clean-up.
+    """
     import asyncio
     import signal
 
     import sniffio
 
     async def run() -> bool:
-        task = asyncio.create_task(work())
+        task = asyncio.create_task(make_coroutine())
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
         await asyncio.wait([task])
@@ -163,6 +172,6 @@ def _run_until_signal(work: Callable[[], Coroutine[Any, Any, None]]) -> bool:
             task.result()
         return not task.cancelled()
 
-    # httpx would otherwise ask which library runs it, a dozen times in each request.
+    # httpx would otherwise detect the async library a dozen times in each request.
     sniffio.thread_local.name = "asyncio"
     return asyncio.run(run())

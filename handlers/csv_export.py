@@ -1,4 +1,4 @@
-"""Fills as CSV, in which no cell can become a formula."""
+"""Exports fills as CSV, escaped so that a spreadsheet reads no cell as a formula."""
 
 import csv
 import io
@@ -12,13 +12,14 @@ _COLUMNS = (
     "time_utc", "account", "exchange", "kind", "coin", "currency", "side", "quantity", "price", "value",
     "fee_in_currency", "fee_in_coin", "order", "role", "origin", "hook", "note",
 )  # fmt: skip
-# Also after a semicolon or a tab, where a spreadsheet of another locale starts a new cell.
+# Finds the start of a formula, also after a semicolon or a tab, where a spreadsheet in another locale starts a new
+# cell.
 _FORMULA = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])""")
 _FEE_PLACES = 12
 
 
 def fills_as_csv(history: FillHistory) -> bytes:
-    """Oldest first. A figure that the exchange did not give is an empty cell."""
+    """Return the fills as a CSV file, oldest first. A figure that the exchange did not report is an empty cell."""
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(_COLUMNS)
@@ -32,7 +33,7 @@ def fills_as_csv(history: FillHistory) -> bytes:
             *(str(order.id), order.role, order.origin, order.hook_name, order.note),
         )
         writer.writerow(map(_cell, row))
-    # The mark makes Excel read it as UTF-8.
+    # The byte order mark makes Excel read the file as UTF-8.
     return text.getvalue().encode("utf-8-sig")
 
 

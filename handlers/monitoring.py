@@ -1,4 +1,4 @@
-"""/healthz, /readyz and /metrics."""
+"""The monitoring routes: /healthz, /readyz and /metrics."""
 
 import hmac
 from collections.abc import Iterator
@@ -14,13 +14,15 @@ from botsvc.services.maintenance.readiness import Readiness
 
 
 class _Scrape(Collector):
+    """The metrics for one scrape: this process's registry, plus the gauges passed in."""
+
     def __init__(self, gauges: dict[str, tuple[str, float]]) -> None:
         self._gauges = gauges
 
     def collect(self) -> Iterator[Metric]:
         yield from REGISTRY.collect()
-        for name, (meaning, value) in self._gauges.items():
-            yield GaugeMetricFamily(f"botsvc_{name}", meaning, value=float(value))
+        for name, (help_text, value) in self._gauges.items():
+            yield GaugeMetricFamily(f"botsvc_{name}", help_text, value=float(value))
 
 
 def routes(readiness: Readiness, metrics_token: SecretStr | None) -> list[web.RouteDef]:
@@ -35,11 +37,11 @@ def routes(readiness: Readiness, metrics_token: SecretStr | None) -> list[web.Ro
     async def metrics(request: web.Request) -> web.Response:
         if metrics_token is None:
             raise web.HTTPNotFound(text="Metrics are off until BOTSVC_METRICS_TOKEN is set.")
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        is_right = hmac.compare_digest(
-            given.strip().encode(errors="replace"), metrics_token.get_secret_value().encode()
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        token_matches = hmac.compare_digest(
+            token.strip().encode(errors="replace"), metrics_token.get_secret_value().encode()
         )
-        if scheme.lower() != "bearer" or not is_right:
+        if scheme.lower() != "bearer" or not token_matches:
             raise web.HTTPUnauthorized(headers={"WWW-Authenticate": "Bearer"})
         body = generate_latest(_Scrape(await readiness.gauges()))
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})

@@ -1,4 +1,4 @@
-"""`botsvc demo`: the tour, and then a chat page for the visitor."""
+"""Runs `botsvc demo`: the scripted tour, and then a chat page to try the bot."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -17,7 +17,7 @@ from handlers.demo.environment import DemoEnvironment, open_demo_environment
 from handlers.demo.tour import Tour, TourFailed, alert_body, fire_alert
 
 _DRIFT_SECONDS = 2
-_MOVED = ("BTCUSDT", "ETHUSDT")
+_MOVABLE_SYMBOLS = ("BTCUSDT", "ETHUSDT")
 _SUGGESTIONS = (
     "/web",
     "/chart ETHUSDT.P",
@@ -39,46 +39,48 @@ _SUGGESTIONS = (
 
 
 async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -> None:
+    """Play the tour and then, unless `once` is set, serve the chat page until cancelled."""
     configure_logging("error")
     echo("This is a simulation. The real service runs against simulated exchanges and Telegram,")
     echo("on this machine only. No account, network or money is involved, and nothing is kept.")
     async with AsyncExitStack() as stack:
-        stage = await stack.enter_async_context(open_demo_environment())
+        demo = await stack.enter_async_context(open_demo_environment())
         try:
-            hook_url = await Tour(stage, echo).play()
+            hook_url = await Tour(demo, echo).play()
         except TourFailed as failure:
             raise StartupError(f"The tour failed. {failure}") from None
         if once:
             return
-        stage.visitor.say("/use main")
+        demo.visitor.say("/use main")
         try:
-            url = await stack.enter_async_context(serve_on_loopback(visitors_page(stage, hook_url), page_port))
+            url = await stack.enter_async_context(serve_on_loopback(visitors_page(demo, hook_url), page_port))
         except OSError:
             raise StartupError(f"Port {page_port} cannot be used. Choose another with --port.") from None
         echo(f"\nNow try it yourself: open {url}")
         echo("There, /web opens the dashboard, and /connect the key form.")
         echo(f"Or fire an alert: curl -d 'buy BTCUSDT 0.001' {hook_url}")
         echo("Ctrl+C stops the simulation.")
-        await asyncio.gather(*(each.drift(seed, _DRIFT_SECONDS) for seed, each in enumerate(stage.exchanges, 1)))
+        await asyncio.gather(*(each.drift(seed, _DRIFT_SECONDS) for seed, each in enumerate(demo.exchanges, 1)))
 
 
-def visitors_page(stage: DemoEnvironment, hook_url: str) -> web.Application:
-    keys = {title: (account.key, account.secret) for title, account in stage.spare_accounts.items()}
-    return chat_page(stage.visitor, suggestions=_SUGGESTIONS, actions=_actions(stage, hook_url), keys=keys)
+def visitors_page(demo: DemoEnvironment, hook_url: str) -> web.Application:
+    """Build the chat page, with suggested commands, spare API keys, and buttons that drive the simulators."""
+    keys = {title: (account.key, account.secret) for title, account in demo.spare_accounts.items()}
+    return chat_page(demo.visitor, suggestions=_SUGGESTIONS, actions=_actions(demo, hook_url), keys=keys)
 
 
-def _actions(stage: DemoEnvironment, hook_url: str) -> dict[str, Callable[[], Awaitable[str]]]:
+def _actions(demo: DemoEnvironment, hook_url: str) -> dict[str, Callable[[], Awaitable[str]]]:
     async def alert() -> str:
         return f"The hook answered {await fire_alert(hook_url, alert_body('buy', 'ETHUSDT', '0.05'))}"
 
     async def move(factor: Decimal) -> str:
-        for exchange in stage.exchanges:
-            for symbol in _MOVED:
+        for exchange in demo.exchanges:
+            for symbol in _MOVABLE_SYMBOLS:
                 exchange.set_price(symbol, round(exchange.bid(symbol) * factor))
-        return ", ".join(f"{symbol} is near {stage.coindcx.bid(symbol):,.0f}" for symbol in _MOVED)
+        return ", ".join(f"{symbol} is near {demo.coindcx.bid(symbol):,.0f}" for symbol in _MOVABLE_SYMBOLS)
 
     async def lose_reply() -> str:
-        for exchange in stage.exchanges:
+        for exchange in demo.exchanges:
             exchange.heal()
             exchange.fail("place", Fault.DROP_AFTER)
             if isinstance(exchange, CoinDcxSim | CobidexSim):

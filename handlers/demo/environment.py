@@ -1,4 +1,4 @@
-"""The real service, wired to the simulators, in a folder that is thrown away."""
+"""Starts the real service against the simulators, with its data in a temporary folder."""
 
 import tempfile
 from collections.abc import AsyncIterator
@@ -15,13 +15,15 @@ _VISITOR_ID = 1001
 
 @dataclass(frozen=True)
 class DemoEnvironment:
+    """The demo's simulators and accounts. `visitor` is the simulated Telegram user, who is an admin."""
+
     visitor: SimUser
     coindcx: CoinDcxSim
     coindcx_account: SimAccount
     bitdax: BitdaxSim
     bitdax_account: SimAccount
     exchanges: tuple[ExchangeSim, ...]
-    # By the exchange's title: accounts that the tour leaves for the visitor to link.
+    # Accounts that the tour does not use, left for the user to link. Keyed by the exchange's title.
     spare_accounts: dict[str, SimAccount]
 
 

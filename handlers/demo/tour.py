@@ -1,4 +1,7 @@
-"""The tour. It acts only as a user and TradingView would, and believes only the exchanges' own books."""
+"""The demo's scripted tour.
+
+It acts only as a user and TradingView would, and checks the results against the simulated exchanges' own records.
+"""
 
 import json
 import re
@@ -14,14 +17,15 @@ from botsvc.sandbox.telegram import SimMessage
 from handlers.demo.environment import DemoEnvironment
 
 _WIDTH = 100
-_PATIENCE_SECONDS = 20
+_REPLY_TIMEOUT_SECONDS = 20
 
 
 class TourFailed(Exception):
-    pass
+    """The bot or an exchange did not do what the tour expected."""
 
 
 async def fire_alert(hook_url: str, body: str) -> str:
+    """Post an alert to a hook, and return the reply's status and body as one line."""
     async with httpx.AsyncClient(trust_env=False) as client:
         response = await client.post(hook_url, content=body)
     return f"{response.status_code} {response.text}"
@@ -33,94 +37,98 @@ def alert_body(action: str, symbol: str, quantity: str) -> str:
 
 
 class Tour:
-    def __init__(self, stage: DemoEnvironment, echo: Callable[[str], None]) -> None:
-        self._stage = stage
-        self._visitor = stage.visitor
+    """Plays a scripted session with the bot, and prints the conversation."""
+
+    def __init__(self, demo: DemoEnvironment, echo: Callable[[str], None]) -> None:
+        self._demo = demo
+        self._user = demo.visitor
         self._echo = echo
 
     async def play(self) -> str:
-        """Returns the URL of the hook that it made."""
-        stage = self._stage
+        """Run every step, and return the URL of the hook that the tour created."""
+        demo = self._demo
         self._echo("\n1. Link an account")
-        await self._connect("coindcx", "main", stage.coindcx_account)
+        await self._connect("coindcx", "main", demo.coindcx_account)
 
         self._echo("\n2. Buy from chat; the fill comes by CoinDCX's private stream")
         await self._say("/buy BTCUSDT 100 usdt", "Nothing is sent until you confirm")
         self._tap("Confirm")
-        await self._hear("Filled:", "bought", "BTC")
+        await self._expect("Filled:", "bought", "BTC")
 
         self._echo("\n3. Link BitDAX, and make a hook for TradingView")
-        stage.bitdax_account.callback_url = _url_in(await self._connect("bitdax", "dax", stage.bitdax_account))
+        demo.bitdax_account.callback_url = _url_in(await self._connect("bitdax", "dax", demo.bitdax_account))
         hook_url = _url_in(await self._say("/hook new trend dax", "Hook trend"))
 
         self._echo("\n4. Fire an alert, twice; it trades once, and the fill comes by BitDAX's signed callback")
         body = alert_body("buy", "ETHUSDT", "0.05")
         for _ in range(2):
             self._print("alert", f"{body}\n-> {await fire_alert(hook_url, body)}")
-        await self._hear("Filled:", "bought 0.05 ETH", "hook trend")
+        await self._expect("Filled:", "bought 0.05 ETH", "hook trend")
 
         self._echo("\n5. Go long; the price falls; the guard warns, and one tap leads to the rescue")
         first_liquidation_price = await self._long_and_rescue()
 
         self._echo("\n6. Check the exchanges' own books")
-        self._check_book("CoinDCX", stage.coindcx_account, "BTCUSDT", Decimal("0.00166"))
-        self._check_book("BitDAX", stage.bitdax_account, "ETHUSDT", Decimal("0.05"))
+        self._check_order("CoinDCX", demo.coindcx_account, "BTCUSDT", Decimal("0.00166"))
+        self._check_order("BitDAX", demo.bitdax_account, "ETHUSDT", Decimal("0.05"))
         self._check_rescue(first_liquidation_price)
         return hook_url
 
     async def _long_and_rescue(self) -> Decimal:
-        """Returns the liquidation price from before the rescue."""
-        exchange, account = self._stage.coindcx, self._stage.coindcx_account
+        """Open a long, drop the price, and add margin. Return the liquidation price from before the rescue."""
+        exchange, account = self._demo.coindcx, self._demo.coindcx_account
         await self._say("/long ETHUSDT 1 10x on main", "Long 1 ETH")
         self._tap("Confirm")
-        await self._hear("Filled:", "ETHUSDT.P")
+        await self._expect("Filled:", "ETHUSDT.P")
         first_liquidation_price = exchange.perps.positions(account)[0].liquidation_price
         self._move_price(Decimal(2360))
-        await self._hear("of the way to liquidation")
+        await self._expect("of the way to liquidation")
         self._tap("Add")
-        await self._hear("of margin to your long")
+        await self._expect("of margin to your long")
         self._tap("Confirm")
-        await self._hear("Margin added")
+        await self._expect("Margin added")
         return first_liquidation_price
 
     def _check_rescue(self, first_liquidation_price: Decimal) -> None:
-        held = self._stage.coindcx.perps.positions(self._stage.coindcx_account)
-        if [position.quantity for position in held] != [1] or held[0].liquidation_price >= first_liquidation_price:
-            raise TourFailed(f"CoinDCX should hold one long with added margin, and holds {held}.")
-        moved = f"{first_liquidation_price:,.2f} to {held[0].liquidation_price:,.2f}"
+        positions = self._demo.coindcx.perps.positions(self._demo.coindcx_account)
+        if [position.quantity for position in positions] != [1] or positions[
+            0
+        ].liquidation_price >= first_liquidation_price:
+            raise TourFailed(f"CoinDCX should hold one long with added margin, and holds {positions}.")
+        moved = f"{first_liquidation_price:,.2f} to {positions[0].liquidation_price:,.2f}"
         self._print("book", f"CoinDCX holds one long of 1 ETH, whose liquidation price has moved from {moved}.")
 
     def _move_price(self, price: Decimal) -> None:
         self._print("price", f"ETHUSDT falls to {price:,}")
-        self._stage.coindcx.set_price("ETHUSDT", price)
+        self._demo.coindcx.set_price("ETHUSDT", price)
 
     def _tap(self, label_part: str) -> None:
-        buttons = (button for message in reversed(self._visitor.received) for button in message.buttons)
+        buttons = (button for message in reversed(self._user.received) for button in message.buttons)
         self._print("you", f"(taps {next(button.label for button in buttons if label_part in button.label)})")
-        self._visitor.tap(label_part)
+        self._user.tap(label_part)
 
     async def _connect(self, exchange: str, name: str, account: SimAccount) -> SimMessage:
         self._print("you", f"/connect {exchange} {name} <key> <secret>")
-        message = self._visitor.say(f"/connect {exchange} {name} {account.key} {account.secret}")
-        reply = await self._hear(f"Linked {name}")
+        message = self._user.say(f"/connect {exchange} {name} {account.key} {account.secret}")
+        reply = await self._expect(f"Linked {name}")
         if not message.deleted:
             raise TourFailed("The message with the key was not deleted.")
         return reply
 
     async def _say(self, text: str, expected: str) -> SimMessage:
         self._print("you", text)
-        self._visitor.say(text)
-        return await self._hear(expected)
+        self._user.say(text)
+        return await self._expect(expected)
 
-    async def _hear(self, *parts: str) -> SimMessage:
+    async def _expect(self, *parts: str) -> SimMessage:
         try:
-            message = await self._visitor.expect(*parts, timeout=_PATIENCE_SECONDS)
-        except AssertionError as silence:
-            raise TourFailed(str(silence)) from None
+            message = await self._user.expect(*parts, timeout=_REPLY_TIMEOUT_SECONDS)
+        except AssertionError as error:
+            raise TourFailed(str(error)) from None
         self._print("bot", "\n".join([message.text, " ".join(f"[{button.label}]" for button in message.buttons)]))
         return message
 
-    def _check_book(self, title: str, account: SimAccount, symbol: str, quantity: Decimal) -> None:
+    def _check_order(self, title: str, account: SimAccount, symbol: str, quantity: Decimal) -> None:
         found = [(order.symbol, order.side, order.filled) for order in account.orders]
         if found != [(symbol, "buy", quantity)]:
             raise TourFailed(f"{title} should hold one filled buy of {quantity} {symbol}, and holds {found}.")

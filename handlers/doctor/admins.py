@@ -1,4 +1,4 @@
-"""Whether someone is in charge, and can be told of trouble."""
+"""Checks that the bot has an admin, and can send them notifications."""
 
 from botsvc.config import Settings
 from handlers.doctor.database_contents import DatabaseContents

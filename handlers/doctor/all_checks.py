@@ -1,4 +1,4 @@
-"""Runs every check at once. One waits for another only where it needs that one's answer."""
+"""Runs all checks concurrently. A check waits for another only if it needs that one's result."""
 
 import asyncio
 from collections.abc import Awaitable, Mapping
@@ -27,54 +27,58 @@ from handlers.doctor.telegram import check_telegram
 
 
 async def run_checks(environment: Mapping[str, str], env_file: Path, clock: Clock, seconds: float) -> Findings:
+    """Run every check, and return the findings with secrets redacted. `seconds` is the timeout for each answer."""
     try:
         settings = load_settings(environment, env_file)
     except StartupError as error:
-        # With a default in place of a bad value, the checks would be of another database or another server.
+        # Stop here: with a default in place of a bad value, the checks would test another database or server.
         skipped = warning("Not checked, because it depends on the settings.", "Run this again once they are read.")
         return {"Settings": startup_failure(error, SETTINGS_FIX), "The rest": skipped}
     register_secrets(settings, *settings.secrets())
     async with AsyncExitStack() as stack:
-        asker = HttpProbe(seconds)
-        stack.push_async_callback(asker.close)
-        # The adapters' own limit is put beyond ours, which covers a list that takes several requests.
+        probe = HttpProbe(seconds)
+        stack.push_async_callback(probe.close)
+        # Make the adapters' request timeout longer than the check's, which covers a market list that takes several
+        # requests.
         exchanges = open_exchanges(settings, clock, Timings(request_timeout_seconds=2 * seconds))
         for exchange in exchanges.values():
             stack.push_async_callback(exchange.close)
-        checks = _Checks(settings, clock, asker, exchanges).by_subject(environment, env_file)
-        results = await asyncio.gather(*(_contained(subject, check) for subject, check in checks.items()))
+        checks = _Checks(settings, clock, probe, exchanges).by_subject(environment, env_file)
+        results = await asyncio.gather(*(_run_isolated(subject, check) for subject, check in checks.items()))
     return {subject: redacted(finding) for findings in results for subject, finding in findings.items()}
 
 
 class _Checks:
-    def __init__(self, settings: Settings, clock: Clock, asker: HttpProbe, exchanges: Mapping[str, Exchange]) -> None:
+    """Builds the checks, and shares the results that several of them need."""
+
+    def __init__(self, settings: Settings, clock: Clock, probe: HttpProbe, exchanges: Mapping[str, Exchange]) -> None:
         self._settings = settings
         self._clock = clock
-        self._asker = asker
+        self._probe = probe
         self._exchanges = exchanges
-        self._survey = asyncio.create_task(check_database(settings, asker.seconds))
-        self._local = asyncio.create_task(probe_local_service(settings, asker))
+        self._database_check = asyncio.create_task(check_database(settings, probe.seconds))
+        self._local_service = asyncio.create_task(probe_local_service(settings, probe))
 
     def by_subject(self, environment: Mapping[str, str], env_file: Path) -> dict[str, Awaitable[Finding | Findings]]:
-        settings, clock, asker = self._settings, self._clock, self._asker
+        settings, clock, probe = self._settings, self._clock, self._probe
         return {
             "Settings": asyncio.to_thread(check_settings, settings, env_file),
             "Secret files": asyncio.to_thread(check_secret_files, settings, environment, env_file),
             "Database": self._database(),
             "Master key": self._keys(),
             "Admin": self._admins(),
-            "Clock": check_clock(settings, clock, asker),
-            "Telegram": check_telegram(settings, clock, asker, self._is_running),
+            "Clock": check_clock(settings, clock, probe),
+            "Telegram": check_telegram(settings, clock, probe, self._is_running),
             **{
-                exchange.profile.title: check_exchange(exchange, self._accounts_on, asker.seconds)
+                exchange.profile.title: check_exchange(exchange, self._accounts_on, probe.seconds)
                 for exchange in self._exchanges.values()
             },
-            "TradingView": check_tradingview(settings, asker.seconds),
+            "TradingView": check_tradingview(settings, probe.seconds),
             "Service": self._service(),
         }
 
     async def _database(self) -> Findings:
-        return (await self._survey).findings
+        return (await self._database_check).findings
 
     async def _keys(self) -> Findings:
         return check_keys(self._settings, await self._contents())
@@ -83,25 +87,28 @@ class _Checks:
         return check_admins(self._settings, await self._contents())
 
     async def _service(self) -> Findings:
-        return await check_service(self._settings, self._asker, await self._local)
+        return await check_service(self._settings, self._probe, await self._local_service)
 
     async def _is_running(self) -> bool:
-        return await self._local is not None
+        return await self._local_service is not None
 
     async def _contents(self) -> DatabaseContents | None:
-        await asyncio.wait([self._survey])
-        return None if self._survey.exception() else self._survey.result().contents
+        await asyncio.wait([self._database_check])
+        return None if self._database_check.exception() else self._database_check.result().contents
 
     async def _accounts_on(self, name: str) -> int | None:
-        """A paper account is on no exchange of the registry, and takes its prices from one."""
+        """Count the accounts that depend on an exchange, or return None if the database could not be read.
+
+        A paper account's exchange is not in the registry, so it counts towards the exchange that supplies its prices.
+        """
         if (contents := await self._contents()) is None:
             return None
         used = [each.exchange if each.exchange in self._exchanges else PAPER_FOLLOWS for each in contents.accounts]
         return used.count(name)
 
 
-async def _contained(subject: str, check: Awaitable[Finding | Findings]) -> Findings:
-    """A check that breaks must not hide the others."""
+async def _run_isolated(subject: str, check: Awaitable[Finding | Findings]) -> Findings:
+    """Await a check, and turn any exception into a finding, so that it does not hide the other results."""
     try:
         result = await check
     except Exception as error:

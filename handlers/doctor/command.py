@@ -1,4 +1,4 @@
-"""The command. Like the others, it imports what it needs only when it runs."""
+"""The `botsvc doctor` command. Like the other commands, it imports what it needs only when it runs."""
 
 import os
 from pathlib import Path
@@ -28,7 +28,7 @@ def doctor(timeout: int) -> None:
     from handlers.doctor.findings import Level, report
 
     configure_logging("error")
-    # Printed inside, because closing the loop waits for any name look-up that hangs.
+    # Print before the loop closes, because closing waits for any DNS lookup that hangs.
     with asyncio.Runner() as runner:
         findings = runner.run(run_checks(os.environ, Path(".env"), system_clock, timeout))
         click.echo(report(findings))

@@ -1,4 +1,4 @@
-"""Surveys whichever database is set, within a time limit."""
+"""Checks the configured database, SQLite or PostgreSQL, within a time limit."""
 
 import asyncio
 import threading
@@ -16,6 +16,7 @@ from handlers.doctor.sqlite import check_sqlite
 
 
 async def check_database(settings: Settings, seconds: float) -> DatabaseCheck:
+    """Run the database check in a thread, and report a failure if it takes more than twice `seconds`."""
     outcome: Future[DatabaseCheck] = Future()
     outcome.set_running_or_notify_cancel()
 
@@ -25,7 +26,7 @@ async def check_database(settings: Settings, seconds: float) -> DatabaseCheck:
         except Exception as error:
             outcome.set_exception(error)
 
-    # Not an executor's thread, which the exit would wait for: a frozen server or disk may never let go of it.
+    # Use a daemon thread: exit waits for an executor's threads, and a frozen server or disk can block one forever.
     threading.Thread(target=run, name="doctor-database", daemon=True).start()
     # The integrity check alone may take `seconds`.
     limit = 2 * seconds
@@ -39,6 +40,7 @@ async def check_database(settings: Settings, seconds: float) -> DatabaseCheck:
 
 
 def _survey(settings: Settings, seconds: float) -> DatabaseCheck:
+    """Run the blocking check for the configured kind of database."""
     if postgres_url(settings):
         return check_postgres(settings)
     try:

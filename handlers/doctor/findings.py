@@ -1,4 +1,4 @@
-"""What a check finds, and how it is printed."""
+"""The result of a check, and the report that prints all results."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -10,10 +10,12 @@ import click
 from botsvc.common.redaction import redact
 from botsvc.errors import StartupError
 
-_LONGEST_QUOTE = 200
+_MAX_QUOTE_LENGTH = 200
 
 
 class Level(StrEnum):
+    """How serious a finding is. Any failure makes the command exit with status 1."""
+
     OK = "ok"
     WARNING = "warning"
     FAILURE = "failure"
@@ -24,6 +26,8 @@ _COLOURS = {Level.OK: "green", Level.WARNING: "yellow", Level.FAILURE: "red"}
 
 @dataclass(frozen=True)
 class Finding:
+    """The result of one check. `mend` says how to fix the problem, if there is one."""
+
     level: Level
     text: str
     mend: str = ""
@@ -37,22 +41,26 @@ def ok(text: str) -> Finding:
     return Finding(Level.OK, text)
 
 
-def warning(text: str, mend: str) -> Finding:
-    return Finding(Level.WARNING, text, mend)
+def warning(text: str, fix: str) -> Finding:
+    return Finding(Level.WARNING, text, fix)
 
 
-def failure(text: str, mend: str) -> Finding:
-    return Finding(Level.FAILURE, text, mend)
+def failure(text: str, fix: str) -> Finding:
+    return Finding(Level.FAILURE, text, fix)
 
 
-def problem(text: str, mend: str, *, is_failure: bool) -> Finding:
-    return failure(text, mend) if is_failure else warning(text, mend)
+def problem(text: str, fix: str, *, is_failure: bool) -> Finding:
+    """Return a failure or a warning, depending on `is_failure`."""
+    return failure(text, fix) if is_failure else warning(text, fix)
 
 
-def startup_failure(error: StartupError, mend: str) -> Finding:
-    """What would stop a start, in the same words. `mend` is for an error that names none after its first sentence."""
-    text, _, its_mend = str(error).partition(". ")
-    return failure(text.rstrip(".") + ".", its_mend or mend)
+def startup_failure(error: StartupError, fix: str) -> Finding:
+    """Turn an error that would stop the service from starting into a failure with the same text.
+
+    The error's first sentence is the problem, and the rest is the fix. `fix` is used if there is only one sentence.
+    """
+    text, _, error_fix = str(error).partition(". ")
+    return failure(text.rstrip(".") + ".", error_fix or fix)
 
 
 def redacted(finding: Finding) -> Finding:
@@ -60,15 +68,20 @@ def redacted(finding: Finding) -> Finding:
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, in the plural if needed."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def quoted(words: object) -> str:
-    """Another program's words. Redacted first, since half a secret would no longer be known for one."""
-    return f'"{redact(str(words))[:_LONGEST_QUOTE]}"'
+def quoted(text: object) -> str:
+    """Quote another program's text, redacted and truncated.
+
+    Redaction comes first, because a truncated secret would no longer be recognised.
+    """
+    return f'"{redact(str(text))[:_MAX_QUOTE_LENGTH]}"'
 
 
 def report(findings: Mapping[str, Finding]) -> str:
+    """Format the findings as aligned, coloured lines, followed by the totals."""
     width, lines = max(map(len, findings)), []
     for subject, finding in findings.items():
         level = click.style(f"{finding.level:7}", fg=_COLOURS[finding.level])
@@ -81,5 +94,5 @@ def report(findings: Mapping[str, Finding]) -> str:
 
 
 def _printable(text: str) -> str:
-    """One line, with nothing that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+    """Replace line breaks and terminal control characters with spaces."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,4 +1,4 @@
-"""One HTTP request with a time limit, and in plain words why it got no answer."""
+"""Makes HTTP requests with a timeout, and explains in plain words why one got no answer."""
 
 import asyncio
 import socket
@@ -13,18 +13,24 @@ from botsvc.exchanges.transport import USER_AGENT
 
 
 class ProbeFailed(Exception):
-    """Its text ends a sentence that begins with the server's name. It never holds the URL, which may hold a token."""
+    """A request got no usable answer.
+
+    The message completes a sentence that begins with the server's name. It never includes the URL, which may hold a
+    token.
+    """
 
 
 class UnknownHost(ProbeFailed):
-    pass
+    """The host was not found in DNS, or the URL is not a valid HTTP address."""
 
 
 class BadTls(ProbeFailed):
-    pass
+    """The TLS handshake failed, or the certificate was rejected."""
 
 
 class HttpProbe:
+    """An HTTP client that raises ProbeFailed when a request gets no answer within `seconds`."""
+
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         # Like the service, it uses no proxy. Like TradingView and Telegram, it follows no redirect.
@@ -50,7 +56,7 @@ class HttpProbe:
 
 
 def json_object(response: httpx.Response) -> dict[str, Any]:
-    """Empty for any other body."""
+    """Return the body if it is a JSON object, and an empty dict otherwise."""
     try:
         data = response.json()
     except ValueError:
@@ -59,7 +65,7 @@ def json_object(response: httpx.Response) -> dict[str, Any]:
 
 
 def origin(url: str) -> str:
-    """Without the password or the path, either of which may be a secret."""
+    """Return a URL's scheme, host and port. The password and the path are dropped, as either may be a secret."""
     parts = urlsplit(url)
     return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
 

@@ -1,4 +1,4 @@
-"""Settings that were read but would stop a start, and files that leave a secret open."""
+"""Checks for settings that load but would stop the service from starting, and for exposed secret files."""
 
 import io
 import stat
@@ -40,14 +40,15 @@ def check_settings(settings: Settings, env_file: Path) -> Finding:
 
 
 def check_secret_files(settings: Settings, environment: Mapping[str, str], env_file: Path) -> Finding:
+    """Warn if other users can read a *_FILE secret, a master key file, or a .env that holds a secret."""
     text = decode(env_file.read_bytes()) if env_file.is_file() else ""
     in_file = {(each.key or "").upper(): each.value for each in parse_stream(io.StringIO(text))}
-    given = in_file | {name.upper(): value for name, value in environment.items()}
+    variables = in_file | {name.upper(): value for name, value in environment.items()}
     fields = Settings.model_fields.items()
     secrets = [PREFIX + name.upper() for name, field in fields if SecretStr in get_args(field.annotation)]
-    files = [Path(path).expanduser() for name in secrets if (path := given.get(f"{name}_FILE"))]
+    files = [Path(path).expanduser() for name in secrets if (path := variables.get(f"{name}_FILE"))]
     files += [env_file] if any(map(in_file.get, secrets)) else []
-    # With the keys that a rotation leaves beside it.
+    # The pattern also matches the old and next keys that a rotation leaves beside master.key.
     with suppress(OSError):
         files += sorted(settings.data_dir.glob("master.*"))
     if exposed := [str(file) for file in dict.fromkeys(files) if _others_can_read(file)]:

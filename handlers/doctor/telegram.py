@@ -1,4 +1,7 @@
-"""The bot's token, and its webhook against the mode. Never getUpdates, which would end the service's own poll."""
+"""Checks the bot's token, and that its webhook matches the configured mode.
+
+This never calls getUpdates, which would end the running service's own poll.
+"""
 
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -13,7 +16,7 @@ from handlers.doctor.findings import Finding, Findings, counted, failure, ok, pr
 from handlers.doctor.http_probe import HttpProbe, ProbeFailed, json_object, origin
 
 _RECENT_SECONDS = 3600
-_ONE_PROGRAM = "If another program uses this token, stop it or give it its own bot."
+_SHARED_TOKEN_FIX = "If another program uses this token, stop it or give it its own bot."
 
 
 class _TokenRefused(ProbeFailed):
@@ -21,27 +24,29 @@ class _TokenRefused(ProbeFailed):
 
 
 async def check_telegram(
-    settings: Settings, clock: Clock, asker: HttpProbe, is_running: Callable[[], Awaitable[bool]]
+    settings: Settings, clock: Clock, probe: HttpProbe, is_running: Callable[[], Awaitable[bool]]
 ) -> Findings:
     if settings.telegram_token is None:
         return {}
     server = origin(settings.telegram_api_url)
     try:
-        me = await _call(settings, asker, "getMe")
+        me = await _call(settings, probe, "getMe")
     except _TokenRefused:
         return {"Telegram": failure(f"{server} refuses BOTSVC_TELEGRAM_TOKEN.", "Copy it again from @BotFather.")}
     except ProbeFailed as error:
-        mend = "Check the network and the firewall, and BOTSVC_TELEGRAM_API_URL if you set it. No proxy is used."
-        return {"Telegram": failure(f"{server} {error}.", mend)}
+        fix = "Check the network and the firewall, and BOTSVC_TELEGRAM_API_URL if you set it. No proxy is used."
+        return {"Telegram": failure(f"{server} {error}.", fix)}
     try:
-        updates = _updates(settings, await _call(settings, asker, "getWebhookInfo"), clock, await is_running())
+        updates = _check_update_mode(
+            settings, await _call(settings, probe, "getWebhookInfo"), clock, await is_running()
+        )
     except ProbeFailed as error:
         updates = warning(f"Asked about the webhook, {server} {error}.", "Run this again in a minute.")
     return {"Telegram": ok(f"The token is that of @{me.get('username')}."), "Updates": updates}
 
 
-async def _call(settings: Settings, asker: HttpProbe, method: str) -> dict[str, Any]:
-    response = await asker.request(f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}")
+async def _call(settings: Settings, probe: HttpProbe, method: str) -> dict[str, Any]:
+    response = await probe.request(f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}")
     body = json_object(response)
     if body.get("ok") and isinstance(result := body.get("result"), dict):
         return result
@@ -51,18 +56,21 @@ async def _call(settings: Settings, asker: HttpProbe, method: str) -> dict[str, 
     raise (_TokenRefused if is_refusal else ProbeFailed)(f"answered {quoted(body['description'])}")
 
 
-def _updates(settings: Settings, webhook: dict[str, Any], clock: Clock, is_running: bool) -> Finding:
-    """A start sets or removes the webhook, so a wrong one is a failure only under a service that has started."""
+def _check_update_mode(settings: Settings, webhook: dict[str, Any], clock: Clock, is_running: bool) -> Finding:
+    """Check that Telegram's webhook matches the mode.
+
+    Starting the service sets or removes the webhook, so a mismatch is a failure only if the service is running.
+    """
     url, is_polling = webhook.get("url") or None, settings.telegram_mode == "polling"
     if url == (None if is_polling else Addresses.of(settings, settings.port).telegram):
-        return ok("By polling, with no webhook in the way.") if is_polling else _deliveries(webhook, clock)
+        return ok("By polling, with no webhook in the way.") if is_polling else _check_deliveries(webhook, clock)
     found = f"Telegram posts them to another webhook, at {origin(url)}" if url else "Telegram has no webhook"
     start = f"{'Restart' if is_running else 'Start'} the service, which {'removes' if is_polling else 'sets'} it."
-    mend = f"{_ONE_PROGRAM} {start}" if url or is_running else start
-    return problem(f"The mode is {settings.telegram_mode}, but {found}.", mend, is_failure=is_running)
+    fix = f"{_SHARED_TOKEN_FIX} {start}" if url or is_running else start
+    return problem(f"The mode is {settings.telegram_mode}, but {found}.", fix, is_failure=is_running)
 
 
-def _deliveries(webhook: dict[str, Any], clock: Clock) -> Finding:
+def _check_deliveries(webhook: dict[str, Any], clock: Clock) -> Finding:
     if not webhook.get("last_error_date"):
         return ok("By webhook, with no error.")
     # Telegram keeps the last error after deliveries have begun to succeed again.

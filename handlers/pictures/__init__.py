@@ -1,1 +1,5 @@
-"""Charts as PNG files, made to be read on a phone."""
+"""Draws charts as PNG files, sized for a phone.
+
+`candles` and `profit` draw the two charts on a `canvas`, with positions from `scale`. `render_thread` keeps the drawing
+off the event loop. From botsvc, this package imports only `domain`.
+"""

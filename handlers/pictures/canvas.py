@@ -1,7 +1,7 @@
-"""A matplotlib figure that is measured in a phone's pixels, from its top left corner.
+"""A drawing surface on a matplotlib figure, measured in a phone's logical pixels from the top left corner.
 
-It has no Axes: placing the few labels ourselves is quicker, and lets us keep them apart. matplotlib is imported only
-inside functions, because it is slow to load and many users never ask for a picture.
+It has no Axes: placing the few labels directly is quicker, and makes it possible to keep them apart. matplotlib is
+imported only inside functions, because it is slow to load and many users never ask for a picture.
 """
 
 import io
@@ -27,16 +27,18 @@ GREEN, RED, BLUE = "#08876a", "#c62f3e", "#1d5fc4"
 Point = tuple[float, float]
 Align = Literal["left", "center", "right"]
 
-# At 72 dots an inch, a point is one of the phone's pixels. Phones have about three dots to each.
-_POINTS_AN_INCH = 72
-_SHARPNESS = 3
-_LONGEST_TEXT = 120
-# Marks that would pile up on a letter, and those that join letters or turn their direction.
-_UNSEEN = {"Mn", "Me", "Cf"}
+# At 72 dpi, one point is one logical pixel. Phones have about three physical pixels for each.
+_POINTS_PER_INCH = 72
+_PIXEL_RATIO = 3
+_MAX_TEXT_LENGTH = 120
+# Unicode combining marks, which could pile up on a letter, and characters that join letters or change text direction.
+_DROPPED_CATEGORIES = {"Mn", "Me", "Cf"}
 
 
 @dataclass(frozen=True)
 class Font:
+    """The size and weight of a text."""
+
     size: float
     bold: bool = False
 
@@ -47,6 +49,8 @@ _TITLE, _LONG_TITLE = Font(16, bold=True), Font(14, bold=True)
 
 @dataclass(frozen=True)
 class Pen:
+    """The colour, width and dash pattern of a line."""
+
     colour: str
     width: float = 1
     # Lengths drawn and skipped in turn, in line widths.
@@ -54,27 +58,29 @@ class Pen:
 
 
 class Canvas:
-    """What is drawn later covers what was drawn before."""
+    """A titled picture of fixed width. What is drawn later covers what was drawn before."""
 
     def __init__(self, title: str, height: float) -> None:
         _load_matplotlib()
         from matplotlib.figure import Figure
         from matplotlib.transforms import Affine2D
 
-        size = (WIDTH / _POINTS_AN_INCH, height / _POINTS_AN_INCH)
-        self.figure = Figure(size, dpi=_POINTS_AN_INCH * _SHARPNESS, facecolor=BACKGROUND)
-        self._to_dots = Affine2D().scale(1, -1).translate(0, height).scale(_SHARPNESS)
+        size = (WIDTH / _POINTS_PER_INCH, height / _POINTS_PER_INCH)
+        self.figure = Figure(size, dpi=_POINTS_PER_INCH * _PIXEL_RATIO, facecolor=BACKGROUND)
+        self._to_dots = Affine2D().scale(1, -1).translate(0, height).scale(_PIXEL_RATIO)
         self._layer = 0
-        type_ = _TITLE if width_of(title, _TITLE) <= RIGHT - LEFT else _LONG_TITLE
-        self.text((LEFT, BELOW_TITLE / 2), fitted(title, RIGHT - LEFT, type_), type_)
+        font = _TITLE if width_of(title, _TITLE) <= RIGHT - LEFT else _LONG_TITLE
+        self.text((LEFT, BELOW_TITLE / 2), fitted(title, RIGHT - LEFT, font), font)
 
-    def text(self, at: Point, text: str, type_: Font = BODY, colour: str = FOREGROUND, align: Align = "left") -> None:
-        """`at` is level with the middle of a digit."""
+    def text(self, at: Point, text: str, font: Font = BODY, colour: str = FOREGROUND, align: Align = "left") -> None:
+        """Draw one line of text, with the middle of its digits level with `at`."""
         from matplotlib.text import Text
 
-        baseline = at[1] + 0.36 * type_.size
-        font = _font(type_)
-        self._add(Text(at[0], baseline, _legible(text), color=colour, fontproperties=font, ha=align, parse_math=False))
+        baseline = at[1] + 0.36 * font.size
+        properties = _font(font)
+        self._add(
+            Text(at[0], baseline, _legible(text), color=colour, fontproperties=properties, ha=align, parse_math=False)
+        )
 
     def line(self, points: Sequence[Point], pen: Pen) -> None:
         from matplotlib.lines import Line2D
@@ -85,7 +91,7 @@ class Canvas:
         self._add(line)
 
     def boxes(self, corners: Sequence[tuple[Point, Point]], colour: str) -> None:
-        """Each is given by two opposite corners."""
+        """Draw filled rectangles, each given by two opposite corners."""
         from matplotlib.collections import PolyCollection
 
         outlines = [[(x0, y0), (x1, y0), (x1, y1), (x0, y1)] for (x0, y0), (x1, y1) in corners]
@@ -97,13 +103,14 @@ class Canvas:
         self._add(Circle(at, radius, facecolor=colour, edgecolor=BACKGROUND))
 
     def png(self) -> bytes:
-        """This leaves the canvas empty."""
+        """Render the picture as a PNG, and clear the canvas."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
         file = io.BytesIO()
         agg = FigureCanvasAgg(self.figure)
         agg.print_png(file)  # type: ignore[no-untyped-call]
-        # A figure is full of cycles, and its megabytes of pixels would wait for a full collection.
+        # A figure has many reference cycles, so its megabytes of pixels would otherwise wait for a full garbage
+        # collection.
         self.figure.artists.clear()
         del agg.renderer
         return file.getvalue()
@@ -115,35 +122,38 @@ class Canvas:
         self.figure.add_artist(artist)
 
 
-def width_of(text: str, type_: Font = BODY) -> float:
+def width_of(text: str, font: Font = BODY) -> float:
     _load_matplotlib()
     from matplotlib.backends.backend_agg import RendererAgg
 
-    ruler = RendererAgg(1, 1, _POINTS_AN_INCH * _SHARPNESS)  # type: ignore[no-untyped-call]
-    size = ruler.get_text_width_height_descent(_legible(text), _font(type_), False)  # type: ignore[no-untyped-call]
-    return float(size[0]) / _SHARPNESS
+    renderer = RendererAgg(1, 1, _POINTS_PER_INCH * _PIXEL_RATIO)  # type: ignore[no-untyped-call]
+    size = renderer.get_text_width_height_descent(_legible(text), _font(font), False)  # type: ignore[no-untyped-call]
+    return float(size[0]) / _PIXEL_RATIO
 
 
-def fitted(text: str, room: float, type_: Font = BODY) -> str:
-    """Shortened in the middle, since names that begin alike differ at the end."""
-    whole = shown = _legible(text)
-    kept = len(whole)
-    while kept and (width := width_of(shown, type_)) > room:
-        kept = max(0, min(kept - 1, int(kept * room / width)))
+def fitted(text: str, max_width: float, font: Font = BODY) -> str:
+    """Shorten a text to fit a width, with an ellipsis in the middle, since similar names differ at the end."""
+    full = shown = _legible(text)
+    kept = len(full)
+    while kept and (width := width_of(shown, font)) > max_width:
+        kept = max(0, min(kept - 1, int(kept * max_width / width)))
         tail = kept // 3
-        shown = f"{whole[: kept - tail].rstrip()}…{whole[len(whole) - tail :].lstrip()}"
+        shown = f"{full[: kept - tail].rstrip()}…{full[len(full) - tail :].lstrip()}"
     return shown
 
 
 def _legible(text: str) -> str:
-    """On one line, with a box for each character that the font lacks."""
-    seen = "".join(each for each in unicodedata.normalize("NFC", text) if unicodedata.category(each) not in _UNSEEN)
-    return "".join(each if ord(each) in _glyphs() else "□" for each in " ".join(seen.split())[:_LONGEST_TEXT])
+    """Return the text on one line, with a box for each character that the font lacks."""
+    visible = "".join(
+        each for each in unicodedata.normalize("NFC", text) if unicodedata.category(each) not in _DROPPED_CATEGORIES
+    )
+    return "".join(each if ord(each) in _glyphs() else "□" for each in " ".join(visible.split())[:_MAX_TEXT_LENGTH])
 
 
 @cache
 def _load_matplotlib() -> None:
-    # Where HOME is not writable it keeps its font list in a temporary folder, which is fine, and warns at length.
+    # If HOME is not writable, matplotlib keeps its font list in a temporary folder. That is fine, but it warns at
+    # length.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     import matplotlib
 
@@ -153,7 +163,7 @@ def _load_matplotlib() -> None:
 
 @cache
 def _font_file(bold: bool) -> Path:
-    """The font that comes with matplotlib, so that a picture is the same on every host."""
+    """Return the path of a font that comes with matplotlib, so that a picture is the same on every host."""
     _load_matplotlib()
     from matplotlib import get_data_path
 
@@ -161,10 +171,10 @@ def _font_file(bold: bool) -> Path:
 
 
 @cache
-def _font(type_: Font) -> "FontProperties":
+def _font(font: Font) -> "FontProperties":
     from matplotlib.font_manager import FontProperties
 
-    return FontProperties(fname=_font_file(type_.bold), size=type_.size)
+    return FontProperties(fname=_font_file(font.bold), size=font.size)
 
 
 @cache

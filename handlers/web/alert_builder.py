@@ -1,4 +1,4 @@
-"""The alert builder, and the test of any alert. Neither stores an alert or trades."""
+"""The page that builds an alert's message and dry-runs any alert. It never stores an alert or trades."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -18,49 +18,52 @@ from handlers.placeholders import filled_in, samples_for
 from handlers.web import alert_drafts
 from handlers.web.sessions import SignedInRequest, signed_in
 
-_FIRST_FORM = {"action": "buy", "size": "quote", "amount": "100"}
-_SAMPLE = "sample:"
-_PATIENCE_SECONDS = 15
+_DEFAULT_FORM = {"action": "buy", "size": "quote", "amount": "100"}
+_SAMPLE_PREFIX = "sample:"
+_DRY_RUN_TIMEOUT_SECONDS = 15
 
 
 @dataclass(frozen=True)
 class DryRun:
+    """The result of testing an alert: how it was parsed (`readings`), and what it would do (`outlines`)."""
+
     message: str = ""
     samples: Mapping[str, str] = field(default_factory=dict)
     readings: Sequence[OrderDescription] = ()
     outlines: Sequence[SignalPreview] = ()
-    # Why the alert would be refused; and why the test did not get as far as the accounts.
+    # Why the alert would be refused.
     refusal: str | None = None
+    # Why the test could not preview it on the accounts.
     unfinished: str | None = None
 
 
-async def show(visit: SignedInRequest) -> web.Response:
-    return await _page(visit, _FIRST_FORM)
+async def show(ctx: SignedInRequest) -> web.Response:
+    return await _page(ctx, _DEFAULT_FORM)
 
 
-async def build(visit: SignedInRequest) -> web.Response:
-    """For the script, as the user types: it asks no exchange."""
-    return await _page(visit, visit.form)
+async def build(ctx: SignedInRequest) -> web.Response:
+    """Render the draft without testing it. The page's script calls this as the user types, so it asks no exchange."""
+    return await _page(ctx, ctx.form)
 
 
-async def build_and_test(visit: SignedInRequest) -> web.Response:
-    return await _page(visit, visit.form, tests=True)
+async def build_and_test(ctx: SignedInRequest) -> web.Response:
+    return await _page(ctx, ctx.form, tests=True)
 
 
-async def test_pasted(visit: SignedInRequest) -> web.Response:
-    return await _page(visit, _FIRST_FORM, tests=True, pasted=visit.form.get("message", ""))
+async def test_pasted(ctx: SignedInRequest) -> web.Response:
+    return await _page(ctx, _DEFAULT_FORM, tests=True, pasted=ctx.form.get("message", ""))
 
 
 async def _page(
-    visit: SignedInRequest, form: Mapping[str, str], *, tests: bool = False, pasted: str | None = None
+    ctx: SignedInRequest, form: Mapping[str, str], *, tests: bool = False, pasted: str | None = None
 ) -> web.Response:
-    hooks = await visit.runtime.hook_service.of_user(visit.user)
-    name = visit.form.get("hook")
-    info = await visit.runtime.hook_service.named(visit.user, name) if name else next(iter(hooks), None)
+    hooks = await ctx.runtime.hook_service.of_user(ctx.user)
+    name = ctx.form.get("hook")
+    info = await ctx.runtime.hook_service.named(ctx.user, name) if name else next(iter(hooks), None)
     draft = alert_drafts.build(form, info.hook.rules if info else HookRules())
     message = draft.text if pasted is None else pasted
-    trial = await _test(visit, info, message) if tests and message is not None else DryRun()
-    return visit.page(
+    result = await _dry_run(ctx, info, message) if tests and message is not None else DryRun()
+    return ctx.page(
         "builder.html",
         waits={},
         hooks=hooks,
@@ -68,36 +71,40 @@ async def _page(
         form=form,
         draft=draft,
         actions=alert_drafts.ACTIONS,
-        trial=trial,
+        trial=result,
     )
 
 
-async def _test(visit: SignedInRequest, info: HookInfo | None, message: str) -> DryRun:
-    chosen = {name.removeprefix(_SAMPLE): value for name, value in visit.form.items() if name.startswith(_SAMPLE)}
-    trial, now = DryRun(message, samples_for(message, chosen)), visit.runtime.context.clock()
-    body, rules = filled_in(message, trial.samples, now).encode(), info.hook.rules if info else HookRules()
+async def _dry_run(ctx: SignedInRequest, info: HookInfo | None, message: str) -> DryRun:
+    """Parse a message with sample values and, if there is a hook, preview it on the hook's accounts."""
+    overrides = {
+        name.removeprefix(_SAMPLE_PREFIX): value for name, value in ctx.form.items() if name.startswith(_SAMPLE_PREFIX)
+    }
+    result, now = DryRun(message, samples_for(message, overrides)), ctx.runtime.context.clock()
+    body, rules = filled_in(message, result.samples, now).encode(), info.hook.rules if info else HookRules()
     try:
         if rules.mode is not HookMode.NOTIFY:
             alert = read_alert(body).under(rules)
             described = describe(alert)
-            trial = replace(trial, readings=described if isinstance(described, list) else [described])
-            # With a hook, what is held decides whether an objection stops it.
+            result = replace(result, readings=described if isinstance(described, list) else [described])
+            # With a hook, leave this to the dry run: the account's positions decide whether an objection stops the
+            # alert.
             alert.require_exit(alert.objection(now), lambda _: info is not None)
     except Refusal as refusal:
-        return replace(trial, refusal=str(refusal))
+        return replace(result, refusal=str(refusal))
     if info is None:
-        return replace(trial, unfinished="Make a hook with /hook in the chat, to see what it would do on an account.")
+        return replace(result, unfinished="Make a hook with /hook in the chat, to see what it would do on an account.")
     try:
-        await visit.check_rate_limit(ExchangeRequest.REHEARSAL)
-        async with asyncio.timeout(_PATIENCE_SECONDS):
-            outlines = await visit.runtime.hook_service.dry_run(info, body)
+        await ctx.check_rate_limit(ExchangeRequest.REHEARSAL)
+        async with asyncio.timeout(_DRY_RUN_TIMEOUT_SECONDS):
+            previews = await ctx.runtime.hook_service.dry_run(info, body)
     except InvalidToken:
         raise
     except Refusal as refusal:
-        return replace(trial, unfinished=str(refusal))
+        return replace(result, unfinished=str(refusal))
     except TimeoutError:
-        return replace(trial, unfinished="An exchange is slow to answer, so I cannot say what it would do. Try again.")
-    return replace(trial, outlines=outlines, unfinished=None if outlines else "The hook has no account to trade on.")
+        return replace(result, unfinished="An exchange is slow to answer, so I cannot say what it would do. Try again.")
+    return replace(result, outlines=previews, unfinished=None if previews else "The hook has no account to trade on.")
 
 
 ROUTES = [

@@ -1,4 +1,4 @@
-"""From the builder's choices to an alert's text. Each value is read by the parser's own readers first."""
+"""Turns the alert builder's form into an alert's text, validating each value with the alert parser's own readers."""
 
 import json
 import re
@@ -15,46 +15,52 @@ from botsvc.parsing.market_names import read_market
 from botsvc.parsing.numbers import percentage, read_level, read_number, read_trail
 
 MAX_NOTE_LENGTH = 200
-# The size that is left out: the hook's default for an entry, and everything for a close.
+# The choice to give no size, which means the hook's default for an entry, and everything for a close.
 UNSIZED = "none"
 FOLLOW = "follow"
 
 _NUMBER_PLACEHOLDER = re.compile(r"\{\{(?:plot_\d{1,2}|open|high|low|close|strategy\.order\.(?:contracts|price))\}\}")
-_STOPS = ("stop_loss", "take_profit", "trail")
-_BY_AMOUNT = {"quote": "A value, such as USDT", "quantity": "Coins"}
-_SELLING = _BY_AMOUNT | {"percent": "A share of the holding", UNSIZED: "The hook's default, or all"}
-_ENTERING = _BY_AMOUNT | {
+_STOP_FIELDS = ("stop_loss", "take_profit", "trail")
+_AMOUNT_SIZES = {"quote": "A value, such as USDT", "quantity": "Coins"}
+_SELL_SIZES = _AMOUNT_SIZES | {"percent": "A share of the holding", UNSIZED: "The hook's default, or all"}
+_ENTRY_SIZES = _AMOUNT_SIZES | {
     "percent": "A share of what is free",
     "risk": "The value to lose at the stop",
     UNSIZED: "The hook's default size",
 }
-_CLOSING = {UNSIZED: "All of the position", "percent": "A share of the position"} | _BY_AMOUNT
+_CLOSE_SIZES = {UNSIZED: "All of the position", "percent": "A share of the position"} | _AMOUNT_SIZES
 
 
 @dataclass(frozen=True)
 class ActionSpec:
+    """An action that the builder offers, and the inputs that it takes."""
+
     label: str
     meaning: str
-    # Each way to give its size, and the other fields that it takes.
+    # The label of each way to give the size, and the other form fields that the action takes.
     sizes: Mapping[str, str]
     fields: tuple[str, ...]
 
 
-_LEVERAGED = ("limit_price", "leverage", *_STOPS)
+_LEVERAGED_FIELDS = ("limit_price", "leverage", *_STOP_FIELDS)
 ACTIONS = {
-    "buy": ActionSpec("Buy", "Buys on spot. On a .P chart it goes long.", _ENTERING, ("limit_price", *_STOPS)),
-    "sell": ActionSpec("Sell", "Sells what the hook bought, or shrinks a long.", _SELLING, ("limit_price",)),
-    "long": ActionSpec("Long", "On the perpetual: closes a short, then opens a long.", _ENTERING, _LEVERAGED),
-    "short": ActionSpec("Short", "On the perpetual: closes a long, then opens a short.", _ENTERING, _LEVERAGED),
-    "close": ActionSpec("Close", "Shrinks or ends the position, and never opens one.", _CLOSING, ("limit_price",)),
-    "close_long": ActionSpec("Close long", "Closes a long, and leaves a short alone.", _CLOSING, ("limit_price",)),
-    "close_short": ActionSpec("Close short", "Closes a short, and leaves a long alone.", _CLOSING, ("limit_price",)),
+    "buy": ActionSpec("Buy", "Buys on spot. On a .P chart it goes long.", _ENTRY_SIZES, ("limit_price", *_STOP_FIELDS)),
+    "sell": ActionSpec("Sell", "Sells what the hook bought, or shrinks a long.", _SELL_SIZES, ("limit_price",)),
+    "long": ActionSpec("Long", "On the perpetual: closes a short, then opens a long.", _ENTRY_SIZES, _LEVERAGED_FIELDS),
+    "short": ActionSpec(
+        "Short", "On the perpetual: closes a long, then opens a short.", _ENTRY_SIZES, _LEVERAGED_FIELDS
+    ),
+    "close": ActionSpec("Close", "Shrinks or ends the position, and never opens one.", _CLOSE_SIZES, ("limit_price",)),
+    "close_long": ActionSpec("Close long", "Closes a long, and leaves a short alone.", _CLOSE_SIZES, ("limit_price",)),
+    "close_short": ActionSpec(
+        "Close short", "Closes a short, and leaves a long alone.", _CLOSE_SIZES, ("limit_price",)
+    ),
     "cancel": ActionSpec("Cancel", "Cancels the hook's own open orders in the market.", {}, ()),
     FOLLOW: ActionSpec(
         "Follow a strategy",
         "For a strategy's alert. Your position follows its own, also when an alert is late or lost.",
         {},
-        ("leverage", *_STOPS),
+        ("leverage", *_STOP_FIELDS),
     ),
 }
 _STRATEGY = {
@@ -66,22 +72,25 @@ _STRATEGY = {
 
 @dataclass(frozen=True)
 class Draft:
+    """The alert's text for a form, or the form's errors."""
+
     action: str
     # Empty for an action that has no size.
     size: str
-    # By the form's field. There is no text while there is any.
+    # Keyed by form field. `text` is None if there are any errors.
     errors: dict[str, str]
     text: str | None
 
 
 def build(form: Mapping[str, str], rules: HookRules) -> Draft:
+    """Validate the form, and build the alert as JSON. An unknown action or size falls back to the first one."""
     action = form.get("action", "") if form.get("action") in ACTIONS else next(iter(ACTIONS))
-    choice = ACTIONS[action]
-    size = form.get("size", "") if form.get("size") in choice.sizes else next(iter(choice.sizes), "")
+    spec = ACTIONS[action]
+    size = form.get("size", "") if form.get("size") in spec.sizes else next(iter(spec.sizes), "")
     message = {"symbol": "{{ticker}}"} | _STRATEGY if action == FOLLOW else {"action": action, "symbol": "{{ticker}}"}
     errors: dict[str, str] = {}
 
-    def take(field: str, name: str) -> None:
+    def copy_field(field: str, name: str) -> None:
         try:
             if typed := clean_text(form.get(field, "")):
                 takes_placeholder = name not in ("symbol", "note", "leverage", "trail")
@@ -90,17 +99,17 @@ def build(form: Mapping[str, str], rules: HookRules) -> Draft:
         except Refusal as refusal:
             errors[field] = str(refusal)
 
-    take("symbol", "symbol")
+    copy_field("symbol", "symbol")
     if size not in ("", UNSIZED):
-        take("amount", size)
+        copy_field("amount", size)
         if size not in message:
             errors.setdefault("amount", "Give an amount, such as 0.01.")
-    for field in (*choice.fields, "note"):
-        take(field, field)
+    for field in (*spec.fields, "note"):
+        copy_field(field, field)
 
     if size == "risk" and not {"stop_loss", "trail"} & (message.keys() | errors.keys()):
         errors["stop_loss"] = "A risk is the loss at the stop, so it needs a stop-loss."
-    if size == UNSIZED and choice.sizes is _ENTERING and rules.default_size is None:
+    if size == UNSIZED and spec.sizes is _ENTRY_SIZES and rules.default_size is None:
         errors["size"] = "The hook has no default size. Choose another size, or set one in the chat under /hook."
     message |= {} if action == "cancel" else {"price": "{{close}}"}
     text = json.dumps(message | {"fired_at": "{{timenow}}"}, ensure_ascii=False, indent=2)
@@ -109,7 +118,7 @@ def build(form: Mapping[str, str], rules: HookRules) -> Draft:
 
 def _symbol(typed: str) -> str:
     market = read_market(typed)
-    # The separator stays, since only the exchange's list could tell where a joined name divides.
+    # Keep the separator, since only the exchange's market list can show where a joined name divides.
     letters = f"{market.base}/{market.letters.removeprefix(market.base)}" if market.base else market.letters
     return letters + ".P" * (market.kind is MarketKind.PERPETUAL)
 

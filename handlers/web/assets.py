@@ -1,4 +1,4 @@
-"""Styles, scripts and icons. Their addresses change with their content, so a browser may keep them for good."""
+"""Serves the static styles, scripts and icons."""
 
 import hashlib
 from pathlib import Path
@@ -10,6 +10,11 @@ _TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
 class Assets:
+    """The static files, held in memory.
+
+    Their URLs include a hash of their content, so a browser may cache them forever.
+    """
+
     def __init__(self) -> None:
         self._files = {path.name: path.read_bytes() for path in sorted(_FOLDER.iterdir()) if path.suffix in _TYPES}
         self.version = hashlib.sha256(b"".join(self._files.values())).hexdigest()[:12]
@@ -19,7 +24,8 @@ class Assets:
         if name not in self._files:
             raise web.HTTPNotFound
         response = web.Response(body=self._files[name], content_type=_TYPES[Path(name).suffix], charset="utf-8")
-        # During an upgrade, one replica's page can ask another for its files.
+        # During an upgrade, a page from one replica can request its files from a replica of another version. That reply
+        # must not be cached.
         if request.match_info["version"] == self.version:
             response.headers["Cache-Control"] = "public, max-age=31536000, immutable"
         return response

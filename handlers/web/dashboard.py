@@ -1,4 +1,4 @@
-"""The dashboard. A page is made of parts, and the page's script fetches each part again by itself."""
+"""The dashboard's routes. A page is made of parts, and its script refreshes each part separately."""
 
 import asyncio
 import re
@@ -23,65 +23,65 @@ from handlers.web.sessions import SignedInRequest, signed_in
 
 Values = dict[str, Any]
 
-_SIGNALS_A_PAGE = 10
+_SIGNALS_PER_PAGE = 10
 
 
-async def _state(visit: SignedInRequest) -> Values:
+async def _state(ctx: SignedInRequest) -> Values:
     return {}
 
 
-async def _accounts(visit: SignedInRequest) -> Values:
-    return {"statuses": await visit.runtime.overview.status(visit.user)}
+async def _accounts(ctx: SignedInRequest) -> Values:
+    return {"statuses": await ctx.runtime.overview.status(ctx.user)}
 
 
-async def _balances(visit: SignedInRequest) -> Values:
-    wallets = await exchange_data.wallets(visit)
-    # A wallet with no balances has a row too, which says why.
+async def _balances(ctx: SignedInRequest) -> Values:
+    wallets = await exchange_data.wallets(ctx)
+    # A wallet with no balances also gets a row, which says why it has none.
     rows = [(wallet, balance) for wallet in wallets for balance in wallet.balances or (None,)]
     return {"worths": exchange_data.portfolio_values(wallets), "wallet_rows": rows}
 
 
-async def _positions(visit: SignedInRequest) -> Values:
-    return {"portfolio": await exchange_data.positions(visit)}
+async def _positions(ctx: SignedInRequest) -> Values:
+    return {"portfolio": await exchange_data.positions(ctx)}
 
 
-async def _orders(visit: SignedInRequest) -> Values:
-    """From the ledger, which the watchers keep up: no exchange is asked."""
+async def _orders(ctx: SignedInRequest) -> Values:
+    """Load the open orders from the database, which account sync keeps current. No exchange is asked."""
     try:
-        listing = await visit.runtime.order_commands.open_orders(visit.user, refresh=False)
+        listing = await ctx.runtime.order_commands.open_orders(ctx.user, refresh=False)
     except NoAccounts:
         listing = OrderList([], {}, [], [])
-    return {"listing": listing} | await _accounts(visit)
+    return {"listing": listing} | await _accounts(ctx)
 
 
-async def _profit(visit: SignedInRequest) -> Values:
-    query, accounts = visit.request.query, await visit.runtime.account_service.accounts(visit.user)
+async def _profit(ctx: SignedInRequest) -> Values:
+    query, accounts = ctx.request.query, await ctx.runtime.account_service.accounts(ctx.user)
     grouping = next((each for each in Grouping if each == query.get("by")), Grouping.DAY)
     try:
-        reports = await visit.runtime.report_service.profit(visit.user, grouping, query.get("account") or None)
+        reports = await ctx.runtime.report_service.profit(ctx.user, grouping, query.get("account") or None)
     except NoAccounts:
         reports = []
     return {"reports": reports, "grouping": grouping, "groupings": list(Grouping), "accounts": accounts}
 
 
-async def _signals(visit: SignedInRequest) -> Values:
-    log, query = visit.runtime.alert_history, visit.request.query
-    recent = await log.recent(visit.user)
-    chosen = [each for each in recent if query.get("hook", "") in ("", each.hook_name)]
-    page = paged(chosen, query, "signals", _SIGNALS_A_PAGE)
-    steps = {each.id: await log.job_results(each) for each in page.rows}
+async def _signals(ctx: SignedInRequest) -> Values:
+    history, query = ctx.runtime.alert_history, ctx.request.query
+    recent = await history.recent(ctx.user)
+    matching = [each for each in recent if query.get("hook", "") in ("", each.hook_name)]
+    page = paged(matching, query, "signals", _SIGNALS_PER_PAGE)
+    steps = {each.id: await history.job_results(each) for each in page.rows}
     return {"page": page, "steps": steps, "hook_names": sorted({each.hook_name for each in recent})}
 
 
-async def _signal(visit: SignedInRequest) -> Values:
-    number, log = visit.request.query.get("id", ""), visit.runtime.alert_history
+async def _signal(ctx: SignedInRequest) -> Values:
+    number, history = ctx.request.query.get("id", ""), ctx.runtime.alert_history
     if not re.fullmatch(r"[0-9]{1,18}", number):
         raise web.HTTPNotFound
     try:
-        received = await log.get(visit.user, int(number))
+        received = await history.get(ctx.user, int(number))
     except Refusal:
         raise web.HTTPNotFound from None
-    return {"received": received, "steps": await log.job_results(received)}
+    return {"received": received, "steps": await history.job_results(received)}
 
 
 _PARTS: dict[str, Callable[[SignedInRequest], Awaitable[Values]]] = {
@@ -96,44 +96,43 @@ _PARTS: dict[str, Callable[[SignedInRequest], Awaitable[Values]]] = {
 }
 
 
-async def show_page(template: str, parts: tuple[str, ...], visit: SignedInRequest) -> web.Response:
-    """A part that must wait for its turn is left for the script to fetch."""
+async def show_page(template: str, parts: tuple[str, ...], ctx: SignedInRequest) -> web.Response:
+    """Render a page with all of its parts. A part that is rate limited is left for the script to fetch later."""
     waits: dict[str, TooManyRequests] = {}
 
     async def load(name: str) -> Values:
         try:
-            return await _PARTS[name](visit)
+            return await _PARTS[name](ctx)
         except TooManyRequests as error:
             waits[name] = error
             return {}
 
     values = {key: value for part in await asyncio.gather(*map(load, parts)) for key, value in part.items()}
-    return visit.page(template, waits=waits, **values)
+    return ctx.page(template, waits=waits, **values)
 
 
-async def show_part(name: str, visit: SignedInRequest) -> web.Response:
-    return visit.page(f"parts/{name}.html", **await _PARTS[name](visit))
+async def show_part(name: str, ctx: SignedInRequest) -> web.Response:
+    """Render one part alone, for the script's refresh."""
+    return ctx.page(f"parts/{name}.html", **await _PARTS[name](ctx))
 
 
-async def pause(visit: SignedInRequest) -> web.Response:
-    await visit.runtime.order_entry.set_paused(visit.user, True)
-    return visit.page("done.html", lines=overview_views.PAUSED.lines, back="/")
+async def pause(ctx: SignedInRequest) -> web.Response:
+    await ctx.runtime.order_entry.set_paused(ctx.user, True)
+    return ctx.page("done.html", lines=overview_views.PAUSED.lines, back="/")
 
 
-async def cancel(visit: SignedInRequest) -> web.Response:
-    return _cancelling(
-        visit, await visit.runtime.order_commands.cancel(visit.user, "#" + visit.request.match_info["id"])
-    )
+async def cancel(ctx: SignedInRequest) -> web.Response:
+    return _cancel_result(ctx, await ctx.runtime.order_commands.cancel(ctx.user, "#" + ctx.request.match_info["id"]))
 
 
-async def cancel_all(visit: SignedInRequest) -> web.Response:
-    return _cancelling(visit, await visit.runtime.order_commands.cancel_many(visit.user, None, None))
+async def cancel_all(ctx: SignedInRequest) -> web.Response:
+    return _cancel_result(ctx, await ctx.runtime.order_commands.cancel_many(ctx.user, None, None))
 
 
-def _cancelling(visit: SignedInRequest, listing: OrderList) -> web.Response:
-    asked = f"Asked to cancel {phrases.counted(len(listing.orders), 'order')}. The result is told in the chat."
-    lines = [asked if listing.orders else "There is no open order to cancel.", *order_views.listing_caveats(listing)]
-    return visit.page("done.html", lines=lines, back="/orders")
+def _cancel_result(ctx: SignedInRequest, listing: OrderList) -> web.Response:
+    summary = f"Asked to cancel {phrases.counted(len(listing.orders), 'order')}. The result is told in the chat."
+    lines = [summary if listing.orders else "There is no open order to cancel.", *order_views.listing_caveats(listing)]
+    return ctx.page("done.html", lines=lines, back="/orders")
 
 
 async def add_slash(request: web.Request) -> web.Response:

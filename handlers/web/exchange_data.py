@@ -1,4 +1,7 @@
-"""The two things that the dashboard has to ask exchanges for. A slow or broken one spoils only its own accounts."""
+"""Reads balances and positions from exchanges for the dashboard.
+
+A slow or broken exchange affects only its own accounts.
+"""
 
 import asyncio
 from collections import defaultdict
@@ -16,13 +19,16 @@ from botsvc.services.portfolio.balances import Wallet
 from botsvc.services.portfolio.overview import AccountStatus
 from handlers.web.sessions import SignedInRequest
 
-# Longer than a price list is waited for, so that another exchange's silence costs a value and not a balance.
+# The timeout for each account. It is longer than the wait for a price list, so that when another exchange's prices are
+# slow, only the valuation is lost and not the balance.
 _PATIENCE_SECONDS = 4
-_NAMED_ASSETS = 4
+_MAX_NAMED_ASSETS = 4
 
 
 @dataclass(frozen=True)
 class PortfolioValue:
+    """The total value of a user's real or paper wallets, and its split by asset."""
+
     is_paper: bool
     total: Decimal
     # False when a wallet could not be read, or a coin has no price.
@@ -31,8 +37,9 @@ class PortfolioValue:
     shares: dict[str, Decimal]
 
 
-async def wallets(visit: SignedInRequest) -> list[Wallet]:
-    runtime, user = visit.runtime, visit.user
+async def wallets(ctx: SignedInRequest) -> list[Wallet]:
+    """Read the wallets of all of the user's accounts. An account that cannot be read gets one with a `failure`."""
+    runtime, user = ctx.runtime, ctx.user
 
     async def read(status: AccountStatus) -> list[Wallet]:
         account, failure = status.account, "Its key is refused."
@@ -42,7 +49,7 @@ async def wallets(visit: SignedInRequest) -> list[Wallet]:
                     return await runtime.balance_service.of_user(user, account.name, user.preferences.currency)
             except TimeoutError:
                 failure = _too_slow(status)
-            # It was disconnected a moment ago.
+            # The account was disconnected a moment ago.
             except Refusal:
                 return []
         is_paper = runtime.account_service.exchange(account.exchange).is_paper
@@ -50,51 +57,54 @@ async def wallets(visit: SignedInRequest) -> list[Wallet]:
 
     statuses = await runtime.overview.status(user)
     if statuses:
-        await visit.check_rate_limit(ExchangeRequest.BALANCES)
+        await ctx.check_rate_limit(ExchangeRequest.BALANCES)
     return [wallet for each in await asyncio.gather(*map(read, statuses)) for wallet in each]
 
 
-def portfolio_values(every: Sequence[Wallet]) -> list[PortfolioValue]:
-    """Real money, and then paper money; those that the user has."""
-    groups = ([wallet for wallet in every if wallet.is_paper is is_paper] for is_paper in (False, True))
-    return [_worth(group) for group in groups if group]
+def portfolio_values(all_wallets: Sequence[Wallet]) -> list[PortfolioValue]:
+    """Return the value of the real wallets and then of the paper wallets, omitting a kind that the user lacks."""
+    groups = ([wallet for wallet in all_wallets if wallet.is_paper is is_paper] for is_paper in (False, True))
+    return [_portfolio_value(group) for group in groups if group]
 
 
-async def positions(visit: SignedInRequest) -> Portfolio:
-    """The nearest to liquidation first. An account that its watcher sees to be flat is not asked."""
+async def positions(ctx: SignedInRequest) -> Portfolio:
+    """Read the user's positions, nearest to liquidation first.
+
+    An account that account sync knows to have no positions is not read.
+    """
 
     async def read(status: AccountStatus) -> Portfolio:
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
-                return await visit.runtime.position_commands.of_account(status.account)
+                return await ctx.runtime.position_commands.of_account(status.account)
         except TimeoutError:
             return Portfolio([], [(status.label, _too_slow(status))])
 
-    statuses = await visit.runtime.overview.status(visit.user)
-    wanted = [each for each in statuses if each.positions or each.unread or each.account.health is not Health.OK]
-    if wanted:
-        await visit.check_rate_limit(ExchangeRequest.POSITIONS)
-    parts = await asyncio.gather(*map(read, wanted))
-    holdings = [each for part in parts for each in part.holdings]
-    holdings.sort(key=lambda each: (-round(each.risk.percent) if each.risk else 0, each.position.id))
-    return Portfolio(holdings, [each for part in parts for each in part.unread])
+    statuses = await ctx.runtime.overview.status(ctx.user)
+    to_read = [each for each in statuses if each.positions or each.unread or each.account.health is not Health.OK]
+    if to_read:
+        await ctx.check_rate_limit(ExchangeRequest.POSITIONS)
+    parts = await asyncio.gather(*map(read, to_read))
+    details = [each for part in parts for each in part.holdings]
+    details.sort(key=lambda each: (-round(each.risk.percent) if each.risk else 0, each.position.id))
+    return Portfolio(details, [each for part in parts for each in part.unread])
 
 
-def _worth(group: Sequence[Wallet]) -> PortfolioValue:
+def _portfolio_value(group: Sequence[Wallet]) -> PortfolioValue:
     values: dict[str, Decimal] = defaultdict(Decimal)
     for wallet in group:
         for asset, value in wallet.values.items():
             values[asset] += value
     total = sum(values.values(), ZERO)
     ranked = sorted(((asset, value) for asset, value in values.items() if value > 0), key=lambda each: -each[1])
-    if len(ranked) > _NAMED_ASSETS + 1:
-        ranked[_NAMED_ASSETS:] = [("Others", sum((value for _, value in ranked[_NAMED_ASSETS:]), ZERO))]
-    held = sum((value for _, value in ranked), ZERO)
+    if len(ranked) > _MAX_NAMED_ASSETS + 1:
+        ranked[_MAX_NAMED_ASSETS:] = [("Others", sum((value for _, value in ranked[_MAX_NAMED_ASSETS:]), ZERO))]
+    positive_total = sum((value for _, value in ranked), ZERO)
     return PortfolioValue(
         is_paper=group[0].is_paper,
         total=total,
         is_whole=not any(wallet.failure or len(wallet.values) < len(wallet.balances) for wallet in group),
-        shares={asset: value / held * 100 for asset, value in ranked},
+        shares={asset: value / positive_total * 100 for asset, value in ranked},
     )
 
 

@@ -1,4 +1,4 @@
-"""Key entry. The key goes from the browser to the vault, and is never written into a page."""
+"""The form for entering an exchange's API key. The key goes to the vault, and is never written into a page."""
 
 from collections.abc import Mapping
 
@@ -18,54 +18,58 @@ from handlers.telegram.views.accounts import callback_url
 from handlers.web.middleware import error_page
 from handlers.web.pages import SITE, Site, read_form
 
-_LONGEST_KEY = 512
+_MAX_KEY_LENGTH = 512
 
 
 async def show(request: web.Request) -> web.Response:
     site = request.app[SITE]
-    grants = (await site.runtime.web_auth.authenticate(request.match_info["token"], GrantPurpose.KEY_ENTRY)).grants
-    return _form(site, grants, grants.account_name)
+    grant = (await site.runtime.web_auth.authenticate(request.match_info["token"], GrantPurpose.KEY_ENTRY)).grants
+    return _form_page(site, grant, grant.account_name)
 
 
 async def submit(request: web.Request) -> web.Response:
-    site, token = request.app[SITE], request.match_info["token"]
-    passes, linking = site.runtime.web_auth, site.runtime.account_service
-    bearer, form = await passes.authenticate(token, GrantPurpose.KEY_ENTRY), await read_form(request)
-    # A slip that needs no exchange to see costs no try.
-    name = bearer.grants.account_name
-    try:
-        name = _name(form) or name
-        credentials = Credentials(_one_word(form, "key"), _one_word(form, "secret"))
-    except Refusal as slip:
-        return _form(site, bearer.grants, name, str(slip))
+    """Link the account with the submitted key, or show the form again with the reason for the failure.
 
-    exchange, grants = linking.exchange(bearer.grants.exchange), await passes.begin_key_attempt(token)
+    Each key that is tried on the exchange uses one of the link's attempts.
+    """
+    site, token = request.app[SITE], request.match_info["token"]
+    web_auth, account_service = site.runtime.web_auth, site.runtime.account_service
+    holder, form = await web_auth.authenticate(token, GrantPurpose.KEY_ENTRY), await read_form(request)
+    # A mistake that can be found without asking the exchange does not use an attempt.
+    name = holder.grants.account_name
     try:
-        linked = await linking.connect(bearer.user, exchange, name, credentials)
+        name = _read_account_name(form) or name
+        credentials = Credentials(_read_credential(form, "key"), _read_credential(form, "secret"))
+    except Refusal as refusal:
+        return _form_page(site, holder.grants, name, str(refusal))
+
+    exchange, grant = account_service.exchange(holder.grants.exchange), await web_auth.begin_key_attempt(token)
+    try:
+        linked = await account_service.connect(holder.user, exchange, name, credentials)
     except Exception as error:
-        await passes.fail_key_attempt(token)
+        await web_auth.fail_key_attempt(token)
         if not isinstance(error, Refusal):
             raise
-        # An exchange's own words are part of it, and might quote the key.
+        # The message includes the exchange's error text, which might quote the key.
         reason = redact(str(error))
-        return _form(site, grants, name, reason) if grants.tries_left else error_page(site, "no_tries", 410, reason)
-    await passes.finish_key_attempt(token, linked)
-    return await _result(site, bearer.user, exchange, linked)
+        return _form_page(site, grant, name, reason) if grant.tries_left else error_page(site, "no_tries", 410, reason)
+    await web_auth.finish_key_attempt(token, linked)
+    return await _linked_page(site, holder.user, exchange, linked)
 
 
-def _form(site: Site, grants: WebGrant, name: str, failure: str | None = None) -> web.Response:
-    exchange = site.runtime.account_service.exchange(grants.exchange)
+def _form_page(site: Site, grant: WebGrant, name: str, failure: str | None = None) -> web.Response:
+    exchange = site.runtime.account_service.exchange(grant.exchange)
     return site.page(
-        "key_form.html", 422 if failure else 200, exchange=exchange, grants=grants, name=name, failure=failure
+        "key_form.html", 422 if failure else 200, exchange=exchange, grants=grant, name=name, failure=failure
     )
 
 
-async def _result(site: Site, user: User, exchange: Profile, linked: LinkResult) -> web.Response:
+async def _linked_page(site: Site, user: User, exchange: Profile, linked: LinkResult) -> web.Response:
     runtime = site.runtime
-    # The chat still waits for a pasted key, and would take the user's next words for one.
-    question = await runtime.conversations.take_dialogue(user.id)
-    if question and not question[0].startswith("/connect"):
-        await runtime.conversations.start_dialogue(user.id, *question)
+    # End any /connect dialogue, or the chat would treat the user's next message as a pasted key.
+    dialogue = await runtime.conversations.take_dialogue(user.id)
+    if dialogue and not dialogue[0].startswith("/connect"):
+        await runtime.conversations.start_dialogue(user.id, *dialogue)
     callback: list[Node] = []
     if exchange.sends_callbacks:
         token = await runtime.account_service.new_callback_token(user, linked.account.name)
@@ -73,7 +77,7 @@ async def _result(site: Site, user: User, exchange: Profile, linked: LinkResult)
     return site.page("key_linked.html", exchange=exchange, linked=linked, callback=callback)
 
 
-def _name(form: Mapping[str, str]) -> str:
+def _read_account_name(form: Mapping[str, str]) -> str:
     name = normalize_input(form.get("name", ""))
     if name:
         check_name(name, "an account")
@@ -82,9 +86,9 @@ def _name(form: Mapping[str, str]) -> str:
     return name
 
 
-def _one_word(form: Mapping[str, str], what: str) -> str:
+def _read_credential(form: Mapping[str, str], what: str) -> str:
     typed = form.get(what, "")
-    if len(typed) > _LONGEST_KEY:
+    if len(typed) > _MAX_KEY_LENGTH:
         raise Refusal(f"That is too long for a {what}. Copy it again from the exchange.")
     words = split_connect_arguments(normalize_input(typed))
     if not words:

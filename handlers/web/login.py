@@ -1,4 +1,4 @@
-"""The two ways into a session, a single-use link and Telegram's initData, and the way out."""
+"""Logging in, with a single-use link or Telegram's initData, and logging out."""
 
 import re
 from datetime import timedelta
@@ -12,55 +12,58 @@ from handlers.web.middleware import error_page
 from handlers.web.pages import SITE, Site, read_form
 from handlers.web.sessions import SignedInRequest, session_of, set_session, signed_in
 
-# Telegram signs it as the button is tapped. It counts either way, since our clock may be behind.
-_INIT_DATA_LIFE = timedelta(minutes=5)
+# Telegram signs initData when the button is tapped. The limit applies in both directions, since our clock may be
+# behind.
+_INIT_DATA_LIFETIME = timedelta(minutes=5)
 
 
 async def offer_login(request: web.Request) -> web.Response:
-    """Link previews and scanners fetch this, so it takes a button to use the link."""
+    """Show the login button without using up the link, because link previews and scanners also fetch it."""
     site = request.app[SITE]
     await site.runtime.web_auth.authenticate(request.match_info["token"], GrantPurpose.LOGIN)
     return site.page("login.html")
 
 
 async def log_in(request: web.Request) -> web.Response:
+    """Exchange a login link for a session."""
     session = await request.app[SITE].runtime.web_auth.log_in(request.match_info["token"])
-    return await _enter(request, session, framed=False)
+    return await _start_session(request, session, framed=False)
 
 
 async def open_mini_app(request: web.Request) -> web.Response:
-    """The initData is in the address's fragment, which only the page's script can see."""
+    """Serve the page whose script posts the initData. It is in the URL's fragment, which the server never sees."""
     return request.app[SITE].page("mini_app.html")
 
 
 async def log_in_by_telegram(request: web.Request) -> web.Response:
+    """Exchange a Mini App's signed initData for a session."""
     site, form = request.app[SITE], await read_form(request)
-    user_id = _vouched_for(site, form.get("init_data", ""))
+    user_id = _verified_user_id(site, form.get("init_data", ""))
     if user_id is None:
         return error_page(site, "bad_init_data", 401)
-    grants = WebGrant(
-        GrantPurpose.SESSION, framed=form.get("framed") == "yes", theme=_theme(form.get("background", ""))
-    )
+    grant = WebGrant(GrantPurpose.SESSION, framed=form.get("framed") == "yes", theme=_theme(form.get("background", "")))
     try:
-        session = await site.runtime.web_auth.issue(user_id, grants)
+        session = await site.runtime.web_auth.issue(user_id, grant)
     except InvalidToken:
         return error_page(site, "no_access", 403)
-    return await _enter(request, session, framed=grants.framed)
+    return await _start_session(request, session, framed=grant.framed)
 
 
 async def check_cookie(request: web.Request) -> web.Response:
+    """Go on to the dashboard after a login, or explain that the browser did not keep the cookie."""
     site = request.app[SITE]
     return site.redirect("/") if session_of(request) else error_page(site, "no_cookie", 401)
 
 
-async def log_out(visit: SignedInRequest) -> web.Response:
-    await visit.runtime.web_auth.log_out(visit.session)
-    response = visit.site.redirect("/")
-    set_session(response, visit.site.addresses, "", framed=visit.grants.framed)
+async def log_out(ctx: SignedInRequest) -> web.Response:
+    await ctx.runtime.web_auth.log_out(ctx.session)
+    response = ctx.site.redirect("/")
+    set_session(response, ctx.site.addresses, "", framed=ctx.grants.framed)
     return response
 
 
-async def _enter(request: web.Request, session: str, *, framed: bool) -> web.Response:
+async def _start_session(request: web.Request, session: str, *, framed: bool) -> web.Response:
+    """End the browser's previous session, set the new cookie, and redirect to the cookie check."""
     site = request.app[SITE]
     await site.runtime.web_auth.log_out(session_of(request))
     response = site.redirect("/entered")
@@ -68,19 +71,20 @@ async def _enter(request: web.Request, session: str, *, framed: bool) -> web.Res
     return response
 
 
-def _vouched_for(site: Site, init_data: str) -> int | None:
+def _verified_user_id(site: Site, init_data: str) -> int | None:
+    """Return the user's id from initData, or None unless it is recent and signed by Telegram."""
     context = site.runtime.context
     try:
-        signed = safe_parse_webapp_init_data(context.settings.bot_token(), init_data)
+        data = safe_parse_webapp_init_data(context.settings.bot_token(), init_data)
     # The TypeError is for a hash that is not ASCII.
     except (ValueError, TypeError):
         return None
-    is_fresh = abs(context.clock() - signed.auth_date) <= _INIT_DATA_LIFE
-    return signed.user.id if signed.user and is_fresh else None
+    is_fresh = abs(context.clock() - data.auth_date) <= _INIT_DATA_LIFETIME
+    return data.user.id if data.user and is_fresh else None
 
 
 def _theme(background: str) -> Theme:
-    """Telegram's theme need not be the system's."""
+    """Choose the theme from Telegram's background colour, since Telegram's theme can differ from the system's."""
     if not re.fullmatch(r"#[0-9a-fA-F]{6}", background):
         return Theme.SYSTEM
     return Theme.DARK if sum(bytes.fromhex(background[1:])) < 3 * 128 else Theme.LIGHT

@@ -1,4 +1,4 @@
-"""What every handler works with: the services, the templates, and a request's form."""
+"""Renders templates and reads forms, for every page handler."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +15,8 @@ from handlers.addresses import Addresses
 from handlers.web import template_helpers
 from handlers.webhooks.body import read_body
 
-# The longest alert, with every byte of it escaped, and the other fields.
-_FORM_BYTES = 4 * MAX_BYTES
+# Enough for the longest alert with every byte percent-encoded, plus the other fields.
+_MAX_FORM_BYTES = 4 * MAX_BYTES
 
 _TEMPLATES = Environment(
     loader=PackageLoader("handlers.web"),
@@ -32,6 +32,8 @@ _TEMPLATES.globals.update(template_helpers.GLOBALS)
 
 @dataclass(frozen=True)
 class Site:
+    """What the page handlers share: the services, the URLs and the templates."""
+
     runtime: Runtime
     addresses: Addresses
     static_path: str
@@ -41,6 +43,7 @@ class Site:
         return web.Response(text=html, status=status, content_type="text/html")
 
     def redirect(self, path: str) -> web.Response:
+        """Return a 303 redirect to a path within the site."""
         return web.Response(status=303, headers={"Location": self.addresses.site_path + path})
 
     @cached_property
@@ -57,7 +60,8 @@ SITE = web.AppKey("site", Site)
 
 
 async def read_form(request: web.Request) -> dict[str, str]:
-    body = await read_body(request, _FORM_BYTES)
-    if len(body) > _FORM_BYTES:
-        raise web.HTTPRequestEntityTooLarge(_FORM_BYTES, len(body))
+    """Parse a URL-encoded form, and refuse one that is too large."""
+    body = await read_body(request, _MAX_FORM_BYTES)
+    if len(body) > _MAX_FORM_BYTES:
+        raise web.HTTPRequestEntityTooLarge(_MAX_FORM_BYTES, len(body))
     return dict(parse_qsl(body.decode(errors="replace"), keep_blank_values=True))

@@ -1,4 +1,4 @@
-"""Long lists, a page at a time. Each list has a name of its own in the address, since a page may hold several."""
+"""Splits long lists into pages. Each list has its own query parameter, since a web page may show several."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -11,6 +11,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Page(Generic[T]):
+    """One page of a list. `name` is its query parameter, and `last` is the number of the last page."""
+
     name: str
     rows: Sequence[T]
     number: int
@@ -18,13 +20,16 @@ class Page(Generic[T]):
 
 
 def paged(items: Sequence[T], query: Mapping[str, str], name: str, size: int) -> Page[T]:
-    """A number past the end gives the last page: a list can shrink while it is being looked at."""
+    """Return the page that the query asks for.
+
+    A number past the end gives the last page, because a list can shrink while it is being viewed.
+    """
     last = max(1, -(-len(items) // size))
-    asked = query.get(name, "")
-    number = min(int(asked), last) if re.fullmatch(r"[1-9][0-9]{0,8}", asked) else 1
+    requested = query.get(name, "")
+    number = min(int(requested), last) if re.fullmatch(r"[1-9][0-9]{0,8}", requested) else 1
     return Page(name, items[(number - 1) * size : number * size], number, last)
 
 
 def link(query: Mapping[str, str], changes: Mapping[str, object]) -> str:
-    """The query with some values changed. An empty one is left out."""
+    """Return the query string with some values changed. Empty values are left out."""
     return "?" + urlencode({name: value for name, value in {**query, **changes}.items() if value})

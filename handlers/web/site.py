@@ -1,4 +1,4 @@
-"""The application that is mounted at /app."""
+"""Builds the aiohttp application that is mounted at /app."""
 
 from aiohttp import web
 

@@ -1,4 +1,4 @@
-"""What the templates may call. Wherever the chat has words for a thing, the pages use the same."""
+"""The filters and globals that templates can use. They reuse the chat's wording wherever it has some."""
 
 import re
 from collections.abc import Callable
@@ -37,12 +37,12 @@ _ORDER_TONES = {
 
 
 def plain_text(node: Node) -> str:
-    """A line of the chat, without its formatting or its bullet."""
+    """Return a line of a chat message without its formatting, bullet or warning sign."""
     return Text(node).render()[0].removeprefix("• ").removeprefix("⚠️ ")
 
 
 def prose(node: Node) -> Markup:
-    """Escaped, with the chat's commands set apart."""
+    """Return a line of a chat message as escaped HTML, with each /command in a <code> element."""
     parts = _COMMAND.split(plain_text(node))
     return Markup().join(
         Markup("<code>{}</code>").format(part) if index % 2 else escape(part) for index, part in enumerate(parts)
@@ -50,10 +50,12 @@ def prose(node: Node) -> Markup:
 
 
 def tone(amount: Decimal) -> str:
+    """Return the CSS class that colours a gain or a loss."""
     return "up" if amount > 0 else "down" if amount < 0 else ""
 
 
 def step_tone(step: JobResult) -> str:
+    """Return the CSS class that colours the result of one of a signal's jobs."""
     if step.order is None:
         return {"denied": "down", "offered": "warn"}.get(step.state, "")
     return _ORDER_TONES.get(step.order.state, "warn")

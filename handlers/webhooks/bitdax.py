@@ -1,4 +1,7 @@
-"""POST /hooks/bitdax/{token}. Its headers would work as a credential, so they are never logged."""
+"""Receives BitDAX's order callbacks at POST /hooks/bitdax/{token}.
+
+A callback's headers would work as a credential, so they are never logged.
+"""
 
 from aiohttp import web
 
@@ -6,7 +9,7 @@ from botsvc.errors import DatabaseUnavailable
 from botsvc.services.reconciliation.supervisor import SyncSupervisor, UnknownCallback
 from handlers.webhooks.body import read_body
 
-# Only the order's id is read from it; a longer body prompts a poll instead.
+# Only the order's id is read from the body. A longer body triggers a poll instead.
 _MAX_BYTES = 64 * 1024
 
 

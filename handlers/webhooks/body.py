@@ -1,4 +1,4 @@
-"""Reading a request's body, within limits."""
+"""Reads a request's body with limits on size and time."""
 
 import asyncio
 
@@ -8,12 +8,12 @@ _SECONDS = 10
 
 
 async def read_body(request: web.Request, limit: int) -> bytes:
-    """At most one byte more than the limit, so that the caller can tell a body that was too long."""
+    """Return up to `limit` + 1 bytes of the body. The extra byte lets the caller detect a body that is too long."""
     try:
         async with asyncio.timeout(_SECONDS):
             return await request.content.readexactly(limit + 1)
-    except asyncio.IncompleteReadError as whole:
-        return whole.partial
+    except asyncio.IncompleteReadError as end_of_body:
+        return end_of_body.partial
     except TimeoutError:
         raise web.HTTPRequestTimeout(text=f"The body did not arrive within {_SECONDS} seconds.") from None
     except (web.RequestPayloadError, ConnectionError):

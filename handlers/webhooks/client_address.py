@@ -1,4 +1,4 @@
-"""Who really sent a request."""
+"""Finds the IP address of a request's client, behind trusted proxies."""
 
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address
@@ -7,7 +7,10 @@ from aiohttp import web
 
 
 def client_ip(request: web.Request, proxies: Sequence[IPv4Network | IPv6Network]) -> IPv4Address | IPv6Address | str:
-    """Anyone can write X-Forwarded-For, so it is read from its end, and only as far as our own proxies wrote it."""
+    """Return the address of the nearest hop that is not a trusted proxy, or a description if it is malformed.
+
+    Anyone can write X-Forwarded-For, so it is read from its end, and only as far as trusted proxies wrote it.
+    """
     forwarded = [hop for header in request.headers.getall("X-Forwarded-For", ()) for hop in header.split(",")]
     hops = [*forwarded, request.remote or ""]
     while True:

@@ -1,4 +1,4 @@
-"""POST /hooks/tradingview/{token}"""
+"""Receives alerts at POST /hooks/tradingview/{token}."""
 
 from collections.abc import Sequence
 from ipaddress import IPv4Network, IPv6Network
@@ -12,7 +12,7 @@ from botsvc.services.webhooks.intake import AlertIntake, AlertStatus
 from handlers.webhooks.body import read_body
 from handlers.webhooks.client_address import client_ip
 
-_REFUSALS = {
+_REFUSAL_CODES = {
     AlertStatus.REFUSED: 422,
     AlertStatus.FORBIDDEN: 403,
     AlertStatus.TOO_LARGE: 413,
@@ -25,14 +25,16 @@ def routes(alert_intake: AlertIntake, proxies: Sequence[IPv4Network | IPv6Networ
     async def receive(request: web.Request) -> web.Response:
         body = await read_body(request, MAX_BYTES)
         try:
-            receipt = await alert_intake.receive(request.match_info["token"].strip(), body, client_ip(request, proxies))
+            result = await alert_intake.receive(request.match_info["token"].strip(), body, client_ip(request, proxies))
         except Exception as error:
-            # TradingView sends again after a 5xx, and after nothing else.
+            # TradingView retries only after a 5xx.
             log_failure("alert not stored", error)
             metrics.ALERTS.labels("unavailable").inc()
             return web.json_response({"status": "unavailable", "reason": "Nothing was stored. Send again."}, status=503)
-        if receipt.status in _REFUSALS:
-            return web.json_response({"status": "refused", "reason": receipt.reason}, status=_REFUSALS[receipt.status])
-        return web.json_response({"status": receipt.status.value})
+        if result.status in _REFUSAL_CODES:
+            return web.json_response(
+                {"status": "refused", "reason": result.reason}, status=_REFUSAL_CODES[result.status]
+            )
+        return web.json_response({"status": result.status.value})
 
     return [web.post("/hooks/tradingview/{token}{slash:/?}", receive)]

@@ -1,4 +1,4 @@
-// The service builds the message and reads it. This only asks as the reader types, without leaving the page.
+// Updates the alert builder as the user types, without a page load. The server builds and parses the message.
 
 import { load, messageOf, morph, toast } from "./page.js";
 
@@ -12,16 +12,16 @@ let timer;
 function showDraft(page) {
   for (const node of [making, built]) morph(node, page.getElementById(node.id));
   built.classList.remove("behind");
-  // Its options change with the action, and a browser keeps to one that the reader once picked.
+  // The size options change with the action, and a browser would keep an option that the user picked earlier.
   making.elements.size.value = making.querySelector("#size [selected]")?.value ?? "";
 }
 
 making.addEventListener("input", () => {
-  // An entry's size must not turn a close into a partial one, unnoticed.
+  // Reset the size, so that one left over from an entry does not silently make a close partial.
   if (closes() !== closed) making.elements.size.value = "";
   closed = closes();
   const edit = ++edits;
-  // Until an answer comes, the message on the page is not what the form says, and must not be copied.
+  // Until the reply arrives, the message on the page does not match the form, so it must not be copied.
   built.classList.add("behind");
   built.querySelector("[data-copy]")?.setAttribute("disabled", "");
   clearTimeout(timer);

@@ -10,7 +10,7 @@ document.addEventListener("click", async ({ target }) => {
     await navigator.clipboard.writeText(source.textContent);
     toast("Copied");
   } catch {
-    // Inside Telegram's frame the clipboard may be closed to us.
+    // The clipboard API may be blocked inside Telegram's frame.
     getSelection().selectAllChildren(source);
     toast(document.execCommand("copy") ? "Copied" : "It is selected: copy it from there.");
   }
@@ -24,7 +24,7 @@ for (const form of document.querySelectorAll("form[data-busy]")) {
     form.setAttribute("aria-busy", "true");
     button.textContent = form.dataset.busy;
   });
-  // Going back must not find a key still in its field.
+  // Clear the form, so that the Back button does not reveal a key.
   addEventListener("pagehide", () => {
     form.reset();
     form.removeAttribute("aria-busy");

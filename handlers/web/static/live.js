@@ -1,8 +1,8 @@
-// Fetches each part of the dashboard again at its own pace, while the page can be seen, and says when it cannot.
+// Refreshes each part of the dashboard at its own interval while the page is visible, and shows when that fails.
 
 import { load, messageOf, morph, toast } from "./page.js";
 
-const LONGEST_REST_SECONDS = 60;
+const MAX_DELAY_SECONDS = 60;
 const [pulse, notice] = ["pulse", "notice"].map((id) => document.getElementById(id));
 const parts = [...document.querySelectorAll("[data-part]")].map((node) => ({
   node,
@@ -14,26 +14,26 @@ const parts = [...document.querySelectorAll("[data-part]")].map((node) => ({
 }));
 let ended = false;
 
-function say(node, text) {
+function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
 function showState() {
-  // After a time out of sight a part is old without having failed.
+  // After the page has been hidden for a while, a part can be old even though no refresh failed.
   const isOld = (part) => Date.now() - part.shownAt > 1000 * (2 * part.every + 5);
   for (const part of parts) part.node.classList.toggle("stale", ended || part.failures > 0 || isOld(part));
   const failed = parts.filter((part) => part.failures > 0);
   const [word, tone] = ended ? ["Signed out", "warn"] : failed.length ? ["Out of date", "warn"] : parts.some(isOld) ? ["Updating", ""] : ["Live", "up"];
-  say(pulse, word);
+  setText(pulse, word);
   pulse.className = tone;
   if (ended) {
-    say(notice, "Your session has ended, so this no longer updates. Send /web to the bot to open it again.");
+    setText(notice, "Your session has ended, so this no longer updates. Send /web to the bot to open it again.");
   } else if (failed.length) {
     const clock = { timeStyle: "medium", hourCycle: "h23" };
     const since = new Date(Math.min(...failed.map((part) => part.shownAt))).toLocaleTimeString([], clock);
-    say(notice, `What is greyed out has not been updated since ${since}, by your clock. I keep trying.`);
+    setText(notice, `What is greyed out has not been updated since ${since}, by your clock. I keep trying.`);
   } else {
-    say(notice, "");
+    setText(notice, "");
   }
 }
 
@@ -47,8 +47,8 @@ async function refresh(part) {
     part.shownAt = Date.now();
   }
   part.failures = reply.ok ? 0 : part.failures + 1;
-  const rest = reply.wait || Math.min(LONGEST_REST_SECONDS, part.every * 2 ** Math.max(0, part.failures - 1));
-  part.dueAt = Math.min(part.dueAt, Date.now() + 1000 * rest);
+  const delay = reply.wait || Math.min(MAX_DELAY_SECONDS, part.every * 2 ** Math.max(0, part.failures - 1));
+  part.dueAt = Math.min(part.dueAt, Date.now() + 1000 * delay);
   showState();
 }
 
@@ -58,7 +58,7 @@ function tick() {
   showState();
 }
 
-function hurry(chosen) {
+function refreshNow(chosen) {
   for (const part of chosen) part.dueAt = 0;
   tick();
 }
@@ -73,13 +73,13 @@ document.addEventListener("submit", async (event) => {
   toast(messageOf(await load(form.action, form)));
   form.removeAttribute("aria-busy");
   close(form.closest("details"));
-  hurry(own);
+  refreshNow(own);
 });
 
-function close(question) {
-  if (!question) return;
-  if (question.contains(document.activeElement)) question.querySelector("summary").focus();
-  question.open = false;
+function close(confirmation) {
+  if (!confirmation) return;
+  if (confirmation.contains(document.activeElement)) confirmation.querySelector("summary").focus();
+  confirmation.open = false;
 }
 
 document.addEventListener("keydown", ({ key, target }) => key === "Escape" && close(target.closest("details")));
@@ -88,6 +88,6 @@ document.addEventListener("signedout", () => {
   showState();
 });
 document.addEventListener("visibilitychange", tick);
-addEventListener("online", () => hurry(parts.filter((part) => part.failures > 0)));
+addEventListener("online", () => refreshNow(parts.filter((part) => part.failures > 0)));
 setInterval(tick, 1000);
 tick();

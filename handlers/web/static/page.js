@@ -1,6 +1,6 @@
-// What the other scripts share: fetching a page, bringing a node in step with it, and the toast.
+// Shared helpers: fetching a page, patching the DOM to match it, and showing a toast.
 
-const PATIENCE_MS = 30000;
+const TIMEOUT_MS = 30000;
 let toastTimer;
 
 export function toast(text) {
@@ -10,13 +10,14 @@ export function toast(text) {
   toastTimer = setTimeout(() => (node.textContent = ""), 2500 + 45 * text.length);
 }
 
-// Posts the form, if there is one. Status 0 is no answer. The browser parses the reply, so no script handles markup.
+// Fetches a page, posting the form if there is one. Status 0 means no answer.
+// The browser parses the reply, so no script handles markup.
 export function load(url, form) {
   return new Promise((resolve) => {
     const request = new XMLHttpRequest();
     request.open(form ? "POST" : "GET", url);
     request.responseType = "document";
-    request.timeout = PATIENCE_MS;
+    request.timeout = TIMEOUT_MS;
     request.onloadend = () => {
       const { status, response: page } = request;
       if (status === 401) document.dispatchEvent(new Event("signedout"));
@@ -30,12 +31,13 @@ export function messageOf({ page }) {
   return page?.getElementById("message")?.textContent.trim() ?? "The service did not answer.";
 }
 
-// A node that stays keeps its focus, selection, scroll and typed text, so only what differs is touched.
+// Makes a node's children match those of `wanted`. Only what differs is changed, so that the other nodes keep their
+// focus, selection, scroll position and typed text.
 export function morph(node, wanted) {
   const focused = node.contains(document.activeElement) ? document.activeElement : null;
   morphChildren(node, wanted);
   if (!focused || focused === document.activeElement) return;
-  // Never onto another button: a second Enter would press one that the reader has not seen.
+  // Never move the focus to another button: a second Enter would press one that the user has not seen.
   (focused.isConnected ? focused : node.querySelector("[tabindex='-1']"))?.focus({ preventScroll: true });
 }
 
@@ -70,7 +72,7 @@ function update(node, wanted) {
     if (node.data !== wanted.data) node.data = wanted.data;
     return;
   }
-  // A question that the reader has opened stays open.
+  // A <details> element that the user has opened stays open.
   for (const name of node.getAttributeNames()) if (name !== "open" && !wanted.hasAttribute(name)) node.removeAttribute(name);
   for (const { name, value } of wanted.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
   morphChildren(node, wanted);

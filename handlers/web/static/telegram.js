@@ -1,9 +1,9 @@
-// Signs in a Mini App without Telegram's own script: its clients put all that is needed in the address's fragment.
+// Signs in a Mini App without Telegram's own script: Telegram's clients put all that is needed in the URL's fragment.
 
 const launch = new URLSearchParams(location.hash.slice(1));
 const isFramed = window.parent !== window;
 
-function tellTelegram(eventType) {
+function postToTelegram(eventType) {
   if (window.TelegramWebviewProxy) window.TelegramWebviewProxy.postEvent(eventType, "{}");
   else if (isFramed) window.parent.postMessage(JSON.stringify({ eventType, eventData: {} }), "https://web.telegram.org");
 }
@@ -17,9 +17,9 @@ function background() {
 }
 
 if (launch.get("tgWebAppData")) {
-  // It signs its holder in, so it must not stay in the history.
+  // The fragment signs in whoever has it, so it must not stay in the browser's history.
   history.replaceState(null, "", location.pathname);
-  ["web_app_ready", "web_app_expand"].forEach(tellTelegram);
+  ["web_app_ready", "web_app_expand"].forEach(postToTelegram);
   document.getElementById("advice").textContent = "Signing you in…";
   const form = document.getElementById("launch");
   form.elements.init_data.value = launch.get("tgWebAppData");
