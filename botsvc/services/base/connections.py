@@ -111,9 +111,18 @@ class AccountConnections:
         except VaultError as error:
             raise KeyUnusable(f"The stored key of {account.name} cannot be opened: {error}.") from None
         exchange = context.exchanges[account.exchange]
-        sessions, whose = exchange.sessions(credentials), (account.id, account.user_id, context.label(account))
+        sessions, label = exchange.sessions(credentials), context.label(account)
         return [
-            AccountConnection(*whose, account.linked_at, kind, index == 0, venue, sessions[kind])
+            AccountConnection(
+                account_id=account.id,
+                user_id=account.user_id,
+                label=label,
+                linked_at=account.linked_at,
+                kind=kind,
+                is_primary=index == 0,
+                venue=venue,
+                session=sessions[kind],
+            )
             for index, (kind, venue) in enumerate(exchange.venues.items())
         ]
 

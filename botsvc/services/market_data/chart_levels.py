@@ -43,6 +43,6 @@ def read_chart_levels(connection: Connection, context: ServiceContext, user: Use
             for order in orders.in_states(connection, RESTING, [account.id])
             if order.pair == pair and order.role in (OrderPurpose.TRADE, OrderPurpose.CLOSE)
         ]
-        whose = context.label(account), context.exchanges[account.exchange].profile.is_paper
-        found += [ChartLevel(*whose, kind, price) for kind, price in dict.fromkeys(prices) if price]
+        label, is_paper = context.label(account), context.exchanges[account.exchange].profile.is_paper
+        found += [ChartLevel(label, is_paper, kind, price) for kind, price in dict.fromkeys(prices) if price]
     return found

@@ -51,17 +51,17 @@ class MarkFeed:
         )
 
     def follow(
-        self, listener: Callable[[], None], before: set[Pair], now: set[Pair], *, can_wait: bool = False
+        self, listener: Callable[[], None], before: set[Pair], after: set[Pair], *, can_wait: bool = False
     ) -> None:
         """Moves a listener from one set of pairs to another. It is called when one of their marks changes."""
-        (self._can_wait.add if can_wait and now else self._can_wait.discard)(listener)
-        for pair in now - before:
+        (self._can_wait.add if can_wait and after else self._can_wait.discard)(listener)
+        for pair in after - before:
             # Left from an earlier position, it would be taken for today's price.
             if pair not in self._listeners and not self.recent([pair], self._timings.mark_seconds):
                 self._marks.pop(pair, None)
             self._listeners.setdefault(pair, {})[listener] = _NO_BAND
             self._wakeup.set()
-        for pair in before - now:
+        for pair in before - after:
             self._listeners[pair].pop(listener, None)
             if not self._listeners[pair]:
                 del self._listeners[pair]

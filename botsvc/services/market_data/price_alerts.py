@@ -74,7 +74,7 @@ class PriceAlertMonitor:
         if price is None:
             raise Refusal(f"{listing.title} gives no price for {pair.symbol} right now. Try again shortly.")
         condition, level = line.resolve(pair, price)
-        watch = PriceAlert(listing.exchange, pair, condition, level, line.repeats, price)
+        watch = PriceAlert(listing.exchange, pair, condition, level, repeats=line.repeats, anchor=price)
         if watch.is_met(price):
             raise Refusal(f"{pair.symbol} is already {condition} that: it is at {approximate(price)}.")
 
@@ -126,10 +126,10 @@ class PriceAlertMonitor:
         old = self._posts.pop(user_id, {})
         for watch_id, watch in stored.items() if user_id in self._context.shards.owned else ():
             post = self._posts.setdefault(user_id, {})[watch_id] = _Post(watch, partial(self._wake, user_id, watch_id))
-            self._feed(watch).follow(post.wake, set(), {watch.pair}, can_wait=True)
+            self._feed(watch).follow(post.wake, before=set(), after={watch.pair}, can_wait=True)
             self._moved.add((user_id, watch_id))
         for post in old.values():
-            self._feed(post.watch).follow(post.wake, {post.watch.pair}, set())
+            self._feed(post.watch).follow(post.wake, before={post.watch.pair}, after=set())
 
     def _advance(self, connection: Connection, user_id: int, watch_id: int, price: Decimal) -> None:
         if watch := price_alerts.of_user(connection, user_id).get(watch_id):

@@ -159,11 +159,11 @@ async def _price(found: Listing, session: Session | None) -> PriceSummary | str:
     except (ExchangeError, TimeoutError) as error:
         return str(error) or f"{found.title} did not answer in time."
     return PriceSummary(
-        found,
-        quote,
-        await _optional(venue.day_stats(pair)),
-        await _optional(session.statistics(pair)) if isinstance(session, HasStatistics) else None,
-        await _optional(venue.reference_price(pair)) if isinstance(venue, HasReferencePrice) else None,
+        listing=found,
+        quote=quote,
+        day=await _optional(venue.day_stats(pair)),
+        statistics=await _optional(session.statistics(pair)) if isinstance(session, HasStatistics) else None,
+        reference=await _optional(venue.reference_price(pair)) if isinstance(venue, HasReferencePrice) else None,
     )
 
 

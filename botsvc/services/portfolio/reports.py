@@ -50,7 +50,7 @@ class ReportService:
             if group := [
                 each for each in chosen if self._context.exchanges[each.exchange].profile.is_paper is is_paper
             ]:
-                reports.append(await self._report(user, group, grouping, since, until, bool(account_name)))
+                reports.append(await self._report(user, group, grouping, since, until, is_named=bool(account_name)))
         return reports
 
     async def history(self, user: User, count: int, market: MarketName | None, account_name: str | None) -> FillHistory:

@@ -40,14 +40,21 @@ class PositionReconciler:
 
     def _compare(self, connection: Connection, held: Sequence[Position], changed: set[Pair]) -> bool:
         """Whether every market could be compared."""
-        account_conn, lately = (
-            self._account_conn,
-            self._context.clock() - timedelta(seconds=self._context.timings.sweep_seconds),
-        )
-        busy = changed | fills.markets_since(connection, account_conn.account_id, account_conn.kind, lately)
+        account_conn = self._account_conn
+        since = self._context.clock() - timedelta(seconds=self._context.timings.sweep_seconds)
+        busy = changed | fills.markets_since(connection, account_conn.account_id, account_conn.kind, since)
         missing = pnl.adopt_positions(connection, account_conn.account_id, account_conn.kind, held, busy)
         # A position that was liquidated and opened again between two looks shows nowhere else.
         for pair, side, quantity in missing if account_conn.kind is MarketKind.PERPETUAL else ():
-            lost = PositionLost(account_conn.label, LossCause.UNEXPLAINED, pair, side, quantity, None, None, None)
+            lost = PositionLost(
+                account=account_conn.label,
+                ending=LossCause.UNEXPLAINED,
+                pair=pair,
+                side=side,
+                quantity=quantity,
+                entry=None,
+                price=None,
+                loss=None,
+            )
             outbox.add(connection, account_conn.user_id, lost, self._context.clock())
         return not busy

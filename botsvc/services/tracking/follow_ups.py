@@ -58,7 +58,15 @@ def expect_position(connection: Connection, order: Order, quantity: Decimal, fil
         seen.position.ref == ref for seen in positions.of_account(connection, order.account_id, order.pair.kind)
     ):
         entry = order.average_price or order.price or ZERO
-        expected = Position(ref, "", quantity, entry, MarginSettings(), ZERO, None)
+        expected = Position(
+            ref=ref,
+            exchange_id="",
+            quantity=quantity,
+            entry=entry,
+            terms=MarginSettings(),
+            margin=ZERO,
+            liquidation_price=None,
+        )
         positions.change(connection, positions.add(connection, order.account_id, expected, fill_id).id, gone_at=now)
 
 
@@ -68,7 +76,9 @@ def update_spot_holding(connection: Connection, order: Order, quantity: Decimal,
     holding, ended = spot_holdings.get(connection, account_id, ref), None
     if order.is_entry:
         if order.aim:
-            holding = holding or SpotHolding(order.pair, ref.tag, ZERO, ZERO, ZERO, order.aim.before)
+            holding = holding or SpotHolding(
+                pair=order.pair, owner=ref.tag, bought=ZERO, sold=ZERO, entry=ZERO, coins_before=order.aim.before
+            )
             entry = order.average_price or order.price or holding.entry
             spot_holdings.save(connection, account_id, replace(holding, bought=holding.bought + quantity, entry=entry))
         return None
@@ -111,6 +121,13 @@ def retry_unfilled_close(connection: Connection, before: Order, after: Order, no
     ):
         return False
     source = OrderSource(after.origin, after.hook_name, after.note)
-    payload = ClosePosition(after.position, HUNDRED, after.remaining, after.role, source, after.aim.attempt + 1)
+    payload = ClosePosition(
+        position=after.position,
+        percent=HUNDRED,
+        at_most=after.remaining,
+        role=after.role,
+        source=source,
+        attempt=after.aim.attempt + 1,
+    )
     jobs.add(connection, after.account_id, payload, now, now + AUTOMATIC_JOB_LIFETIME, parent_id=after.job_id)
     return True

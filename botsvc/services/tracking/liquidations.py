@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from sqlalchemy import Connection
@@ -31,64 +31,111 @@ class LiquidationDetector:
 
     async def detect(self, account_conn: AccountConnection) -> bool:
         """Call it once the ledger has caught up. Returns whether anything still waits for its explanation."""
-        gone, liquidations = await self._context.db.read(_unsettled, account_conn)
+        gone, liquidations = await self._context.db.read(_unresolved, account_conn)
         if not gone and not liquidations:
             return False
         marks = await self._feeds.of(account_conn.venue).fresh({seen.position.ref.pair for seen in gone})
         return await self._context.db.write(self._settle, account_conn, marks)
 
     def _settle(self, connection: Connection, account_conn: AccountConnection, marks: Mapping[Pair, Decimal]) -> bool:
-        now, waiting = self._context.clock(), False
-        long_ago = now - timedelta(seconds=self._context.timings.explain_seconds)
-        known = positions.of_account(connection, account_conn.account_id, account_conn.kind)
-        gone, liquidations = _unsettled(connection, account_conn)
+        """Report liquidations, then resolve the other positions that are gone. Return whether any is still pending."""
+        now = self._context.clock()
+        cutoff = now - timedelta(seconds=self._context.timings.explain_seconds)
+        all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind)
+        gone, liquidations = _unresolved(connection, account_conn)
+        is_pending = False
 
         for (pair, side), parts in liquidations.items():
-            alike = [seen for seen in known if (seen.position.ref.pair, seen.position.ref.side) == (pair, side)]
-            seen = next((each for each in alike if each.gone_at), next(iter(alike), None))
-            # More parts may follow while some of the position is left, or some of the order.
-            is_whole = (
-                seen is not None and seen.gone_at is not None and _is_accounted_for(connection, account_conn, seen)
-            )
-            if is_whole or all((part.reported_at or part.created_at) <= long_ago for part in parts):
-                outbox.add(connection, account_conn.user_id, _liquidation(connection, account_conn, parts, seen), now)
-                for part in parts:
-                    orders.save(connection, replace(part, told=part.filled))
-                if seen is not None and seen in gone:
-                    gone.remove(seen)
-                    positions.remove(connection, seen.position.id)
+            stored = _liquidated_position(all_stored, pair, side)
+            if _is_ready_to_report(connection, account_conn, parts=parts, stored=stored, cutoff=cutoff):
+                _report_liquidation(connection, account_conn, parts=parts, stored=stored, now=now)
+                if stored is not None and stored in gone:
+                    gone.remove(stored)
+                    positions.remove(connection, stored.position.id)
             else:
-                waiting = True
-                gone = [each for each in gone if each != seen]
+                is_pending = True
+                gone = [each for each in gone if each != stored]
 
-        for seen in gone:
-            if not _is_accounted_for(connection, account_conn, seen):
-                # One that is dated ahead went before our clock was set back.
-                if long_ago < (seen.gone_at or now) <= now:
-                    waiting = True
+        for stored in gone:
+            if not _is_accounted_for(connection, account_conn, stored):
+                # A position whose `gone_at` is in the future went before our clock was set back, so it does not wait.
+                if cutoff < (stored.gone_at or now) <= now:
+                    is_pending = True
                     continue
-                lost = _vanishing(account_conn, seen, marks)
-                outbox.add(connection, account_conn.user_id, lost, now)
-                price = lost.price if lost.ending is LossCause.PROBABLY_LIQUIDATED else None
-                pnl.record_vanished_position(connection, account_conn.account_id, seen.position, price, now)
-            positions.remove(connection, seen.position.id)
-        return waiting
+                _report_vanished(connection, account_conn, stored=stored, marks=marks, now=now)
+            positions.remove(connection, stored.position.id)
+        return is_pending
 
 
-def _unsettled(
+def _unresolved(
     connection: Connection, account_conn: AccountConnection
 ) -> tuple[list[StoredPosition], dict[tuple[Pair, Side], list[Order]]]:
     liquidations: dict[tuple[Pair, Side], list[Order]] = defaultdict(list)
     for order in orders.unnotified_liquidations(connection, account_conn.account_id, account_conn.kind):
         liquidations[order.pair, order.side.opposite].append(order)
-    return [
-        seen for seen in positions.of_account(connection, account_conn.account_id, account_conn.kind) if seen.gone_at
-    ], liquidations
+    all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind)
+    return [stored for stored in all_stored if stored.gone_at], liquidations
+
+
+def _liquidated_position(all_stored: Sequence[StoredPosition], pair: Pair, side: Side) -> StoredPosition | None:
+    """Return the stored position on that side of the market, preferring one that is gone."""
+    matches = [each for each in all_stored if (each.position.ref.pair, each.position.ref.side) == (pair, side)]
+    return next((each for each in matches if each.gone_at), next(iter(matches), None))
+
+
+def _is_ready_to_report(
+    connection: Connection,
+    account_conn: AccountConnection,
+    *,
+    parts: Sequence[Order],
+    stored: StoredPosition | None,
+    cutoff: datetime,
+) -> bool:
+    """Return whether a liquidation is complete, or none of its orders has changed since `cutoff`.
+
+    More parts may follow while some of the position, or some of the order, is left.
+    """
+    if stored is not None and stored.gone_at is not None and _is_accounted_for(connection, account_conn, stored):
+        return True
+    return all((part.reported_at or part.created_at) <= cutoff for part in parts)
+
+
+def _report_liquidation(
+    connection: Connection,
+    account_conn: AccountConnection,
+    *,
+    parts: Sequence[Order],
+    stored: StoredPosition | None,
+    now: datetime,
+) -> None:
+    """Queue one notification for all the orders of a liquidation, and mark their fills as notified."""
+    outbox.add(connection, account_conn.user_id, _liquidation(connection, account_conn, parts, stored), now)
+    for part in parts:
+        orders.save(connection, replace(part, told=part.filled))
+
+
+def _report_vanished(
+    connection: Connection,
+    account_conn: AccountConnection,
+    *,
+    stored: StoredPosition,
+    marks: Mapping[Pair, Decimal],
+    now: datetime,
+) -> None:
+    """Notify the user of a position that no order accounts for, and record its result."""
+    event = _vanishing(account_conn, stored, marks)
+    outbox.add(connection, account_conn.user_id, event, now)
+    price = event.price if event.ending is LossCause.PROBABLY_LIQUIDATED else None
+    pnl.record_vanished_position(connection, account_conn.account_id, stored.position, price=price, at=now)
 
 
 def _is_accounted_for(connection: Connection, account_conn: AccountConnection, seen: StoredPosition) -> bool:
     closed = orders.quantity_closed_after(
-        connection, account_conn.account_id, seen.position.ref, account_conn.nets_positions, seen.steady_fill_id
+        connection,
+        account_conn.account_id,
+        seen.position.ref,
+        nets=account_conn.nets_positions,
+        fill_id=seen.steady_fill_id,
     )
     return closed >= max(seen.steady_quantity, seen.position.quantity)
 
@@ -100,18 +147,28 @@ def _liquidation(
     quantity = sum((part.filled - part.told for part in parts), ZERO)
     price = _average([(part.filled - part.told, part.average_price) for part in parts])
     # An exchange may keep one row for a market, so what it shows now may be a later position.
-    newest = orders.latest_filled(connection, account_conn.account_id, pair, side, None)
+    newest = orders.latest_filled(connection, account_conn.account_id, pair, side, before=None)
     if newest and newest[0].created_at > parts[-1].created_at and seen and seen.gone_at is None:
         seen = None
     if seen is not None and (seen.gone_at is None or seen.position.quantity >= quantity):
         entry: Decimal | None = seen.position.entry
     else:
-        entry = orders.average_cost(connection, account_conn.account_id, pair, side, quantity, parts[-1].created_at)
+        entry = orders.average_cost(
+            connection, account_conn.account_id, pair, side, quantity=quantity, before=parts[-1].created_at
+        )
     fees = sum(((part.fee or ZERO) * (part.filled - part.told) / part.filled for part in parts), ZERO)
     loss = side.sign * (entry - price) * quantity + fees if entry and price else seen.position.margin if seen else None
     left = seen.position.quantity if seen and seen.gone_at is None else ZERO
     return PositionLost(
-        account_conn.label, LossCause.LIQUIDATED, pair, side, quantity, entry, price, loss or None, left
+        account=account_conn.label,
+        ending=LossCause.LIQUIDATED,
+        pair=pair,
+        side=side,
+        quantity=quantity,
+        entry=entry,
+        price=price,
+        loss=loss or None,
+        left=left,
     )
 
 
@@ -130,5 +187,14 @@ def _vanishing(account_conn: AccountConnection, seen: StoredPosition, marks: Map
     )
     price = position.liquidation_price or (None if seen.is_expected else mark)
     loss = -position.profit(price) if price and position.profit(price) < 0 else None
-    ending = LossCause.PROBABLY_LIQUIDATED if was_near else LossCause.UNEXPLAINED
-    return PositionLost(account_conn.label, ending, ref.pair, ref.side, position.quantity, position.entry, price, loss)
+    cause = LossCause.PROBABLY_LIQUIDATED if was_near else LossCause.UNEXPLAINED
+    return PositionLost(
+        account=account_conn.label,
+        ending=cause,
+        pair=ref.pair,
+        side=ref.side,
+        quantity=position.quantity,
+        entry=position.entry,
+        price=price,
+        loss=loss,
+    )

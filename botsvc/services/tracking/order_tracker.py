@@ -26,6 +26,7 @@ from botsvc.domain.orders import (
     OrderType,
     advance_order,
 )
+from botsvc.domain.positions import PositionRef
 from botsvc.exchanges.client_ids import made_at
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.services.base.connections import AccountConnection
@@ -72,45 +73,33 @@ class OrderTransaction:
     def find_order(self, report: OrderReport) -> Order | None:
         return orders.find_for_report(self.connection, self.account_id, report)
 
-    def apply_report(self, report: OrderReport, order: Order | None, *, quietly: bool = False) -> bool:
-        """`order` is the one that the report names, if any. Returns whether it told of a new fill."""
+    def apply_report(self, report: OrderReport, order: Order | None, *, historical: bool = False) -> bool:
+        """Apply an exchange report to an order, and return whether it held a new fill.
+
+        In the same transaction, record the fill and its profit, and queue stops and notifications. If `order` is None,
+        match the report to an order of unknown outcome, or adopt it as external. A historical report only updates the
+        order, and returns False.
+        """
         if order is None:
-            order = self._doubted_twin(report) or self._adopt(report)
-            quietly = quietly or (order.origin is OrderOrigin.ELSEWHERE and self._predates_link(report))
-        after = advance_order(order, report)
-        if after.style is OrderType.CROSSING and after.state in RESTING and after.cancel_at is None:
-            after = replace(after, cancel_at=self.now + self.crossing_time)
-        if after == order:
+            order = self._match_uncertain_order(report) or self._adopt(report)
+            historical = historical or (order.origin is OrderOrigin.ELSEWHERE and self._predates_link(report))
+        before, after = order, self._with_cancel_deadline(advance_order(order, report))
+        if after == before:
             return False
-        orders.save(self.connection, after)
-        moved_position = after.pair.kind is not MarketKind.SPOT and after.filled > order.filled
-        if moved_position or (after.state in RESTING and order.state not in RESTING):
-            announce(self.connection, Topic.ORDERS, (self.account_id, after.pair.kind))
-        if quietly:
+        self._save(before, after)
+        if historical:
             return False
 
-        newly_filled, ended = after.filled - order.filled, None
         filled_at = min(report.updated_at or self.now, self.now)
-        if newly_filled:
-            fill_id = fills.add(self.connection, order, newly_filled, filled_at)
-            if after.pair.kind is MarketKind.SPOT:
-                ended = follow_ups.update_spot_holding(self.connection, after, newly_filled, self.now)
-            elif after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not self.nets:
-                follow_ups.expect_position(self.connection, after, newly_filled, fill_id, self.now)
-        if after.average_price is not None and after.priced > order.priced:
-            price = (after.priced_value - order.priced_value) / (after.priced - order.priced)
-            fills.set_missing_prices(self.connection, order.id, price)
-        pnl.record_order_pnl(self.connection, order, after, self.nets, filled_at)
-        follow_ups.queue_stops_for_fill(self.connection, order, after, self.now)
-        chasing = follow_ups.retry_unfilled_close(self.connection, order, after, self.now)
-        # A liquidation is told whole, with its position.
-        for change in () if after.role is OrderPurpose.LIQUIDATION else _changes(order, after):
-            self._tell(
-                OrderChanged(self.label, change, after, newly_filled * (change is OrderChange.FILLED), chasing=chasing)
-            )
-        if ended:
-            outbox.add(self.connection, self.user_id, StopsRemoved(self.label, ended), self.now)
-        return bool(newly_filled)
+        stops_removed_from = self._record_fill(before, after, filled_at)
+        self._record_fill_price(before, after)
+        pnl.record_order_pnl(self.connection, before, after, nets=self.nets, at=filled_at)
+        follow_ups.queue_stops_for_fill(self.connection, before, after, self.now)
+        is_retrying = follow_ups.retry_unfilled_close(self.connection, before, after, self.now)
+        self._notify_changes(before, after, is_retrying=is_retrying)
+        if stops_removed_from:
+            outbox.add(self.connection, self.user_id, StopsRemoved(self.label, stops_removed_from), self.now)
+        return after.filled != before.filled
 
     def mark_failed(self, order_id: int, state: OrderStatus, reason: str | None) -> None:
         """Does nothing if the exchange has since said better, as when a stream beat a reply that never came."""
@@ -124,11 +113,53 @@ class OrderTransaction:
     def notify(self, change: OrderChange, order: Order, *, reason: str | None = None) -> None:
         self._tell(OrderChanged(self.label, change, order, reason=reason))
 
+    def _with_cancel_deadline(self, order: Order) -> Order:
+        """Give a crossing limit order that has come to rest the time at which its remainder is cancelled."""
+        if order.style is OrderType.CROSSING and order.state in RESTING and order.cancel_at is None:
+            return replace(order, cancel_at=self.now + self.crossing_time)
+        return order
+
+    def _save(self, before: Order, after: Order) -> None:
+        """Store the order, and wake the account's sync if it has changed a position or has just come to rest."""
+        orders.save(self.connection, after)
+        moved_position = after.pair.kind is not MarketKind.SPOT and after.filled > before.filled
+        if moved_position or (after.state in RESTING and before.state not in RESTING):
+            announce(self.connection, Topic.ORDERS, (self.account_id, after.pair.kind))
+
+    def _record_fill(self, before: Order, after: Order, filled_at: datetime) -> PositionRef | None:
+        """Store the new fill, if there is one, and update the spot holding or expected position that it affects.
+
+        Return the spot holding whose stops the fill removed, if any.
+        """
+        quantity = after.filled - before.filled
+        if not quantity:
+            return None
+        fill_id = fills.add(self.connection, before, quantity, filled_at)
+        if after.pair.kind is MarketKind.SPOT:
+            return follow_ups.update_spot_holding(self.connection, after, quantity, self.now)
+        if after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not self.nets:
+            follow_ups.expect_position(self.connection, after, quantity=quantity, fill_id=fill_id, now=self.now)
+        return None
+
+    def _record_fill_price(self, before: Order, after: Order) -> None:
+        """Set the price of the order's unpriced fills. Some exchanges report a price later than its fill."""
+        if after.average_price is not None and after.priced > before.priced:
+            price = (after.priced_value - before.priced_value) / (after.priced - before.priced)
+            fills.set_missing_prices(self.connection, before.id, price)
+
+    def _notify_changes(self, before: Order, after: Order, *, is_retrying: bool) -> None:
+        # LiquidationDetector reports a liquidation as a whole, together with its position.
+        if after.role is OrderPurpose.LIQUIDATION:
+            return
+        for change in _changes(before, after):
+            newly_filled = (after.filled - before.filled) * (change is OrderChange.FILLED)
+            self._tell(OrderChanged(self.label, change, after, newly_filled=newly_filled, chasing=is_retrying))
+
     def _tell(self, event: OrderChanged) -> None:
         outbox.add(self.connection, self.user_id, event, self.now)
         after_commit(self.connection, partial(_note, event))
 
-    def _doubted_twin(self, report: OrderReport) -> Order | None:
+    def _match_uncertain_order(self, report: OrderReport) -> Order | None:
         if report.client_id is not None:
             return None
         doubted = orders.in_states(self.connection, UNCERTAIN, [self.account_id])
@@ -203,15 +234,22 @@ class OrderTracker:
     def server_clock(self, label: AccountLabel) -> ServerClock:
         return self._server_clocks[label.exchange_title]
 
-    def transaction(self, connection: Connection, of: AccountConnection | Account) -> OrderTransaction:
+    def transaction(self, connection: Connection, account: AccountConnection | Account) -> OrderTransaction:
         context = self._context
-        account_id, label = (
-            (of.account_id, of.label) if isinstance(of, AccountConnection) else (of.id, context.label(of))
-        )
-        crossing_time = timedelta(seconds=context.settings.crossing_seconds)
-        nets, theirs = isinstance(of, AccountConnection) and of.nets_positions, self.server_clock(label)
+        if isinstance(account, AccountConnection):
+            account_id, label, nets = account.account_id, account.label, account.nets_positions
+        else:
+            account_id, label, nets = account.id, context.label(account), False
         return OrderTransaction(
-            connection, account_id, of.user_id, label, of.linked_at, context.clock(), crossing_time, nets, theirs
+            connection=connection,
+            account_id=account_id,
+            user_id=account.user_id,
+            label=label,
+            linked_at=account.linked_at,
+            now=context.clock(),
+            crossing_time=timedelta(seconds=context.settings.crossing_seconds),
+            nets=nets,
+            server_clock=self.server_clock(label),
         )
 
     @contextmanager
@@ -247,7 +285,8 @@ class OrderTracker:
         cursor: str | None,
         hold: Pair | None,
     ) -> tuple[bool, list[OrderReport]]:
-        book, filled, held, holding = self.transaction(connection, account_conn), False, [], {hold}
+        book = self.transaction(connection, account_conn)
+        filled, held, holding = False, [], {hold}
         # Another replica may be waiting for the reply. What is held here is left for that one's polls.
         if account_conn.account_id not in self._context.shards.owned:
             holding |= {

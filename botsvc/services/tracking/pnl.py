@@ -30,7 +30,7 @@ def record_order_pnl(connection: Connection, before: Order, after: Order, nets: 
     if quantity:
         price = (after.priced_value - before.priced_value) / quantity
         if nets or not after.is_entry:
-            outcome = close_lots(lots, after.side.opposite, owner, quantity, price, margin)
+            outcome = close_lots(lots, after.side.opposite, owner=owner, quantity=quantity, price=price, margin=margin)
             lots, quantity = outcome.lots, outcome.unmatched
             # An exit by a stop, or by hand, belongs to whatever opened the position.
             payer = owner or next(iter(outcome.gains), "")
@@ -43,7 +43,7 @@ def record_order_pnl(connection: Connection, before: Order, after: Order, nets: 
             if quantity and after.pair.kind is MarketKind.SPOT:
                 _take_from_other_markets(connection, after, quantity)
     if coin_fee:
-        lots = close_lots(lots, Side.BUY, owner, coin_fee, None).lots
+        lots = close_lots(lots, Side.BUY, owner=owner, quantity=coin_fee, price=None).lots
         fees += Pnl(fees=coin_fee * after.priced_value / after.priced)
     add(owner=payer, result=fees)
     pnl.set_lots(connection, after.account_id, after.pair, lots)
@@ -54,11 +54,12 @@ def record_vanished_position(
 ) -> None:
     """For a position that went with no order to show for it. `price` is what it was probably liquidated at."""
     pair = position.ref.pair
-    outcome = close_lots(pnl.lots_of(connection, account_id, pair), position.ref.side, "", position.quantity, price)
+    lots = pnl.lots_of(connection, account_id, pair)
+    outcome = close_lots(lots, position.ref.side, owner="", quantity=position.quantity, price=price)
     for owner, gain in outcome.gains.items():
-        pnl.add(connection, account_id, pair, owner, at, Pnl(gain=gain))
+        pnl.add(connection, account_id, pair, owner=owner, at=at, result=Pnl(gain=gain))
     uncosted = position.quantity if price is None else outcome.unmatched
-    pnl.add(connection, account_id, pair, "", at, Pnl(uncosted=uncosted))
+    pnl.add(connection, account_id, pair, owner="", at=at, result=Pnl(uncosted=uncosted))
     pnl.set_lots(connection, account_id, pair, outcome.lots)
 
 
@@ -77,7 +78,10 @@ def adopt_positions(
         theirs: tuple[Lot, ...] = ()
         for each in held:
             if each.ref.pair == pair:
-                theirs = add_lot(theirs, Lot(each.ref.side, "", each.quantity, each.entry, each.terms.currency))
+                theirs = add_lot(
+                    theirs,
+                    Lot(each.ref.side, owner="", quantity=each.quantity, price=each.entry, margin=each.terms.currency),
+                )
         excess = {side: _size(ours, side) - _size(theirs, side) for side in Side}
         missing += [(pair, side, quantity) for side, quantity in excess.items() if quantity > 0]
         if any(excess.values()):
@@ -90,7 +94,8 @@ def _take_from_other_markets(connection: Connection, sell: Order, quantity: Deci
     """Coins that were bought in another currency are gone all the same, and must not colour a later cost."""
     for pair in pnl.markets_with_lots(connection, sell.account_id, MarketKind.SPOT) - {sell.pair}:
         if pair.base == sell.pair.base:
-            outcome = close_lots(pnl.lots_of(connection, sell.account_id, pair), Side.BUY, "", quantity, None)
+            lots = pnl.lots_of(connection, sell.account_id, pair)
+            outcome = close_lots(lots, Side.BUY, owner="", quantity=quantity, price=None)
             pnl.set_lots(connection, sell.account_id, pair, outcome.lots)
             quantity = outcome.unmatched
 

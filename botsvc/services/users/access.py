@@ -130,11 +130,11 @@ def _member(connection: Connection, user: User) -> UserSummary:
     account_ids = [account.id for account in accounts.of_user(connection, user.id)]
     open_orders = orders.in_states(connection, LIVE, account_ids)
     return UserSummary(
-        user,
-        len(account_ids),
-        len(hooks.of_user(connection, user.id)),
-        len(open_orders),
-        len(positions.open_on(connection, account_ids)),
+        user=user,
+        accounts=len(account_ids),
+        hooks=len(hooks.of_user(connection, user.id)),
+        open_orders=len(open_orders),
+        positions=len(positions.open_on(connection, account_ids)),
     )
 
 

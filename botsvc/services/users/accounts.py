@@ -164,7 +164,7 @@ class AccountService:
         pnl.adopt_positions(connection, account.id, kind, stock.positions)
         book = self._order_tracker.transaction(connection, account)
         for report in stock.resting:
-            book.apply_report(report, book.find_order(report), quietly=True)
+            book.apply_report(report, book.find_order(report), historical=True)
 
     async def _replaceable(self, user: User, exchange: Profile, name: str) -> Account | None:
         existing = next((a for a in await self.accounts(user) if a.name.lower() == name.lower()), None)
@@ -210,4 +210,5 @@ def dependants_of(connection: Connection, account: Account) -> Dependants:
     feeding = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
     guarded = [seen.position for seen in positions.open_on(connection, [account.id])]
     live = orders.in_states(connection, LIVE, [account.id])
-    return Dependants(account, live, feeding, guarded, len(emulated_stops.of_accounts(connection, [account.id])))
+    stops = emulated_stops.of_accounts(connection, [account.id])
+    return Dependants(account=account, orders=live, hooks=feeding, positions=guarded, emulated_stops=len(stops))
