@@ -1,4 +1,7 @@
-"""The open sessions of each account. This is the only place where a stored key is unsealed."""
+"""Opens and caches each account's exchange sessions.
+
+This is the only service that decrypts a stored API key.
+"""
 
 import asyncio
 from collections.abc import Container
@@ -18,14 +21,14 @@ from botsvc.storage.repositories import accounts
 
 @dataclass(frozen=True)
 class AccountConnection:
-    """One account, in one kind of market."""
+    """One account's session and venue for one kind of market."""
 
     account_id: int
     user_id: int
     label: AccountLabel
     linked_at: datetime
     kind: MarketKind
-    # Whether the account's health is judged by this one.
+    # True for the exchange's first kind of market, whose polls decide the account's health.
     is_primary: bool
     venue: Venue
     session: Session
@@ -36,6 +39,7 @@ class AccountConnection:
 
     @property
     def nets_positions(self) -> bool:
+        """Whether an order against a position reduces it, rather than opening an opposite one."""
         return self.venue.traits.nets_positions
 
     @property
@@ -50,10 +54,12 @@ class AccountConnection:
 
 
 class KeyUnusable(Refusal):
-    pass
+    """An account's stored key cannot be decrypted."""
 
 
 class AccountConnections:
+    """A cache of each account's connections, opened on first use."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
         self._open: dict[int, list[AccountConnection]] = {}
@@ -62,14 +68,16 @@ class AccountConnections:
         self._tasks = Tasks()
 
     async def all_of(self, account_id: int) -> list[AccountConnection]:
+        """Return the account's connections, one for each kind of market, with the primary first."""
         if account_conns := self._open.get(account_id):
             return account_conns
         async with self._lock:
             if account_id not in self._open:
-                self._open[account_id] = await self._unseal(account_id)
+                self._open[account_id] = await self._connect(account_id)
             return self._open[account_id]
 
     async def get(self, account_id: int, kind: MarketKind) -> AccountConnection:
+        """Return the connection for one kind of market. Raise NotListed if the exchange does not support it."""
         account_conns = await self.all_of(account_id)
         for account_conn in account_conns:
             if account_conn.kind is kind:
@@ -79,7 +87,7 @@ class AccountConnections:
         )
 
     async def drop(self, account_id: int) -> None:
-        """For an account whose key was replaced or removed."""
+        """Forget an account's connections, as when its key is replaced or removed, and close them after a delay."""
         async with self._lock:
             if account_conns := self._open.pop(account_id, None):
                 self._retired.append(account_conns[0])
@@ -95,12 +103,13 @@ class AccountConnections:
             await account_conn.session.close()
 
     async def _close_later(self, account_conn: AccountConnection) -> None:
-        # Closing under an order in flight would make it unknown.
+        # Closing the session while an order is in flight would leave that order's outcome unknown.
         await asyncio.sleep(self._context.timings.placing_timeout_seconds)
         await account_conn.session.close()
         self._retired.remove(account_conn)
 
-    async def _unseal(self, account_id: int) -> list[AccountConnection]:
+    async def _connect(self, account_id: int) -> list[AccountConnection]:
+        """Decrypt the account's key, and open a connection for each kind of market."""
         context = self._context
         account = await context.db.read(accounts.get, account_id)
         sealed = await context.db.read(accounts.sealed_key, account_id)
@@ -128,6 +137,7 @@ class AccountConnections:
 
 
 async def balance_of(account_conn: AccountConnection, asset: str) -> Balance:
+    """Read one asset's balance from the exchange. It is zero if the exchange does not list the asset."""
     return next(
         (each for each in await account_conn.session.balances() if each.asset == asset), Balance(asset, ZERO, ZERO)
     )

@@ -1,4 +1,4 @@
-"""What every service is built from."""
+"""The dependencies that all services share."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -17,6 +17,8 @@ from botsvc.storage.db.database import Database
 
 @dataclass(frozen=True)
 class ServiceContext:
+    """The settings, database, exchanges and other shared objects that a service is constructed with."""
+
     settings: Settings
     db: Database
     vault: Vault
@@ -29,16 +31,19 @@ class ServiceContext:
         return AccountLabel(account.name, self.exchanges[account.exchange].profile.title)
 
     def venue(self, account: Account, kind: MarketKind) -> Venue:
+        """Return the account's venue for a kind of market. Raise NotListed if its exchange has none."""
         exchange = self.exchanges[account.exchange]
         if kind not in exchange.venues:
             raise market_kind_not_supported(exchange.profile.title, kind, exchange.venues)
         return exchange.venues[kind]
 
 
-def market_kind_not_supported(title: str, kind: MarketKind, traded: Iterable[MarketKind]) -> NotListed:
-    others = listed([each.markets for each in traded], "and")
+def market_kind_not_supported(title: str, kind: MarketKind, supported: Iterable[MarketKind]) -> NotListed:
+    """Build the refusal for a kind of market that cannot be traded on an exchange."""
+    others = listed([each.markets for each in supported], "and")
     return NotListed(f"I cannot trade {kind.markets} on {title}, only {others}.", "", ())
 
 
 def underlying_venue(venue: Venue) -> Venue:
+    """Return the real venue whose prices a paper venue follows, or the venue itself if it is real."""
     return venue.followed if isinstance(venue, PaperVenue) else venue

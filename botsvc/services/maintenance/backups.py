@@ -1,4 +1,7 @@
-"""Backing up, restoring, and moving to PostgreSQL. A backup is a SQLite file, whatever it was taken from."""
+"""Backs up and restores the database, and moves it from SQLite to PostgreSQL.
+
+A backup is a SQLite file, whichever database it was taken from.
+"""
 
 import os
 import shutil
@@ -44,43 +47,51 @@ _NOT_SENT_AGAIN = "It was waiting when a backup was taken, and is not sent after
 
 
 def back_up(settings: Settings, file: Path, now: datetime) -> int:
-    """Safe while the service runs. The file appears whole, or not at all."""
+    """Write a backup to a new file, and return the number of rows copied.
+
+    It is safe while the service runs. The file appears complete, or not at all.
+    """
     if file.exists():
         raise StartupError(f"{file} already exists, and I overwrite nothing. Choose another name.")
     if not postgres_url(settings) and not database_path(settings).is_file():
         raise StartupError(f"There is no database at {database_path(settings)}. Check BOTSVC_DATA_DIR.")
-    with plain_engine(settings) as engine, _scratch(file.parent) as (draft, copy):
+    with plain_engine(settings) as engine, _temporary_database(file.parent) as (draft, copy):
         migrate(copy, str(file))
         with snapshot_engine(engine).connect() as source, copy.begin() as target:
-            if _version(source) != _version(target):
+            if _schema_version(source) != _schema_version(target):
                 raise StartupError(
                     f"{database_name(settings)} is of another version of botsvc. Back it up with that one."
                 )
             rows = copy_all(source, target, str(file))
-            _disarm(target, now)
-        # Closing it folds its journal into the one file.
+            _make_safe_to_restore(target, now)
+        # Closing the engine merges SQLite's journal into the database file.
         copy.dispose()
         draft.replace(file)
     return rows
 
 
 def restore(settings: Settings, file: Path) -> int:
-    with _scratch(None) as (draft, copy):
+    """Copy a backup into the configured database, and return the number of rows. The file is not changed."""
+    with _temporary_database(None) as (draft, copy):
         try:
             shutil.copyfile(file, draft)
             with copy.connect() as source:
-                is_backup = _version(source) and db_metadata.get(source, db_metadata.BACKED_UP_AT)
+                is_backup = _schema_version(source) and db_metadata.get(source, db_metadata.BACKED_UP_AT)
         except DBAPIError:
             is_backup = None
         if not is_backup:
             raise StartupError(f"{file} is not a file that botsvc backup made.")
         migrate(copy, str(file))
         with migrated_engine(settings, alone=True) as engine, engine.begin() as target, copy.connect() as source:
-            return _fill(settings, source, target)
+            return _copy_database(settings, source, target)
 
 
 def move_to_postgres(settings: Settings) -> int:
-    """The file is marked first, so that no crash can leave two databases that both run."""
+    """Copy the SQLite database to PostgreSQL, and return the number of rows.
+
+    The SQLite file is marked as moved before PostgreSQL commits, so that a crash cannot leave two databases that both
+    run.
+    """
     old = settings.model_copy(update={"database_url": None})
     if not postgres_url(settings) or not database_path(old).is_file():
         raise StartupError(f"This moves {database_path(old)} to the PostgreSQL in BOTSVC_DATABASE_URL; it needs both.")
@@ -90,21 +101,25 @@ def move_to_postgres(settings: Settings) -> int:
         engine.begin() as target,
         origin.begin() as source,
     ):
-        rows = _fill(settings, source, target)
+        rows = _copy_database(settings, source, target)
         db_metadata.remove(target, db_metadata.MOVED)
         db_metadata.put(source, db_metadata.MOVED, "yes")
     return rows
 
 
-def _fill(settings: Settings, source: Connection, target: Connection) -> int:
+def _copy_database(settings: Settings, source: Connection, target: Connection) -> int:
+    """Check that the master key fits the source, then copy all its rows and return their number."""
     find_vault(settings, db_metadata.get(source, db_metadata.MASTER_KEY_ID), postgres_url(settings) is not None)
     rows = copy_all(source, target, database_name(settings))
     db_metadata.remove(target, db_metadata.BACKED_UP_AT)
     return rows
 
 
-def _disarm(connection: Connection, now: datetime) -> None:
-    """The service ran on after this moment, so whatever was waiting here may since have been done."""
+def _make_safe_to_restore(connection: Connection, now: datetime) -> None:
+    """Make a backup safe to restore: drop pending work, spot holdings and web tokens, and pause every user.
+
+    The service keeps running after the backup is taken, so whatever was waiting in it may since have been done.
+    """
     db_metadata.put(connection, db_metadata.BACKED_UP_AT, now.isoformat())
     confirmations.use_all(connection)
     conversations.take_abandoned(connection)
@@ -125,15 +140,16 @@ def _disarm(connection: Connection, now: datetime) -> None:
             outbox.add(connection, user.id, BackupRestored(now, tuple(dropped), tuple(forgotten)), now)
 
 
-def _version(connection: Connection) -> str | None:
+def _schema_version(connection: Connection) -> str | None:
     return MigrationContext.configure(connection).get_current_revision()
 
 
 @contextmanager
-def _scratch(folder: Path | None) -> Iterator[tuple[Path, Engine]]:
+def _temporary_database(folder: Path | None) -> Iterator[tuple[Path, Engine]]:
+    """Yield the path and engine of an empty, private SQLite file in a temporary directory under `folder`."""
     try:
-        with tempfile.TemporaryDirectory(prefix=".botsvc-", dir=folder) as inside:
-            path = Path(inside) / "draft.db"
+        with tempfile.TemporaryDirectory(prefix=".botsvc-", dir=folder) as directory:
+            path = Path(directory) / "draft.db"
             os.close(os.open(path, os.O_CREAT, 0o600))
             engine = sqlite_engine(path)
             try:

@@ -1,4 +1,4 @@
-"""Forgetting a user who asks for it, and pruning what is old."""
+"""Deletes a user's data on request (/forgetme), and prunes old rows."""
 
 import asyncio
 from datetime import timedelta
@@ -22,29 +22,37 @@ REFUSED_KEPT = 1000
 
 
 class Retention:
+    """Deletes users, and runs the periodic clean-up on the leader replica."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
         self._db = context.db
         self._tasks = Tasks()
 
     def start(self) -> None:
-        self._tasks.spawn(run_forever(self._tidy, Wakeup(), self._context.timings))
+        self._tasks.spawn(run_forever(self._clean_up, Wakeup(), self._context.timings))
 
     async def stop(self) -> None:
         await self._tasks.stop()
 
     async def preview_deletion(self, user: User) -> tuple[str, list[Dependants]]:
+        """Create a confirmation for deleting the user. Return its id, and what depends on each of their accounts."""
+
         def write(connection: Connection) -> tuple[str, list[Dependants]]:
-            losses = [dependants_of(connection, account) for account in accounts.of_user(connection, user.id)]
-            return confirmations.add(connection, user.id, None, DeleteUser(), self._context.clock()), losses
+            dependants = [dependants_of(connection, account) for account in accounts.of_user(connection, user.id)]
+            return confirmations.add(connection, user.id, None, DeleteUser(), self._context.clock()), dependants
 
         return await self._db.write(write)
 
-    async def delete_user(self, user: User, ticket_id: str) -> None:
-        """The keys go at once. The rest goes once the workers have let go; after a crash, at the next tidying."""
+    async def delete_user(self, user: User, confirmation_id: str) -> None:
+        """Use the confirmation from `preview_deletion`, and delete the user.
 
-        def leave(connection: Connection) -> None:
-            confirmation, now = confirmations.use(connection, user.id, ticket_id), self._context.clock()
+        Their keys are deleted at once. The rest follows after a pause for the workers to stop, or after a crash, at the
+        next clean-up.
+        """
+
+        def begin_deletion(connection: Connection) -> None:
+            confirmation, now = confirmations.use(connection, user.id, confirmation_id), self._context.clock()
             if (
                 confirmation is None
                 or not isinstance(confirmation.payload, DeleteUser)
@@ -61,16 +69,18 @@ class Retention:
             retention.mark_for_deletion(connection, user.id, now)
             announce(connection, Topic.WATCHES, user.id)
 
-        await self._db.write(leave)
+        await self._db.write(begin_deletion)
         await asyncio.sleep(self._context.timings.eager_seconds)
         await self._db.write(self._erase, user.id)
 
     def _erase(self, connection: Connection, user_id: int) -> None:
+        """Erase the user's data. An admin from the BOTSVC_ADMINS setting is then admitted afresh."""
         retention.erase_user(connection, user_id)
         if user_id in self._context.settings.admins:
             users.admit(connection, user_id, Admission.SETTING, self._context.clock())
 
-    async def _tidy(self) -> float:
+    async def _clean_up(self) -> float:
+        """Finish interrupted deletions and prune old rows. Return the seconds until the next run."""
         now, timings = self._context.clock(), self._context.timings
         if LEADER_ID not in self._context.shards.owned:
             return timings.sweep_seconds

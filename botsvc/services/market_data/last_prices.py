@@ -1,4 +1,4 @@
-"""Every market's last price, kept at hand so that checking a market order's value costs no request."""
+"""Caches every market's last price, so that checking a market order's value needs no request."""
 
 import math
 import time
@@ -15,26 +15,32 @@ from botsvc.services.base.context import underlying_venue
 
 
 @dataclass
-class _List:
+class _PriceList:
     prices: dict[Pair, Decimal] = field(default_factory=dict)
     read_at: float = -math.inf
-    asked_at: float = -math.inf
+    requested_at: float = -math.inf
 
 
 class LastPriceCache:
+    """The last prices of all markets on each venue. They are for rough checks only."""
+
     def __init__(self, timings: Timings) -> None:
         self.max_age = timings.rough_price_seconds
-        self._lists: dict[Venue, _List] = {}
+        self._price_lists: dict[Venue, _PriceList] = {}
 
     def quote(self, venue: Venue, pair: Pair) -> Quote | None:
-        known = self._lists.get(underlying_venue(venue))
-        price = known.prices.get(pair) if known and time.monotonic() - known.read_at <= self.max_age else None
+        """Return the cached price as both bid and ask, or None if it is missing or older than `max_age`."""
+        cached = self._price_lists.get(underlying_venue(venue))
+        price = cached.prices.get(pair) if cached and time.monotonic() - cached.read_at <= self.max_age else None
         return Quote(price, price) if price else None
 
     async def refresh(self, venue: Venue) -> None:
-        """Any account's poll may call it. It costs one request for all markets, a few times in their life."""
-        known, now = self._lists.setdefault(source := underlying_venue(venue), _List()), time.monotonic()
-        if now - known.asked_at >= self.max_age / 3 and isinstance(source, ListsPrices):
-            known.asked_at = now
+        """Reload the venue's prices with one request, at most three times per `max_age`.
+
+        Any account's poll may call it. Exchange errors are ignored.
+        """
+        cached, now = self._price_lists.setdefault(source := underlying_venue(venue), _PriceList()), time.monotonic()
+        if now - cached.requested_at >= self.max_age / 3 and isinstance(source, ListsPrices):
+            cached.requested_at = now
             with suppress(ExchangeError):
-                known.prices, known.read_at = await source.last_prices(self.max_age / 10), now
+                cached.prices, cached.read_at = await source.last_prices(self.max_age / 10), now

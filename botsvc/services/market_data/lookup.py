@@ -1,4 +1,4 @@
-"""Finding a market, its rules and its best prices on a venue."""
+"""Looks up a market, its rules and its best prices on a venue."""
 
 import asyncio
 from contextlib import suppress
@@ -13,7 +13,10 @@ _OPTIONAL_QUOTE_SECONDS = 1.5
 
 
 async def find_market(venue: Venue, name: MarketName) -> Market:
-    """A market that is missing or stopped in an old list is looked for again in a new one."""
+    """Return the named market, which may be inactive, or raise NotListed.
+
+    If it is missing or inactive in the cached list, look again in a newer one.
+    """
     with suppress(NotListed):
         if (market := (await venue.markets()).find(name)).active:
             return market
@@ -21,6 +24,7 @@ async def find_market(venue: Venue, name: MarketName) -> Market:
 
 
 async def optional_quote(venue: Venue, pair: Pair, max_age: float = 1) -> Quote | None:
+    """Return the best bid and ask, or None if the exchange fails or is slow."""
     with suppress(ExchangeError, TimeoutError):
         async with asyncio.timeout(_OPTIONAL_QUOTE_SECONDS):
             return await venue.quote(pair, max_age)
@@ -28,6 +32,7 @@ async def optional_quote(venue: Venue, pair: Pair, max_age: float = 1) -> Quote 
 
 
 async def market_rules_for(account_conn: AccountConnection, pair: Pair) -> Market:
+    """Return the pair's trading rules in the connection's kind of market."""
     return (
         await account_conn.leveraged_venue.rules(pair)
         if account_conn.is_leveraged

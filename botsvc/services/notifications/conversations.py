@@ -1,4 +1,4 @@
-"""What the chat's handlers remember: which updates they have seen and answered, and which question they asked."""
+"""Records which Telegram updates were received and answered, and which question each user was last asked."""
 
 from collections import defaultdict
 from datetime import datetime, timedelta
@@ -12,19 +12,25 @@ from botsvc.services.base.context import ServiceContext
 from botsvc.storage.db.write_scope import writing_for
 from botsvc.storage.repositories import conversations, outbox, users
 
-_DIALOGUE_LIFE = timedelta(minutes=10)
+_DIALOGUE_LIFETIME = timedelta(minutes=10)
 
 
 class Conversations:
+    """The chat handlers' stored state: updates in progress, and open dialogues."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._db = context.db
         self._clock = context.clock
         self._shards = context.shards
-        # Answered, though the database does not know it yet.
+        # Updates that were answered, but are not yet recorded as such in the database.
         self._answered: set[int] = set()
 
     async def begin_update(self, update_id: int, sender_id: int, command: str | None) -> bool:
-        """From here until `answered`, a crash is told to the sender. `command` is a name of ours, never their text."""
+        """Record an update, and return whether it is new.
+
+        If the process crashes before `finish_update`, the sender is notified, provided that they are an admitted user.
+        `command` is one of our own command names, never the sender's text.
+        """
         now, epoch = self._clock(), self._shards.epoch or 0
 
         def write(connection: Connection) -> bool:
@@ -36,6 +42,7 @@ class Conversations:
         return await self._db.write(write)
 
     async def finish_update(self, update_id: int, sender_id: int) -> None:
+        """Record that an update was answered. If the database is unavailable, the next call records it too."""
         self._answered.add(update_id)
         update_ids = set(self._answered)
         try:
@@ -47,10 +54,11 @@ class Conversations:
             self._answered -= update_ids
 
     async def start_dialogue(self, user_id: int, head: str, tail: str) -> None:
-        await self._db.write(conversations.start_dialogue, user_id, head, tail, self._clock() + _DIALOGUE_LIFE)
+        """Remember that the user's next message completes a command, between `head` and `tail`."""
+        await self._db.write(conversations.start_dialogue, user_id, head, tail, self._clock() + _DIALOGUE_LIFETIME)
 
     async def take_dialogue(self, user_id: int) -> tuple[str, str] | None:
-        """The two parts of the command that the user's next message belongs between. It ends the dialogue."""
+        """End the user's dialogue and return its `head` and `tail`, or None if there is none or it has expired."""
         question = await self._db.read(conversations.dialogue, user_id, self._clock())
         if question is not None:
             await self._db.write(conversations.end_dialogue, user_id)
@@ -58,7 +66,11 @@ class Conversations:
 
 
 def notify_interrupted_updates(connection: Connection, now: datetime) -> None:
-    """Telegram does not deliver those updates again, and they are not stored: one may hold a key."""
+    """Notify users of the commands that a process left unanswered when it died.
+
+    They cannot be run again: Telegram does not redeliver those updates, and we do not store their text, which may hold
+    an API key.
+    """
     by_user = defaultdict(list)
     for update in conversations.take_abandoned(connection):
         by_user[update.user_id].append(update)

@@ -1,4 +1,4 @@
-"""The outbox, as the chat's handlers see it."""
+"""Gives the chat handlers access to queued notifications."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -14,37 +14,44 @@ from botsvc.storage.repositories.outbox import Notification
 
 __all__ = ["Notification", "Outbox"]
 
-_NOTICES_AT_ONCE = 50
+_BATCH_SIZE = 50
 
 
 class Outbox:
+    """The queue of notifications that are waiting to be sent to users."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._db = context.db
         self._clock = context.clock
 
     def subscribe(self, wake: Callable[[int], None]) -> None:
+        """Have `wake` called with a user's id whenever that user may have something new to be sent."""
         self._db.listen(Topic.OUTBOX, wake)
 
     async def waiting_users(self) -> list[int]:
         return await self._db.read(outbox.waiting_users)
 
     async def due(self, user_id: int) -> tuple[list[Notification], float | None]:
-        """What to tell now, and the seconds until a notice that is held back comes due."""
+        """Return the notifications to send now, and the seconds until the next deferred one is due, if any.
+
+        The user's preferences apply: muted notifications are marked as delivered and left out, and silent ones are
+        flagged.
+        """
         now = self._clock()
-        notices, next_at = await self._db.read(outbox.due, user_id, now, _NOTICES_AT_ONCE)
-        preferences = await self._db.read(users.preferences, user_id) if notices else Preferences()
-        volumes = {notice.id: preferences.volume(category_of(notice.event)) for notice in notices}
-        if muted := [notice_id for notice_id, volume in volumes.items() if volume is NotificationMode.OFF]:
+        notifications, next_at = await self._db.read(outbox.due, user_id, now, _BATCH_SIZE)
+        preferences = await self._db.read(users.preferences, user_id) if notifications else Preferences()
+        modes = {each.id: preferences.volume(category_of(each.event)) for each in notifications}
+        if muted := [notification_id for notification_id, mode in modes.items() if mode is NotificationMode.OFF]:
             await self.mark_delivered(muted)
             return await self.due(user_id)
-        notices = [replace(notice, silent=volumes[notice.id] is NotificationMode.SILENT) for notice in notices]
-        return notices, None if next_at is None else (next_at - now).total_seconds()
+        notifications = [replace(each, silent=modes[each.id] is NotificationMode.SILENT) for each in notifications]
+        return notifications, None if next_at is None else (next_at - now).total_seconds()
 
-    async def mark_delivered(self, notice_ids: Collection[int]) -> None:
-        await self._db.write(outbox.mark_delivered, notice_ids, self._clock())
+    async def mark_delivered(self, notification_ids: Collection[int]) -> None:
+        await self._db.write(outbox.mark_delivered, notification_ids, self._clock())
 
     async def set_reachable(self, user_id: int, reachable: bool) -> None:
-        """A user who has blocked the bot loses nothing: their notices wait."""
+        """Record whether the user can be messaged. While they block the bot, their notifications are kept."""
 
         def write(connection: Connection) -> None:
             users.change(connection, user_id, unreachable=not reachable)

@@ -1,4 +1,7 @@
-"""The daily summary. One that fell due while the service was down is sent late, and only once."""
+"""Sends each user's daily profit summary.
+
+A summary that fell due while the service was down is sent late, and only once.
+"""
 
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -16,6 +19,8 @@ from botsvc.storage.repositories import outbox, users
 
 
 class DailySummaries:
+    """A background task that queues the summaries that are due, for the users that this replica owns."""
+
     def __init__(self, context: ServiceContext, report_service: ReportService) -> None:
         self._context = context
         self._report_service = report_service
@@ -40,12 +45,13 @@ class DailySummaries:
             reports: list[PnlReport] = []
             with suppress(NoAccounts):
                 reports = await self._report_service.between(user, Grouping.MARKET, since, until)
-            await self._context.db.write(self._tell, user, due, next_local_hour(hour, zone, now), reports)
+            await self._context.db.write(self._queue_summary, user, due, next_local_hour(hour, zone, now), reports)
         return self._context.timings.sweep_seconds
 
-    def _tell(
+    def _queue_summary(
         self, connection: Connection, user: User, due: datetime, next_due: datetime, reports: list[PnlReport]
     ) -> None:
+        """Schedule the next summary and queue this one, unless its due time has changed meanwhile."""
         if users.reschedule_summary(connection, user.id, due, next_due):
             for report in reports:
                 outbox.add(connection, user.id, DailySummary(report), self._context.clock())

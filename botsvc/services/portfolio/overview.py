@@ -1,4 +1,4 @@
-"""How each account is doing, and which markets to suggest."""
+"""Reports each account's status, and suggests markets to trade."""
 
 import asyncio
 import time
@@ -18,12 +18,14 @@ from botsvc.storage.repositories import accounts, orders, poll_state, positions
 
 _POPULAR_COINS = ("BTC", "ETH", "SOL", "XRP")
 _POPULAR_CURRENCIES = ("USDT", "INR")
-_SUGGESTIONS = 6
-_SUGGESTION_SECONDS = 2
+_MAX_SUGGESTIONS = 6
+_SUGGESTION_TIMEOUT_SECONDS = 2
 
 
 @dataclass(frozen=True)
 class AccountStatus:
+    """An account's connection state and open counts, as /status shows them."""
+
     account: Account
     label: AccountLabel
     # None where the exchange has no stream.
@@ -32,15 +34,19 @@ class AccountStatus:
     open_orders: int
     unknown_orders: int
     positions: int
-    # Its other kinds of market that cannot be read.
+    # The secondary kinds of market that cannot be read.
     unread: list[MarketKind]
 
 
 class Overview:
-    def __init__(self, context: ServiceContext, balance_service: BalanceService, watchers: SyncSupervisor) -> None:
+    """Builds the status of a user's accounts, and the markets to offer on buttons."""
+
+    def __init__(
+        self, context: ServiceContext, balance_service: BalanceService, sync_supervisor: SyncSupervisor
+    ) -> None:
         self._context = context
         self._balance_service = balance_service
-        self._watchers = watchers
+        self._sync_supervisor = sync_supervisor
 
     async def status(self, user: User) -> list[AccountStatus]:
         statuses = []
@@ -57,30 +63,35 @@ class Overview:
                     open_orders=len(live) - unknown,
                     unknown_orders=unknown,
                     positions=len(await self._context.db.read(positions.open_on, [account.id])),
-                    unread=await self._unread(account),
+                    unread=await self._unreadable_kinds(account),
                 )
             )
         return statuses
 
     async def suggest_markets(self, user: User, kind: MarketKind, side: Side | None) -> list[str]:
-        """For buttons: well-known markets, and for a spot trade only those that the user has the funds for."""
+        """Return a few market names to offer as buttons, the best-known first.
+
+        With a `side`, as for a spot trade, keep only the markets that the user has the funds for. Only a sell offers
+        coins that are not well known.
+        """
         pairs: list[Pair] = []
         with suppress(ExchangeError, TimeoutError):
-            async with asyncio.timeout(_SUGGESTION_SECONDS):
+            async with asyncio.timeout(_SUGGESTION_TIMEOUT_SECONDS):
                 for venue in await self._venues(user, kind):
                     pairs += [m.pair for m in await venue.markets() if m.active and m.pair.quote in _POPULAR_CURRENCIES]
                 if side is not None:
-                    balance_service = [each for each in await self._balance_service.of_user(user) if each.kind is kind]
-                    free = {balance.asset for wallet in balance_service for balance in wallet.balances if balance.free}
+                    wallets = [each for each in await self._balance_service.of_user(user) if each.kind is kind]
+                    free = {balance.asset for wallet in wallets for balance in wallet.balances if balance.free}
                     pairs = [pair for pair in pairs if spent_asset(pair, side) in free]
         ranks = {coin: rank for rank, coin in enumerate(_POPULAR_COINS)}
         pairs = [pair for pair in pairs if side is Side.SELL or pair.base in ranks]
         pairs.sort(key=lambda pair: (ranks.get(pair.base, len(ranks)), _POPULAR_CURRENCIES.index(pair.quote)))
-        return list(dict.fromkeys(pair.base + pair.quote for pair in pairs))[:_SUGGESTIONS]
+        return list(dict.fromkeys(pair.base + pair.quote for pair in pairs))[:_MAX_SUGGESTIONS]
 
-    async def _unread(self, account: Account) -> list[MarketKind]:
-        if watchers := self._watchers.of(account.id):
-            return [each.link.kind for each in watchers[1:] if each.monitor.health is not Health.OK]
+    async def _unreadable_kinds(self, account: Account) -> list[MarketKind]:
+        """Return the account's secondary kinds of market that cannot be read, from its syncs or else the database."""
+        if syncs := self._sync_supervisor.of(account.id):
+            return [each.link.kind for each in syncs[1:] if each.monitor.health is not Health.OK]
         return [
             kind
             for kind in self._context.exchanges[account.exchange].venues
@@ -89,13 +100,15 @@ class Overview:
         ]
 
     async def _last_seen(self, account: Account) -> tuple[bool | None, float | None]:
-        for watcher in self._watchers.of(account.id)[:1]:
-            seen_at = watcher.monitor.seen_at
-            return watcher.stream.is_up if watcher.stream else None, seen_at and time.monotonic() - seen_at
+        """Return whether the account's stream is up, and the seconds since its last successful poll."""
+        for sync in self._sync_supervisor.of(account.id)[:1]:
+            seen_at = sync.monitor.seen_at
+            return sync.stream.is_up if sync.stream else None, seen_at and time.monotonic() - seen_at
         stream_is_up, at = await self._context.db.read(accounts.last_seen, account.id)
         return stream_is_up, (self._context.clock() - at).total_seconds() if at else None
 
     async def _venues(self, user: User, kind: MarketKind) -> list[Venue]:
-        theirs = {account.exchange for account in await self._context.db.read(accounts.of_user, user.id)}
-        exchanges = [exchange for name, exchange in self._context.exchanges.items() if name in theirs or not theirs]
+        """Return the venues of this kind on the user's exchanges, or on all if the user has no account."""
+        linked = {account.exchange for account in await self._context.db.read(accounts.of_user, user.id)}
+        exchanges = [exchange for name, exchange in self._context.exchanges.items() if name in linked or not linked]
         return [exchange.venues[kind] for exchange in exchanges if kind in exchange.venues]

@@ -1,4 +1,4 @@
-"""Profit, and the history of fills. Paper money is never added to real money."""
+"""Builds profit reports and the history of fills. Paper money is never added to real money."""
 
 import asyncio
 from collections import defaultdict
@@ -25,18 +25,22 @@ _FILLS_AT_ONCE = 500
 
 @dataclass(frozen=True)
 class FillHistory:
+    """A user's fills, newest first, with their accounts' labels by account id."""
+
     fills: list[Fill]
     labels: dict[int, AccountLabel]
 
 
 class ReportService:
+    """Reads a user's recorded profit and fills."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
         self._db = context.db
-        self._reading_fills = asyncio.Lock()
+        self._fills_lock = asyncio.Lock()
 
     async def profit(self, user: User, grouping: Grouping, account_name: str | None = None) -> list[PnlReport]:
-        """One for real accounts, and one for paper; those that the user has."""
+        """Return the reports for the grouping's periods up to now. See `between`."""
         zone, now = user.preferences.time_zone, self._context.clock()
         since = datetime.combine(grouping.periods(now.astimezone(zone).date())[0], time(), zone)
         return await self.between(user, grouping, since, now + timedelta(hours=1), account_name)
@@ -44,6 +48,7 @@ class ReportService:
     async def between(
         self, user: User, grouping: Grouping, since: datetime, until: datetime, account_name: str | None = None
     ) -> list[PnlReport]:
+        """Return one report for the user's real accounts and one for their paper accounts, where they have any."""
         chosen = await self._accounts(user, account_name)
         reports = []
         for is_paper in (False, True):
@@ -54,22 +59,23 @@ class ReportService:
         return reports
 
     async def history(self, user: User, count: int, market: MarketName | None, account_name: str | None) -> FillHistory:
+        """Return the user's latest `count` fills, optionally for one market or account."""
         labels = {each.id: self._context.label(each) for each in await self._accounts(user, account_name)}
         found: list[Fill] = []
         while len(found) < count:
-            wanted = min(_FILLS_AT_ONCE, count - len(found))
+            page_size = min(_FILLS_AT_ONCE, count - len(found))
             # A page at a time, and one user at a time, so that a long export holds up no alert.
-            async with self._reading_fills:
-                page = await self._db.read_long(fills.latest, labels, wanted, market, found[-1] if found else None)
+            async with self._fills_lock:
+                page = await self._db.read_long(fills.latest, labels, page_size, market, found[-1] if found else None)
             found += page
-            if len(page) < wanted:
+            if len(page) < page_size:
                 break
         return FillHistory(found, labels)
 
     async def _accounts(self, user: User, name: str | None) -> list[Account]:
-        """An account that was disconnected still counts for what it did."""
-        ever = [] if name else await self._db.read(accounts.of_user_including_disconnected, user.id)
-        return ever or await self._db.read(linked_accounts, user, name)
+        """Return the named account, or all that the user ever had: a disconnected account's trades still count."""
+        all_accounts = [] if name else await self._db.read(accounts.of_user_including_disconnected, user.id)
+        return all_accounts or await self._db.read(linked_accounts, user, name)
 
     async def _report(
         self, user: User, group: Sequence[Account], grouping: Grouping, since: datetime, until: datetime, is_named: bool

@@ -1,4 +1,4 @@
-"""Whether the service can see an account. Each change is told once."""
+"""Tracks whether the service can read an account, and notifies the user once of each change."""
 
 import time
 from collections.abc import Callable
@@ -12,14 +12,15 @@ from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.storage.repositories import accounts, outbox, poll_state
 
-# One refusal can be a nonce that crossed another program's, and one timeout can be anything.
-_REFUSALS_TO_BELIEVE = 2
-_FAILURES_TO_BELIEVE = 3
+# One refusal can come from a nonce that collided with another program's, and one timeout can have any cause.
+_REFUSAL_THRESHOLD = 2
+_FAILURE_THRESHOLD = 3
 
 
 def set_health(
     connection: Connection, context: ServiceContext, account_id: int, health: Health, reason: str | None
 ) -> None:
+    """Store an account's health and notify its user, if the account is in service and its health has changed."""
     for account in accounts.in_service(connection, account_id):
         if account.health is not health:
             accounts.change(connection, account_id, health=health)
@@ -28,39 +29,40 @@ def set_health(
 
 
 class HealthMonitor:
-    """Judges one account, in one kind of market, by how its polls go. A failure's method returns how long to rest."""
+    """Judges the health of one account connection by how its polls go."""
 
     def __init__(
         self, context: ServiceContext, account_conn: AccountConnection, health: Health, on_change: Callable[[], None]
     ) -> None:
         self._context = context
         self._account_conn = account_conn
-        # The first kind of market judges first, so that an outage of them all is told once.
-        self._patience = 1 if account_conn.is_primary else 2
-        self._told_of_part = False
+        # The primary connection reaches its thresholds first, so that a total outage is reported once.
+        self._threshold_factor = 1 if account_conn.is_primary else 2
+        self._partial_outage_notified = False
         self._on_change = on_change
         self.health = health
         self.seen_at: float | None = None
         self._started_at = time.monotonic()
         self._failures = 0
         self._refusals = 0
-        self._shown: object = None
+        self._published_status: object = None
 
     async def succeeded(self, stream_is_up: bool | None) -> None:
+        """Record a successful poll. `stream_is_up` is None if the connection has no stream."""
         self._failures = self._refusals = 0
         self.seen_at = time.monotonic()
-        await self._become(Health.OK, None)
-        await self._show(stream_is_up)
+        await self._change_health(Health.OK, None)
+        await self._publish_status(stream_is_up)
 
-    async def _show(self, stream_is_up: bool | None) -> None:
-        """For the other replicas' /status."""
+    async def _publish_status(self, stream_is_up: bool | None) -> None:
+        """Store the connection's status, so that /status can show it on other replicas."""
         context, account_conn = self._context, self._account_conn
-        shown = (
+        status = (
             (stream_is_up, (self.seen_at or 0) // context.timings.sweep_seconds)
             if account_conn.is_primary
             else self.health
         )
-        if not context.db.is_shared or shown == self._shown:
+        if not context.db.is_shared or status == self._published_status:
             return
         if account_conn.is_primary:
             await context.db.write(
@@ -70,48 +72,56 @@ class HealthMonitor:
             await context.db.write(
                 poll_state.record_changes, account_conn.account_id, {f"health of {account_conn.kind}": self.health}
             )
-        self._shown = shown
+        self._published_status = status
 
     async def failed(self, reason: str) -> float:
+        """Record a failed poll, and return the seconds to wait before the next."""
         if self.health is Health.KEY_REFUSED:
-            return self._rest_for_refused_key()
+            return self._refused_key_delay()
         timings = self._context.timings
         self._failures += 1
-        unseen_for = time.monotonic() - (self.seen_at or self._started_at)
+        since_success = time.monotonic() - (self.seen_at or self._started_at)
         if (
-            self._failures >= _FAILURES_TO_BELIEVE * self._patience
-            and unseen_for >= timings.blind_after_seconds * self._patience
+            self._failures >= _FAILURE_THRESHOLD * self._threshold_factor
+            and since_success >= timings.blind_after_seconds * self._threshold_factor
         ):
-            await self._become(Health.BLIND, reason)
+            await self._change_health(Health.BLIND, reason)
         return timings.backoff(self._failures)
 
     async def key_refused(self, reason: str) -> float:
+        """Record that the exchange refused the key, and return the seconds to wait before the next poll."""
         self._refusals += 1
-        if self._refusals < _REFUSALS_TO_BELIEVE * self._patience and self.health is not Health.KEY_REFUSED:
+        if self._refusals < _REFUSAL_THRESHOLD * self._threshold_factor and self.health is not Health.KEY_REFUSED:
             return self._context.timings.refusal_doubt_seconds
-        await self._become(Health.KEY_REFUSED, reason)
-        return self._rest_for_refused_key()
+        await self._change_health(Health.KEY_REFUSED, reason)
+        return self._refused_key_delay()
 
-    def _rest_for_refused_key(self) -> float:
+    def _refused_key_delay(self) -> float:
         timings = self._context.timings
         return min(
             timings.refused_key_recheck_seconds,
             timings.refused_key_recheck_seconds / 60 * (1 << min(self._refusals, 6)),
         )
 
-    async def _become(self, health: Health, reason: str | None) -> None:
+    async def _change_health(self, health: Health, reason: str | None) -> None:
         if health is not self.health:
             if self._account_conn.is_primary:
                 await self._context.db.write(set_health, self._context, self._account_conn.account_id, health, reason)
-            elif (health is Health.OK) == self._told_of_part:
-                self._told_of_part = await self._context.db.write(self._tell_of_part, health, reason)
+            elif (health is Health.OK) == self._partial_outage_notified:
+                self._partial_outage_notified = await self._context.db.write(
+                    self._notify_partial_outage, health, reason
+                )
             self.health = health
             self._on_change()
             if not self._account_conn.is_primary:
-                await self._show(None)
+                await self._publish_status(None)
 
-    def _tell_of_part(self, connection: Connection, health: Health, reason: str | None) -> bool:
-        """Only of a kind of market that could once be read: a key may have no right to the others."""
+    def _notify_partial_outage(self, connection: Connection, health: Health, reason: str | None) -> bool:
+        """Notify the user that a secondary kind of market was lost or is back. Return whether a loss was reported.
+
+        A loss is reported only while the account itself is healthy, and only for a kind of market that could once be
+        read: the key may have no permission for the others.
+        """
         account_conn, is_lost = self._account_conn, health is not Health.OK
         account = accounts.get(connection, account_conn.account_id)
         if is_lost and (

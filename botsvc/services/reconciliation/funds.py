@@ -1,4 +1,4 @@
-"""Polls one link for money that moves with no trade: it tells of deposits and withdrawals, and books funding."""
+"""Polls for money that moves without a trade: notifies of deposits and withdrawals, and records funding."""
 
 import time
 from collections.abc import Sequence
@@ -21,41 +21,46 @@ log = structlog.get_logger()
 _MOVEMENTS, _FUNDING = "movements", "funding"
 # A payment may be listed some time after it is dated.
 _OVERLAP = timedelta(hours=1)
-# Funding is paid every few hours, so it is asked for less often.
-_POLLS_FOR_FUNDING = 4
+# Funding is paid only every few hours, so it is read once in this many polls.
+_POLLS_PER_FUNDING_READ = 4
 # A movement is dated in whole seconds, by a clock and in a time zone that are not ours.
-_DATING_DOUBT = timedelta(days=1)
+_TIMESTAMP_TOLERANCE = timedelta(days=1)
 
 
 class FundsPoller:
+    """Polls one account connection for deposits, withdrawals and funding payments."""
+
     def __init__(self, context: ServiceContext, account_conn: AccountConnection) -> None:
         self._context = context
         self._account_conn = account_conn
-        self._funding_at = time.monotonic() + context.timings.funds_seconds
+        self._funding_due_at = time.monotonic() + context.timings.funds_seconds
 
     @property
     def is_needed(self) -> bool:
+        """Whether the session can list movements or funding payments at all."""
         return isinstance(self._account_conn.session, ListsMovements | PaysFunding)
 
     async def step(self) -> float:
+        """Poll once, and return the seconds until the next poll."""
         db, account_conn, timings = self._context.db, self._account_conn, self._context.timings
         try:
             if isinstance(account_conn.session, ListsMovements):
-                await db.write(self._tell, await account_conn.session.movements())
-            if isinstance(account_conn.session, PaysFunding) and time.monotonic() >= self._funding_at:
-                self._funding_at = time.monotonic() + _POLLS_FOR_FUNDING * timings.funds_seconds
+                await db.write(self._record_movements, await account_conn.session.movements())
+            if isinstance(account_conn.session, PaysFunding) and time.monotonic() >= self._funding_due_at:
+                self._funding_due_at = time.monotonic() + _POLLS_PER_FUNDING_READ * timings.funds_seconds
                 now, cursor = self._context.clock(), await db.read(accounts.cursor, account_conn.account_id, _FUNDING)
                 since = (
                     max(account_conn.linked_at, datetime.fromisoformat(cursor) - _OVERLAP)
                     if cursor
                     else account_conn.linked_at
                 )
-                await db.write(self._book, await account_conn.session.funding(since), now)
+                await db.write(self._record_funding, await account_conn.session.funding(since), now)
         except ExchangeError as error:
             log.info("funds not read", account=account_conn.account_id, reason=str(error))
         return timings.funds_seconds
 
-    def _tell(self, connection: Connection, movements: Sequence[Movement]) -> None:
+    def _record_movements(self, connection: Connection, movements: Sequence[Movement]) -> None:
+        """Store each movement's progress, and notify the user of those that are new or have changed."""
         account_conn = self._account_conn
         by_key = {f"{'deposit' if each.is_deposit else 'withdrawal'} {each.id}": each for each in reversed(movements)}
         changed = poll_state.record_changes(
@@ -64,9 +69,9 @@ class FundsPoller:
         is_first = accounts.cursor(connection, account_conn.account_id, _MOVEMENTS) is None
         if is_first:
             accounts.set_cursor(connection, account_conn.account_id, _MOVEMENTS, "read")
-        since = account_conn.linked_at if is_first else account_conn.linked_at - _DATING_DOUBT
+        since = account_conn.linked_at if is_first else account_conn.linked_at - _TIMESTAMP_TOLERANCE
         for key, before in changed.items():
-            # Linking announces none of an account's history; but a withdrawal that can still be stopped is no history.
+            # History from before linking is not reported, except for a withdrawal that can still be cancelled.
             movement = by_key[key]
             is_recent = movement.at > since if movement.at else not is_first
             if before or is_recent or movement.can_be_cancelled:
@@ -77,7 +82,8 @@ class FundsPoller:
                     self._context.clock(),
                 )
 
-    def _book(self, connection: Connection, payments: Sequence[FundingPayment], read_at: datetime) -> None:
+    def _record_funding(self, connection: Connection, payments: Sequence[FundingPayment], read_at: datetime) -> None:
+        """Add the funding payments that are not yet recorded to the profit and loss, and advance the cursor."""
         account_id, by_key = self._account_conn.account_id, {f"funding {each.id}": each for each in payments}
         for payment in (
             by_key[key] for key in poll_state.record_changes(connection, account_id, dict.fromkeys(by_key, "booked"))

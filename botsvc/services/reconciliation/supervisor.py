@@ -1,4 +1,4 @@
-"""Runs a watcher for each link of an account in service, and for no other."""
+"""Runs an AccountSync for each connection of the accounts that are in service and that this replica owns."""
 
 import asyncio
 from collections.abc import Mapping
@@ -21,54 +21,63 @@ from botsvc.storage.repositories import accounts, orders
 
 
 class UnknownCallback(Exception):
-    pass
+    """A callback's token belongs to no account on that exchange."""
 
 
 class SyncSupervisor:
+    """Starts and stops account syncs as accounts and shards change, and routes exchange callbacks to them."""
+
     def __init__(self, context: ServiceContext, account_conns: AccountConnections, sync_services: SyncServices) -> None:
         self._context = context
         self._account_conns = account_conns
         self._sync_services = sync_services
-        self._watchers: dict[int, list[AccountSync]] = {}
+        self._syncs: dict[int, list[AccountSync]] = {}
         self._changed: set[int] = set()
         self._wakeup = Wakeup()
         self._tasks = Tasks()
-        self._changing = asyncio.Lock()
+        self._lock = asyncio.Lock()
         context.db.listen(Topic.ACCOUNTS, self._account_changed)
         context.db.listen(Topic.ORDERS, self._orders_changed)
 
     def start(self) -> None:
-        self._tasks.spawn(run_forever(self._follow_changes, self._wakeup, self._context.timings))
+        self._tasks.spawn(run_forever(self._restart_changed, self._wakeup, self._context.timings))
 
     def of(self, account_id: int) -> list[AccountSync]:
-        """One for each kind of market, and none for an account that is not in service."""
-        return self._watchers.get(account_id, [])
+        """Return the syncs that run here for the account, if any: one per kind of market, the primary first."""
+        return self._syncs.get(account_id, [])
 
     async def take_shards(self, shard_set: ShardSet) -> None:
-        async with self._changing:
+        async with self._lock:
             for account in await self._context.db.read(accounts.in_service):
                 if account.id in shard_set:
-                    await self._watch(account.id)
+                    await self._start_syncs(account.id)
 
     async def release_shards(self, shard_set: ShardSet) -> None:
-        async with self._changing:
+        async with self._lock:
             await asyncio.gather(
-                *(self._unwatch(account_id) for account_id in list(self._watchers) if account_id in shard_set)
+                *(self._stop_syncs(account_id) for account_id in list(self._syncs) if account_id in shard_set)
             )
-            # With its seat, a replica may also have lost word of a key that was replaced.
+            # A replica that lost its lease may also have missed the announcement that a key was replaced.
             await self._account_conns.drop_all(shard_set)
 
     async def stop(self) -> None:
-        """First lets crossing limits end: their remainders would otherwise rest until the next start."""
+        """Stop every sync, after a short wait for crossing limit orders to end.
+
+        Their remainders would otherwise rest on the exchange until the next start.
+        """
         await self._tasks.stop()
         with suppress(Exception):
             async with asyncio.timeout(self._context.settings.crossing_seconds + 2):
                 while await self._has_crossing_orders():  # noqa: ASYNC110
                     await asyncio.sleep(0.1)
-        await asyncio.gather(*(watcher.stop() for each in self._watchers.values() for watcher in each))
+        await asyncio.gather(*(sync.stop() for each in self._syncs.values() for sync in each))
 
     async def handle_callback(self, exchange: str, token: str, headers: Mapping[str, str], body: bytes) -> bool:
-        """Whether it was authentic. It only prompts a read: nothing in it is believed."""
+        """Handle an exchange's callback, and return whether it was authentic.
+
+        A callback only prompts a read from the exchange: nothing in it is trusted. Raise UnknownCallback if the token
+        is not known.
+        """
         account = await self._context.db.read(accounts.with_callback, hash_token(token))
         if account is None or account.exchange != exchange:
             raise UnknownCallback
@@ -77,8 +86,8 @@ class SyncSupervisor:
         except KeyUnusable:
             return False
         hint = session.read_callback(headers, body) if isinstance(session, TakesCallbacks) else None
-        if hint is not None and (watchers := self.of(account.id)):
-            watchers[0].hint(hint)
+        if hint is not None and (syncs := self.of(account.id)):
+            syncs[0].hint(hint)
         elif hint is not None:
             with writing_for(account.user_id):
                 await self._context.db.write(announce, Topic.ORDERS, (account.id, MarketKind.SPOT))
@@ -86,37 +95,38 @@ class SyncSupervisor:
 
     async def _has_crossing_orders(self) -> bool:
         resting = await self._context.db.read(orders.in_states, RESTING, None)
-        return any(order.style is OrderType.CROSSING and order.account_id in self._watchers for order in resting)
+        return any(order.style is OrderType.CROSSING and order.account_id in self._syncs for order in resting)
 
     def _account_changed(self, account_id: int) -> None:
         self._changed.add(account_id)
         self._wakeup.set()
 
-    def _orders_changed(self, where: tuple[int, str]) -> None:
-        for watcher in self.of(where[0]):
-            if watcher.link.kind == where[1]:
-                watcher.orders_changed()
+    def _orders_changed(self, account_and_kind: tuple[int, str]) -> None:
+        for sync in self.of(account_and_kind[0]):
+            if sync.link.kind == account_and_kind[1]:
+                sync.orders_changed()
 
-    async def _follow_changes(self) -> None:
+    async def _restart_changed(self) -> None:
+        """Reopen the connections and restart the syncs of each account that has changed."""
         while self._changed:
             account_id = self._changed.pop()
             try:
-                async with self._changing:
-                    await self._unwatch(account_id)
+                async with self._lock:
+                    await self._stop_syncs(account_id)
                     await self._account_conns.drop(account_id)
-                    await self._watch(account_id)
+                    await self._start_syncs(account_id)
             except Exception:
                 self._changed.add(account_id)
                 raise
 
-    async def _unwatch(self, account_id: int) -> None:
-        for watcher in self._watchers.pop(account_id, []):
-            await watcher.stop()
+    async def _stop_syncs(self, account_id: int) -> None:
+        for sync in self._syncs.pop(account_id, []):
+            await sync.stop()
         self._sync_services.position_tracker.forget(account_id)
 
-    async def _watch(self, account_id: int) -> None:
+    async def _start_syncs(self, account_id: int) -> None:
         context = self._context
-        if account_id not in context.shards.owned or account_id in self._watchers:
+        if account_id not in context.shards.owned or account_id in self._syncs:
             return
         for account in await context.db.read(accounts.in_service, account_id):
             with context.shards.acting_for(account.user_id):
@@ -125,9 +135,9 @@ class SyncSupervisor:
                 except KeyUnusable as error:
                     await context.db.write(set_health, context, account_id, Health.KEY_REFUSED, str(error))
                     return
-                self._watchers[account_id] = [
+                self._syncs[account_id] = [
                     AccountSync(context, account_conn, account.health, self._sync_services)
                     for account_conn in account_conns
                 ]
-                for watcher in self._watchers[account_id]:
-                    watcher.start()
+                for sync in self._syncs[account_id]:
+                    sync.start()

@@ -1,4 +1,7 @@
-"""Work that an order's fate calls for. It is queued in the same transaction, so it happens exactly once."""
+"""Does the follow-up work for an order's fill or cancellation, such as queuing its stops.
+
+It runs in the transaction that changes the order, so it happens exactly once.
+"""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -17,7 +20,7 @@ from botsvc.domain.positions import MarginSettings, Position, PositionRef
 from botsvc.domain.spot_holdings import CHAT, SpotHolding
 from botsvc.storage.repositories import emulated_stops, jobs, positions, spot_holdings
 
-# How long the service's own closes and rescues are tried while the exchange cannot be reached.
+# How long the service's own jobs, such as closes and rescues, are retried while the exchange cannot be reached.
 AUTOMATIC_JOB_LIFETIME = timedelta(seconds=60)
 
 
@@ -29,7 +32,10 @@ def queue_stops(
     ticket_id: str | None = None,
     parent_id: int | None = None,
 ) -> None:
-    """Held first, so that there is no moment without a stop."""
+    """Store a position's stops as emulated stops, and queue the job that attaches them.
+
+    They are emulated first, so that the position is never without a stop.
+    """
     emulated_stops.put(connection, account_id, payload.position, payload.bracket, payload.trail, now)
     jobs.add(
         connection, account_id, payload, now, now + AUTOMATIC_JOB_LIFETIME, ticket_id=ticket_id, parent_id=parent_id
@@ -37,14 +43,15 @@ def queue_stops(
 
 
 def queue_stops_for_fill(connection: Connection, before: Order, after: Order, now: datetime) -> None:
+    """Queue the stops that an entry order asked for, if the order has a new fill."""
     if after.aim is None or after.position is None or after.filled == before.filled:
         return
     bracket = after.aim.bracket
     # A later fill must not undo a stop that the user has moved since the first.
     if before.filled:
         covered = set(emulated_stops.bracket(connection, after.account_id, after.position))
-        for seen in positions.open_on(connection, [after.account_id]):
-            covered |= seen.position.bracket.keys() if seen.position.ref == after.position else set()
+        for stored in positions.open_on(connection, [after.account_id]):
+            covered |= stored.position.bracket.keys() if stored.position.ref == after.position else set()
         bracket = {exit_: price for exit_, price in bracket.items() if exit_ not in covered}
     if bracket:
         payload = AttachStops(after.position, bracket, after.aim.trail if ExitType.STOP_LOSS in bracket else None)
@@ -52,10 +59,14 @@ def queue_stops_for_fill(connection: Connection, before: Order, after: Order, no
 
 
 def expect_position(connection: Connection, order: Order, quantity: Decimal, fill_id: int, now: datetime) -> None:
-    """Where a liquidation leaves no order, a position that comes and goes unseen is known only from its entry."""
+    """Store the position that an entry's fill implies, marked as gone, unless it is already stored.
+
+    Where a liquidation leaves no order, this is the only trace of a position that opens and is liquidated between two
+    reads. A read that finds the position replaces this record.
+    """
     ref = PositionRef(order.pair, order.side, order.pair.quote)
     if not any(
-        seen.position.ref == ref for seen in positions.of_account(connection, order.account_id, order.pair.kind)
+        stored.position.ref == ref for stored in positions.of_account(connection, order.account_id, order.pair.kind)
     ):
         entry = order.average_price or order.price or ZERO
         expected = Position(
@@ -71,9 +82,12 @@ def expect_position(connection: Connection, order: Order, quantity: Decimal, fil
 
 
 def update_spot_holding(connection: Connection, order: Order, quantity: Decimal, now: datetime) -> PositionRef | None:
-    """Counts a spot fill toward its owner's coins. Returns them if a sell of the user's own has ended their stops."""
+    """Apply a spot fill to its owner's holding, and after a sell queue a recount if one is needed.
+
+    Return the holding's reference if the user's own sell ended it and removed its stops.
+    """
     account_id, ref = order.account_id, order.position or PositionRef(order.pair, Side.BUY, CHAT)
-    holding, ended = spot_holdings.get(connection, account_id, ref), None
+    holding, stops_removed_from = spot_holdings.get(connection, account_id, ref), None
     if order.is_entry:
         if order.aim:
             holding = holding or SpotHolding(
@@ -88,9 +102,9 @@ def update_spot_holding(connection: Connection, order: Order, quantity: Decimal,
         if holding.gross > 0 and not sold_all:
             spot_holdings.save(connection, account_id, holding)
         elif spot_holdings.remove(connection, account_id, ref) and order.aim is None:
-            ended = ref
-    left = [each for each in spot_holdings.of_account(connection, account_id) if each.pair.base == order.pair.base]
-    if any(order.aim is None or each.coins_before is not None for each in left):
+            stops_removed_from = ref
+    holdings = [each for each in spot_holdings.of_account(connection, account_id) if each.pair.base == order.pair.base]
+    if any(order.aim is None or each.coins_before is not None for each in holdings):
         jobs.add(
             connection,
             account_id,
@@ -99,11 +113,14 @@ def update_spot_holding(connection: Connection, order: Order, quantity: Decimal,
             now + AUTOMATIC_JOB_LIFETIME,
             parent_id=order.job_id,
         )
-    return ended
+    return stops_removed_from
 
 
 def retry_unfilled_close(connection: Connection, before: Order, after: Order, now: datetime) -> bool:
-    """A close does not give up. Returns whether what it left is tried again."""
+    """Queue another close for what a cancelled close left, up to CLOSE_ATTEMPTS. Return whether one was queued.
+
+    A limit close is not retried, nor is one whose cancellation was requested.
+    """
     just_cancelled = after.state is OrderStatus.CANCELLED and before.state is not OrderStatus.CANCELLED
     if (
         not just_cancelled

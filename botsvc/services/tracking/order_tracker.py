@@ -1,4 +1,7 @@
-"""The one ledger. Replies, stream events, callbacks and polls all change orders through `Book.enter`."""
+"""Applies exchange reports to the stored orders.
+
+Replies, stream events, callbacks and polls all change orders through `OrderTransaction.apply_report`.
+"""
 
 import asyncio
 from collections.abc import Iterator, Sequence
@@ -37,27 +40,28 @@ from botsvc.storage.repositories import accounts, fills, orders, outbox
 
 log = structlog.get_logger()
 
-_ENDINGS = {
+_FINAL_CHANGES = {
     OrderStatus.CANCELLED: OrderChange.CANCELLED,
     OrderStatus.REJECTED: OrderChange.REJECTED,
     OrderStatus.REVERSED: OrderChange.REVERSED,
 }
-_FAILURES = {
+_FAILURE_CHANGES = {
     OrderStatus.NOT_SENT: OrderChange.NOT_SENT,
     OrderStatus.REJECTED: OrderChange.REJECTED,
     OrderStatus.UNKNOWN: OrderChange.UNKNOWN,
     OrderStatus.MISSING: OrderChange.MISSING,
 }
-# Of two alike orders in doubt, a report is about the one sent nearer its time. Less than this tells nothing.
-_AS_NEAR = timedelta(seconds=30)
-# The link is dated by our clock, which may have been set back since.
-_LINK_DOUBT = timedelta(minutes=10)
-_LOST_SIGHT_OF = UNCERTAIN | {OrderStatus.NOT_SENT, OrderStatus.MISSING}
+# Of two similar orders of unknown outcome, a report is about the one that was sent nearer its time. The gaps are
+# compared in steps of this size, because a smaller difference means nothing.
+_MATCH_TIME_STEP = timedelta(seconds=30)
+# An account's `linked_at` is by our clock, which may have been set back since.
+_LINK_TIME_TOLERANCE = timedelta(minutes=10)
+_UNCONFIRMED = UNCERTAIN | {OrderStatus.NOT_SENT, OrderStatus.MISSING}
 
 
 @dataclass(frozen=True)
 class OrderTransaction:
-    """One account's orders, inside one transaction: a change and its notice are committed together."""
+    """Changes one account's orders in one transaction, so that a change and its notification commit together."""
 
     connection: Connection
     account_id: int
@@ -65,12 +69,14 @@ class OrderTransaction:
     label: AccountLabel
     linked_at: datetime
     now: datetime
+    # How long a crossing limit order may rest before its remainder is cancelled.
     crossing_time: timedelta
-    # Whether an order against a position reduces it, in the kind of market that reports are entered for.
+    # Whether an order against a position reduces it, in the kind of market that the reports are from.
     nets: bool
     server_clock: ServerClock
 
     def find_order(self, report: OrderReport) -> Order | None:
+        """Return the stored order that the report identifies, if any."""
         return orders.find_for_report(self.connection, self.account_id, report)
 
     def apply_report(self, report: OrderReport, order: Order | None, *, historical: bool = False) -> bool:
@@ -102,12 +108,15 @@ class OrderTransaction:
         return after.filled != before.filled
 
     def mark_failed(self, order_id: int, state: OrderStatus, reason: str | None) -> None:
-        """Does nothing if the exchange has since said better, as when a stream beat a reply that never came."""
+        """Move an order to a failure state, and notify the user.
+
+        Do nothing if the exchange has reported on the order meanwhile, as when the stream did and the reply never came.
+        """
         order = orders.get(self.connection, order_id)
         if order.can_become(state) and (order.state is OrderStatus.SENDING or state is OrderStatus.MISSING):
             order = replace(order, state=state)
             orders.save(self.connection, order)
-            self.notify(_FAILURES[state], order, reason=reason)
+            self.notify(_FAILURE_CHANGES[state], order, reason=reason)
             announce(self.connection, Topic.ORDERS, (self.account_id, order.pair.kind))
 
     def notify(self, change: OrderChange, order: Order, *, reason: str | None = None) -> None:
@@ -156,27 +165,38 @@ class OrderTransaction:
             self._tell(OrderChanged(self.label, change, after, newly_filled=newly_filled, chasing=is_retrying))
 
     def _tell(self, event: OrderChanged) -> None:
+        """Queue the notification, and log and count it once the transaction commits."""
         outbox.add(self.connection, self.user_id, event, self.now)
-        after_commit(self.connection, partial(_note, event))
+        after_commit(self.connection, partial(_log_change, event))
 
     def _match_uncertain_order(self, report: OrderReport) -> Order | None:
+        """Return the order of unknown outcome that a report with no client id is most likely about, if any."""
         if report.client_id is not None:
             return None
-        doubted = orders.in_states(self.connection, UNCERTAIN, [self.account_id])
-        twins = [(each, order) for order in doubted for each in self._redated(order) if each.resembles(report)]
+        uncertain = orders.in_states(self.connection, UNCERTAIN, [self.account_id])
+        candidates = [(each, order) for order in uncertain for each in self._redated(order) if each.resembles(report)]
 
-        def distance(twin: tuple[Order, Order]) -> tuple[int, bool, bool]:
-            gap = abs((report.created_at or twin[0].created_at) - twin[0].created_at)
-            return gap // _AS_NEAR, twin[1].quantity != report.quantity, twin[1].state is OrderStatus.PRESUMED_ABSENT
+        def distance(candidate: tuple[Order, Order]) -> tuple[int, bool, bool]:
+            redated, order = candidate
+            gap = abs((report.created_at or redated.created_at) - redated.created_at)
+            return (
+                gap // _MATCH_TIME_STEP,
+                order.quantity != report.quantity,
+                order.state is OrderStatus.PRESUMED_ABSENT,
+            )
 
-        return min(twins, key=distance)[1] if twins else None
+        return min(candidates, key=distance)[1] if candidates else None
 
     def _redated(self, order: Order) -> list[Order]:
-        """As a report would date it: our clock may have been set since, or the order be another replica's."""
-        moments = self.server_clock.conversions(made_at(order.client_id)) if order.client_id else [order.created_at]
-        return [replace(order, created_at=moment) for moment in moments]
+        """Return a copy of the order for each creation time that a report might give it.
+
+        Our clock may have been set since the order was sent, or another replica may have sent it.
+        """
+        times = self.server_clock.conversions(made_at(order.client_id)) if order.client_id else [order.created_at]
+        return [replace(order, created_at=created_at) for created_at in times]
 
     def _adopt(self, report: OrderReport) -> Order:
+        """Store a new order for a report of one that was placed outside the service."""
         order = Order(
             id=0,
             account_id=self.account_id,
@@ -196,23 +216,28 @@ class OrderTransaction:
         return orders.add(self.connection, order)
 
     def _predates_link(self, report: OrderReport) -> bool:
-        """An order that linking missed, and that has rested untouched since before, is history. In doubt it is told."""
-        last_news_at = report.updated_at if report.filled else report.created_at
-        if report.state is not OrderStatus.OPEN or last_news_at is None:
+        """Return whether the order has rested unchanged since before the account was linked.
+
+        Linking missed such an order, but it is still historical. When that is uncertain, return False, so that the user
+        is notified.
+        """
+        last_change_at = report.updated_at if report.filled else report.created_at
+        if report.state is not OrderStatus.OPEN or last_change_at is None:
             return False
-        return last_news_at + _LINK_DOUBT < self.linked_at <= self.now
+        return last_change_at + _LINK_TIME_TOLERANCE < self.linked_at <= self.now
 
 
-def _note(event: OrderChanged) -> None:
+def _log_change(event: OrderChanged) -> None:
     order = event.order
     metrics.ORDER_CHANGES.labels(event.change).inc()
-    about = {"trace": order.trace, "order": order.id, "account": order.account_id, "reason": event.reason}
-    log.info(f"order {event.change}", **{name: value for name, value in about.items() if value})
+    fields = {"trace": order.trace, "order": order.id, "account": order.account_id, "reason": event.reason}
+    log.info(f"order {event.change}", **{name: value for name, value in fields.items() if value})
 
 
 def _changes(before: Order, after: Order) -> Iterator[OrderChange]:
+    """Yield the changes between two states of an order that the user is notified of."""
     is_new, filled_more = before.state is OrderStatus.SENDING, after.filled > before.filled
-    if before.state in _LOST_SIGHT_OF:
+    if before.state in _UNCONFIRMED:
         yield OrderChange.FOUND
     elif is_new and after.state in LIVE and not filled_more:
         if not (after.origin is OrderOrigin.ELSEWHERE and after.style is OrderType.MARKET):
@@ -221,20 +246,23 @@ def _changes(before: Order, after: Order) -> Iterator[OrderChange]:
         yield OrderChange.AMENDED
     if filled_more:
         yield OrderChange.FILLED
-    if after.state is not before.state and after.state in _ENDINGS:
-        yield _ENDINGS[after.state]
+    if after.state is not before.state and after.state in _FINAL_CHANGES:
+        yield _FINAL_CHANGES[after.state]
 
 
 class OrderTracker:
+    """Records exchange reports and failures for the orders of any account."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
-        self._awaited: dict[int, tuple[Pair, asyncio.Event]] = {}
+        self._in_flight: dict[int, tuple[Pair, asyncio.Event]] = {}
         self._server_clocks = {each.profile.title: each.server_clock for each in context.exchanges.values()}
 
     def server_clock(self, label: AccountLabel) -> ServerClock:
         return self._server_clocks[label.exchange_title]
 
     def transaction(self, connection: Connection, account: AccountConnection | Account) -> OrderTransaction:
+        """Return an OrderTransaction for the account, on a database connection that is in a transaction."""
         context = self._context
         if isinstance(account, AccountConnection):
             account_id, label, nets = account.account_id, account.label, account.nets_positions
@@ -254,26 +282,33 @@ class OrderTracker:
 
     @contextmanager
     def awaiting_reply(self, account_conn: AccountConnection, pair: Pair) -> Iterator[None]:
-        """While an order is in flight, a report that names no order of ours may be about it, and so must wait."""
+        """Mark an order on `pair` as in flight for the length of the block.
+
+        Meanwhile `record` defers that pair's reports that match no stored order, because they may be about this one.
+        """
         replied = asyncio.Event()
-        self._awaited[account_conn.account_id] = (pair, replied)
+        self._in_flight[account_conn.account_id] = (pair, replied)
         try:
             yield
         finally:
-            del self._awaited[account_conn.account_id]
+            del self._in_flight[account_conn.account_id]
             replied.set()
 
     async def record(
         self, account_conn: AccountConnection, reports: Sequence[OrderReport], cursor: str | None = None
     ) -> bool:
-        """Returns whether any told of a new fill. The cursor is stored with the last of the reports."""
+        """Apply reports, and return whether any held a new fill.
+
+        A report that may be about an order in flight waits for that order's reply. The cursor is stored in the same
+        transaction as the last of the reports.
+        """
         if not reports and cursor is None:
             return False
-        pair, replied = self._awaited.get(account_conn.account_id, (None, None))
-        filled, held = await self._context.db.write(self._record, account_conn, reports, cursor, pair)
-        if held and replied:
+        pair, replied = self._in_flight.get(account_conn.account_id, (None, None))
+        filled, deferred = await self._context.db.write(self._record, account_conn, reports, cursor, pair)
+        if deferred and replied:
             await replied.wait()
-            filled_too, _ = await self._context.db.write(self._record, account_conn, held, cursor, None)
+            filled_too, _ = await self._context.db.write(self._record, account_conn, deferred, cursor, None)
             filled = filled or filled_too
         return filled
 
@@ -283,33 +318,39 @@ class OrderTracker:
         account_conn: AccountConnection,
         reports: Sequence[OrderReport],
         cursor: str | None,
-        hold: Pair | None,
+        in_flight_pair: Pair | None,
     ) -> tuple[bool, list[OrderReport]]:
-        book = self.transaction(connection, account_conn)
-        filled, held, holding = False, [], {hold}
-        # Another replica may be waiting for the reply. What is held here is left for that one's polls.
+        """Apply the reports that need not wait. Return whether any held a new fill, and the deferred reports."""
+        transaction = self.transaction(connection, account_conn)
+        filled, deferred, in_flight_pairs = False, [], {in_flight_pair}
+        # The owner replica may be waiting for a reply. The reports deferred here are left for its polls.
         if account_conn.account_id not in self._context.shards.owned:
-            holding |= {
+            in_flight_pairs |= {
                 order.pair for order in orders.in_states(connection, [OrderStatus.SENDING], [account_conn.account_id])
             }
         for report in reports:
-            order = book.find_order(report)
-            if order is None and report.pair in holding:
-                held.append(report)
+            order = transaction.find_order(report)
+            if order is None and report.pair in in_flight_pairs:
+                deferred.append(report)
             else:
-                filled |= book.apply_report(report, order)
-        if cursor is not None and not held:
+                filled |= transaction.apply_report(report, order)
+        if cursor is not None and not deferred:
             accounts.set_cursor(connection, account_conn.account_id, account_conn.kind, cursor)
-        return filled, held
+        return filled, deferred
 
     async def record_reply(self, account_conn: AccountConnection, order_id: int, report: OrderReport) -> None:
+        """Apply the exchange's reply to an order that we sent.
+
+        If the reply identifies another stored order, mark this one's outcome as unknown instead.
+        """
+
         def write(connection: Connection) -> None:
-            book = self.transaction(connection, account_conn)
-            named = book.find_order(report)
-            if named is None or named.id == order_id:
-                book.apply_report(report, orders.get(connection, order_id))
+            transaction = self.transaction(connection, account_conn)
+            matched = transaction.find_order(report)
+            if matched is None or matched.id == order_id:
+                transaction.apply_report(report, orders.get(connection, order_id))
             else:
-                book.mark_failed(
+                transaction.mark_failed(
                     order_id,
                     OrderStatus.UNKNOWN,
                     f"{account_conn.label.exchange_title} answered with another order's id.",

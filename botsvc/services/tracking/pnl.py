@@ -1,4 +1,7 @@
-"""Books what fills, fees and vanished positions realise. It runs inside the transaction that learns of them."""
+"""Records the profit and loss realised by fills, fees and vanished positions.
+
+Each function runs inside the transaction that records the cause.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -18,7 +21,11 @@ from botsvc.storage.repositories import pnl
 
 
 def record_order_pnl(connection: Connection, before: Order, after: Order, nets: bool, at: datetime) -> None:
-    """A price or a fee can come later than its fill, so each is booked when it does."""
+    """Record the profit, fees and lots that follow from a change to an order.
+
+    A price or a fee can be reported later than its fill, so each is recorded when it arrives. `nets` says whether an
+    order against a position reduces it.
+    """
     quantity, coin_fee = after.priced - before.priced, _coin_fee(after) - _coin_fee(before)
     fees = Pnl(fees=(after.fee or ZERO) - (before.fee or ZERO), unknown_fees=_lacks_fee(after) - _lacks_fee(before))
     if not quantity and not coin_fee and fees == Pnl():
@@ -32,10 +39,10 @@ def record_order_pnl(connection: Connection, before: Order, after: Order, nets: 
         if nets or not after.is_entry:
             outcome = close_lots(lots, after.side.opposite, owner=owner, quantity=quantity, price=price, margin=margin)
             lots, quantity = outcome.lots, outcome.unmatched
-            # An exit by a stop, or by hand, belongs to whatever opened the position.
+            # The fee of an exit by a stop, or by hand, belongs to whatever opened the position.
             payer = owner or next(iter(outcome.gains), "")
-            for whose, gain in outcome.gains.items():
-                add(owner=whose, result=Pnl(gain=gain))
+            for lot_owner, gain in outcome.gains.items():
+                add(owner=lot_owner, result=Pnl(gain=gain))
         if quantity and after.is_entry:
             lots = add_lot(lots, Lot(after.side, owner, quantity, price, margin))
         else:
@@ -52,7 +59,10 @@ def record_order_pnl(connection: Connection, before: Order, after: Order, nets: 
 def record_vanished_position(
     connection: Connection, account_id: int, position: Position, price: Decimal | None, at: datetime
 ) -> None:
-    """For a position that went with no order to show for it. `price` is what it was probably liquidated at."""
+    """Close the lots of a position that is gone with no order to account for it.
+
+    `price` is what it was probably liquidated at. With None, its quantity is recorded as uncosted.
+    """
     pair = position.ref.pair
     lots = pnl.lots_of(connection, account_id, pair)
     outcome = close_lots(lots, position.ref.side, owner="", quantity=position.quantity, price=price)
@@ -64,34 +74,42 @@ def record_vanished_position(
 
 
 def adopt_positions(
-    connection: Connection, account_id: int, kind: MarketKind, held: Sequence[Position], busy: Collection[Pair] = ()
+    connection: Connection,
+    account_id: int,
+    kind: MarketKind,
+    positions: Sequence[Position],
+    busy: Collection[Pair] = (),
 ) -> list[tuple[Pair, Side, Decimal]]:
-    """Where the fills that we saw do not add up to the exchange's positions, its sizes and entries replace ours.
+    """Replace our lots with the exchange's positions, in each market where their sizes differ.
 
-    Returns what the books held and the exchange does not. Busy markets are left as they are.
+    Return the (pair, side, quantity) that our lots held and the exchange does not. Markets in `busy` are left as they
+    are.
     """
     missing = []
-    for pair in pnl.markets_with_lots(connection, account_id, kind) | {each.ref.pair for each in held}:
+    for pair in pnl.markets_with_lots(connection, account_id, kind) | {each.ref.pair for each in positions}:
         if pair in busy:
             continue
-        ours = pnl.lots_of(connection, account_id, pair)
-        theirs: tuple[Lot, ...] = ()
-        for each in held:
+        our_lots = pnl.lots_of(connection, account_id, pair)
+        exchange_lots: tuple[Lot, ...] = ()
+        for each in positions:
             if each.ref.pair == pair:
-                theirs = add_lot(
-                    theirs,
+                exchange_lots = add_lot(
+                    exchange_lots,
                     Lot(each.ref.side, owner="", quantity=each.quantity, price=each.entry, margin=each.terms.currency),
                 )
-        excess = {side: _size(ours, side) - _size(theirs, side) for side in Side}
+        excess = {side: _size(our_lots, side) - _size(exchange_lots, side) for side in Side}
         missing += [(pair, side, quantity) for side, quantity in excess.items() if quantity > 0]
         if any(excess.values()):
-            owner = ours[0].owner if ours else ""
-            pnl.set_lots(connection, account_id, pair, [replace(lot, owner=owner) for lot in theirs])
+            owner = our_lots[0].owner if our_lots else ""
+            pnl.set_lots(connection, account_id, pair, [replace(lot, owner=owner) for lot in exchange_lots])
     return missing
 
 
 def _take_from_other_markets(connection: Connection, sell: Order, quantity: Decimal) -> None:
-    """Coins that were bought in another currency are gone all the same, and must not colour a later cost."""
+    """Remove sold coins from the lots of the same asset in other quote currencies.
+
+    The coins are gone whatever they were bought with, and must not distort the cost of a later sale.
+    """
     for pair in pnl.markets_with_lots(connection, sell.account_id, MarketKind.SPOT) - {sell.pair}:
         if pair.base == sell.pair.base:
             lots = pnl.lots_of(connection, sell.account_id, pair)

@@ -1,4 +1,4 @@
-"""Reading an account's positions. Every read is stored, and shown to the guard."""
+"""Reads accounts' positions from the exchange, stores them, and passes changes on to the guard."""
 
 import asyncio
 import time
@@ -19,19 +19,28 @@ from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.repositories import accounts, emulated_stops, fills, orders, positions
 from botsvc.storage.repositories.positions import StoredPosition
 
-# A stop is held from its entry's fill, and the position may take this long to show.
+# A stop is emulated from its entry's fill on, and the exchange may take this long to show the position.
 _POSITION_LAG = timedelta(seconds=60)
-_LOOKS_FOR_A_NUMBER, _LOOK_SECONDS = 30, 0.1
+# How a non-owner replica waits for the owner to give a new position its id.
+_MAX_ID_POLLS, _ID_POLL_SECONDS = 30, 0.1
 
 
 @dataclass(frozen=True)
 class PositionSnapshot:
+    """An account's open positions, as last read from the exchange."""
+
     exposure: AccountPositions
-    # When the last read that was complete began, by the monotonic clock.
+    # When the last complete read began, by time.monotonic(). A read that lacks the pool of a cross position is
+    # incomplete.
     last_complete_read_at: float | None
 
 
 class PositionTracker:
+    """Reads positions, and keeps the latest snapshot for each account and kind of market.
+
+    `on_change` is called with an account's id when its positions or its cross-margin pool change.
+    """
+
     def __init__(self, context: ServiceContext, feeds: MarkFeeds) -> None:
         self._context = context
         self._feeds = feeds
@@ -43,17 +52,21 @@ class PositionTracker:
         return self._latest.get((account_id, kind))
 
     async def read(self, account_conn: AccountConnection) -> AccountPositions:
+        """Read the account's positions from the exchange, and return them with our ids.
+
+        If this replica owns the account and no later read has finished first, also store them and update the snapshot.
+        """
         key, db = (account_conn.account_id, account_conn.kind), self._context.db
         started, started_at = time.monotonic(), self._context.clock()
         exposure = await account_conn.leveraged_session.exposure()
         if account_conn.account_id not in self._context.shards.owned:
-            return await self._as_visitor(account_conn, exposure)
+            return await self._read_as_non_owner(account_conn, exposure)
         # Reads overlap, and one that began earlier must not undo a later one.
         if started < self._newest_start.get(key, started):
-            return replace(exposure, positions=await db.read(_numbered, account_conn, exposure))
+            return replace(exposure, positions=await db.read(_with_ids, account_conn, exposure))
         self._newest_start[key] = started
-        remembers_any = await db.read(_remembers_any, account_conn)
-        if exposure.positions or remembers_any:
+        has_stored = await db.read(_has_positions_or_stops, account_conn)
+        if exposure.positions or has_stored:
             exposure = replace(exposure, positions=await db.write(self._store, account_conn, exposure, started_at))
         self._feeds.of(account_conn.venue).offer(exposure.marks)
         before = self._latest.get(key)
@@ -69,59 +82,68 @@ class PositionTracker:
         for kind in MarketKind:
             self._latest.pop((account_id, kind), None)
 
-    async def _as_visitor(self, account_conn: AccountConnection, exposure: AccountPositions) -> AccountPositions:
-        """Only the owner stores positions, so that no slow read undoes a later one. It is asked to number new ones."""
+    async def _read_as_non_owner(self, account_conn: AccountConnection, exposure: AccountPositions) -> AccountPositions:
+        """Return the positions with their stored ids, asking the owner replica to store new ones and waiting briefly.
+
+        Only the owner stores positions, so that a slow read cannot undo a later one.
+        """
         db = self._context.db
         self._feeds.of(account_conn.venue).offer(exposure.marks)
-        for looks in range(_LOOKS_FOR_A_NUMBER):
-            numbered = await db.read(_numbered, account_conn, exposure)
-            if all(position.id for position in numbered):
+        for attempt in range(_MAX_ID_POLLS):
+            with_ids = await db.read(_with_ids, account_conn, exposure)
+            if all(position.id for position in with_ids):
                 break
-            if not looks:
+            if not attempt:
                 await db.write(announce, Topic.ORDERS, (account_conn.account_id, account_conn.kind))
-            await asyncio.sleep(_LOOK_SECONDS)
-        return replace(exposure, positions=numbered)
+            await asyncio.sleep(_ID_POLL_SECONDS)
+        return replace(exposure, positions=with_ids)
 
     def _store(
         self, connection: Connection, account_conn: AccountConnection, exposure: AccountPositions, started_at: datetime
     ) -> tuple[Position, ...]:
+        """Bring the stored positions in line with a read, and return the read's positions with their ids."""
         if not accounts.in_service(connection, account_conn.account_id):
             return exposure.positions
-        stored = positions.of_account(connection, account_conn.account_id, account_conn.kind)
-        # Where an exchange numbers each position anew, one that ended and was opened again is another.
-        known = {(seen.position.ref, seen.position.exchange_id): seen for seen in stored if seen.gone_at is None}
-        # A position can lag its fills, so only those of some time ago are surely in it.
+        all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind)
+        # Where an exchange gives each position a new id, one that was closed and reopened is a different position.
+        unmatched = {
+            (stored.position.ref, stored.position.exchange_id): stored
+            for stored in all_stored
+            if stored.gone_at is None
+        }
+        # A position can lag behind its fills, so only older fills are certain to be included in it.
         fill_id = fills.newest_id(connection, started_at - timedelta(seconds=self._context.timings.explain_seconds))
-        numbered = []
+        with_ids = []
         for position in exposure.positions:
-            seen = known.pop((position.ref, position.exchange_id), None)
-            if seen is None:
-                numbered.append(positions.add(connection, account_conn.account_id, position, fill_id))
+            stored = unmatched.pop((position.ref, position.exchange_id), None)
+            if stored is None:
+                with_ids.append(positions.add(connection, account_conn.account_id, position, fill_id))
                 continue
-            numbered.append(replace(position, id=seen.position.id))
-            if numbered[-1] != seen.position:
-                positions.change(connection, seen.position.id, position=position)
-            if position.quantity == seen.position.quantity and _has_settled_anew(
-                connection, account_conn, seen, fill_id
+            with_ids.append(replace(position, id=stored.position.id))
+            if with_ids[-1] != stored.position:
+                positions.change(connection, stored.position.id, position=position)
+            if position.quantity == stored.position.quantity and _is_steady_again(
+                connection, account_conn, stored, fill_id
             ):
                 positions.change(
-                    connection, seen.position.id, steady_quantity=position.quantity, steady_fill_id=fill_id
+                    connection, stored.position.id, steady_quantity=position.quantity, steady_fill_id=fill_id
                 )
-        for seen in known.values():
-            positions.change(connection, seen.position.id, gone_at=started_at)
+        for stored in unmatched.values():
+            positions.change(connection, stored.position.id, gone_at=started_at)
             announce(connection, Topic.ORDERS, (account_conn.account_id, account_conn.kind))
 
-        for seen in stored:
-            if seen.is_expected and exposure.find(seen.position.ref):
-                positions.remove(connection, seen.position.id)
-        _match_stops(connection, account_conn, numbered, started_at)
-        return tuple(numbered)
+        for stored in all_stored:
+            if stored.is_expected and exposure.find(stored.position.ref):
+                positions.remove(connection, stored.position.id)
+        _bind_stops(connection, account_conn, with_ids, started_at)
+        return tuple(with_ids)
 
 
-def _match_stops(
-    connection: Connection, account_conn: AccountConnection, open_now: list[Position], read_at: datetime
+def _bind_stops(
+    connection: Connection, account_conn: AccountConnection, open_positions: list[Position], read_at: datetime
 ) -> None:
-    ids = {position.ref: position.id for position in open_now}
+    """Bind new emulated stops to their positions, and remove those whose position is gone or never appeared."""
+    ids = {position.ref: position.id for position in open_positions}
     for stop in emulated_stops.of_accounts(connection, [account_conn.account_id]):
         if stop.position.pair.kind is not account_conn.kind or stop.set_at > read_at:
             continue
@@ -131,29 +153,33 @@ def _match_stops(
             emulated_stops.remove(connection, account_conn.account_id, [stop])
 
 
-def _has_settled_anew(
-    connection: Connection, account_conn: AccountConnection, seen: StoredPosition, fill_id: int
+def _is_steady_again(
+    connection: Connection, account_conn: AccountConnection, stored: StoredPosition, fill_id: int
 ) -> bool:
+    """Return whether the position has changed since its steady point, and has no closing fill after `fill_id`."""
     closed_after = partial(
         orders.quantity_closed_after,
         connection,
         account_conn.account_id,
-        seen.position.ref,
+        stored.position.ref,
         account_conn.nets_positions,
     )
-    moved = seen.steady_quantity != seen.position.quantity or closed_after(seen.steady_fill_id)
+    moved = stored.steady_quantity != stored.position.quantity or closed_after(stored.steady_fill_id)
     return bool(moved) and not closed_after(fill_id)
 
 
-def _remembers_any(connection: Connection, account_conn: AccountConnection) -> bool:
+def _has_positions_or_stops(connection: Connection, account_conn: AccountConnection) -> bool:
     return bool(
         positions.open_on(connection, [account_conn.account_id])
         or emulated_stops.of_accounts(connection, [account_conn.account_id])
     )
 
 
-def _numbered(
+def _with_ids(
     connection: Connection, account_conn: AccountConnection, exposure: AccountPositions
 ) -> tuple[Position, ...]:
-    ids = {seen.position.ref: seen.position.id for seen in positions.open_on(connection, [account_conn.account_id])}
+    """Return the positions with their stored ids; 0 for one that is not stored."""
+    ids = {
+        stored.position.ref: stored.position.id for stored in positions.open_on(connection, [account_conn.account_id])
+    }
     return tuple(replace(position, id=ids.get(position.ref, 0)) for position in exposure.positions)

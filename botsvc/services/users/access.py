@@ -1,4 +1,4 @@
-"""Who may use the bot. It is closed by default."""
+"""Decides who may use the bot. Nobody may until they are admitted."""
 
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -19,7 +19,7 @@ INVITE_LIFETIME = timedelta(days=7)
 
 @dataclass(frozen=True)
 class UserSummary:
-    """What an admin may know of a user: counts, and nothing of their trading."""
+    """What an admin may see of a user: counts, and no details of their trading."""
 
     user: User
     accounts: int
@@ -29,12 +29,18 @@ class UserSummary:
 
 
 class AccessService:
+    """Admits, identifies and revokes users."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
         self._db = context.db
 
     async def sync_admins(self) -> str | None:
-        """Makes the admins those of the setting. Returns a claim token if that leaves no admin at all."""
+        """Admit the admins in the BOTSVC_ADMINS setting, and revoke those who were removed from it.
+
+        If that leaves no admin at all, return a token with which someone can claim the bot. Earlier claim tokens stop
+        working.
+        """
         token, admins, now = new_token(), self._context.settings.admins, self._context.clock()
 
         def write(connection: Connection) -> str | None:
@@ -52,7 +58,7 @@ class AccessService:
         return await self._db.write(write)
 
     async def identify(self, user_id: int, name: str) -> User | None:
-        """None for a stranger, and for a user who was revoked."""
+        """Return the user, updating their stored name, or None if they are unknown or revoked."""
         user = await self._db.read(users.get, user_id)
         if user is None or user.revoked:
             return None
@@ -61,12 +67,13 @@ class AccessService:
         return replace(user, name=name)
 
     async def redeem(self, token: str, user_id: int, name: str) -> bool:
+        """Admit a user with an invite or claim token, using it up. Return whether it was accepted."""
         now, token_hash = self._context.clock(), hash_token(token)
 
         def write(connection: Connection) -> bool:
-            invite, known = users.find_invite(connection, token_hash, now), users.get(connection, user_id)
+            invite, existing = users.find_invite(connection, token_hash, now), users.get(connection, user_id)
             # An admin who tries their own link must not use it up.
-            if invite is None or (invite.invited_by and known and not known.revoked):
+            if invite is None or (invite.invited_by and existing and not existing.revoked):
                 return False
             users.drop_invite(connection, token_hash)
             users.admit(connection, user_id, Admission.INVITE if invite.invited_by else Admission.CLAIM, now)
@@ -78,6 +85,7 @@ class AccessService:
         return await self._db.write(write)
 
     async def invite(self, admin: User) -> str:
+        """Create a single-use invite, and return its token."""
         _require_admin(admin)
         token = new_token()
         await self._db.write(users.add_invite, hash_token(token), admin.id, self._context.clock() + INVITE_LIFETIME)
@@ -86,15 +94,20 @@ class AccessService:
     async def list_users(self, admin: User) -> list[UserSummary]:
         _require_admin(admin)
         return await self._db.read(
-            lambda connection: [_member(connection, user) for user in users.list_all(connection)]
+            lambda connection: [_summarise(connection, user) for user in users.list_all(connection)]
         )
 
     async def preview_revoke(self, admin: User, user_id: int) -> UserSummary:
-        return await self._db.read(lambda connection: _member(connection, _revocable(connection, admin, user_id)))
+        """Return the summary of a user whom the admin may revoke, or raise Refusal."""
+        return await self._db.read(
+            lambda connection: _summarise(connection, _revocable_user(connection, admin, user_id))
+        )
 
     async def revoke(self, admin: User, user_id: int) -> User:
+        """Revoke a user's access, invites and web sessions, and notify them of what they still have open."""
+
         def write(connection: Connection) -> User:
-            user = _revocable(connection, admin, user_id)
+            user = _revocable_user(connection, admin, user_id)
             self._revoke(connection, user)
             return user
 
@@ -105,8 +118,8 @@ class AccessService:
         users.drop_invites_by(connection, user.id)
         web_auth.remove_all(connection, user.id)
         _announce_access(connection, user.id)
-        member = _member(connection, user)
-        outbox.add(connection, user.id, AccessRevoked(member.open_orders, member.positions), self._context.clock())
+        summary = _summarise(connection, user)
+        outbox.add(connection, user.id, AccessRevoked(summary.open_orders, summary.positions), self._context.clock())
 
 
 def _require_admin(user: User) -> None:
@@ -114,7 +127,8 @@ def _require_admin(user: User) -> None:
         raise Refusal("Only an admin can do that.")
 
 
-def _revocable(connection: Connection, admin: User, user_id: int) -> User:
+def _revocable_user(connection: Connection, admin: User, user_id: int) -> User:
+    """Return the user if this admin may revoke them, or raise Refusal."""
     _require_admin(admin)
     user = users.get(connection, user_id) if 0 < user_id < 2**63 else None
     if user is None or user.revoked:
@@ -126,7 +140,7 @@ def _revocable(connection: Connection, admin: User, user_id: int) -> User:
     return user
 
 
-def _member(connection: Connection, user: User) -> UserSummary:
+def _summarise(connection: Connection, user: User) -> UserSummary:
     account_ids = [account.id for account in accounts.of_user(connection, user.id)]
     open_orders = orders.in_states(connection, LIVE, account_ids)
     return UserSummary(
@@ -139,6 +153,7 @@ def _member(connection: Connection, user: User) -> UserSummary:
 
 
 def _announce_access(connection: Connection, user_id: int) -> None:
+    """Have the workers reload the user's price alerts and accounts, after their access has changed."""
     announce(connection, Topic.WATCHES, user_id)
     for account in accounts.of_user(connection, user_id):
         announce(connection, Topic.ACCOUNTS, account.id)

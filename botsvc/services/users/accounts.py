@@ -1,4 +1,4 @@
-"""Linking and unlinking exchange accounts."""
+"""Links and unlinks users' exchange accounts."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -27,17 +27,20 @@ MOST_ACCOUNTS = 20
 
 @dataclass(frozen=True)
 class LinkResult:
+    """A newly linked account, and what was found on it."""
+
     account: Account
     balances: list[Balance]
     open_orders: int
     positions: int
+    # The kinds of market that could not be read.
     unread: list[MarketKind]
     replaced_key: bool
 
 
 @dataclass(frozen=True)
 class Dependants:
-    """What would be left unwatched, or with nowhere to trade, if the account were disconnected."""
+    """What would be left unmonitored, or with nowhere to trade, if the account were disconnected."""
 
     account: Account
     orders: list[Order]
@@ -47,13 +50,17 @@ class Dependants:
 
 
 @dataclass(frozen=True)
-class _Stock:
+class _InitialState:
+    """An account's state in one kind of market, at the time of linking."""
+
     cursor: str
     resting: Sequence[OrderReport]
     positions: Sequence[Position]
 
 
 class AccountService:
+    """Manages a user's exchange accounts and their API keys."""
+
     def __init__(self, context: ServiceContext, account_conns: AccountConnections, order_tracker: OrderTracker) -> None:
         self._context = context
         self._db = context.db
@@ -65,6 +72,7 @@ class AccountService:
         return [exchange.profile for exchange in self._context.exchanges.values()]
 
     def exchange(self, name: str) -> Profile:
+        """Return the named exchange's profile, or raise a refusal that lists the exchanges."""
         exchange = self._context.exchanges.get(name.lower())
         if exchange is None:
             raise Refusal(f"After /connect comes the exchange: {listed(list(self._context.exchanges))}.")
@@ -74,30 +82,34 @@ class AccountService:
         return await self._db.read(accounts.of_user, user.id)
 
     async def require_accounts(self, user: User) -> list[Account]:
+        """Return the user's accounts, or raise NoAccounts."""
         return await self._db.read(linked_accounts, user)
 
     async def connect(self, user: User, exchange: Profile, name: str, credentials: Credentials) -> LinkResult:
-        """Stores the key only if the exchange accepts it. Under a name whose key has died, it replaces that key."""
+        """Link an account, storing its key only if the exchange accepts it.
+
+        If the name is that of an account on the same exchange whose key no longer works, replace that key instead.
+        """
         check_name(name, "an account")
-        replacing = await self._replaceable(user, exchange, name)
+        replacing = await self._account_to_replace(user, exchange, name)
         if replacing is None and len(await self.accounts(user)) >= MOST_ACCOUNTS:
             raise Refusal(f"You have {MOST_ACCOUNTS} accounts, which is the most. /disconnect one first.")
         key_hash = hash_key(exchange.name, credentials.key)
-        twin = await self._db.read(accounts.with_key, user.id, key_hash)
-        if twin is not None and (replacing is None or twin.id != replacing.id):
-            raise Refusal(f"That key is already linked, as {twin.name}.")
+        duplicate = await self._db.read(accounts.with_key, user.id, key_hash)
+        if duplicate is not None and (replacing is None or duplicate.id != replacing.id):
+            raise Refusal(f"That key is already linked, as {duplicate.name}.")
 
         started_at = self._context.clock()
         (first_kind, session), *others = self._context.exchanges[exchange.name].sessions(credentials).items()
-        stock: dict[MarketKind, _Stock] = {}
+        states: dict[MarketKind, _InitialState] = {}
         try:
             balances = await session.balances()
-            # A replaced key goes on from the old cursors, so that what filled meanwhile is told.
+            # A replacement key continues from the old cursors, so that the user is notified of what filled meanwhile.
             if replacing is None:
-                stock[first_kind] = await _count(session)
+                states[first_kind] = await _read_initial_state(session)
                 for kind, other in others:
                     with suppress(ExchangeError):
-                        stock[kind] = await _count(other)
+                        states[kind] = await _read_initial_state(other)
         except KeyRefused as error:
             raise Refusal(
                 f"{error} Nothing was stored. Check that the key comes first and the secret second, that both are "
@@ -117,25 +129,26 @@ class AccountService:
             sealed = self._context.vault.seal(credentials, user.id, account_id)
             accounts.change(connection, account_id, sealed_key=sealed, key_hash=key_hash, health=Health.OK)
             account = accounts.get(connection, account_id)
-            for kind, counted in stock.items():
-                self._take_stock(connection, account, kind, counted)
+            for kind, state in states.items():
+                self._store_initial_state(connection, account, kind, state)
             announce(connection, Topic.ACCOUNTS, account_id)
             return LinkResult(
                 account=account,
                 balances=balances,
                 open_orders=len(orders.in_states(connection, RESTING, [account_id])),
-                positions=sum(len(counted.positions) for counted in stock.values()),
-                unread=[] if replacing else [kind for kind, _ in others if kind not in stock],
+                positions=sum(len(state.positions) for state in states.values()),
+                unread=[] if replacing else [kind for kind, _ in others if kind not in states],
                 replaced_key=bool(replacing),
             )
 
         return await self._db.write(write)
 
     async def open_paper(self, user: User, exchange: Profile, name: str) -> LinkResult:
+        """Link a paper account, under random credentials."""
         return await self.connect(user, exchange, name, Credentials(new_token(), new_token()))
 
     async def new_callback_token(self, user: User, name: str) -> str:
-        """The one before it stops working."""
+        """Return a new token for the account's exchange callbacks. The previous one stops working."""
         account, token = account_named(await self.accounts(user), name), new_token()
         await self._db.write(accounts.change, account.id, callback_hash=hash_token(token))
         return token
@@ -158,21 +171,24 @@ class AccountService:
 
         return await self._db.write(write)
 
-    def _take_stock(self, connection: Connection, account: Account, kind: MarketKind, stock: _Stock) -> None:
-        """Linking announces none of an account's history."""
-        accounts.set_cursor(connection, account.id, kind, stock.cursor)
-        pnl.adopt_positions(connection, account.id, kind, stock.positions)
-        book = self._order_tracker.transaction(connection, account)
-        for report in stock.resting:
-            book.apply_report(report, book.find_order(report), historical=True)
+    def _store_initial_state(
+        self, connection: Connection, account: Account, kind: MarketKind, state: _InitialState
+    ) -> None:
+        """Store a new account's cursor, positions and resting orders, without notifying the user of its history."""
+        accounts.set_cursor(connection, account.id, kind, state.cursor)
+        pnl.adopt_positions(connection, account.id, kind, state.positions)
+        transaction = self._order_tracker.transaction(connection, account)
+        for report in state.resting:
+            transaction.apply_report(report, transaction.find_order(report), historical=True)
 
-    async def _replaceable(self, user: User, exchange: Profile, name: str) -> Account | None:
+    async def _account_to_replace(self, user: User, exchange: Profile, name: str) -> Account | None:
+        """Return the account whose key is to be replaced, or None if the name is free. Refuse if it is in use."""
         existing = next((a for a in await self.accounts(user) if a.name.lower() == name.lower()), None)
-        if existing is None or (existing.exchange == exchange.name and await self._key_is_dead(existing)):
+        if existing is None or (existing.exchange == exchange.name and await self._key_is_unusable(existing)):
             return existing
         raise _name_taken(existing.name)
 
-    async def _key_is_dead(self, account: Account) -> bool:
+    async def _key_is_unusable(self, account: Account) -> bool:
         if account.health is Health.KEY_REFUSED:
             return True
         try:
@@ -184,10 +200,10 @@ class AccountService:
         return False
 
 
-async def _count(session: Session) -> _Stock:
+async def _read_initial_state(session: Session) -> _InitialState:
     activity, resting = await session.activity(None), await session.open_orders(())
-    held = (await session.exposure()).positions if isinstance(session, LeveragedSession) else ()
-    return _Stock(activity.cursor, resting.reports, held)
+    open_positions = (await session.exposure()).positions if isinstance(session, LeveragedSession) else ()
+    return _InitialState(activity.cursor, resting.reports, open_positions)
 
 
 def _name_taken(name: str) -> Refusal:
@@ -198,6 +214,7 @@ def _name_taken(name: str) -> Refusal:
 
 
 def unlink(connection: Connection, account: Account) -> None:
+    """Remove an account. Refuse while an order is being sent, or a crossing order rests on a healthy account."""
     for order in dependants_of(connection, account).orders:
         crossing = order.style is OrderType.CROSSING and order.state in RESTING and account.health is Health.OK
         if crossing or order.state is OrderStatus.SENDING:
@@ -207,8 +224,10 @@ def unlink(connection: Connection, account: Account) -> None:
 
 
 def dependants_of(connection: Connection, account: Account) -> Dependants:
-    feeding = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
-    guarded = [seen.position for seen in positions.open_on(connection, [account.id])]
+    account_hooks = [hook for hook in hooks.of_user(connection, account.user_id) if account.id in hook.account_ids]
+    open_positions = [stored.position for stored in positions.open_on(connection, [account.id])]
     live = orders.in_states(connection, LIVE, [account.id])
     stops = emulated_stops.of_accounts(connection, [account.id])
-    return Dependants(account=account, orders=live, hooks=feeding, positions=guarded, emulated_stops=len(stops))
+    return Dependants(
+        account=account, orders=live, hooks=account_hooks, positions=open_positions, emulated_stops=len(stops)
+    )
