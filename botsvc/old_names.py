@@ -355,7 +355,10 @@ MODULES = {
         "botsvc.services.execution.submitter", Sender="OrderSubmitter", conclude="finish_and_notify"
     ),
     "botsvc.services.sentry": OldModule(
-        "botsvc.services.risk.position_monitor", Act="PendingWrite", Briefing="MonitorState", Sentry="PositionMonitor"
+        "botsvc.services.risk.position_monitor",
+        Act="botsvc.services.risk.monitor_state.PendingWrite",
+        Briefing="botsvc.services.risk.monitor_state.MonitorState",
+        Sentry="PositionMonitor",
     ),
     "botsvc.services.sequencing": OldModule(
         "botsvc.services.webhooks.ordering", where_entered="route_exits", in_sequence="apply_fire_order"

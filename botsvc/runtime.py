@@ -22,10 +22,12 @@ from botsvc.services.commands.stops import StopCommands
 from botsvc.services.execution.adjust_margin import AdjustMarginExecutor
 from botsvc.services.execution.attach_stops import AttachStopsExecutor
 from botsvc.services.execution.close_position import ClosePositionExecutor
+from botsvc.services.execution.modify_order import ModifyOrderExecutor
 from botsvc.services.execution.move_funds import MoveFundsExecutor
 from botsvc.services.execution.planner import OrderPlanner
 from botsvc.services.execution.recount_holdings import RecountHoldingsExecutor
 from botsvc.services.execution.retries import JobRetries
+from botsvc.services.execution.submit_order import SubmitOrderExecutor
 from botsvc.services.execution.submitter import OrderSubmitter
 from botsvc.services.jobs.dispatcher import Executors, JobDispatcher
 from botsvc.services.jobs.queues import AccountQueues
@@ -164,6 +166,8 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
                 retries,
                 reconciler,
             ),
+            submit_order=SubmitOrderExecutor(context, submitter, retries, position_tracker, limits),
+            modify_order=ModifyOrderExecutor(context, retries, order_tracker, reconciler),
             close_position=ClosePositionExecutor(context, submitter, retries, position_tracker, feeds, reconciler),
             adjust_margin=AdjustMarginExecutor(context, submitter, retries, position_tracker, feeds),
             attach_stops=AttachStopsExecutor(context, retries, position_tracker),
@@ -208,7 +212,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
             order_tracker=order_tracker,
             queues=AccountQueues(
                 context,
-                JobDispatcher(context, account_conns, sync_services, limits, submitter, retries, executors),
+                JobDispatcher(context, account_conns, reconciler, retries, executors),
                 order_tracker,
             ),
         )

@@ -2,7 +2,7 @@
 
 import asyncio
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from sqlalchemy import Connection
 
@@ -16,6 +16,7 @@ from botsvc.domain.jobs import (
     Confirmable,
     DeleteUser,
     ExecuteSignal,
+    JobPayload,
     ModifyOrder,
     OrderPreview,
     Panic,
@@ -133,52 +134,39 @@ class OrderEntry:
     async def confirm(
         self, user: User, ticket_id: str
     ) -> Queued | OrderPreview | PositionPreview | SignalOffered | None:
-        """A fresh preview if this one has expired; None if it was used, or is not this user's."""
+        """Use up a confirmation and queue what it previewed.
+
+        If it has expired, return a fresh preview instead, or raise a Refusal where none can be made. Return None if it
+        was already used, is not this user's, or is for deleting the user, which is not done here.
+        """
         now = self._context.clock()
-
-        def write(connection: Connection) -> confirmations.Confirmation | None:
-            confirmation = confirmations.use(connection, user.id, ticket_id)
-            if confirmation is None or now > confirmation.expires_at or isinstance(confirmation.payload, DeleteUser):
-                return confirmation
-            if isinstance(confirmation.payload, Panic) or confirmation.account_id is None:
-                users.change(connection, user.id, paused=True)
-                panics.add(connection, ticket_id, user.id, now)
-            elif isinstance(confirmation.payload, AttachStops):
-                follow_ups.queue_stops(connection, confirmation.account_id, confirmation.payload, now, ticket_id)
-            else:
-                parts = (
-                    confirmation.payload.parts()
-                    if isinstance(confirmation.payload, SubmitOrder)
-                    else [confirmation.payload]
-                )
-                for number, part in enumerate(parts):
-                    # Each of a ladder's requests waits for those before it.
-                    until = now + _CONFIRMED_LIFE + timedelta(seconds=number)
-                    jobs.add(connection, confirmation.account_id, part, now, until, ticket_id=f"{ticket_id} {number}")
-            return confirmation
-
-        confirmation = await self._db.write(write)
+        confirmation = await self._db.write(_use_confirmation, user, ticket_id, now)
         if confirmation is None or isinstance(confirmation.payload, DeleteUser):
             return None
         payload, account_id = confirmation.payload, confirmation.account_id
-        if now <= confirmation.expires_at:
-            return Queued(
-                self._context.label(await self._db.read(accounts.get, account_id)) if account_id else None, payload
-            )
-        if account_id and isinstance(payload, SubmitOrder):
-            return await self._preview(account_id, payload.intent)
-        if account_id and isinstance(payload, PositionPayload):
-            return await self._position_commands.preview_again(user, account_id, payload)
-        if account_id and isinstance(payload, ExecuteSignal):
-            return await self._signal_executor.offer_again(user.id, account_id, payload)
-        again = f"/amend {payload.order.id}" if isinstance(payload, ModifyOrder) else "the command"
-        raise Refusal(f"That preview has expired, and nothing was changed. Send {again} again.")
+        if now > confirmation.expires_at:
+            return await self._preview_again(user, account_id, payload)
+        label = self._context.label(await self._db.read(accounts.get, account_id)) if account_id else None
+        return Queued(label, payload)
 
     async def dismiss(self, user: User, ticket_id: str) -> bool:
         return await self._db.write(confirmations.use, user.id, ticket_id) is not None
 
     async def set_paused(self, user: User, paused: bool) -> None:
         await self._db.write(users.change, user.id, paused=paused)
+
+    async def _preview_again(
+        self, user: User, account_id: int | None, payload: Confirmable
+    ) -> OrderPreview | PositionPreview | SignalOffered:
+        """Replace an expired preview with a fresh one, or raise a Refusal that asks for the command again."""
+        if account_id and isinstance(payload, SubmitOrder):
+            return await self._preview(account_id, payload.intent)
+        if account_id and isinstance(payload, PositionPayload):
+            return await self._position_commands.preview_again(user, account_id, payload)
+        if account_id and isinstance(payload, ExecuteSignal):
+            return await self._signal_executor.offer_again(user.id, account_id, payload)
+        command = f"/amend {payload.order.id}" if isinstance(payload, ModifyOrder) else "the command"
+        raise Refusal(f"That preview has expired, and nothing was changed. Send {command} again.")
 
     async def _preview(self, account_id: int, intent: OrderIntent) -> OrderPreview:
         account_conn = await self._account_conns.get(account_id, intent.market.kind)
@@ -207,3 +195,30 @@ class OrderEntry:
         except ExchangeError:
             pass
         return None
+
+
+def _use_confirmation(
+    connection: Connection, user: User, ticket_id: str, now: datetime
+) -> confirmations.Confirmation | None:
+    """Mark a confirmation as used and, unless it has expired, queue its jobs or start its panic."""
+    confirmation = confirmations.use(connection, user.id, ticket_id)
+    if confirmation is None or now > confirmation.expires_at or isinstance(confirmation.payload, DeleteUser):
+        return confirmation
+    if isinstance(confirmation.payload, Panic) or confirmation.account_id is None:
+        users.change(connection, user.id, paused=True)
+        panics.add(connection, ticket_id, user.id, now)
+    else:
+        _queue_jobs(connection, confirmation.account_id, confirmation.payload, ticket_id=ticket_id, now=now)
+    return confirmation
+
+
+def _queue_jobs(connection: Connection, account_id: int, payload: JobPayload, *, ticket_id: str, now: datetime) -> None:
+    """Queue a confirmed payload: as one job or, for a ladder, as one job for each request."""
+    if isinstance(payload, AttachStops):
+        follow_ups.queue_stops(connection, account_id, payload, now, ticket_id)
+        return
+    parts = payload.parts() if isinstance(payload, SubmitOrder) else [payload]
+    for number, part in enumerate(parts):
+        # Each of a ladder's requests waits for those before it, so each gets a second longer.
+        expires_at = now + _CONFIRMED_LIFE + timedelta(seconds=number)
+        jobs.add(connection, account_id, part, now, expires_at, ticket_id=f"{ticket_id} {number}")

@@ -15,7 +15,8 @@ from botsvc.domain.positions import AccountPositions
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import ShardSet
 from botsvc.services.market_data.mark_prices import Band, MarkFeed, MarkFeeds
-from botsvc.services.risk.position_monitor import MonitorState, PendingWrite, PositionMonitor
+from botsvc.services.risk.monitor_state import MonitorState, PendingWrite
+from botsvc.services.risk.position_monitor import PositionMonitor
 from botsvc.services.tracking.position_tracker import PositionTracker
 from botsvc.storage.db.after_commit import Topic
 from botsvc.storage.repositories import accounts, emulated_stops, positions, risk_warnings, spot_holdings, users

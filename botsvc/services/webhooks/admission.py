@@ -1,5 +1,6 @@
 """The one transaction in which an alert is judged, stored, and turned into jobs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from enum import StrEnum
@@ -14,14 +15,14 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.events import AlertForwarded, AlertRefused, AlertRepeated, Event, SignalRemark
 from botsvc.domain.jobs import ExecuteSignal
 from botsvc.domain.orders import LIVE
-from botsvc.domain.signals import Action, Signal
+from botsvc.domain.signals import Signal
 from botsvc.domain.spot_holdings import hook_tag
 from botsvc.parsing.alerts.alert import Alert, fingerprint
 from botsvc.services.base.context import ServiceContext
+from botsvc.services.webhooks import deduplication
 from botsvc.services.webhooks.ordering import apply_fire_order, route_exits
 from botsvc.storage.repositories import jobs, orders, outbox, positions, signals, spot_holdings
 
-_SIGNAL_ID_WINDOW = timedelta(days=7)
 _EXCERPT_CHARACTERS = 300
 _FORWARDED_CHARACTERS = 1500
 
@@ -60,97 +61,148 @@ class IncomingAlert:
 
 
 def admit_alert(
-    connection: Connection, context: ServiceContext, arrival: IncomingAlert, reading: Alert | AlertResult | None
+    connection: Connection, context: ServiceContext, incoming: IncomingAlert, parsed: Alert | AlertResult | None
 ) -> AlertResult:
-    if reading is None:
-        receipt = _forward(connection, arrival)
-    else:
-        receipt = reading if isinstance(reading, AlertResult) else _take(connection, arrival, reading)
-    if receipt.status is AlertStatus.ACCEPTED:
-        return receipt
+    """Store an alert with its outcome, and either queue its jobs, forward its text, or notify the user why not.
 
-    hook = arrival.hook
-    described = _described(reading) if isinstance(reading, Alert) else None
-    signal_id = arrival.store(connection, receipt.status, reason=receipt.reason, reading=described)
-    excerpt = arrival.text[:_EXCERPT_CHARACTERS]
-    event = AlertRefused(hook.name, receipt.reason, excerpt) if receipt.reason else AlertRepeated(hook.name)
-    # Refusals merge only when they are alike, apart from figures such as an age.
-    alike = "".join(letter for letter in receipt.reason or "" if not letter.isdigit())
+    `parsed` is the parsed alert, a refusal that intake has already decided on, or None for text to forward.
+    """
+    if parsed is None:
+        result = _forward(connection, incoming)
+    else:
+        result = parsed if isinstance(parsed, AlertResult) else _admit_signals(connection, incoming, parsed)
+    if result.status is AlertStatus.ACCEPTED:
+        return result
+
+    hook = incoming.hook
+    description = _describe(parsed) if isinstance(parsed, Alert) else None
+    signal_id = incoming.store(connection, result.status, reason=result.reason, reading=description)
+    excerpt = incoming.text[:_EXCERPT_CHARACTERS]
+    event = AlertRefused(hook.name, result.reason, excerpt) if result.reason else AlertRepeated(hook.name)
+    # Refusals are merged into one notification only if their reasons match, apart from figures such as an age.
+    reason_key = "".join(letter for letter in result.reason or "" if not letter.isdigit())
     window = timedelta(seconds=context.timings.repeat_seconds)
     outbox.add_repeating(
-        connection, hook.user_id, event, arrival.at, f"hook {hook.id} {hash_token(alike)[:16]}", window
+        connection, hook.user_id, event, incoming.at, f"hook {hook.id} {hash_token(reason_key)[:16]}", window
     )
-    return replace(receipt, signal_id=signal_id)
+    return replace(result, signal_id=signal_id)
 
 
-def _forward(connection: Connection, arrival: IncomingAlert) -> AlertResult:
-    hook, mark = arrival.hook, fingerprint(arrival.text)
+def _forward(connection: Connection, incoming: IncomingAlert) -> AlertResult:
+    """Pass the text that a notify-only hook received on to its user. It counts toward the hook's rate limit."""
+    hook, text_fingerprint = incoming.hook, fingerprint(incoming.text)
     if hook.rules.paused:
         return AlertResult(AlertStatus.REFUSED, "The hook is paused.")
-    if signals.is_duplicate(connection, hook.id, mark, arrival.at, None):
+    if deduplication.is_duplicate_text(connection, hook, text_fingerprint, incoming.at):
         return AlertResult(AlertStatus.DUPLICATE)
-    if too_many := _over_the_rate(connection, arrival):
-        return AlertResult(AlertStatus.TOO_MANY, too_many)
-    until = arrival.at + timedelta(seconds=hook.rules.duplicate_seconds)
-    signal_id = arrival.store(connection, AlertStatus.FORWARDED, fingerprint=mark, duplicate_until=until, is_entry=True)
-    arrival.tell(connection, AlertForwarded(hook.name, arrival.text[:_FORWARDED_CHARACTERS]))
+    if over_limit := _rate_limit_reason(connection, incoming):
+        return AlertResult(AlertStatus.TOO_MANY, over_limit)
+    signal_id = incoming.store(
+        connection,
+        AlertStatus.FORWARDED,
+        fingerprint=text_fingerprint,
+        duplicate_until=deduplication.default_window_end(hook, incoming.at),
+        is_entry=True,
+    )
+    incoming.tell(connection, AlertForwarded(hook.name, incoming.text[:_FORWARDED_CHARACTERS]))
     return AlertResult(AlertStatus.ACCEPTED, signal_id=signal_id)
 
 
-def _take(connection: Connection, arrival: IncomingAlert, alert: Alert) -> AlertResult:
-    alert = replace(alert, signals=route_exits(connection, arrival.hook, alert.signals))
-    hook, now, market = arrival.hook, arrival.at, alert.signals[0].market.symbol
-    is_undated_target = not (alert.fired_at or alert.signal_id) and alert.signals[0].action is Action.TARGET
-    if signals.is_duplicate(connection, hook.id, alert.fingerprint, now, market if is_undated_target else None):
+def _admit_signals(connection: Connection, incoming: IncomingAlert, alert: Alert) -> AlertResult:
+    """Check a trading alert and, if it passes, store it and queue its jobs. The caller stores one that does not."""
+    hook, now = incoming.hook, incoming.at
+    alert = replace(alert, signals=route_exits(connection, hook, alert.signals))
+    if deduplication.is_duplicate(connection, hook, alert, now):
         return AlertResult(AlertStatus.DUPLICATE)
     if not hook.account_ids:
         return AlertResult(
             AlertStatus.REFUSED, "The hook's accounts have been disconnected. Make a new hook with /hook new."
         )
     may_enter = any(signal.may_enter for signal in alert.signals)
-    too_many = _over_the_rate(connection, arrival) if may_enter else None
+    over_limit = _rate_limit_reason(connection, incoming) if may_enter else None
     try:
-        objection = alert.objection(now) or ("The hook is paused. /hook resumes it." if hook.rules.paused else too_many)
-        alert.require_exit(objection, partial(_has_something_to_exit, connection, hook))
-        for account_id in hook.account_ids:
-            for signal in alert.signals:
-                signal.times(hook.rules.multiplier_for(account_id))
+        no_entry = _check_entries(connection, incoming, alert, over_limit)
+        _check_scaled_sizes(hook, alert)
     except Refusal as refusal:
-        return AlertResult(AlertStatus.TOO_MANY if str(refusal) == too_many else AlertStatus.REFUSED, str(refusal))
-    # Past its window, a dated copy could still trade: as an offered exit, or because our clock has been set since.
-    long_ago = now - _SIGNAL_ID_WINDOW
-    if alert.fired_at and signals.is_duplicate(connection, hook.id, alert.fingerprint, long_ago, None):
+        return AlertResult(AlertStatus.TOO_MANY if str(refusal) == over_limit else AlertStatus.REFUSED, str(refusal))
+    if deduplication.is_late_duplicate(connection, hook, alert, now):
         return AlertResult(AlertStatus.DUPLICATE)
 
-    current = []
-    for signal in alert.signals:
-        steered, remark = apply_fire_order(connection, hook.id, signal, alert.fired_at)
-        current += [steered] if steered else []
-        if remark:
-            arrival.tell(connection, SignalRemark(hook.name, str(signal), remark))
-    until = now + (_SIGNAL_ID_WINDOW if alert.signal_id else timedelta(seconds=hook.rules.duplicate_seconds))
-    signal_id = arrival.store(
+    current = _drop_superseded(connection, incoming, alert)
+    signal_id = incoming.store(
         connection,
         AlertStatus.ACCEPTED if current else AlertStatus.SUPERSEDED,
-        reading=_described(alert),
-        market=market,
+        reading=_describe(alert),
+        market=alert.signals[0].market.symbol,
         fingerprint=alert.fingerprint,
-        duplicate_until=max(until, alert.expires_at(now)) if alert.fired_at else until,
-        is_entry=may_enter and objection is None,
+        duplicate_until=deduplication.window_end(hook, alert, now),
+        is_entry=may_enter and no_entry is None,
     )
-    for account_id in hook.account_ids:
-        for signal in current:
-            scaled = signal.times(hook.rules.multiplier_for(account_id))
-            payload = ExecuteSignal(scaled, signal_id, hook.id, hook.name, hook.rules, no_entry=objection)
-            jobs.add(connection, account_id, payload, now, alert.expires_at(now))
+    _queue_jobs(connection, incoming, current, signal_id=signal_id, no_entry=no_entry, expires_at=alert.expires_at(now))
     return AlertResult(AlertStatus.ACCEPTED, signal_id=signal_id)
 
 
-def _over_the_rate(connection: Connection, arrival: IncomingAlert) -> str | None:
-    most = arrival.hook.rules.alerts_a_minute
-    if signals.entries_since(connection, arrival.hook.id, arrival.at - timedelta(minutes=1)) < most:
+def _check_entries(connection: Connection, incoming: IncomingAlert, alert: Alert, over_limit: str | None) -> str | None:
+    """Return why the alert may only exit, or None if it may also enter.
+
+    Raise a Refusal if it may not enter and has nothing to exit, or if its fire time is in the future.
+    """
+    hook = incoming.hook
+    no_entry = alert.objection(incoming.at) or (
+        "The hook is paused. /hook resumes it." if hook.rules.paused else over_limit
+    )
+    alert.require_exit(no_entry, partial(_has_something_to_exit, connection, hook))
+    return no_entry
+
+
+def _check_scaled_sizes(hook: Hook, alert: Alert) -> None:
+    """Raise a Refusal if any account's multiplier makes a size invalid, before a job is queued for any account."""
+    for account_id in hook.account_ids:
+        for signal in alert.signals:
+            signal.times(hook.rules.multiplier_for(account_id))
+
+
+def _drop_superseded(connection: Connection, incoming: IncomingAlert, alert: Alert) -> list[Signal]:
+    """Return the signals to run, given the order in which alerts were fired, and notify the user of any anomaly."""
+    hook, current = incoming.hook, []
+    for signal in alert.signals:
+        effective, remark = apply_fire_order(connection, hook.id, signal, alert.fired_at)
+        if effective:
+            current.append(effective)
+        if remark:
+            incoming.tell(connection, SignalRemark(hook.name, str(signal), remark))
+    return current
+
+
+def _queue_jobs(
+    connection: Connection,
+    incoming: IncomingAlert,
+    current: Sequence[Signal],
+    *,
+    signal_id: int,
+    no_entry: str | None,
+    expires_at: datetime,
+) -> None:
+    """Queue a job for each signal on each of the hook's accounts, scaled by that account's multiplier."""
+    hook = incoming.hook
+    for account_id in hook.account_ids:
+        for signal in current:
+            payload = ExecuteSignal(
+                signal=signal.times(hook.rules.multiplier_for(account_id)),
+                signal_id=signal_id,
+                hook_id=hook.id,
+                hook_name=hook.name,
+                rules=hook.rules,
+                no_entry=no_entry,
+            )
+            jobs.add(connection, account_id, payload, incoming.at, expires_at)
+
+
+def _rate_limit_reason(connection: Connection, incoming: IncomingAlert) -> str | None:
+    limit = incoming.hook.rules.alerts_a_minute
+    if signals.entries_since(connection, incoming.hook.id, incoming.at - timedelta(minutes=1)) < limit:
         return None
-    return f"The hook has taken {most} entries in a minute, which is its limit."
+    return f"The hook has taken {limit} entries in a minute, which is its limit."
 
 
 def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -> bool:
@@ -176,5 +228,5 @@ def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -
     )
 
 
-def _described(alert: Alert) -> str:
+def _describe(alert: Alert) -> str:
     return "\n".join(map(str, alert.signals))

@@ -17,7 +17,7 @@ from botsvc.domain.markets import Market, Pair, Side
 from botsvc.domain.orders import LIVE, Order, OrderPurpose, OrderStatus
 from botsvc.domain.positions import AccountPositions, Position, PositionRef
 from botsvc.domain.signal_decision import CurrentPosition, Decision, decide
-from botsvc.domain.signals import Action
+from botsvc.domain.signals import Action, Signal
 from botsvc.domain.spot_holdings import hook_tag
 from botsvc.services.base.connections import AccountConnection, balance_of
 from botsvc.services.base.context import ServiceContext
@@ -48,6 +48,29 @@ class PositionCheck:
     exposure: AccountPositions | None = None
 
 
+@dataclass(frozen=True)
+class _OpenOrders:
+    """An account's orders in one market that are open, or may be."""
+
+    live: list[Order]
+    # Those that the hook placed.
+    own: list[Order]
+    # Those that count toward the position: the hook's own and, with leverage, any that may fill at any moment.
+    in_flight: list[Order]
+
+
+@dataclass(frozen=True)
+class _Holdings:
+    """What is held in one market: the account's positions or, on spot, the hook's coins as a long."""
+
+    positions: dict[Side, Position]
+    # Spot only: the coins that went on fees.
+    fees: Decimal = ZERO
+    # Leveraged only: the whole read, and an explanation if it does not yet show the last fill.
+    exposure: AccountPositions | None = None
+    lag_reason: str | None = None
+
+
 class PositionChecker:
     def __init__(
         self,
@@ -63,63 +86,81 @@ class PositionChecker:
         self._reconciler = reconciler
 
     async def check(self, account_conn: AccountConnection, payload: ExecuteSignal) -> PositionCheck:
-        signal = payload.signal
+        """Wait for pending orders in the signal's market, read the position there, and decide what to trade."""
+        signal, hook_name = payload.signal, payload.hook_name
         market = await find_market(account_conn.venue, signal.market)
         pair = market.pair
         if account_conn.is_leveraged:
             market = await account_conn.leveraged_venue.rules(pair)
         elif signal.size and (signal.action in (Action.BUY, Action.LONG) or _sells_any(payload)):
+            # This spot order does not depend on what the hook holds, so nothing needs reading.
             return PositionCheck(market, Decision(opens=(signal.action.side, signal.size)))
 
-        await self._reconciler.wait_for_pending_orders(account_conn, pair)
-        live = [order for order in await self._reconciler.tracked_orders(account_conn, LIVE) if order.pair == pair]
-        own = [order for order in live if (order.hook_name or "").lower() == payload.hook_name.lower()]
-        counted = [order for order in live if order in own or (account_conn.is_leveraged and order.is_due)]
-        fees, doubt, exposure = ZERO, None, None
-        if account_conn.is_leveraged:
-            self._planner.prefetch_quote(account_conn, pair, signal)
-            exposure, doubt = await self._exposure(account_conn, pair)
-            held = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
-        else:
-            held, fees = await self._stake(account_conn, pair, payload.hook_name)
-
-        closes_by_value = (
-            held and signal.size and not signal.size.measure.is_share and signal.size.measure is not SizeUnit.COINS
-        )
-        price = signal.limit.amount if signal.limit else None
-        if closes_by_value and price is None:
-            price = (await account_conn.venue.quote(pair)).against(signal.action.side)
-        standing = CurrentPosition(
-            sizes={side: position.quantity for side, position in held.items()},
-            lost_to_fees=fees,
-            in_flight=sum((order.side.sign * order.remaining for order in counted), ZERO),
-            exit_in_flight=any(not order.is_entry for order in counted),
-        )
-        decision = decide(signal, payload.rules.ways, standing, market, price)
-        if decision.remark and (unknown := [order for order in live if order.state is OrderStatus.UNKNOWN]):
-            decision = replace(
-                decision,
-                remark=f"{decision.remark} Order #{unknown[0].id} there is unknown, and may have changed that.",
-            )
-        own = [order for order in own if not (order.position and order.position.side is decision.spared_side)]
-        protects = None
-        if (
-            not decision.opens
-            and (kept := held.get(Side.BUY if (signal.position or 0) > 0 else Side.SELL))
-            and signal.position
-        ):
-            protects, remark = await self._new_stops(account_conn, payload, kept, market)
-            decision = replace(
-                decision, remark=None if protects else " ".join(filter(None, [decision.remark, remark])) or None
-            )
-        sides = {*decision.closes, *(decision.opens or ())[:1], protects and protects.position.side}
-        touched = [position for side, position in held.items() if side in sides]
+        open_orders = await self._open_orders(account_conn, pair, hook_name)
+        holdings = await self._read_holdings(account_conn, pair, payload)
+        price = await _sizing_price(account_conn, pair, signal, holdings)
+        decision = decide(signal, payload.rules.ways, _current_position(holdings, open_orders), market, price)
+        decision = _mention_unknown_order(decision, open_orders.live)
+        decision, new_stops = await self._update_stops(account_conn, payload, market, holdings, decision)
+        affected = _affected_positions(holdings, decision, new_stops)
         foreign, other_hook = (
-            await self._db.read(_foreign, account_conn, touched, payload.hook_name)
+            await self._db.read(_foreign_positions, account_conn, affected, hook_name)
             if account_conn.is_leveraged
             else ([], None)
         )
-        return PositionCheck(market, decision, True, held, own, foreign, other_hook, doubt, protects, exposure)
+        return PositionCheck(
+            market=market,
+            decision=decision,
+            read_holdings=True,
+            positions=holdings.positions,
+            resting=[
+                order
+                for order in open_orders.own
+                if not (order.position and order.position.side is decision.spared_side)
+            ],
+            foreign=foreign,
+            other_hook=other_hook,
+            doubt=holdings.lag_reason,
+            new_stops=new_stops,
+            exposure=holdings.exposure,
+        )
+
+    async def _open_orders(self, account_conn: AccountConnection, pair: Pair, hook_name: str) -> _OpenOrders:
+        await self._reconciler.wait_for_pending_orders(account_conn, pair)
+        live = [order for order in await self._reconciler.tracked_orders(account_conn, LIVE) if order.pair == pair]
+        own = [order for order in live if (order.hook_name or "").lower() == hook_name.lower()]
+        in_flight = [order for order in live if order in own or (account_conn.is_leveraged and order.is_due)]
+        return _OpenOrders(live=live, own=own, in_flight=in_flight)
+
+    async def _read_holdings(self, account_conn: AccountConnection, pair: Pair, payload: ExecuteSignal) -> _Holdings:
+        if not account_conn.is_leveraged:
+            return await self._read_spot_holding(account_conn, pair, payload.hook_name)
+        self._planner.prefetch_quote(account_conn, pair, payload.signal)
+        exposure, lag_reason = await self._read_positions(account_conn, pair)
+        by_side = {each.ref.side: each for each in exposure.positions if each.ref.pair == pair}
+        return _Holdings(by_side, exposure=exposure, lag_reason=lag_reason)
+
+    async def _update_stops(
+        self,
+        account_conn: AccountConnection,
+        payload: ExecuteSignal,
+        market: Market,
+        holdings: _Holdings,
+        decision: Decision,
+    ) -> tuple[Decision, AttachStops | None]:
+        """Return the decision with its remark updated, and the stops to set on a position that a target keeps.
+
+        This is only for a target that opens nothing, and so has no entry order to carry its stops.
+        """
+        target = payload.signal.position
+        if decision.opens or not target:
+            return decision, None
+        position = holdings.positions.get(Side.BUY if target > 0 else Side.SELL)
+        if position is None:
+            return decision, None
+        new_stops, why_not = await self._new_stops(account_conn, payload, position, market)
+        remark = None if new_stops else " ".join(filter(None, [decision.remark, why_not])) or None
+        return replace(decision, remark=remark), new_stops
 
     async def _new_stops(
         self, account_conn: AccountConnection, payload: ExecuteSignal, position: Position, market: Market
@@ -156,7 +197,7 @@ class PositionChecker:
         changed = {exit_: price for exit_, price in bracket.items() if trail or standing.get(exit_) != price}
         return (AttachStops(ref, changed, trail) if changed else None), None
 
-    async def _exposure(self, account_conn: AccountConnection, pair: Pair) -> tuple[AccountPositions, str | None]:
+    async def _read_positions(self, account_conn: AccountConnection, pair: Pair) -> tuple[AccountPositions, str | None]:
         """A position can lag its fill, and a target that believed it would trade the difference twice."""
         timings = self._context.timings
         recent = self._context.clock() - timedelta(seconds=timings.explain_seconds)
@@ -176,26 +217,66 @@ class PositionChecker:
             "so I did not add to it.",
         )
 
-    async def _stake(
-        self, account_conn: AccountConnection, pair: Pair, hook_name: str
-    ) -> tuple[dict[Side, Position], Decimal]:
+    async def _read_spot_holding(self, account_conn: AccountConnection, pair: Pair, hook_name: str) -> _Holdings:
         holding = await self._db.read(
             spot_holdings.get, account_conn.account_id, PositionRef(pair, Side.BUY, hook_tag(hook_name))
         )
         if holding is None:
-            return {}, ZERO
+            return _Holdings({})
         coins = (await balance_of(account_conn, pair.base)).total
         if net := holding.net(coins):
-            return {Side.BUY: holding.as_position(net)}, holding.fees(coins)
+            return _Holdings({Side.BUY: holding.as_position(net)}, fees=holding.fees(coins))
         await self._db.write(spot_holdings.remove, account_conn.account_id, holding.ref)
-        return {}, ZERO
+        return _Holdings({})
 
 
 def _sells_any(payload: ExecuteSignal) -> bool:
     return payload.rules.sells_any and payload.signal.action is Action.SELL
 
 
-def _foreign(
+async def _sizing_price(
+    account_conn: AccountConnection, pair: Pair, signal: Signal, holdings: _Holdings
+) -> Decimal | None:
+    """Return the price that turns a size given by value into coins. A quote is fetched only if a close may need it."""
+    if signal.limit:
+        return signal.limit.amount
+    is_by_value = signal.size and not signal.size.measure.is_share and signal.size.measure is not SizeUnit.COINS
+    if holdings.positions and is_by_value:
+        return (await account_conn.venue.quote(pair)).against(signal.action.side)
+    return None
+
+
+def _current_position(holdings: _Holdings, open_orders: _OpenOrders) -> CurrentPosition:
+    return CurrentPosition(
+        sizes={side: position.quantity for side, position in holdings.positions.items()},
+        lost_to_fees=holdings.fees,
+        in_flight=sum((order.side.sign * order.remaining for order in open_orders.in_flight), ZERO),
+        exit_in_flight=any(not order.is_entry for order in open_orders.in_flight),
+    )
+
+
+def _mention_unknown_order(decision: Decision, live: Sequence[Order]) -> Decision:
+    """Add to the decision's remark, if it has one, that an order of unknown outcome may have made it untrue."""
+    unknown = [order for order in live if order.state is OrderStatus.UNKNOWN]
+    if not (decision.remark and unknown):
+        return decision
+    return replace(
+        decision, remark=f"{decision.remark} Order #{unknown[0].id} there is unknown, and may have changed that."
+    )
+
+
+def _affected_positions(holdings: _Holdings, decision: Decision, new_stops: AttachStops | None) -> list[Position]:
+    """Return the open positions that the signal would close, add to, or set stops on."""
+    affected_sides = set(decision.closes)
+    if decision.opens:
+        side, _size = decision.opens
+        affected_sides.add(side)
+    if new_stops:
+        affected_sides.add(new_stops.position.side)
+    return [position for side, position in holdings.positions.items() if side in affected_sides]
+
+
+def _foreign_positions(
     connection: Connection, account_conn: AccountConnection, touched: Sequence[Position], hook_name: str
 ) -> tuple[list[Position], str | None]:
     foreign, other_hook = [], None
