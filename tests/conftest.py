@@ -1,3 +1,5 @@
+"""Fixtures for all suites: a database, the running service, and linked accounts."""
+
 import gc
 
 import pytest
@@ -15,7 +17,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_finish():
-    # aiogram's classes make every full collection slow.
+    # aiogram's many classes make every full garbage collection slow.
     gc.freeze()
 
 
@@ -44,7 +46,7 @@ def database(request, database_kind, tmp_path):
 
 @pytest.fixture
 async def idle_world(tmp_path, database):
-    """The simulators are up, and the service is not yet."""
+    """A world whose simulators are running and whose service has not started."""
     async with World(tmp_path / "data", database) as world:
         yield world
     world.check_nothing_leaked_or_broke()

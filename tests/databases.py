@@ -1,4 +1,4 @@
-"""A fresh database for each test: a SQLite file, or a database on a real PostgreSQL that is started here."""
+"""Gives each test a fresh database: a SQLite file, or a database on a real PostgreSQL that is started here."""
 
 import itertools
 import os
@@ -20,6 +20,8 @@ MASTER_KEY = "dGhpcnR5LXR3byBieXRlcyBmb3IgdGVzdHMgb25seSE="
 
 
 class SqliteFile:
+    """A test's SQLite database."""
+
     name = "sqlite"
 
     def __init__(self, folder):
@@ -27,23 +29,26 @@ class SqliteFile:
         self.settings = {}
 
     def migrate(self):
-        """From a copy, which is quicker."""
+        """Create the file with the current schema, by copying a cached one, which is quicker than migrating."""
         self.path.parent.mkdir(mode=0o700, exist_ok=True)
         with os.fdopen(os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
             file.write(_migrated_file())
         return self
 
     def query(self, sql, *values):
+        """Run one SQL statement, with `?` placeholders, and return its rows."""
         with closing(sqlite3.connect(self.path, timeout=10)) as database, database:
             return database.execute(sql, values).fetchall()
 
     def contents(self):
+        """Return the bytes of the file and its journals, to search for secrets."""
         return b"".join(path.read_bytes() for path in self.path.parent.glob("botsvc.db*"))
 
     @contextmanager
     def locked(self):
-        with closing(sqlite3.connect(self.path, isolation_level=None, timeout=10)) as intruder:
-            intruder.execute("begin immediate")
+        """Hold the write lock from another connection, so that the service cannot write."""
+        with closing(sqlite3.connect(self.path, isolation_level=None, timeout=10)) as blocker:
+            blocker.execute("begin immediate")
             yield
 
     def close(self):
@@ -59,6 +64,8 @@ def _migrated_file():
 
 
 class PostgresDatabase:
+    """A test's PostgreSQL database, with the same interface for queries as `SqliteFile`."""
+
     name = "postgres"
 
     def __init__(self, url):
@@ -67,21 +74,25 @@ class PostgresDatabase:
         self._connection = None
 
     def query(self, sql, *values):
+        """Run one SQL statement, with `?` placeholders, and return its rows."""
         if self._connection is None or self._connection.closed:
             self._connection = psycopg.connect(self.url, autocommit=True)
         cursor = self._connection.execute(sql.replace("%", "%%").replace("?", "%s"), values)
         return cursor.fetchall() if cursor.description else []
 
     def contents(self):
+        """Return every row of every table as bytes, to search for secrets."""
         return repr([self.query(f"select * from {table}") for table in metadata.tables]).encode()
 
     @contextmanager
     def locked(self):
-        with psycopg.connect(self.url) as intruder:
-            intruder.execute(f"select pg_advisory_xact_lock({Lock.WRITES}, 0)")
+        """Hold the write lock from another connection, so that the service cannot write."""
+        with psycopg.connect(self.url) as blocker:
+            blocker.execute(f"select pg_advisory_xact_lock({Lock.WRITES}, 0)")
             yield
 
     def cut_connections(self):
+        """Terminate the service's connections."""
         self.query(
             "select pg_terminate_backend(pid) from pg_stat_activity "
             "where datname = current_database() and application_name = 'botsvc'"
@@ -89,7 +100,7 @@ class PostgresDatabase:
 
     @contextmanager
     def away(self):
-        """For the service, whose connections are cut and refused. `query` still works."""
+        """Simulate an outage: terminate the service's connections and refuse new ones. `query` still works."""
         [(name,)] = self.query("select current_database()")
         with psycopg.connect(self.url, dbname="postgres", autocommit=True) as outside:
             outside.execute(f"alter database {name} allow_connections false")
@@ -105,7 +116,7 @@ class PostgresDatabase:
 
 
 class PostgresServer:
-    """On a Unix socket in a folder of its own."""
+    """A temporary PostgreSQL server, on a Unix socket in its own folder. `durable` turns fsync on."""
 
     def __init__(self, durable=False):
         import pgserver
@@ -118,6 +129,7 @@ class PostgresServer:
             pass
 
     def new_database(self, migrated=True):
+        """Create a database, with the current schema unless `migrated` is false."""
         name = f"test{next(self._numbers)}"
         self._run(f"create database {name} template {'migrated' if migrated else 'template0'}")
         return PostgresDatabase(self.server.get_uri(name))

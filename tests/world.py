@@ -1,4 +1,4 @@
-"""The whole service on loopback, with simulated exchanges and Telegram around it."""
+"""Runs the whole service on loopback, against simulated exchanges and a simulated Telegram."""
 
 import asyncio
 import base64
@@ -25,13 +25,16 @@ from handlers.app import running
 
 ADMIN_ID = 4_503_599_627_370_001
 SIMULATORS = {"coindcx": CoinDcxSim, "bitdax": BitdaxSim, "cobidex": CobidexSim, "coinstore": CoinstoreSim}
+# The settings that default to a real server's URL. Tests must override every one.
 OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items() if "://" in str(field.default)}
+# Matches the messages that the bot sends on its own, as opposed to replies to a command.
 NOTICE = re.compile(
     r"^#\d+ · |\A(💸|📥|📤|🔔 [A-Z]|📊|⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|⚠️ I was|✅ Panic|✅ The guard)"
     r"|\A🔑 The key of",
     re.MULTILINE,
 )
 
+# Timings short enough for tests.
 QUICK = Timings(
     streaming_idle_seconds=0.6,
     streaming_open_seconds=0.6,
@@ -54,7 +57,7 @@ QUICK = Timings(
     repeat_seconds=0.5,
     rate_window_share=0.01,
 )
-# With no polls to help, news can only have come by a stream or a callback.
+# Polls are too rare to happen in a test, so an update can only have come by a stream or a callback.
 NO_POLLS = replace(
     QUICK,
     streaming_idle_seconds=600,
@@ -68,6 +71,7 @@ NO_POLLS = replace(
 
 
 async def until(condition, what="the condition", seconds=15):
+    """Poll `condition` until it returns something true, and return that. Fail after `seconds`."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"Waited {seconds} s for {what}."
@@ -76,24 +80,31 @@ async def until(condition, what="the condition", seconds=15):
 
 
 def new_key():
+    """Return a random master key."""
     return base64.urlsafe_b64encode(os.urandom(32)).decode()
 
 
 def url_in(message):
+    """Return the first URL in a chat message."""
     return re.search(r"https?://\S+", message.text)[0]
 
 
 def labels(message):
+    """Return the labels of a chat message's buttons."""
     return [button.label for button in message.buttons]
 
 
 def count_told(user, *parts):
-    """How many notices hold every part. A message may merge several, with a blank line between."""
-    notices = [notice for message in user.received for notice in message.text.split("\n\n")]
-    return sum(all(part in notice for part in parts) for notice in notices)
+    """Count the user's notifications that contain every one of `parts`.
+
+    One message may merge several notifications, with a blank line between them.
+    """
+    notifications = [notification for message in user.received for notification in message.text.split("\n\n")]
+    return sum(all(part in notification for part in parts) for notification in notifications)
 
 
 async def trade(user, line):
+    """Send a command, confirm its preview, and return the preview message."""
     preview = await user.ask(line)
     user.tap("Confirm", preview)
     await user.expect("Confirmed:")
@@ -102,6 +113,8 @@ async def trade(user, line):
 
 @dataclass
 class Linked:
+    """An account that is linked to the service, as its simulated exchange sees it."""
+
     sim: ExchangeSim
     account: SimAccount
 
@@ -119,18 +132,26 @@ class Linked:
 
     @property
     def sizes(self):
+        """The signed size of each open perpetual position, as text."""
         return [str(position.quantity.normalize()) for position in self.positions]
 
     def open_elsewhere(self, side="long", quantity="0.1", symbol="BTCUSDT", **terms):
+        """Open a perpetual position directly on the exchange, without the service."""
         return self.sim.perps.open_elsewhere(self.account, symbol, side, quantity, **terms)
 
     def move_along(self, position, percent):
-        """Moves the price that share of the way from the entry to liquidation."""
+        """Set the price `percent` of the way from the position's entry to its liquidation price."""
         price = position.entry + (position.liquidation_price - position.entry) * percent / 100
         self.sim.set_price(position.symbol, round(price, 1))
 
 
 class World:
+    """The service, its database and all the simulators, for one test.
+
+    Entering the context starts the simulators, and `start` starts the service. `clock_shift` is the seconds added to
+    the service's clock. `secrets` holds the strings that must reach neither the log nor the database.
+    """
+
     def __init__(self, folder, database):
         self.folder = folder
         self.database = database
@@ -140,7 +161,7 @@ class World:
         self.errors_expected = False
         self.clock_shift = 0
         self.service = None
-        self._pace = QUICK
+        self._timings = QUICK
         self._settings = {"DATA_DIR": str(folder), "ADMINS": str(ADMIN_ID), "CROSSING_SECONDS": "0.3"}
         self._settings |= database.settings
         self._stack = AsyncExitStack()
@@ -153,7 +174,7 @@ class World:
         reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         reserved.bind(("127.0.0.1", 0))
         self.configure(PORT=str(reserved.getsockname()[1]))
-        # Only Linux lets a server listen beside it.
+        # Only Linux lets a server listen on a port that another socket has bound.
         if sys.platform != "linux":
             reserved.close()
         self.telegram = await self._stack.enter_async_context(TelegramSim().running())
@@ -176,6 +197,7 @@ class World:
 
     @property
     def environment(self):
+        """The service's settings, as environment variables."""
         return {PREFIX + name: value for name, value in self._settings.items()}
 
     @property
@@ -183,22 +205,29 @@ class World:
         return f"http://127.0.0.1:{self._settings['PORT']}"
 
     def user(self, user_id, name):
+        """Return a simulated Telegram user whose `ask` does not mistake a notification for the reply."""
         user = self.telegram.user(user_id, name)
         user.is_reply = lambda message: not NOTICE.search(message.text)
         return user
 
     def now(self):
+        """Return the time by the service's clock."""
         return system_clock() + timedelta(seconds=self.clock_shift)
 
     def configure(self, **settings):
+        """Change settings for the next start."""
         self._settings |= settings
 
     async def start(self, pace=None, **settings):
-        """Restarts it if it is running. The port stays, so that hook URLs do."""
+        """Start the service, or restart it if it is running.
+
+        `pace` is its `Timings`. Both it and the settings carry over to later starts. The port stays the same, so hook
+        URLs remain valid.
+        """
         await self.stop()
         self.configure(**settings)
-        self._pace = pace or self._pace
-        service = running(load_settings(self.environment), self.now, self._pace)
+        self._timings = pace or self._timings
+        service = running(load_settings(self.environment), self.now, self._timings)
         self.service = await self._running.enter_async_context(service)
 
     async def stop(self):
@@ -206,11 +235,16 @@ class World:
         self.service = None
 
     def open_account(self, exchange, balances=None):
+        """Create an account on a simulated exchange, without linking it."""
         account = self.exchanges[exchange].open_account(balances)
         self.secrets |= {account.key, account.secret}
         return account
 
     async def link(self, exchange, name="main", user=None, account=None, callbacks=True):
+        """Link an exchange account with /connect, creating one unless `account` is given.
+
+        If the bot replies with a callback URL, it is set on the exchange unless `callbacks` is false.
+        """
         account = account or self.open_account(exchange)
         reply = await (user or self.admin).ask(f"/connect {exchange} {name} {account.key} {account.secret}")
         assert reply.text.startswith("✅"), reply
@@ -220,6 +254,7 @@ class World:
         return Linked(self.exchanges[exchange], account)
 
     async def hook(self, arguments="trend", *settings, user=None):
+        """Create a hook with /hook new, apply each setting to it, and return its URL."""
         url = url_in(await (user or self.admin).ask(f"/hook new {arguments}"))
         for setting in settings:
             assert "Settings of" in (await (user or self.admin).ask(f"/hook {arguments.split()[0]} {setting}")).text
@@ -227,12 +262,17 @@ class World:
         return url
 
     async def fire(self, url, body=None, **fields):
+        """Post an alert to a hook's URL, and return the response.
+
+        Without `body`, the alert buys 0.01 BTCUSDT, as changed by `fields`. An empty field is left out.
+        """
         order = {"action": "buy", "symbol": "BTCUSDT", "quantity": "0.01"} | fields
         return await self.http.post(
             url, content=json.dumps({k: v for k, v in order.items() if v}) if body is None else body
         )
 
     async def invite(self, user_id, name="Guest"):
+        """Invite a new user, accept the invitation, and return that user."""
         token = url_in(await self.admin.ask("/invite")).partition("start=")[2]
         self.secrets.add(token)
         guest = self.user(user_id, name)
@@ -241,31 +281,37 @@ class World:
         return guest
 
     async def settle(self, linked=None):
-        """Waits until the service has nothing left to do or to tell; with an account, after a few more polls of it."""
+        """Wait until no job is queued, no order is being sent and no notification is undelivered.
+
+        With `linked`, also wait for two more polls of every account on its exchange, and for the work that they cause.
+        """
         waiting = """select 1 from jobs where state = 'queued' union select 1 from orders where state = 'sending'
             union select 1 from outbox where delivered_at is null"""
-        await until(lambda: not self.query(waiting), "the lanes and the outbox to empty")
+        await until(lambda: not self.query(waiting), "the job queues and the outbox to empty")
         if linked:
             rows = self.query("select id, exchange from accounts")
-            watchers = self.service.runtime.sync_supervisor
-            theirs = [account_id for account_id, exchange in rows if self.exchanges[exchange] is linked.sim]
-            await until(lambda: theirs and all(map(watchers.of, theirs)), "its watchers")
-            polling = [watcher for account_id in theirs for watcher in watchers.of(account_id)]
+            supervisor = self.service.runtime.sync_supervisor
+            account_ids = [account_id for account_id, exchange in rows if self.exchanges[exchange] is linked.sim]
+            await until(lambda: account_ids and all(map(supervisor.of, account_ids)), "its account syncs")
+            syncs = [sync for account_id in account_ids for sync in supervisor.of(account_id)]
             if isinstance(linked.sim, BitdaxSim):
                 await asyncio.sleep(linked.sim.match_delay_seconds)
-            # The first may have begun before this call.
+            # Poll twice, because the first poll may have begun before this call.
             for _ in range(2):
                 since = time.monotonic()
-                for watcher in polling:
-                    watcher.orders_changed()
-                await until(lambda at=since: all((each.monitor.seen_at or 0) > at for each in polling), "more polls")
-            # Long enough for a mark to be polled and judged, when no stream brings it.
+                for sync in syncs:
+                    sync.orders_changed()
+                await until(lambda at=since: all((each.monitor.seen_at or 0) > at for each in syncs), "more polls")
+            # Allow time for a mark price to be polled and checked, in case no stream delivers it.
             if self.query("select 1 from positions"):
                 await asyncio.sleep(QUICK.mark_seconds)
             await self.settle()
 
     def check_nothing_leaked_or_broke(self):
-        """Run after every test that uses a world."""
+        """Assert that no secret was logged or stored, Telegram refused nothing, and no error was logged.
+
+        The fixtures call this after every test that uses a world. Set `errors_expected` to allow logged errors.
+        """
         log = self.log.getvalue()
         stored = self.database.contents()
         for secret in self.secrets:

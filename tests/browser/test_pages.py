@@ -7,7 +7,7 @@ from playwright.async_api import expect
 from botsvc.sandbox.loopback import serve_on_loopback
 from handlers.demo.command import visitors_page
 from handlers.demo.environment import open_demo_environment
-from tests.browser.front import CLIENT, PATH, SERVICE, serve_front
+from tests.browser.https_proxy import CLIENT, PATH, SERVICE, serve_https
 from tests.world import trade, until, url_in
 
 pytestmark = pytest.mark.asyncio(loop_scope="session")
@@ -51,7 +51,7 @@ async def test_key_is_entered_by_keyboard_after_a_wrong_one(page, world):
     assert await fits_the_screen(page)
 
 
-async def test_dashboard_updates_in_place_rests_while_hidden_and_says_when_it_cannot(page, world):
+async def test_dashboard_updates_in_place_pauses_while_hidden_and_says_when_it_cannot(page, world):
     user, linked = world.admin, await world.link("coindcx")
     await trade(user, "/buy BTCUSDT 0.1 @ 50000..55000 x10")
     await world.settle()
@@ -135,7 +135,7 @@ async def test_mini_app_signs_in_inside_the_web_clients_frame(page, world, front
     await world.start(PUBLIC_URL=f"https://{SERVICE}{PATH}")
     [button] = (await world.admin.ask("/web")).buttons
     launch = {"tgWebAppData": world.telegram.init_data(world.admin), "tgWebAppThemeParams": '{"bg_color":"#212121"}'}
-    async with serve_front(front_socket, world, tmp_path):
+    async with serve_https(front_socket, world, tmp_path):
         await page.goto(
             f"https://{CLIENT}/?" + urlencode({"app": f"{button.url}#{urlencode(launch, quote_via=quote)}"})
         )
@@ -157,7 +157,7 @@ async def test_demo_chat_leads_to_the_key_form_and_the_dashboard(page):
             await page.locator(f"a[href*='{path}']").click()
         return await opening.value
 
-    async with open_demo_environment() as stage, serve_on_loopback(visitors_page(stage, "")) as url:
+    async with open_demo_environment() as demo, serve_on_loopback(visitors_page(demo, "")) as url:
         await page.goto(url)
         await page.get_by_text("Simulated keys").click()
         shown = page.get_by_role("row", name="Cobidex").locator("code")

@@ -1,0 +1,1 @@
+"""Tests of each exchange adapter against its simulator, with no service around it."""

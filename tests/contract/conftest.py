@@ -1,3 +1,5 @@
+"""Fixtures that connect one adapter to its simulator."""
+
 from dataclasses import dataclass
 
 import pytest
@@ -9,7 +11,7 @@ from botsvc.exchanges.paper.exchange import Paper
 from botsvc.exchanges.ports import Credentials, Exchange, Session, Venue
 from botsvc.exchanges.registry import open_exchanges
 from botsvc.sandbox.exchanges import ExchangeSim, SimAccount
-from tests.contract.backstage import DictStore, PaperBackstage, SimBackstage
+from tests.contract.account_control import DictStore, PaperAccountControl, SimAccountControl
 from tests.world import OUTSIDE_ADDRESSES, QUICK, SIMULATORS
 
 # An adapter that is not under test must not keep its real address.
@@ -18,7 +20,10 @@ NOWHERE = dict.fromkeys(OUTSIDE_ADDRESSES, "http://127.0.0.1:9")
 
 @dataclass
 class Rig:
-    """For paper, `sim` is CoinDCX's and gives only prices, and `account` only lends its key."""
+    """An adapter under test, with its simulator and one account. `backstage` reaches that account directly.
+
+    For paper, `sim` is CoinDCX's and supplies only prices, and only the key of `account` is used.
+    """
 
     sim: ExchangeSim
     account: SimAccount
@@ -26,19 +31,22 @@ class Rig:
     kind: MarketKind
     venue: Venue
     session: Session
-    backstage: SimBackstage | PaperBackstage
+    backstage: SimAccountControl | PaperAccountControl
 
     def another_session(self, secret=None):
+        """Open a new session on the same account, optionally with a different secret."""
         return self.exchange.sessions(Credentials(self.account.key, secret or self.account.secret))[self.kind]
 
 
 @pytest.fixture(params=["reference", "notes"])
 def style(request):
+    """The simulator's dialect: as the API reference describes it, or as observed in the field ("notes")."""
     return request.param
 
 
 @pytest.fixture
 def pace():
+    """The adapter's `Timings`."""
     return QUICK
 
 
@@ -56,10 +64,10 @@ async def rig(exchange, kind, style, pace):
             store = DictStore()
             exchanges[exchange] = Paper(exchanges[real], store, system_clock, pace)
             sessions = exchanges[exchange].sessions(Credentials(account.key, ""))
-            backstage = PaperBackstage(sim, store, account.key, sessions, pace)
+            control = PaperAccountControl(sim, store, account.key, sessions, pace)
         else:
-            backstage = SimBackstage(sim, account)
-        rig = Rig(sim, account, exchanges[exchange], kind, exchanges[exchange].venues[kind], None, backstage)
+            control = SimAccountControl(sim, account)
+        rig = Rig(sim, account, exchanges[exchange], kind, exchanges[exchange].venues[kind], None, control)
         rig.session = rig.another_session()
         yield rig
         await rig.session.close()

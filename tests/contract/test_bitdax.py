@@ -1,4 +1,4 @@
-"""What is BitDAX's own, beyond what every adapter must do."""
+"""Behaviour specific to the BitDAX adapter."""
 
 from datetime import timedelta
 from decimal import Decimal as D
@@ -109,7 +109,7 @@ async def test_otc_order_is_amended_in_either_form_and_the_form_is_remembered(ri
     assert (rig.sim.count("amend"), rig.sim.count("unknown")) == (2, style == "notes")
 
 
-async def test_user_who_may_not_use_otc_is_told_so(rig):
+async def test_user_who_may_not_use_otc_gets_that_reason(rig):
     with pytest.raises(Rejected, match="does not let this account use OTC orders") as caught:
         await place_otc(rig)
     assert (type(caught.value), rig.account.orders) == (Rejected, [])
@@ -121,7 +121,7 @@ async def test_user_who_may_not_use_otc_is_told_so(rig):
 
 
 @pytest.mark.parametrize("words", ["Auto orders are disabled for user!", "OTC orders are disabled!"])
-async def test_otc_refusal_is_known_in_its_servers_words_too(rig, words, monkeypatch):
+async def test_otc_refusal_is_recognised_from_the_exchanges_error_text_too(rig, words, monkeypatch):
     refusal = {"message": [{"message": words, "code": "invalid"}]}
     monkeypatch.setattr(BitdaxGateway, "server_error", lambda gateway: web.json_response(refusal, status=400))
     rig.sim.fail("place", Fault.ERROR_BEFORE)

@@ -1,4 +1,4 @@
-"""What is Cobidex's own, beyond what every adapter must do."""
+"""Behaviour specific to the Cobidex adapter."""
 
 import asyncio
 import gzip
@@ -62,7 +62,7 @@ async def read(rig, order):
 
 
 def age(*orders):
-    """Puts them beyond the ten minutes that the list of all orders covers."""
+    """Backdate orders beyond the ten minutes that the list of all orders covers."""
     for order in orders:
         order.created_at -= 3600
 
@@ -320,7 +320,7 @@ async def test_revoked_key_and_foreign_address_are_refused_keys(rig):
 
 
 @one_dialect
-async def test_spot_works_while_futures_cannot_tell_the_time(rig):
+async def test_spot_works_while_futures_cannot_give_the_server_time(rig):
     rig.sim.fail("time", Fault.ERROR_BEFORE, times=None)
     rig.sim.clock_offset_seconds = 3600
     assert await rig.session.balances()
@@ -492,7 +492,7 @@ async def test_stream_answers_pings_and_ends_with_its_connection(rig):
 
 @asynccontextmanager
 async def marks_from(rig, frames):
-    """The stream of a server that answers the subscriptions with these frames, and then closes."""
+    """Yield a function that collects marks from a server that answers with these frames and then closes."""
 
     async def serve(request):
         socket = web.WebSocketResponse()

@@ -51,8 +51,11 @@ def kind():
 
 
 @dataclass
-class Front:
-    """For replies that the simulator never gives: by the end of a path, a function of its reply, or a refusal."""
+class RewritingProxy:
+    """A proxy before the simulator, for replies that it never gives.
+
+    `changes` maps the end of a path to a function that rewrites the reply, or to an HTTP status to refuse with.
+    """
 
     changes: dict = field(default_factory=dict)
     venue: object = None
@@ -61,7 +64,7 @@ class Front:
 
 @pytest.fixture
 async def front(rig):
-    front, settings = Front(), dict(rig.sim.settings)
+    front, settings = RewritingProxy(), dict(rig.sim.settings)
 
     async def forward(request):
         change = next((each for end, each in front.changes.items() if request.path.endswith(end)), None)
@@ -87,9 +90,10 @@ async def front(rig):
         await adapter.close()
 
 
-def ladder(rungs, pair=BTC_INR, top=5_300_000):
+def ladder(count, pair=BTC_INR, top=5_300_000):
     plans = (
-        OrderPlan(pair, Side.BUY, OrderType.LIMIT, Decimal("0.001"), Decimal(top - rung), None) for rung in range(rungs)
+        OrderPlan(pair, Side.BUY, OrderType.LIMIT, Decimal("0.001"), Decimal(top - index), None)
+        for index in range(count)
     )
     return {uuid.uuid4().hex[:30]: plan for plan in plans}
 
@@ -103,7 +107,7 @@ def ticker_of(bid, ask, age=0):
     return lambda rows: [row | {"bid": bid, "ask": ask, "timestamp": int((time.time() - age) * 1000)} for row in rows]
 
 
-def middle(rig, pair):
+def mid_price(rig, pair):
     return (rig.sim.bid(pair.symbol) + rig.sim.ask(pair.symbol)) / 2
 
 
@@ -409,9 +413,9 @@ async def test_last_prices_are_one_cached_request_without_the_unreadable(rig, fr
 async def test_marks_are_the_middle_of_the_book_and_take_one_request(rig):
     quoted = [BTC, ETH, BTC_INR]
     wanted = [*quoted, XRP, PEPE, Pair("LUNA", "USDT"), Pair("NONE", "USDT")]
-    assert await rig.venue.marks(wanted) == {pair: middle(rig, pair) for pair in (*quoted, XRP, PEPE)}
+    assert await rig.venue.marks(wanted) == {pair: mid_price(rig, pair) for pair in (*quoted, XRP, PEPE)}
     before = rig.sim.count()
-    assert await rig.venue.marks(quoted) == {pair: middle(rig, pair) for pair in quoted}
+    assert await rig.venue.marks(quoted) == {pair: mid_price(rig, pair) for pair in quoted}
     assert rig.sim.count() - before == 1
 
 
@@ -431,7 +435,7 @@ async def test_ticker_that_is_empty_crossed_or_stale_is_replaced_from_the_book(r
     for asked, ticker in enumerate([*bad, ticker_of(1, 10**6, age=60), undated, lambda _: [], 500], 1):
         front.changes["ticker"] = ticker
         rig.sim.set_price("BTCUSDT", 60000 + asked)
-        assert (await front.venue.marks([BTC]), rig.sim.count("book")) == ({BTC: middle(rig, BTC)}, asked)
+        assert (await front.venue.marks([BTC]), rig.sim.count("book")) == ({BTC: mid_price(rig, BTC)}, asked)
 
 
 async def test_pair_with_no_dependable_price_has_no_mark(rig, front):

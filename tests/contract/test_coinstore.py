@@ -1,4 +1,4 @@
-"""Coinstore's own ways, against its simulator in both dialects."""
+"""Behaviour specific to the Coinstore adapter, against its simulator in both dialects."""
 
 import asyncio
 import json
@@ -28,10 +28,10 @@ TAKING = replace(RESTING, price=Decimal(61000))
 MARKET_BUY = replace(RESTING, style=OrderType.MARKET, price=None, spend=Decimal(600))
 MARKET_SELL = replace(RESTING, style=OrderType.MARKET, price=None, side=Side.SELL)
 
-in_the_field = pytest.mark.parametrize("style", ["notes"])
+notes_dialect = pytest.mark.parametrize("style", ["notes"])
 
 
-def at_pace(**changes):
+def with_timings(**changes):
     return pytest.mark.parametrize("pace", [replace(QUICK, **changes)])
 
 
@@ -104,7 +104,7 @@ async def subscribed(stream):
         yield stream
 
 
-@in_the_field
+@notes_dialect
 async def test_it_has_the_ports_that_services_look_for(rig):
     trading = (ports.PlacesBatches, ports.CancelsBatches, ports.SupportsUserStream)
     funds = (funds_ports.GivesAddresses, funds_ports.ListsMovements, funds_ports.CancelsWithdrawals)
@@ -149,7 +149,7 @@ async def test_market_sell_pays_its_fee_in_the_quote_currency(rig):
     )
 
 
-@in_the_field
+@notes_dialect
 @pytest.mark.parametrize(
     "plan",
     [
@@ -206,7 +206,7 @@ async def test_unanswered_order_that_rests_is_found_by_its_client_id(rig, restar
     assert (report.client_id, report.state) == ("ours", OrderStatus.OPEN)
 
 
-@in_the_field
+@notes_dialect
 @pytest.mark.parametrize("offset", [0, 3600])
 @pytest.mark.parametrize("plan", [TAKING, MARKET_BUY, MARKET_SELL, replace(TAKING, style=OrderType.CROSSING)])
 async def test_unanswered_order_that_has_ended_is_known_by_its_timestamp(rig, restarted, plan, offset):
@@ -221,8 +221,8 @@ async def test_unanswered_order_that_has_ended_is_known_by_its_timestamp(rig, re
     assert report.client_id is None and order.resembles(report)
 
 
-@in_the_field
-async def test_look_alike_by_hand_is_not_ours(rig, restarted):
+@notes_dialect
+async def test_identical_manual_order_is_not_ours(rig, restarted):
     cursor = (await rig.session.activity(None)).cursor
     rig.sim.fail("place", Fault.DROP_BEFORE)
     with pytest.raises(NoAnswer):
@@ -236,8 +236,8 @@ async def test_look_alike_by_hand_is_not_ours(rig, restarted):
     assert [report.client_id for report in (await rig.session.activity(cursor)).reports] == [""]
 
 
-@in_the_field
-async def test_orders_of_an_unanswered_batch_are_told_apart(rig):
+@notes_dialect
+async def test_orders_of_an_unanswered_batch_are_distinguished(rig):
     poller = await Poller.start(rig.session)
     rig.sim.fail("place", Fault.DROP_AFTER)
     with pytest.raises(NoAnswer):
@@ -245,7 +245,7 @@ async def test_orders_of_an_unanswered_batch_are_told_apart(rig):
     assert {report.client_id: report.price for report in await poller.poll()} == {"a": 61000, "b": 62000}
 
 
-@in_the_field
+@notes_dialect
 async def test_fill_whose_order_cannot_be_read_yet_is_reported_once_it_can(rig):
     poller = await Poller.start(rig.session)
     rig.sim.orders.instant_fill_hidden_seconds = 600
@@ -255,8 +255,8 @@ async def test_fill_whose_order_cannot_be_read_yet_is_reported_once_it_can(rig):
     assert [[report.state for report in await poller.poll()] for _ in range(2)] == [[OrderStatus.FILLED], []]
 
 
-@in_the_field
-@at_pace(rate_window_share=10)
+@notes_dialect
+@with_timings(rate_window_share=10)
 async def test_idle_poll_and_its_sweep_are_one_request_and_keep_the_cursor(rig):
     poller = await Poller.start(rig.session)
     cursor, requests = poller.cursor, rig.sim.count()
@@ -276,7 +276,7 @@ async def test_fills_in_markets_never_traded_cost_one_list_each_and_then_nothing
     assert rig.sim.count("trades") == 2
 
 
-@in_the_field
+@notes_dialect
 async def test_fills_are_followed_past_the_first_page(rig):
     poller = await Poller.start(rig.session)
     order = rig.sim.place_elsewhere(rig.account, "BTCUSDT", "sell", "0.25", 70000)
@@ -287,7 +287,7 @@ async def test_fills_are_followed_past_the_first_page(rig):
         assert (report.filled, report.fee) == (order.filled, order.filled * 70)
 
 
-@in_the_field
+@notes_dialect
 async def test_fill_that_is_listed_late_is_not_missed(rig):
     poller = await Poller.start(rig.session)
     order = rig.sim.place_elsewhere(rig.account, "ETHUSDT", "buy", 1)
@@ -297,8 +297,8 @@ async def test_fill_that_is_listed_late_is_not_missed(rig):
     assert [report.exchange_id for report in await poller.poll()] == [order.id]
 
 
-@in_the_field
-@at_pace(explain_seconds=0)
+@notes_dialect
+@with_timings(explain_seconds=0)
 async def test_coin_that_was_bought_and_all_sold_between_polls_is_found(rig):
     poller = await Poller.start(rig.session)
     rig.sim.place_elsewhere(rig.account, "XRPUSDT", "buy", 1000)
@@ -306,9 +306,9 @@ async def test_coin_that_was_bought_and_all_sold_between_polls_is_found(rig):
     assert [(report.pair, report.side) for report in await poller.poll()] == [(XRP, Side.BUY), (XRP, Side.SELL)]
 
 
-@in_the_field
-@at_pace(explain_seconds=0)
-async def test_deposit_is_searched_for_once_and_digs_up_no_history(rig):
+@notes_dialect
+@with_timings(explain_seconds=0)
+async def test_deposit_is_searched_for_once_and_reports_no_history(rig):
     rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.001")
     poller = await Poller.start(rig.session)
     rig.sim.funding.add_deposit(rig.account, "USDT", 500, "completed")
@@ -316,8 +316,8 @@ async def test_deposit_is_searched_for_once_and_digs_up_no_history(rig):
     assert rig.sim.count("trades") == 1
 
 
-@in_the_field
-@at_pace(rate_window_share=0.02)
+@notes_dialect
+@with_timings(rate_window_share=0.02)
 async def test_keys_together_stay_within_the_limits_of_the_address(rig, neighbour):
     rig.sim.rate_limit_per_second = 2
     rig.sim.limits.window_seconds, rig.sim.limits.order_gap_seconds = 0.2, 0.02
@@ -327,8 +327,8 @@ async def test_keys_together_stay_within_the_limits_of_the_address(rig, neighbou
     assert rig.sim.rate_limited == 0
 
 
-@in_the_field
-@at_pace(rate_window_share=100)
+@notes_dialect
+@with_timings(rate_window_share=100)
 async def test_floods_of_reads_leave_room_for_orders(rig, neighbour):
     flood = [asyncio.create_task(session.balances()) for session in (rig.session, neighbour) for _ in range(30)]
     await until(lambda: sum(task.done() for task in flood) == 15)
@@ -338,8 +338,8 @@ async def test_floods_of_reads_leave_room_for_orders(rig, neighbour):
         task.cancel()
 
 
-@in_the_field
-@at_pace(rate_window_share=100)
+@notes_dialect
+@with_timings(rate_window_share=100)
 async def test_ban_that_one_key_meets_holds_back_the_others(rig, neighbour):
     rig.sim.fail("place", Fault.RATE_LIMIT)
     with pytest.raises(NotSent):
@@ -349,7 +349,7 @@ async def test_ban_that_one_key_meets_holds_back_the_others(rig, neighbour):
     assert rig.sim.count("place") == 1
 
 
-@in_the_field
+@notes_dialect
 async def test_order_that_comes_too_soon_is_not_sent_and_holds_back_no_one(rig, neighbour):
     rig.sim.rate_limit_per_second, rig.sim.limits.order_gap_seconds = 2, 600
     await place(rig)
@@ -358,7 +358,7 @@ async def test_order_that_comes_too_soon_is_not_sent_and_holds_back_no_one(rig, 
     assert await neighbour.place(RESTING, "theirs", 0)
 
 
-@at_pace(eager_seconds=5)
+@with_timings(eager_seconds=5)
 async def test_stream_reports_totals_and_sums_each_fee_once(rig):
     async with subscribed(rig.session.stream()) as items:
         rig.sim.stream.repeat = True
@@ -373,8 +373,8 @@ async def test_stream_reports_totals_and_sums_each_fee_once(rig):
     ]
 
 
-@in_the_field
-@at_pace(eager_seconds=5)
+@notes_dialect
+@with_timings(eager_seconds=5)
 async def test_stream_reports_our_market_buy_and_only_hints_at_another(rig):
     async with subscribed(rig.session.stream()) as items:
         await place(rig, MARKET_BUY)
@@ -384,8 +384,8 @@ async def test_stream_reports_our_market_buy_and_only_hints_at_another(rig):
     assert hint == Hint(other.id)
 
 
-@in_the_field
-@at_pace(eager_seconds=5)
+@notes_dialect
+@with_timings(eager_seconds=5)
 async def test_gap_in_the_stream_asks_for_a_poll_and_gives_no_partial_fee(rig):
     order = rig.sim.place_elsewhere(rig.account, "BTCUSDT", "buy", "0.01", 50000)
     async with subscribed(rig.session.stream()) as items:
@@ -396,15 +396,15 @@ async def test_gap_in_the_stream_asks_for_a_poll_and_gives_no_partial_fee(rig):
     assert (hint, report.state, report.coin_fee) == (Hint(None), OrderStatus.FILLED, None)
 
 
-@in_the_field
+@notes_dialect
 async def test_balance_push_that_no_order_explains_asks_for_a_poll(rig):
     async with subscribed(rig.session.stream()) as items:
         rig.sim.funding.add_deposit(rig.account, "ETH", 1, "completed")
         assert await anext(items) == Hint(None)
 
 
-@in_the_field
-@at_pace(request_timeout_seconds=0.7)
+@notes_dialect
+@with_timings(request_timeout_seconds=0.7)
 async def test_server_that_never_pushes_is_left_for_another(rig):
     rig.sim.stream.use_dead_servers()
     with pytest.raises(NoAnswer, match="pushes nothing"):
@@ -413,8 +413,8 @@ async def test_server_that_never_pushes_is_left_for_another(rig):
         assert len(set(rig.sim.stream.servers)) == 2
 
 
-@in_the_field
-@at_pace(request_timeout_seconds=0.7)
+@notes_dialect
+@with_timings(request_timeout_seconds=0.7)
 async def test_server_that_is_silent_about_our_order_is_left(rig):
     rig.sim.stream.muted = {"order", "account"}
     async with subscribed(rig.session.stream()) as items:
@@ -423,7 +423,7 @@ async def test_server_that_is_silent_about_our_order_is_left(rig):
             await anext(items)
 
 
-@in_the_field
+@notes_dialect
 async def test_stream_ends_when_it_is_cut_or_the_login_is_refused(rig):
     async with subscribed(rig.session.stream()) as items:
         rig.sim.revoke(rig.account)
@@ -493,7 +493,7 @@ async def test_movements_follow_deposits_and_withdrawals_to_their_end(rig):
     assert (await rig.session.movements())[-1] == replace(ripple, progress=MovementStatus.FAILED)
 
 
-@in_the_field
+@notes_dialect
 async def test_quiet_assets_are_read_in_turn_and_a_long_history_to_its_end(rig):
     rig.account.totals.update(ETH=Decimal(1), XRP=Decimal(1))
     await rig.session.movements()

@@ -1,4 +1,4 @@
-"""What only paper does: keeping its own books, and following another exchange's prices."""
+"""Behaviour specific to paper accounts: storing their own state, and following another exchange's prices."""
 
 import asyncio
 import uuid
@@ -51,7 +51,7 @@ def ref(report):
 
 
 def restarted(rig, venues=None):
-    """The same account in a new adapter, which has only the store to go by."""
+    """Return a rig with the same account in a new adapter, which knows only what was stored."""
     venues = venues or {kind: venue.followed for kind, venue in rig.exchange.venues.items()}
     followed = SimpleNamespace(venues=venues, server_clock=rig.exchange.server_clock)
     paper = Paper(followed, rig.backstage.store, system_clock, QUICK)
@@ -76,12 +76,12 @@ async def test_everything_survives_a_restart(rig):
     await perpetuals.enter(rig)
     await perpetuals.enter(rig, "58000")
     await rig.session.transfer("USDT", Decimal("12.34"), SPOT, 5)
-    seen = [
+    states = [
         (await each.balances(), await each.exposure(), await each.activity("0"))
         for each in (rig.session, restarted(rig).session)
     ]
-    assert seen[0] == seen[1]
-    assert [report.state for report in seen[1][2].reports] == [OrderStatus.FILLED, OrderStatus.OPEN]
+    assert states[0] == states[1]
+    assert [report.state for report in states[1][2].reports] == [OrderStatus.FILLED, OrderStatus.OPEN]
 
 
 async def test_two_sessions_at_once_lose_no_write_and_spend_nothing_twice(rig):
@@ -218,12 +218,12 @@ async def test_more_accounts_and_more_polls_make_no_more_requests(rig):
     assert rig.sim.count() == requests
 
 
-async def test_stream_tells_of_a_fill_that_no_poll_asked_for_and_then_rests(rig):
+async def test_stream_reports_a_fill_without_a_poll_and_then_makes_no_requests(rig):
     async with aclosing(rig.session.stream()) as stream, asyncio.timeout(10):
         assert await anext(stream) == Subscribed()
-        news = asyncio.ensure_future(anext(stream))
+        next_report = asyncio.ensure_future(anext(stream))
         placed = await place(rig)
-        assert await news == placed
+        assert await next_report == placed
         rig.sim.set_price("BTCUSDT", 49000)
         report = await anext(stream)
         assert (report.exchange_id, report.state, report.average_price) == (
@@ -239,7 +239,7 @@ async def test_stream_tells_of_a_fill_that_no_poll_asked_for_and_then_rests(rig)
 
 @on_perpetuals
 @pytest.mark.parametrize("has_marks", [True, False])
-async def test_liquidation_is_told_as_an_order_by_the_mark_or_else_the_middle_of_the_book(rig, has_marks):
+async def test_liquidation_is_reported_as_an_order_by_the_mark_or_else_the_middle_of_the_book(rig, has_marks):
     if not has_marks:
         real = rig.venue.followed
         bare = SimpleNamespace(markets=real.markets, quote=real.quote, rules=real.rules, rate=real.rate)

@@ -1,6 +1,7 @@
 """What every adapter for perpetuals must do.
 
-Paper runs all but `real_only`: those need a wire, a book with depth, or an app that places orders elsewhere.
+Paper runs all but `real_only`: those need HTTP requests, an order book with depth, or orders placed outside the
+service.
 """
 
 import asyncio
@@ -166,7 +167,7 @@ async def test_close_of_more_than_is_left_never_flips(rig, exchange, quantity, c
     assert all(each.quantity > 0 for each in rig.backstage.positions())
 
 
-async def test_what_the_traits_promise_works_and_the_rest_is_refused_by_name(rig):
+async def test_what_the_capabilities_promise_works_and_the_rest_is_refused_by_name(rig):
     theirs, position = await opened_elsewhere(rig)
     margin = theirs.margin
     if rig.venue.traits.changes_margin:
@@ -228,7 +229,7 @@ async def test_lack_of_margin_is_a_rejection(rig):
 
 
 @real_only
-async def test_rate_limit_lack_of_funds_and_a_wrong_secret_are_told_apart(rig):
+async def test_rate_limit_lack_of_funds_and_a_wrong_secret_are_distinguished(rig):
     session = rig.another_session(secret="wrong")
     with pytest.raises(KeyRefused):
         await session.exposure()

@@ -8,7 +8,7 @@ COMMANDS = ["/start", "/help", "/buy BTCUSDT 1", "/balance", "/price BTCUSDT", "
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-async def test_stranger_is_turned_away_and_told_their_id(world, command):
+async def test_stranger_is_turned_away_and_shown_their_id(world, command):
     reply = await world.telegram.user(77).ask(command)
     assert reply.text == "This bot is private. Ask its owner for an invitation.\nYour Telegram id is 77."
     assert world.query("select id from users") == [(ADMIN_ID,)]
@@ -20,7 +20,7 @@ async def test_stranger_cannot_use_up_the_bots_messages(world, user):
         stranger.say("/start")
     await until(lambda: len(world.query("select 1 from telegram_updates")) == 30)
     await user.ask("/help")
-    # A stop waits for the replies that are on their way.
+    # Stopping the service waits for the replies that are being sent.
     await world.stop()
     # Five a minute, and the minute may turn during the test.
     assert 5 <= len(stranger.received) <= 10

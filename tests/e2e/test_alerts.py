@@ -118,7 +118,7 @@ async def test_one_hook_feeds_two_accounts_and_neither_waits_for_the_other(world
     await user.expect("Filled", "slow (CoinDCX)")
 
 
-async def test_refusal_is_answered_and_told_and_its_repeats_are_merged(world, user, url):
+async def test_refusal_is_answered_and_reported_and_its_repeats_are_merged(world, user, url):
     for _ in range(5):
         response = await world.fire(url, quantity="1,500")
         assert (response.status_code, response.json()["status"]) == (422, "refused")
@@ -138,8 +138,8 @@ async def test_note_and_body_are_shown_as_typed_without_their_secrets(world, use
     await world.fire(url, note="<b>R&D</b> B-ETH_USDT", secret="hunter2hunter2")
     await user.expect("Filled", "<b>R&D</b> B-ETH_USDT")
     await world.fire(url, f"<i>BTC</i> crossing; token=hunter2hunter2 {url}")
-    told = await user.expect("holds no order", "<i>BTC</i> crossing")
-    assert "hunter2" not in told.text
+    message = await user.expect("holds no order", "<i>BTC</i> crossing")
+    assert "hunter2" not in message.text
 
 
 async def test_route_answers_404_413_and_429(world, user, coindcx, url):

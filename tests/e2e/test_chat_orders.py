@@ -6,7 +6,7 @@ from botsvc.sandbox.exchanges import Fault
 from tests.world import count_told, labels, trade, until
 
 
-async def test_buy_is_previewed_then_placed_once_and_its_fill_is_told(world, user, linked):
+async def test_buy_is_previewed_then_placed_once_and_its_fill_is_reported(world, user, linked):
     preview = await user.ask("/buy btc/usdt 0.01")
     for part in ("Buy 0.01 BTC at market", "Account: main", "Price: about 60,006 USDT", "Value: about 600.06 USDT"):
         assert part in preview.text
@@ -72,7 +72,7 @@ async def test_order_that_cannot_be_right_is_refused_with_its_cause(user, coindc
     assert coindcx.sim.count("place") == 0
 
 
-async def test_two_readings_and_near_names_are_offered_as_buttons(user, coindcx):
+async def test_ambiguous_numbers_and_similar_names_are_offered_as_buttons(user, coindcx):
     assert labels(await user.ask("/buy XRPUSD 1,500")) == ["1500", "1.5"]
     user.tap("1500")
     user.tap("XRPUSDT", await user.expect("no market “XRPUSD”"))
@@ -108,7 +108,7 @@ async def test_fee_is_estimated_once_the_exchange_has_reported_one(user, coindcx
 
 
 @pytest.mark.parametrize(("exchange", "symbol"), [("bitdax", "BTCUSDT"), ("coindcx", "BTCINR")])
-async def test_crossing_limit_is_capped_and_its_remainder_cancelled_and_told(world, user, linked, symbol):
+async def test_crossing_limit_is_capped_and_its_remainder_cancelled_and_reported(world, user, linked, symbol):
     linked.sim.set_liquidity(symbol, "0.004")
     ask = linked.sim.ask(symbol)
     preview = await user.ask(f"/buy {symbol} 0.01")
@@ -206,7 +206,7 @@ async def test_pause_does_not_wait_behind_a_slow_command(user, coindcx):
     await user.expect("USDT 10,000")
 
 
-async def test_rejection_is_told_in_the_exchanges_words(user, linked):
+async def test_rejection_is_reported_with_the_exchanges_error_text(user, linked):
     preview = await user.ask("/sell BTCUSDT 0.5")
     linked.account.totals["BTC"] = Decimal(0)
     user.tap("Confirm", preview)

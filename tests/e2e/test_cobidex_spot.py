@@ -25,7 +25,7 @@ async def test_each_fill_is_found_by_polling_and_its_fee_is_kept_in_coins(world,
     assert (count_told(user, "illed"), Decimal(coin_fee), fee) == (2, Decimal("0.00001"), None)
 
 
-async def test_fill_elsewhere_in_a_market_never_traded_is_told_and_history_is_not(world, user):
+async def test_fill_elsewhere_in_a_market_never_traded_is_reported_and_history_is_not(world, user):
     account, sim = world.open_account("cobidex"), world.exchanges["cobidex"]
     sim.place_elsewhere(account, "ETHUSDT", "buy", "1")
     cobidex = await world.link("cobidex", account=account)
@@ -48,7 +48,7 @@ async def test_order_whose_reply_was_lost_is_found_and_not_sent_again(world, use
     assert (cobidex.sim.count("place"), count_told(user, "placed elsewhere")) == (1, 0)
 
 
-async def test_what_filled_while_the_service_was_down_is_told_once(world, user, cobidex):
+async def test_what_filled_while_the_service_was_down_is_reported_once(world, user, cobidex):
     order = await rest_a_buy(user, cobidex)
     await world.settle(cobidex)
     await world.stop()

@@ -17,11 +17,11 @@ async def unstreamed(world):
 
 
 async def streaming(world):
-    watcher, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
-    await until(lambda: watcher.stream.is_up, "the stream")
+    sync, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
+    await until(lambda: sync.stream.is_up, "the stream")
 
 
-async def test_stream_alone_tells_each_fill_with_its_fee(idle_world, user):
+async def test_stream_alone_reports_each_fill_with_its_fee(idle_world, user):
     await idle_world.start(NO_POLLS)
     linked = await idle_world.link("coinstore")
     await streaming(idle_world)
@@ -44,7 +44,7 @@ async def test_instant_fill_whose_reply_was_lost_joins_its_order(world, user, un
     assert world.query("select id, state from orders") == [(1, "filled")]
 
 
-async def test_after_a_restart_the_unknown_order_is_told_from_its_twin_by_hand(world, user, unstreamed):
+async def test_after_a_restart_the_unknown_order_is_distinguished_from_an_identical_manual_one(world, user, unstreamed):
     sim = unstreamed.sim
     sim.fail("place", Fault.DROP_AFTER)
     for operation in ("order", "list"):

@@ -40,7 +40,7 @@ on_both = pytest.mark.parametrize("database_kind", ["sqlite", "postgres"])
 
 
 class Doctor:
-    """Runs the checks with a world's settings. Telegram is behind a front that can change getWebhookInfo."""
+    """Runs the checks with a world's settings. Telegram is behind a proxy that can change getWebhookInfo."""
 
     def __init__(self, world, folder, stack):
         self.world = world
@@ -289,7 +289,7 @@ async def test_key_file_that_is_missing_spoilt_or_half_rotated_is_left_as_it_is(
     assert_found(await master_key(), "warning", "rotation was cut short")
 
 
-async def test_stored_key_that_does_not_open_is_named_and_the_mend_works(world, doctor):
+async def test_stored_key_that_does_not_open_is_named_and_the_suggested_fix_works(world, doctor):
     linked = await world.link("coindcx", "spoilt")
     await world.link("bitdax", "sound")
     await world.stop()

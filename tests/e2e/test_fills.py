@@ -16,18 +16,18 @@ async def rest_an_order(user, linked, quantity="0.01"):
 
 
 async def link_without_polls(world, exchange):
-    """Returns once the polls that follow linking and placing are over."""
+    """Link an account and rest an order, and return both once the polls that those cause are over."""
     await world.start(NO_POLLS)
     linked = await world.link(exchange)
-    watcher, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
-    await until(lambda: watcher.stream is None or watcher.stream.is_up)
+    sync, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
+    await until(lambda: sync.stream is None or sync.stream.is_up)
     order = await rest_an_order(world.admin, linked)
     await world.admin.ask("/orders")
     await world.admin.ask("/orders")
     return linked, order
 
 
-async def test_stream_or_callback_alone_tells_each_partial_fill(idle_world, user, exchange):
+async def test_stream_or_callback_alone_reports_each_partial_fill(idle_world, user, exchange):
     linked, order = await link_without_polls(idle_world, exchange)
     linked.sim.fill(order, "0.004")
     await user.expect("Partly filled: bought 0.004 of 0.01 BTC")
@@ -35,7 +35,7 @@ async def test_stream_or_callback_alone_tells_each_partial_fill(idle_world, user
     await user.expect("Filled: bought 0.01 BTC at 50,000.00 USDT", "This fill: 0.006 BTC")
 
 
-async def test_stream_that_delivers_3_of_10_fills_still_has_all_told_once(world, user, coindcx):
+async def test_stream_that_delivers_3_of_10_fills_still_has_all_reported_once(world, user, coindcx):
     orders = [coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "buy", f"0.00{n + 10}", 50000) for n in range(10)]
     await until(lambda: coindcx.sim.stream.connections)
     coindcx.sim.stream.repeat = True
@@ -77,7 +77,7 @@ async def test_callback_is_answered_503_while_the_database_is_away(world, bitdax
     assert response.status_code == 503
 
 
-async def test_signed_callback_with_a_false_body_tells_no_fill(idle_world, user):
+async def test_signed_callback_with_a_false_body_reports_no_fill(idle_world, user):
     linked, order = await link_without_polls(idle_world, "bitdax")
     reads = linked.sim.count("order")
     lie = {"id": int(order.id), "state": 1, "executed": True, "quantity": 0.01, "quantity_left": 0, "vwap": 50000}
@@ -115,7 +115,7 @@ async def test_old_callback_and_unknown_token_are_refused(world, bitdax):
     assert (await world.http.post(f"{world.url}/hooks/bitdax/nope", headers=fresh)).status_code == 404
 
 
-async def test_order_placed_filled_in_part_and_cancelled_elsewhere_is_told_once_each(world, user, linked):
+async def test_order_placed_filled_in_part_and_cancelled_elsewhere_is_reported_once_each(world, user, linked):
     order = linked.sim.place_elsewhere(linked.account, "ETHUSDT", "buy", "1", 2000)
     await user.expect("New order: buy 1 ETH at 2,000 USDT", "placed elsewhere")
     linked.sim.fill(order, "0.25")
@@ -127,7 +127,7 @@ async def test_order_placed_filled_in_part_and_cancelled_elsewhere_is_told_once_
     assert [count_told(user, word) for word in ("New order", "Partly filled", "Cancelled")] == [1, 1, 1]
 
 
-async def test_what_happened_while_the_service_was_down_is_told_after(world, user, linked):
+async def test_what_happened_while_the_service_was_down_is_reported_after(world, user, linked):
     filled, cancelled = await rest_an_order(user, linked), await rest_an_order(user, linked, "0.02")
     await world.stop()
     linked.sim.fill(filled)
@@ -135,24 +135,24 @@ async def test_what_happened_while_the_service_was_down_is_told_after(world, use
     linked.sim.place_elsewhere(linked.account, "ETHUSDT", "buy", "0.1")
     await world.start()
     await world.settle(linked)
-    told = ("Filled: bought 0.01 BTC", "Cancelled: buy 0.02 BTC", "Filled: bought 0.1 ETH")
-    assert [count_told(user, each) for each in told] == [1, 1, 1]
+    expected = ("Filled: bought 0.01 BTC", "Cancelled: buy 0.02 BTC", "Filled: bought 0.1 ETH")
+    assert [count_told(user, each) for each in expected] == [1, 1, 1]
     assert sum(Decimal(quantity) for (quantity,) in world.query("select quantity from fills")) == Decimal("0.11")
 
 
-async def test_late_rejection_is_told(user, coindcx):
+async def test_late_rejection_is_reported(user, coindcx):
     coindcx.sim.reject(await rest_an_order(user, coindcx))
     await user.expect("Rejected: buy 0.01 BTC")
 
 
-async def test_reversal_by_the_exchange_is_told(user, bitdax):
+async def test_reversal_by_the_exchange_is_reported(user, bitdax):
     await trade(user, "/buy BTCUSDT 0.01")
     await user.expect("Filled")
     bitdax.sim.reverse(bitdax.orders[0])
     await user.expect("Reversed", "has undone this order")
 
 
-async def test_blindness_is_told_once_and_so_is_its_end(idle_world, user, exchange):
+async def test_loss_of_data_is_reported_once_and_so_is_its_recovery(idle_world, user, exchange):
     await idle_world.start(replace(QUICK, blind_after_seconds=0.3))
     linked = await idle_world.link(exchange)
     async with linked.sim.offline():
@@ -162,7 +162,7 @@ async def test_blindness_is_told_once_and_so_is_its_end(idle_world, user, exchan
     assert count_told(user, "I cannot see") == 1
 
 
-async def test_order_that_went_missing_is_told_and_so_is_its_later_fill(idle_world, user):
+async def test_order_that_went_missing_is_reported_and_so_is_its_later_fill(idle_world, user):
     await idle_world.start(replace(QUICK, missing_after_seconds=0.2))
     sim, account = idle_world.exchanges["bitdax"], idle_world.open_account("bitdax")
     order = sim.place_elsewhere(account, "BTCUSDT", "buy", "0.01", 50000)
@@ -178,8 +178,8 @@ async def test_first_order_in_an_unused_kind_of_market_is_seen_by_a_poll_with_no
     world, user, coindcx, monkeypatch
 ):
     monkeypatch.setattr("botsvc.services.reconciliation.account_sync._UNUSED_POLLS_A_SWEEP", 10_000)
-    sim, watchers = coindcx.sim, world.service.runtime.sync_supervisor.of(1)
-    await until(lambda: all(each.stream is None or each.stream.is_up for each in watchers))
+    sim, syncs = coindcx.sim, world.service.runtime.sync_supervisor.of(1)
+    await until(lambda: all(each.stream is None or each.stream.is_up for each in syncs))
     await world.settle(coindcx)
     sim.futures_stream.silent = True
     sim.perps.place_elsewhere(coindcx.account, "BTCUSDT", "buy", "0.01", "59000")

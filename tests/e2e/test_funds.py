@@ -6,12 +6,12 @@ import pytest
 from botsvc.sandbox.exchanges import Fault
 from tests.world import QUICK, count_told, labels, trade, until
 
-WATCHING_FUNDS = replace(QUICK, funds_seconds=0.05)
+POLLING_FUNDS = replace(QUICK, funds_seconds=0.05)
 
 
 @pytest.fixture
 async def coinstore(world):
-    await world.start(WATCHING_FUNDS)
+    await world.start(POLLING_FUNDS)
     return await world.link("coinstore")
 
 
@@ -83,7 +83,7 @@ async def test_what_cannot_move_is_refused_by_name(user, linked, line, reason):
 
 
 async def test_funding_is_listed_and_counts_once_in_profit(world, user):
-    await world.start(WATCHING_FUNDS)
+    await world.start(POLLING_FUNDS)
     coindcx = await world.link("coindcx")
     await trade(user, "/long BTCUSDT 0.1")
     await user.expect("Filled")
@@ -100,8 +100,8 @@ async def test_deposit_address_comes_with_its_memo_and_minimum(user, coinstore):
     assert "Send at least" in shown.text
 
 
-async def test_each_new_deposit_is_told_at_each_step_and_history_is_not(world, user):
-    await world.start(WATCHING_FUNDS)
+async def test_each_new_deposit_is_reported_at_each_step_and_history_is_not(world, user):
+    await world.start(POLLING_FUNDS)
     sim, account = world.exchanges["coinstore"], world.open_account("coinstore")
     sim.funding.add_deposit(account, "BTC", "7", "completed").created_at -= 60
     await world.link("coinstore", account=account)
@@ -118,13 +118,13 @@ async def test_each_new_deposit_is_told_at_each_step_and_history_is_not(world, u
     assert count_told(user, "📥") == 2
 
 
-async def test_withdrawal_is_told_with_a_button_that_cancels_it(world, user, coinstore):
+async def test_withdrawal_is_reported_with_a_button_that_cancels_it(world, user, coinstore):
     withdrawal = coinstore.sim.funding.add_withdrawal(coinstore.account, "BTC", "0.2", address="<b>thief</b>")
-    told = await user.expect("Withdrawal pending: 0.2 BTC", "<b>thief</b>", "secure your exchange account")
+    message = await user.expect("Withdrawal pending: 0.2 BTC", "<b>thief</b>", "secure your exchange account")
     guest = await world.invite(77)
-    guest.tap_data(told.buttons[0].data)
+    guest.tap_data(message.buttons[0].data)
     await guest.expect("no exchange account")
-    user.tap("Cancel withdrawing", told)
+    user.tap("Cancel withdrawing", message)
     user.tap("Confirm", await user.expect("Cancel the withdrawal of 0.2 BTC"))
     await user.expect("Withdrawal cancelled: 0.2 BTC")
     assert withdrawal.state == "cancelled"

@@ -16,7 +16,7 @@ def warned(user):
     return [int(percent) for message in user.received for percent in re.findall(rf"(\d+)% {WARNING}:", message.text)]
 
 
-async def watched(world, linked, side="long", **terms):
+async def open_monitored(world, linked, side="long", **terms):
     position = linked.open_elsewhere(side, **terms)
     await world.settle(linked)
     return position
@@ -35,13 +35,13 @@ async def allow(user, rescue):
 
 @pytest.mark.parametrize("side", ["long", "short"])
 async def test_each_step_warns_once_hovering_does_not_and_recovery_re_arms(world, user, leveraged, side):
-    position = await watched(world, leveraged, side)
+    position = await open_monitored(world, leveraged, side)
     await walk(world, leveraged, position, 51, 48, 52, 76, 20, 92)
     assert warned(user) == [51, 76, 92]
 
 
 async def test_warning_has_the_figures_and_its_button_reads_them_afresh(world, user, coindcx):
-    position = await watched(world, coindcx)
+    position = await open_monitored(world, coindcx)
     coindcx.sim.set_price("BTCUSDT", 57000)
     warning = await user.expect(f"53% {WARNING}: long 0.1 BTCUSDT.P")
     assert "Mark 57,000.00 · liquidation 54,350.50 (4.6% away)\nLoss 300.60 USDT so far" in warning.text
@@ -54,7 +54,7 @@ async def test_warning_has_the_figures_and_its_button_reads_them_afresh(world, u
 
 
 async def test_exchange_that_cannot_add_margin_offers_only_what_it_can(world, user, cobidex):
-    cobidex.move_along(await watched(world, cobidex), 60)
+    cobidex.move_along(await open_monitored(world, cobidex), 60)
     warning = await user.expect(WARNING, "in the exchange's app")
     assert labels(warning) == ["Cut it by half", "Close it"]
     user.tap("Cut it by half")
@@ -66,7 +66,7 @@ async def test_last_step_repeats_until_acknowledged_and_state_survives_restarts(
     world = idle_world
     await world.start(replace(QUICK, warning_repeat_seconds=0.4))
     linked = await world.link("coindcx")
-    position = await watched(world, linked)
+    position = await open_monitored(world, linked)
     await walk(world, linked, position, 60)
     await world.start()
     await walk(world, linked, position, 61, 93)
@@ -75,15 +75,15 @@ async def test_last_step_repeats_until_acknowledged_and_state_survives_restarts(
     assert "Acknowledged" in await until(lambda: tap.answer)
     await world.start()
     await world.settle(linked)
-    told = warned(user)
+    before = warned(user)
     world.clock_shift = 10
     await walk(world, linked, position, 95)
-    assert warned(user) == told == [60, *[93] * (len(told) - 1)]
+    assert warned(user) == before == [60, *[93] * (len(before) - 1)]
 
 
-async def test_cross_margin_short_gets_warnings_each_more_urgent_well_before_the_end(world, user, leveraged):
+async def test_cross_margin_short_gets_warnings_each_more_urgent_well_before_liquidation(world, user, leveraged):
     leveraged.sim.perps.fund(leveraged.account, 1000)
-    await watched(world, leveraged, "short", cross=True)
+    await open_monitored(world, leveraged, "short", cross=True)
     for price in (63000, 65000, 67500, 69000):
         leveraged.sim.set_price("BTCUSDT", price)
         await world.settle(leveraged)
@@ -96,7 +96,7 @@ async def test_cross_margin_short_gets_warnings_each_more_urgent_well_before_the
 
 
 async def test_inr_margined_position_opened_elsewhere_is_guarded_and_rescued_in_inr(world, user, coindcx):
-    position = await watched(world, coindcx, currency="INR")
+    position = await open_monitored(world, coindcx, currency="INR")
     await user.expect("Filled: bought 0.1 BTC", "placed elsewhere")
     coindcx.sim.set_price("BTCUSDT", 57000)
     user.tap("Add 39,280.50 INR", await user.expect(WARNING))
@@ -123,15 +123,15 @@ async def test_silent_price_stream_is_backed_by_polls_and_one_feed_serves_all(wo
     guest = await world.invite(1)
     theirs = await world.link("coindcx", user=guest)
     theirs.open_elsewhere()
-    coindcx.move_along(await watched(world, coindcx), 60)
+    coindcx.move_along(await open_monitored(world, coindcx), 60)
     for each in (user, guest):
         await each.expect(WARNING)
     assert coindcx.sim.futures_stream.price_listeners <= 1
 
 
 @pytest.mark.parametrize("while_down", [False, True])
-async def test_liquidation_is_told_once_with_its_loss(world, user, leveraged, while_down):
-    position = await watched(world, leveraged)
+async def test_liquidation_is_reported_once_with_its_loss(world, user, leveraged, while_down):
+    position = await open_monitored(world, leveraged)
     leveraged.sim.perps.liquidation_parts = 3
     margin = position.margin
     if while_down:
@@ -139,24 +139,24 @@ async def test_liquidation_is_told_once_with_its_loss(world, user, leveraged, wh
     leveraged.move_along(position, 101)
     if while_down:
         await world.start()
-    told = await user.expect("iquidated: long 0.1 BTC on BTCUSDT.P")
-    loss = Decimal(re.search(r"Loss.*: about ([\d.]+) USDT", told.text)[1])
+    message = await user.expect("iquidated: long 0.1 BTC on BTCUSDT.P")
+    loss = Decimal(re.search(r"Loss.*: about ([\d.]+) USDT", message.text)[1])
     assert margin * Decimal("0.9") < loss < margin * Decimal("1.1")
-    assert ("Probably" in told.text) == (leveraged.sim is world.exchanges["cobidex"])
+    assert ("Probably" in message.text) == (leveraged.sim is world.exchanges["cobidex"])
     await world.start()
     await world.settle(leveraged)
     assert [count_told(user, each) for each in ("iquidated", "Filled", "Position gone")] == [1, 1, 0]
 
 
-async def test_position_opened_and_liquidated_while_down_is_told_with_its_loss(world, user, coindcx):
+async def test_position_opened_and_liquidated_while_down_is_reported_with_its_loss(world, user, coindcx):
     await world.stop()
     coindcx.move_along(coindcx.open_elsewhere(), 101)
     await world.start()
     await user.expect("Liquidated: long 0.1 BTC", "entered at 60,006.00. Loss: about ")
 
 
-async def test_position_that_vanished_far_from_its_end_is_not_called_liquidated(world, user, cobidex):
-    position = await watched(world, cobidex)
+async def test_position_that_vanished_far_from_its_liquidation_price_is_not_called_liquidated(world, user, cobidex):
+    position = await open_monitored(world, cobidex)
     await world.stop()
     cobidex.move_along(position, 101)
     cobidex.sim.set_price("BTCUSDT", 60000)
@@ -165,15 +165,15 @@ async def test_position_that_vanished_far_from_its_end_is_not_called_liquidated(
 
 
 async def test_liquidation_right_after_a_partial_close_is_not_taken_for_that_close(world, user, cobidex):
-    position = await watched(world, cobidex)
+    position = await open_monitored(world, cobidex)
     await trade(user, "/close BTCUSDT 50%")
     await user.expect("closed long 0.05 BTC")
     cobidex.move_along(position, 101)
     await user.expect("Probably liquidated")
 
 
-async def test_position_closed_elsewhere_near_its_end_is_told_as_that(world, user, leveraged):
-    position = await watched(world, leveraged)
+async def test_position_closed_elsewhere_near_liquidation_is_reported_as_closed(world, user, leveraged):
+    position = await open_monitored(world, leveraged)
     await walk(world, leveraged, position, 95)
     leveraged.sim.perps.close_elsewhere(position)
     await until(
@@ -184,11 +184,11 @@ async def test_position_closed_elsewhere_near_its_end_is_told_as_that(world, use
 
 
 @pytest.mark.parametrize(("failing", "unseen"), [("marks", "the price of BTCUSDT.P"), ("positions", "your positions")])
-async def test_blindness_is_told_once_and_so_is_its_end(idle_world, user, failing, unseen):
+async def test_loss_of_data_is_reported_once_and_so_is_its_recovery(idle_world, user, failing, unseen):
     world = idle_world
     await world.start(replace(QUICK, blind_after_seconds=1.5))
     linked = await world.link("coindcx")
-    await watched(world, linked)
+    await open_monitored(world, linked)
     linked.sim.futures_stream.prices_silent = True
     linked.sim.fail(failing, Fault.ERROR_BEFORE, times=None)
     await user.expect("The guard is blind on main", unseen)
@@ -201,7 +201,7 @@ async def test_blindness_is_told_once_and_so_is_its_end(idle_world, user, failin
 
 
 async def test_stored_position_is_guarded_after_a_restart_though_the_account_cannot_be_read(world, user, coindcx):
-    position = await watched(world, coindcx)
+    position = await open_monitored(world, coindcx)
     coindcx.sim.fail("positions", Fault.ERROR_BEFORE, times=None)
     await world.start()
     coindcx.move_along(position, 60)
@@ -212,13 +212,13 @@ async def test_steps_can_be_changed_and_there_is_no_rescue_by_default(world, use
     assert "Automatic rescue: off" in (await user.ask("/guard")).text
     assert "from 10 to 95" in (await user.ask("/guard steps 5 200")).text
     assert "20% and 40%" in (await user.ask("/guard 40%, 20%")).text
-    position = await watched(world, coindcx)
+    position = await open_monitored(world, coindcx)
     await walk(world, coindcx, position, 25, 95)
     assert warned(user) == [25, 95]
     assert (coindcx.sim.count("add_margin"), coindcx.sizes) == (0, ["0.1"])
 
 
-async def test_automatic_top_up_stays_within_the_daily_cap_and_is_always_told(world, user, coindcx):
+async def test_automatic_top_up_stays_within_the_daily_cap_and_is_always_reported(world, user, coindcx):
     await allow(user, "topup 1000")
     await trade(user, "/long BTCUSDT 0.1 10x")
     await user.expect("Filled")
@@ -241,7 +241,7 @@ async def test_automatic_top_up_stays_within_the_daily_cap_and_is_always_told(wo
 
 async def test_automatic_reduce_halves_once_for_each_step(world, user, leveraged):
     await allow(user, "reduce")
-    position = await watched(world, leveraged)
+    position = await open_monitored(world, leveraged)
     await walk(world, leveraged, position, 76, 74, 77)
     await user.expect("closed long 0.05 BTC", "automatic rescue")
     await world.start()
@@ -249,7 +249,7 @@ async def test_automatic_reduce_halves_once_for_each_step(world, user, leveraged
     assert leveraged.sizes == ["0.05"]
 
 
-async def test_rescue_does_not_act_on_an_outdated_reading(idle_world, user):
+async def test_rescue_does_not_act_on_an_outdated_position_snapshot(idle_world, user):
     await idle_world.start(replace(NO_POLLS, mark_seconds=0.1))
     linked = await idle_world.link("coindcx")
     await allow(user, "reduce")
@@ -267,8 +267,8 @@ async def test_rescue_does_not_act_on_an_outdated_reading(idle_world, user):
     assert linked.sizes == ["0.1"]
 
 
-async def test_warning_goes_ahead_of_a_backlog_and_only_the_newest_is_told(world, user, coindcx):
-    position = await watched(world, coindcx)
+async def test_warning_goes_ahead_of_a_backlog_and_only_the_newest_is_reported(world, user, coindcx):
+    position = await open_monitored(world, coindcx)
     world.telegram.fail("sendMessage", TelegramFault.RATE_LIMIT, times=None, seconds=1)
     before = len(user.received)
     coindcx.sim.place_elsewhere(coindcx.account, "ETHUSDT", "buy", "0.1")
@@ -285,7 +285,7 @@ async def test_warning_goes_ahead_of_a_backlog_and_only_the_newest_is_told(world
 
 
 async def test_opening_the_other_side_does_not_hide_a_liquidation_and_no_stale_warning_comes(world, user, cobidex):
-    position = await watched(world, cobidex)
+    position = await open_monitored(world, cobidex)
     await world.stop()
     cobidex.move_along(position, 101)
     cobidex.open_elsewhere("short")
@@ -294,7 +294,7 @@ async def test_opening_the_other_side_does_not_hide_a_liquidation_and_no_stale_w
     assert warned(user) == []
 
 
-async def test_entry_filled_and_liquidated_unseen_is_told_as_gone(world, user, cobidex):
+async def test_entry_filled_and_liquidated_unseen_is_reported_as_gone(world, user, cobidex):
     await trade(user, "/long BTCUSDT 0.1 @ 59000 10x sl 57000")
     await user.expect("Placed")
     await world.stop()
@@ -305,7 +305,7 @@ async def test_entry_filled_and_liquidated_unseen_is_told_as_gone(world, user, c
     assert count_told(user, "Held by me") == 0
 
 
-async def test_position_liquidated_and_opened_again_unseen_is_told_as_gone(world, user, cobidex):
+async def test_position_liquidated_and_opened_again_unseen_is_reported_as_gone(world, user, cobidex):
     await world.settle(cobidex)
     await world.stop()
     cobidex.sim.perps.open_elsewhere(cobidex.account, "BTCUSDT", "long", "0.1")
@@ -319,7 +319,7 @@ async def test_position_liquidated_and_opened_again_unseen_is_told_as_gone(world
 
 
 async def test_loss_is_that_of_the_liquidated_position_not_of_the_next(world, user, coindcx):
-    position = await watched(world, coindcx)
+    position = await open_monitored(world, coindcx)
     await world.stop()
     coindcx.move_along(position, 101)
     await asyncio.sleep(0.01)
@@ -329,7 +329,7 @@ async def test_loss_is_that_of_the_liquidated_position_not_of_the_next(world, us
 
 
 async def test_rescue_allowed_during_the_danger_acts_and_lower_steps_ask_first(world, user, coindcx):
-    position = await watched(world, coindcx)
+    position = await open_monitored(world, coindcx)
     await walk(world, coindcx, position, 92)
     await allow(user, "topup 5000")
     await user.expect("Margin added", "automatic rescue")
@@ -340,7 +340,7 @@ async def test_rescue_allowed_during_the_danger_acts_and_lower_steps_ask_first(w
 
 async def test_creeping_price_warns_at_the_step_and_no_later(world, user, coindcx):
     """Every move is far smaller than the band in which a calm position is not judged."""
-    position = await watched(world, coindcx)
+    position = await open_monitored(world, coindcx)
     await walk(world, coindcx, position, *range(43, 53))
     assert warned(user) == [50]
 

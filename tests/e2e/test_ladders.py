@@ -43,14 +43,14 @@ async def test_batch_with_no_answer_is_found_and_not_sent_again(world, user, lin
     assert (len(linked.orders), linked.sim.count("place")) == (3, 1)
 
 
-async def test_ladder_stops_at_a_rung_whose_fate_is_unknown_and_says_which_are_left(world, user, bitdax):
+async def test_ladder_stops_at_an_order_of_unknown_outcome_and_says_which_are_left(world, user, bitdax):
     bitdax.sim.fail("place", Fault.DROP_BEFORE)
     await trade(user, "/buy BTCUSDT 0.02 @ 58000..59000 x2")
     await user.expect("Not placed: buy BTCUSDT 0.02 @ 58,000..59,000 x2, at 58,000", "not yet known")
     assert bitdax.sim.count("place") == 1
 
 
-async def test_leveraged_ladder_goes_on_after_its_first_rung_has_filled(world, user, leveraged):
+async def test_leveraged_ladder_goes_on_after_its_first_order_has_filled(world, user, leveraged):
     await trade(user, "/long BTCUSDT 0.03 @ 58100..60100 x3 5x")
     await until(lambda: len(leveraged.perp_orders) == 3)
     assert leveraged.sizes == ["0.01"]
@@ -118,7 +118,7 @@ async def test_otc_order_is_placed_listed_and_amended(world, user, bitdax):
     assert count_told(user, "Amended") == 1
 
 
-async def test_cancel_all_also_stops_the_rungs_that_are_not_yet_sent(world, user, bitdax):
+async def test_cancel_all_also_stops_the_ladder_orders_that_are_not_yet_sent(world, user, bitdax):
     bitdax.sim.fail("place", Fault.HANG_BEFORE, seconds=1)
     await trade(user, "/buy BTCUSDT 0.1 @ 50000..59000 x10")
     await until(lambda: bitdax.sim.count("place"))
@@ -128,6 +128,6 @@ async def test_cancel_all_also_stops_the_rungs_that_are_not_yet_sent(world, user
     assert [order.status for order in bitdax.orders] == ["cancelled"]
 
 
-async def test_ladder_with_more_rungs_than_the_rate_allows_is_refused_whole(user, bitdax):
+async def test_ladder_with_more_orders_than_the_rate_allows_is_refused_whole(user, bitdax):
     await user.ask("/limits rate 3")
     assert "3 entries a minute" in (await user.ask("/buy BTCUSDT 0.1 @ 50000..59000 x4")).text

@@ -57,8 +57,8 @@ async def test_daily_loss_pauses_entries_and_no_limit_blocks_an_exit(world, user
     for limit in ("loss 40", "order 1", "position 1", "leverage 1", "rate 1"):
         await user.ask(f"/limits {limit}")
     leveraged.sim.set_price("BTCUSDT", 59000)
-    for told in ("/close BTCUSDT 50%", "/close BTCUSDT"):
-        await trade(user, told)
+    for line in ("/close BTCUSDT 50%", "/close BTCUSDT"):
+        await trade(user, line)
         await user.expect("closed long 0.05 BTC")
     await world.settle(leveraged)
     for limit in ("order", "position", "leverage", "rate"):

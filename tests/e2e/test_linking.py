@@ -167,14 +167,14 @@ async def test_disconnect_lists_what_depends_on_it_then_erases_the_key(world, us
     world.secrets.add(sealed[-40:])
 
 
-async def test_revoked_key_is_told_once_and_not_hammered(world, user, linked, exchange):
+async def test_revoked_key_is_reported_once_and_not_retried(world, user, linked, exchange):
     url = await world.hook()
     await world.start(replace(QUICK, refusal_doubt_seconds=0.05))
     await world.settle(linked)
     linked.sim.revoke(linked.account)
     await user.expect("The key of main", "is refused")
-    watchers = world.service.runtime.sync_supervisor.of(1)
-    await until(lambda: all(watcher.monitor.health is Health.KEY_REFUSED for watcher in watchers))
+    syncs = world.service.runtime.sync_supervisor.of(1)
+    await until(lambda: all(sync.monitor.health is Health.KEY_REFUSED for sync in syncs))
     requests, joins = linked.sim.count(), world.exchanges["coindcx"].stream.joins
 
     other = await world.link("bitdax" if exchange == "coindcx" else "coindcx", "other")

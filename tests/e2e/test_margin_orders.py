@@ -32,16 +32,19 @@ async def test_order_is_placed_listed_edited_funded_and_exited(world, user, lend
     assert labels(listing) == ["Close all", "Stop-loss", "Take-profit", "Trail", "Margin"]
 
     margin = order.margin
-    for line, told in [
+    for line, expected in [
         ("/sl ETHUSDT 2350", "stop-loss at 2,350"),
         ("/tp ETHUSDT 2900", "take-profit at 2,900"),
     ]:
         await trade(user, line)
-        await user.expect(told)
+        await user.expect(expected)
     assert (order.stop_loss, order.target) == (2350, 2900)
-    for line, told in [("/margin ETHUSDT add 100", "Margin added"), ("/margin ETHUSDT remove 30", "Margin removed")]:
+    for line, expected in [
+        ("/margin ETHUSDT add 100", "Margin added"),
+        ("/margin ETHUSDT remove 30", "Margin removed"),
+    ]:
         await trade(user, line)
-        await user.expect(told)
+        await user.expect(expected)
     assert order.margin - margin == 70
 
     assert "only whole" in (await user.ask("/close ETHUSDT 50%")).text
@@ -60,7 +63,7 @@ async def test_resting_order_is_listed_and_cancelled(user, lender):
     assert [order.status for order in margin_orders(lender)] == ["cancelled"]
 
 
-async def test_trailing_stop_is_set_moved_and_told_when_it_is_hit(user, lender):
+async def test_trailing_stop_is_set_moved_and_reported_when_it_is_hit(user, lender):
     await trade(user, "/long ETHUSDT 1 2x margin trail 4%")
     await user.expect("Set on CoinDCX: stop-loss at 2,400.24")
     await trade(user, "/sl ETHUSDT 2450")

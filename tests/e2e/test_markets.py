@@ -34,7 +34,7 @@ async def test_book_shows_both_sides_and_the_latest_trades(user, linked):
 
 async def test_chart_has_the_users_own_lines_and_other_lengths(world, user, coindcx, monkeypatch):
     levels = []
-    monkeypatch.setattr(markets, "draw_candles", lambda *given: levels.append(given[2]) or draw_candles(*given))
+    monkeypatch.setattr(markets, "draw_candles", lambda *args: levels.append(args[2]) or draw_candles(*args))
     bare = await user.ask("/chart BTCUSDT.P", timeout=30)
     await trade(user, "/long BTCUSDT 0.1 20x sl 59000")
     await user.expect("Set on CoinDCX")
@@ -57,7 +57,7 @@ async def test_chart_borrows_candles_where_the_users_exchange_has_none_and_says_
 
 
 @pytest.mark.parametrize("exchange", SIMULATORS)
-async def test_watch_survives_a_restart_and_fires_once(world, user, linked):
+async def test_price_alert_survives_a_restart_and_fires_once(world, user, linked):
     assert "Watching: BTCUSDT above 61,000" in (await user.ask("/watch btc/usdt>61k")).text
     await world.start()
     linked.sim.set_price("BTCUSDT", 61500)
@@ -66,7 +66,7 @@ async def test_watch_survives_a_restart_and_fires_once(world, user, linked):
 
 
 @pytest.mark.parametrize("name", ["coindcx", "coinstore", "cobidex"])
-async def test_watch_is_fed_by_the_price_stream(world, user, name):
+async def test_price_alert_is_fed_by_the_price_stream(world, user, name):
     await world.start(NO_POLLS)
     await user.ask(f"/watch ETHUSDT 2400 on {name}")
     async with world.exchanges[name].offline():
@@ -78,7 +78,7 @@ async def test_watch_is_fed_by_the_price_stream(world, user, name):
     pytest.fail(user.transcript())
 
 
-async def test_repeating_watch_ignores_hovering_and_fires_again_after_a_real_retreat(world, user):
+async def test_repeating_price_alert_ignores_hovering_and_fires_again_after_a_real_retreat(world, user):
     sim = world.exchanges["bitdax"]
     await user.ask("/watch BTCUSDT below 59000 repeat on bitdax")
     await user.ask("/watch ETHUSDT 5% repeat on bitdax")
@@ -97,7 +97,7 @@ async def test_repeating_watch_ignores_hovering_and_fires_again_after_a_real_ret
     assert [count_told(user, each) for each in ("59,000: now", "next such move")] == [2, 2]
 
 
-async def test_watch_is_removed_only_by_its_owner_and_stops_with_revoking(world, user):
+async def test_price_alert_is_removed_only_by_its_owner_and_stops_with_revoking(world, user):
     guest = await world.invite(77)
     await guest.ask("/watch BTCUSDT > 61000")
     await user.ask("/unwatch 1")

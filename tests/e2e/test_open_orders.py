@@ -30,7 +30,7 @@ async def test_cancel_of_one_market_leaves_the_others_and_a_typo_cancels_nothing
     assert (resting.status, other.status) == ("open", "cancelled")
 
 
-async def test_cancel_that_fails_is_told_and_tried_until_it_works(user, linked, resting):
+async def test_cancel_that_fails_is_reported_and_tried_until_it_works(user, linked, resting):
     linked.sim.fail("cancel", Fault.ERROR_BEFORE, times=None)
     user.tap("Cancel #1", await user.ask("/orders"))
     await user.expect("Still open", "I keep trying")
@@ -38,7 +38,7 @@ async def test_cancel_that_fails_is_told_and_tried_until_it_works(user, linked, 
     await user.expect("Cancelled")
 
 
-async def test_order_that_fills_as_it_is_cancelled_is_told_as_filled(world, user, linked, resting):
+async def test_order_that_fills_as_it_is_cancelled_is_reported_as_filled(world, user, linked, resting):
     linked.sim.fail("cancel", Fault.HANG_BEFORE)
     user.say("/cancel 1")
     await until(lambda: linked.sim.count("cancel"))
@@ -50,7 +50,7 @@ async def test_order_that_fills_as_it_is_cancelled_is_told_as_filled(world, user
     assert "it is filled" in (await user.ask("/cancel 1")).text
 
 
-async def test_amend_by_buttons_is_previewed_and_told_once(world, user, linked, resting):
+async def test_amend_by_buttons_is_previewed_and_reported_once(world, user, linked, resting):
     user.tap("Amend #1", await user.ask("/amend"))
     await user.expect("Type its new price")
     preview = await user.ask("@ 51,000.5")

@@ -22,13 +22,13 @@ async def test_price_works_before_any_account_is_linked(world, user):
     await user.expect("Bid 59,994")
 
 
-async def test_status_tells_whether_the_stream_is_up(world, user, coindcx):
-    watcher, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
-    await until(lambda: watcher.stream.is_up)
+async def test_status_shows_whether_the_stream_is_up(world, user, coindcx):
+    sync, *_ = await until(lambda: world.service.runtime.sync_supervisor.of(1))
+    await until(lambda: sync.stream.is_up)
     assert "stream connected" in (await user.ask("/status")).text
     coindcx.sim.stream.refusing = True
     await coindcx.sim.stream.disconnect_all()
-    await until(lambda: not watcher.stream.is_up)
+    await until(lambda: not sync.stream.is_up)
     assert "stream down, polling" in (await user.ask("/status")).text
 
 

@@ -57,13 +57,13 @@ async def test_pause_blocks_no_close_stop_or_added_margin(user, coindcx):
     await user.ask("/pause")
     for line in ("/long BTCUSDT 0.01", "/short ETHUSDT 1", "/margin BTCUSDT remove 10"):
         assert "paused" in (await user.ask(line)).text
-    for line, told in (
+    for line, expected in (
         ("/margin BTCUSDT add 10", "Margin added"),
         ("/sl BTCUSDT 2%", "Set on"),
         ("/close BTCUSDT", "closed"),
     ):
         await trade(user, line)
-        await user.expect(told)
+        await user.expect(expected)
 
 
 async def test_each_kind_of_message_can_be_silent_or_off_but_not_what_needs_a_decision(world, user, coindcx):
@@ -109,7 +109,7 @@ async def test_entry_that_fills_as_panic_cancels_it_is_closed_too(world, user, l
     assert leveraged.positions == []
 
 
-async def test_panic_cancels_an_opposite_entry_that_would_open_and_does_not_hammer(world, user):
+async def test_panic_cancels_an_opposite_entry_that_would_open_and_limits_its_retries(world, user):
     await world.start(replace(QUICK, panic_seconds=1, eager_seconds=0.25))
     hedged, failing = await world.link("cobidex", "hedged"), await world.link("coindcx", "failing")
     hedged.open_elsewhere()

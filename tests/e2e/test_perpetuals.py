@@ -166,7 +166,9 @@ async def test_long_and_short_in_one_contract_are_never_guessed_between(user, co
 
 
 @pytest.mark.parametrize(("liquidity", "left", "tries"), [("0.02", "0.05", 3), ("0.01", "0.06", 4)])
-async def test_partial_close_is_chased_wider_and_what_is_left_is_told(world, user, coindcx, liquidity, left, tries):
+async def test_partial_close_is_retried_at_wider_limits_and_what_is_left_is_reported(
+    world, user, coindcx, liquidity, left, tries
+):
     coindcx.open_elsewhere()
     coindcx.sim.perps.set_liquidity("BTCUSDT", liquidity)
     await trade(user, "/close BTCUSDT 50%")
@@ -237,7 +239,7 @@ async def test_margin_change_with_no_answer_is_never_sent_again(world, user, coi
     assert (coindcx.sim.count("add_margin"), position.margin - margin) == (1, added)
 
 
-async def test_margin_change_cut_off_by_a_crash_is_told_as_unknown_and_not_repeated(world, user, coindcx):
+async def test_margin_change_cut_off_by_a_crash_is_reported_as_unknown_and_not_repeated(world, user, coindcx):
     coindcx.open_elsewhere()
     coindcx.sim.fail("add_margin", Fault.HANG_AFTER)
     await trade(user, "/margin BTCUSDT add 100")
@@ -251,7 +253,7 @@ async def test_margin_change_cut_off_by_a_crash_is_told_as_unknown_and_not_repea
     assert coindcx.sim.count("add_margin") == 1
 
 
-async def test_close_goes_ahead_of_other_markets_waiting_work(world, user, coindcx):
+async def test_close_goes_ahead_of_other_markets_queued_jobs(world, user, coindcx):
     coindcx.open_elsewhere()
     url = await world.hook()
     coindcx.sim.fail("place", Fault.HANG_BEFORE)
@@ -286,7 +288,9 @@ async def test_no_user_reaches_anothers_position(world, user, coindcx):
     assert world.query("select acknowledged from alarms") == [(0,)]
 
 
-async def test_close_that_meets_a_position_flipped_by_hand_is_told_and_booked_as_what_it_closed(world, user, coindcx):
+async def test_close_that_meets_a_position_flipped_by_hand_is_reported_and_recorded_as_what_it_closed(
+    world, user, coindcx
+):
     await trade(user, "/short BTCUSDT 0.04")
     await user.expect("Filled")
     coindcx.sim.fail("exit", Fault.HANG_BEFORE, seconds=60)
@@ -294,10 +298,10 @@ async def test_close_that_meets_a_position_flipped_by_hand_is_told_and_booked_as
     await until(lambda: coindcx.sim.count("exit"))
     coindcx.sim.perps.open_elsewhere(coindcx.account, "BTCUSDT", "long", "0.06")
     coindcx.sim.heal()
-    told = await user.expect("Filled: closed")
-    assert "closed long 0.02 BTC" in told.text
+    message = await user.expect("Filled: closed")
+    assert "closed long 0.02 BTC" in message.text
     # It would have been worked out from the short's entry.
-    assert "before fees" not in told.text.partition("Filled: closed")[2]
+    assert "before fees" not in message.text.partition("Filled: closed")[2]
     await world.settle(coindcx)
     assert world.database.query("select side from orders where role = 'close'") == [("sell",)]
     assert count_told(user, "Position gone") == 0

@@ -21,7 +21,7 @@ async def net(user, arguments=""):
 
 
 async def rest_and_fill(user, linked, line, *parts):
-    """A limit that fills at its own price, in those parts."""
+    """Place a limit order, and fill it at its own price: first `parts`, then the rest."""
     count = len(linked.orders)
     await trade(user, line)
     await until(lambda: len(linked.orders) > count)
@@ -62,7 +62,7 @@ async def test_round_trip_with_fees_in_the_coin_is_what_the_wallet_gained(world,
     assert "⚠️" not in user.received[-1].text
 
 
-async def test_reversal_is_booked_to_its_hook_and_equals_what_the_wallet_gained(world, user, leveraged):
+async def test_reversal_is_attributed_to_its_hook_and_equals_what_the_wallet_gained(world, user, leveraged):
     url = await world.hook("trend", "cap off")
     for price, target in ((2500, "1"), (2600, "2"), (2700, "-1"), (2750, "0")):
         leveraged.sim.set_price("ETHUSDT", price)
@@ -161,7 +161,7 @@ async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx
         ("/pnl year", "day, week, month, market or hook"),
     ],
 )
-async def test_choice_is_read_as_typed_or_refused_by_name(user, coindcx, line, reason):
+async def test_preference_is_read_as_typed_or_refused_by_name(user, coindcx, line, reason):
     assert reason in (await user.ask(line)).text
 
 
@@ -175,7 +175,7 @@ async def test_positions_with_different_margins_in_one_market_realise_nothing_ag
     assert "Realised 0.00" in (await user.ask("/pnl", timeout=30)).text
 
 
-async def test_coins_sold_in_another_currency_do_not_colour_a_later_cost(world, user):
+async def test_coins_sold_in_another_currency_do_not_affect_a_later_cost(world, user):
     coindcx = await world.link("coindcx", account=world.open_account("coindcx", {"USDT": 10_000}))
     for line in (
         "buy BTCUSDT 0.1 @ 50000",

@@ -14,7 +14,7 @@ from botsvc.storage.repositories import db_metadata
 from handlers.app import running
 from tests.world import NO_POLLS, QUICK, count_told, trade, until
 
-BRISK = replace(QUICK, lease_seconds=4)
+FAST_TIMINGS = replace(QUICK, lease_seconds=4)
 
 
 @pytest.fixture
@@ -22,17 +22,17 @@ def database_kind():
     return "postgres"
 
 
-class Pair:
+class ReplicaPair:
     def __init__(self, world):
         self.world, self.stack, self.second = world, AsyncExitStack(), None
 
-    async def start(self, pace=BRISK):
-        await self.world.start(pace)
-        await self.join(pace)
+    async def start(self, timings=FAST_TIMINGS):
+        await self.world.start(timings)
+        await self.join(timings)
 
-    async def join(self, pace=BRISK):
+    async def join(self, timings=FAST_TIMINGS):
         settings = load_settings(self.world.environment | {"BOTSVC_PORT": "0"})
-        self.second = await self.stack.enter_async_context(running(settings, self.world.now, pace))
+        self.second = await self.stack.enter_async_context(running(settings, self.world.now, timings))
         await until(
             lambda: [len(shards.owned.slots) for shards in self.shards] == [SHARD_COUNT // 2] * 2, "an even split"
         )
@@ -49,7 +49,7 @@ class Pair:
         [owner] = [service for service in self.services if account_id in service.runtime.context.shards.owned]
         return owner
 
-    def visitor(self, account_id):
+    def non_owner(self, account_id):
         return next(service for service in self.services if service is not self.owner(account_id))
 
     def at(self, service, url):
@@ -58,7 +58,7 @@ class Pair:
 
 @pytest.fixture
 async def pair(idle_world):
-    pair = Pair(idle_world)
+    pair = ReplicaPair(idle_world)
     async with pair.stack:
         yield pair
 
@@ -69,8 +69,8 @@ async def test_accounts_are_spread_and_any_replica_takes_any_alert_once(idle_wor
     accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
     url = await world.hook("both one two")
     await until(lambda: all(pair.owner(each).runtime.sync_supervisor.of(each) for each in (1, 2)))
-    assert pair.owner(1) is pair.visitor(2)
-    assert not any(pair.visitor(each).runtime.sync_supervisor.of(each) for each in (1, 2))
+    assert pair.owner(1) is pair.non_owner(2)
+    assert not any(pair.non_owner(each).runtime.sync_supervisor.of(each) for each in (1, 2))
 
     sends = [
         world.fire(pair.at(each, url), signal_id=f"n{n}", quantity="0.001")
@@ -89,7 +89,7 @@ async def test_accounts_are_spread_and_any_replica_takes_any_alert_once(idle_wor
 async def test_callback_to_any_replica_reaches_the_accounts_owner(idle_world, user, pair):
     await pair.start(replace(NO_POLLS, lease_seconds=4))
     bitdax = await idle_world.link("bitdax")
-    bitdax.account.callback_url = pair.at(pair.visitor(1), bitdax.account.callback_url)
+    bitdax.account.callback_url = pair.at(pair.non_owner(1), bitdax.account.callback_url)
     await trade(user, "/buy BTCUSDT 0.01 @ 50000")
     await user.expect("Placed")
     await asyncio.sleep(0.3)
@@ -97,13 +97,13 @@ async def test_callback_to_any_replica_reaches_the_accounts_owner(idle_world, us
     await user.expect("Filled")
 
 
-async def test_chat_on_one_replica_works_the_accounts_of_the_other(idle_world, user, pair):
+async def test_chat_on_one_replica_operates_the_accounts_of_the_other(idle_world, user, pair):
     await pair.start()
     coindcx = await idle_world.link("coindcx")
     await user.ask("/connect paper spare")
     await user.ask("/connect paper play")
-    # The leader has the even slots, and so answers the chat for accounts 1 and 3 without owning them.
-    assert pair.owner(0) is pair.visitor(1) is pair.visitor(3)
+    # The leader owns the even shards, and so answers the chat for accounts 1 and 3 without owning them.
+    assert pair.owner(0) is pair.non_owner(1) is pair.non_owner(3)
     coindcx.open_elsewhere(leverage=2)
     assert "p1" in (await user.ask("/positions on main")).text
     for line in ("/buy ETHUSDT 1 on play", "/sell ETHUSDT all on play"):
@@ -137,7 +137,7 @@ async def test_replica_that_stops_hands_over_its_accounts_stops_and_chat(idle_wo
 
 async def test_replica_that_joins_does_not_take_a_slow_command_for_an_interrupted_one(idle_world, user, pair):
     world = idle_world
-    await world.start(replace(BRISK, request_timeout_seconds=60))
+    await world.start(replace(FAST_TIMINGS, request_timeout_seconds=60))
     coindcx = await world.link("coindcx")
     coindcx.sim.fail("balances", Fault.HANG_BEFORE, times=None)
     user.say("/buy BTCUSDT 50%")
@@ -149,7 +149,7 @@ async def test_replica_that_joins_does_not_take_a_slow_command_for_an_interrupte
     assert count_told(user, "I was interrupted") == 0
 
 
-async def test_replica_that_lost_its_seat_can_write_nothing_as_the_owner(idle_world, user, pair):
+async def test_replica_that_lost_its_lease_can_write_nothing_as_the_owner(idle_world, user, pair):
     world = idle_world
     await pair.start()
     coindcx = await world.link("coindcx")

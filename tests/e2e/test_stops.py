@@ -7,7 +7,7 @@ from tests.world import QUICK, count_told, trade, until
 
 
 @pytest.mark.parametrize(("price", "told"), [(57900, "Stop-loss hit"), (63100, "Take-profit hit")])
-async def test_exit_is_told_as_what_it_is_and_takes_its_sibling_along(world, user, leveraged, price, told):
+async def test_exit_is_reported_as_what_it_is_and_takes_its_sibling_along(world, user, leveraged, price, told):
     await trade(user, "/long BTCUSDT 0.1 5x sl 58000 tp 63000")
     holder = await user.expect("stop-loss at 58,000, take-profit at 63,000")
     on_exchange = leveraged.positions[0].stop_loss is not None
@@ -27,7 +27,7 @@ async def test_exit_is_told_as_what_it_is_and_takes_its_sibling_along(world, use
     assert leveraged.sizes == ["0.1"]
 
 
-async def test_refused_stop_loss_is_told_urgently_and_held_by_the_service(world, user, coindcx):
+async def test_refused_stop_loss_is_reported_urgently_and_emulated_by_the_service(world, user, coindcx):
     coindcx.sim.perps.refusing_stop_loss = True
     await trade(user, "/short BTCUSDT 0.1 5x sl 62000 tp 55000")
     await user.expect("Set on CoinDCX: take-profit", "Not set on CoinDCX: stop-loss at 62,000", "I hold it myself")
@@ -63,7 +63,7 @@ async def test_stop_is_moved_by_buttons_and_a_later_fill_does_not_move_it_back(w
     await user.expect("Stop-loss hit: closed long 0.1 BTC")
 
 
-async def test_held_stop_whose_close_fails_fires_again(world, user, cobidex):
+async def test_emulated_stop_whose_close_fails_fires_again(world, user, cobidex):
     cobidex.open_elsewhere(leverage=2)
     await trade(user, "/sl BTCUSDT 2%")
     await user.expect("Held by me")
@@ -97,7 +97,7 @@ async def test_mark_left_from_an_earlier_position_fires_no_stop(world, user, coi
     assert coindcx.sizes == ["0.1"]
 
 
-async def test_held_stop_never_passes_to_a_later_position(world, user, cobidex):
+async def test_emulated_stop_never_passes_to_a_later_position(world, user, cobidex):
     first = cobidex.open_elsewhere(leverage=2)
     await trade(user, "/sl BTCUSDT 58000")
     await user.expect("Held by me")

@@ -1,4 +1,4 @@
-"""A strategy's position stays in step."""
+"""Alerts keep an account's position in step with a strategy's."""
 
 import json
 from datetime import timedelta
@@ -294,7 +294,7 @@ async def test_target_that_adds_nothing_moves_its_stop(world, user, leveraged, p
     await user.expect("Its stops are not changed", "must be below")
 
 
-async def test_fees_never_make_a_small_stake_vanish_or_cost_the_users_own_coins(world, user):
+async def test_fees_never_make_a_small_holding_vanish_or_cost_the_users_own_coins(world, user):
     linked = await world.link("bitdax", account=world.open_account("bitdax", {"USDT": 30_000, "ETH": 3}))
     strategy = Strategy(world, await world.hook("trend", "cap off"), "ETHUSDT")
     await strategy.send(0, position="10", stop_loss="2000")

@@ -115,7 +115,7 @@ async def test_refused_markup_is_sent_as_plain_text(world, user, coindcx):
     assert "<b>" not in (await user.expect("Filled: bought 0.01 BTC", "a < b")).text
 
 
-async def test_notice_that_cannot_be_read_is_admitted_and_blocks_nothing(world, user, coindcx):
+async def test_unreadable_notification_is_reported_and_blocks_nothing(world, user, coindcx):
     world.query(
         "insert into outbox (user_id, kind, payload, urgency, times, not_before) values (?, 'Gone', '{}', 10, 1, 0)",
         user.id,
@@ -125,7 +125,7 @@ async def test_notice_that_cannot_be_read_is_admitted_and_blocks_nothing(world, 
     assert [count_told(user, "could not read it back"), count_told(user, "Filled")] == [1, 1]
 
 
-async def test_second_poller_is_backed_off_from_and_told_to_the_admin_once(world, user):
+async def test_second_poller_is_backed_off_from_and_reported_to_the_admin_once(world, user):
     world.errors_expected = True
     await user.ask("/start")
     polls = world.telegram.count("getUpdates")
@@ -136,7 +136,7 @@ async def test_second_poller_is_backed_off_from_and_told_to_the_admin_once(world
     assert "Another program is taking this bot's updates" in world.log.getvalue()
 
 
-async def test_one_conflict_alone_alarms_nobody(world, user):
+async def test_one_conflict_alone_notifies_nobody(world, user):
     await user.ask("/start")
     polls = world.telegram.count("getUpdates")
     world.telegram.fail("getUpdates", TelegramFault.CONFLICT)

@@ -38,9 +38,9 @@ def read_back(text, **samples):
 
 @pytest.mark.parametrize("action", ACTIONS)
 def test_every_choice_is_read_exactly_as_it_was_built(action):
-    choice = ACTIONS[action]
+    spec = ACTIONS[action]
     subsets = [chosen for count in range(len(TYPED) + 1) for chosen in combinations(TYPED, count)]
-    for size in choice.sizes or [""]:
+    for size in spec.sizes or [""]:
         for chosen in subsets:
             form = {"action": action, "size": size, "amount": "12,5"} | {name: TYPED[name][0] for name in chosen}
             draft = build(form, RULES)
@@ -53,7 +53,7 @@ def test_every_choice_is_read_exactly_as_it_was_built(action):
             expected |= {"price": "60000"} if action != "cancel" else {}
             expected |= {size: "12.5"} if size not in ("", UNSIZED) else {}
             # A field that the action does not take is hidden, and what was typed there must be left out.
-            for name in set(chosen) & {"symbol", "note", *choice.fields}:
+            for name in set(chosen) & {"symbol", "note", *spec.fields}:
                 expected |= TYPED[name][1]
             assert read_back(draft.text) == expected, form
 
@@ -74,8 +74,8 @@ def test_whatever_is_typed_gives_an_error_there_or_a_message_that_is_read(field,
 
 def test_plots_stay_placeholders_until_tradingview_fills_them_in():
     form = {"action": "buy", "size": "quantity", "amount": "{{plot_0}}", "stop_loss": "{{plot_1}}"}
-    reading = read_back(build(form, RULES).text, plot_0="0.5", plot_1="59000")
-    assert (reading["quantity"], reading["stop_loss"]) == ("0.5", "59000")
+    parsed = read_back(build(form, RULES).text, plot_0="0.5", plot_1="59000")
+    assert (parsed["quantity"], parsed["stop_loss"]) == ("0.5", "59000")
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ async def test_any_pasted_alert_is_read_or_refused_with_the_reason(world, user, 
     assert coindcx.orders == []
 
 
-async def test_typing_asks_no_exchange_and_tests_are_rationed(idle_world):
+async def test_typing_asks_no_exchange_and_tests_are_rate_limited(idle_world):
     world, stopped_at = idle_world, idle_world.now()
     world.now = lambda: stopped_at
     await world.start(NO_POLLS)

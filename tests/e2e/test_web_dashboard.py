@@ -19,7 +19,7 @@ async def tab(world):
     return await sign_in(world)
 
 
-async def test_newcomer_is_told_what_to_do_on_every_page(tab):
+async def test_newcomer_is_shown_what_to_do_on_every_page(tab):
     advice = {"/": "/connect", "/orders": "/buy", "/profit": "/connect", "/signals": "/hook", "/builder": "/hook"}
     assert [path for path, command in advice.items() if command not in await tab.text(path)] == []
 
@@ -89,8 +89,8 @@ async def test_health_is_shown_and_a_refused_key_is_not_tried_again(world, user,
     assert bitdax.sim.count("balances") == asked
 
 
-async def test_only_balances_ask_an_exchange_and_all_of_a_users_tabs_share_one_allowance(idle_world, user):
-    # With the clock stopped, a slow machine earns no more turns.
+async def test_only_balances_ask_an_exchange_and_all_of_a_users_tabs_share_one_rate_limit(idle_world, user):
+    # With the clock stopped, the rate limit does not refill, however slow the machine is.
     world, stopped_at = idle_world, idle_world.now()
     world.now = lambda: stopped_at
     await world.start(NO_POLLS)

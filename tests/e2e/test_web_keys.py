@@ -22,7 +22,7 @@ async def enter(tab, link, account, **changes):
     return response
 
 
-async def test_link_survives_previews_links_one_account_and_the_chat_is_told(world, user, tab):
+async def test_link_survives_previews_links_one_account_and_the_chat_is_notified(world, user, tab):
     account, link = world.open_account("coindcx"), await link_from(world, "/connect coindcx")
     for method in ("GET", "HEAD", "GET"):
         assert (await tab.request(method, link)).status_code == 200
@@ -75,9 +75,9 @@ async def test_tries_are_bounded_across_a_restart(world, tab):
     assert world.exchanges["coindcx"].count("balances") <= MAX_KEY_ATTEMPTS
 
 
-async def test_slip_costs_no_try_and_asks_no_exchange(world, tab):
+async def test_malformed_input_costs_no_attempt_and_asks_no_exchange(world, tab):
     account, link = world.open_account("coindcx"), await link_from(world, "/connect coindcx")
-    slips = [
+    mistakes = [
         ({"key": ""}, "The key is missing"),
         ({"secret": " "}, "The secret is missing"),
         ({"secret": f"{account.secret}é"}, "a character that no key has"),
@@ -86,7 +86,7 @@ async def test_slip_costs_no_try_and_asks_no_exchange(world, tab):
         ({"name": account.key}, "The name of an account"),
         ({"name": account.key[:16], "key": account.key[:16]}, "same as the key"),
     ]
-    for changes, advice in slips:
+    for changes, advice in mistakes:
         assert advice in words(await enter(tab, link, account, **changes))
     assert world.exchanges["coindcx"].count() == 0
     assert (await enter(tab, link, account)).status_code == 200

@@ -7,7 +7,7 @@ from tests.e2e.web_client import Tab, link_from
 database_kind, pair = test_replicas.database_kind, test_replicas.pair
 
 
-async def test_links_sessions_and_allowances_hold_when_each_request_goes_to_another_replica(idle_world, user, pair):
+async def test_links_sessions_and_rate_limits_hold_when_each_request_goes_to_another_replica(idle_world, user, pair):
     world, stopped_at = idle_world, idle_world.now()
     world.now = lambda: stopped_at
     await pair.start()

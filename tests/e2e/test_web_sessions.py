@@ -9,7 +9,7 @@ from tests.world import ADMIN_ID, trade
 
 
 def paths(method):
-    """Of every route that needs a session, so that a new one is tested too."""
+    """Return the path of every route that needs a session, so that a new route is tested too."""
     routes = [route for route in (*dashboard.ROUTES, *alert_builder.ROUTES) if route.method == method and route.path]
     return [re.sub(r"{id:.*}", "1", route.path) for route in routes] + ["/logout"] * (method == "POST")
 
@@ -33,7 +33,7 @@ async def test_link_lasts_ten_minutes_and_a_session_an_hour_also_across_a_restar
     assert "You are signed out" in words(await tab.get("/"))
 
 
-async def test_pass_serves_only_its_own_purpose(world):
+async def test_token_serves_only_its_own_purpose(world):
     session = (await sign_in(world)).cookie.partition("=")[2]
     login, key = [(await link_from(world, each)).rpartition("/")[2] for each in ("/web", "/connect coindcx")]
     for path in (f"/login/{key}", f"/login/{session}", f"/key/{login}", f"/key/{session}"):

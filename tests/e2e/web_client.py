@@ -1,4 +1,4 @@
-"""A browser with no script, behind a proxy that takes off the path of PUBLIC_URL."""
+"""A test client that acts as a browser without JavaScript, behind a proxy that strips the path of PUBLIC_URL."""
 
 import html
 import re
@@ -8,17 +8,20 @@ from tests.world import url_in
 
 
 def words(response):
-    """The page's text, as one line."""
+    """Return the page's text without its tags, as one line."""
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", response.text)).split())
 
 
 def path_in(message):
+    """Return the path below /app of the first URL in a chat message."""
     return url_in(message).partition("/app")[2]
 
 
 class Tab:
+    """A browser tab, which keeps its session cookie and the latest CSRF token. Paths are relative to /app."""
+
     def __init__(self, world, ports=()):
-        """With ports, each request goes to the next replica."""
+        """Create a tab. With `ports`, requests go to each of those replicas in turn."""
         self.world = world
         self._urls = cycle([f"http://127.0.0.1:{port}" for port in ports] or [world.url])
         self.cookie = ""
@@ -28,11 +31,13 @@ class Tab:
         return await self.request("GET", path)
 
     async def text(self, path):
+        """Fetch a page, assert that its status is 200, and return its text."""
         response = await self.get(path)
         assert response.status_code == 200, words(response)
         return words(response)
 
     async def post(self, path, headers=None, **fields):
+        """Submit a form, with the CSRF token."""
         return await self.request("POST", path, headers, data={"csrf": self.csrf} | fields)
 
     async def request(self, method, path, headers=None, **more):
@@ -49,13 +54,17 @@ class Tab:
 
 
 async def link_from(world, command, user=None):
-    """The path of the link that the bot answers with. Its token must reach neither the log nor the database."""
+    """Send a command, and return the path of the link in the bot's reply.
+
+    Its token is added to the secrets that must reach neither the log nor the database.
+    """
     path = path_in(await (user or world.admin).ask(command))
     world.secrets.add(path.rpartition("/")[2])
     return path
 
 
 async def sign_in(world, user=None):
+    """Return a tab that has signed in through /web."""
     tab = Tab(world)
     assert (await tab.post(await link_from(world, "/web", user))).status_code == 303
     await tab.text("/parts/state")

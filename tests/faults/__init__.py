@@ -1,0 +1,1 @@
+"""Tests of the service under kills, lost replies and wrong clocks."""

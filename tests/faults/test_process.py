@@ -106,7 +106,7 @@ async def test_commands_that_a_kill_cuts_off_are_named_after_it(world, user, coi
     assert b"hunter" not in world.database.contents()
 
 
-async def test_sigterm_finishes_the_order_in_flight_tells_it_and_exits_0(world, user, coindcx, botsvc):
+async def test_sigterm_finishes_the_order_in_flight_reports_it_and_exits_0(world, user, coindcx, botsvc):
     url = await world.hook()
     process = await serve_in_its_place(world, botsvc)
     coindcx.sim.stream.silent = True

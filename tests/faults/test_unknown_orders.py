@@ -9,7 +9,7 @@ from tests.world import QUICK, count_told, labels, trade, until
 
 
 def mute(linked):
-    """With no stream and no callback, only a look-up can find an order."""
+    """Silence the stream and the callback, so that only a look-up can find an order."""
     linked.account.callback_url = None
     if hasattr(linked.sim, "stream"):
         linked.sim.stream.silent = True
@@ -61,7 +61,7 @@ async def test_unknown_outlasts_time_look_ups_and_a_restart(world, user, linked,
     assert linked.sim.count("place") == 1
 
 
-async def test_unknown_blocks_buys_in_its_market_only_until_the_user_settles_it(world, user, linked, unknown_buy):
+async def test_unknown_blocks_buys_in_its_market_only_until_the_user_resolves_it(world, user, linked, unknown_buy):
     assert labels(unknown_buy) == ["#1: it was placed", "#1: it was not"]
     assert "not yet known whether order #1" in (await user.ask("/buy BTCUSDT 0.02")).text
     await world.fire(await world.hook())
@@ -93,7 +93,7 @@ async def test_unknown_sell_that_did_fill_is_not_counted_twice(world, user, link
     assert [str(order.filled) for order in linked.orders] == ["0.3", "0.1"]
 
 
-async def test_same_order_placed_by_hand_is_not_ours_where_client_ids_tell(world, user, coindcx):
+async def test_same_order_placed_by_hand_is_not_ours_where_client_ids_distinguish_them(world, user, coindcx):
     coindcx.sim.fail("place", Fault.DROP_BEFORE)
     await trade(user, "/sell BTCUSDT 0.01 @ 70000")
     await user.expect("Unknown")
@@ -110,7 +110,7 @@ async def test_unlike_order_from_elsewhere_is_not_taken_for_the_unknown_one(worl
     assert world.query("select state from orders order by id") == [("unknown",), ("open",)]
 
 
-async def test_earlier_twin_is_not_taken_for_the_unknown_one(world, user, bitdax):
+async def test_earlier_identical_order_is_not_taken_for_the_unknown_one(world, user, bitdax):
     await trade(user, "/buy BTCUSDT 0.01 @ 50000")
     await user.expect("Placed")
     bitdax.sim.fail("place", Fault.DROP_BEFORE)
@@ -167,7 +167,7 @@ async def test_close_that_waited_for_an_order_never_placed_says_that_there_was_n
     await user.expect("There is nothing to close")
 
 
-async def test_order_that_resembles_two_in_doubt_is_the_one_sent_nearer_its_time(world, user, bitdax):
+async def test_order_that_resembles_two_uncertain_ones_is_the_one_sent_nearer_its_time(world, user, bitdax):
     mute(bitdax)
     bitdax.sim.fail("place", Fault.DROP_BEFORE)
     await trade(user, "/buy BTCUSDT 0.01 @ 50000")

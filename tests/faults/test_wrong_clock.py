@@ -20,7 +20,7 @@ async def test_unknown_order_is_found_although_our_clock_was_set_after_it_was_se
 
 
 async def test_key_is_not_called_refused_over_a_nonce_that_a_quick_restart_set_back(world, user, bitdax):
-    """Under 2 seconds, a clock's error cannot be told from the Date header."""
+    """A clock error of under 2 seconds cannot be detected from the Date header."""
     world.clock_shift = 1.4
     await world.settle(bitdax)
     await world.stop()
@@ -58,17 +58,17 @@ async def test_unknown_order_is_found_although_our_clock_was_set_while_its_repor
     await trade(user, "/buy BTCUSDT 0.01")
     await user.expect("Unknown")
     await world.settle()
-    [watcher] = world.service.runtime.sync_supervisor.of(1)
-    ledger, waiting = watcher._ledger, []
-    record = ledger.record
+    [sync] = world.service.runtime.sync_supervisor.of(1)
+    tracker, waiting = sync._order_tracker, []
+    record = tracker.record
 
-    async def record_after_a_step(link, reports, cursor=None):
+    async def record_after_a_step(connection, reports, cursor=None):
         if reports and not waiting:
             waiting.append(reports)
             world.clock_shift = 45
-        return await record(link, reports, cursor)
+        return await record(connection, reports, cursor)
 
-    ledger.record = record_after_a_step
+    tracker.record = record_after_a_step
     bitdax.sim.heal()
     await until(lambda: waiting)
     await user.expect("Filled", "#1 ")

@@ -23,7 +23,7 @@ async def connect(sim):
 
 
 async def read(socket):
-    """None once the connection is gone."""
+    """Return the next message, or None once the connection has closed."""
     frame = await socket.receive(timeout=3)
     return json.loads(gzip.decompress(frame.data)) if frame.type is aiohttp.WSMsgType.BINARY else None
 

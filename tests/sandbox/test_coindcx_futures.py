@@ -95,26 +95,26 @@ async def test_refused_orders(dcx):
 
 
 async def test_inr_position_is_hidden_by_default_and_takes_margin_in_rupees(dcx):
-    held = go_long(dcx, currency="INR")
+    opened = go_long(dcx, currency="INR")
     assert exact(await dcx.futures("positions", **PAGE)) == await orders(dcx, "buy", "filled") == []
     row = await position(dcx)
     assert (row["margin_currency_short_name"], row["settlement_currency_avg_price"]) == ("INR", 90)
     await dcx.futures("positions/add_margin", id=row["id"], amount=900)
-    assert (held.margin, dcx.sim.perps.free(dcx.account, "INR")) == (D("69.555955"), D("493699.46"))
+    assert (opened.margin, dcx.sim.perps.free(dcx.account, "INR")) == (D("69.555955"), D("493699.46"))
     too_much = await dcx.futures("positions/remove_margin", id=row["id"], amount=6000)
     assert refusal(too_much) == (422, "Max 5174.52 INR can be removed")
     await dcx.futures("positions/remove_margin", id=row["id"], amount=900)
-    assert held.liquidation_price == D("54350.5")
+    assert opened.liquidation_price == D("54350.5")
 
 
 async def test_reduce_only_is_clamped_and_a_plain_order_flips(dcx):
-    held = go_long(dcx)
+    opened = go_long(dcx)
     await place(dcx, side="sell", order_type="limit_order", price=59000, total_quantity=0.03, reduce_only=True)
     [order] = await orders(dcx, "sell", "partially_cancelled")
-    assert (held.quantity, order["cancelled_quantity"]) == (0, D("0.02"))
+    assert (opened.quantity, order["cancelled_quantity"]) == (0, D("0.02"))
     await place(dcx, stop_loss_price=58000)
     await place(dcx, side="sell", total_quantity=0.03, stop_loss_price=62000)
-    assert (held.quantity, held.entry, held.stop_loss) == (D("-0.02"), 59994, None)
+    assert (opened.quantity, opened.entry, opened.stop_loss) == (D("-0.02"), 59994, None)
 
 
 async def test_resting_order_is_edited_outlives_an_exit_and_is_cancelled_once(dcx):
@@ -127,7 +127,7 @@ async def test_resting_order_is_edited_outlives_an_exit_and_is_cancelled_once(dc
     assert [(await dcx.futures("orders/cancel", id=order["id"])).status_code for _ in range(2)] == [200, 422]
 
 
-async def test_whole_position_guards_half_fail_and_gain_a_quantity_when_they_fire(dcx):
+async def test_whole_position_stops_half_fail_and_gain_a_quantity_when_they_fire(dcx):
     dcx.sim.perps.refusing_stop_loss = True
     await place(dcx, stop_loss_price=58000, take_profit_price=65000)
     row = await position(dcx)
@@ -158,21 +158,21 @@ async def test_stop_limit_waits_and_immediate_orders_take_only_what_is_there(dcx
 
 async def test_cross_position_lives_on_the_wallet_whatever_its_row_says(dcx):
     dcx.sim.perps.fund(dcx.account, 200)
-    held = go_long(dcx, cross=True)
+    opened = go_long(dcx, cross=True)
     assert (await dcx.futures("positions/margin_type", pair=BTC, margin_type="isolated")).status_code == 422
-    assert ((await position(dcx))["liquidation_price"], held.liquidation_price) == (D("54305.5"), D("40351.1"))
+    assert ((await position(dcx))["liquidation_price"], opened.liquidation_price) == (D("54305.5"), D("40351.1"))
     dcx.sim.set_price("BTCUSDT", 41000)
     details = exact(await dcx.futures("positions/cross_margin_details", "GET"))
     assert (details["total_account_equity"], details["margin_ratio_cross"]) == (D("9.489955"), D("0.31615535"))
     dcx.sim.set_price("BTCUSDT", 40351)
-    assert (held.quantity, dcx.sim.perps.free(dcx.account)) == (0, 0)
+    assert (opened.quantity, dcx.sim.perps.free(dcx.account)) == (0, 0)
 
 
 async def test_funding_and_leverage_move_an_isolated_positions_margin(dcx):
-    held = go_long(dcx)
+    opened = go_long(dcx)
     dcx.sim.perps.charge_funding("BTCUSDT", "0.001")
     await dcx.futures("positions/update_leverage", pair=BTC, leverage=5)
-    assert held.margin == D("118.961955")
+    assert opened.margin == D("118.961955")
     dcx.sim.set_price("BTCUSDT", 57000)
     assert (await dcx.futures("positions/update_leverage", pair=BTC, leverage=50)).status_code == 422
-    assert (held.leverage, held.margin, dcx.sim.perps.free(dcx.account)) == (5, D("118.961955"), D("9879.988"))
+    assert (opened.leverage, opened.margin, dcx.sim.perps.free(dcx.account)) == (5, D("118.961955"), D("9879.988"))

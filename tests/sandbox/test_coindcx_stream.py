@@ -10,7 +10,7 @@ def rows(events, name):
     return [row for event, argument in events if event == name for row in json.loads(argument["data"])]
 
 
-async def test_double_encoded_events_tell_of_a_fill_before_the_placing_reply(dcx):
+async def test_double_encoded_events_report_a_fill_before_the_placing_reply(dcx):
     async with dcx.socket() as (_, events):
         await dcx.place(order_type="market_order", client_order_id="mine")
         assert [order["status"] for order in rows(events, "order-update")] == ["open", "filled"]

@@ -15,7 +15,7 @@ async def test_address_is_asked_for_by_the_code_on_its_chain(store):
         assert (await store.post(f"{ASSET}/deposit/do", currencyCode=code, chain=name))["code"] == "400"
 
 
-async def test_shared_address_tells_accounts_apart_by_memo(store):
+async def test_shared_address_distinguishes_accounts_by_memo(store):
     mine, theirs = [
         (await client.post(f"{ASSET}/deposit/do", currencyCode="XRP", chain="XRP"))["data"]
         for client in (store, CoinstoreClient(store.sim, store.http))

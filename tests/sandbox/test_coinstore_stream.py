@@ -27,7 +27,7 @@ class Socket:
         return await self.command("LOGIN", channel=["trade"], auth=auth)
 
     async def pushes(self):
-        """All that were sent so far: an echo marks their end."""
+        """Return all the pushes sent so far. The echo of a LIST command marks their end."""
         await self.raw.send_json({"op": "LIST"})
         frames = []
         while (frame := await self.frame())["T"] != "echo":
@@ -143,7 +143,7 @@ async def test_candles_are_pushed_at_intervals_and_can_be_asked_for(store, conne
     assert [(await socket.frame())["T"] for _ in range(3)] == ["kline"] * 3
 
 
-async def test_link_ends_without_pongs_or_with_age(store, connect):
+async def test_connection_ends_without_pongs_or_with_age(store, connect):
     stream = store.sim.stream
     stream.ping_seconds, stream.pong_timeout_seconds = 0.01, 0.2
     answering, mute = await connect(), await connect(autoping=False)
@@ -158,7 +158,7 @@ async def test_link_ends_without_pongs_or_with_age(store, connect):
     await until(lambda: stream.sockets == 0)
 
 
-async def test_revoking_cuts_the_link_and_the_host_can_refuse(store, connect):
+async def test_revoking_closes_the_connection_and_the_host_can_refuse(store, connect):
     socket = await connect("!@order")
     assert store.sim.stream.connections == 1
     store.sim.revoke(store.account)

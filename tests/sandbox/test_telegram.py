@@ -136,7 +136,7 @@ async def test_menu_is_validated_and_shown_by_scope(telegram, bot, user):
             await bot.set_my_commands([command])
 
 
-async def test_busy_chat_is_told_to_wait_and_others_are_not(telegram, bot, user):
+async def test_busy_chat_is_rate_limited_and_others_are_not(telegram, bot, user):
     telegram.user(8).say("Hi")
     telegram.chat_limit = (1, 30.0)
     await bot.send_message(user.id, "One")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from botsvc.domain.errors import Refusal
 from botsvc.parsing.alerts.alert import MAX_BYTES, read_alert, without_secrets
-from tests.unit.test_reading import CASES, NOW, reading
+from tests.unit.test_alert_parsing import CASES, NOW, parse_alert
 
 ETH = {"symbol": "ETHUSDT", "order_type": "market"}
 PERP = ETH | {"perpetual": True}
@@ -39,7 +39,7 @@ def strategy_info(position, size, before="flat", size_before="0"):
     }
 
 
-READINGS = [
+PARSED = [
     (
         three_commas(
             "sell", strategy_info=strategy_info("short", "0.166667", "long", "0.166667"), order={"amount": "0.333333"}
@@ -124,9 +124,9 @@ READINGS = [
 ]
 
 
-@pytest.mark.parametrize(("body", "want"), READINGS, ids=range(len(READINGS)))
+@pytest.mark.parametrize(("body", "want"), PARSED, ids=range(len(PARSED)))
 def test_each_format_is_read_whole_and_nothing_is_added(body, want):
-    assert reading(body) == want
+    assert parse_alert(body) == want
 
 
 @pytest.mark.parametrize(
@@ -163,29 +163,29 @@ def test_each_format_is_read_whole_and_nothing_is_added(body, want):
 )
 def test_what_would_change_the_trade_is_refused_by_name(body, named):
     with pytest.raises(Refusal, match=named):
-        reading(body)
+        parse_alert(body)
 
 
 def test_several_orders_keep_their_order():
-    assert [each["action"] for each in reading("close ETHUSDT\r\n\r\nbuy BTCUSDT 1")] == ["close", "buy"]
+    assert [each["action"] for each in parse_alert("close ETHUSDT\r\n\r\nbuy BTCUSDT 1")] == ["close", "buy"]
 
 
-BODIES = [body for body, _ in READINGS] + [case["body"].replace("<NOW>", NOW.isoformat()) for case in CASES]
-SPLINTERS = st.sampled_from(
+BODIES = [body for body, _ in PARSED] + [case["body"].replace("<NOW>", NOW.isoformat()) for case in CASES]
+FRAGMENTS = st.sampled_from(
     [*'{}[]",:;=%-.\\\n\0±', "", "0", "1e999", "1e-999", "9" * 40, "null", "true", "{}", "[]", "\ud800", "٣", "{{", "d"]
 )
 
 
 @settings(max_examples=1500)
-@given(st.sampled_from(BODIES), st.lists(st.tuples(st.integers(0, 400), st.integers(0, 8), SPLINTERS), max_size=3))
+@given(st.sampled_from(BODIES), st.lists(st.tuples(st.integers(0, 400), st.integers(0, 8), FRAGMENTS), max_size=3))
 def test_no_damage_to_a_real_alert_raises_anything_but_a_refusal(text, edits):
-    for at, length, splinter in edits:
+    for at, length, fragment in edits:
         at %= len(text) + 1
-        text = text[:at] + splinter + text[at + length :]
+        text = text[:at] + fragment + text[at + length :]
     body = text.encode(errors="surrogatepass")
     without_secrets(body).encode()
     with suppress(Refusal):
-        assert json.dumps(reading(body), ensure_ascii=False).encode()
+        assert json.dumps(parse_alert(body), ensure_ascii=False).encode()
 
 
 STARTS = ["", "{", "[", '"', "buy BTCUSDT ", "SYMBOL=", "SYMBOL=A;SIGNAL=BUY;VOLUME=", "e=", "secret"]
@@ -194,7 +194,7 @@ UNITS = ["0", " ", "1,", '"a":1,', "\\", "a=1;", "order buy @ 1 filled on ", "ke
 
 
 def cost(start, unit, size):
-    """In this thread's own processor time, so that the machine's load does not count."""
+    """Return the time to parse a body, in this thread's CPU time so that the machine's load does not count."""
     body = (start + unit * (size // len(unit)) + 'aa"}').encode()
     began = time.thread_time()
     without_secrets(body)
@@ -205,7 +205,7 @@ def cost(start, unit, size):
 
 @pytest.mark.parametrize("start", STARTS)
 def test_no_pattern_makes_the_parser_run_long(start):
-    """Against the largest body of plain text. One that backtracks costs over a thousand times as much."""
+    """The baseline is the largest plain-text body. A pattern that backtracks costs over a thousand times as much."""
     size = MAX_BYTES - 100
     plain = cost("", "plain text ", size)
     assert [unit for unit in UNITS if cost(start, unit, size) > 100 * plain] == []

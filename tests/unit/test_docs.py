@@ -5,7 +5,7 @@ import pytest
 
 from botsvc.config import Settings
 from botsvc.parsing.chat.hooks import HOOK_SETTINGS
-from tests.unit.test_reading import NOW, reading
+from tests.unit.test_alert_parsing import NOW, parse_alert
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,7 +39,7 @@ def test_messages_to_paste_are_read_once_tradingview_has_filled_them_in(page):
     blocks = re.findall(r"```(?:json|text)\n(.*?)\n```", (ROOT / "docs" / page).read_text(), re.DOTALL)
     assert len(blocks) > 2
     for message in "\n".join(blocks).splitlines():
-        assert reading(re.sub(r"{{(.*?)}}", lambda found: filling[found[1]], message))["symbol"].endswith("USDT")
+        assert parse_alert(re.sub(r"{{(.*?)}}", lambda found: filling[found[1]], message))["symbol"].endswith("USDT")
 
 
 def test_links_between_pages_lead_somewhere():

@@ -36,7 +36,7 @@ class Picture:
         self.texts = [each.get_text() for each in self.labels]
 
     def box(self, colour):
-        """Left, top, right and bottom of that colour's pixels."""
+        """Return the left, top, right and bottom of that colour's pixels."""
         difference = ImageChops.difference(self.image, Image.new("RGB", self.image.size, colour))
         return difference.convert("L").point(lambda value: 255 * (value == 0)).getbbox()
 
@@ -62,7 +62,7 @@ def look(monkeypatch):
 
 
 def rising(last="60000", count=60, minutes=60):
-    """Each gains a thousandth of the last price."""
+    """Return candles that each gain a thousandth of the last price."""
     step, start = Decimal(last) / 1000, datetime(2026, 3, 1, 7, tzinfo=UTC)
     closes = [Decimal(last) - step * back for back in reversed(range(count))]
     return [
@@ -129,7 +129,7 @@ def test_far_levels_become_arrows_and_leave_the_candles_their_height(look):
     assert picture.place("▼ Liquidation at 30,000 (−50.0%)")[1] * dots > bottom
 
 
-def test_of_too_many_levels_the_gravest_are_named_and_the_rest_counted(look):
+def test_of_too_many_levels_the_most_important_are_named_and_the_rest_counted(look):
     orders = [Level("Buy", Decimal(price), "order") for price in (*range(59000, 60000, 50), *range(40000, 40010))]
     grave = [Level("Stop", Decimal(56000), "stop_loss"), Level("Liquidation", Decimal(100), "liquidation")]
     picture = look(draw_candles("Chart", rising(), [*orders, *grave], UTC))

@@ -86,7 +86,7 @@ def test_migrate_can_run_twice_and_refuses_a_file_that_is_no_database(run, tmp_p
     assert "cannot be used: file is not a database" in run("migrate").output
 
 
-def test_parse_alert_prints_the_reading_or_exits_1_with_the_reason(run):
+def test_parse_alert_prints_the_parsed_order_or_exits_1_with_the_reason(run):
     read = run("parse-alert", "-", stdin="buy btc/usdt 100 usdt @ 59k")
     assert json.loads(read.output) == {
         "action": "buy",

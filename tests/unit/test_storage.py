@@ -97,19 +97,19 @@ async def test_failed_read_spoils_none_of_those_that_waited_with_it(settings):
 
 
 async def test_read_sees_one_moment_and_the_next_sees_what_was_written_since(settings):
-    look = Prepared(select(facts.c.value))
+    query = Prepared(select(facts.c.value))
 
-    def look_twice(connection):
-        before = look.value(connection)
+    def read_twice(connection):
+        before = query.value(connection)
         with engine.begin() as other:
             known.put(other, "name", "after")
-        return before, look.value(connection)
+        return before, query.value(connection)
 
     with migrated_engine(settings) as engine:
         database = Database(engine)
         await database.write(known.put, "name", "before")
-        assert await database.read(look_twice) == ("before", "before")
-        assert await database.read(look.value) == "after"
+        assert await database.read(read_twice) == ("before", "before")
+        assert await database.read(query.value) == "after"
         await database.close()
 
 
@@ -131,15 +131,15 @@ async def test_prepared_write_is_rolled_back_with_its_job_and_keeps_text_as_it_i
 
 @pytest.mark.parametrize("database_kind", ["postgres"])
 async def test_reads_are_unavailable_while_the_database_is_away_and_the_next_work(settings, database):
-    look = Prepared(select(func.count()).select_from(facts))
+    query = Prepared(select(func.count()).select_from(facts))
     with migrated_engine(settings) as engine:
         ours = Database(engine)
-        assert await ours.read(look.value) == 0
+        assert await ours.read(query.value) == 0
         with database.away():
             await until(lambda: not database.query(SERVICES_CONNECTIONS))
-            results = await asyncio.gather(*(ours.read(look.value) for _ in range(120)), return_exceptions=True)
+            results = await asyncio.gather(*(ours.read(query.value) for _ in range(120)), return_exceptions=True)
         assert {type(each) for each in results} == {DatabaseUnavailable}
-        assert await ours.read(look.value) == 0
+        assert await ours.read(query.value) == 0
         await ours.close()
 
 

@@ -58,7 +58,7 @@ def test_stream_library_gets_no_log_handler_of_its_own():
     assert client.logger.level == client.eio.logger.level == logging.CRITICAL
 
 
-def test_log_that_cannot_be_written_fails_no_work():
+def test_log_that_cannot_be_written_raises_no_error():
     class FullDisk(io.StringIO):
         def flush(self):
             raise OSError("No space left on device")

@@ -1,4 +1,4 @@
-"""The command. It exits with 1 on any violation, and then keeps the logs, the chats and the books."""
+"""The campaign's command. On a violation it exits with 1, and keeps the logs, chats and exchange orders."""
 
 import asyncio
 import gc
@@ -32,7 +32,7 @@ def main(database, replicas, alerts, kills, seed, rate):
     plan = Plan(replicas, alerts, kills, freezes, seed, alerts_a_second=rate)
     folder, started = Path(tempfile.mkdtemp(prefix="botsvc-campaign-")), time.monotonic()
     click.echo(f"Campaign on {database}, replicas: {replicas}, seed: {seed}. Alerts flow for {alerts / rate:.0f} s.")
-    # aiogram's classes make every full collection slow.
+    # aiogram's many classes make every full garbage collection slow.
     gc.freeze()
     with closing(PostgresServer(durable=True)) if database == "postgres" else nullcontext() as postgres:
         record, findings = asyncio.run(run_campaign(plan, folder, postgres))

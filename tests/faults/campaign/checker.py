@@ -1,4 +1,4 @@
-"""Sets the exchanges' own books against our ledger and the chat."""
+"""Checks the guarantees, by comparing the exchanges' orders with the service's database, chats and logs."""
 
 import re
 from collections import Counter, defaultdict
@@ -7,20 +7,22 @@ from decimal import Decimal
 from enum import StrEnum
 
 from botsvc.domain.hook_rules import HookRules
-from tests.faults.campaign.evidence import amounts_in, read_chat, read_ledger
-from tests.faults.campaign.record import whose
+from tests.faults.campaign.record import describe_account
+from tests.faults.campaign.service_data import amounts_in, read_chat, read_orders
 
 MOVE_SECONDS = 15
-# How long an exchange may sit on a request, and a second for the rounding of a message's date.
+# How long an exchange may delay a request, plus a second for the rounding of a message's date.
 _SLOW_SECONDS = 3
 _STATES = {"open": ("open", "part_filled")}
-_IN_DOUBT = ("unknown", "presumed_placed", "presumed_absent")
+_UNCERTAIN = ("unknown", "presumed_placed", "presumed_absent")
 _FILL = ("✅ Filled", "🔹 Partly filled")
-_WHY_NOT = ("⛔", "❓ Unknown", "ℹ️ Alert", "❔")
+_NO_ORDER = ("⛔", "❓ Unknown", "ℹ️ Alert", "❔")
 _LOSS = ("💥", "❓ Position gone")
 
 
 class Violation(StrEnum):
+    """A kind of broken guarantee."""
+
     DOUBLED = "doubled orders"
     NO_OUTCOME = "accepted alerts and confirmations with no outcome"
     FILL_UNTOLD = "fills untold"
@@ -32,8 +34,8 @@ class Violation(StrEnum):
     SLOW_MOVE = f"moves of accounts that took over {MOVE_SECONDS} s"
 
 
-class Limit(StrEnum):
-    """Where a promise ends. These are counted apart."""
+class KnownLimit(StrEnum):
+    """A kind of case that the guarantees do not cover. These are counted apart from violations."""
 
     UNDATED = "alerts with no id or date that traded twice: their copies came too far apart, or either side of a target"
     LATE = "unknown orders that were found, but reached the exchange late: after a freeze, or as a later one alike"
@@ -45,113 +47,129 @@ class Limit(StrEnum):
 
 @dataclass
 class Findings:
+    """The result of a check: the cases of each kind, and counts for the report."""
+
     violations: dict[Violation, list[str]] = field(default_factory=lambda: {kind: [] for kind in Violation})
-    limits: dict[Limit, list[str]] = field(default_factory=lambda: {kind: [] for kind in Limit})
+    limits: dict[KnownLimit, list[str]] = field(default_factory=lambda: {kind: [] for kind in KnownLimit})
     figures: Counter[str] = field(default_factory=Counter)
     # Why each order was called unknown.
-    doubts: Counter[str] = field(default_factory=Counter)
+    unknown_causes: Counter[str] = field(default_factory=Counter)
 
     @property
     def broken(self):
+        """The violations that have at least one case."""
         return {kind: cases for kind, cases in self.violations.items() if cases}
 
 
 class Checker:
-    def __init__(self, stage, record):
-        self._stage, self._record = stage, record
-        self._ledger = read_ledger(stage)
-        self._rows = {(row.account, row.market, row.exchange_id): row for row in self._ledger}
-        self._chats = {trader.user: read_chat(trader.user) for trader in stage.traders}
+    """Reads the service's stored orders and chats once, and checks them against the record."""
+
+    def __init__(self, env, record):
+        self._env, self._record = env, record
+        self._stored_orders = read_orders(env)
+        self._rows = {(row.account, row.market, row.exchange_id): row for row in self._stored_orders}
+        self._chats = {trader.user: read_chat(trader.user) for trader in env.traders}
         self._findings = Findings()
 
     def check(self):
         orders = self._attribute()
         self._check_doubles(orders)
         self._check_outcomes(orders)
-        self._check_ledger()
-        self._check_fills_told()
-        self._check_liquidations_told()
+        self._check_stored_orders()
+        self._check_fills_notified()
+        self._check_liquidations_notified()
         self._check_logs()
         for how, moves in self._record.moves.items():
             for seconds in (each for each in moves if each > MOVE_SECONDS):
-                self._found(Violation.SLOW_MOVE, f"{seconds:.1f} s after a replica was {how}")
+                self._add_violation(Violation.SLOW_MOVE, f"{seconds:.1f} s after a replica was {how}")
         self._count()
         return self._findings
 
-    def _found(self, kind, case):
+    def _add_violation(self, kind, case):
         self._findings.violations[kind].append(case)
 
-    def _row(self, taken):
-        return self._rows.get((taken.account, taken.market, taken.exchange_id))
+    def _row(self, placed):
+        return self._rows.get((placed.account, placed.market, placed.exchange_id))
 
     def _attribute(self):
-        """The exchange's orders for each intent and account.
+        """Return the exchange's orders by intent and account, and report those that are unaccounted for.
 
-        An order is known by its size. Where the service works the size out, as for a close, its ledger must name the
-        alert; and an order that the ledger does not claim is taken for a repeat of an earlier one with that size.
+        An order is identified by its size. Where the service computes the size, as for a close, its stored order must
+        name the alert. An order that the service does not claim is treated as a repeat of an earlier one with that
+        size.
         """
         intents = self._record.intents
         by_note = {intent.note: intent for intent in intents if intent.note}
         by_size = {(each, i.market, i.side, i.size, False): i for i in intents if i.side for each in i.accounts}
         earlier, orders = {}, defaultdict(list)
-        for taken in self._record.taken:
-            row = self._row(taken)
+        for placed in self._record.exchange_orders:
+            row = self._row(placed)
             is_claimed = row is not None and row.origin != "elsewhere"
-            if taken.by_hand or taken.is_liquidation:
-                if row is None and taken.order.status == "cancelled" and not taken.order.filled:
-                    self._findings.limits[Limit.UNSEEN].append(str(taken))
+            if placed.manual or placed.is_liquidation:
+                if row is None and placed.order.status == "cancelled" and not placed.order.filled:
+                    self._findings.limits[KnownLimit.UNSEEN].append(str(placed))
                 elif row is None or is_claimed:
-                    self._found(Violation.UNACCOUNTED, f"{taken}, not ours, is {f'#{row.id}' if row else 'not known'}")
+                    self._add_violation(
+                        Violation.UNACCOUNTED, f"{placed}, not ours, is {f'#{row.id}' if row else 'not known'}"
+                    )
                 continue
-            terms = (taken.account, taken.market, taken.order.side, taken.order.quantity, taken.reduces)
-            claim = row if is_claimed else None if row else self._doubted_twin(taken)
+            terms = (placed.account, placed.market, placed.order.side, placed.order.quantity, placed.reduces)
+            claim = row if is_claimed else None if row else self._uncertain_match(placed)
             named = by_note.get(claim.note) if claim else None
-            is_worked_out = named and (taken.reduces or not named.side) and taken.account in named.accounts
-            intent = earlier[terms] = named if is_worked_out else by_size.get(terms) or earlier.get(terms)
+            is_sized_by_service = named and (placed.reduces or not named.side) and placed.account in named.accounts
+            intent = earlier[terms] = named if is_sized_by_service else by_size.get(terms) or earlier.get(terms)
             if intent:
-                orders[intent, taken.account].append(taken)
-            if intent and row is None and self._ended_in_doubt(taken, intent):
-                self._findings.limits[Limit.UNFOUND].append(str(taken))
+                orders[intent, placed.account].append(placed)
+            if intent and row is None and self._ended_uncertain(placed, intent):
+                self._findings.limits[KnownLimit.UNFOUND].append(str(placed))
             elif not (intent and is_claimed and row.note == intent.note):
                 state = f"#{row.id}, from {row.note or row.origin}" if row else "not in the ledger"
-                self._found(Violation.UNACCOUNTED, f"{taken}, sent for {intent and intent.note}, is {state}")
+                self._add_violation(Violation.UNACCOUNTED, f"{placed}, sent for {intent and intent.note}, is {state}")
         return orders
 
-    def _in_doubt_beside(self, taken):
-        """For an order that was cancelled unfilled: the unknown ones in its market, on its side."""
-        if taken.order.status != "cancelled" or taken.order.filled:
+    def _uncertain_candidates(self, placed):
+        """If the order was cancelled unfilled, return the uncertain stored orders of its market and side."""
+        if placed.order.status != "cancelled" or placed.order.filled:
             return []
-        its = (taken.account, taken.market, taken.order.side)
-        return [row for row in self._ledger if row.state in _IN_DOUBT and (row.account, row.market, row.side) == its]
+        key = (placed.account, placed.market, placed.order.side)
+        return [
+            row for row in self._stored_orders if row.state in _UNCERTAIN and (row.account, row.market, row.side) == key
+        ]
 
-    def _doubted_twin(self, taken):
-        return next((row for row in self._in_doubt_beside(taken) if row.quantity == taken.order.quantity), None)
+    def _uncertain_match(self, placed):
+        return next((row for row in self._uncertain_candidates(placed) if row.quantity == placed.order.quantity), None)
 
-    def _ended_in_doubt(self, taken, intent):
-        return any(row.note == intent.note for row in self._in_doubt_beside(taken))
+    def _ended_uncertain(self, placed, intent):
+        return any(row.note == intent.note for row in self._uncertain_candidates(placed))
 
     def _check_doubles(self, orders):
+        """Report each intent that traded twice on one account, or overshot its target."""
         for (intent, _), theirs in orders.items():
             last = {}
-            for taken in theirs:
+            for placed in theirs:
                 # A reversal is a close and an entry. A close that was cancelled is sent again for what it left.
-                order, before = taken.order, last.get((taken.order.side, taken.reduces))
-                last[order.side, taken.reduces] = order
-                is_chase = before and before.status == "cancelled" and before.updated_at <= order.created_at
-                is_chase = (
-                    is_chase and (taken.reduces or intent.action == "close") and order.quantity <= before.unfilled
+                order, before = placed.order, last.get((placed.order.side, placed.reduces))
+                last[order.side, placed.reduces] = order
+                is_retry = before and before.status == "cancelled" and before.updated_at <= order.created_at
+                is_retry = (
+                    is_retry and (placed.reduces or intent.action == "close") and order.quantity <= before.unfilled
                 )
-                if before and not is_chase:
+                if before and not is_retry:
                     times = intent.undated_at or [0]
                     if max(times) - min(times) > HookRules().duplicate_seconds or self._is_target_set_again(intent):
-                        self._findings.limits[Limit.UNDATED].append(f"{intent.note}: {taken}")
+                        self._findings.limits[KnownLimit.UNDATED].append(f"{intent.note}: {placed}")
                     else:
-                        self._found(Violation.DOUBLED, f"{intent.note or 'chat'}: {taken} repeats {before.id}")
-                elif intent.action == "target" and not taken.reduces and _passes(taken, intent.size):
-                    self._found(Violation.DOUBLED, f"{intent.note}: {taken} takes {taken.held} past {intent.size}")
+                        self._add_violation(Violation.DOUBLED, f"{intent.note or 'chat'}: {placed} repeats {before.id}")
+                elif intent.action == "target" and not placed.reduces and _overshoots(placed, intent.size):
+                    self._add_violation(
+                        Violation.DOUBLED, f"{intent.note}: {placed} takes {placed.position_before} past {intent.size}"
+                    )
 
     def _is_target_set_again(self, intent):
-        """Undated, the targets A, B, A cannot be told from A, B and a late copy of A."""
+        """Return whether an undated target was sent twice, close in time to another target of the same hook.
+
+        Without dates, the targets A, B, A cannot be distinguished from A, B and a late copy of A.
+        """
         was_sent_twice = len(intent.undated_at or ()) > 2
         return was_sent_twice and any(
             (other.action, other.hook, other.accounts) == ("target", intent.hook, intent.accounts)
@@ -160,30 +178,32 @@ class Checker:
         )
 
     def _check_outcomes(self, orders):
+        """Check that every accepted intent ended, on each account, as an order or as a message that says why not."""
         reasons = {
-            user: [each for each in chat if each.text.startswith(_WHY_NOT)] for user, chat in self._chats.items()
+            user: [each for each in chat if each.text.startswith(_NO_ORDER)] for user, chat in self._chats.items()
         }
-        spent = set()
+        used = set()
         for intent in (each for each in self._record.intents if each.accepted):
             for account in intent.accounts:
-                if any(_fulfils(taken, intent) for taken in orders.get((intent, account), ())):
+                if any(_fulfils(placed, intent) for placed in orders.get((intent, account), ())):
                     self._findings.figures["ended as orders"] += 1
                     continue
                 theirs = [each for each in reasons[account.user] if each.account in (None, account.name)]
-                notice = next((each for each in theirs if intent.note and each.note == intent.note), None) or next(
-                    (each for each in theirs if (each, account) not in spent and _is_about(each, intent)), None
-                )
-                spent.add((notice, account))
-                if notice:
+                notification = next(
+                    (each for each in theirs if intent.note and each.note == intent.note), None
+                ) or next((each for each in theirs if (each, account) not in used and _is_about(each, intent)), None)
+                used.add((notification, account))
+                if notification:
                     self._findings.figures["ended as messages"] += 1
                 else:
                     what = f"{intent.note or 'chat'}: {intent.action} {intent.size} {intent.market}"
-                    self._found(Violation.NO_OUTCOME, f"{what} of {whose(account)}")
+                    self._add_violation(Violation.NO_OUTCOME, f"{what} of {describe_account(account)}")
 
-    def _check_ledger(self):
+    def _check_stored_orders(self):
+        """Check that the stored orders match the exchanges' in side, state, filled quantity and value."""
         real = set()
-        for taken in self._record.taken:
-            order, row = taken.order, self._row(taken)
+        for placed in self._record.exchange_orders:
+            order, row = placed.order, self._row(placed)
             real.add(row)
             if row is None:
                 continue
@@ -198,107 +218,121 @@ class Checker:
                 is_right
                 and order.filled
                 and not row.priced
-                and (taken.account.name, order.status) == ("bitdax", "open")
+                and (placed.account.name, order.status) == ("bitdax", "open")
             ):
-                self._findings.limits[Limit.UNPRICED].append(str(taken))
+                self._findings.limits[KnownLimit.UNPRICED].append(str(placed))
             elif not (is_right and is_priced):
-                self._found(
+                self._add_violation(
                     Violation.LEDGER_WRONG,
-                    f"{taken} is {order.status} with {order.filled} for {value}; #{row.id} is {row.state} "
+                    f"{placed} is {order.status} with {order.filled} for {value}; #{row.id} is {row.state} "
                     f"with {row.filled}, {row.in_fills} in fills and {row.priced} for {row.priced_value}",
                 )
-        for row in self._ledger:
+        for row in self._stored_orders:
             if row not in real and (row.exchange_id or row.filled or row.state == "sending"):
-                self._found(Violation.LEDGER_WRONG, f"#{row.id} is {row.state}, and the exchange has no such order")
+                self._add_violation(
+                    Violation.LEDGER_WRONG, f"#{row.id} is {row.state}, and the exchange has no such order"
+                )
 
-    def _check_fills_told(self):
-        told = {
-            (user, notice.account, notice.order_id, amounts_in(notice.head)[0])
+    def _check_fills_notified(self):
+        notified = {
+            (user, notification.account, notification.order_id, amounts_in(notification.headline)[0])
             for user, chat in self._chats.items()
-            for notice in chat
-            if notice.text.startswith(_FILL)
+            for notification in chat
+            if notification.text.startswith(_FILL)
         }
-        for taken in self._record.taken:
-            account, row, filled = taken.account, self._row(taken), taken.order.filled
-            if filled and not taken.is_liquidation:
+        for placed in self._record.exchange_orders:
+            account, row, filled = placed.account, self._row(placed), placed.order.filled
+            if filled and not placed.is_liquidation:
                 self._findings.figures["filled orders"] += 1
-                if (account.user, account.name, row and row.id, filled) not in told:
-                    self._found(Violation.FILL_UNTOLD, f"{filled} of {taken}, {f'#{row.id}' if row else 'not known'}")
+                if (account.user, account.name, row and row.id, filled) not in notified:
+                    self._add_violation(
+                        Violation.FILL_UNTOLD, f"{filled} of {placed}, {f'#{row.id}' if row else 'not known'}"
+                    )
 
-    def _check_liquidations_told(self):
-        """Each needs a later notice with its side and its size, or shares one that has the sum of several.
+    def _check_liquidations_notified(self):
+        """Check that each liquidation has a later notification with its side and size.
 
-        Where the exchange reports none, the sizes of later notices need only cover it.
+        Several may share one notification that gives their sum. Where the exchange reports no liquidations, the sizes
+        of later notifications need only cover it.
         """
         waiting = defaultdict(list)
         for each in self._record.liquidations:
             waiting[each.account, each.market, "long" if each.quantity > 0 else "short"].append(each)
-        for (account, market, side), untold in waiting.items():
-            seen, spare = set(), []
-            for notice in self._chats[account.user]:
-                is_loss = notice.text.startswith(_LOSS) and notice.account == account.name
-                if is_loss and f": {side} " in notice.head and market in notice.head:
-                    past = [each for each in untold if int(each.at) <= notice.at]
-                    for each in (told := _adding_up_to(past, amounts_in(notice.head)[0])):
-                        untold.remove(each)
-                    if not told and notice.text not in seen and account.name == "cobidex":
-                        spare.append([notice.at, amounts_in(notice.head)[0]])
-                    seen.add(notice.text)
-            for each in untold:
-                case = f"{side} {abs(each.quantity)} of {whose(account)}"
-                if _draw(spare, each):
-                    self._findings.limits[Limit.IN_PARTS].append(case)
+        for (account, market, side), unnotified in waiting.items():
+            seen, unclaimed = set(), []
+            for notification in self._chats[account.user]:
+                is_loss = notification.text.startswith(_LOSS) and notification.account == account.name
+                if is_loss and f": {side} " in notification.headline and market in notification.headline:
+                    past = [each for each in unnotified if int(each.at) <= notification.at]
+                    for each in (notified := _adding_up_to(past, amounts_in(notification.headline)[0])):
+                        unnotified.remove(each)
+                    if not notified and notification.text not in seen and account.name == "cobidex":
+                        unclaimed.append([notification.at, amounts_in(notification.headline)[0]])
+                    seen.add(notification.text)
+            for each in unnotified:
+                case = f"{side} {abs(each.quantity)} of {describe_account(account)}"
+                if _consume_cover(unclaimed, each):
+                    self._findings.limits[KnownLimit.IN_PARTS].append(case)
                 else:
-                    self._found(Violation.LIQUIDATION_UNTOLD, case)
+                    self._add_violation(Violation.LIQUIDATION_UNTOLD, case)
 
     def _check_logs(self):
-        stage = self._stage
-        log, chats = stage.log, "".join(notice.text for chat in self._chats.values() for notice in chat)
-        keys = {secret for account in stage.accounts for secret in (account.held.key, account.held.secret)}
-        # A hook's URL is shown to its owner, and a key to nobody.
-        places = {"the log": log, "the database": stage.database.contents().decode("latin-1"), "a chat": chats}
+        """Check for leaked secrets, and for errors in the logs."""
+        env = self._env
+        log, chats = env.log, "".join(notification.text for chat in self._chats.values() for notification in chat)
+        keys = {secret for account in env.accounts for secret in (account.sim_account.key, account.sim_account.secret)}
+        # A chat may show a hook's URL to its owner, but never an exchange key.
+        places = {"the log": log, "the database": env.database.contents().decode("latin-1"), "a chat": chats}
         for place, text in places.items():
-            for secret in keys if text is chats else stage.world.secrets:
+            for secret in keys if text is chats else env.world.secrets:
                 if secret in text:
-                    self._found(Violation.LEAK, f"one of {len(secret)} characters, in {place}")
+                    self._add_violation(Violation.LEAK, f"one of {len(secret)} characters, in {place}")
         for error in re.findall(r"^\S+ \[(?:error|critical).*(?:\nTraceback)?|^Traceback.*", log, re.MULTILINE):
-            self._found(Violation.ERROR, " ".join(error.split()))
+            self._add_violation(Violation.ERROR, " ".join(error.split()))
 
     def _count(self):
-        figures, notices = self._findings.figures, [(user, each) for user, chat in self._chats.items() for each in chat]
-        figures["notices"] = len(notices)
-        # Only a notice that names its order or its alert can be told from another that reads the same.
-        named = Counter((user, each.text) for user, each in notices if each.order_id or each.note)
+        figures, notifications = (
+            self._findings.figures,
+            [(user, each) for user, chat in self._chats.items() for each in chat],
+        )
+        figures["notices"] = len(notifications)
+        # Only a notification that names its order or its alert can be distinguished from another with the same text.
+        named = Counter((user, each.text) for user, each in notifications if each.order_id or each.note)
         figures["repeated"] = named.total() - len(named)
-        unknown = {each.order_id: each for _, each in notices if each.text.startswith("❓ Unknown") and each.order_id}
-        self._findings.doubts.update(_cause(each.text) for each in unknown.values())
-        for taken in self._record.taken:
-            notice = (row := self._row(taken)) and unknown.get(row.id)
-            if notice and taken.order.created_at > notice.at + _SLOW_SECONDS:
-                self._findings.limits[Limit.LATE].append(str(taken))
-        for row in (each for each in self._ledger if each.id in unknown):
+        unknown = {
+            each.order_id: each for _, each in notifications if each.text.startswith("❓ Unknown") and each.order_id
+        }
+        self._findings.unknown_causes.update(_cause(each.text) for each in unknown.values())
+        for placed in self._record.exchange_orders:
+            notification = (row := self._row(placed)) and unknown.get(row.id)
+            if notification and placed.order.created_at > notification.at + _SLOW_SECONDS:
+                self._findings.limits[KnownLimit.LATE].append(str(placed))
+        for row in (each for each in self._stored_orders if each.id in unknown):
             figures["unknown"] += 1
             figures["found" if row.exchange_id else row.state] += 1 if row.state != "unknown" else 0
-        figures["still unknown"] = sum(row.state == "unknown" for row in self._ledger)
+        figures["still unknown"] = sum(row.state == "unknown" for row in self._stored_orders)
 
 
-def _passes(taken, target):
-    sign = 1 if taken.order.side == "buy" else -1
-    return sign * taken.held + taken.order.quantity > sign * target
+def _overshoots(placed, target):
+    sign = 1 if placed.order.side == "buy" else -1
+    return sign * placed.position_before + placed.order.quantity > sign * target
 
 
-def _fulfils(taken, intent):
-    """The close that begins a reversal is only half of its outcome."""
-    if not taken.reduces or intent.action == "close":
+def _fulfils(placed, intent):
+    """Return whether an order completes an intent. The close that begins a reversal is only half of it."""
+    if not placed.reduces or intent.action == "close":
         return True
-    return intent.action == "target" and (intent.size > 0) == (taken.order.side == "sell")
+    return intent.action == "target" and (intent.size > 0) == (placed.order.side == "sell")
 
 
-def _is_about(notice, intent):
-    """For a notice with no note: one about a chat order, a remark on an alert, or an offer."""
-    asked = notice.text.split("\n")[2] if notice.text.startswith("❔") else notice.head
-    hook = re.search(r"hook ([\w-]+)$", notice.text, re.MULTILINE)
-    if notice.note or notice.at < int(intent.sent_at) or (hook and hook[1]) != intent.hook:
+def _is_about(notification, intent):
+    """Return whether a notification that has no note is about the intent.
+
+    Such a notification concerns a chat order, or is a remark on an alert or an offer.
+    """
+    asked = notification.text.split("\n")[2] if notification.text.startswith("❔") else notification.headline
+    hook = re.search(r"hook ([\w-]+)$", notification.text, re.MULTILINE)
+    if notification.note or notification.at < int(intent.sent_at) or (hook and hook[1]) != intent.hook:
         return False
     is_its_market = intent.market[:3] in asked and (
         not intent.market.endswith(".P") or intent.action in asked.replace("position", "target")
@@ -307,18 +341,21 @@ def _is_about(notice, intent):
 
 
 def _adding_up_to(liquidations, quantity):
-    """The latest that do, since an earlier one of the same size may have been told in parts."""
+    """Return consecutive liquidations whose sizes add up to `quantity`, or an empty list.
+
+    The latest match is preferred, since an earlier one of the same size may have been notified in parts.
+    """
     starts = range(len(liquidations))[::-1]
     runs = (liquidations[a : a + n] for n in range(1, len(liquidations) + 1) for a in starts)
     return next((run for run in runs if abs(sum(each.quantity for each in run)) == quantity), [])
 
 
-def _draw(spare, liquidation):
-    """Whether later notices that nothing else has claimed cover its whole size. It uses them up."""
+def _consume_cover(unclaimed, liquidation):
+    """Use up later unclaimed notifications against a liquidation, and return whether they cover its size."""
     left = abs(liquidation.quantity)
-    for notice in (each for each in spare if each[0] >= int(liquidation.at)):
-        taken = min(left, notice[1])
-        left, notice[1] = left - taken, notice[1] - taken
+    for notification in (each for each in unclaimed if each[0] >= int(liquidation.at)):
+        used = min(left, notification[1])
+        left, notification[1] = left - used, notification[1] - used
     return not left
 
 

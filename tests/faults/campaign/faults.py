@@ -1,4 +1,4 @@
-"""What goes wrong around the service. Each fault mends itself when its time is up."""
+"""Injects faults into the exchanges, Telegram, the database and the clock."""
 
 import asyncio
 import random
@@ -14,25 +14,30 @@ from botsvc.sandbox.telegram import TelegramFault
 
 _PLACING = {"coindcx": ["place", "perp_place", "exit"], "cobidex": ["place", "perp_place"]}
 _UNANSWERED = [Fault.DROP_AFTER, Fault.ERROR_AFTER, Fault.HTML_AFTER]
-_UNTAKEN = [Fault.DROP_BEFORE, Fault.ERROR_BEFORE, Fault.HTML_FORBIDDEN]
-# Past the window of every exchange's signatures, and short of where every dated alert is refused.
+_NOT_PLACED = [Fault.DROP_BEFORE, Fault.ERROR_BEFORE, Fault.HTML_FORBIDDEN]
+# Clock offsets in seconds: beyond every exchange's signature window, but too small to get every dated alert refused.
 _CLOCK_ERRORS = [-45, -12, 0, 12, 45]
 
 
 class Faults:
-    def __init__(self, stage, record, chance):
-        self._stage, self._record, self._chance = stage, record, chance
-        self._world, self._exchanges = stage.world, stage.world.exchanges
+    """Injects random faults. Each ends by itself after a time or a number of requests, except a clock step."""
+
+    def __init__(self, env, record, rng):
+        self._env, self._record, self._rng = env, record, rng
+        self._world, self._exchanges = env.world, env.world.exchanges
         coindcx = self._exchanges["coindcx"]
         self._streams = [coindcx.stream, coindcx.futures_stream, self._exchanges["coinstore"].stream]
-        # When the database was last in trouble, by the monotonic clock.
-        self.database_troubled_at = 0
+        # When the last database fault ended, by the monotonic clock. Infinite during one.
+        self.last_database_fault_at = 0
 
     async def run(self, seconds):
-        """The lines run side by side. Each goes through its faults in a shuffled order, so that none is left out."""
+        """Run the groups of faults concurrently for `seconds`.
+
+        Each group goes through its faults in a shuffled order, so that none is left out.
+        """
         database = [self.database_locked, self.database_full]
-        database += [self.database_away, self.connections_cut] if self._stage.postgres else []
-        lines = [
+        database += [self.database_away, self.connections_cut] if self._env.postgres else []
+        groups = [
             (0.7, [self.reply_lost] * 3 + [self.order_lost, self.order_slow, self.order_limited]),
             (2, [self.exchange_limiting, self.exchange_failing, self.exchange_away, self.look_ups_lagging]),
             (1, [self.stream_dropped, self.stream_repeating, self.stream_reordered, self.stream_silent]),
@@ -42,153 +47,158 @@ class Faults:
         ]
         until = time.monotonic() + seconds
         async with asyncio.TaskGroup() as group:
-            for rest, faults in lines:
-                # A short run rests less, to get through them all.
-                rest = min(rest, seconds / len(faults) / 4)
-                group.create_task(self._line(faults, rest, until, random.Random(self._chance.random())))
+            for pause, faults in groups:
+                # A short run pauses less, to get through all the faults.
+                pause = min(pause, seconds / len(faults) / 4)
+                group.create_task(self._run_group(faults, pause, until, random.Random(self._rng.random())))
 
     def hang_replies(self):
-        """Each exchange takes its next order, and keeps the reply until the service has given up."""
+        """Make each exchange accept its next order, and withhold the reply until the service has timed out."""
         for sim in self._exchanges.values():
-            sim.fail("place", Fault.HANG_AFTER, seconds=self._stage.pace.placing_timeout_seconds + 1)
+            sim.fail("place", Fault.HANG_AFTER, seconds=self._env.timings.placing_timeout_seconds + 1)
 
     def heal(self):
+        """Clear the faults that are still pending on the exchanges and Telegram."""
         for sim in (*self._exchanges.values(), self._world.telegram):
             sim.heal()
 
-    async def _line(self, faults, rest, until, chance):
+    async def _run_group(self, faults, pause, until, rng):
         while True:
-            for fault in chance.sample(faults, len(faults)):
-                await asyncio.sleep(min(chance.uniform(0, 2 * rest), until - time.monotonic()))
+            for fault in rng.sample(faults, len(faults)):
+                await asyncio.sleep(min(rng.uniform(0, 2 * pause), until - time.monotonic()))
                 if time.monotonic() >= until:
                     return
                 self._record.counts[f"fault: {fault.__name__.replace('_', ' ')}"] += 1
-                await fault(chance)
+                await fault(rng)
 
-    def _spoil_order(self, chance, faults, seconds=0):
-        name = chance.choice(list(self._exchanges))
-        operation = chance.choice(["place", *_PLACING.get(name, [])])
-        self._exchanges[name].fail(operation, chance.choice(faults), seconds=seconds)
+    def _fail_next_order(self, rng, faults, seconds=0):
+        name = rng.choice(list(self._exchanges))
+        operation = rng.choice(["place", *_PLACING.get(name, [])])
+        self._exchanges[name].fail(operation, rng.choice(faults), seconds=seconds)
 
-    def _any_exchange(self, chance):
-        return chance.choice(list(self._exchanges.values()))
+    def _any_exchange(self, rng):
+        return rng.choice(list(self._exchanges.values()))
 
-    async def reply_lost(self, chance):
-        self._spoil_order(chance, _UNANSWERED)
+    async def reply_lost(self, rng):
+        self._fail_next_order(rng, _UNANSWERED)
 
-    async def order_lost(self, chance):
-        self._spoil_order(chance, _UNTAKEN)
+    async def order_lost(self, rng):
+        self._fail_next_order(rng, _NOT_PLACED)
 
-    async def order_slow(self, chance):
-        self._spoil_order(chance, [Fault.HANG_BEFORE, Fault.HANG_AFTER], chance.uniform(0.2, 2))
+    async def order_slow(self, rng):
+        self._fail_next_order(rng, [Fault.HANG_BEFORE, Fault.HANG_AFTER], rng.uniform(0.2, 2))
 
-    async def order_limited(self, chance):
-        self._spoil_order(chance, [Fault.RATE_LIMIT], 1)
+    async def order_limited(self, rng):
+        self._fail_next_order(rng, [Fault.RATE_LIMIT], 1)
 
-    async def exchange_limiting(self, chance):
-        self._any_exchange(chance).fail("*", Fault.RATE_LIMIT, chance.randint(1, 8), seconds=1)
+    async def exchange_limiting(self, rng):
+        self._any_exchange(rng).fail("*", Fault.RATE_LIMIT, rng.randint(1, 8), seconds=1)
 
-    async def exchange_failing(self, chance):
-        self._any_exchange(chance).fail("*", chance.choice(_UNANSWERED + _UNTAKEN), chance.randint(2, 12))
+    async def exchange_failing(self, rng):
+        self._any_exchange(rng).fail("*", rng.choice(_UNANSWERED + _NOT_PLACED), rng.randint(2, 12))
 
-    async def exchange_away(self, chance):
-        async with self._any_exchange(chance).offline():
-            await asyncio.sleep(chance.uniform(0.5, 3))
+    async def exchange_away(self, rng):
+        async with self._any_exchange(rng).offline():
+            await asyncio.sleep(rng.uniform(0.5, 3))
 
-    async def look_ups_lagging(self, chance):
-        self._any_exchange(chance).fail("order", Fault.NOT_FOUND, chance.randint(1, 6))
+    async def look_ups_lagging(self, rng):
+        self._any_exchange(rng).fail("order", Fault.NOT_FOUND, rng.randint(1, 6))
 
-    async def stream_dropped(self, chance):
-        stream = chance.choice([*self._streams, self._exchanges["cobidex"].stream])
+    async def stream_dropped(self, rng):
+        stream = rng.choice([*self._streams, self._exchanges["cobidex"].stream])
         with _switched_on(stream, "refusing"):
             await stream.disconnect_all()
-            await asyncio.sleep(chance.uniform(0, 3))
+            await asyncio.sleep(rng.uniform(0, 3))
 
-    async def stream_repeating(self, chance):
-        with _switched_on(chance.choice(self._streams), "repeat"):
-            await asyncio.sleep(chance.uniform(1, 3))
+    async def stream_repeating(self, rng):
+        with _switched_on(rng.choice(self._streams), "repeat"):
+            await asyncio.sleep(rng.uniform(1, 3))
 
-    async def stream_reordered(self, chance):
-        with chance.choice(self._streams).reordering.newest_first():
-            await asyncio.sleep(chance.uniform(0.5, 3))
+    async def stream_reordered(self, rng):
+        with rng.choice(self._streams).reordering.newest_first():
+            await asyncio.sleep(rng.uniform(0.5, 3))
 
-    async def stream_silent(self, chance):
-        with _switched_on(chance.choice([*self._streams, self._exchanges["cobidex"].stream]), "silent"):
-            await asyncio.sleep(chance.uniform(1, 6))
+    async def stream_silent(self, rng):
+        with _switched_on(rng.choice([*self._streams, self._exchanges["cobidex"].stream]), "silent"):
+            await asyncio.sleep(rng.uniform(1, 6))
 
-    async def telegram_down(self, chance):
-        await self._fail_telegram("*", chance.choice([TelegramFault.SERVER_ERROR, TelegramFault.DROP]), chance)
+    async def telegram_down(self, rng):
+        await self._fail_telegram("*", rng.choice([TelegramFault.SERVER_ERROR, TelegramFault.DROP]), rng)
 
-    async def telegram_limiting(self, chance):
-        await self._fail_telegram("sendMessage", TelegramFault.RATE_LIMIT, chance)
+    async def telegram_limiting(self, rng):
+        await self._fail_telegram("sendMessage", TelegramFault.RATE_LIMIT, rng)
 
-    async def _fail_telegram(self, method, fault, chance):
+    async def _fail_telegram(self, method, fault, rng):
         self._world.telegram.fail(method, fault, times=None, seconds=2)
-        await asyncio.sleep(chance.uniform(0.5, 4))
+        await asyncio.sleep(rng.uniform(0.5, 4))
         self._world.telegram.heal()
 
-    async def bot_blocked(self, chance):
-        users = [trader.user for trader in chance.sample(self._stage.traders, len(self._stage.traders) // 2)]
+    async def bot_blocked(self, rng):
+        users = [trader.user for trader in rng.sample(self._env.traders, len(self._env.traders) // 2)]
         for user in users:
             user.block()
-        await asyncio.sleep(chance.uniform(0.5, 4))
+        await asyncio.sleep(rng.uniform(0.5, 4))
         for user in users:
             user.unblock()
 
-    async def clock_stepped(self, chance):
-        """The clock stays wrong to the end."""
-        error = self._stage.clock_error
-        error.value = chance.choice([each for each in _CLOCK_ERRORS if each != error.value])
+    async def clock_stepped(self, rng):
+        """Set the service's clock to a different offset. It is not put right when the faults end."""
+        error = self._env.clock_error
+        error.value = rng.choice([each for each in _CLOCK_ERRORS if each != error.value])
 
-    async def database_locked(self, chance):
+    async def database_locked(self, rng):
         def hold(seconds):
             # A busy service may never let go of SQLite's lock for long enough.
-            with suppress(sqlite3.OperationalError), self._stage.database.locked():
+            with suppress(sqlite3.OperationalError), self._env.database.locked():
                 time.sleep(seconds)
 
-        with self._troubling_the_database():
-            await asyncio.to_thread(hold, chance.uniform(1, 4))
+        with self._database_fault():
+            await asyncio.to_thread(hold, rng.uniform(1, 4))
 
-    async def database_full(self, chance):
-        """SQLite's process may grow no file. PostgreSQL turns read-only, as a hosted one does when its disk fills."""
-        until = time.monotonic() + chance.uniform(1, 3)
-        with self._troubling_the_database():
+    async def database_full(self, rng):
+        """Simulate a full disk.
+
+        On SQLite, the process may not grow any file. PostgreSQL turns read-only, as a hosted one does when its disk
+        fills.
+        """
+        until = time.monotonic() + rng.uniform(1, 3)
+        with self._database_fault():
             while time.monotonic() < until:
                 self._set_full(True)
                 await asyncio.sleep(0.2)
             self._set_full(False)
 
     def _set_full(self, is_full):
-        if self._stage.postgres:
-            with psycopg.connect(self._stage.database.url, autocommit=True) as connection:
+        if self._env.postgres:
+            with psycopg.connect(self._env.database.url, autocommit=True) as connection:
                 connection.execute(f"alter system set default_transaction_read_only = {is_full}")
                 connection.execute("select pg_reload_conf()")
-        elif (pid := self._stage.replicas[0].pid) and hasattr(resource, "prlimit"):
+        elif (pid := self._env.replicas[0].pid) and hasattr(resource, "prlimit"):
             soft, hard = resource.getrlimit(resource.RLIMIT_FSIZE)
             with suppress(ProcessLookupError):
                 resource.prlimit(pid, resource.RLIMIT_FSIZE, (0 if is_full else soft, hard))
 
-    async def database_away(self, chance):
-        """It stops with no checkpoint, and recovers as after a crash."""
+    async def database_away(self, rng):
+        """Stop PostgreSQL with no checkpoint and start it again, so that it recovers as after a crash."""
         import pgserver
 
-        server = self._stage.postgres.server
-        with self._troubling_the_database():
+        server = self._env.postgres.server
+        with self._database_fault():
             stop = ["-w", "-m", "immediate", "stop"]
             await asyncio.to_thread(pgserver.pg_ctl, stop, pgdata=server.pgdata, user=server.system_user)
-            await asyncio.sleep(chance.uniform(0, 2))
+            await asyncio.sleep(rng.uniform(0, 2))
             await asyncio.to_thread(server.ensure_postgres_running)
-            self._stage.database.close()
+            self._env.database.close()
 
-    async def connections_cut(self, chance):
-        with self._troubling_the_database():
-            self._stage.database.cut_connections()
+    async def connections_cut(self, rng):
+        with self._database_fault():
+            self._env.database.cut_connections()
 
     @contextmanager
-    def _troubling_the_database(self):
-        self.database_troubled_at = float("inf")
+    def _database_fault(self):
+        self.last_database_fault_at = float("inf")
         yield
-        self.database_troubled_at = time.monotonic()
+        self.last_database_fault_at = time.monotonic()
 
 
 @contextmanager

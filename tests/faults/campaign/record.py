@@ -1,4 +1,4 @@
-"""What was asked of the service and what the exchanges did, as seen from outside it."""
+"""Records what was asked of the service and what the exchanges did, as seen from outside the service."""
 
 import time
 from collections import Counter
@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges import PerpOrder, SimOrder
-from tests.faults.campaign.stage import Account
+from tests.faults.campaign.environment import Account
 
-# A step that every exchange takes, and how many of them are safely above the smallest order.
+# For each market: a quantity step that every exchange accepts, and a number of steps safely above the minimum order.
 _LOTS = {
     "BTCUSDT": (Decimal("0.00001"), 100),
     "ETHUSDT": (Decimal("0.0001"), 100),
@@ -20,13 +20,13 @@ _LOTS = {
 
 @dataclass(eq=False)
 class Intent:
-    """One alert, or one order in chat."""
+    """One request to trade: an alert, or an order in chat."""
 
     accounts: list[Account]
     market: str
     # buy, sell, long, short, close or target.
     action: str
-    # None of the user's other intents in that market has it. A target's is signed; a whole close has none.
+    # Unique among the user's intents in that market. A target's is signed, and a full close has none.
     size: Decimal | None
     by_value: bool = False
     # Both are None in chat.
@@ -39,21 +39,21 @@ class Intent:
 
     @property
     def side(self):
-        """Of the order that has its size. None where the service works the size out."""
+        """The side of the order that has this intent's size, or None where the service computes the size."""
         return (
             None if self.by_value else {"buy": "buy", "long": "buy", "sell": "sell", "short": "sell"}.get(self.action)
         )
 
 
 @dataclass(eq=False)
-class Taken:
-    """An order in an exchange's book."""
+class ExchangeOrder:
+    """An order that an exchange accepted. `manual` means that it was placed without the service."""
 
     account: Account
     order: SimOrder | PerpOrder
-    by_hand: bool
-    # The signed position as the order came in.
-    held: Decimal = Decimal(0)
+    manual: bool
+    # The signed size of the position when the order arrived.
+    position_before: Decimal = Decimal(0)
 
     @property
     def is_perpetual(self):
@@ -73,16 +73,18 @@ class Taken:
 
     @property
     def exchange_id(self):
-        """CoinDCX answers an exit with the id of a group."""
+        """The id by which the service knows the order. CoinDCX answers an exit with the id of a group."""
         return f"group:{self.order.group_id}" if self.is_perpetual and self.order.group_id else self.order.id
 
     def __str__(self):
         order = self.order
-        return f"{order.side} {order.quantity} {self.market} ({self.exchange_id}) of {whose(self.account)}"
+        return f"{order.side} {order.quantity} {self.market} ({self.exchange_id}) of {describe_account(self.account)}"
 
 
 @dataclass(eq=False)
 class Liquidation:
+    """A position that an exchange liquidated."""
+
     account: Account
     market: str
     # Signed.
@@ -90,51 +92,57 @@ class Liquidation:
     at: float = field(default_factory=time.time)
 
 
-def whose(account):
+def describe_account(account):
     return f"user {account.user.id} on {account.name}"
 
 
 class Record:
-    def __init__(self, stage):
+    """The intents, exchange orders, liquidations and counts of one campaign."""
+
+    def __init__(self, env):
         self.intents = []
-        self.taken = []
+        self.exchange_orders = []
         self.liquidations = []
-        # Of faults and of what the traffic met with.
+        # Counts of faults, kills, freezes, duplicates and resends.
         self.counts = Counter()
         # Seconds until the accounts of a replica that was "killed" or "frozen" had all moved.
         self.moves = {"killed": [], "frozen": []}
         # Called when an exchange has taken an order of the service's, and has not yet answered.
-        self.on_taken = lambda taken: None
-        self._accounts = {account.held: account for account in stage.accounts}
+        self.on_placed = lambda placed: None
+        self._accounts = {account.sim_account: account for account in env.accounts}
         self._seen = set()
         self._sizes = Counter()
-        self._by_hand = False
-        for sim in stage.world.exchanges.values():
-            sim.follow_orders(self._note)
+        self._is_manual = False
+        for sim in env.world.exchanges.values():
+            sim.follow_orders(self._record_order)
             if hasattr(sim, "perps"):
-                sim.perps.follow_orders(self._note)
+                sim.perps.follow_orders(self._record_order)
 
     def new_size(self, user, market):
-        step, least = _LOTS[market]
+        """Return a size that the user has not used in this market, so that an order can be traced by its size."""
+        step, base = _LOTS[market]
         self._sizes[user, market] += 1
-        return step * (least + self._sizes[user, market])
+        return step * (base + self._sizes[user, market])
 
     @contextmanager
-    def by_hand(self):
-        self._by_hand = True
+    def placing_manually(self):
+        """Mark the orders placed inside this block as manual."""
+        self._is_manual = True
         try:
             yield
         finally:
-            self._by_hand = False
+            self._is_manual = False
 
-    def _note(self, order):
+    def _record_order(self, order):
         if order in self._seen:
             return
         self._seen.add(order)
         if isinstance(order, PerpOrder):
-            taken = Taken(self._accounts[order.position.wallet.account], order, self._by_hand, order.position.quantity)
+            placed = ExchangeOrder(
+                self._accounts[order.position.wallet.account], order, self._is_manual, order.position.quantity
+            )
         else:
-            taken = Taken(self._accounts[order.account], order, self._by_hand)
-        self.taken.append(taken)
-        if not (taken.by_hand or taken.is_liquidation):
-            self.on_taken(taken)
+            placed = ExchangeOrder(self._accounts[order.account], order, self._is_manual)
+        self.exchange_orders.append(placed)
+        if not (placed.manual or placed.is_liquidation):
+            self.on_placed(placed)

@@ -1,4 +1,4 @@
-"""One copy of the service, under a supervisor that starts it again."""
+"""Runs one replica of the service in its own process."""
 
 import asyncio
 import multiprocessing
@@ -19,8 +19,10 @@ _RESTART_SECONDS = 0.5
 
 
 class Replica:
-    def __init__(self, stage):
-        self._stage = stage
+    """One service process, with a supervisor task that restarts it and collects its log."""
+
+    def __init__(self, env):
+        self._env = env
         # Bound and never listening, so that the port is not given to anyone else during a restart.
         self._reserved = socket.socket()
         self._reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -29,19 +31,20 @@ class Replica:
         if sys.platform != "linux":
             self._reserved.close()
         self.log = bytearray()
-        # While a process lives.
+        # None while no process is running.
         self.pid = None
         self._wanted = asyncio.Event()
         self._supervisor = asyncio.create_task(self._supervise())
 
     def at(self, url):
+        """Return the URL with this replica's address in place of its own."""
         return f"http://127.0.0.1:{self.port}/{url.split('/', 3)[3]}"
 
     def start(self):
         self._wanted.set()
 
     def kill(self):
-        """It stays dead until start()."""
+        """Send SIGKILL. The process is not restarted until `start` is called."""
         self._wanted.clear()
         self.signal(signal.SIGKILL)
         self.pid = None
@@ -51,12 +54,12 @@ class Replica:
             with suppress(ProcessLookupError):
                 os.kill(self.pid, number)
 
-    async def slots(self):
-        """Its share of the accounts, in 64ths, as its metrics give it."""
-        headers, timeout = {"Authorization": f"Bearer {self._stage.metrics_token}"}, aiohttp.ClientTimeout(total=3)
+    async def owned_shards(self):
+        """Return how many shards the replica owns according to its metrics, or 0 if it does not answer."""
+        headers, timeout = {"Authorization": f"Bearer {self._env.metrics_token}"}, aiohttp.ClientTimeout(total=3)
         with suppress(aiohttp.ClientError, TimeoutError):
             url = f"http://127.0.0.1:{self.port}/metrics"
-            async with self._stage.http.get(url, headers=headers, timeout=timeout) as response:
+            async with self._env.http.get(url, headers=headers, timeout=timeout) as response:
                 return int(re.search(r"^botsvc_slots_owned (\d+)", await response.text(), re.MULTILINE)[1])
         return 0
 
@@ -68,15 +71,15 @@ class Replica:
 
     async def _supervise(self):
         while await self._wanted.wait():
-            # It ends by itself when it starts while its database is away.
+            # The process exits by itself if its database is down when it starts.
             if await self._run() != -signal.SIGKILL:
                 await asyncio.sleep(_RESTART_SECONDS)
 
     async def _run(self):
-        stage, (reading, writing) = self._stage, PROCESSES.Pipe(duplex=False)
-        environment = stage.world.environment | {"BOTSVC_PORT": str(self.port)}
+        env, (reading, writing) = self._env, PROCESSES.Pipe(duplex=False)
+        environment = env.world.environment | {"BOTSVC_PORT": str(self.port)}
         process = PROCESSES.Process(
-            target=child.serve, args=(stage.folder, environment, stage.pace, stage.clock_error, writing, stage.sabotage)
+            target=child.serve, args=(env.folder, environment, env.timings, env.clock_error, writing, env.sabotage)
         )
         with writing:
             process.start()

@@ -1,4 +1,4 @@
-"""One campaign, from an empty database to its findings."""
+"""Runs one campaign, from an empty database to its findings."""
 
 import asyncio
 import math
@@ -10,26 +10,29 @@ from dataclasses import dataclass, field
 
 from botsvc.common.timings import Timings
 from tests.faults.campaign.alerts import TradingView
+from tests.faults.campaign.chat_users import ChatUsers
 from tests.faults.campaign.checker import Checker, Violation
 from tests.faults.campaign.crashes import Crashes
+from tests.faults.campaign.environment import open_environment
 from tests.faults.campaign.faults import Faults
-from tests.faults.campaign.market import Market
-from tests.faults.campaign.people import People
-from tests.faults.campaign.record import Record, whose
-from tests.faults.campaign.stage import open_stage
+from tests.faults.campaign.market import MarketActivity
+from tests.faults.campaign.record import Record, describe_account
 
-# The production pace, but for the exchanges' rate limits: Coinstore's allows all users together under 2 calls a second.
-PACE = Timings(rate_window_share=0.1)
+# The production timings, except for the exchanges' rate limits: Coinstore allows under 2 calls a second for all users
+# together.
+TIMINGS = Timings(rate_window_share=0.1)
 _CHAT_ORDERS_AN_ALERT = 0.05
 _CHECK_SECONDS = 3
 _UNFINISHED = """select 1 from jobs where state = 'queued' union all select 1 from orders where state = 'sending'
     union all select 1 from outbox where delivered_at is null and repeat_key is null"""
-# No wait undoes these.
+# Violations that waiting cannot undo.
 _FINAL = {Violation.DOUBLED, Violation.LEAK, Violation.ERROR, Violation.SLOW_MOVE}
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The size, seed and timings of a campaign."""
+
     replicas: int
     alerts: int
     kills: int
@@ -37,71 +40,83 @@ class Plan:
     seed: int
     users: int = 10
     alerts_a_second: float = 9
-    # Longer than the slowest poll, after the longest rest that follows a failure.
+    # Longer than the slowest poll plus the longest backoff after a failure.
     settle_seconds: float = 120
-    pace: Timings = field(default_factory=lambda: PACE)
+    timings: Timings = field(default_factory=lambda: TIMINGS)
     # Called in each service process as it starts, to break a safeguard.
     sabotage: Callable[[], None] | None = None
 
 
 async def run_campaign(plan, folder, postgres):
-    """Returns the record and the findings. The seed fixes the traffic and the faults, but not how they interleave."""
+    """Run a campaign, and return its record and its findings.
 
-    def chance(part):
+    The seed fixes the traffic and the faults, but not how they interleave.
+    """
+
+    def seeded(part):
         return random.Random(f"{plan.seed} {part}")
 
-    async with open_stage(folder, postgres, plan.replicas, plan.pace, plan.sabotage) as stage:
-        await stage.admit(plan.users)
-        stage.impose_limits()
-        record, seconds = Record(stage), plan.alerts / plan.alerts_a_second
-        faults, people = Faults(stage, record, chance("faults")), People(stage, record, chance("people"))
+    async with open_environment(folder, postgres, plan.replicas, plan.timings, plan.sabotage) as env:
+        await env.add_traders(plan.users)
+        env.impose_limits()
+        record, seconds = Record(env), plan.alerts / plan.alerts_a_second
+        faults, chat_users = Faults(env, record, seeded("faults")), ChatUsers(env, record, seeded("people"))
 
         async def crash():
-            """The end is calm: a request can then time out, and no restart hides work that was left lying."""
-            calm = min(plan.pace.placing_timeout_seconds + 5, seconds / 3)
-            await Crashes(stage, record, faults, chance("crashes")).run(plan.kills, plan.freezes, seconds - calm)
+            """Run the kills and freezes, but leave the end of the campaign free of them.
+
+            A request then has time to time out, and no restart hides a job that the service had left unprocessed.
+            """
+            calm = min(plan.timings.placing_timeout_seconds + 5, seconds / 3)
+            await Crashes(env, record, faults, seeded("crashes")).run(plan.kills, plan.freezes, seconds - calm)
             faults.hang_replies()
 
         async with AsyncExitStack() as stack, asyncio.TaskGroup() as background:
-            stack.callback(write_down, stage, record)
-            answering = background.create_task(people.answer())
+            stack.callback(save_artifacts, env, record)
+            answering = background.create_task(chat_users.answer())
             async with asyncio.TaskGroup() as flow:
-                flow.create_task(TradingView(stage, record, chance("alerts")).run(plan.alerts, seconds))
-                flow.create_task(people.order(round(plan.alerts * _CHAT_ORDERS_AN_ALERT), seconds))
-                flow.create_task(Market(stage, record, chance("market")).run(seconds))
+                flow.create_task(TradingView(env, record, seeded("alerts")).run(plan.alerts, seconds))
+                flow.create_task(chat_users.order(round(plan.alerts * _CHAT_ORDERS_AN_ALERT), seconds))
+                flow.create_task(MarketActivity(env, record, seeded("market")).run(seconds))
                 flow.create_task(faults.run(seconds))
                 flow.create_task(crash())
             faults.heal()
             healed_at = time.monotonic()
-            findings = await settle(stage, record, plan.settle_seconds)
+            findings = await wait_for_findings(env, record, plan.settle_seconds)
             findings.figures["seconds to settle"] = round(time.monotonic() - healed_at)
             answering.cancel()
         return record, findings
 
 
-async def settle(stage, record, seconds, rest=_CHECK_SECONDS):
-    """Checks until the service is idle and nothing is amiss that it could still put right, or the time is up.
+async def wait_for_findings(env, record, seconds, interval=_CHECK_SECONDS):
+    """Check repeatedly, and return the findings once waiting cannot improve them or the time is up.
 
-    The time counts from when its backlog last shrank: Telegram takes only a message a second in each chat.
+    That is when the service is idle and no violation is left that it could still correct. The time counts from when its
+    backlog last shrank, because Telegram accepts only one message a second in each chat.
     """
-    deadline, least = time.monotonic() + seconds, math.inf
+    deadline, smallest = time.monotonic() + seconds, math.inf
     while time.monotonic() < deadline:
-        await asyncio.sleep(rest)
-        if (backlog := len(stage.database.query(_UNFINISHED))) < least:
-            deadline, least = time.monotonic() + seconds, backlog
+        await asyncio.sleep(interval)
+        if (backlog := len(env.database.query(_UNFINISHED))) < smallest:
+            deadline, smallest = time.monotonic() + seconds, backlog
         if not backlog:
-            findings = Checker(stage, record).check()
-            if findings.broken.keys() <= _FINAL and not stage.database.query(_UNFINISHED):
+            findings = Checker(env, record).check()
+            if findings.broken.keys() <= _FINAL and not env.database.query(_UNFINISHED):
                 return findings
-    return Checker(stage, record).check()
+    return Checker(env, record).check()
 
 
-def write_down(stage, record):
-    """For finding out why."""
-    for number, replica in enumerate(stage.replicas):
-        (stage.folder / f"replica{number}.log").write_bytes(replica.log)
-    for user in (trader.user for trader in stage.traders):
-        (stage.folder / f"chat{user.id}.txt").write_text("\n".join(f"{each.date} {each}" for each in user.received))
-    books = [f"{each.order.created_at:.2f} {each}: {each.order.status}, {each.order.filled}" for each in record.taken]
-    books += [f"{each.at:.2f} liquidated: {each.quantity} of {whose(each.account)}" for each in record.liquidations]
-    (stage.folder / "books.txt").write_text("\n".join(sorted(books)))
+def save_artifacts(env, record):
+    """Write the logs, the chats and the exchanges' orders to files, for debugging a violation."""
+    for number, replica in enumerate(env.replicas):
+        (env.folder / f"replica{number}.log").write_bytes(replica.log)
+    for user in (trader.user for trader in env.traders):
+        (env.folder / f"chat{user.id}.txt").write_text("\n".join(f"{each.date} {each}" for each in user.received))
+    lines = [
+        f"{each.order.created_at:.2f} {each}: {each.order.status}, {each.order.filled}"
+        for each in record.exchange_orders
+    ]
+    lines += [
+        f"{each.at:.2f} liquidated: {each.quantity} of {describe_account(each.account)}" for each in record.liquidations
+    ]
+    (env.folder / "books.txt").write_text("\n".join(sorted(lines)))

@@ -1,4 +1,4 @@
-"""Stops on spot coins, and trailing stops: no exchange holds these."""
+"""Stops that the service emulates because no exchange offers them: stops on spot coins, and trailing stops."""
 
 from decimal import Decimal
 

@@ -1,4 +1,4 @@
-"""The requests that come between an alert and its order. Each is slippage."""
+"""The exchange requests made between an alert and its order. Each one adds delay, and so slippage."""
 
 import asyncio
 from collections import Counter
@@ -18,7 +18,7 @@ async def world(idle_world):
     return idle_world
 
 
-async def detours(world, linked, url, **alert):
+async def requests_before_order(world, linked, url, **alert):
     await world.settle(linked)
     while linked.sim.requests:
         linked.sim.requests.clear()
@@ -30,7 +30,7 @@ async def detours(world, linked, url, **alert):
 
 
 async def test_spot_order_of_a_fixed_size_is_the_first_request(world, coindcx):
-    assert await detours(world, coindcx, await world.hook()) == {}
+    assert await requests_before_order(world, coindcx, await world.hook()) == {}
 
 
 async def test_perpetual_entry_reads_the_position_once_and_sets_only_what_differs(world, user, coindcx):
@@ -40,7 +40,9 @@ async def test_perpetual_entry_reads_the_position_once_and_sets_only_what_differ
     await trade(user, "/close BTCUSDT")
     await user.expect("closed long")
     for number, leverage in enumerate("335"):
-        asked = await detours(world, coindcx, url, symbol="BTCUSDT.P", leverage=leverage, signal_id=f"s{number}")
+        asked = await requests_before_order(
+            world, coindcx, url, symbol="BTCUSDT.P", leverage=leverage, signal_id=f"s{number}"
+        )
         await user.expect("Filled")
         assert coindcx.positions[0].leverage == int(leverage)
         if leverage == "5":
@@ -69,7 +71,9 @@ async def test_entry_with_a_stop_reads_the_book_while_it_waits_for_the_position(
     coindcx.sim.heal()
 
 
-async def test_entry_that_the_unread_wallet_cannot_cover_is_told_in_the_exchanges_words(world, user, coindcx):
+async def test_entry_that_the_unread_wallet_cannot_cover_is_reported_with_the_exchanges_error_text(
+    world, user, coindcx
+):
     url = await holding_a_long(world, user)
     await world.fire(url, symbol="BTCUSDT.P", quantity="2")
     await user.expect("Rejected", "CoinDCX says")

@@ -42,7 +42,7 @@ async def test_price_alerts_take_turns_behind_a_stop():
     assert venue.asked.count(BTC) >= 2
 
 
-async def test_listener_is_spared_only_the_marks_inside_its_band():
+async def test_listener_skips_only_the_marks_inside_its_band():
     tasks, heard = Tasks(), []
     feed = MarkFeed(SlowBooks(), Timings(), tasks)
 

@@ -75,25 +75,25 @@ async def test_token_that_telegram_refuses_stops_the_start(idle_world):
 
 
 async def test_tour_fails_when_the_exchanges_book_disagrees():
-    async with open_demo_environment() as stage:
-        stage.coindcx.place_elsewhere(stage.coindcx_account, "ETHUSDT", "buy", "0.1", 2000)
+    async with open_demo_environment() as demo:
+        demo.coindcx.place_elsewhere(demo.coindcx_account, "ETHUSDT", "buy", "0.1", 2000)
         with pytest.raises(TourFailed, match="CoinDCX should hold one filled buy"):
-            await Tour(stage, print).play()
+            await Tour(demo, print).play()
 
 
 async def test_demos_buttons_reach_every_exchange():
     async with (
-        open_demo_environment() as stage,
-        serve_on_loopback(command.visitors_page(stage, "")) as url,
+        open_demo_environment() as demo,
+        serve_on_loopback(command.visitors_page(demo, "")) as url,
         httpx.AsyncClient(base_url=url, trust_env=False) as page,
     ):
         for label in ("Prices fall 3%", "Lose the next reply"):
             (await page.post("/action", json={"label": label})).raise_for_status()
-        assert [each.bid("BTCUSDT") < 58_500 for each in stage.exchanges] == [True] * 4
-        account = stage.spare_accounts["Cobidex"]
-        await stage.visitor.ask(f"/connect cobidex cobi {account.key} {account.secret}")
-        stage.visitor.tap("Confirm", await stage.visitor.ask("/long BTCUSDT 0.01 2x"))
-        await stage.visitor.expect("Unknown")
+        assert [each.bid("BTCUSDT") < 58_500 for each in demo.exchanges] == [True] * 4
+        account = demo.spare_accounts["Cobidex"]
+        await demo.visitor.ask(f"/connect cobidex cobi {account.key} {account.secret}")
+        demo.visitor.tap("Confirm", await demo.visitor.ask("/long BTCUSDT 0.01 2x"))
+        await demo.visitor.expect("Unknown")
 
 
 async def test_demo_once_returns_after_a_tour_that_happened():

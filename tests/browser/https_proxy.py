@@ -1,4 +1,4 @@
-"""HTTPS on loopback under two names: a stand-in for Telegram's web client, and a proxy in front of the service."""
+"""Serves HTTPS on loopback under two names: a fake Telegram web client, and a reverse proxy to the service."""
 
 import html
 import ssl
@@ -18,8 +18,11 @@ _CLIENT_PAGE = """<script>heard = []; onmessage = ({data}) => heard.push(JSON.pa
 
 
 @asynccontextmanager
-async def serve_front(listener, world, folder):
-    """The client frames the address in its query."""
+async def serve_https(listener, world, folder):
+    """Serve both hosts on `listener` with a self-signed certificate.
+
+    The client's page shows the URL in its `app` query parameter in an iframe.
+    """
 
     async def answer(request):
         if request.host == CLIENT:

@@ -1,4 +1,4 @@
-"""What a new user types in place of the documented form."""
+"""Mistyped commands, and what a new user types in place of the documented form."""
 
 import pytest
 
@@ -15,7 +15,7 @@ async def test_question_can_be_left(world, user, coindcx, command, way_out):
     assert world.query("select * from hooks") == []
 
 
-async def test_brake_without_its_slash_is_not_taken_for_an_answer(world, user, coindcx):
+async def test_pause_or_panic_without_its_slash_is_not_taken_for_an_answer(world, user, coindcx):
     await user.ask("/buy")
     assert "Answer again, or type cancel." in (await user.ask("nosuch")).text
     assert "Paused" in (await user.ask("pause")).text

@@ -1,4 +1,4 @@
-"""The simulators, the database, the replicas, and the users with their accounts and hooks."""
+"""Sets up a campaign: the simulators, the database, the replicas, and the users with their accounts and hooks."""
 
 import asyncio
 import secrets
@@ -18,20 +18,20 @@ from tests.faults.campaign.replica import PROCESSES, Replica
 from tests.world import SIMULATORS, World
 
 _FUNDS = {"USDT": 10**9, "BTC": 10**4, "ETH": 10**5}
-# Seconds by which an exchange's clock is ahead, all along.
+# Seconds by which each exchange's clock is ahead, for the whole campaign.
 _CLOCK_ERRORS = {"coindcx": 300, "bitdax": -20, "cobidex": -300}
-_SEATING_SECONDS = 90
+_BALANCING_SECONDS = 90
 _FIRST_USER_ID = 1000
 
 
 @dataclass(eq=False)
 class Account:
-    """It is named after its exchange."""
+    """A linked exchange account. Its name is that of its exchange."""
 
     name: str
     user: SimUser = field(repr=False)
     sim: ExchangeSim = field(repr=False)
-    held: SimAccount = field(repr=False)
+    sim_account: SimAccount = field(repr=False)
 
     @property
     def has_perpetuals(self):
@@ -40,6 +40,8 @@ class Account:
 
 @dataclass(eq=False)
 class Hook:
+    """A hook, and the accounts that it trades on."""
+
     name: str
     url: str = field(repr=False)
     accounts: list[Account]
@@ -47,14 +49,18 @@ class Hook:
 
 @dataclass(eq=False)
 class Trader:
+    """A user with an account on every exchange, and their hooks by name."""
+
     user: SimUser
     accounts: list[Account]
     hooks: dict[str, Hook]
 
 
-class Stage:
-    def __init__(self, folder, world, postgres, pace, http, sabotage):
-        self.folder, self.world, self.postgres, self.pace, self.http = folder, world, postgres, pace, http
+class Environment:
+    """Everything that a campaign runs against."""
+
+    def __init__(self, folder, world, postgres, timings, http, sabotage):
+        self.folder, self.world, self.postgres, self.timings, self.http = folder, world, postgres, timings, http
         self.database = world.database
         # Seconds by which the service's clock is ahead.
         self.clock_error = PROCESSES.RawValue("d", 0)
@@ -71,20 +77,25 @@ class Stage:
     def log(self):
         return "".join(replica.log.decode(errors="replace") for replica in self.replicas) + self.world.log.getvalue()
 
-    async def seated(self):
-        """Waits until every replica listens and has its share of the accounts."""
-        deadline = time.monotonic() + _SEATING_SECONDS
-        while min([await each.slots() for each in self.replicas]) < SHARD_COUNT // len(self.replicas):
+    async def wait_until_balanced(self):
+        """Wait until every replica is listening and owns its share of the shards."""
+        deadline = time.monotonic() + _BALANCING_SECONDS
+        while min([await each.owned_shards() for each in self.replicas]) < SHARD_COUNT // len(self.replicas):
             assert time.monotonic() < deadline, f"The service did not start. Its log ends:\n{self.log[-3000:]}"
             await asyncio.sleep(0.1)
 
-    async def admit(self, users):
+    async def add_traders(self, users):
+        """Invite `users` users, and give each their accounts and hooks."""
         guests = [await self.world.invite(_FIRST_USER_ID + number) for number in range(users)]
-        self.traders = await asyncio.gather(*map(self._equip, guests))
+        self.traders = await asyncio.gather(*map(self._set_up_trader, guests))
 
     def impose_limits(self):
-        """Telegram's are the real ones. An exchange's are lifted just as far as the pace lifts them in the service."""
-        share, real = self.pace.rate_window_share, TelegramSim()
+        """Turn on the simulators' rate limits.
+
+        Telegram's are the real ones. An exchange's are relaxed by the same factor as the timings relax them in the
+        service.
+        """
+        share, real = self.timings.rate_window_share, TelegramSim()
         self.world.telegram.chat_limit, self.world.telegram.global_limit = real.chat_limit, real.global_limit
         for name, sim in self.world.exchanges.items():
             sim.rate_limit_per_second = SIMULATORS[name]().rate_limit_per_second
@@ -95,7 +106,7 @@ class Stage:
             else:
                 sim.rate_limit_per_second = round(sim.rate_limit_per_second / share)
 
-    async def _equip(self, user):
+    async def _set_up_trader(self, user):
         accounts = [await self._link(user, name) for name in SIMULATORS]
         leveraged = [account for account in accounts if account.has_perpetuals]
         hooks = [await self._hook(f"only-{each.name}", [each], "sells any") for each in accounts]
@@ -104,12 +115,12 @@ class Stage:
         return Trader(user, accounts, {hook.name: hook for hook in hooks})
 
     async def _link(self, user, name):
-        account = Account(name, user, self.world.exchanges[name], held := self.world.open_account(name, _FUNDS))
+        account = Account(name, user, self.world.exchanges[name], sim_account := self.world.open_account(name, _FUNDS))
         if account.has_perpetuals:
-            account.sim.perps.fund(held, _FUNDS["USDT"])
-        await self.world.link(name, name, user, held)
-        if held.callback_url:
-            held.callback_url = self.replicas[user.id % len(self.replicas)].at(held.callback_url)
+            account.sim.perps.fund(sim_account, _FUNDS["USDT"])
+        await self.world.link(name, name, user, sim_account)
+        if sim_account.callback_url:
+            sim_account.callback_url = self.replicas[user.id % len(self.replicas)].at(sim_account.callback_url)
         return account
 
     async def _hook(self, name, accounts, *settings):
@@ -118,8 +129,8 @@ class Stage:
 
 
 @asynccontextmanager
-async def open_stage(folder, postgres, replicas, pace, sabotage):
-    """On SQLite, unless it is given a PostgreSQL server."""
+async def open_environment(folder, postgres, replicas, timings, sabotage):
+    """Start the simulators and the replicas, on SQLite unless a PostgreSQL server is given."""
     async with AsyncExitStack() as stack:
         database = postgres.new_database(migrated=False) if postgres else SqliteFile(folder / "data")
         stack.callback(database.close)
@@ -127,14 +138,14 @@ async def open_stage(folder, postgres, replicas, pace, sabotage):
         http = await stack.enter_async_context(
             aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0, force_close=True))
         )
-        stage = Stage(folder, world, postgres, pace, http, sabotage)
-        world.configure(LOG_LEVEL="debug", METRICS_TOKEN=stage.metrics_token, CROSSING_SECONDS="")
-        world.secrets |= {stage.metrics_token, *filter(None, [database.settings.get("MASTER_KEY")])}
+        env = Environment(folder, world, postgres, timings, http, sabotage)
+        world.configure(LOG_LEVEL="debug", METRICS_TOKEN=env.metrics_token, CROSSING_SECONDS="")
+        world.secrets |= {env.metrics_token, *filter(None, [database.settings.get("MASTER_KEY")])}
         for name, seconds in _CLOCK_ERRORS.items():
             world.exchanges[name].clock_offset_seconds = seconds
         for _ in range(replicas):
-            stage.replicas.append(replica := Replica(stage))
+            env.replicas.append(replica := Replica(env))
             stack.push_async_callback(replica.close)
             replica.start()
-        await stage.seated()
-        yield stage
+        await env.wait_until_balanced()
+        yield env

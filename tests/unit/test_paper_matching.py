@@ -1,4 +1,4 @@
-"""Orders against a paper account, at prices that the test sets."""
+"""The paper matching engines, at prices that each test sets."""
 
 from collections import Counter
 from contextlib import suppress
@@ -31,7 +31,7 @@ LENDING = LeverageRules({side: {D(50): D(20_000), D(20): D(1_000_000)} for side 
 
 
 class Trader:
-    """Every market opens at 99 to 100, with its mark at the ask."""
+    """Drives a paper account. Every market starts with a bid of 99 and an ask of 100, and its mark is the ask."""
 
     def __init__(self):
         self.account = new_account()
@@ -43,17 +43,17 @@ class Trader:
 
     def do(self, kind, edit):
         prices = Prices({pair: Quote(ask - 1, ask) for pair, ask in self.asks.items()}, self.asks)
-        desk = (SpotMatchingEngine if kind is SPOT else FuturesMatchingEngine)(self.account.draft(), prices, NOW)
-        result = edit(desk)
-        self.account = desk.account
+        engine = (SpotMatchingEngine if kind is SPOT else FuturesMatchingEngine)(self.account.draft(), prices, NOW)
+        result = edit(engine)
+        self.account = engine.account
         return result
 
     def move(self, pair, ask):
         self.asks[pair] = D(ask)
-        self.do(pair.kind, lambda desk: desk.match())
+        self.do(pair.kind, lambda engine: engine.match())
 
     def send(self, plan):
-        return self.do(plan.pair.kind, lambda desk: desk.place(plan, "", self.markets[plan.pair]))
+        return self.do(plan.pair.kind, lambda engine: engine.place(plan, "", self.markets[plan.pair]))
 
     def order(self, pair, side, quantity, price=None, leverage=10, mode=MarginMode.ISOLATED, **more):
         financing = Financing(MarginSettings(leverage and D(leverage), mode), D(1), None, None, None)
@@ -67,30 +67,33 @@ class Trader:
 
     def amend(self, order, price, quantity):
         market = self.markets[order.pair]
-        self.do(order.pair.kind, lambda desk: desk.amend(desk.find_open(order.id, None), D(price), D(quantity), market))
+        self.do(
+            order.pair.kind,
+            lambda engine: engine.amend(engine.find_open(order.id, None), D(price), D(quantity), market),
+        )
 
     def cancel(self, order):
-        self.do(order.pair.kind, lambda desk: desk.cancel(desk.find_open(order.id, None)))
+        self.do(order.pair.kind, lambda engine: engine.cancel(engine.find_open(order.id, None)))
 
     def change_margin(self, position, amount):
-        self.do(PERPETUAL, lambda desk: desk.change_margin(position, D(amount)))
+        self.do(PERPETUAL, lambda engine: engine.change_margin(position, D(amount)))
 
     def prepare(self, leverage, mode=MarginMode.ISOLATED):
-        self.do(PERPETUAL, lambda desk: desk.prepare(self.markets[PERP], MarginSettings(D(leverage), mode)))
+        self.do(PERPETUAL, lambda engine: engine.prepare(self.markets[PERP], MarginSettings(D(leverage), mode)))
 
     def transfer(self, amount, to, asset="USDT"):
-        self.do(PERPETUAL, lambda desk: desk.transfer(asset, D(amount), to))
+        self.do(PERPETUAL, lambda engine: engine.transfer(asset, D(amount), to))
 
     def balances(self, kind):
-        return self.do(kind, lambda desk: desk.balances())
+        return self.do(kind, lambda engine: engine.balances())
 
     def usdt(self, kind):
         return next((each.free, each.held) for each in self.balances(kind) if each.asset == "USDT")
 
     def positions(self):
-        return self.do(PERPETUAL, lambda desk: desk.exposure()).positions
+        return self.do(PERPETUAL, lambda engine: engine.exposure()).positions
 
-    def fate(self, order):
+    def outcome(self, order):
         now = self.account.orders[order.id]
         return now.state, now.filled, now.fill_price, now.fee
 
@@ -101,8 +104,8 @@ def trader():
 
 
 def test_spot_taker_pays_the_touch_and_a_fee_in_the_quote_currency(trader):
-    assert trader.fate(trader.order(COIN, BUY, 10, 120)) == (OrderStatus.FILLED, 10, 100, 1)
-    assert trader.fate(trader.order(COIN, SELL, 4)) == (OrderStatus.FILLED, 4, 99, D("0.396"))
+    assert trader.outcome(trader.order(COIN, BUY, 10, 120)) == (OrderStatus.FILLED, 10, 100, 1)
+    assert trader.outcome(trader.order(COIN, SELL, 4)) == (OrderStatus.FILLED, 4, 99, D("0.396"))
     assert trader.usdt(SPOT) == (10_000 - 1001 + D("395.604"), 0)
     assert Balance("SOL", 6, 0) in trader.balances(SPOT)
     with pytest.raises(Rejected, match=r"needs 7\.00 SOL, and 6\.00 is free"):
@@ -115,9 +118,9 @@ def test_resting_buy_holds_its_fee_too_and_fills_at_its_limit(trader):
     with pytest.raises(Rejected, match="lacks the funds"):
         trader.order(COIN, BUY, 10)
     trader.move(COIN, "90.01")
-    assert trader.fate(order)[0] is OrderStatus.OPEN
+    assert trader.outcome(order)[0] is OrderStatus.OPEN
     trader.move(COIN, 80)
-    assert (trader.fate(order), trader.usdt(SPOT)) == ((OrderStatus.FILLED, 100, 90, 9), (991, 0))
+    assert (trader.outcome(order), trader.usdt(SPOT)) == ((OrderStatus.FILLED, 100, 90, 9), (991, 0))
 
 
 def test_amend_may_use_the_orders_own_funds_and_takes_when_it_crosses(trader):
@@ -127,7 +130,7 @@ def test_amend_may_use_the_orders_own_funds_and_takes_when_it_crosses(trader):
     with pytest.raises(Rejected, match="lacks the funds"):
         trader.amend(order, 90, 120)
     trader.amend(order, 105, 10)
-    assert (trader.fate(order), trader.usdt(SPOT)) == ((OrderStatus.FILLED, 10, 100, 1), (8999, 0))
+    assert (trader.outcome(order), trader.usdt(SPOT)) == ((OrderStatus.FILLED, 10, 100, 1), (8999, 0))
 
 
 @pytest.mark.parametrize("pair", [COIN, PERP])
@@ -148,7 +151,7 @@ def test_post_only_order_never_takes(trader):
         trader.amend(order, 100, 10)
     assert trader.usdt(PERPETUAL)[1] == 96 + D("0.72")
     trader.move(PERP, 96)
-    assert trader.fate(order) == (OrderStatus.FILLED, 10, 96, D("0.24"))
+    assert trader.outcome(order) == (OrderStatus.FILLED, 10, 96, D("0.24"))
 
 
 @pytest.mark.parametrize(
@@ -199,7 +202,7 @@ def test_close_takes_only_what_is_left_and_ends_the_closes_that_rest(trader):
     first, second = trader.close(position, 10, 105), trader.close(position, 10, 106)
     trader.close(position, "9.999")
     trader.move(PERP, 110)
-    assert [trader.fate(each)[:2] for each in (first, second)] == [
+    assert [trader.outcome(each)[:2] for each in (first, second)] == [
         (OrderStatus.CANCELLED, D("0.001")),
         (OrderStatus.CANCELLED, 0),
     ]
@@ -224,7 +227,7 @@ def test_order_against_a_position_needs_no_funds_until_the_position_is_gone(trad
         trader.order(PERP, SELL, 1, 120)
     trader.close(*trader.positions(), 10)
     trader.move(PERP, 125)
-    assert (trader.fate(order)[0], trader.positions()) == (OrderStatus.REJECTED, ())
+    assert (trader.outcome(order)[0], trader.positions()) == (OrderStatus.REJECTED, ())
 
 
 @pytest.mark.parametrize(
@@ -236,18 +239,18 @@ def test_stop_entry_waits_for_its_price_from_either_side(trader, side, trigger, 
     with pytest.raises(Rejected, match="no limit price"):
         trader.amend(order, 100, 1)
     trader.move(PERP, short_of_it)
-    assert (trader.fate(order)[0], trader.usdt(PERPETUAL)[1]) == (OrderStatus.OPEN, trigger * D("0.10075"))
+    assert (trader.outcome(order)[0], trader.usdt(PERPETUAL)[1]) == (OrderStatus.OPEN, trigger * D("0.10075"))
     trader.move(PERP, past_it)
-    assert trader.fate(order)[:3] == (OrderStatus.FILLED, 1, price)
+    assert trader.outcome(order)[:3] == (OrderStatus.FILLED, 1, price)
 
 
 def test_stop_limit_rests_once_the_price_has_jumped_it(trader):
     order = trader.order(PERP, BUY, 1, 111, trigger=D(110))
     for ask in (105, 115):
         trader.move(PERP, ask)
-        assert trader.fate(order)[0] is OrderStatus.OPEN
+        assert trader.outcome(order)[0] is OrderStatus.OPEN
     trader.move(PERP, 105)
-    assert trader.fate(order)[:3] == (OrderStatus.FILLED, 1, 111)
+    assert trader.outcome(order)[:3] == (OrderStatus.FILLED, 1, 111)
 
 
 def test_leverage_changes_an_open_position_unless_that_would_lose_it(trader):
@@ -285,7 +288,7 @@ def test_isolated_liquidation_takes_its_margin_and_its_markets_orders_and_no_mor
     trader.order(PERP, BUY, 10)
     adding, elsewhere = trader.order(PERP, BUY, 10, 80), trader.order(OTHER, BUY, 1, 50)
     trader.move(PERP, 10)
-    assert (trader.fate(adding)[0], trader.fate(elsewhere)[0]) == (OrderStatus.CANCELLED, OrderStatus.OPEN)
+    assert (trader.outcome(adding)[0], trader.outcome(elsewhere)[0]) == (OrderStatus.CANCELLED, OrderStatus.OPEN)
     assert (trader.account.futures, trader.positions()) == (D("9899.25"), ())
 
 
@@ -324,26 +327,26 @@ def test_transfer_moves_only_free_usdt(trader):
     assert (trader.usdt(SPOT), trader.usdt(PERPETUAL)) == ((0, 9009), (10_991, 0))
 
 
-def act_at_random(trader, chance):
-    pair, side = chance.choice(list(trader.asks)), chance.choice(list(Side))
-    quantity = D(chance.randint(1, 300_000)) / chance.choice([1000, 1000, 100])
-    price = max(D(2), round(trader.asks[pair] * chance.randint(85, 116) / 100, 2))
+def act_at_random(trader, rng):
+    pair, side = rng.choice(list(trader.asks)), rng.choice(list(Side))
+    quantity = D(rng.randint(1, 300_000)) / rng.choice([1000, 1000, 100])
+    price = max(D(2), round(trader.asks[pair] * rng.randint(85, 116) / 100, 2))
     resting, positions = trader.account.open_orders(pair.kind), trader.positions()
-    match chance.choice(["move", "move", "order", "order", "order", "amend", "cancel", "close", "margin", "transfer"]):
+    match rng.choice(["move", "move", "order", "order", "order", "amend", "cancel", "close", "margin", "transfer"]):
         case "move":
             trader.move(pair, price)
         case "order":
-            limit, trigger = chance.choice([(None, None), (price, None), (None, price), (price, price)])
-            leverage, mode = chance.choice([1, 3, 7, 20]), chance.choice(list(MarginMode))
+            limit, trigger = rng.choice([(None, None), (price, None), (None, price), (price, price)])
+            leverage, mode = rng.choice([1, 3, 7, 20]), rng.choice(list(MarginMode))
             trader.order(pair, side, round(quantity / 3, 3), limit, leverage, mode, trigger=trigger)
         case "amend" if resting:
-            trader.amend(chance.choice(resting), price, quantity)
+            trader.amend(rng.choice(resting), price, quantity)
         case "cancel" if resting:
-            trader.cancel(chance.choice(resting))
+            trader.cancel(rng.choice(resting))
         case "close" if positions:
-            trader.close(chance.choice(positions), quantity, chance.choice([None, price]))
+            trader.close(rng.choice(positions), quantity, rng.choice([None, price]))
         case "margin" if positions:
-            trader.change_margin(chance.choice(positions), side.sign * quantity)
+            trader.change_margin(rng.choice(positions), side.sign * quantity)
         case "transfer":
             trader.transfer(quantity, pair.kind)
 
@@ -352,10 +355,10 @@ def test_money_is_conserved_to_the_last_digit():
     """The wallets and positions are always what the opening balances and the reported fills add up to."""
     roles = Counter()
     for seed in range(60):
-        trader, chance = Trader(), Random(seed)
+        trader, rng = Trader(), Random(seed)
         for _ in range(120):
             with suppress(Rejected):
-                act_at_random(trader, chance)
+                act_at_random(trader, rng)
             account = trader.account
             fills = [order.report() for order in account.orders.values() if order.filled]
             paid = sum(each.side.sign * each.filled * each.average_price + each.fee for each in fills)

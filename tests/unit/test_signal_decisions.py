@@ -30,12 +30,12 @@ def deliveries(draw, gaps):
 
 
 def follow(alerts):
-    course, remarks = None, []
+    latest, remarks = None, []
     for step, fired_at in alerts:
-        turn = update_target(course, step, fired_at)
-        course = turn.course
-        remarks.append(turn.remark or "")
-    return course.target, " ".join(remarks)
+        update = update_target(latest, step, fired_at)
+        latest = update.course
+        remarks.append(update.remark or "")
+    return latest.target, " ".join(remarks)
 
 
 @given(deliveries(st.integers(1, 60)))
@@ -46,7 +46,7 @@ def test_targets_of_different_seconds_end_at_the_last_in_any_order(delivery):
 
 @settings(max_examples=1000)
 @given(deliveries(st.sampled_from([0, 0, 1])))
-def test_targets_that_share_a_second_end_at_the_last_or_the_doubt_is_said(delivery):
+def test_targets_that_share_a_second_end_at_the_last_or_the_ambiguity_is_reported(delivery):
     last, alerts = delivery
     target, remarks = follow(alerts)
     assert target == last or "order cannot be told" in remarks
@@ -57,20 +57,20 @@ def test_chain_fired_in_one_second_ends_at_its_end_in_any_order(steps):
     assert follow([(tuple(map(Decimal, step)), START) for step in steps])[0] == 7
 
 
-def outcome(signal, ways, position, market):
-    held = CurrentPosition({Side.BUY if position > 0 else Side.SELL: abs(position)} if position else {})
-    moves = decide(signal, ways, held, market, Decimal(1))
-    for side, part in moves.closes.items():
-        assert (part or 0) < held.of(side)
-        position -= side.sign * (part or held.of(side))
-    return position + (moves.opens[0].sign * moves.opens[1].amount if moves.opens else 0)
+def outcome(signal, directions, position, market):
+    current = CurrentPosition({Side.BUY if position > 0 else Side.SELL: abs(position)} if position else {})
+    decision = decide(signal, directions, current, market, Decimal(1))
+    for side, part in decision.closes.items():
+        assert (part or 0) < current.of(side)
+        position -= side.sign * (part or current.of(side))
+    return position + (decision.opens[0].sign * decision.opens[1].amount if decision.opens else 0)
 
 
 @given(SIZES, SIZES, st.sampled_from([PERPETUAL, SPOT]), st.sampled_from(TradeDirections))
-def test_target_is_reached_from_anywhere_and_is_never_short_where_it_may_not_be(position, target, market, ways):
-    can_short = market is PERPETUAL and ways is not TradeDirections.LONG_ONLY
+def test_target_is_reached_from_anywhere_and_is_never_short_where_it_may_not_be(position, target, market, directions):
+    can_short = market is PERPETUAL and directions is not TradeDirections.LONG_ONLY
     signal = Signal(Action.TARGET, MarketName.of(market.pair), position=target)
-    assert outcome(signal, ways, position if can_short else abs(position), market) == (
+    assert outcome(signal, directions, position if can_short else abs(position), market) == (
         target if can_short else max(0, target)
     )
 

@@ -136,7 +136,7 @@ async def test_rotation_of_the_key_file_is_safe_to_interrupt(world, user, coindc
     with monkeypatch.context() as patch:
         if cut_at:
             step = getattr(master_key, cut_at)
-            patch.setattr(master_key, cut_at, lambda *given: step(*given) and 1 / 0)
+            patch.setattr(master_key, cut_at, lambda *args: step(*args) and 1 / 0)
         assert (await botsvc("rotate-key")).exit_code == bool(cut_at)
     await world.start()
     assert "USDT 10,000" in (await user.ask("/balance")).text

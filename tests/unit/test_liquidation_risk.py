@@ -14,7 +14,7 @@ from botsvc.domain.positions import CrossPool, MarginSettings, Position, Positio
 PAIR = Pair("BTC", "USDT", MarketKind.PERPETUAL)
 STEPS = (50, 75, 90)
 START, REPEAT = datetime(2026, 1, 1, tzinfo=UTC), timedelta(minutes=5)
-HAIR = Decimal("1e-12")
+EPSILON = Decimal("1e-12")
 SHARES = st.decimals(Decimal(0), Decimal(1), places=4)
 
 
@@ -47,10 +47,10 @@ def with_margin(position, amount):
 @given(positions(), SHARES)
 def test_percent_is_the_share_of_the_way_whatever_the_side_size_or_leverage(position, share):
     risk = isolated_risk(position, along(position, share))
-    assert abs(risk.percent - share * 100) < HAIR
-    assert risk.profit <= 0 <= risk.cushion + HAIR
-    assert isolated_risk(position, along(position, -share)).percent < HAIR
-    assert isolated_risk(position, along(position, 1 + share)).percent > 100 - HAIR
+    assert abs(risk.percent - share * 100) < EPSILON
+    assert risk.profit <= 0 <= risk.cushion + EPSILON
+    assert isolated_risk(position, along(position, -share)).percent < EPSILON
+    assert isolated_risk(position, along(position, 1 + share)).percent > 100 - EPSILON
 
 
 @given(positions(), SHARES, st.lists(st.integers(10, 95), min_size=1, max_size=5, unique=True).map(sorted))
@@ -59,7 +59,7 @@ def test_top_up_is_enough_to_re_arm_every_step_and_no_more(position, share, step
     amount = isolated_risk(position, mark).top_up(steps)
     after = isolated_risk(with_margin(position, amount), mark).percent
     assert next_warning_state(WarningState(steps[-1]), after, steps, START, REPEAT).step == 0
-    assert amount == 0 or abs(after - Decimal("0.6") * steps[0]) < HAIR
+    assert amount == 0 or abs(after - Decimal("0.6") * steps[0]) < EPSILON
 
 
 @given(positions(), SHARES, SHARES, SHARES)
@@ -74,7 +74,7 @@ def test_liquidation_past_the_entry_is_measured_from_the_mark(position, past, ne
     assert percents == sorted(percents, reverse=True)
     assert (percents[0], percents[-1]) == (100, 0)
     risk = isolated_risk(position, marks[1])
-    assert isolated_risk(with_margin(position, risk.top_up(STEPS)), marks[1]).percent <= 30 + HAIR
+    assert isolated_risk(with_margin(position, risk.top_up(STEPS)), marks[1]).percent <= 30 + EPSILON
 
 
 @given(positions(), st.decimals(Decimal(1), Decimal(2), places=2), SHARES)
@@ -83,11 +83,11 @@ def test_cross_risk_is_the_share_lost_of_the_equity_above_maintenance(position, 
     pool = CrossPool(position.margin * cover, position.quantity * position.entry * Decimal("0.005"))
     mark = position.entry - position.ref.side.sign * (pool.funds - pool.maintenance) * share / position.quantity
     risk = cross_risk([position], pool, {PAIR: mark})
-    assert abs(risk.percent - share * 100) < HAIR
+    assert abs(risk.percent - share * 100) < EPSILON
     topped_up = replace(pool, funds=pool.funds + risk.top_up(STEPS))
-    assert cross_risk([position], topped_up, {PAIR: mark}).percent <= 30 + HAIR
+    assert cross_risk([position], topped_up, {PAIR: mark}).percent <= 30 + EPSILON
     hedge = replace(position, ref=replace(position.ref, side=position.ref.side.opposite))
-    assert cross_risk([position, hedge], replace(pool, funds=pool.funds * 2), {PAIR: mark}).percent < HAIR
+    assert cross_risk([position, hedge], replace(pool, funds=pool.funds * 2), {PAIR: mark}).percent < EPSILON
 
 
 @pytest.mark.parametrize(("stop", "percent"), [(90, 60), (101, None)])
@@ -101,13 +101,13 @@ def test_margin_order_is_measured_to_its_stop_unless_that_locks_in_a_profit(stop
 
 
 def warnings(percents, seconds_apart=1):
-    alarm, told = WarningState(), []
+    state, steps = WarningState(), []
     for tick, percent in enumerate(percents):
         now = START + timedelta(seconds=tick * seconds_apart)
-        before, alarm = alarm, next_warning_state(alarm, Decimal(percent), STEPS, now, REPEAT)
-        if alarm.told_at != before.told_at:
-            told.append(alarm.step)
-    return told
+        before, state = state, next_warning_state(state, Decimal(percent), STEPS, now, REPEAT)
+        if state.told_at != before.told_at:
+            steps.append(state.step)
+    return steps
 
 
 @pytest.mark.parametrize(
@@ -128,10 +128,10 @@ def test_gap_warns_once_hovering_repeats_nothing_and_recovery_re_arms(percents, 
 def test_only_the_last_step_repeats_and_only_until_acknowledged():
     assert warnings([80] * 5, seconds_apart=200) == [75]
     assert warnings([95] * 5, seconds_apart=200) == [90, 90, 90]
-    seen = WarningState(90, True, START)
-    assert next_warning_state(seen, Decimal(99), STEPS, START + 10 * REPEAT, REPEAT) == seen
+    acknowledged = WarningState(90, True, START)
+    assert next_warning_state(acknowledged, Decimal(99), STEPS, START + 10 * REPEAT, REPEAT) == acknowledged
 
 
 @given(st.lists(st.integers(0, 100), min_size=1, max_size=40))
-def test_the_highest_step_reached_is_always_told(percents):
+def test_the_highest_step_reached_is_always_reported(percents):
     assert max(warnings(percents), default=0) == max((step for step in STEPS if step <= max(percents)), default=0)

@@ -1,4 +1,7 @@
-"""An account as its exchange sees it, past the adapter: a simulator's books, or a paper account's document."""
+"""Inspects and changes an exchange account directly, bypassing the adapter under test.
+
+Tests reach it as `rig.backstage`. The two classes share an interface, so one test runs on simulators and on paper.
+"""
 
 import asyncio
 import json
@@ -14,7 +17,9 @@ from botsvc.domain.positions import MarginSettings
 from botsvc.exchanges.paper.account import decode, encode, new_account
 
 
-class SimBackstage:
+class SimAccountControl:
+    """Direct access to an account on a simulated exchange."""
+
     def __init__(self, sim, account):
         self._sim, self._account = sim, account
 
@@ -34,12 +39,15 @@ class SimBackstage:
         self._sim.set_price(symbol, mid)
 
     async def buy(self, symbol, quantity):
+        """Place a spot market buy, as if in the exchange's app, and return the order."""
         return self._sim.place_elsewhere(self._account, symbol, "buy", quantity)
 
     async def fund(self, amount):
+        """Set the balance of the futures wallet."""
         self._sim.perps.fund(self._account, amount)
 
     async def open(self, symbol, side, quantity, **terms):
+        """Open a perpetual position, as if in the exchange's app, and return it."""
         return self._sim.perps.open_elsewhere(self._account, symbol, side, quantity, **terms)
 
     async def close(self, position, quantity=None):
@@ -47,6 +55,8 @@ class SimBackstage:
 
 
 class DictStore:
+    """An in-memory store for paper accounts, which counts its saves."""
+
     def __init__(self):
         self.documents = {}
         self.saves = 0
@@ -56,6 +66,7 @@ class DictStore:
         return self.documents.get(key)
 
     async def save(self, key, state, replacing):
+        """Store `state` only if the current document equals `replacing`, and return whether it did."""
         await asyncio.sleep(0)
         if self.documents.get(key) != replacing:
             return False
@@ -64,12 +75,12 @@ class DictStore:
         return True
 
 
-class PaperBackstage:
-    """Reads only what was saved, and acts through sessions of its own."""
+class PaperAccountControl:
+    """Direct access to a paper account. It reads only the saved state, and trades through its own sessions."""
 
-    def __init__(self, sim, store, key, sessions, pace):
+    def __init__(self, sim, store, key, sessions, timings):
         self.store, self._key = store, key
-        self._sim, self._pace = sim, pace
+        self._sim, self._timings = sim, timings
         self._spot, self._futures = sessions[MarketKind.SPOT], sessions[MarketKind.PERPETUAL]
         coins = {asset: Decimal(amount) for asset, amount in sim.default_balances.items()}
         store.documents[key] = encode(replace(new_account(), spot=coins))
@@ -91,9 +102,9 @@ class PaperBackstage:
         return Decimal(document["futures"]) - sum(Decimal(each["margin"]) for each in document["holdings"].values())
 
     async def set_price(self, symbol, mid):
-        """Returns once the price before it has left the cache, and the account has been polled."""
+        """Set the price, wait for the old one to expire from the cache, and poll the account."""
         self._sim.set_price(symbol, mid)
-        await asyncio.sleep(2 * self._pace.eager_seconds)
+        await asyncio.sleep(2 * self._timings.eager_seconds)
         await asyncio.gather(self._spot.balances(), self._futures.balances())
 
     async def buy(self, symbol, quantity):
@@ -103,6 +114,7 @@ class PaperBackstage:
         return _Order(self, (await self._spot.place(plan, uuid.uuid4().hex, 5)).exchange_id)
 
     async def fund(self, amount):
+        """Lower the futures wallet to `amount`, by moving the rest to spot."""
         await self._futures.transfer("USDT", self.saved().futures - amount, MarketKind.SPOT, 5)
 
     async def open(self, symbol, side, quantity, leverage=10, cross=False):
@@ -122,22 +134,26 @@ class PaperBackstage:
 
 
 class _Order:
-    """Always as last saved, under a simulator's names."""
+    """A live view of a saved paper order, with a simulator order's attribute names."""
 
-    def __init__(self, backstage, order_id):
-        self._backstage, self.id = backstage, order_id
+    def __init__(self, control, order_id):
+        self._control, self.id = control, order_id
 
     def __getattr__(self, name):
-        return getattr(self._backstage.saved().orders[self.id], "state" if name == "status" else name)
+        return getattr(self._control.saved().orders[self.id], "state" if name == "status" else name)
 
 
 class _Position:
-    """Always as last saved, under a simulator's names."""
+    """A live view of a saved paper position, with a simulator position's attribute names."""
 
-    def __init__(self, backstage, symbol):
-        self._backstage, self._symbol = backstage, symbol
+    def __init__(self, control, symbol):
+        self._control, self._symbol = control, symbol
 
     def __getattr__(self, name):
-        held = self._backstage.saved().holdings[self._symbol]
-        renamed = {"quantity": held.side.sign * held.quantity, "leverage": held.setup.leverage, "cross": held.is_cross}
-        return renamed[name] if name in renamed else getattr(held, name)
+        position = self._control.saved().holdings[self._symbol]
+        renamed = {
+            "quantity": position.side.sign * position.quantity,
+            "leverage": position.setup.leverage,
+            "cross": position.is_cross,
+        }
+        return renamed[name] if name in renamed else getattr(position, name)

@@ -1,4 +1,4 @@
-"""Limits on what one sender or one user can take."""
+"""Limits on the requests and resources of one sender or one user."""
 
 import asyncio
 from collections import Counter
@@ -72,7 +72,7 @@ async def test_each_user_has_only_so_many_accounts_hooks_and_price_alerts(world,
         assert "which is the most" in (await user.ask(line)).text
 
 
-async def test_flood_of_commands_is_told_once_and_does_not_shut_out_the_brakes(idle_world, user, monkeypatch):
+async def test_flood_of_commands_is_reported_once_and_does_not_block_pause(idle_world, user, monkeypatch):
     monkeypatch.setattr(access_middleware, "UPDATES_A_MINUTE", 3)
     await idle_world.start()
     await user.ask("/resume")

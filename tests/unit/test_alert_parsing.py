@@ -23,7 +23,7 @@ CASES = [json.loads(line) for line in (Path(__file__).parent / "alert_cases.json
 PLAIN = '{"action": "buy", "symbol": "BTCUSDT", "quantity": "0.01"}'
 
 
-def reading(body):
+def parse_alert(body):
     alert = read_alert(body.encode() if isinstance(body, str) else body).under(HookRules())
     alert.require_exit(alert.objection(NOW), lambda signal: False)
     return describe(alert)
@@ -34,14 +34,14 @@ def test_alert_as_people_send_it(case):
     body = case["body"].replace("<NOW>", NOW.isoformat()).replace("<START OF THIS HOUR>", "2026-03-04T05:00:00Z")
     if "refused" in case:
         with pytest.raises(Refusal, match=case["refused"]):
-            reading(body)
+            parse_alert(body)
     else:
-        assert case["want"].items() <= reading(body).items()
+        assert case["want"].items() <= parse_alert(body).items()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_alert_reads_the_same_in_any_encoding(encoding):
-    assert reading(PLAIN.encode(encoding)) == reading(PLAIN)
+    assert parse_alert(PLAIN.encode(encoding)) == parse_alert(PLAIN)
 
 
 @pytest.mark.parametrize(
@@ -49,7 +49,9 @@ def test_alert_reads_the_same_in_any_encoding(encoding):
     ["2026-03-04T05:36:00Z", "2026-03-04 11:06:00+05:30", "2026/03/04 05:36:00 UTC", 1772602560, "1772602560000"],
 )
 def test_fire_time_in_its_usual_spellings(fired_at):
-    assert reading(json.dumps(json.loads(PLAIN) | {"fired_at": fired_at}))["fired_at"] == "2026-03-04T05:36:00+00:00"
+    assert (
+        parse_alert(json.dumps(json.loads(PLAIN) | {"fired_at": fired_at}))["fired_at"] == "2026-03-04T05:36:00+00:00"
+    )
 
 
 @pytest.mark.parametrize(
@@ -69,7 +71,7 @@ def test_fire_time_in_its_usual_spellings(fired_at):
 )
 def test_alert_that_cannot_be_trusted_is_refused_whole_with_its_cause(body, reason):
     with pytest.raises(Refusal, match=reason):
-        reading(body)
+        parse_alert(body)
 
 
 @pytest.mark.parametrize(
@@ -144,9 +146,9 @@ def test_any_body_is_an_order_of_positive_size_or_a_refusal(body):
 @pytest.mark.parametrize("form", ["```json\n{}\n```", "```{}```", "// my alert\n{}", "# my alert\n{}"])
 @pytest.mark.parametrize("order", [PLAIN, "buy BTCUSDT 0.01"])
 def test_fence_or_comment_copied_along_changes_nothing(form, order):
-    assert reading(form.format(order)) == reading(PLAIN)
+    assert parse_alert(form.format(order)) == parse_alert(PLAIN)
 
 
 def test_note_keeps_its_joined_emoji_and_survives_a_stray_byte():
     body = PLAIN.replace("}", ', "note": "é 👩\u200d🔧 ?"}').encode().replace(b"?", b"\xeb")
-    assert reading(body)["note"] == "é 👩\u200d🔧 ë"
+    assert parse_alert(body)["note"] == "é 👩\u200d🔧 ë"

@@ -48,13 +48,13 @@ def clients_tasks():
 
 @pytest.fixture
 async def nothing_left():
-    complaints, of_other_tests = [], set(connected_clients)
-    asyncio.get_running_loop().set_exception_handler(lambda _, context: complaints.append(context["message"]))
+    loop_errors, of_other_tests = [], set(connected_clients)
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: loop_errors.append(context["message"]))
 
     async def check():
         await until(lambda: not clients_tasks(), "the client's tasks to end")
         gc.collect()
-        assert complaints == []
+        assert loop_errors == []
         assert set(connected_clients) <= of_other_tests
 
     return check

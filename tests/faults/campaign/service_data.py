@@ -1,11 +1,11 @@
-"""Reading the service's side: its ledger with plain SQL, and each chat as its user sees it."""
+"""Reads the service's side of a campaign: its orders with plain SQL, and each chat as its user sees it."""
 
 import re
 from collections import defaultdict
 from dataclasses import dataclass
 from decimal import Decimal
 
-from tests.faults.campaign.stage import Account
+from tests.faults.campaign.environment import Account
 
 _ORDERS = """select o.id, a.user_id, a.name, o.exchange_id, o.base || o.quote, o.market_kind, o.side, o.state,
     o.origin, o.note, o.quantity, o.filled, o.priced, o.priced_value
@@ -14,7 +14,9 @@ _ACCOUNT = re.compile(r"(?:^|· )(\w+) \(\w+\)(?: ·|$)", re.MULTILINE)
 
 
 @dataclass(eq=False)
-class Row:
+class OrderRow:
+    """An order as the service stored it."""
+
     id: int
     account: Account
     exchange_id: str | None
@@ -32,7 +34,9 @@ class Row:
 
 
 @dataclass(eq=False)
-class Notice:
+class Notification:
+    """One notification in a chat, with the account, order and alert note that its text names."""
+
     text: str
     # In whole seconds.
     at: int
@@ -42,36 +46,41 @@ class Notice:
     note: str | None
 
     @property
-    def head(self):
+    def headline(self):
         return self.text.partition("\n")[0]
 
 
-def read_ledger(stage):
-    accounts = {(account.user.id, account.name): account for account in stage.accounts}
+def read_orders(env):
+    """Return every stored order."""
+    accounts = {(account.user.id, account.name): account for account in env.accounts}
     fills = defaultdict(Decimal)
-    for order_id, quantity in stage.database.query("select order_id, quantity from fills"):
+    for order_id, quantity in env.database.query("select order_id, quantity from fills"):
         fills[order_id] += Decimal(quantity)
     rows = []
-    for number, user_id, name, exchange_id, symbol, kind, *rest in stage.database.query(_ORDERS):
+    for number, user_id, name, exchange_id, symbol, kind, *rest in env.database.query(_ORDERS):
         market, words, amounts = symbol + ".P" * (kind == "perpetual"), rest[:4], map(Decimal, rest[4:])
-        rows.append(Row(number, accounts[user_id, name], exchange_id, market, *words, *amounts, fills[number]))
+        rows.append(OrderRow(number, accounts[user_id, name], exchange_id, market, *words, *amounts, fills[number]))
     return rows
 
 
 def read_chat(user):
-    """A message may merge several notices, with a blank line between. A question has blank lines of its own."""
-    notices = []
+    """Return the notifications that a user received, as they were first sent.
+
+    A message may merge several, with a blank line between them. A question has blank lines of its own, so is not split.
+    """
+    notifications = []
     for message in user.received:
         as_sent = [*message.earlier_texts, message.text][0]
         for text in [as_sent] if message.buttons or message.edited else as_sent.split("\n\n"):
             account, order, note = (
                 re.search(pattern, text) for pattern in (_ACCOUNT, r"(?m)^#(\d+) · ", r"(?m)^(n\d+)$")
             )
-            notices.append(
-                Notice(text, message.date, account and account[1], order and int(order[1]), note and note[1])
+            notifications.append(
+                Notification(text, message.date, account and account[1], order and int(order[1]), note and note[1])
             )
-    return notices
+    return notifications
 
 
 def amounts_in(text):
+    """Return the numbers in a text, except order numbers and digits inside words."""
     return [Decimal(each.replace(",", "")) for each in re.findall(r"(?<![\w#.])-?\d[\d,]*(?:\.\d+)?", text)]
