@@ -66,12 +66,15 @@ from botsvc.storage.admin.master_key import open_vault
 from botsvc.storage.db.database import Database
 from botsvc.storage.repositories.paper import PaperStateStore
 
-# It has both spot and perpetuals. Stored paper positions are in its markets, so this is no setting.
+# The exchange whose markets and prices paper trading uses. It has both spot and perpetuals. This is not a setting,
+# because stored paper positions are in its markets.
 PAPER_FOLLOWS = "coindcx"
 
 
 @dataclass(frozen=True)
 class Runtime:
+    """The services that the handlers call, wired together by `open_runtime`."""
+
     context: ServiceContext
     access_service: AccessService
     alert_intake: AlertIntake
@@ -104,7 +107,11 @@ class Runtime:
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
-        """Orders are sent and accounts are watched inside this. Leaving it finishes what is in flight."""
+        """Run the background workers for the length of the block.
+
+        Jobs run and accounts are synced only inside it. Entering it recovers what the last owner of each shard left in
+        flight. Leaving it lets running jobs finish.
+        """
         context, shards = self.context, self.context.shards
         async with AsyncExitStack() as stack:
             for worker in (self.sync_supervisor, self.queues, self.guard, self.panic_service, self.price_alert_monitor):
@@ -113,14 +120,19 @@ class Runtime:
                 await shards.add_worker(worker)
             stack.push_async_callback(shards.begin_shutdown)
             await shards.start(lambda shard_set: context.db.write(recover, context, self.order_tracker, shard_set))
-            for timed in (self.daily_summaries, self.retention):
-                stack.push_async_callback(timed.stop)
-                timed.start()
+            for scheduled in (self.daily_summaries, self.retention):
+                stack.push_async_callback(scheduled.stop)
+                scheduled.start()
             yield
 
 
 @asynccontextmanager
 async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> AsyncIterator[Runtime]:
+    """Open the database and the exchanges, build every service, and close them all on exit.
+
+    The database is migrated if it needs to be. No worker runs until `Runtime.working` is entered. `pace` holds the
+    service's intervals and timeouts.
+    """
     async with AsyncExitStack() as stack:
         engine = stack.enter_context(migrated_engine(settings))
         vault = open_vault(engine, settings)

@@ -1,4 +1,4 @@
-"""Orders from chat: preview, confirm, pause."""
+"""Previews orders and amendments from chat, queues whatever a user confirms, and pauses entries."""
 
 import asyncio
 from dataclasses import dataclass
@@ -44,18 +44,22 @@ from botsvc.services.tracking import follow_ups
 from botsvc.services.webhooks.signal_executor import SignalExecutor
 from botsvc.storage.repositories import accounts, confirmations, jobs, panics, users
 
-# A confirmed order that cannot be sent within this is dropped, and the user is told.
-_CONFIRMED_LIFE = timedelta(seconds=30)
+# A confirmed job that cannot be sent within this time is dropped, and the user is notified.
+_CONFIRMED_JOB_LIFETIME = timedelta(seconds=30)
 
 
 @dataclass(frozen=True)
 class Queued:
-    # None for what acts on all of the user's accounts.
+    """What a confirmation has queued."""
+
+    # None for a panic, which acts on all of the user's accounts.
     account: AccountLabel | None
     payload: Confirmable
 
 
 class OrderEntry:
+    """Takes an order from a chat command, through its preview and confirmation, to the account's job queue."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -74,22 +78,24 @@ class OrderEntry:
         self._signal_executor = signal_executor
 
     async def preview(self, user: User, intent: OrderIntent) -> OrderPreview:
+        """Choose the account, plan and check the order, and return a preview to confirm."""
         account = await self.account_for(user, intent.market, intent.account_name)
         return await self._preview(account.id, intent)
 
     async def account_for(self, user: User, market: MarketName, name: str | None) -> Account:
+        """Return the account to trade a market on: the named one, the default one, or the only one that lists it."""
         linked = await self._db.read(linked_accounts, user, name)
         linked.sort(key=lambda account: account.id != user.default_account_id)
-        if linked[0].id == user.default_account_id and await self._miss(linked[0], market) is None:
+        if linked[0].id == user.default_account_id and await self._not_listed(linked[0], market) is None:
             return linked[0]
-        misses = await asyncio.gather(*(self._miss(account, market) for account in linked))
-        fitting = [account for account, miss in zip(linked, misses, strict=True) if miss is None]
-        if not fitting:
-            raise max(filter(None, misses), key=NotListed.helpfulness)
-        return choose_account(fitting, user.default_account_id)
+        errors = await asyncio.gather(*(self._not_listed(account, market) for account in linked))
+        candidates = [account for account, error in zip(linked, errors, strict=True) if error is None]
+        if not candidates:
+            raise max(filter(None, errors), key=NotListed.helpfulness)
+        return choose_account(candidates, user.default_account_id)
 
     async def check_amendable(self, order: Order) -> bool:
-        """Returns whether its size can change too, and not only its price."""
+        """Raise a Refusal if the order cannot be amended. Return whether its size can change as well as its price."""
         if order.state not in RESTING or order.style not in (OrderType.LIMIT, OrderType.PEGGED) or order.trigger:
             raise Refusal(f"Only an open limit order can be amended, and #{order.id} is not one. See /orders.")
         await self._db.read(trading_state.check_order, order.account_id, order.pair, order.is_entry)
@@ -100,15 +106,15 @@ class OrderEntry:
             )
         return capabilities.amends_quantity
 
-    async def preview_amendment(self, order: Order, wanted: AmendLine) -> OrderPreview:
-        price, size = wanted.price, wanted.size
+    async def preview_amendment(self, order: Order, amendment: AmendLine) -> OrderPreview:
+        price, size = amendment.price, amendment.size
         amends_quantity = await self.check_amendable(order)
         account_conn = await self._account_conns.get(order.account_id, order.pair.kind)
         title, base = account_conn.label.exchange_title, order.pair.base
         market = await market_rules_for(account_conn, order.pair)
-        if wanted.peg is not None and order.peg is None:
+        if amendment.peg is not None and order.peg is None:
             raise Refusal(f"Order #{order.id} is no OTC order, and cannot become one.")
-        peg = order.peg if wanted.peg is None else wanted.peg
+        peg = order.peg if amendment.peg is None else amendment.peg
         if size is not None and size.unit not in (None, base):
             raise Refusal(f"Give the order's new total in {base}.")
         new_price = (order.price or ZERO) if price is None else limit_price(price, order.side, market)
@@ -150,6 +156,7 @@ class OrderEntry:
         return Queued(label, payload)
 
     async def dismiss(self, user: User, ticket_id: str) -> bool:
+        """Discard a preview. Return False if it was already used, or is not this user's."""
         return await self._db.write(confirmations.use, user.id, ticket_id) is not None
 
     async def set_paused(self, user: User, paused: bool) -> None:
@@ -177,21 +184,24 @@ class OrderEntry:
         await self._limits.check(account_conn, plan, count=intent.ladder.rungs if intent.ladder else 1)
         payload = SubmitOrder(intent, plan)
         if intent.ladder:
-            rungs = split_ladder(
+            ladder_orders = split_ladder(
                 intent, plan, await market_rules_for(account_conn, plan.pair), account_conn.label.exchange_title
             )
             batch_size = (
                 account_conn.session.batch_size(plan.pair) if isinstance(account_conn.session, PlacesBatches) else 1
             )
-            payload = SubmitOrder(intent, combine_plans(rungs), rungs, batch_size)
+            payload = SubmitOrder(intent, combine_plans(ladder_orders), ladder_orders, batch_size)
         return await self._db.write(self._planner.create_preview, account_conn, payload, plan.market_price)
 
-    async def _miss(self, account: Account, market: MarketName) -> NotListed | None:
-        """An exchange that cannot be asked may still list the market, so it is not ruled out."""
+    async def _not_listed(self, account: Account, market: MarketName) -> NotListed | None:
+        """Return the error if the account's exchange does not list the market, and otherwise None.
+
+        An exchange that cannot be reached may still list it, so that one is not ruled out.
+        """
         try:
             await find_market(self._context.venue(account, market.kind), market)
-        except NotListed as miss:
-            return miss
+        except NotListed as error:
+            return error
         except ExchangeError:
             pass
         return None
@@ -220,5 +230,5 @@ def _queue_jobs(connection: Connection, account_id: int, payload: JobPayload, *,
     parts = payload.parts() if isinstance(payload, SubmitOrder) else [payload]
     for number, part in enumerate(parts):
         # Each of a ladder's requests waits for those before it, so each gets a second longer.
-        expires_at = now + _CONFIRMED_LIFE + timedelta(seconds=number)
+        expires_at = now + _CONFIRMED_JOB_LIFETIME + timedelta(seconds=number)
         jobs.add(connection, account_id, part, now, expires_at, ticket_id=f"{ticket_id} {number}")

@@ -1,4 +1,4 @@
-"""A user's open orders: listing them, cancelling them, and settling those whose fate is unknown."""
+"""Lists and cancels a user's open orders, and takes the user's answer on orders of unknown outcome."""
 
 import asyncio
 import re
@@ -26,16 +26,20 @@ _REFRESH_SECONDS = 4
 
 @dataclass(frozen=True)
 class OrderList:
+    """Orders to show, with their accounts' labels and how complete the list is."""
+
     orders: list[Order]
     labels: dict[int, AccountLabel]
-    # Accounts that could not be asked just now, and accounts that may hold orders not yet found.
+    # Accounts that could not be read just now, and accounts that may have orders that are not yet found.
     unread: list[AccountLabel]
     incomplete: list[AccountLabel]
-    # Orders that a cancel caught before they were sent, as the rest of a ladder.
+    # How many orders were cancelled before they were sent, such as the rest of a ladder.
     unsent: int = 0
 
 
 class OrderCommands:
+    """Serves /orders and /cancel."""
+
     def __init__(self, context: ServiceContext, account_conns: AccountConnections, reconciler: OrderReconciler) -> None:
         self._context = context
         self._db = context.db
@@ -45,6 +49,7 @@ class OrderCommands:
     async def open_orders(
         self, user: User, market: MarketName | None = None, account_name: str | None = None, *, refresh: bool = True
     ) -> OrderList:
+        """List the user's open orders. With `refresh`, search the exchanges for them first."""
         chosen = await self._accounts(user, account_name)
         if market is not None:
             await self._require_listed(chosen, market)
@@ -52,28 +57,29 @@ class OrderCommands:
         labels = {account.id: self._context.label(account) for account in chosen}
         results = list(zip(labels.values(), searches, strict=False))
         return OrderList(
-            orders=await self._db.read(_live, chosen, market),
+            orders=await self._db.read(_live_orders, chosen, market),
             labels=labels,
             unread=[label for label, complete in results if complete is None],
             incomplete=[label for label, complete in results if complete is False and market is None],
         )
 
     async def find(self, user: User, reference: str) -> Order:
-        """By our number, as in #12, or by the exchange's id of an open order."""
+        """Find an order by the service's number, as in #12, or by the exchange's id if it is open."""
         number = re.fullmatch(r"#?([0-9]{1,18})", reference)
-        ours = await self._db.read(orders.of_user, user.id, int(number[1])) if number else None
-        live = await self._db.read(_live, await self._accounts(user, None), None)
-        readings = {order.id: order for order in live if reference == order.exchange_id or order == ours}
-        if len(readings) > 1:
+        by_number = await self._db.read(orders.of_user, user.id, int(number[1])) if number else None
+        live = await self._db.read(_live_orders, await self._accounts(user, None), None)
+        matches = {order.id: order for order in live if reference == order.exchange_id or order == by_number}
+        if len(matches) > 1:
             raise Refusal(
-                f"{quoted(reference)} could be order {listed([f'#{each}' for each in readings])}. Write which."
+                f"{quoted(reference)} could be order {listed([f'#{each}' for each in matches])}. Write which."
             )
-        order = next(iter(readings.values()), ours)
+        order = next(iter(matches.values()), by_number)
         if order is None:
             raise Refusal(f"You have no order {quoted(reference)}. /orders lists them.")
         return order
 
     async def cancel(self, user: User, reference: str) -> OrderList:
+        """Request that one order be cancelled, without waiting for the exchange."""
         order = await self.find(user, reference)
         if order.state not in LIVE:
             raise Refusal(f"Order #{order.id} is not open: it is {order.state.replace('_', ' ')}.")
@@ -85,11 +91,14 @@ class OrderCommands:
         return OrderList([order], {account.id: self._context.label(account)}, [], [])
 
     async def cancel_many(self, user: User, market: MarketName | None, account_name: str | None) -> OrderList:
-        """What we know of goes at once; the exchange is then asked for any that we do not."""
+        """Request that all matching orders be cancelled, and drop confirmed ones that are still queued.
+
+        Known orders go first, without delay. The exchanges are then searched for any others.
+        """
         chosen = await self._accounts(user, account_name)
 
         def write(connection: Connection) -> tuple[list[Order], int]:
-            known, unsent = _live(connection, chosen, market), 0
+            known, unsent = _live_orders(connection, chosen, market), 0
             orders.request_cancel(connection, known, self._context.clock())
             for job in (job for account in chosen for job in jobs.waiting(connection, account.id)):
                 if isinstance(job.payload, SubmitOrder) and (market is None or market.covers(job.payload.plan.pair)):
@@ -105,7 +114,10 @@ class OrderCommands:
         )
 
     async def resolve_unknown(self, user: User, order_id: int, was_placed: bool) -> tuple[Order, bool]:
-        """Takes the user's word on an unknown order. False if the exchange, or an earlier tap, came first."""
+        """Record the user's answer on whether an order of unknown outcome was placed.
+
+        Return the order, and False if the exchange or an earlier answer had already resolved it.
+        """
 
         def write(connection: Connection) -> tuple[Order, bool]:
             order = orders.of_user(connection, user.id, order_id)
@@ -123,22 +135,25 @@ class OrderCommands:
         return await self._db.read(linked_accounts, user, name)
 
     async def _require_listed(self, chosen: Sequence[Account], market: MarketName) -> None:
-        """A mistyped market must not pass for one with no orders."""
-        misses = []
+        """Raise NotListed for a mistyped market, so that it does not pass for a market with no orders."""
+        errors = []
         for account in chosen:
             for kind, venue in self._context.exchanges[account.exchange].venues.items():
                 try:
                     (await venue.markets()).find(replace(market, kind=kind))
                     return
-                except NotListed as miss:
-                    misses.append(miss)
+                except NotListed as error:
+                    errors.append(error)
                 except ExchangeError:
                     return
-        if not await self._db.read(_live, chosen, market):
-            raise misses[0]
+        if not await self._db.read(_live_orders, chosen, market):
+            raise errors[0]
 
     async def refresh(self, account: Account, market: MarketName | None) -> bool | None:
-        """Looks for open orders. Returns whether the search was complete; None if the exchange could not be asked."""
+        """Search an account for open orders.
+
+        Return whether the search was complete, or None if the exchange could not be read.
+        """
         if account.health is not Health.KEY_REFUSED:
             with suppress(Refusal):
                 results = await asyncio.gather(
@@ -160,14 +175,14 @@ class OrderCommands:
                 )
                 return await self._reconciler.sweep_open_orders(account_conn, named)
         except (ExchangeError, TimeoutError) as error:
-            # A key may have no right to a kind of market that its owner does not use.
+            # A key may lack permission for a kind of market that its owner does not use.
             is_unused = isinstance(error, Rejected) and not await self._db.read(
                 accounts.cursor, account_conn.account_id, account_conn.kind
             )
             return True if is_unused else None
 
 
-def _live(connection: Connection, chosen: Sequence[Account], market: MarketName | None) -> list[Order]:
+def _live_orders(connection: Connection, chosen: Sequence[Account], market: MarketName | None) -> list[Order]:
     live = orders.in_states(connection, LIVE, [account.id for account in chosen])
     return [
         order

@@ -1,4 +1,7 @@
-"""/panic: stop entering, cancel entries, close leveraged positions, and report what is left."""
+"""Carries out /panic: cancels entries, closes leveraged positions, and reports what is left.
+
+Entries are paused, and the panic is stored, when the user confirms it in `order_entry`.
+"""
 
 import asyncio
 import time
@@ -23,11 +26,13 @@ from botsvc.storage.db.after_commit import Topic
 from botsvc.storage.repositories import accounts, confirmations, jobs, orders, outbox, panics, positions
 from botsvc.storage.repositories.panics import OpenPanic
 
-# One that a restart interrupted for longer than this only reports: what is open by then may be meant to be.
-_RESUMED_WITHIN = timedelta(minutes=10)
+# A panic that a restart resumes later than this after it began only reports: what is open by then may be intended.
+_MAX_RESUME_AGE = timedelta(minutes=10)
 
 
 class PanicService:
+    """Previews a panic, and runs the stored panics of this replica's users."""
+
     def __init__(
         self, context: ServiceContext, order_commands: OrderCommands, position_commands: PositionCommands
     ) -> None:
@@ -40,18 +45,21 @@ class PanicService:
         self._running: dict[OpenPanic, asyncio.Task[None]] = {}
 
     async def preview(self, user: User) -> tuple[str, list[Position]]:
-        """The ticket, and the positions last seen. It asks no exchange, so that it never waits for one."""
+        """Return a confirmation id and the user's stored open positions.
+
+        It reads no exchange, so that it never waits for one.
+        """
 
         def write(connection: Connection) -> tuple[str, list[Position]]:
             account_ids = [account.id for account in accounts.of_user(connection, user.id)]
-            known = [seen.position for seen in positions.open_on(connection, account_ids)]
+            known = [row.position for row in positions.open_on(connection, account_ids)]
             return confirmations.add(connection, user.id, None, Panic(), self._context.clock()), known
 
         return await self._db.write(write)
 
     def start(self) -> None:
         self._db.listen(Topic.PANICS, lambda _: self._wakeup.set())
-        self._tasks.spawn(run_forever(self._begin_all, self._wakeup, self._context.timings))
+        self._tasks.spawn(run_forever(self._start_unfinished, self._wakeup, self._context.timings))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
         self._wakeup.set()
@@ -64,19 +72,22 @@ class PanicService:
     async def stop(self) -> None:
         await self._tasks.stop()
 
-    async def _begin_all(self) -> float | None:
-        """Also again, if one was cut short: each of its closes is queued only once."""
-        ours = [
+    async def _start_unfinished(self) -> float | None:
+        """Start each unfinished panic that is not running, and return the seconds until the next check.
+
+        An interrupted panic can safely start again, because each of its closes is queued only once.
+        """
+        owned = [
             panic for panic in await self._db.read(panics.unfinished) if panic.user_id in self._context.shards.owned
         ]
         self._running = {panic: task for panic, task in self._running.items() if not task.done()}
-        for panic in set(ours) - self._running.keys():
+        for panic in set(owned) - self._running.keys():
             self._running[panic] = self._tasks.spawn(self._run(panic))
-        return self._context.timings.eager_seconds if ours else None
+        return self._context.timings.eager_seconds if owned else None
 
     async def _run(self, panic: OpenPanic) -> None:
         linked = await self._db.read(accounts.of_user, panic.user_id)
-        outcomes = await asyncio.gather(*(self._clear(panic, account) for account in linked))
+        outcomes = await asyncio.gather(*(self._clear_account(panic, account) for account in linked))
 
         def write(connection: Connection) -> None:
             if panics.finish(connection, panic.ticket_id):
@@ -84,74 +95,79 @@ class PanicService:
 
         await self._db.write(write)
 
-    async def _clear(self, panic: OpenPanic, account: Account) -> PanicOutcome:
-        """Goes round until the account is clear or the time is up. Each position is closed once."""
-        acts = self._context.clock() - panic.started_at <= _RESUMED_WITHIN
+    async def _clear_account(self, panic: OpenPanic, account: Account) -> PanicOutcome:
+        """Cancel and close in rounds, until the account is clear or the time is up. Each position is closed once."""
+        may_act = self._context.clock() - panic.started_at <= _MAX_RESUME_AGE
         deadline = time.monotonic() + self._context.timings.panic_seconds
-        met: set[int] = set()
-        entries: set[int] = set()
-        # What is already known goes first, before any exchange is asked.
-        held = [seen.position for seen in await self._db.read(positions.open_on, [account.id])]
+        position_ids: set[int] = set()
+        entry_ids: set[int] = set()
+        # Act on the stored positions first, before any exchange is read.
+        open_positions = [row.position for row in await self._db.read(positions.open_on, [account.id])]
         unread: str | None = "It was not read."
         was_clear = False
         for round_number in count():
-            met |= {position.id for position in held}
-            left = await self._db.write(self._act, panic, account, held, acts)
-            entries |= {order.id for order in left}
-            is_clear = unread is None and not held and not left
-            # An entry may have filled as it was cancelled, and its position shows a moment later.
-            if is_clear and (was_clear or not entries):
+            position_ids |= {position.id for position in open_positions}
+            live_entries = await self._db.write(self._cancel_and_close, panic, account, open_positions, may_act)
+            entry_ids |= {order.id for order in live_entries}
+            is_clear = unread is None and not open_positions and not live_entries
+            # An entry may have filled as it was cancelled, and its position appears a moment later. So after any entry,
+            # the account must be clear twice in a row.
+            if is_clear and (was_clear or not entry_ids):
                 break
-            if time.monotonic() >= deadline or (round_number and not acts):
+            if time.monotonic() >= deadline or (round_number and not may_act):
                 break
             if round_number:
                 await asyncio.sleep(self._context.timings.eager_seconds)
             was_clear = is_clear
-            held, unread = await self._look(account)
-        cancelled = [await self._db.read(orders.get, order_id) for order_id in entries]
+            open_positions, unread = await self._read_account(account)
+        entry_orders = [await self._db.read(orders.get, order_id) for order_id in entry_ids]
         return PanicOutcome(
             account=self._context.label(account),
-            closed=len(met - {position.id for position in held}),
-            cancelled=sum(order.state is OrderStatus.CANCELLED for order in cancelled),
-            positions_left=tuple(held),
-            entries_left=tuple(left),
+            closed=len(position_ids - {position.id for position in open_positions}),
+            cancelled=sum(order.state is OrderStatus.CANCELLED for order in entry_orders),
+            positions_left=tuple(open_positions),
+            entries_left=tuple(live_entries),
             unread=unread,
         )
 
-    async def _look(self, account: Account) -> tuple[list[Position], str | None]:
+    async def _read_account(self, account: Account) -> tuple[list[Position], str | None]:
+        """Refresh the account. Return its open positions, and the reason if the read was incomplete."""
         portfolio, complete = await asyncio.gather(
             self._position_commands.of_account(account), self._order_commands.refresh(account, None)
         )
-        held = [seen.position for seen in await self._db.read(positions.open_on, [account.id])]
+        open_positions = [row.position for row in await self._db.read(positions.open_on, [account.id])]
         if portfolio.unread:
-            return held, portfolio.unread[0][1]
-        return held, None if complete else "Its open orders could not all be listed."
+            return open_positions, portfolio.unread[0][1]
+        return open_positions, None if complete else "Its open orders could not all be listed."
 
-    def _act(
-        self, connection: Connection, panic: OpenPanic, account: Account, held: list[Position], acts: bool
+    def _cancel_and_close(
+        self, connection: Connection, panic: OpenPanic, account: Account, open_positions: list[Position], may_act: bool
     ) -> list[Order]:
-        """Returns the entries that are still live."""
+        """Return the live entries. If `may_act`, request their cancellation and queue a close of each position."""
         now = self._context.clock()
         venues = self._context.exchanges[account.exchange].venues
-        netted = [position for position in held if venues[position.ref.pair.kind].traits.nets_positions]
-        entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _enters(order, netted)]
-        if acts:
+        netted = [position for position in open_positions if venues[position.ref.pair.kind].traits.nets_positions]
+        entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _should_cancel(order, netted)]
+        if may_act:
             orders.request_cancel(connection, entries, now)
-            for position in held:
-                once = f"{panic.ticket_id} {position.id}"
-                if not jobs.exists(connection, once):
+            for position in open_positions:
+                unique_key = f"{panic.ticket_id} {position.id}"
+                if not jobs.exists(connection, unique_key):
                     jobs.add(
                         connection,
                         account.id,
                         ClosePosition(position.ref, HUNDRED),
                         now,
                         now + AUTOMATIC_JOB_LIFETIME,
-                        ticket_id=once,
+                        ticket_id=unique_key,
                     )
         return entries
 
 
-def _enters(order: Order, netted: list[Position]) -> bool:
-    """A plain order that would reduce a position may be its stop, and stays until that position is gone."""
+def _should_cancel(order: Order, netted: list[Position]) -> bool:
+    """Return whether the order is an entry that a panic should cancel.
+
+    A plain order that would reduce a netted position may be its stop, so it stays until that position is gone.
+    """
     protects = any((position.ref.pair, position.ref.side.opposite) == (order.pair, order.side) for position in netted)
     return order.is_entry and not protects

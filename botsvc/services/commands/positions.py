@@ -1,4 +1,4 @@
-"""A user's positions: listing them, finding the one that is meant, and previewing what is to be done to it."""
+"""Lists a user's leveraged positions, finds the one that a command means, and previews changes to it."""
 
 import asyncio
 from collections.abc import Sequence
@@ -28,30 +28,37 @@ from botsvc.storage.repositories.emulated_stops import EmulatedStop
 
 @dataclass(frozen=True)
 class PositionDetails:
+    """An open position with its account, mark price, liquidation risk and emulated stops."""
+
     account_id: int
     label: AccountLabel
     capabilities: Capabilities
     position: Position
     mark: Decimal | None
     risk: LiquidationRisk | None
-    # The exits that the service holds.
     emulated_stops: list[EmulatedStop]
 
 
 @dataclass(frozen=True)
 class Portfolio:
+    """The open leveraged positions on one or more accounts."""
+
     holdings: list[PositionDetails]
     # Each account that could not be read, and why.
     unread: list[tuple[AccountLabel, str]]
 
 
 class AmbiguousPosition(Refusal):
+    """The command does not single out a position, so the user must choose from `holdings`."""
+
     def __init__(self, holdings: Sequence[PositionDetails]) -> None:
         super().__init__("Which position?")
         self.holdings = holdings
 
 
 class PositionCommands:
+    """Reads positions from the exchanges, and previews closes, margin changes and stops."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -72,6 +79,7 @@ class PositionCommands:
         )
 
     async def of_account(self, account: Account) -> Portfolio:
+        """Read an account's positions. An exchange's failure is returned in `unread`, not raised."""
         holdings: list[PositionDetails] = []
         failures: list[Exception] = []
         try:
@@ -85,14 +93,14 @@ class PositionCommands:
             account_conns, failures = [], [refusal]
         for account_conn, result in zip(
             account_conns,
-            await asyncio.gather(*map(self._holdings, account_conns), return_exceptions=True),
+            await asyncio.gather(*map(self._read_details, account_conns), return_exceptions=True),
             strict=True,
         ):
             if isinstance(result, list):
                 holdings += result
             elif not isinstance(result, ExchangeError):
                 raise result
-            # A key may have no right to a kind of market that its owner does not use.
+            # A key may lack permission for a kind of market that its owner does not use.
             elif (
                 account_conn.is_primary
                 or not isinstance(result, Rejected)
@@ -102,12 +110,15 @@ class PositionCommands:
         return Portfolio(holdings, [(self._context.label(account), str(failure)) for failure in failures[:1]])
 
     async def find(self, user: User, selector: PositionSelector, account_name: str | None) -> PositionDetails:
+        """Return the one position that the selector names, or raise AmbiguousPosition or another Refusal."""
         if selector.position_id is not None:
-            seen = await self._db.read(positions.of_user, user.id, selector.position_id)
-            holding = seen and seen.gone_at is None and await self.read_position(seen.account_id, seen.position.ref)
-            if not holding or holding.position.id != selector.position_id:
+            stored = await self._db.read(positions.of_user, user.id, selector.position_id)
+            details = (
+                stored and stored.gone_at is None and await self.read_position(stored.account_id, stored.position.ref)
+            )
+            if not details or details.position.id != selector.position_id:
                 raise Refusal("That position is no longer open. /positions lists those that are.")
-            return holding
+            return details
         portfolio = await self.portfolio(user, account_name)
         found = [each for each in portfolio.holdings if selector.picks(each.position.ref.pair, each.position.ref.side)]
         if len(found) > 1 or (found and selector.market is None):
@@ -124,32 +135,35 @@ class PositionCommands:
         raise Refusal(f"You have no open {what}{where}. Spot coins are no position: see /balance, and /sell.")
 
     async def read_position(self, account_id: int, ref: PositionRef) -> PositionDetails | None:
-        holdings = await self._holdings(await self._account_conns.get(account_id, ref.pair.kind))
+        holdings = await self._read_details(await self._account_conns.get(account_id, ref.pair.kind))
         return next((each for each in holdings if each.position.ref == ref), None)
 
-    async def preview_close(self, user: User, holding: PositionDetails, percent: Decimal) -> PositionPreview:
-        position, at_most = holding.position, None
+    async def preview_close(self, user: User, details: PositionDetails, percent: Decimal) -> PositionPreview:
+        position, at_most = details.position, None
         if percent < HUNDRED:
-            if not holding.capabilities.closes_part:
-                raise Refusal(f"{holding.label.exchange_title} closes a margin order only whole.")
+            if not details.capabilities.closes_part:
+                raise Refusal(f"{details.label.exchange_title} closes a margin order only whole.")
             at_most = closing_quantity(
-                position, percent, await (await self._link(holding)).leveraged_venue.rules(position.ref.pair)
+                position, percent, await (await self._connection(details)).leveraged_venue.rules(position.ref.pair)
             )
-        return await self._preview(user, holding, ClosePosition(position.ref, percent, at_most))
+        return await self._preview(user, details, ClosePosition(position.ref, percent, at_most))
 
-    async def preview_margin(self, user: User, holding: PositionDetails, amount: Decimal | None) -> PositionPreview:
-        """With no amount: what brings it back to safety, or else all that is free."""
-        self.check_margin_can_change(holding)
-        position, currency = holding.position, holding.position.terms.currency
+    async def preview_margin(self, user: User, details: PositionDetails, amount: Decimal | None) -> PositionPreview:
+        """Preview adding margin, or removing it if the amount is negative.
+
+        With no amount, add what brings the position back to safety, or all the free funds if they are less.
+        """
+        self.check_margin_can_change(details)
+        position, currency = details.position, details.position.terms.currency
         if amount is not None and amount < 0:
             if position.rate and -amount >= position.margin * position.rate:
                 raise Refusal(f"The position has only {money(position.margin * position.rate)} {currency} of margin.")
-            return await self._preview(user, holding, AdjustMargin(position.ref, amount))
-        free = (await balance_of(await self._link(holding), currency)).free
+            return await self._preview(user, details, AdjustMargin(position.ref, amount))
+        free = (await balance_of(await self._connection(details), currency)).free
         if amount is None:
-            if holding.risk is None or position.rate is None:
+            if details.risk is None or position.rate is None:
                 raise Refusal("I cannot work out how much it needs. Give an amount.")
-            needed = round_up(holding.risk.top_up(user.preferences.steps) * position.rate, CENT)
+            needed = round_up(details.risk.top_up(user.preferences.steps) * position.rate, CENT)
             if not needed:
                 raise Refusal("That position is safe as it is now. To add margin anyway, give an amount.")
             amount = min(needed, free - free % CENT) or needed
@@ -157,59 +171,63 @@ class PositionCommands:
             raise Refusal(
                 f"That needs {money(amount)} {currency}, and {money(free)} is free. Add funds, or /close some of it."
             )
-        return await self._preview(user, holding, AdjustMargin(position.ref, amount))
+        return await self._preview(user, details, AdjustMargin(position.ref, amount))
 
-    def check_margin_can_change(self, holding: PositionDetails) -> None:
-        if not holding.capabilities.changes_margin:
+    def check_margin_can_change(self, details: PositionDetails) -> None:
+        if not details.capabilities.changes_margin:
             raise Refusal(
-                f"{holding.label.exchange_title}'s API offers no way to add or remove margin. Do it in the app."
+                f"{details.label.exchange_title}'s API offers no way to add or remove margin. Do it in the app."
             )
-        if holding.position.terms.mode is MarginMode.CROSS:
+        if details.position.terms.mode is MarginMode.CROSS:
             raise Refusal(
                 "A cross position has no margin of its own. Put more in the futures wallet, or /close some of it."
             )
 
     async def preview_exits(
-        self, user: User, holding: PositionDetails, levels: dict[ExitType, ExitLevel], trail: Decimal | None = None
+        self, user: User, details: PositionDetails, levels: dict[ExitType, ExitLevel], trail: Decimal | None = None
     ) -> PositionPreview:
-        """A trailing stop begins at its distance from the mark."""
-        position = holding.position
-        if holding.mark is None:
-            raise Refusal(f"{holding.label.exchange_title} gives no price for {position.ref.pair.symbol} right now.")
-        market = await (await self._link(holding)).leveraged_venue.rules(position.ref.pair)
+        """Preview setting a stop-loss, a take-profit or a trailing stop.
+
+        A trailing stop starts at its distance from the mark.
+        """
+        position = details.position
+        if details.mark is None:
+            raise Refusal(f"{details.label.exchange_title} gives no price for {position.ref.pair.symbol} right now.")
+        market = await (await self._connection(details)).leveraged_venue.rules(position.ref.pair)
         levels, start = (
-            ({ExitType.STOP_LOSS: ExitLevel(trail, True)}, holding.mark) if trail else (levels, position.entry)
+            ({ExitType.STOP_LOSS: ExitLevel(trail, True)}, details.mark) if trail else (levels, position.entry)
         )
-        bracket = bracket_prices(levels, position.ref.side, start, holding.mark, market)
-        return await self._preview(user, holding, AttachStops(position.ref, bracket, trail))
+        bracket = bracket_prices(levels, position.ref.side, start, details.mark, market)
+        return await self._preview(user, details, AttachStops(position.ref, bracket, trail))
 
     async def preview_again(self, user: User, account_id: int, payload: PositionPayload) -> PositionPreview:
-        holding = await self.read_position(account_id, payload.position)
-        if holding is None:
+        """Replace an expired preview with one for the position as it is now."""
+        details = await self.read_position(account_id, payload.position)
+        if details is None:
             raise Refusal("That preview had expired, and the position is no longer open.")
         if isinstance(payload, ClosePosition):
-            return await self.preview_close(user, holding, payload.percent)
+            return await self.preview_close(user, details, payload.percent)
         if isinstance(payload, AdjustMargin):
-            return await self.preview_margin(user, holding, payload.amount)
+            return await self.preview_margin(user, details, payload.amount)
         return await self.preview_exits(
-            user, holding, {exit_: ExitLevel(price, False) for exit_, price in payload.bracket.items()}, payload.trail
+            user, details, {exit_: ExitLevel(price, False) for exit_, price in payload.bracket.items()}, payload.trail
         )
 
-    async def _preview(self, user: User, holding: PositionDetails, payload: PositionPayload) -> PositionPreview:
-        await self._db.read(trading_state.check_account, holding.account_id, payload.is_entry)
-        ticket_id = await self._db.write(confirmations.add, user.id, holding.account_id, payload, self._context.clock())
-        capabilities = holding.capabilities
+    async def _preview(self, user: User, details: PositionDetails, payload: PositionPayload) -> PositionPreview:
+        await self._db.read(trading_state.check_account, details.account_id, payload.is_entry)
+        ticket_id = await self._db.write(confirmations.add, user.id, details.account_id, payload, self._context.clock())
+        capabilities = details.capabilities
         at_market = not isinstance(payload, ClosePosition) or (
             payload.at_most is None and capabilities.closes_whole_at_market
         )
         return PositionPreview(
-            ticket_id, holding.label, payload, holding.position, holding.mark, capabilities.holds_stops, at_market
+            ticket_id, details.label, payload, details.position, details.mark, capabilities.holds_stops, at_market
         )
 
-    async def _link(self, holding: PositionDetails) -> AccountConnection:
-        return await self._account_conns.get(holding.account_id, holding.position.ref.pair.kind)
+    async def _connection(self, details: PositionDetails) -> AccountConnection:
+        return await self._account_conns.get(details.account_id, details.position.ref.pair.kind)
 
-    async def _holdings(self, account_conn: AccountConnection) -> list[PositionDetails]:
+    async def _read_details(self, account_conn: AccountConnection) -> list[PositionDetails]:
         exposure = await self._position_tracker.read(account_conn)
         marks = await self._feeds.of(account_conn.venue).fresh(
             {each.ref.pair for each in exposure.positions} - exposure.marks.keys()

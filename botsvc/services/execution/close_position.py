@@ -1,4 +1,4 @@
-"""Closing a leveraged position, or selling an owner's spot coins. Each is sized from a fresh reading."""
+"""Closes a leveraged position, or sells a spot holding. Each close is sized from a fresh read of the account."""
 
 from dataclasses import replace
 from decimal import Decimal
@@ -29,6 +29,8 @@ from botsvc.storage.repositories import jobs, spot_holdings
 
 
 class ClosePositionExecutor:
+    """Runs `ClosePosition` jobs."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -47,9 +49,13 @@ class ClosePositionExecutor:
         self._reconciler = reconciler
 
     async def close(self, account_conn: AccountConnection, job: Job, payload: ClosePosition) -> None:
+        """Plan and send the close.
+
+        If the position is already gone, a stop or a retry ends silently, and any other close is refused.
+        """
         await self._db.read(trading_state.check_account, account_conn.account_id, False)
         plan = await self._retries.retry(
-            job, partial(self._plan if account_conn.is_leveraged else self._plan_sale, account_conn, payload)
+            job, partial(self._plan_leveraged if account_conn.is_leveraged else self._plan_sale, account_conn, payload)
         )
         if plan is not None:
             await self._submitter.send(account_conn, job, [plan], payload.source, payload.attempt)
@@ -58,10 +64,13 @@ class ClosePositionExecutor:
         else:
             raise Refusal("There is nothing to close. The position is no longer open.")
 
-    async def _plan(self, account_conn: AccountConnection, payload: ClosePosition) -> OrderPlan | None:
-        # Closing all can only shrink the position, so it waits for no earlier close.
-        under_way = (
-            ZERO if payload.percent >= HUNDRED and not payload.limit else await self._under_way(account_conn, payload)
+    async def _plan_leveraged(self, account_conn: AccountConnection, payload: ClosePosition) -> OrderPlan | None:
+        """Plan the close, or return None if the position is gone. Resting exits in its way are cancelled."""
+        # A full close can only shrink the position, so it does not wait for earlier closes.
+        pending = (
+            ZERO
+            if payload.percent >= HUNDRED and not payload.limit
+            else await self._pending_exit_quantity(account_conn, payload)
         )
         exposure = await self._position_tracker.read(account_conn)
         position = exposure.find(payload.position)
@@ -71,10 +80,10 @@ class ClosePositionExecutor:
             await check_rescue_needed(self._context, self._feeds, account_conn, exposure, position, RescueMode.REDUCE)
         pair, side = position.ref.pair, position.ref.side.opposite
         if payload.at_most is None and payload.percent < HUNDRED:
-            left = replace(position, quantity=_left(position.quantity, under_way))
+            left = replace(position, quantity=_unclaimed(position.quantity, pending))
             quantity = closing_quantity(left, payload.percent, await account_conn.leveraged_venue.rules(pair))
         else:
-            quantity = min(_left(position.quantity, under_way), payload.at_most or position.quantity)
+            quantity = min(_unclaimed(position.quantity, pending), payload.at_most or position.quantity)
         if payload.limit:
             return plan_close(
                 position,
@@ -90,24 +99,29 @@ class ClosePositionExecutor:
             position,
             quantity,
             payload.role,
-            None if at_market else await self._crossing(account_conn, position, payload),
+            None if at_market else await self._crossing_price(account_conn, position, payload),
         )
 
-    async def _crossing(self, account_conn: AccountConnection, position: Position, payload: ClosePosition) -> Decimal:
+    async def _crossing_price(
+        self, account_conn: AccountConnection, position: Position, payload: ClosePosition
+    ) -> Decimal:
         market = await account_conn.leveraged_venue.rules(position.ref.pair)
         return closing_limit(
-            position, self._conditions(account_conn, market, payload, await self._quote(account_conn, market))
+            position, self._plan_inputs(account_conn, market, payload, await self._quote(account_conn, market))
         )
 
     async def _plan_sale(self, account_conn: AccountConnection, payload: ClosePosition) -> OrderPlan | None:
-        """Spot has no reduce-only, so every sell that is under way counts, also one that is unknown."""
+        """Plan the sale of a spot holding, or return None if it is gone. Resting orders in its way are cancelled.
+
+        Spot has no reduce-only orders, so every pending sell counts against the holding, even one of unknown outcome.
+        """
         pair, is_whole = payload.position.pair, payload.percent >= HUNDRED and payload.at_most is None
-        # A sale at market is more pressing than the owner's resting ones, which have claimed the same coins.
+        # A sale at market is more urgent than the owner's resting sells, which lock the same coins.
         resting = [order for order in await self._orders_for(account_conn, payload) if not order.is_due]
         await self._reconciler.cancel_now(
             account_conn, [order for order in resting if is_whole or not (order.is_entry or payload.limit)]
         )
-        under_way = await self._under_way(account_conn, payload)
+        pending = await self._pending_exit_quantity(account_conn, payload)
         holding = await self._db.read(spot_holdings.get, account_conn.account_id, payload.position)
         if holding is None:
             return None
@@ -116,7 +130,7 @@ class ClosePositionExecutor:
         if not net:
             await self._db.write(spot_holdings.remove, account_conn.account_id, holding.ref)
             raise Refusal(f"The account no longer holds that {pair.base}, so there is nothing to sell.")
-        quantity = min(_left(net, under_way), payload.at_most or net * payload.percent / HUNDRED)
+        quantity = min(_unclaimed(net, pending), payload.at_most or net * payload.percent / HUNDRED)
         if coins.free < quantity:
             await self._reconciler.cancel_resting_exits(account_conn, pair, Side.SELL)
             coins = await balance_of(account_conn, pair.base)
@@ -128,15 +142,15 @@ class ClosePositionExecutor:
         quote = (
             await optional_quote(account_conn.venue, pair) if payload.limit else await self._quote(account_conn, market)
         )
-        plan = make_plan(intent, self._conditions(account_conn, market, payload, quote))
+        plan = make_plan(intent, self._plan_inputs(account_conn, market, payload, quote))
         return replace(plan, role=payload.role, closes=holding.as_position(net))
 
-    async def _under_way(self, account_conn: AccountConnection, payload: ClosePosition) -> Decimal:
-        """An unknown close counts as filled when the next is sized."""
+    async def _pending_exit_quantity(self, account_conn: AccountConnection, payload: ClosePosition) -> Decimal:
+        """Return the quantity that earlier exits may still close. One of unknown outcome counts as filled."""
         if any(order.is_due and not order.is_entry for order in await self._orders_for(account_conn, payload)):
             await self._reconciler.resolve_unknown_orders(account_conn)
         exits = [order for order in await self._orders_for(account_conn, payload) if not order.is_entry]
-        # One that rests on a position can only reduce it, so it stands in the way of no close at market.
+        # A resting exit on a leveraged position can only reduce it, so it does not block a close at market.
         counted = [order for order in exits if order.is_due or payload.limit or not account_conn.is_leveraged]
         return sum((order.remaining for order in counted), ZERO)
 
@@ -148,6 +162,7 @@ class ClosePositionExecutor:
         ]
 
     async def _quote(self, account_conn: AccountConnection, market: Market) -> Quote:
+        """Return a fresh quote, or the mark price if the order book cannot be read."""
         try:
             return await account_conn.venue.quote(market.pair, 0)
         except ExchangeError:
@@ -156,14 +171,15 @@ class ClosePositionExecutor:
                 raise
             return Quote(mark, mark)
 
-    def _conditions(
+    def _plan_inputs(
         self, account_conn: AccountConnection, market: Market, payload: ClosePosition, quote: Quote | None
     ) -> PlanInputs:
         slippage = closing_slippage(self._context.settings.slippage_percent, payload.attempt)
         return PlanInputs(account_conn.label.exchange_title, market, slippage, quote=quote)
 
 
-def _left(quantity: Decimal, under_way: Decimal) -> Decimal:
-    if quantity <= under_way:
+def _unclaimed(quantity: Decimal, pending: Decimal) -> Decimal:
+    """Return what pending exits leave of the quantity, or raise a Refusal if they leave nothing."""
+    if quantity <= pending:
         raise Refusal("There is nothing to close. An earlier close of it is still under way.")
-    return quantity - under_way
+    return quantity - pending

@@ -1,4 +1,4 @@
-"""Sends a confirmed transfer, loan or settlement, once."""
+"""Sends a confirmed transfer, loan, loan settlement or cancellation of a withdrawal, at most once."""
 
 from functools import partial
 
@@ -17,19 +17,22 @@ from botsvc.storage.repositories import jobs
 
 
 class MoveFundsExecutor:
+    """Runs the jobs that move funds."""
+
     def __init__(self, context: ServiceContext, submitter: OrderSubmitter, retries: JobRetries) -> None:
         self._context = context
         self._submitter = submitter
         self._retries = retries
 
     async def run(self, account_conn: AccountConnection, job: Job, payload: FundsPayload) -> None:
+        """Mark the job as begun, send its request, and notify the user of the outcome."""
         db = self._context.db
         await db.read(trading_state.check_account, account_conn.account_id, False)
         self._retries.check_can_send(job)
         if await db.write(jobs.begin, job.id):
-            doubt = await self._submitter.send_non_order(job, partial(_request, account_conn.session, payload))
+            unknown_reason = await self._submitter.send_non_order(job, partial(_request, account_conn.session, payload))
             event = FundsMoved(
-                account_conn.label, str(payload), doubt, is_certain=not isinstance(payload, CancelWithdrawal)
+                account_conn.label, str(payload), unknown_reason, is_certain=not isinstance(payload, CancelWithdrawal)
             )
             await self._retries.write_until_stored(partial(db.write, finish_and_notify, self._context, job, event))
 

@@ -1,4 +1,7 @@
-"""Gathers what a plan needs from the exchange, and no more: each request before an order is slippage."""
+"""Turns an order intent into a plan, using balances, positions and prices from the exchange.
+
+It fetches only what the plan needs, because each request before an order adds slippage.
+"""
 
 import asyncio
 from dataclasses import replace
@@ -29,6 +32,7 @@ from botsvc.storage.repositories import accounts, confirmations, orders, spot_ho
 
 
 def check_margin_settings(capabilities: Capabilities, terms: MarginSettings) -> None:
+    """Raise a Refusal if the venue does not offer this margin currency and mode."""
     if terms.currency not in capabilities.margins:
         raise Refusal(
             f"{capabilities.title} takes margin in {listed(list(capabilities.margins))}, not in {terms.currency}."
@@ -37,7 +41,8 @@ def check_margin_settings(capabilities: Capabilities, terms: MarginSettings) -> 
         raise Refusal(f"{capabilities.title} offers no {terms.mode} margin in {terms.currency}.")
 
 
-def _check_abilities(account_conn: AccountConnection, intent: OrderIntent) -> None:
+def _check_capabilities(account_conn: AccountConnection, intent: OrderIntent) -> None:
+    """Raise a Refusal if the venue does not offer the order's type or time in force."""
     capabilities = account_conn.venue.traits
     if intent.time_in_force and intent.time_in_force not in capabilities.times_in_force:
         raise Refusal(
@@ -52,6 +57,8 @@ def _check_abilities(account_conn: AccountConnection, intent: OrderIntent) -> No
 
 
 class OrderPlanner:
+    """Plans spot and leveraged orders, and stores their previews."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -63,7 +70,7 @@ class OrderPlanner:
         self._last_prices = last_prices
         self._reconciler = reconciler
         self._position_tracker = position_tracker
-        self._fetching = Tasks()
+        self._prefetches = Tasks()
 
     async def plan(
         self,
@@ -74,20 +81,21 @@ class OrderPlanner:
         owner: str | None = None,
         exposure: AccountPositions | None = None,
     ) -> OrderPlan:
-        """`owner` is who the spot coins belong to. Those bought from chat have one only when they have stops.
+        """Return the exact order that carries out the intent, or raise a Refusal.
 
-        `exposure` is for an alert, whose positions have just been read. It spares requests.
+        `owner` is the owner of the spot holding. Coins bought from chat have an owner only if they have stops.
+        `exposure` is for an alert, whose positions have just been read, and saves requests.
         """
         market = await find_market(account_conn.venue, intent.market)
-        _check_abilities(account_conn, intent)
+        _check_capabilities(account_conn, intent)
         if account_conn.is_leveraged:
-            return await self._plan_entry(account_conn, intent, market.pair, exposure)
-        maybe_sold = await self._maybe_sold(account_conn, market.pair, intent)
-        # The balance first, so that the price is the fresher of the two.
-        free, held = None, ZERO
+            return await self._plan_leveraged(account_conn, intent, market.pair, exposure)
+        maybe_sold = await self._unknown_sell_quantity(account_conn, market.pair, intent)
+        # Read the balance first, so that the price is the fresher of the two.
+        free, locked = None, ZERO
         if for_preview or maybe_sold or intent.size.measure.is_share:
             balance = await balance_of(account_conn, spent_asset(market.pair, intent.side))
-            free, held = max(ZERO, balance.free - maybe_sold), balance.held
+            free, locked = max(ZERO, balance.free - maybe_sold), balance.held
         owner = owner or (CHAT if intent.exits else None)
         coins_before = await self._coins_before(account_conn, market.pair, owner) if owner and intent.is_entry else None
         if needs_quote(intent, market, account_conn.venue.traits.buys_by_value):
@@ -95,62 +103,66 @@ class OrderPlanner:
         elif for_preview:
             quote = await optional_quote(account_conn.venue, market.pair)
         else:
-            quote = None if intent.limit else await self._rough_quote(account_conn.venue, market.pair)
+            quote = None if intent.limit else await self._approximate_quote(account_conn.venue, market.pair)
         capabilities, slippage = account_conn.venue.traits, self._context.settings.slippage_percent
         reserve = capabilities.fee_reserve_percent
-        given = PlanInputs(capabilities.title, market, slippage, reserve, quote, free, held, capabilities.buys_by_value)
+        inputs = PlanInputs(
+            capabilities.title, market, slippage, reserve, quote, free, locked, capabilities.buys_by_value
+        )
         try:
-            return replace(make_plan(intent, given), owner=owner, coins_before=coins_before)
+            return replace(make_plan(intent, inputs), owner=owner, coins_before=coins_before)
         except Refusal as refusal:
             if not maybe_sold:
                 raise
-            doubt = f"An unknown sell of {exact(maybe_sold)} {market.pair.base} counts as filled: see /orders."
-            raise Refusal(f"{refusal} {doubt}") from None
+            note = f"An unknown sell of {exact(maybe_sold)} {market.pair.base} counts as filled: see /orders."
+            raise Refusal(f"{refusal} {note}") from None
 
     def prefetch_quote(self, account_conn: AccountConnection, pair: Pair, signal: Signal) -> None:
-        """Asks for the book that a leveraged entry will need while its position is being read, and not after."""
+        """Start fetching the quote that a leveraged entry will need, so that it arrives while the position is read."""
         in_coins = signal.size is None or signal.size.measure is SizeUnit.COINS
         is_plain = in_coins and not (signal.limit or signal.trigger or signal.levels or signal.trail)
         if signal.may_enter and not (is_plain and self._last_prices.quote(account_conn.venue, pair)):
-            self._fetching.spawn(optional_quote(account_conn.venue, pair))
+            self._prefetches.spawn(optional_quote(account_conn.venue, pair))
 
-    async def _alerts_quote(self, venue: Venue, market: Market, intent: OrderIntent) -> Quote:
-        """A plain market order needs a price only to have its value checked."""
+    async def _quote_for_alert(self, venue: Venue, market: Market, intent: OrderIntent) -> Quote:
+        """Return a quote for an alert's order.
+
+        A plain market order needs a price only to have its value checked, so a cached last price will do.
+        """
         in_coins = intent.size.unit in (None, market.pair.base)
         is_plain = in_coins and not (intent.limit or intent.trigger or needs_quote(intent, market, False))
         return (self._last_prices.quote(venue, market.pair) if is_plain else None) or await venue.quote(market.pair)
 
-    async def _rough_quote(self, venue: Venue, pair: Pair) -> Quote | None:
+    async def _approximate_quote(self, venue: Venue, pair: Pair) -> Quote | None:
         return self._last_prices.quote(venue, pair) or await optional_quote(venue, pair, self._last_prices.max_age)
 
-    async def _plan_entry(
+    async def _plan_leveraged(
         self, account_conn: AccountConnection, intent: OrderIntent, pair: Pair, exposure: AccountPositions | None
     ) -> OrderPlan:
-        capabilities, surveyed = account_conn.venue.traits, exposure
+        capabilities, alert_exposure = account_conn.venue.traits, exposure
         if capabilities.margins:
             default = (await self._context.db.read(accounts.get, account_conn.account_id)).terms
             exposure = exposure or await self._position_tracker.read(account_conn)
-            held = [each for each in exposure.positions if each.ref.pair == pair]
+            positions = [each for each in exposure.positions if each.ref.pair == pair]
         else:
-            default, held = MarginSettings(currency=pair.quote), []
+            default, positions = MarginSettings(currency=pair.quote), []
             capabilities = replace(capabilities, margins={pair.quote: [MarginMode.ISOLATED]})
-        terms, position = choose_margin_settings(intent, default, held, capabilities.nets_positions)
+        terms, position = choose_margin_settings(intent, default, positions, capabilities.nets_positions)
         check_margin_settings(capabilities, terms)
         market = await account_conn.leveraged_venue.rules(pair)
-        # The exchange itself refuses what the wallet cannot cover. But by then a new leverage would have been set.
-        if surveyed and surveyed.is_set_for(pair, terms) and not intent.size.measure.is_share:
-            free, held_funds, quote = None, ZERO, await self._alerts_quote(account_conn.venue, market, intent)
+        # The exchange itself refuses an order that the wallet cannot cover, but only after a new leverage has been set.
+        # So an alert skips reading the wallet only if the margin settings stay as they are.
+        if alert_exposure and alert_exposure.is_set_for(pair, terms) and not intent.size.measure.is_share:
+            free, locked, quote = None, ZERO, await self._quote_for_alert(account_conn.venue, market, intent)
         else:
             wallet, quote = await asyncio.gather(
                 balance_of(account_conn, terms.currency), account_conn.venue.quote(pair)
             )
-            free, held_funds = wallet.free, wallet.held
+            free, locked = wallet.free, wallet.held
         rate = (position and position.rate) or await account_conn.leveraged_venue.rate(terms.currency)
         slippage = self._context.settings.slippage_percent
-        given = PlanInputs(
-            capabilities.title, market, slippage, capabilities.fee_reserve_percent, quote, held=held_funds
-        )
-        return plan_entry(intent, given, MarginState(terms, position, free, rate))
+        inputs = PlanInputs(capabilities.title, market, slippage, capabilities.fee_reserve_percent, quote, held=locked)
+        return plan_entry(intent, inputs, MarginState(terms, position, free, rate))
 
     def create_preview(
         self,
@@ -159,6 +171,7 @@ class OrderPlanner:
         payload: SubmitOrder | ModifyOrder,
         market_price: Decimal | None,
     ) -> OrderPreview:
+        """Store a confirmation for an order or an amendment, and return its preview."""
         pair = payload.plan.pair if isinstance(payload, SubmitOrder) else payload.order.pair
         return OrderPreview(
             ticket_id=confirmations.add(
@@ -175,7 +188,10 @@ class OrderPlanner:
         )
 
     async def _coins_before(self, account_conn: AccountConnection, pair: Pair, owner: str) -> Decimal | None:
-        """Where the fee comes out of the coins unreported, only the balance can show what an owner received."""
+        """Return the balance from which an owner's coins are measured, or None if the venue needs none.
+
+        Where the fee is taken from the coins and not reported, only the balance can show what the owner received.
+        """
         if not account_conn.venue.traits.fee_in_coins:
             return None
         holding = await self._context.db.read(
@@ -185,17 +201,21 @@ class OrderPlanner:
             return holding.coins_before
         return (await balance_of(account_conn, pair.base)).total
 
-    async def _maybe_sold(self, account_conn: AccountConnection, pair: Pair, intent: OrderIntent) -> Decimal:
-        """An unknown sell counts as filled, so that coins meant to stay are not sold. With "all", none are."""
+    async def _unknown_sell_quantity(self, account_conn: AccountConnection, pair: Pair, intent: OrderIntent) -> Decimal:
+        """Return how many of the coins a sell must leave alone because of sells of unknown outcome.
+
+        Those count as filled, so that coins that are meant to stay are not sold. In a sell of 100%, none are meant to
+        stay.
+        """
         if intent.side is Side.BUY or intent.size == Size(HUNDRED, SizeUnit.PERCENT):
             return ZERO
 
-        async def in_doubt() -> Decimal:
+        async def total_unknown() -> Decimal:
             unknown = await self._context.db.read(trading_state.unknown_orders, account_conn.account_id)
             return sum((o.quantity for o in unknown if o.side is Side.SELL and o.pair.base == pair.base), ZERO)
 
-        if not await in_doubt():
+        if not await total_unknown():
             return ZERO
-        # If it did fill, the balance already shows it, and it would be counted twice.
+        # Try to resolve them first: a sell that did fill already shows in the balance, and would count twice.
         await self._reconciler.resolve_unknown_orders(account_conn)
-        return await in_doubt()
+        return await total_unknown()

@@ -1,4 +1,4 @@
-"""After a spot sell, sets the owners' coins against the balance, so that no stake or stop outlives its coins."""
+"""Recounts spot holdings against the balance after a sell, so that no holding or stop outlives its coins."""
 
 from contextlib import suppress
 from decimal import Decimal
@@ -21,16 +21,21 @@ from botsvc.storage.repositories import jobs, orders, outbox, spot_holdings
 
 
 class RecountHoldingsExecutor:
+    """Runs `RecountHoldings` jobs."""
+
     def __init__(self, context: ServiceContext, retries: JobRetries, reconciler: OrderReconciler) -> None:
         self._context = context
         self._retries = retries
         self._reconciler = reconciler
 
     async def recount(self, account_conn: AccountConnection, job: Job, payload: RecountHoldings) -> None:
-        """A failure needs no telling: every sale is sized against the balance again."""
+        """Shrink or remove the holdings of a coin that the balance no longer covers.
+
+        An exchange error is not reported, because every sale is sized against the balance again.
+        """
         with suppress(ExchangeError):
             await self._reconciler.wait_for_pending_orders(account_conn, payload.pair)
-            before = await self._context.db.read(_in_coin, account_conn, payload.pair.base)
+            before = await self._context.db.read(_holdings_of_coin, account_conn, payload.pair.base)
             coins = await self._retries.retry(job, partial(balance_of, account_conn, payload.pair.base))
             await self._context.db.write(
                 self._apply, account_conn, before, coins.total, (await account_conn.venue.markets()).of(payload.pair)
@@ -45,14 +50,15 @@ class RecountHoldingsExecutor:
         coins: Decimal,
         market: Market,
     ) -> None:
+        """Share the balance out among the holdings, unless they have changed since `before` or are about to."""
         live = orders.in_states(connection, LIVE, [account_conn.account_id])
-        is_moving = any(order.is_due and order.pair.base == market.pair.base for order in live)
-        if is_moving or _in_coin(connection, account_conn, market.pair.base) != before:
+        may_change = any(order.is_due and order.pair.base == market.pair.base for order in live)
+        if may_change or _holdings_of_coin(connection, account_conn, market.pair.base) != before:
             return
-        left = coins
+        unassigned = coins
         for holding in before:
-            kept = max(ZERO, min(left, holding.net(coins)))
-            left -= kept
+            kept = max(ZERO, min(unassigned, holding.net(coins)))
+            unassigned -= kept
             if kept >= market.quantity_step:
                 spot_holdings.save(connection, account_conn.account_id, holding.counted_as(kept, coins))
             elif spot_holdings.remove(connection, account_conn.account_id, holding.ref):
@@ -64,11 +70,14 @@ class RecountHoldingsExecutor:
                 )
 
 
-def _in_coin(connection: Connection, account_conn: AccountConnection, coin: str) -> list[SpotHolding]:
-    """Hooks first: what is missing was sold by hand, and so comes out of the chat's coins."""
-    theirs = [
+def _holdings_of_coin(connection: Connection, account_conn: AccountConnection, coin: str) -> list[SpotHolding]:
+    """Return the account's holdings of a coin, with those of hooks first.
+
+    Missing coins were sold by hand, so they come out of the chat's holding.
+    """
+    holdings = [
         holding
         for holding in spot_holdings.of_account(connection, account_conn.account_id)
         if holding.pair.base == coin
     ]
-    return sorted(theirs, key=lambda holding: (holding.owner == CHAT, holding.owner, holding.pair.quote))
+    return sorted(holdings, key=lambda holding: (holding.owner == CHAT, holding.owner, holding.pair.quote))

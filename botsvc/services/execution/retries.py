@@ -17,8 +17,8 @@ log = structlog.get_logger()
 
 T = TypeVar("T")
 
-# A request waits this long for its rate limit before it is asked again whether it is still wanted.
-_TURN_SECONDS = 2
+# A request waits at most this long for the rate limiter. Then it is checked again that it is still wanted.
+_MAX_RATE_LIMIT_WAIT_SECONDS = 2
 
 
 class JobRetries:
@@ -32,15 +32,21 @@ class JobRetries:
         return (job.expires_at - self._context.clock()).total_seconds()
 
     def rate_limit_wait_seconds(self, job: Job) -> float:
+        """Return how long the job's next request may wait for the rate limiter. Raise NotSent without the lease."""
         self.require_lease()
-        return min(self.seconds_left(job), _TURN_SECONDS)
+        return min(self.seconds_left(job), _MAX_RATE_LIMIT_WAIT_SECONDS)
 
     def require_lease(self) -> None:
-        """Asked again as a request leaves: a replica may have frozen while it waited for a turn or a connection."""
+        """Raise NotSent if this replica may have lost its lease.
+
+        It is called again just as a request leaves, because the replica may have frozen while it waited for the rate
+        limiter or a connection.
+        """
         if not self._context.shards.is_sure:
             raise NotSent("The service had lost its database.")
 
     def check_can_send(self, job: Job) -> None:
+        """Raise DatabaseUnavailable if the lease may be lost, or a Refusal if the job has expired."""
         if not self._context.shards.is_sure:
             raise DatabaseUnavailable("this replica may have lost its accounts")
         if self.seconds_left(job) <= 0:
@@ -51,7 +57,10 @@ class JobRetries:
     async def retry(
         self, job: Job, step: Callable[[], Awaitable[T]], on: tuple[type[Exception], ...] = (NotSent, NoAnswer)
     ) -> T:
-        """While the job is fresh. A step that must not happen twice may be retried only on NotSent."""
+        """Run a step, and retry it on the errors in `on` until the job expires or the service stops.
+
+        A step that must not happen twice may be retried only on NotSent.
+        """
         failures = 0
         while True:
             try:
@@ -62,17 +71,20 @@ class JobRetries:
                     raise
 
     async def wait_before_retry(self, job: Job, failures: int) -> bool:
-        """False when the job would be stale by then, or the service is stopping."""
-        rest = self._context.timings.soon(failures)
-        if self.seconds_left(job) <= rest:
+        """Back off, and return whether to retry: False if the job would expire first or the service is stopping."""
+        delay = self._context.timings.soon(failures)
+        if self.seconds_left(job) <= delay:
             return False
         with suppress(TimeoutError):
-            async with asyncio.timeout(rest):
+            async with asyncio.timeout(delay):
                 await self.stopping.wait()
         return not self.stopping.is_set() and self.seconds_left(job) > 0
 
     async def write_until_stored(self, write: Callable[[], Awaitable[None]]) -> None:
-        """What an exchange answered is known only here, so it waits for the database to come back."""
+        """Retry a database write for as long as the database is unavailable.
+
+        The exchange's reply exists only in memory, so giving up would lose it.
+        """
         failures = 0
         while True:
             try:

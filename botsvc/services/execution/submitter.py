@@ -1,4 +1,4 @@
-"""Store, then send once. Every order passes through here."""
+"""Stores orders and then sends them, at most once. Every order that the service places goes through here."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import partial
@@ -30,10 +30,12 @@ from botsvc.storage.repositories import accounts, jobs, orders, outbox
 log = structlog.get_logger()
 
 
-_OUR_ERROR = "The service hit an error while sending it."
+_INTERNAL_ERROR = "The service hit an error while sending it."
 
 
 class OrderSubmitter:
+    """Sends orders, and other requests that must not be repeated, and records what came of each order."""
+
     def __init__(self, context: ServiceContext, order_tracker: OrderTracker, retries: JobRetries) -> None:
         self._context = context
         self._order_tracker = order_tracker
@@ -47,30 +49,38 @@ class OrderSubmitter:
         source: OrderSource,
         attempt: int = 0,
     ) -> None:
-        """In one request. Another is made only after one that the exchange certainly did not take."""
+        """Finish the job and store its orders in one transaction, then send them in one request.
+
+        An order is sent again only if the exchange certainly did not take it. `attempt` is the number of earlier tries
+        at the same close.
+        """
         server_clock = self._order_tracker.server_clock(account_conn.label)
         await self._retries.retry(job, server_clock.learn)
         self._retries.check_can_send(job)
-        drafts = [self._order(job, plan, source, attempt, new_client_id(server_clock.now())) for plan in plans]
+        drafts = [self._draft_order(job, plan, source, attempt, new_client_id(server_clock.now())) for plan in plans]
         stored = await self._context.db.write(_store, job, plans[0], drafts)
         metrics.ORDER_WAIT_SECONDS.observe((self._context.clock() - job.created_at).total_seconds())
         waiting, failures = list(zip(stored, plans, strict=False)), 0
         reasons: dict[int, str] = {}
         while waiting and (not_sent := await self._attempt(account_conn, job, waiting)):
             waiting, failures = [each for each in waiting if each[0].id in not_sent], failures + 1
-            # A try that began with no time left failed for that, and says less than the one before it.
+            # An attempt that began with no time left failed for that reason alone, so the earlier reason is kept.
             reasons = not_sent | reasons if self._retries.seconds_left(job) <= 0 else not_sent
-            objection = await self._objection(job, failures, [order for order, _ in waiting])
-            if objection is not None:
+            give_up_reason = await self._wait_or_give_up(job, failures, [order for order, _ in waiting])
+            if give_up_reason is not None:
                 for order_id in not_sent:
-                    why = f"{reasons[order_id]} {objection}".strip()
+                    reason = f"{reasons[order_id]} {give_up_reason}".strip()
                     await self._retries.write_until_stored(
-                        partial(self._order_tracker.mark_failed, account_conn, order_id, OrderStatus.NOT_SENT, why)
+                        partial(self._order_tracker.mark_failed, account_conn, order_id, OrderStatus.NOT_SENT, reason)
                     )
                 return
 
     async def send_non_order(self, job: Job, request: Callable[[float], Awaitable[None]]) -> str | None:
-        """For a begun job that is no order. Returns why its fate is unknown; raises if it certainly failed."""
+        """Send the request of a job that is not an order and has been marked as begun.
+
+        Return None if it succeeded, or the reason if its outcome is unknown. Raise if it certainly failed. `request` is
+        given the seconds that it may wait for the rate limiter.
+        """
         try:
             with before_send(self._retries.require_lease):
                 await self._retries.retry(
@@ -82,11 +92,11 @@ class OrderSubmitter:
             return str(error)
         except Exception:
             log.exception("outcome unknown", job=job.id)
-            return _OUR_ERROR
+            return _INTERNAL_ERROR
         return None
 
-    async def _objection(self, job: Job, failures: int, waiting: Sequence[Order]) -> str | None:
-        """Rests, and returns None if they should be tried again."""
+    async def _wait_or_give_up(self, job: Job, failures: int, waiting: Sequence[Order]) -> str | None:
+        """Back off, and return None to try the orders again. Otherwise return why not, which may be empty."""
         if not await self._retries.wait_before_retry(job, failures):
             return ""
         try:
@@ -98,7 +108,7 @@ class OrderSubmitter:
             return ""
         return None
 
-    def _order(self, job: Job, plan: OrderPlan, source: OrderSource, attempt: int, client_id: str) -> Order:
+    def _draft_order(self, job: Job, plan: OrderPlan, source: OrderSource, attempt: int, client_id: str) -> Order:
         return Order(
             id=0,
             account_id=job.account_id,
@@ -115,7 +125,7 @@ class OrderSubmitter:
             note=source.note,
             role=plan.role,
             trigger=plan.trigger,
-            aim=_aim(plan, attempt),
+            aim=_position_effect(plan, attempt),
             job_id=job.id,
             trace=job.trace,
             spend=plan.spend,
@@ -125,7 +135,7 @@ class OrderSubmitter:
     async def _attempt(
         self, account_conn: AccountConnection, job: Job, waiting: Sequence[tuple[Order, OrderPlan]]
     ) -> dict[int, str]:
-        """Records what came of each order. Returns those that were not sent, with the reason."""
+        """Send the orders and record each outcome. Return the ids of those that were not sent, with the reasons."""
         not_sent = {}
         with self._order_tracker.awaiting_reply(account_conn, waiting[0][0].pair):
             with (
@@ -146,6 +156,7 @@ class OrderSubmitter:
     async def _request(
         self, account_conn: AccountConnection, job: Job, plans: dict[str, OrderPlan]
     ) -> Mapping[str, OrderReport | ExchangeError]:
+        """Place the orders, and return a report or an error for each client id."""
         try:
             if len(plans) > 1 and isinstance(account_conn.session, PlacesBatches):
                 return await account_conn.session.place_many(plans, self._retries.rate_limit_wait_seconds(job))
@@ -157,11 +168,12 @@ class OrderSubmitter:
             return dict.fromkeys(plans, error)
         except Exception:
             log.exception("placing failed", job=job.id)
-            return dict.fromkeys(plans, NoAnswer(_OUR_ERROR))
+            return dict.fromkeys(plans, NoAnswer(_INTERNAL_ERROR))
 
     async def _record(
         self, account_conn: AccountConnection, order: Order, outcome: OrderReport | ExchangeError
     ) -> None:
+        """Store an order's outcome. Anything but a stored report or a rejection leaves the order unknown."""
         if isinstance(outcome, OrderReport):
             try:
                 await self._retries.write_until_stored(
@@ -170,7 +182,7 @@ class OrderSubmitter:
                 return
             except Exception:
                 log.exception("reply not recorded", order=order.id)
-                outcome = NoAnswer(_OUR_ERROR)
+                outcome = NoAnswer(_INTERNAL_ERROR)
         state = OrderStatus.REJECTED if isinstance(outcome, Rejected) else OrderStatus.UNKNOWN
         await self._retries.write_until_stored(
             partial(self._order_tracker.mark_failed, account_conn, order.id, state, str(outcome))
@@ -178,29 +190,31 @@ class OrderSubmitter:
 
 
 def finish_and_notify(connection: Connection, context: ServiceContext, job: Job, event: Event) -> None:
-    """Ends a begun job, with its message."""
+    """Finish a job and queue its notification, unless it is already finished."""
     if jobs.finish(connection, job.id, jobs.JobOutcome.DONE):
         outbox.add(connection, accounts.get(connection, job.account_id).user_id, event, context.clock())
 
 
 def _store(connection: Connection, job: Job, first: OrderPlan, drafts: Sequence[Order]) -> list[Order]:
+    """Check the account once more, finish the job and store its orders. Store none if it was already finished."""
     trading_state.check_order(connection, job.account_id, first.pair, first.is_entry)
     if not jobs.finish(connection, job.id, jobs.JobOutcome.DONE):
         return []
     return [orders.add(connection, draft) for draft in drafts]
 
 
-def _aim(plan: OrderPlan, attempt: int) -> PositionEffect | None:
+def _position_effect(plan: OrderPlan, attempt: int) -> PositionEffect | None:
+    """Return what the order is meant to do to a position, or None for a spot order with no owner."""
     if plan.closes:
         return PositionEffect(
             plan.closes.ref.tag, before=plan.closes.quantity, entry=plan.closes.entry, attempt=attempt
         )
     if plan.financing:
-        held, tag = (
+        position, tag = (
             plan.financing.position,
             None if plan.pair.kind is MarketKind.MARGIN else plan.financing.terms.currency,
         )
-        before = ZERO if held is None else held.quantity if held.ref.side is plan.side else None
+        before = ZERO if position is None else position.quantity if position.ref.side is plan.side else None
         return PositionEffect(tag, plan.bracket, plan.trail, before)
     return PositionEffect(plan.owner, plan.bracket, plan.trail, plan.coins_before) if plan.owner else None
 

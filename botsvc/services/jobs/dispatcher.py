@@ -1,4 +1,4 @@
-"""Runs one job. Whatever stops it is told to the user."""
+"""Passes a job to the executor for its kind, and notifies the user if it is refused or fails."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -43,6 +43,8 @@ log = structlog.get_logger()
 
 @dataclass(frozen=True)
 class Executors:
+    """The executor for each kind of job."""
+
     execute_signal: SignalExecutor
     submit_order: SubmitOrderExecutor
     modify_order: ModifyOrderExecutor
@@ -54,6 +56,8 @@ class Executors:
 
 
 class JobDispatcher:
+    """Runs a job with its executor, and turns a failure into a denial."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -70,14 +74,17 @@ class JobDispatcher:
         self.stopping = retries.stopping
 
     async def run(self, job: Job) -> None:
-        """Raises only when the database is unavailable; the job then stays queued."""
+        """Run a job. If an order of unknown outcome blocks it, try to resolve that order and run it once more.
+
+        It raises only when the database is unavailable, and the job then stays queued.
+        """
         try:
             account_conn = await self._account_conns.get(job.account_id, job.payload.market_name.kind)
             try:
-                await self._run(account_conn, job)
+                await self._dispatch(account_conn, job)
             except trading_state.UnknownOrderPending:
                 await self._reconciler.resolve_unknown_orders(account_conn)
-                await self._run(account_conn, job)
+                await self._dispatch(account_conn, job)
         except (Refusal, ExchangeError) as error:
             await self._retries.write_until_stored(partial(self._context.db.write, self._deny, job, str(error)))
             metrics.DENIALS.inc()
@@ -90,7 +97,7 @@ class JobDispatcher:
                 self._deny, job, "The service hit an error of its own. Its log has the details."
             )
 
-    async def _run(self, account_conn: AccountConnection, job: Job) -> None:
+    async def _dispatch(self, account_conn: AccountConnection, job: Job) -> None:
         match job.payload:
             case ModifyOrder():
                 await self._executors.modify_order.modify(account_conn, job, job.payload)
@@ -112,6 +119,7 @@ class JobDispatcher:
                 assert_never(job.payload)
 
     def _deny(self, connection: Connection, job: Job, reason: str) -> None:
+        """Finish a job as denied, give back its share of the daily top-up cap, and notify the user."""
         if not jobs.finish(connection, job.id, jobs.JobOutcome.DENIED, reason):
             return
         risk_warnings.drop_top_up(connection, job.id)

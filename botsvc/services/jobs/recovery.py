@@ -1,4 +1,4 @@
-"""What was being sent when its sender stopped may or may not have left. It is called unknown, and never sent again."""
+"""Cleans up after a process that stopped in the middle of sending something."""
 
 from collections.abc import Container
 
@@ -20,6 +20,11 @@ _STOPPED = "The service stopped while it was being sent."
 def recover(
     connection: Connection, context: ServiceContext, order_tracker: OrderTracker, account_ids: Container[int]
 ) -> None:
+    """Mark these accounts' interrupted orders, margin changes and funds requests as having an unknown outcome.
+
+    Each may or may not have reached the exchange, so none is ever sent again. Their users are notified, and so are
+    users whose chat messages were interrupted.
+    """
     for order in orders.in_states(connection, [OrderStatus.SENDING], None):
         if order.account_id in account_ids:
             order_tracker.transaction(connection, accounts.get(connection, order.account_id)).mark_failed(

@@ -1,4 +1,7 @@
-"""The guard: a sentry for each account with open positions, woken by marks, by reads of the account, and by time."""
+"""The guard: runs a position monitor for each account with open positions or warnings.
+
+A monitor is run when a mark price moves, when its account changes, and on a timer.
+"""
 
 import asyncio
 import time
@@ -23,26 +26,30 @@ from botsvc.storage.repositories import accounts, emulated_stops, positions, ris
 
 _Key = tuple[int, MarketKind]
 
-# A sentry whose marks stay in its calm bands is asked in one round of this many.
-_CALM_ROUNDS = 5
-# Then orders and messages get their turn.
-_JUDGED_AT_ONCE = 100
+# A monitor whose marks stay within its calm bands is run in only one round out of this many.
+_CALM_CHECK_EVERY = 5
+# After this many monitors the loop yields, so that orders and messages are not held up.
+_CHECK_BATCH_SIZE = 100
 
 
 @dataclass
-class _Post:
-    sentry: PositionMonitor
+class _Subscription:
+    """A position monitor and its subscription to a mark price feed."""
+
+    monitor: PositionMonitor
     feed: MarkFeed
     wake: Callable[[], None]
     followed: set[Pair] = field(default_factory=set)
     bands: dict[Pair, Band] = field(default_factory=dict)
 
     def follow(self, pairs: set[Pair]) -> None:
+        """Subscribe to exactly these pairs, and wake on every change of their marks."""
         self.feed.follow(self.wake, self.followed, pairs)
         self.followed = pairs
-        self.rest_within({})
+        self.set_bands({})
 
-    def rest_within(self, bands: dict[Pair, Band]) -> None:
+    def set_bands(self, bands: dict[Pair, Band]) -> None:
+        """Wake only for a mark outside its pair's band. A pair with no band wakes on every change."""
         self.bands = bands
         self.feed.spare(self.wake, self.followed, bands)
 
@@ -52,142 +59,152 @@ class _Post:
 
 
 class Guard:
+    """Keeps the position monitors of this replica's accounts up to date, runs them, and stores what they find."""
+
     def __init__(self, context: ServiceContext, position_tracker: PositionTracker, feeds: MarkFeeds) -> None:
         self._context = context
         self._position_tracker = position_tracker
         self._feeds = feeds
-        self._posts: dict[_Key, _Post] = {}
-        self._to_brief: set[int] = set()
-        self._to_judge: set[_Key] = set()
-        self._round_at = 0.0
+        self._subscriptions: dict[_Key, _Subscription] = {}
+        self._to_reload: set[int] = set()
+        self._to_check: set[_Key] = set()
+        self._next_round_at = 0.0
         self._rounds = 0
         self._wakeup = Wakeup()
         self._tasks = Tasks()
 
     def start(self) -> None:
-        self._position_tracker.on_change = self._brief_again
+        self._position_tracker.on_change = self._request_reload
         for topic in (Topic.GUARD, Topic.ACCOUNTS):
-            self._context.db.listen(topic, self._brief_again)
+            self._context.db.listen(topic, self._request_reload)
         self._tasks.spawn(run_forever(self._step, self._wakeup, self._context.timings))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
-        """From what was stored, so that prices are watched even if the account cannot be read."""
+        """Start monitors for the accounts that this replica owns.
+
+        They start from stored positions, so that prices are checked even if an account cannot be read.
+        """
         db = self._context.db
-        guarded = {seen.account_id for seen in await db.read(positions.open_on, None)}
+        guarded = {row.account_id for row in await db.read(positions.open_on, None)}
         for account_id in guarded.union(
             await db.read(risk_warnings.accounts_with_any), await db.read(emulated_stops.accounts_with_any)
         ):
-            self._brief_again(account_id)
+            self._request_reload(account_id)
 
     async def release_shards(self, shard_set: ShardSet) -> None:
-        for account_id in {account_id for account_id, _ in self._posts if account_id in shard_set}:
-            self._post(account_id, {})
+        for account_id in {account_id for account_id, _ in self._subscriptions if account_id in shard_set}:
+            self._update_monitors(account_id, {})
 
     async def stop(self) -> None:
         await self._tasks.stop()
         await self._feeds.stop()
 
-    async def acknowledge(self, user: User, alarm_id: int) -> bool:
-        return await self._context.db.write(risk_warnings.acknowledge, user.id, alarm_id)
+    async def acknowledge(self, user: User, warning_id: int) -> bool:
+        """Stop a liquidation warning from repeating. Return False if the user has no such warning any more."""
+        return await self._context.db.write(risk_warnings.acknowledge, user.id, warning_id)
 
-    def _brief_again(self, account_id: int) -> None:
+    def _request_reload(self, account_id: int) -> None:
         if account_id in self._context.shards.owned:
-            self._to_brief.add(account_id)
+            self._to_reload.add(account_id)
             self._wakeup.set()
 
     async def _step(self) -> float | None:
-        while self._to_brief:
-            account_id = self._to_brief.pop()
+        """Reload changed accounts and run the monitors that are due. Return the seconds until the next round."""
+        while self._to_reload:
+            account_id = self._to_reload.pop()
             try:
-                self._post(account_id, await self._context.db.read(self._briefings, account_id))
+                self._update_monitors(account_id, await self._context.db.read(self._load_states, account_id))
             except Exception:
-                self._to_brief.add(account_id)
+                self._to_reload.add(account_id)
                 raise
-        # Repeats and blindness come with time alone.
-        if time.monotonic() >= self._round_at:
-            self._round_at = time.monotonic() + self._context.timings.mark_seconds / 2
+        # Repeated warnings and stale data come due without any move in price, so monitors also run on a timer.
+        if time.monotonic() >= self._next_round_at:
+            self._next_round_at = time.monotonic() + self._context.timings.mark_seconds / 2
             self._rounds += 1
-            self._to_judge.update(
-                key for key, post in self._posts.items() if not post.bands or not (key[0] + self._rounds) % _CALM_ROUNDS
+            self._to_check.update(
+                key
+                for key, subscription in self._subscriptions.items()
+                if not subscription.bands or not (key[0] + self._rounds) % _CALM_CHECK_EVERY
             )
-        due, self._to_judge = list(self._to_judge), set()
+        due, self._to_check = list(self._to_check), set()
         while due:
-            writes = [write for key in due[-_JUDGED_AT_ONCE:] if (write := self._judge(key))]
-            del due[-_JUDGED_AT_ONCE:]
+            writes = [write for key in due[-_CHECK_BATCH_SIZE:] if (write := self._check(key))]
+            del due[-_CHECK_BATCH_SIZE:]
             for outcome in await asyncio.gather(asyncio.sleep(0), *writes, return_exceptions=True):
                 if outcome is not None:
-                    self._to_judge.update(due)
+                    self._to_check.update(due)
                     raise outcome
-        return max(0, self._round_at - time.monotonic()) if self._posts else None
+        return max(0, self._next_round_at - time.monotonic()) if self._subscriptions else None
 
-    def _judge(self, key: _Key) -> Awaitable[None] | None:
-        """Returns the storing of what is due, if anything is."""
-        if (post := self._posts.get(key)) is None:
+    def _check(self, key: _Key) -> Awaitable[None] | None:
+        """Run one monitor. If it has writes due, return an awaitable that stores them."""
+        if (subscription := self._subscriptions.get(key)) is None:
             return None
         snapshot = self._position_tracker.latest(*key)
         read_at = snapshot.last_complete_read_at if snapshot else None
-        if acts := post.sentry.judge(read_at):
-            self._brief_again(key[0])
-            return self._write(post.sentry.briefing.account.user_id, acts)
-        if not post.is_within_bands():
-            post.rest_within(post.sentry.calm_bands(read_at))
+        if writes := subscription.monitor.judge(read_at):
+            self._request_reload(key[0])
+            return self._write(subscription.monitor.briefing.account.user_id, writes)
+        if not subscription.is_within_bands():
+            subscription.set_bands(subscription.monitor.calm_bands(read_at))
         return None
 
-    async def _write(self, user_id: int, acts: list[PendingWrite]) -> None:
+    async def _write(self, user_id: int, writes: list[PendingWrite]) -> None:
         with self._context.shards.acting_for(user_id):
-            await self._context.db.write(_act, acts)
+            await self._context.db.write(_run_writes, writes)
 
-    def _briefings(self, connection: Connection, account_id: int) -> dict[MarketKind, MonitorState]:
-        briefings = {}
+    def _load_states(self, connection: Connection, account_id: int) -> dict[MarketKind, MonitorState]:
+        """Load the account's state for each kind of market. An account that is out of service has none."""
+        states = {}
         for account in accounts.in_service(connection, account_id):
             preferences = users.preferences(connection, account.user_id)
             stops = emulated_stops.of_accounts(connection, [account_id])
-            stored = [seen.position for seen in positions.open_on(connection, [account_id])]
-            # Spot coins are watched only while they have a stop.
-            stopped = {stop.position for stop in stops}
+            stored = [row.position for row in positions.open_on(connection, [account_id])]
+            # Spot holdings are monitored only while they have a stop.
+            with_stops = {stop.position for stop in stops}
             stored += [
                 each.as_position(each.gross)
                 for each in spot_holdings.of_account(connection, account_id)
-                if each.ref in stopped
+                if each.ref in with_stops
             ]
             for kind in self._context.exchanges[account.exchange].venues:
-                briefings[kind] = MonitorState(
+                states[kind] = MonitorState(
                     account=account,
                     preferences=preferences,
                     exposure=AccountPositions(tuple(each for each in stored if each.ref.pair.kind is kind)),
                     alarms=risk_warnings.of_account(connection, account_id, kind),
                     stops=[stop for stop in stops if stop.position.pair.kind is kind],
                 )
-        return briefings
+        return states
 
-    def _post(self, account_id: int, briefings: dict[MarketKind, MonitorState]) -> None:
+    def _update_monitors(self, account_id: int, states: dict[MarketKind, MonitorState]) -> None:
+        """Create, update or remove the account's monitors to match `states`."""
         for kind in MarketKind:
-            key, briefing = (
-                (account_id, kind),
-                briefings.get(kind) if account_id in self._context.shards.owned else None,
-            )
-            # The pool means something only beside the positions that were read with it.
-            if briefing and (snapshot := self._position_tracker.latest(*key)):
-                briefing = replace(briefing, exposure=snapshot.exposure)
-            if briefing is None or not (briefing.exposure.positions or briefing.alarms):
-                if post := self._posts.pop(key, None):
-                    post.follow(set())
+            key = (account_id, kind)
+            state = states.get(kind) if account_id in self._context.shards.owned else None
+            # The cross-margin pool is valid only with the positions that were read with it, so both come from the
+            # snapshot.
+            if state and (snapshot := self._position_tracker.latest(*key)):
+                state = replace(state, exposure=snapshot.exposure)
+            if state is None or not (state.exposure.positions or state.alarms):
+                if subscription := self._subscriptions.pop(key, None):
+                    subscription.follow(set())
                 continue
-            if key not in self._posts:
-                feed = self._feeds.of(self._context.exchanges[briefing.account.exchange].venues[kind])
-                self._posts[key] = _Post(
-                    PositionMonitor(self._context, kind, feed, briefing), feed, partial(self._wake, key)
+            if key not in self._subscriptions:
+                feed = self._feeds.of(self._context.exchanges[state.account.exchange].venues[kind])
+                self._subscriptions[key] = _Subscription(
+                    PositionMonitor(self._context, kind, feed, state), feed, partial(self._wake, key)
                 )
-            post = self._posts[key]
-            post.sentry.briefing = briefing
-            post.follow(post.sentry.pairs)
-            self._to_judge.add(key)
+            subscription = self._subscriptions[key]
+            subscription.monitor.briefing = state
+            subscription.follow(subscription.monitor.pairs)
+            self._to_check.add(key)
 
     def _wake(self, key: _Key) -> None:
-        self._to_judge.add(key)
+        self._to_check.add(key)
         self._wakeup.set()
 
 
-def _act(connection: Connection, acts: list[PendingWrite]) -> None:
-    for act in acts:
-        act(connection)
+def _run_writes(connection: Connection, writes: list[PendingWrite]) -> None:
+    for write in writes:
+        write(connection)

@@ -1,4 +1,7 @@
-"""An account's limits and a hook's caps. They refuse an entry whole, and never touch an exit."""
+"""Enforces an account's limits and a hook's caps.
+
+An entry that would break one is refused whole, never made smaller. Exits are never limited.
+"""
 
 from datetime import timedelta
 from decimal import Decimal
@@ -16,6 +19,8 @@ from botsvc.storage.repositories import accounts, orders, pnl
 
 
 class LimitCheck:
+    """Checks entries against the limits on leverage, order value, position value, order rate and daily loss."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
         self._db = context.db
@@ -29,28 +34,32 @@ class LimitCheck:
         replacing: Decimal = ZERO,
         count: int = 1,
     ) -> None:
+        """Raise a Refusal if the plan is an entry that would break one of the account's or the hook's limits.
+
+        `replacing` is the quantity of the order that the plan amends. `count` is how many orders it stands for.
+        """
         if not plan.is_entry or plan.only_reduces:
             return
         account = await self._db.read(accounts.get, account_conn.account_id)
         limits = account.limits
-        whose = [("The account's", "/limits", limits.order_value, limits.leverage)]
-        whose += [("The hook's", "/hook", hook.order_value, hook.leverage)] if hook else []
-        for owner, command, most_value, most_leverage in whose:
+        caps = [("The account's", "/limits", limits.order_value, limits.leverage)]
+        caps += [("The hook's", "/hook", hook.order_value, hook.leverage)] if hook else []
+        for owner, command, max_value, max_leverage in caps:
             leverage = plan.financing.terms.leverage if plan.financing else ONE
-            if most_leverage is not None and (leverage is None or leverage > most_leverage):
+            if max_leverage is not None and (leverage is None or leverage > max_leverage):
                 actual = f"{exact(leverage)}x" if leverage else "an unknown leverage"
-                raise Refusal(f"{owner} limit is {exact(most_leverage)}x, and this is {actual}. {command} changes it.")
+                raise Refusal(f"{owner} limit is {exact(max_leverage)}x, and this is {actual}. {command} changes it.")
             if (
-                most_value is not None
-                and (value := await self._value(account_conn, account, plan, plan.quantity)) > most_value
+                max_value is not None
+                and (value := await self._usdt_value(account_conn, account, plan, plan.quantity)) > max_value
             ):
                 raise Refusal(
-                    f"{owner} limit is {exact(most_value)} USDT an order, and this is {money(value)}. "
+                    f"{owner} limit is {exact(max_value)} USDT an order, and this is {money(value)}. "
                     f"{command} changes it."
                 )
         if limits.position_value is not None:
-            value = await self._value(
-                account_conn, account, plan, await self._size_so_far(account_conn, plan) + plan.quantity - replacing
+            value = await self._usdt_value(
+                account_conn, account, plan, await self._committed_size(account_conn, plan) + plan.quantity - replacing
             )
             if value > limits.position_value:
                 raise Refusal(
@@ -69,30 +78,32 @@ class LimitCheck:
             )
 
     async def loss_today(self, account: Account) -> Decimal:
+        """Return the account's net realised loss since midnight UTC, in USDT. A profit is negative."""
         midnight = self._context.clock().replace(hour=0, minute=0, second=0, microsecond=0)
         entries = await self._db.read(pnl.between, [account.id], midnight, midnight + timedelta(days=1))
-        return -sum([each.result.net * await self._usdt_for(account, each.pair.quote) for each in entries], ZERO)
+        return -sum([each.result.net * await self._usdt_rate(account, each.pair.quote) for each in entries], ZERO)
 
-    async def _size_so_far(self, account_conn: AccountConnection, plan: OrderPlan) -> Decimal:
+    async def _committed_size(self, account_conn: AccountConnection, plan: OrderPlan) -> Decimal:
+        """Return the quantity already held on the plan's side of its market, plus what open entries would add."""
         live = await self._db.read(orders.in_states, LIVE, [account_conn.account_id])
-        coming = sum((o.remaining for o in live if (o.pair, o.side) == (plan.pair, plan.side) and o.is_entry), ZERO)
+        on_order = sum((o.remaining for o in live if (o.pair, o.side) == (plan.pair, plan.side) and o.is_entry), ZERO)
         if not account_conn.is_leveraged:
-            return coming + (await balance_of(account_conn, plan.pair.base)).total
-        held = (await account_conn.leveraged_session.exposure()).positions
-        return coming + sum(
-            (each.quantity for each in held if (each.ref.pair, each.ref.side) == (plan.pair, plan.side)), ZERO
+            return on_order + (await balance_of(account_conn, plan.pair.base)).total
+        positions = (await account_conn.leveraged_session.exposure()).positions
+        return on_order + sum(
+            (each.quantity for each in positions if (each.ref.pair, each.ref.side) == (plan.pair, plan.side)), ZERO
         )
 
-    async def _value(
+    async def _usdt_value(
         self, account_conn: AccountConnection, account: Account, plan: OrderPlan, quantity: Decimal
     ) -> Decimal:
-        # A plan does not wait long for a price that it can do without. A limit cannot do without.
+        # A plan may lack a price, because the planner does not wait long for one. A limit needs it.
         price = plan.expected_price or (await account_conn.venue.quote(plan.pair)).against(plan.side)
         if price is None:
             raise Refusal("There is no price right now, so the order cannot be checked against its limit.")
-        return quantity * price * await self._usdt_for(account, plan.pair.quote)
+        return quantity * price * await self._usdt_rate(account, plan.pair.quote)
 
-    async def _usdt_for(self, account: Account, currency: str) -> Decimal:
+    async def _usdt_rate(self, account: Account, currency: str) -> Decimal:
         if is_unit("$", currency):
             return ONE
         if rate := (await conversion_rates(self._context, [currency], "USDT", account.exchange)).get(currency):

@@ -1,4 +1,4 @@
-"""The check that every automatic rescue makes before it acts."""
+"""Checks that an automatic rescue is still needed when its job runs."""
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.liquidation import LiquidationRisk, is_still_at_step, risk_of
@@ -18,6 +18,10 @@ async def check_rescue_needed(
     position: Position,
     rescue: RescueMode,
 ) -> tuple[LiquidationRisk, Preferences]:
+    """Return the position's current risk and the user's preferences, if the rescue should go ahead.
+
+    Raise a Refusal if the user has changed the rescue, the risk cannot be measured, or the position has recovered.
+    """
     preferences = await context.db.read(users.preferences, account_conn.user_id)
     if preferences.rescue is not rescue:
         raise Refusal("You have since changed the rescue in /guard.")

@@ -1,4 +1,7 @@
-"""Whether an account may take an order right now. Asked for a preview, and again as the order is stored."""
+"""Checks whether an account may take an order right now.
+
+The checks run for a preview, and again in the transaction that stores the order.
+"""
 
 from sqlalchemy import Connection
 
@@ -10,10 +13,11 @@ from botsvc.storage.repositories import accounts, orders, users
 
 
 class UnknownOrderPending(Refusal):
-    """The market has an order whose fate is unknown."""
+    """An entry was refused because its market has an order of unknown outcome."""
 
 
 def check_account(connection: Connection, account_id: int, is_entry: bool) -> None:
+    """Raise a Refusal if the account is out of service, its key is refused, or this is an entry during a pause."""
     account = next(iter(accounts.in_service(connection, account_id)), None)
     if account is None:
         raise Refusal("The account was disconnected, or your access was revoked.")
@@ -24,6 +28,7 @@ def check_account(connection: Connection, account_id: int, is_entry: bool) -> No
 
 
 def check_key(account: Account) -> None:
+    """Raise a Refusal if the exchange refuses the account's API key."""
     if account.health is Health.KEY_REFUSED:
         raise Refusal(
             f"The exchange refuses the key of {account.name}. "
@@ -32,6 +37,7 @@ def check_key(account: Account) -> None:
 
 
 def check_order(connection: Connection, account_id: int, pair: Pair, is_entry: bool) -> None:
+    """Check the account, and refuse an entry in a market that has an order of unknown outcome."""
     check_account(connection, account_id, is_entry)
     if not is_entry:
         return

@@ -1,4 +1,4 @@
-"""The one transaction in which an alert is judged, stored, and turned into jobs."""
+"""Checks an alert, stores it and queues its jobs, all in one transaction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,6 +28,8 @@ _FORWARDED_CHARACTERS = 1500
 
 
 class AlertStatus(StrEnum):
+    """What became of an alert. A superseded or forwarded one is stored as such, but answered as accepted."""
+
     ACCEPTED = "accepted"
     DUPLICATE = "duplicate"
     SUPERSEDED = "superseded"
@@ -41,6 +43,8 @@ class AlertStatus(StrEnum):
 
 @dataclass(frozen=True)
 class AlertResult:
+    """The answer to an alert's sender. `signal_id` is the stored alert's id, if it was stored."""
+
     status: AlertStatus
     reason: str | None = None
     signal_id: int | None = None
@@ -48,15 +52,21 @@ class AlertResult:
 
 @dataclass(frozen=True)
 class IncomingAlert:
+    """An alert's text as it arrived, with its hook and the time."""
+
     hook: Hook
-    # Without its secrets.
+    # With its secrets removed.
     text: str
     at: datetime
 
-    def store(self, connection: Connection, status: AlertStatus, **more: Any) -> int:
-        return signals.add(connection, hook_id=self.hook.id, received_at=self.at, body=self.text, status=status, **more)
+    def store(self, connection: Connection, status: AlertStatus, **columns: Any) -> int:
+        """Store the alert with this status, and return its id."""
+        return signals.add(
+            connection, hook_id=self.hook.id, received_at=self.at, body=self.text, status=status, **columns
+        )
 
     def tell(self, connection: Connection, event: Event) -> None:
+        """Queue a notification for the hook's user."""
         outbox.add(connection, self.hook.user_id, event, self.at)
 
 
@@ -199,6 +209,7 @@ def _queue_jobs(
 
 
 def _rate_limit_reason(connection: Connection, incoming: IncomingAlert) -> str | None:
+    """Return a refusal's text if the hook has used up its entries for the last minute."""
     limit = incoming.hook.rules.alerts_a_minute
     if signals.entries_since(connection, incoming.hook.id, incoming.at - timedelta(minutes=1)) < limit:
         return None
@@ -206,25 +217,28 @@ def _rate_limit_reason(connection: Connection, incoming: IncomingAlert) -> str |
 
 
 def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -> bool:
-    """By what is stored, and with the benefit of the doubt for whatever is under way."""
-    market, ids = signal.market, hook.account_ids
-    held = [seen.position.ref for seen in positions.open_on(connection, ids)]
-    held += [
+    """Return whether the signal could close anything on the hook's accounts.
+
+    It goes by stored state. A live order or a waiting job in the market counts too, as it may open a position.
+    """
+    market, account_ids = signal.market, hook.account_ids
+    open_refs = [row.position.ref for row in positions.open_on(connection, account_ids)]
+    open_refs += [
         each.ref
-        for account_id in ids
+        for account_id in account_ids
         for each in spot_holdings.of_account(connection, account_id)
         if each.owner == hook_tag(hook.name)
     ]
     # The alert that closed the other side may have been lost.
-    if signal.position and any(market.names(ref.pair) and ref.side.sign * signal.position < 0 for ref in held):
+    if signal.position and any(market.names(ref.pair) and ref.side.sign * signal.position < 0 for ref in open_refs):
         return True
     return signal.may_exit and (
         any(
             market.names(ref.pair) and (signal.position is not None or ref.side is not signal.action.side)
-            for ref in held
+            for ref in open_refs
         )
-        or any(market.names(order.pair) for order in orders.in_states(connection, LIVE, ids))
-        or jobs.any_waiting(connection, ids, market.letters)
+        or any(market.names(order.pair) for order in orders.in_states(connection, LIVE, account_ids))
+        or jobs.any_waiting(connection, account_ids, market.letters)
     )
 
 

@@ -1,4 +1,4 @@
-"""What became of each alert."""
+"""Lists a user's alerts and what became of each, for /signals."""
 
 from dataclasses import dataclass
 from decimal import Decimal
@@ -15,13 +15,15 @@ from botsvc.storage.repositories.signals import ReceivedAlert
 
 __all__ = ["AlertHistory", "JobResult", "ReceivedAlert"]
 
-_KEPT_IN_VIEW = 200
+_MAX_LISTED = 200
 
 
 @dataclass(frozen=True)
 class JobResult:
+    """What one of an alert's jobs did on one account."""
+
     account: AccountLabel
-    # The job's state, and what it said.
+    # The job's state, and the reason or remark that it finished with.
     state: str
     reason: str | None
     order: Order | None
@@ -29,11 +31,14 @@ class JobResult:
 
 
 class AlertHistory:
+    """Reads the stored alerts of a user's hooks."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
 
     async def recent(self, user: User) -> list[ReceivedAlert]:
-        return await self._context.db.read(signals.of_user, user.id, _KEPT_IN_VIEW)
+        """Return the user's latest alerts, newest first."""
+        return await self._context.db.read(signals.of_user, user.id, _MAX_LISTED)
 
     async def get(self, user: User, signal_id: int) -> ReceivedAlert:
         found = await self._context.db.read(signals.of_user, user.id, 1, signal_id)
@@ -42,10 +47,11 @@ class AlertHistory:
         return found[0]
 
     async def job_results(self, received: ReceivedAlert) -> list[JobResult]:
-        return await self._context.db.read(self._steps, received.id)
+        """Return the results of an alert's jobs, leaving out those that finished with no order and no remark."""
+        return await self._context.db.read(self._job_results, received.id)
 
-    def _steps(self, connection: Connection, signal_id: int) -> list[JobResult]:
-        steps = []
+    def _job_results(self, connection: Connection, signal_id: int) -> list[JobResult]:
+        results = []
         prices: dict[str, Decimal | None] = {}
         for job, state, reason in jobs.of_signal(connection, signal_id):
             if isinstance(job.payload, ExecuteSignal):
@@ -53,5 +59,5 @@ class AlertHistory:
             order = orders.of_job(connection, job.id)
             if order or reason or state != jobs.JobOutcome.DONE:
                 label = self._context.label(accounts.get(connection, job.account_id))
-                steps.append(JobResult(label, state, reason, order, prices.get(order.pair.symbol) if order else None))
-        return steps
+                results.append(JobResult(label, state, reason, order, prices.get(order.pair.symbol) if order else None))
+        return results

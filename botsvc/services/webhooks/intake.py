@@ -1,4 +1,7 @@
-"""Taking an alert: read it, store it, queue its work. It never waits for an exchange."""
+"""Receives an alert: finds its hook, applies the request limits, parses it, and passes it to admission.
+
+It never waits for an exchange.
+"""
 
 from collections.abc import Hashable
 from ipaddress import ip_address
@@ -21,72 +24,87 @@ __all__ = ["AlertIntake", "AlertResult", "AlertStatus"]
 
 log = structlog.get_logger()
 
-# Counts everything, exits too, so it is set far above any real strategy.
+# These count every request, exits too, so they are set far above what any real strategy sends.
 REQUESTS_A_MINUTE = 600
 USERS_REQUESTS_A_MINUTE = 3000
+# Requests from one address for hooks that do not exist.
 MISSES_A_MINUTE = 30
-_GUESSES_AT_ONCE = 4
+_MAX_SUSPECT_LOOKUPS = 4
 _NO_HOOK = AlertResult(AlertStatus.UNKNOWN_HOOK, "No hook has this URL. /hook in the chat can make a new one.")
-_GUESSING = AlertResult(AlertStatus.TOO_MANY, "Too many requests from this address were for hooks that do not exist.")
+_TOO_MANY_MISSES = AlertResult(
+    AlertStatus.TOO_MANY, "Too many requests from this address were for hooks that do not exist."
+)
 TRADINGVIEW_ADDRESSES = frozenset(map(ip_address, ("52.89.214.238", "34.212.75.30", "54.218.53.128", "52.32.178.7")))
 _STORED_CHARACTERS = 8192
 
 
 class AlertIntake:
+    """Handles the requests to webhook URLs. Its request counts are kept in memory, by each replica."""
+
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
         self._by_hook, self._by_user = RateCounter(REQUESTS_A_MINUTE), RateCounter(USERS_REQUESTS_A_MINUTE)
-        self._misses, self._floods_told = RateCounter(MISSES_A_MINUTE), RateCounter(1)
-        self._known: set[str] = set()
-        self._guessing = 0
+        self._misses, self._flood_reports = RateCounter(MISSES_A_MINUTE), RateCounter(1)
+        self._known_tokens: set[str] = set()
+        self._suspect_lookups = 0
 
     async def receive(self, token: str, body: bytes, sender: Hashable) -> AlertResult:
-        """Returns once the outcome is on disk."""
-        receipt = await self._receive(token, body, sender)
-        metrics.ALERTS.labels(receipt.status).inc()
-        return receipt
+        """Take an alert for the hook with this token, and return its outcome once that is committed.
+
+        `sender` is the client's address. Requests for unknown hooks, and most of a flood, are not stored.
+        """
+        result = await self._receive(token, body, sender)
+        metrics.ALERTS.labels(result.status).inc()
+        return result
 
     async def _receive(self, token: str, body: bytes, sender: Hashable) -> AlertResult:
-        now, hook = self._context.clock(), await self._find(hash_token(token), sender)
+        now, hook = self._context.clock(), await self._find_hook(hash_token(token), sender)
         if isinstance(hook, AlertResult):
             return hook
         is_allowed = not hook.rules.only_tradingview or sender in TRADINGVIEW_ADDRESSES
-        reading: Alert | AlertResult | None
-        if flood := self._flood(hook, is_allowed):
-            reading = AlertResult(AlertStatus.TOO_MANY, flood)
-            # Told once a minute, so that a flood cannot fill the disk.
-            if not self._floods_told.admits(hook.id):
-                return reading
+        parsed: Alert | AlertResult | None
+        if flood := self._flood_reason(hook, is_allowed):
+            parsed = AlertResult(AlertStatus.TOO_MANY, flood)
+            # Stored and reported only once a minute, so that a flood cannot fill the disk.
+            if not self._flood_reports.admits(hook.id):
+                return parsed
         elif not is_allowed:
-            reading = AlertResult(
+            parsed = AlertResult(
                 AlertStatus.FORBIDDEN, f"It came from {sender}, and the hook takes only TradingView's addresses."
             )
         else:
-            reading = _read(hook, body, token)
+            parsed = _parse(hook, body, token)
         text = without_secrets(body).replace(token, "…")[:_STORED_CHARACTERS]
         with writing_for(hook.user_id):
-            receipt = await self._context.db.write(admit_alert, self._context, IncomingAlert(hook, text, now), reading)
-        log.info("alert", trace=f"s{receipt.signal_id}", hook=hook.id, status=receipt.status.value)
-        return receipt
+            result = await self._context.db.write(admit_alert, self._context, IncomingAlert(hook, text, now), parsed)
+        log.info("alert", trace=f"s{result.signal_id}", hook=hook.id, status=result.status.value)
+        return result
 
-    async def _find(self, token_hash: str, sender: Hashable) -> Hook | AlertResult:
-        """A guesser may share its address with real senders, so it is held to a few look-ups, and never shut out."""
-        is_suspect = self._misses.is_full(sender) and token_hash not in self._known
-        if is_suspect and self._guessing >= _GUESSES_AT_ONCE:
-            return _GUESSING
-        self._guessing += is_suspect
+    async def _find_hook(self, token_hash: str, sender: Hashable) -> Hook | AlertResult:
+        """Return the hook with this token, or the refusal to answer with.
+
+        An address that guesses tokens may be shared with real senders. So it is limited to a few concurrent look-ups of
+        unfamiliar tokens, and is never blocked outright.
+        """
+        is_suspect = self._misses.is_full(sender) and token_hash not in self._known_tokens
+        if is_suspect and self._suspect_lookups >= _MAX_SUSPECT_LOOKUPS:
+            return _TOO_MANY_MISSES
+        self._suspect_lookups += is_suspect
         try:
             hook = await self._context.db.read(hooks.with_token, token_hash)
         finally:
-            self._guessing -= is_suspect
+            self._suspect_lookups -= is_suspect
         if hook is None:
-            self._known.discard(token_hash)
-            return _NO_HOOK if self._misses.admits(sender) else _GUESSING
-        self._known.add(token_hash)
+            self._known_tokens.discard(token_hash)
+            return _NO_HOOK if self._misses.admits(sender) else _TOO_MANY_MISSES
+        self._known_tokens.add(token_hash)
         return hook
 
-    def _flood(self, hook: Hook, is_allowed: bool) -> str | None:
-        """Senders that are not allowed count apart, so that they cannot crowd out those that are."""
+    def _flood_reason(self, hook: Hook, is_allowed: bool) -> str | None:
+        """Count a request, and return a refusal's text if the hook or its user is over the limit.
+
+        Senders that are not allowed are counted separately, so that they cannot crowd out those that are.
+        """
         if not self._by_hook.admits((hook.id, is_allowed)):
             return f"The hook got more than {REQUESTS_A_MINUTE} requests in a minute."
         if not self._by_user.admits((hook.user_id, is_allowed)):
@@ -94,8 +112,8 @@ class AlertIntake:
         return None
 
 
-def _read(hook: Hook, body: bytes, token: str) -> Alert | AlertResult | None:
-    """None for text that is only to be forwarded."""
+def _parse(hook: Hook, body: bytes, token: str) -> Alert | AlertResult | None:
+    """Return the parsed alert, a refusal, or None for text that is only to be forwarded."""
     if len(body) > MAX_BYTES:
         return AlertResult(AlertStatus.TOO_LARGE, TOO_LARGE)
     if hook.rules.mode is HookMode.NOTIFY:

@@ -1,4 +1,4 @@
-"""How an account stands in one market, as far as a signal needs to know, once what is under way has settled."""
+"""Reads an account's position in a signal's market, and decides what the signal should close and open."""
 
 import asyncio
 from collections.abc import Mapping, Sequence
@@ -27,24 +27,27 @@ from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.tracking.position_tracker import PositionTracker
 from botsvc.storage.repositories import emulated_stops, orders, positions, spot_holdings
 
-_LOOKS_FOR_A_FILL = 4
+_MAX_POSITION_READS = 4
 
 
 @dataclass(frozen=True)
 class PositionCheck:
+    """The decision on a signal, and the positions and orders that it rests on."""
+
     market: Market
     decision: Decision
+    # False for a spot order that was decided without reading the account.
     read_holdings: bool = False
     positions: Mapping[Side, Position] = field(default_factory=dict)
     # The hook's own orders in the market that are open, or may be.
     resting: Sequence[Order] = ()
-    # The positions that the moves touch and the hook did not open; and the other hook that did, if one did.
+    # The affected positions that the hook did not open, and the other hook that did, if there is one.
     foreign: Sequence[Position] = ()
     other_hook: str | None = None
     # Why the position cannot be trusted enough to add to it.
     doubt: str | None = None
     new_stops: AttachStops | None = None
-    # All that the read of a leveraged account showed.
+    # The whole read of a leveraged account, which saves the planner a request.
     exposure: AccountPositions | None = None
 
 
@@ -72,6 +75,8 @@ class _Holdings:
 
 
 class PositionChecker:
+    """Works out what a signal means for one account. It places no orders."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -165,7 +170,7 @@ class PositionChecker:
     async def _new_stops(
         self, account_conn: AccountConnection, payload: ExecuteSignal, position: Position, market: Market
     ) -> tuple[AttachStops | None, str | None]:
-        """For a target that adds nothing, and so has no entry to carry them. Also returns why they are not set."""
+        """Return the signal's stops that differ from the position's own, or else why they cannot be set."""
         signal, ref = payload.signal, position.ref
         if not (signal.levels or signal.trail):
             return None, None
@@ -174,43 +179,53 @@ class PositionChecker:
             for each in await self._db.read(emulated_stops.of_accounts, [account_conn.account_id])
             if each.position == ref
         ]
-        # Setting a trailing stop again would give back what it has gained.
-        trails = signal.trail and any(each.trail for each in stops)
+        # Setting a trailing stop again would undo the distance that it has already moved.
+        keeps_trail = signal.trail and any(each.trail for each in stops)
         levels = {
-            exit_: level for exit_, level in signal.levels.items() if not (trails and exit_ is ExitType.STOP_LOSS)
+            exit_: level for exit_, level in signal.levels.items() if not (keeps_trail and exit_ is ExitType.STOP_LOSS)
         }
         quote = await optional_quote(account_conn.venue, ref.pair)
-        now = (quote and quote.against(ref.side.opposite)) or position.entry
+        current_price = (quote and quote.against(ref.side.opposite)) or position.entry
         try:
             if payload.no_entry:
                 raise Refusal(payload.no_entry)
-            bracket = bracket_prices(levels, ref.side, position.entry, now, market)
-            if signal.trail and not trails:
+            bracket = bracket_prices(levels, ref.side, position.entry, current_price, market)
+            if signal.trail and not keeps_trail:
                 bracket = (
-                    bracket_prices({ExitType.STOP_LOSS: ExitLevel(signal.trail, True)}, ref.side, now, now, market)
+                    bracket_prices(
+                        {ExitType.STOP_LOSS: ExitLevel(signal.trail, True)},
+                        ref.side,
+                        current_price,
+                        current_price,
+                        market,
+                    )
                     | bracket
                 )
         except Refusal as refusal:
             return None, f"Its stops are not changed. {refusal}"
-        standing = position.bracket | {each.exit: each.price for each in stops}
-        trail = None if trails else signal.trail
-        changed = {exit_: price for exit_, price in bracket.items() if trail or standing.get(exit_) != price}
+        existing = position.bracket | {each.exit: each.price for each in stops}
+        trail = None if keeps_trail else signal.trail
+        changed = {exit_: price for exit_, price in bracket.items() if trail or existing.get(exit_) != price}
         return (AttachStops(ref, changed, trail) if changed else None), None
 
     async def _read_positions(self, account_conn: AccountConnection, pair: Pair) -> tuple[AccountPositions, str | None]:
-        """A position can lag its fill, and a target that believed it would trade the difference twice."""
+        """Read the account's positions, retrying while they do not show the market's last fill.
+
+        Also return why nothing may be added, if they never show it. An exchange's position can lag behind a fill, and a
+        target that trusted it would trade the difference twice.
+        """
         timings = self._context.timings
-        recent = self._context.clock() - timedelta(seconds=timings.explain_seconds)
-        last = await self._db.read(orders.last_filled, account_conn.account_id, pair, recent)
-        for looks in range(1, _LOOKS_FOR_A_FILL + 1):
+        since = self._context.clock() - timedelta(seconds=timings.explain_seconds)
+        last_fill = await self._db.read(orders.last_filled, account_conn.account_id, pair, since)
+        for attempt in range(1, _MAX_POSITION_READS + 1):
             exposure = await self._position_tracker.read(account_conn)
-            if last is None or last.aim is None or last.position is None:
+            if last_fill is None or last_fill.aim is None or last_fill.position is None:
                 return exposure, None
-            shown = exposure.find(last.position)
-            if (shown.quantity if shown else ZERO) != last.aim.before:
+            position = exposure.find(last_fill.position)
+            if (position.quantity if position else ZERO) != last_fill.aim.before:
                 return exposure, None
-            if looks < _LOOKS_FOR_A_FILL:
-                await asyncio.sleep(timings.backoff(looks))
+            if attempt < _MAX_POSITION_READS:
+                await asyncio.sleep(timings.backoff(attempt))
         return (
             exposure,
             f"{account_conn.label.exchange_title} does not yet show the last fill in its position, "
@@ -218,6 +233,7 @@ class PositionChecker:
         )
 
     async def _read_spot_holding(self, account_conn: AccountConnection, pair: Pair, hook_name: str) -> _Holdings:
+        """Return the hook's coins, net of fees. A holding with no coins left is removed."""
         holding = await self._db.read(
             spot_holdings.get, account_conn.account_id, PositionRef(pair, Side.BUY, hook_tag(hook_name))
         )
@@ -277,10 +293,11 @@ def _affected_positions(holdings: _Holdings, decision: Decision, new_stops: Atta
 
 
 def _foreign_positions(
-    connection: Connection, account_conn: AccountConnection, touched: Sequence[Position], hook_name: str
+    connection: Connection, account_conn: AccountConnection, affected: Sequence[Position], hook_name: str
 ) -> tuple[list[Position], str | None]:
+    """Return the positions that the hook neither opened nor took over, and another hook that opened one, if any."""
     foreign, other_hook = [], None
-    for position in touched:
+    for position in affected:
         filled = orders.latest_filled(connection, account_conn.account_id, position.ref.pair, position.ref.side, None)
         opener = next((order.hook_name for order in filled if order.role is OrderPurpose.TRADE), None)
         if hook_name.lower() not in [(opener or "").lower(), *positions.handed_to(connection, position.id)]:

@@ -1,4 +1,4 @@
-"""Making and managing a user's TradingView hooks."""
+"""Creates and manages a user's TradingView hooks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,35 +24,42 @@ MOST_HOOKS = 50
 
 @dataclass(frozen=True)
 class HookInfo:
+    """A hook and the accounts that it trades on."""
+
     hook: Hook
     accounts: list[Account]
-    # Each account's exchange, by its title.
+    # The title of each account's exchange, in the same order.
     titles: list[str]
 
 
 class HookService:
+    """Serves /hook: a user's hooks, with their rules, accounts and tokens."""
+
     def __init__(self, context: ServiceContext, signal_executor: SignalExecutor) -> None:
         self._context = context
         self._db = context.db
         self._signal_executor = signal_executor
 
     async def create(self, user: User, name: str, account_names: Sequence[str]) -> tuple[HookInfo, str]:
-        """Returns the token too, which is never stored and so can be shown only now."""
+        """Create a hook on the named accounts, or on the default one, and return it with its token.
+
+        Only the token's hash is stored, so the token can be shown only now.
+        """
         check_name(name, "a hook")
         token = new_token()
 
         def write(connection: Connection) -> HookInfo:
-            theirs = hooks.of_user(connection, user.id)
-            if len(theirs) >= MOST_HOOKS:
+            user_hooks = hooks.of_user(connection, user.id)
+            if len(user_hooks) >= MOST_HOOKS:
                 raise Refusal(f"You have {MOST_HOOKS} hooks, which is the most. Delete one under /hook.")
-            if name.lower() in ("new", *(hook.name.lower() for hook in theirs)):
+            if name.lower() in ("new", *(hook.name.lower() for hook in user_hooks)):
                 raise Refusal(f"The name {name} is taken. /hook can give a hook a new URL.")
             linked = accounts.of_user(connection, user.id)
             chosen = [account_named(linked, each) for each in account_names]
             chosen = chosen or [choose_account(linked, user.default_account_id)]
             hook_id = hooks.add(connection, user.id, name, hash_token(token), HookRules(), self._context.clock())
             hooks.set_accounts(connection, hook_id, {account.id for account in chosen})
-            return self._owned(connection, user, hook_id)
+            return self._get_owned(connection, user, hook_id)
 
         return await self._db.write(write), token
 
@@ -62,43 +69,46 @@ class HookService:
         )
 
     async def get(self, user: User, hook_id: int) -> HookInfo:
-        return await self._db.read(self._owned, user, hook_id)
+        return await self._db.read(self._get_owned, user, hook_id)
 
     async def named(self, user: User, name: str) -> HookInfo:
-        theirs = await self.of_user(user)
-        for info in theirs:
+        user_hooks = await self.of_user(user)
+        for info in user_hooks:
             if info.hook.name.lower() == name.lower():
                 return info
-        names = [info.hook.name for info in theirs]
+        names = [info.hook.name for info in user_hooks]
         raise AmbiguousInput(f"You have no hook named {quoted(name)}. /hook new NAME makes one.", name, names[:9])
 
-    async def change(self, user: User, hook_id: int, how: Callable[[HookRules], HookRules]) -> HookInfo:
+    async def change(self, user: User, hook_id: int, update: Callable[[HookRules], HookRules]) -> HookInfo:
+        """Replace a hook's rules with `update(rules)`."""
+
         def write(connection: Connection) -> HookInfo:
-            hooks.change(connection, hook_id, rules=how(self._owned(connection, user, hook_id).hook.rules))
-            return self._owned(connection, user, hook_id)
+            hooks.change(connection, hook_id, rules=update(self._get_owned(connection, user, hook_id).hook.rules))
+            return self._get_owned(connection, user, hook_id)
 
         return await self._db.write(write)
 
     async def set_account(self, user: User, hook_id: int, account_name: str, multiplier: Decimal | None) -> HookInfo:
-        """With no multiplier, the hook stops trading on that account."""
+        """Make the hook trade on an account with this size multiplier, or stop trading there if it is None."""
 
         def write(connection: Connection) -> HookInfo:
-            hook = self._owned(connection, user, hook_id).hook
+            hook = self._get_owned(connection, user, hook_id).hook
             account = account_named(accounts.of_user(connection, user.id), account_name)
             multipliers = {each: value for each, value in hook.rules.account_multipliers.items() if each != account.id}
             multipliers |= {account.id: multiplier} if multiplier else {}
             hooks.change(connection, hook_id, rules=replace(hook.rules, account_multipliers=multipliers))
             others = set(hook.account_ids) - {account.id}
             hooks.set_accounts(connection, hook_id, others | {account.id} if multiplier else others)
-            return self._owned(connection, user, hook_id)
+            return self._get_owned(connection, user, hook_id)
 
         return await self._db.write(write)
 
     async def rotate_token(self, user: User, hook_id: int) -> tuple[HookInfo, str]:
+        """Give the hook a new token, and return it. The old URL stops working."""
         token = new_token()
 
         def write(connection: Connection) -> HookInfo:
-            info = self._owned(connection, user, hook_id)
+            info = self._get_owned(connection, user, hook_id)
             hooks.change(connection, hook_id, token_hash=hash_token(token))
             return info
 
@@ -106,38 +116,38 @@ class HookService:
 
     async def delete(self, user: User, hook_id: int) -> HookInfo:
         def write(connection: Connection) -> HookInfo:
-            info = self._owned(connection, user, hook_id)
+            info = self._get_owned(connection, user, hook_id)
             hooks.remove(connection, hook_id)
             return info
 
         return await self._db.write(write)
 
     async def dry_run(self, info: HookInfo, body: bytes) -> list[SignalPreview]:
-        """What each order of an alert would do on each account, as things stand. Nothing is stored or sent."""
+        """Return what each order of an alert would do on each account right now, without storing or trading it."""
         hook = info.hook
         if hook.rules.mode is HookMode.NOTIFY:
             raise Refusal("The hook only notifies, so it would forward that text and trade nothing.")
         alert = read_alert(body).under(hook.rules)
-        objection = alert.objection(self._context.clock()) or ("The hook is paused." if hook.rules.paused else None)
-        outlines, placed = [], await self._db.read(route_exits, hook, alert.signals)
+        no_entry = alert.objection(self._context.clock()) or ("The hook is paused." if hook.rules.paused else None)
+        previews, routed = [], await self._db.read(route_exits, hook, alert.signals)
         for account in info.accounts:
-            for signal in placed:
+            for signal in routed:
                 payload = ExecuteSignal(
-                    signal.times(hook.rules.multiplier_for(account.id)), 0, hook.id, hook.name, hook.rules, objection
+                    signal.times(hook.rules.multiplier_for(account.id)), 0, hook.id, hook.name, hook.rules, no_entry
                 )
                 try:
-                    outlines.append(await self._signal_executor.preview(account.id, payload))
+                    previews.append(await self._signal_executor.preview(account.id, payload))
                 except (Refusal, ExchangeError) as error:
                     label, refused = self._context.label(account), f"It would be refused. {error}"
-                    outlines.append(SignalPreview(label, hook.name, str(payload.signal), remarks=(refused,)))
-        return outlines
+                    previews.append(SignalPreview(label, hook.name, str(payload.signal), remarks=(refused,)))
+        return previews
 
-    def _owned(self, connection: Connection, user: User, hook_id: int) -> HookInfo:
+    def _get_owned(self, connection: Connection, user: User, hook_id: int) -> HookInfo:
         for hook in hooks.of_user(connection, user.id):
             if hook.id == hook_id:
                 return self._info(connection, hook)
         raise Refusal("You have no such hook. /hook lists them.")
 
     def _info(self, connection: Connection, hook: Hook) -> HookInfo:
-        fed = [accounts.get(connection, each) for each in hook.account_ids]
-        return HookInfo(hook, fed, [self._context.label(account).exchange_title for account in fed])
+        hook_accounts = [accounts.get(connection, each) for each in hook.account_ids]
+        return HookInfo(hook, hook_accounts, [self._context.label(account).exchange_title for account in hook_accounts])

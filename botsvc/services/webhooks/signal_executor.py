@@ -1,4 +1,4 @@
-"""Runs one order of an alert on one account: survey, decide, then ask or act."""
+"""Runs one signal of an alert on one account: checks the position, then trades or asks the user first."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,12 +31,14 @@ from botsvc.services.tracking import follow_ups
 from botsvc.services.webhooks.position_check import PositionCheck, PositionChecker
 from botsvc.storage.repositories import confirmations, jobs, orders, outbox, positions, signals
 
-# The parts of a reversal get this long, however little of the alert's own life is left.
-_PARTS_LIFE = timedelta(seconds=30)
+# The jobs that a signal is split into get this long, however little time the alert itself has left.
+_CHILD_JOB_LIFETIME = timedelta(seconds=30)
 _TOO_LATE = "It is too old by now, and the price may have moved."
 
 
 class SignalExecutor:
+    """Runs and previews `ExecuteSignal` jobs."""
+
     def __init__(
         self,
         context: ServiceContext,
@@ -59,16 +61,23 @@ class SignalExecutor:
         self._reconciler = reconciler
 
     async def run(self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal) -> None:
-        """It may return with the job still queued, to let what an earlier one has led to go first."""
-        await self._db.read(_check_still_meant, account_conn, payload)
+        """Carry out a signal, or offer it to the user if it needs confirming.
+
+        It may return with the job still queued, so that follow-up jobs of an earlier signal can go first.
+        """
+        await self._db.read(_check_still_current, account_conn, payload)
         try:
             check = await self._retries.retry(job, partial(self._position_checker.check, account_conn, payload))
         except (NotSent, NoAnswer) as error:
             if payload.approved or payload.is_entry or (payload.signal.may_enter and payload.signal.position is None):
                 raise
-            outline = SignalPreview(account_conn.label, payload.hook_name, str(payload.signal), remarks=(str(error),))
+            signal_preview = SignalPreview(
+                account_conn.label, payload.hook_name, str(payload.signal), remarks=(str(error),)
+            )
             late = replace(payload, no_entry=_TOO_LATE)
-            await self._db.write(self._offer, account_conn, job, late, "This exit could not be sent in time.", outline)
+            await self._db.write(
+                self._offer, account_conn, job, late, "This exit could not be sent in time.", signal_preview
+            )
             return
         if check.read_holdings and await self._db.read(jobs.is_overtaken, job.id):
             return
@@ -76,7 +85,7 @@ class SignalExecutor:
             payload, check = replace(payload, no_entry=payload.no_entry or _TOO_LATE), replace(check, new_stops=None)
         if reason := self._reason_to_ask(job, payload, check):
             await self._db.write(
-                self._offer, account_conn, job, payload, reason, await self._outline(account_conn, payload, check)
+                self._offer, account_conn, job, payload, reason, await self._build_preview(account_conn, payload, check)
             )
             return
         if check.foreign:
@@ -88,16 +97,20 @@ class SignalExecutor:
         await self._act(account_conn, job, payload, check, cancels)
 
     async def preview(self, account_id: int, payload: ExecuteSignal) -> SignalPreview:
-        """What it would do now. Nothing is sent."""
+        """Return what the signal would do now, without placing an order."""
         account_conn = await self._account_conns.get(account_id, payload.signal.market.kind)
-        return await self._outline(account_conn, payload, await self._position_checker.check(account_conn, payload))
+        return await self._build_preview(
+            account_conn, payload, await self._position_checker.check(account_conn, payload)
+        )
 
     async def offer_again(self, user_id: int, account_id: int, payload: ExecuteSignal) -> SignalOffered:
-        outline = await self.preview(account_id, payload)
+        """Replace an expired offer with a fresh preview and a new confirmation."""
+        signal_preview = await self.preview(account_id, payload)
         ticket_id = await self._db.write(confirmations.add, user_id, account_id, payload, self._context.clock())
-        return SignalOffered(ticket_id, "This is how it stands now.", outline)
+        return SignalOffered(ticket_id, "This is how it stands now.", signal_preview)
 
     def _reason_to_ask(self, job: Job, payload: ExecuteSignal, check: PositionCheck) -> str | None:
+        """Return why the user must confirm the signal first, or None if it can go ahead."""
         decision = check.decision
         sells = decision.opens and not payload.signal.may_enter and payload.signal.market.kind is MarketKind.SPOT
         exits = decision.closes or sells or (decision.clears_orders and check.resting)
@@ -105,12 +118,12 @@ class SignalExecutor:
         if payload.approved or payload.after_close or not acts:
             return None
         if check.foreign:
-            whose = (
+            ownership = (
                 f"Hook {check.other_hook} also steers this position"
                 if check.other_hook
                 else "This hook did not open that position"
             )
-            return f"{whose}. If you confirm, this hook takes it over, and does not ask again."
+            return f"{ownership}. If you confirm, this hook takes it over, and does not ask again."
         if self._retries.seconds_left(job) <= 0 and exits:
             return "This exit is too old to send without asking you."
         return "The hook is set to ask first." if payload.rules.mode is HookMode.ASK else None
@@ -122,14 +135,15 @@ class SignalExecutor:
         job: Job,
         payload: ExecuteSignal,
         reason: str,
-        outline: SignalPreview,
+        signal_preview: SignalPreview,
     ) -> None:
+        """Finish the job as offered, and send the user a preview to confirm."""
         if jobs.finish(connection, job.id, jobs.JobOutcome.OFFERED, reason):
             now = self._context.clock()
             ticket_id = confirmations.add(
                 connection, account_conn.user_id, account_conn.account_id, replace(payload, approved=True), now
             )
-            outbox.add(connection, account_conn.user_id, SignalOffered(ticket_id, reason, outline), now)
+            outbox.add(connection, account_conn.user_id, SignalOffered(ticket_id, reason, signal_preview), now)
 
     async def _act(
         self,
@@ -139,6 +153,7 @@ class SignalExecutor:
         check: PositionCheck,
         cancels: Sequence[Order],
     ) -> None:
+        """Carry out the decision: queue its closes and stops, place its order, or report why there is none."""
         decision = check.decision
         if decision.closes and payload.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. See /positions.")
@@ -147,7 +162,7 @@ class SignalExecutor:
         elif decision.opens:
             if decision.clears_orders and check.resting:
                 raise Refusal("The hook's earlier orders in that market are still open, so nothing was added to them.")
-            await self._enter(account_conn, job, payload, check, *decision.opens)
+            await self._place_order(account_conn, job, payload, check, *decision.opens)
         else:
             remark = await self._db.read(_why_no_order, payload, check, cancels)
             await self._db.write(self._finish, account_conn, job, payload, remark)
@@ -160,12 +175,20 @@ class SignalExecutor:
         payload: ExecuteSignal,
         check: PositionCheck,
     ) -> None:
-        """Into its closes and then, for a reversal, the entry. They keep the job's place in the lane."""
+        """Replace the job with child jobs: its closes, its new stops and then, for a reversal, the entry.
+
+        They keep the job's place in the queue.
+        """
         decision, signal, now = check.decision, payload.signal, self._context.clock()
         if not self._finish(connection, account_conn, job, payload, decision.remark):
             return
         add = partial(
-            jobs.add, connection, account_conn.account_id, now=now, expires_at=now + _PARTS_LIFE, parent_id=job.id
+            jobs.add,
+            connection,
+            account_conn.account_id,
+            now=now,
+            expires_at=now + _CHILD_JOB_LIFETIME,
+            parent_id=job.id,
         )
         for side, quantity in decision.closes.items():
             position = check.positions[side]
@@ -185,8 +208,8 @@ class SignalExecutor:
         if decision.opens:
             side, size = decision.opens
             action = Action.LONG if side is Side.BUY else Action.SHORT
-            rest = signal if signal.position is not None else replace(signal, action=action, size=size)
-            add(replace(payload, signal=rest, after_close=True))
+            entry_signal = signal if signal.position is not None else replace(signal, action=action, size=size)
+            add(replace(payload, signal=entry_signal, after_close=True))
 
     def _finish(
         self,
@@ -196,6 +219,7 @@ class SignalExecutor:
         payload: ExecuteSignal,
         remark: str | None,
     ) -> bool:
+        """Finish the job and send the user its remark, if any. Return False if it was already finished."""
         finished = jobs.finish(connection, job.id, jobs.JobOutcome.DONE, remark)
         if finished and remark:
             outbox.add(
@@ -206,7 +230,7 @@ class SignalExecutor:
             )
         return finished
 
-    async def _enter(
+    async def _place_order(
         self,
         account_conn: AccountConnection,
         job: Job,
@@ -227,15 +251,15 @@ class SignalExecutor:
         self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck, side: Side, size: Size
     ) -> OrderPlan:
         intent = _intent(payload.signal, side, size)
-        if intent.is_entry and (objection := payload.no_entry or check.doubt):
-            raise Refusal(objection)
+        if intent.is_entry and (no_entry := payload.no_entry or check.doubt):
+            raise Refusal(no_entry)
         await self._db.read(trading_state.check_order, account_conn.account_id, check.market.pair, intent.is_entry)
         owner = hook_tag(payload.hook_name) if account_conn.kind is MarketKind.SPOT else None
         plan = await self._planner.plan(account_conn, intent, for_preview=False, owner=owner, exposure=check.exposure)
         await self._limits.check(account_conn, plan, payload.rules)
         return plan
 
-    async def _outline(
+    async def _build_preview(
         self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck
     ) -> SignalPreview:
         decision = check.decision
@@ -267,17 +291,18 @@ class SignalExecutor:
 def _why_no_order(
     connection: Connection, payload: ExecuteSignal, check: PositionCheck, cancels: Sequence[Order]
 ) -> str | None:
-    """None where the notices of the cancelled orders say it all."""
+    """Return the remark for a signal that placed no order, or None if the cancellations' notifications say enough."""
     remark = check.decision.remark
     if cancels and check.resting:
         return f"{remark or ''} Order #{check.resting[0].id} is not cancelled yet. I keep trying.".strip()
-    # One may have ended some other way, as when its user says that it was never placed.
+    # An order may have ended without being cancelled, as when its user says that it was never placed.
     if any(orders.get(connection, order.id).state is OrderStatus.CANCELLED for order in cancels):
         return None
     return remark or ("The hook has no open order there." if payload.signal.action is Action.CANCEL else None)
 
 
-def _check_still_meant(connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal) -> None:
+def _check_still_current(connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal) -> None:
+    """Raise a Refusal if the account cannot trade, or if a later alert has outdated a target that awaited approval."""
     trading_state.check_account(connection, account_conn.account_id, False)
     waited = payload.approved and not payload.after_close and payload.signal.position is not None
     if waited and signals.has_later(connection, payload.hook_id, payload.signal.market.symbol, payload.signal_id):
@@ -288,7 +313,7 @@ def _intent(signal: Signal, side: Side, size: Size) -> OrderIntent:
     on_spot = signal.market.kind is MarketKind.SPOT
     if on_spot and signal.trigger:
         raise Refusal("I place no stop orders on spot. Give the buy a stop_loss instead.")
-    # A strategy's one message carries its stops on its exits too, where they mean nothing.
+    # A strategy uses one message for all its orders, so its spot sells carry stops too, which mean nothing there.
     has_exits = not (on_spot and side is Side.SELL)
     return OrderIntent(
         side=side,
