@@ -60,7 +60,9 @@ MODULES = {
         Exit="ExitType", Measure="SizeUnit", Level="ExitLevel", Intent="OrderIntent", Selector="PositionSelector"
     ),
     "botsvc.domain.ladders": OldModule(rungs_of="split_ladder", combined="combine_plans"),
-    "botsvc.domain.leveraged_plans": OldModule(Standing="MarginState", choose_terms="choose_margin_settings"),
+    "botsvc.domain.leveraged_plans": OldModule(
+        Standing="MarginState", choose_terms="choose_margin_settings", WIDEST_CLOSE_PERCENT="MAX_CLOSE_SLIPPAGE_PERCENT"
+    ),
     "botsvc.domain.market_data": OldModule(Book="OrderBook", Statistics="PerpetualStatistics"),
     "botsvc.domain.markets": OldModule(Lending="LeverageRules"),
     "botsvc.domain.orders": OldModule(
@@ -284,7 +286,9 @@ MODULES = {
     "botsvc.services.gate": OldModule("botsvc.services.risk.trading_state", InDoubt="UnknownOrderPending"),
     "botsvc.services.guard": OldModule("botsvc.services.risk.guard"),
     "botsvc.services.health": OldModule("botsvc.services.reconciliation.account_health"),
-    "botsvc.services.hooks": OldModule("botsvc.services.webhooks.settings", Hooks="HookService"),
+    "botsvc.services.hooks": OldModule(
+        "botsvc.services.webhooks.settings", Hooks="HookService", MOST_HOOKS="MAX_HOOKS"
+    ),
     "botsvc.services.housekeeping": OldModule("botsvc.services.maintenance.retention", Housekeeping="Retention"),
     "botsvc.services.lanes": OldModule("botsvc.services.jobs.queues", Lanes="AccountQueues"),
     "botsvc.services.ledger": OldModule(
@@ -292,13 +296,16 @@ MODULES = {
     ),
     "botsvc.services.limits": OldModule("botsvc.services.risk.limits"),
     "botsvc.services.linking": OldModule(
-        "botsvc.services.users.accounts", Linked="LinkResult", Linking="AccountService"
+        "botsvc.services.users.accounts", Linked="LinkResult", Linking="AccountService", MOST_ACCOUNTS="MAX_ACCOUNTS"
     ),
     "botsvc.services.links": OldModule(
         "botsvc.services.base.connections", Link="AccountConnection", Links="AccountConnections"
     ),
     "botsvc.services.lookout": OldModule(
-        "botsvc.services.market_data.price_alerts", Watched="PriceAlertStatus", Lookout="PriceAlertMonitor"
+        "botsvc.services.market_data.price_alerts",
+        Watched="PriceAlertStatus",
+        Lookout="PriceAlertMonitor",
+        MOST_WATCHES="MAX_PRICE_ALERTS",
     ),
     "botsvc.services.mailbox": OldModule(
         "botsvc.services.notifications.outbox",
@@ -506,7 +513,7 @@ MODULES = {
     "botsvc.throttle": OldModule("botsvc.common.throttle", Limit="RateLimit", Busy="ThrottleTimeout"),
     "botsvc.tokens": OldModule("botsvc.common.tokens"),
     "botsvc.vault": OldModule("botsvc.common.vault", KEY_FORM="MASTER_KEY_FORMAT"),
-    "handlers.demo.show": OldModule("handlers.demo.command"),
+    "handlers.demo.show": OldModule("handlers.demo.command", visitors_page="demo_chat_page"),
     "handlers.demo.stage": OldModule(
         "handlers.demo.environment", Stage="DemoEnvironment", open_stage="open_demo_environment"
     ),
@@ -536,7 +543,9 @@ MODULES = {
     ),
     "handlers.telegram.courier": OldModule("handlers.telegram.sender", Courier="MessageSender", why="describe_error"),
     "handlers.telegram.delivery": OldModule("handlers.telegram.notification_delivery", Delivery="NotificationDelivery"),
-    "handlers.telegram.intake": OldModule("handlers.telegram.update_receiver", Intake="UpdateReceiver"),
+    "handlers.telegram.intake": OldModule(
+        "handlers.telegram.update_receiver", Intake="UpdateReceiver", HOLDING_SECONDS="MAX_ACK_DELAY_SECONDS"
+    ),
     "handlers.telegram.keys": OldModule("handlers.telegram.key_filter", connect_words="split_connect_arguments"),
     "handlers.telegram.line": OldModule("handlers.telegram.command_line", Line="CommandLine"),
     "handlers.telegram.routers.choices": OldModule("handlers.telegram.routers.preferences"),
@@ -548,8 +557,11 @@ MODULES = {
     "handlers.telegram.screen": OldModule(
         Part="MessagePart", parts="split_screen", length="text_length", messages="split_lines"
     ),
-    "handlers.telegram.views.choices": OldModule("handlers.telegram.views.preferences"),
-    "handlers.telegram.views.guard_news": OldModule("handlers.telegram.views.guard_events", sight="stale_data"),
+    "handlers.telegram.views.choices": OldModule("handlers.telegram.views.preferences", ask_volume="ask_mode"),
+    "handlers.telegram.views.funds": OldModule(movement_seen="movement_detected"),
+    "handlers.telegram.views.guard_news": OldModule(
+        "handlers.telegram.views.guard_events", sight="stale_data", protected="stops_attached"
+    ),
     "handlers.telegram.views.history": OldModule(MOST_EXPORTED="MAX_EXPORTED", listed="fill_list"),
     "handlers.telegram.views.hooks": OldModule(fed_accounts="hook_accounts"),
     "handlers.telegram.views.losses": OldModule(
@@ -567,8 +579,14 @@ MODULES = {
     "handlers.telegram.views.people": OldModule(
         "handlers.telegram.views.users", FORGOTTEN="USER_DELETED", confirm_farewell="confirm_deletion"
     ),
-    "handlers.telegram.views.phrases": OldModule(head="headline", result="profit_or_loss"),
-    "handlers.telegram.views.positions": OldModule(which="ask_position"),
+    "handlers.telegram.views.phrases": OldModule(
+        head="headline",
+        result="profit_or_loss",
+        terms="order_summary",
+        terms_of="margin_settings",
+        held_stop="emulated_stop",
+    ),
+    "handlers.telegram.views.positions": OldModule(which="ask_position", default_terms="default_margin_settings"),
     "handlers.telegram.views.profit": OldModule(choices_made="report_preferences", gaps="report_caveats"),
     "handlers.telegram.views.refusals": OldModule(
         NOT_YOURS="NO_ACCESS", CUT_SHORT="SHUTTING_DOWN", OUR_FAULT="INTERNAL_ERROR", stranger="unknown_user"

@@ -16,7 +16,7 @@ from botsvc.domain.positions import MarginSettings, Position
 # A close by crossing limit is attempted up to this many times. Its slippage doubles each time, up to the maximum below
 # (or the configured slippage, if that is larger).
 CLOSE_ATTEMPTS = 4
-WIDEST_CLOSE_PERCENT = Decimal(5)
+MAX_CLOSE_SLIPPAGE_PERCENT = Decimal(5)
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def closing_limit(position: Position, inputs: PlanInputs) -> Decimal:
 
 def closing_slippage(first_percent: Decimal, attempt: int) -> Decimal:
     """Return the slippage, in percent, that a close allows after `attempt` earlier attempts."""
-    return min(first_percent * (1 << attempt), max(first_percent, WIDEST_CLOSE_PERCENT))
+    return min(first_percent * (1 << attempt), max(first_percent, MAX_CLOSE_SLIPPAGE_PERCENT))
 
 
 def _leverage_rules(inputs: PlanInputs, side: Side) -> LeverageRules:

@@ -79,7 +79,7 @@ class Preferences:
         )
         return self.rescue is not RescueMode.OFF and is_more
 
-    def volume(self, category: NotificationCategory | None) -> NotificationMode:
+    def notification_mode(self, category: NotificationCategory | None) -> NotificationMode:
         """Return a category's notification mode. By default, duplicates are silent and everything else is on."""
         if category is None:
             return NotificationMode.ON

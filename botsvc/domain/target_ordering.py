@@ -57,7 +57,7 @@ class TargetUpdate:
     """The result of `update_target`."""
 
     # The latest target after the update.
-    course: LatestTarget
+    latest: LatestTarget
     is_superseded: bool = False
     # A note for the user if an alert seems to be missing, or the alerts' order is uncertain.
     remark: str | None = None

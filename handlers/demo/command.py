@@ -53,7 +53,7 @@ async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -
             return
         demo.visitor.say("/use main")
         try:
-            url = await stack.enter_async_context(serve_on_loopback(visitors_page(demo, hook_url), page_port))
+            url = await stack.enter_async_context(serve_on_loopback(demo_chat_page(demo, hook_url), page_port))
         except OSError:
             raise StartupError(f"Port {page_port} cannot be used. Choose another with --port.") from None
         echo(f"\nNow try it yourself: open {url}")
@@ -63,7 +63,7 @@ async def run_demo(echo: Callable[[str], None], *, once: bool, page_port: int) -
         await asyncio.gather(*(each.drift(seed, _DRIFT_SECONDS) for seed, each in enumerate(demo.exchanges, 1)))
 
 
-def visitors_page(demo: DemoEnvironment, hook_url: str) -> web.Application:
+def demo_chat_page(demo: DemoEnvironment, hook_url: str) -> web.Application:
     """Build the chat page, with suggested commands, spare API keys, and buttons that drive the simulators."""
     keys = {title: (account.key, account.secret) for title, account in demo.spare_accounts.items()}
     return chat_page(demo.visitor, suggestions=_SUGGESTIONS, actions=_actions(demo, hook_url), keys=keys)

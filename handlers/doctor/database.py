@@ -22,7 +22,7 @@ async def check_database(settings: Settings, seconds: float) -> DatabaseCheck:
 
     def run() -> None:
         try:
-            outcome.set_result(_survey(settings, seconds))
+            outcome.set_result(_inspect_database(settings, seconds))
         except Exception as error:
             outcome.set_exception(error)
 
@@ -39,7 +39,7 @@ async def check_database(settings: Settings, seconds: float) -> DatabaseCheck:
         )
 
 
-def _survey(settings: Settings, seconds: float) -> DatabaseCheck:
+def _inspect_database(settings: Settings, seconds: float) -> DatabaseCheck:
     """Run the blocking check for the configured kind of database."""
     if postgres_url(settings):
         return check_postgres(settings)

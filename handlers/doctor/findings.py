@@ -26,11 +26,11 @@ _COLOURS = {Level.OK: "green", Level.WARNING: "yellow", Level.FAILURE: "red"}
 
 @dataclass(frozen=True)
 class Finding:
-    """The result of one check. `mend` says how to fix the problem, if there is one."""
+    """The result of one check. `fix` says how to fix the problem, if there is one."""
 
     level: Level
     text: str
-    mend: str = ""
+    fix: str = ""
 
 
 # By subject, in the order of printing.
@@ -64,7 +64,7 @@ def startup_failure(error: StartupError, fix: str) -> Finding:
 
 
 def redacted(finding: Finding) -> Finding:
-    return Finding(finding.level, redact(finding.text), redact(finding.mend))
+    return Finding(finding.level, redact(finding.text), redact(finding.fix))
 
 
 def counted(count: int, noun: str) -> str:
@@ -86,8 +86,8 @@ def report(findings: Mapping[str, Finding]) -> str:
     for subject, finding in findings.items():
         level = click.style(f"{finding.level:7}", fg=_COLOURS[finding.level])
         lines.append(f"{level}  {subject:{width}}  {_printable(finding.text)}")
-        if finding.mend:
-            lines.append(f"{'':7}  {'':{width}}  Mend: {_printable(finding.mend)}")
+        if finding.fix:
+            lines.append(f"{'':7}  {'':{width}}  Mend: {_printable(finding.fix)}")
     levels = Counter(finding.level for finding in findings.values())
     lines += ["", f"{counted(levels[Level.FAILURE], 'failure')}, {counted(levels[Level.WARNING], 'warning')}."]
     return "\n".join(lines)

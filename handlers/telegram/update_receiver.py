@@ -34,7 +34,7 @@ T = TypeVar("T")
 _UPDATE_TYPES = ["message", "edited_message", "callback_query", "my_chat_member"]
 _POLL_SECONDS = 25
 # The longest that we delay acknowledging an update. Until then Telegram holds back the next, which may be /pause.
-HOLDING_SECONDS = 2
+MAX_ACK_DELAY_SECONDS = 2
 _HANDLER_GRACE_SECONDS = 3
 _CONFLICT_NOTIFY_INTERVAL_SECONDS = 3600
 _CONFLICT_WINDOW_SECONDS = 90
@@ -104,7 +104,7 @@ class UpdateReceiver:
         return task
 
     async def _accept_polled(self, updates: list[dict[str, Any]]) -> None:
-        """Start handling polled updates, and wait up to HOLDING_SECONDS for them to be recorded.
+        """Start handling polled updates, and wait up to MAX_ACK_DELAY_SECONDS for them to be recorded.
 
         The next poll acknowledges them, after which Telegram does not send them again.
         """
@@ -112,7 +112,7 @@ class UpdateReceiver:
         for update, event in zip(updates, stored, strict=True):
             self.accept(update, event)
         with suppress(TimeoutError):
-            async with asyncio.timeout(HOLDING_SECONDS):
+            async with asyncio.timeout(MAX_ACK_DELAY_SECONDS):
                 for event in stored:
                     await event.wait()
 
@@ -165,7 +165,7 @@ class UpdateReceiver:
         offset: int | None = None
         while True:
             # A replica that resumes after a freeze must not poll: it would cut off the replica that took over.
-            while not self._runtime.context.shards.is_sure:  # noqa: ASYNC110
+            while not self._runtime.context.shards.holds_lease:  # noqa: ASYNC110
                 await asyncio.sleep(self._runtime.context.timings.retry_seconds)
             poll = partial(self._bot, _GetRawUpdates(offset=offset), request_timeout=_POLL_SECONDS + 10)
             updates = await self._call_until_success(poll)
@@ -198,7 +198,7 @@ class UpdateReceiver:
     def _report_conflict(self) -> None:
         """Log that another program takes this bot's updates, and notify the admins at most once an hour."""
         # After a freeze, the conflict is with the replica that took over.
-        if not self._runtime.context.shards.is_sure:
+        if not self._runtime.context.shards.holds_lease:
             return
         log.error("Another program is taking this bot's updates. Stop it, or give each its own BOTSVC_TELEGRAM_TOKEN.")
         if time.monotonic() - self._conflict_notified_at >= _CONFLICT_NOTIFY_INTERVAL_SECONDS:

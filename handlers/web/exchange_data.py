@@ -21,7 +21,7 @@ from handlers.web.sessions import SignedInRequest
 
 # The timeout for each account. It is longer than the wait for a price list, so that when another exchange's prices are
 # slow, only the valuation is lost and not the balance.
-_PATIENCE_SECONDS = 4
+_TIMEOUT_SECONDS = 4
 _MAX_NAMED_ASSETS = 4
 
 
@@ -32,7 +32,7 @@ class PortfolioValue:
     is_paper: bool
     total: Decimal
     # False when a wallet could not be read, or a coin has no price.
-    is_whole: bool
+    is_complete: bool
     # In percent: the largest assets, and then the rest as one.
     shares: dict[str, Decimal]
 
@@ -45,7 +45,7 @@ async def wallets(ctx: SignedInRequest) -> list[Wallet]:
         account, failure = status.account, "Its key is refused."
         if account.health is not Health.KEY_REFUSED:
             try:
-                async with asyncio.timeout(_PATIENCE_SECONDS):
+                async with asyncio.timeout(_TIMEOUT_SECONDS):
                     return await runtime.balance_service.of_user(user, account.name, user.preferences.currency)
             except TimeoutError:
                 failure = _too_slow(status)
@@ -75,7 +75,7 @@ async def positions(ctx: SignedInRequest) -> Portfolio:
 
     async def read(status: AccountStatus) -> Portfolio:
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 return await ctx.runtime.position_commands.of_account(status.account)
         except TimeoutError:
             return Portfolio([], [(status.label, _too_slow(status))])
@@ -103,10 +103,10 @@ def _portfolio_value(group: Sequence[Wallet]) -> PortfolioValue:
     return PortfolioValue(
         is_paper=group[0].is_paper,
         total=total,
-        is_whole=not any(wallet.failure or len(wallet.values) < len(wallet.balances) for wallet in group),
+        is_complete=not any(wallet.failure or len(wallet.values) < len(wallet.balances) for wallet in group),
         shares={asset: value / positive_total * 100 for asset, value in ranked},
     )
 
 
 def _too_slow(status: AccountStatus) -> str:
-    return f"{status.label.exchange_title} did not answer within {_PATIENCE_SECONDS} seconds."
+    return f"{status.label.exchange_title} did not answer within {_TIMEOUT_SECONDS} seconds."

@@ -6,7 +6,7 @@ import json
 
 from aiohttp import web
 
-from handlers.telegram.update_receiver import HOLDING_SECONDS, UpdateReceiver
+from handlers.telegram.update_receiver import MAX_ACK_DELAY_SECONDS, UpdateReceiver
 from handlers.webhooks.body import read_body
 
 _MAX_BYTES = 1024 * 1024
@@ -21,7 +21,7 @@ def routes(update_receiver: UpdateReceiver) -> list[web.RouteDef]:
             update = json.loads(await read_body(request, _MAX_BYTES))
         except (ValueError, RecursionError):
             raise web.HTTPBadRequest(text="The body is not JSON.") from None
-        await asyncio.wait([update_receiver.accept(update)], timeout=HOLDING_SECONDS)
+        await asyncio.wait([update_receiver.accept(update)], timeout=MAX_ACK_DELAY_SECONDS)
         return web.json_response({})
 
     return [web.post("/hooks/telegram", receive)]

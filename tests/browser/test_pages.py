@@ -5,7 +5,7 @@ import pytest
 from playwright.async_api import expect
 
 from botsvc.sandbox.loopback import serve_on_loopback
-from handlers.demo.command import visitors_page
+from handlers.demo.command import demo_chat_page
 from handlers.demo.environment import open_demo_environment
 from tests.browser.https_proxy import CLIENT, PATH, SERVICE, serve_https
 from tests.world import trade, until, url_in
@@ -157,7 +157,7 @@ async def test_demo_chat_leads_to_the_key_form_and_the_dashboard(page):
             await page.locator(f"a[href*='{path}']").click()
         return await opening.value
 
-    async with open_demo_environment() as demo, serve_on_loopback(visitors_page(demo, "")) as url:
+    async with open_demo_environment() as demo, serve_on_loopback(demo_chat_page(demo, "")) as url:
         await page.goto(url)
         await page.get_by_text("Simulated keys").click()
         shown = page.get_by_role("row", name="Cobidex").locator("code")

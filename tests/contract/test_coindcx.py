@@ -470,7 +470,7 @@ async def test_ticker_from_before_a_rise_does_not_read_as_a_fall(rig, front, see
 
 
 async def test_books_take_turns_while_the_ticker_is_down(rig, monkeypatch):
-    monkeypatch.setattr(spot_marks, "_MOST_BOOKS", 2)
+    monkeypatch.setattr(spot_marks, "_MAX_BOOKS_PER_POLL", 2)
     rig.sim.fail("ticker", Fault.ERROR_BEFORE, times=None)
     pairs = {BTC, ETH, XRP, PEPE}
     assert {*await rig.venue.marks(pairs), *await rig.venue.marks(pairs)} == pairs
@@ -478,7 +478,7 @@ async def test_books_take_turns_while_the_ticker_is_down(rig, monkeypatch):
 
 
 async def test_request_that_hangs_does_not_hold_up_the_other_marks(rig, monkeypatch):
-    monkeypatch.setattr(spot_marks, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(spot_marks, "_TIMEOUT_SECONDS", 0.1)
     rig.sim.fail("ticker", Fault.HANG_BEFORE)
     rig.sim.fail("book", Fault.HANG_BEFORE)
     async with asyncio.timeout(QUICK.request_timeout_seconds - 1):

@@ -92,7 +92,7 @@ class Doctor:
         findings = await run_checks(self.environment(**settings), self.env_file, self.world.now, seconds)
         printed = report(findings)
         assert [secret for secret in (*self.world.secrets, MASTER_KEY[:-1]) if secret in printed] == []
-        assert all(bool(finding.mend) != (finding.level == "ok") for finding in findings.values())
+        assert all(bool(finding.fix) != (finding.level == "ok") for finding in findings.values())
         assert self.methods <= {"getMe", "getWebhookInfo"}
         return findings
 
@@ -110,7 +110,7 @@ def at(level, findings):
 
 
 def assert_found(finding, level, *parts):
-    said = f"{finding.text} {finding.mend}"
+    said = f"{finding.text} {finding.fix}"
     assert (finding.level, [part for part in parts if part not in said]) == (level, []), said
 
 
@@ -138,7 +138,7 @@ async def python(*arguments, cwd=None):
 async def test_importing_the_command_loads_no_heavy_library():
     heavy = "{'aiogram', 'aiohttp', 'httpx', 'pydantic', 'sqlalchemy'}"
     code = f"import sys, handlers.doctor.command; print({heavy} & sys.modules.keys())"
-    code += "; import handlers.doctor.examination; print('aiogram' in sys.modules)"
+    code += "; import handlers.doctor.all_checks; print('aiogram' in sys.modules)"
     assert await python("-c", code) == (0, "set()\nFalse\n")
 
 
@@ -201,7 +201,7 @@ async def test_several_faults_are_all_reported_even_if_a_check_breaks(doctor, mo
     def broken(*_):
         raise RuntimeError(f"a bug that quotes {token}")
 
-    monkeypatch.setattr("handlers.doctor.database._survey", broken)
+    monkeypatch.setattr("handlers.doctor.database._inspect_database", broken)
     doctor.world.clock_shift = 600
     findings = await doctor(PUBLIC_URL=await doctor.answering(404))
     assert at("failure", findings) == ["Database", "Clock", "Public URL"]
@@ -211,7 +211,7 @@ async def test_several_faults_are_all_reported_even_if_a_check_breaks(doctor, mo
 
 async def test_whatever_hangs_is_given_up_on(doctor, monkeypatch):
     thaw = threading.Event()
-    monkeypatch.setattr("handlers.doctor.database._survey", lambda *_: thaw.wait())
+    monkeypatch.setattr("handlers.doctor.database._inspect_database", lambda *_: thaw.wait())
     silent = f"http://127.0.0.1:{doctor.silent_port()}"
     findings = await doctor(0.2, PUBLIC_URL=silent, **dict.fromkeys(OUTSIDE_ADDRESSES, silent))
     thaw.set()

@@ -130,7 +130,7 @@ async def test_days_are_cut_in_the_users_zone_and_the_summary_comes_once(world, 
 
 
 async def test_history_is_paged_and_export_holds_no_formula(world, user, coindcx, monkeypatch):
-    monkeypatch.setattr(reports, "_FILLS_AT_ONCE", 5)
+    monkeypatch.setattr(reports, "_FILLS_BATCH_SIZE", 5)
     for _ in range(11):
         coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "buy", "0.001")
     await until(lambda: count_told(user, "Filled") == 11)

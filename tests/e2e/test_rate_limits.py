@@ -63,7 +63,7 @@ async def test_slow_sender_is_cut_off(idle_world, monkeypatch, sent, answer):
 
 
 async def test_each_user_has_only_so_many_accounts_hooks_and_price_alerts(world, user, coindcx, monkeypatch):
-    for module, name in ((accounts, "MOST_ACCOUNTS"), (settings, "MOST_HOOKS"), (price_alerts, "MOST_WATCHES")):
+    for module, name in ((accounts, "MAX_ACCOUNTS"), (settings, "MAX_HOOKS"), (price_alerts, "MAX_PRICE_ALERTS")):
         monkeypatch.setattr(module, name, 2)
     lines = ["/connect paper a", "/hook new a main", "/hook new b main", "/watch BTCUSDT 5%", "/watch BTCUSDT 6%"]
     for line in lines:

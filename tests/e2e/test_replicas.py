@@ -34,7 +34,7 @@ class ReplicaPair:
         settings = load_settings(self.world.environment | {"BOTSVC_PORT": "0"})
         self.second = await self.stack.enter_async_context(running(settings, self.world.now, timings))
         await until(
-            lambda: [len(shards.owned.slots) for shards in self.shards] == [SHARD_COUNT // 2] * 2, "an even split"
+            lambda: [len(shards.owned.numbers) for shards in self.shards] == [SHARD_COUNT // 2] * 2, "an even split"
         )
 
     @property
@@ -162,7 +162,7 @@ async def test_replica_that_lost_its_lease_can_write_nothing_as_the_owner(idle_w
     await until(lambda: coindcx.orders)
     with context.shards.acting_for(user.id):
         with world.database.away():
-            await until(lambda: not context.shards.is_sure)
+            await until(lambda: not context.shards.holds_lease)
             assert (await world.http.get(pair.at(owner, f"{world.url}/readyz"))).status_code == 503
         await until(lambda: world.query("select state from orders") == [("filled",)], "the new owner to find it")
         with pytest.raises(DatabaseUnavailable, match="lost its accounts"):

@@ -84,7 +84,7 @@ async def test_tour_fails_when_the_exchanges_book_disagrees():
 async def test_demos_buttons_reach_every_exchange():
     async with (
         open_demo_environment() as demo,
-        serve_on_loopback(command.visitors_page(demo, "")) as url,
+        serve_on_loopback(command.demo_chat_page(demo, "")) as url,
         httpx.AsyncClient(base_url=url, trust_env=False) as page,
     ):
         for label in ("Prices fall 3%", "Lose the next reply"):

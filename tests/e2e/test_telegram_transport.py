@@ -56,7 +56,7 @@ async def test_update_that_cannot_be_read_does_not_jam_the_rest(world, user):
 
 
 async def test_telegram_keeps_a_polled_update_until_it_is_stored(world, user, monkeypatch):
-    monkeypatch.setattr(update_receiver, "HOLDING_SECONDS", 60)
+    monkeypatch.setattr(update_receiver, "MAX_ACK_DELAY_SECONDS", 60)
     await user.ask("/start")
     await until(lambda: not world.query("select 1 from unanswered_updates"))
     with world.database.locked():

@@ -68,7 +68,7 @@ async def test_exchange_that_is_down_or_silent_spoils_only_its_own_part(world, u
     assert "Total 777.00 USDT USDT 100% Without what could not be read" in shown
     assert "No open positions" not in shown
 
-    monkeypatch.setattr(exchange_data, "_PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(exchange_data, "_TIMEOUT_SECONDS", 1)
     coindcx.sim.fail("*", Fault.HANG_BEFORE, times=None)
     shown = await tab.text("/")
     coindcx.sim.heal()

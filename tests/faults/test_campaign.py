@@ -50,7 +50,7 @@ async def test_promises_hold_with_two_replicas_killed_and_frozen(tmp_path):
 def break_three_safeguards():
     request, notify, add_job = (
         submitter.OrderSubmitter._request,
-        order_tracker.OrderTransaction._tell,
+        order_tracker.OrderTransaction._queue_notification,
         admission.jobs.add,
     )
 
@@ -65,7 +65,7 @@ def break_three_safeguards():
     def lose_an_accounts_jobs(connection, account_id, *more, **named):
         return None if account_id == 1 else add_job(connection, account_id, *more, **named)
 
-    submitter.OrderSubmitter._request, order_tracker.OrderTransaction._tell = (
+    submitter.OrderSubmitter._request, order_tracker.OrderTransaction._queue_notification = (
         take_no_answer_for_not_sent,
         notify_only_some,
     )

@@ -50,10 +50,10 @@ async def test_listener_skips_only_the_marks_inside_its_band():
         heard.append(feed.usable([BTC])[BTC])
 
     feed.follow(listen, set(), {BTC})
-    feed.spare(listen, {BTC}, {BTC: (Decimal(90), Decimal(110))})
+    feed.set_bands(listen, {BTC}, {BTC: (Decimal(90), Decimal(110))})
     for mark in (90, 110, 111, 100, 89):
         feed.offer({BTC: Decimal(mark)})
-    feed.spare(listen, {BTC}, {})
+    feed.set_bands(listen, {BTC}, {})
     feed.offer({BTC: Decimal(100)})
     await tasks.stop()
     assert heard == [111, 89, 100]

@@ -33,7 +33,7 @@ def follow(alerts):
     latest, remarks = None, []
     for step, fired_at in alerts:
         update = update_target(latest, step, fired_at)
-        latest = update.course
+        latest = update.latest
         remarks.append(update.remark or "")
     return latest.target, " ".join(remarks)
 

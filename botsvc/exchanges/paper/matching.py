@@ -77,7 +77,7 @@ class MatchingEngine(ABC):
     def match(self) -> None:
         """Trigger and fill the open orders that the current prices reach, oldest first."""
         for order in self.account.open_orders(self.kind):
-            best_price = self._prices.touch(order.pair, order.side)
+            best_price = self._prices.best_price(order.pair, order.side)
             # An earlier fill may have ended it.
             if best_price is None or self.account.orders[order.id].state is not OrderStatus.OPEN:
                 continue
@@ -132,7 +132,7 @@ class MatchingEngine(ABC):
             self._record(order)
 
     def _require_best_price(self, pair: Pair, side: Side) -> Decimal:
-        if (best_price := self._prices.touch(pair, side)) is None:
+        if (best_price := self._prices.best_price(pair, side)) is None:
             raise no_price(pair)
         return best_price
 

@@ -24,7 +24,7 @@ class Prices:
     quotes: Mapping[Pair, Quote] = field(default_factory=dict)
     marks: Mapping[Pair, Decimal] = field(default_factory=dict)
 
-    def touch(self, pair: Pair, side: Side) -> Decimal | None:
+    def best_price(self, pair: Pair, side: Side) -> Decimal | None:
         """Return the best price that an order on this side could trade at: the ask for a buy, the bid for a sell."""
         return self.quotes[pair].against(side) if pair in self.quotes else None
 

@@ -32,12 +32,12 @@ _HEARTBEATS_PER_LEASE = 8
 
 @dataclass(frozen=True)
 class ShardSet:
-    """A set of shards, whose numbers are in `slots`. `id in shard_set` works for account and user ids alike."""
+    """A set of shards. `id in shard_set` works for account and user ids alike."""
 
-    slots: frozenset[int] = frozenset()
+    numbers: frozenset[int] = frozenset()
 
     def __contains__(self, any_id: object) -> bool:
-        return isinstance(any_id, int) and any_id % SHARD_COUNT in self.slots
+        return isinstance(any_id, int) and any_id % SHARD_COUNT in self.numbers
 
 
 class ShardWorker(Protocol):
@@ -72,7 +72,7 @@ class ShardManager:
         self.epoch: int | None = None
 
     @property
-    def is_sure(self) -> bool:
+    def holds_lease(self) -> bool:
         """Whether the lease is certainly still held.
 
         It turns False a little before other replicas may have taken over, as after this process was frozen.
@@ -165,13 +165,13 @@ class ShardManager:
             await self._wakeup.wait(None)
             if self._is_stopping:
                 return
-            surplus = self.owned.slots - self._wanted
-            self.owned = ShardSet(self.owned.slots - surplus)
+            surplus = self.owned.numbers - self._wanted
+            self.owned = ShardSet(self.owned.numbers - surplus)
             releasing |= surplus
             # One task for each shard, so that an order that hangs holds up only its own shard.
             for shard in surplus:
                 group.create_task(hand_over(shard))
-            if missing := self._wanted - self.owned.slots - releasing:
+            if missing := self._wanted - self.owned.numbers - releasing:
                 await self._take_shards(frozenset(await lease.claim(missing)))
             self._first_rebalance_done.set()
 
@@ -181,7 +181,7 @@ class ShardManager:
                 return
             with self.acting_for(None):
                 await self._recover(ShardSet(shards))
-            self.owned = ShardSet(self.owned.slots | shards)
+            self.owned = ShardSet(self.owned.numbers | shards)
             for worker in self._workers:
                 await worker.take_shards(ShardSet(shards))
         if self._url:

@@ -115,11 +115,11 @@ class ClosePositionExecutor:
 
         Spot has no reduce-only orders, so every pending sell counts against the holding, even one of unknown outcome.
         """
-        pair, is_whole = payload.position.pair, payload.percent >= HUNDRED and payload.at_most is None
+        pair, closes_all = payload.position.pair, payload.percent >= HUNDRED and payload.at_most is None
         # A sale at market is more urgent than the owner's resting sells, which lock the same coins.
         resting = [order for order in await self._orders_for(account_conn, payload) if not order.is_due]
         await self._reconciler.cancel_now(
-            account_conn, [order for order in resting if is_whole or not (order.is_entry or payload.limit)]
+            account_conn, [order for order in resting if closes_all or not (order.is_entry or payload.limit)]
         )
         pending = await self._pending_exit_quantity(account_conn, payload)
         holding = await self._db.read(spot_holdings.get, account_conn.account_id, payload.position)

@@ -42,12 +42,12 @@ class JobRetries:
         It is called again just as a request leaves, because the replica may have frozen while it waited for the rate
         limiter or a connection.
         """
-        if not self._context.shards.is_sure:
+        if not self._context.shards.holds_lease:
             raise NotSent("The service had lost its database.")
 
     def check_can_send(self, job: Job) -> None:
         """Raise DatabaseUnavailable if the lease may be lost, or a Refusal if the job has expired."""
-        if not self._context.shards.is_sure:
+        if not self._context.shards.holds_lease:
             raise DatabaseUnavailable("this replica may have lost its accounts")
         if self.seconds_left(job) <= 0:
             raise Refusal(

@@ -96,7 +96,7 @@ def move_to_postgres(settings: Settings) -> int:
     if not postgres_url(settings) or not database_path(old).is_file():
         raise StartupError(f"This moves {database_path(old)} to the PostgreSQL in BOTSVC_DATABASE_URL; it needs both.")
     with (
-        migrated_engine(old, moved_is_fine=True) as origin,
+        migrated_engine(old, allow_moved=True) as origin,
         migrated_engine(settings, alone=True) as engine,
         engine.begin() as target,
         origin.begin() as source,

@@ -23,14 +23,14 @@ class Readiness:
 
     async def not_ready_reason(self) -> str | None:
         """Return why an alert could not be accepted now, or None. Concurrent callers share one probe."""
-        if not self._context.shards.is_sure:
+        if not self._context.shards.holds_lease:
             return "This replica has no seat in the database."
         return await self._probe.get(0) or None
 
     async def gauges(self) -> dict[str, tuple[str, float]]:
         """Return each gauge's help text and value, by name."""
         shards = self._context.shards
-        own = {"slots_owned": ("This replica's share of the accounts, in 64ths.", len(shards.owned.slots))}
+        own = {"slots_owned": ("This replica's share of the accounts, in 64ths.", len(shards.owned.numbers))}
         try:
             stored = await self._context.db.read_long(gauges.read, self._context.clock())
         except DatabaseUnavailable:

@@ -67,7 +67,7 @@ class Retention:
                 hooks.remove(connection, hook.id)
             web_auth.remove_all(connection, user.id)
             retention.mark_for_deletion(connection, user.id, now)
-            announce(connection, Topic.WATCHES, user.id)
+            announce(connection, Topic.PRICE_ALERTS, user.id)
 
         await self._db.write(begin_deletion)
         await asyncio.sleep(self._context.timings.eager_seconds)

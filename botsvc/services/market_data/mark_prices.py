@@ -94,7 +94,7 @@ class MarkFeed:
                 if not low <= mark <= high:
                     listener()
 
-    def spare(self, listener: Callable[[], None], pairs: Collection[Pair], bands: Mapping[Pair, Band]) -> None:
+    def set_bands(self, listener: Callable[[], None], pairs: Collection[Pair], bands: Mapping[Pair, Band]) -> None:
         """Set, for each of a listener's pairs, the band of marks that it need not be called for.
 
         A pair with no band calls the listener on every change.

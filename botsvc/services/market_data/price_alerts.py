@@ -22,7 +22,7 @@ from botsvc.services.market_data.queries import MarketQueries
 from botsvc.storage.db.after_commit import Topic
 from botsvc.storage.repositories import outbox, price_alerts
 
-MOST_WATCHES = 50
+MAX_PRICE_ALERTS = 50
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class PriceAlertMonitor:
         self._tasks = Tasks()
 
     def start(self) -> None:
-        self._db.listen(Topic.WATCHES, self._user_changed)
+        self._db.listen(Topic.PRICE_ALERTS, self._user_changed)
         self._tasks.spawn(run_forever(self._step, self._wakeup, self._context.timings))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
@@ -89,8 +89,8 @@ class PriceAlertMonitor:
             raise Refusal(f"{pair.symbol} is already {condition} that: it is at {approximate(price)}.")
 
         def write(connection: Connection) -> int:
-            if len(price_alerts.of_user(connection, user.id)) >= MOST_WATCHES:
-                raise Refusal(f"You have {MOST_WATCHES} price alerts, which is the most. Remove one under /watch.")
+            if len(price_alerts.of_user(connection, user.id)) >= MAX_PRICE_ALERTS:
+                raise Refusal(f"You have {MAX_PRICE_ALERTS} price alerts, which is the most. Remove one under /watch.")
             return price_alerts.add(connection, user.id, alert)
 
         return PriceAlertStatus(await self._db.write(write), alert, listing.title, price)

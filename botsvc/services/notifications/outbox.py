@@ -40,7 +40,7 @@ class Outbox:
         now = self._clock()
         notifications, next_at = await self._db.read(outbox.due, user_id, now, _BATCH_SIZE)
         preferences = await self._db.read(users.preferences, user_id) if notifications else Preferences()
-        modes = {each.id: preferences.volume(category_of(each.event)) for each in notifications}
+        modes = {each.id: preferences.notification_mode(category_of(each.event)) for each in notifications}
         if muted := [notification_id for notification_id, mode in modes.items() if mode is NotificationMode.OFF]:
             await self.mark_delivered(muted)
             return await self.due(user_id)

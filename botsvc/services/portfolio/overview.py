@@ -91,7 +91,7 @@ class Overview:
     async def _unreadable_kinds(self, account: Account) -> list[MarketKind]:
         """Return the account's secondary kinds of market that cannot be read, from its syncs or else the database."""
         if syncs := self._sync_supervisor.of(account.id):
-            return [each.link.kind for each in syncs[1:] if each.monitor.health is not Health.OK]
+            return [each.account_conn.kind for each in syncs[1:] if each.monitor.health is not Health.OK]
         return [
             kind
             for kind in self._context.exchanges[account.exchange].venues

@@ -20,7 +20,7 @@ from botsvc.storage.repositories.fills import Fill
 __all__ = ["Fill", "FillHistory", "ReportService"]
 
 NO_HOOK = "no hook"
-_FILLS_AT_ONCE = 500
+_FILLS_BATCH_SIZE = 500
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class ReportService:
         labels = {each.id: self._context.label(each) for each in await self._accounts(user, account_name)}
         found: list[Fill] = []
         while len(found) < count:
-            page_size = min(_FILLS_AT_ONCE, count - len(found))
+            page_size = min(_FILLS_BATCH_SIZE, count - len(found))
             # A page at a time, and one user at a time, so that a long export holds up no alert.
             async with self._fills_lock:
                 page = await self._db.read_long(fills.latest, labels, page_size, market, found[-1] if found else None)

@@ -64,7 +64,7 @@ class AccountSync:
     def __init__(
         self, context: ServiceContext, account_conn: AccountConnection, health: Health, sync_services: SyncServices
     ) -> None:
-        self.link = account_conn
+        self.account_conn = account_conn
         self._context = context
         self._order_tracker, self._reconciler = sync_services.order_tracker, sync_services.reconciler
         self._position_tracker, self._liquidations = sync_services.position_tracker, sync_services.liquidations
@@ -101,7 +101,7 @@ class AccountSync:
 
         They may while the stream is up, and on margin, which few accounts use and which has no stream to save polls.
         """
-        return self._is_streaming or self.link.kind is MarketKind.MARGIN
+        return self._is_streaming or self.account_conn.kind is MarketKind.MARGIN
 
     @property
     def _sweep_seconds(self) -> float:
@@ -153,7 +153,7 @@ class AccountSync:
             self.hint(item)
             return
         try:
-            await self._order_tracker.record(self.link, [item])
+            await self._order_tracker.record(self.account_conn, [item])
         except DatabaseUnavailable:
             # The stream itself is fine. The poll keeps trying until the database is back.
             self._poll_wakeup.set()
@@ -165,12 +165,12 @@ class AccountSync:
             await asyncio.sleep(self._context.timings.hint_seconds)
         hinted, self._hints = self._hints, set()
         try:
-            known = await self._context.db.read(orders.with_exchange_ids, self.link.account_id, hinted)
+            known = await self._context.db.read(orders.with_exchange_ids, self.account_conn.account_id, hinted)
             # An unknown id is never read directly, because a false hint could bring up an old fill as if it were new.
             if len(known) < len(hinted):
                 self._poll_wakeup.set()
             await self._reconciler.refresh_orders(
-                self.link, [order for order in known if order.state is not OrderStatus.FILLED]
+                self.account_conn, [order for order in known if order.state is not OrderStatus.FILLED]
             )
         except (ExchangeError, DatabaseUnavailable):
             self._poll_wakeup.set()
@@ -185,22 +185,22 @@ class AccountSync:
         except KeyRefused as error:
             delay = await self.monitor.key_refused(str(error))
         except ExchangeError as error:
-            log.info("poll failed", account=self.link.account_id, reason=str(error))
+            log.info("poll failed", account=self.account_conn.account_id, reason=str(error))
             delay = await self.monitor.failed(str(error))
         except DatabaseUnavailable:
             raise
         except Exception:
-            log.exception("poll failed", account=self.link.account_id)
+            log.exception("poll failed", account=self.account_conn.account_id)
             delay = await self.monitor.failed("The service hit an error of its own.")
         else:
             await self.monitor.succeeded(self.stream.is_up if self.stream else None)
-            return self._poll_delay(await self._reconciler.tracked_orders(self.link))
+            return self._poll_delay(await self._reconciler.tracked_orders(self.account_conn))
         self._backoff_until = time.monotonic() + delay
         return delay
 
     async def _reconcile(self) -> None:
         """Read positions and orders from the exchange, then check for liquidations and orders placed elsewhere."""
-        reconciler, account_conn = self._reconciler, self.link
+        reconciler, account_conn = self._reconciler, self.account_conn
         reported: set[str] = set()
         failures: list[ExchangeError] = []
         # Positions first, so that the orders which explain a change are read after it.
@@ -238,14 +238,14 @@ class AccountSync:
         self._missing_since = {o.id: self._missing_since.get(o.id, now) for o in not_found if o.state in RESTING}
         for order_id, since in self._missing_since.items():
             if now - since >= self._context.timings.missing_after_seconds:
-                await self._order_tracker.mark_failed(self.link, order_id, OrderStatus.MISSING)
+                await self._order_tracker.mark_failed(self.account_conn, order_id, OrderStatus.MISSING)
 
     def _poll_delay(self, tracked: Sequence[Order]) -> float:
         """Return the seconds until the next poll, which are fewer while something is open or about to change."""
         timings = self._context.timings
         if self._has_unexplained_position:
             return timings.eager_seconds
-        snapshot = self._position_tracker.latest(self.link.account_id, self.link.kind)
+        snapshot = self._position_tracker.latest(self.account_conn.account_id, self.account_conn.kind)
         if not tracked and not (snapshot and snapshot.exposure.positions):
             if not self._may_poll_slowly:
                 return timings.polling_idle_seconds

@@ -103,7 +103,7 @@ class SyncSupervisor:
 
     def _orders_changed(self, account_and_kind: tuple[int, str]) -> None:
         for sync in self.of(account_and_kind[0]):
-            if sync.link.kind == account_and_kind[1]:
+            if sync.account_conn.kind == account_and_kind[1]:
                 sync.orders_changed()
 
     async def _restart_changed(self) -> None:

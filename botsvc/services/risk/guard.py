@@ -51,7 +51,7 @@ class _Subscription:
     def set_bands(self, bands: dict[Pair, Band]) -> None:
         """Wake only for a mark outside its pair's band. A pair with no band wakes on every change."""
         self.bands = bands
-        self.feed.spare(self.wake, self.followed, bands)
+        self.feed.set_bands(self.wake, self.followed, bands)
 
     def is_within_bands(self) -> bool:
         marks = self.feed.usable(self.bands)
@@ -142,9 +142,9 @@ class Guard:
             return None
         snapshot = self._position_tracker.latest(*key)
         read_at = snapshot.last_complete_read_at if snapshot else None
-        if writes := subscription.monitor.judge(read_at):
+        if writes := subscription.monitor.check(read_at):
             self._request_reload(key[0])
-            return self._write(subscription.monitor.briefing.account.user_id, writes)
+            return self._write(subscription.monitor.state.account.user_id, writes)
         if not subscription.is_within_bands():
             subscription.set_bands(subscription.monitor.calm_bands(read_at))
         return None
@@ -172,7 +172,7 @@ class Guard:
                     account=account,
                     preferences=preferences,
                     exposure=AccountPositions(tuple(each for each in stored if each.ref.pair.kind is kind)),
-                    alarms=risk_warnings.of_account(connection, account_id, kind),
+                    warnings=risk_warnings.of_account(connection, account_id, kind),
                     stops=[stop for stop in stops if stop.position.pair.kind is kind],
                 )
         return states
@@ -186,7 +186,7 @@ class Guard:
             # snapshot.
             if state and (snapshot := self._position_tracker.latest(*key)):
                 state = replace(state, exposure=snapshot.exposure)
-            if state is None or not (state.exposure.positions or state.alarms):
+            if state is None or not (state.exposure.positions or state.warnings):
                 if subscription := self._subscriptions.pop(key, None):
                     subscription.follow(set())
                 continue
@@ -196,7 +196,7 @@ class Guard:
                     PositionMonitor(self._context, kind, feed, state), feed, partial(self._wake, key)
                 )
             subscription = self._subscriptions[key]
-            subscription.monitor.briefing = state
+            subscription.monitor.state = state
             subscription.follow(subscription.monitor.pairs)
             self._to_check.add(key)
 

@@ -48,7 +48,7 @@ class LiquidationWarningCheck:
             has_marks = all(each.ref.pair in marks for each in group)
             if not has_marks or (subject == _CROSS_SUBJECT and not state.exposure.pool):
                 continue
-            risk, before = risk_of(group[0], state.exposure, marks), state.alarms.get(subject, WarningState())
+            risk, before = risk_of(group[0], state.exposure, marks), state.warnings.get(subject, WarningState())
             after = next_warning_state(before, risk.percent if risk else ZERO, state.preferences.steps, now, repeat)
             if after != before:
                 worst_first = sorted(
@@ -64,7 +64,7 @@ class LiquidationWarningCheck:
                     before=before,
                     after=after,
                 )
-        if obsolete := state.alarms.keys() - subjects.keys() - {STALE_DATA_SUBJECT}:
+        if obsolete := state.warnings.keys() - subjects.keys() - {STALE_DATA_SUBJECT}:
             yield partial(risk_warnings.remove, account_id=state.account.id, kind=self._kind, subjects=obsolete)
 
     def _record_and_warn(

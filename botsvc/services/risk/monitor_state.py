@@ -25,7 +25,7 @@ class MonitorState:
     # The open positions. On spot, the holdings that have a stop.
     exposure: AccountPositions
     # The stored warnings, by subject: one position, the cross-margin pool, or stale data.
-    alarms: dict[str, WarningState]
+    warnings: dict[str, WarningState]
     stops: list[EmulatedStop]
 
     @property

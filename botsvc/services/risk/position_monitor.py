@@ -35,19 +35,19 @@ class PositionMonitor:
         self._liquidation_warnings = LiquidationWarningCheck(context, kind, capabilities)
         self._stale_data = StaleDataCheck(context, kind, feed, self._started_at)
         # The current state. The guard replaces it whenever the account's positions, stops or warnings change.
-        self.briefing = state
+        self.state = state
 
     @property
     def pairs(self) -> set[Pair]:
-        return self.briefing.pairs
+        return self.state.pairs
 
-    def judge(self, read_at: float | None) -> list[PendingWrite]:
+    def check(self, read_at: float | None) -> list[PendingWrite]:
         """Run all three checks, and return the writes that are due, for one transaction.
 
         `read_at` is when the last complete read of the account's positions began, by `time.monotonic()`.
         """
         now, marks = self._context.clock(), self._usable_marks(read_at)
-        return [*self._check_marks(marks, now), *self._stale_data.check(self.briefing, read_at, now)]
+        return [*self._check_marks(marks, now), *self._stale_data.check(self.state, read_at, now)]
 
     def calm_bands(self, read_at: float | None) -> dict[Pair, Band]:
         """Return a range of marks for each pair within which nothing would be due, or {} if none is found.
@@ -67,11 +67,11 @@ class PositionMonitor:
     @property
     def is_waiting(self) -> bool:
         """Whether something may come due with no move in price: a repeat, a stop's retry, or the end of stale data."""
-        return bool(self.briefing.alarms) or any(stop.fired_at for stop in self.briefing.stops)
+        return bool(self.state.warnings) or any(stop.fired_at for stop in self.state.stops)
 
     def _check_marks(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[PendingWrite]:
-        yield from check_stops(self.briefing, marks, now, self._context.timings)
-        yield from self._liquidation_warnings.check(self.briefing, marks, now)
+        yield from check_stops(self.state, marks, now, self._context.timings)
+        yield from self._liquidation_warnings.check(self.state, marks, now)
 
     def _usable_marks(self, read_at: float | None) -> Mapping[Pair, Decimal]:
         # Stored positions may have been closed while the service was down, so wait briefly for the first read.

@@ -43,7 +43,7 @@ class StaleDataCheck:
         }
         if pairs and self._kind is not MarketKind.SPOT:
             sources["your positions"] = (read_at or 0, self._started_at)
-        was_stale = STALE_DATA_SUBJECT in state.alarms
+        was_stale = STALE_DATA_SUBJECT in state.warnings
         # After a restart, data gets the full time to arrive before it is called stale. Only real data ends a warning.
         stale = sorted(
             name

@@ -120,7 +120,7 @@ class OrderTransaction:
             announce(self.connection, Topic.ORDERS, (self.account_id, order.pair.kind))
 
     def notify(self, change: OrderChange, order: Order, *, reason: str | None = None) -> None:
-        self._tell(OrderChanged(self.label, change, order, reason=reason))
+        self._queue_notification(OrderChanged(self.label, change, order, reason=reason))
 
     def _with_cancel_deadline(self, order: Order) -> Order:
         """Give a crossing limit order that has come to rest the time at which its remainder is cancelled."""
@@ -162,9 +162,11 @@ class OrderTransaction:
             return
         for change in _changes(before, after):
             newly_filled = (after.filled - before.filled) * (change is OrderChange.FILLED)
-            self._tell(OrderChanged(self.label, change, after, newly_filled=newly_filled, chasing=is_retrying))
+            self._queue_notification(
+                OrderChanged(self.label, change, after, newly_filled=newly_filled, chasing=is_retrying)
+            )
 
-    def _tell(self, event: OrderChanged) -> None:
+    def _queue_notification(self, event: OrderChanged) -> None:
         """Queue the notification, and log and count it once the transaction commits."""
         outbox.add(self.connection, self.user_id, event, self.now)
         after_commit(self.connection, partial(_log_change, event))

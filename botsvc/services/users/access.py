@@ -154,6 +154,6 @@ def _summarise(connection: Connection, user: User) -> UserSummary:
 
 def _announce_access(connection: Connection, user_id: int) -> None:
     """Have the workers reload the user's price alerts and accounts, after their access has changed."""
-    announce(connection, Topic.WATCHES, user_id)
+    announce(connection, Topic.PRICE_ALERTS, user_id)
     for account in accounts.of_user(connection, user_id):
         announce(connection, Topic.ACCOUNTS, account.id)

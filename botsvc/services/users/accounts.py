@@ -22,7 +22,7 @@ from botsvc.services.tracking.order_tracker import OrderTracker
 from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, users
 
-MOST_ACCOUNTS = 20
+MAX_ACCOUNTS = 20
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,8 @@ class AccountService:
         """
         check_name(name, "an account")
         replacing = await self._account_to_replace(user, exchange, name)
-        if replacing is None and len(await self.accounts(user)) >= MOST_ACCOUNTS:
-            raise Refusal(f"You have {MOST_ACCOUNTS} accounts, which is the most. /disconnect one first.")
+        if replacing is None and len(await self.accounts(user)) >= MAX_ACCOUNTS:
+            raise Refusal(f"You have {MAX_ACCOUNTS} accounts, which is the most. /disconnect one first.")
         key_hash = hash_key(exchange.name, credentials.key)
         duplicate = await self._db.read(accounts.with_key, user.id, key_hash)
         if duplicate is not None and (replacing is None or duplicate.id != replacing.id):

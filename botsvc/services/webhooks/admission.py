@@ -65,7 +65,7 @@ class IncomingAlert:
             connection, hook_id=self.hook.id, received_at=self.at, body=self.text, status=status, **columns
         )
 
-    def tell(self, connection: Connection, event: Event) -> None:
+    def notify(self, connection: Connection, event: Event) -> None:
         """Queue a notification for the hook's user."""
         outbox.add(connection, self.hook.user_id, event, self.at)
 
@@ -114,7 +114,7 @@ def _forward(connection: Connection, incoming: IncomingAlert) -> AlertResult:
         duplicate_until=deduplication.default_window_end(hook, incoming.at),
         is_entry=True,
     )
-    incoming.tell(connection, AlertForwarded(hook.name, incoming.text[:_FORWARDED_CHARACTERS]))
+    incoming.notify(connection, AlertForwarded(hook.name, incoming.text[:_FORWARDED_CHARACTERS]))
     return AlertResult(AlertStatus.ACCEPTED, signal_id=signal_id)
 
 
@@ -180,7 +180,7 @@ def _drop_superseded(connection: Connection, incoming: IncomingAlert, alert: Ale
         if effective:
             current.append(effective)
         if remark:
-            incoming.tell(connection, SignalRemark(hook.name, str(signal), remark))
+            incoming.notify(connection, SignalRemark(hook.name, str(signal), remark))
     return current
 
 

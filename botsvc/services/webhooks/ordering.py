@@ -74,7 +74,7 @@ def _apply_target(
     """Update the hook's latest target, and return the new memory, the target to trade to, and a remark."""
     assert signal.position is not None
     update = update_target(memory.course, (signal.prev_position, signal.position), fired_at)
-    after, latest = replace(memory, course=update.course), update.course
+    after, latest = replace(memory, course=update.latest), update.latest
     if update.is_superseded:
         return after, None, " ".join(filter(None, [_SUPERSEDED, update.remark]))
     if latest.target != signal.position:

@@ -45,7 +45,7 @@ class PositionCheck:
     foreign: Sequence[Position] = ()
     other_hook: str | None = None
     # Why the position cannot be trusted enough to add to it.
-    doubt: str | None = None
+    lag_reason: str | None = None
     new_stops: AttachStops | None = None
     # The whole read of a leveraged account, which saves the planner a request.
     exposure: AccountPositions | None = None
@@ -125,7 +125,7 @@ class PositionChecker:
             ],
             foreign=foreign,
             other_hook=other_hook,
-            doubt=holdings.lag_reason,
+            lag_reason=holdings.lag_reason,
             new_stops=new_stops,
             exposure=holdings.exposure,
         )

@@ -19,7 +19,7 @@ from botsvc.services.webhooks.ordering import route_exits
 from botsvc.services.webhooks.signal_executor import SignalExecutor
 from botsvc.storage.repositories import accounts, hooks
 
-MOST_HOOKS = 50
+MAX_HOOKS = 50
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,8 @@ class HookService:
 
         def write(connection: Connection) -> HookInfo:
             user_hooks = hooks.of_user(connection, user.id)
-            if len(user_hooks) >= MOST_HOOKS:
-                raise Refusal(f"You have {MOST_HOOKS} hooks, which is the most. Delete one under /hook.")
+            if len(user_hooks) >= MAX_HOOKS:
+                raise Refusal(f"You have {MAX_HOOKS} hooks, which is the most. Delete one under /hook.")
             if name.lower() in ("new", *(hook.name.lower() for hook in user_hooks)):
                 raise Refusal(f"The name {name} is taken. /hook can give a hook a new URL.")
             linked = accounts.of_user(connection, user.id)

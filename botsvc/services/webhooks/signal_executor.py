@@ -251,7 +251,7 @@ class SignalExecutor:
         self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck, side: Side, size: Size
     ) -> OrderPlan:
         intent = _intent(payload.signal, side, size)
-        if intent.is_entry and (no_entry := payload.no_entry or check.doubt):
+        if intent.is_entry and (no_entry := payload.no_entry or check.lag_reason):
             raise Refusal(no_entry)
         await self._db.read(trading_state.check_order, account_conn.account_id, check.market.pair, intent.is_entry)
         owner = hook_tag(payload.hook_name) if account_conn.kind is MarketKind.SPOT else None

@@ -76,11 +76,11 @@ def plain_engine(settings: Settings) -> Iterator[Engine]:
 
 
 @contextmanager
-def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: bool = False) -> Iterator[Engine]:
+def migrated_engine(settings: Settings, *, alone: bool = False, allow_moved: bool = False) -> Iterator[Engine]:
     """Open the database, and migrate it to the latest version.
 
     On SQLite, no other process may be using it. On PostgreSQL, that is required only with `alone`. A database that was
-    moved to PostgreSQL is refused, unless `moved_is_fine` is set.
+    moved to PostgreSQL is refused, unless `allow_moved` is set.
     """
     with ExitStack() as stack:
         is_shared = postgres_url(settings) is not None
@@ -91,7 +91,7 @@ def migrated_engine(settings: Settings, *, alone: bool = False, moved_is_fine: b
             _lock_server(stack, engine)
         migrate(engine, database_name(settings))
         with engine.connect() as connection:
-            if db_metadata.get(connection, db_metadata.MOVED) and not moved_is_fine:
+            if db_metadata.get(connection, db_metadata.MOVED) and not allow_moved:
                 raise StartupError(
                     f"{database_name(settings)} was moved to PostgreSQL. Set BOTSVC_DATABASE_URL to that."
                 )

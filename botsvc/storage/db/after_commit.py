@@ -18,7 +18,7 @@ class Topic(StrEnum):
     ORDERS = "orders"
     # Keyed by user.
     OUTBOX = "outbox"
-    WATCHES = "watches"  # price alerts
+    PRICE_ALERTS = "watches"
     PANICS = "panics"
 
 

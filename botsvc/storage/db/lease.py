@@ -30,18 +30,18 @@ class Lease:
     async def live_epochs(self) -> list[int]:
         """Return the epoch of every live replica, sorted so that all replicas see the same order."""
         return await self._query(
-            f"select objid::bigint from pg_locks where locktype = 'advisory' and classid = {Lock.TERM} and granted "
+            f"select objid::bigint from pg_locks where locktype = 'advisory' and classid = {Lock.EPOCH} and granted "
             "and database = (select oid from pg_database where datname = current_database()) "
             "and mode = 'ExclusiveLock' order by 1"
         )
 
     async def claim(self, shards: Collection[int]) -> set[int]:
         """Try to lock the shards, and return those that were free."""
-        query = f"select slot from unnest(%s::int[]) slot where pg_try_advisory_lock({Lock.SLOT}, slot)"
+        query = f"select slot from unnest(%s::int[]) slot where pg_try_advisory_lock({Lock.SHARD}, slot)"
         return set(await self._query(query, list(shards)))
 
     async def release(self, shards: Collection[int]) -> None:
-        await self._query(f"select pg_advisory_unlock({Lock.SLOT}, slot) from unnest(%s::int[]) slot", list(shards))
+        await self._query(f"select pg_advisory_unlock({Lock.SHARD}, slot) from unnest(%s::int[]) slot", list(shards))
 
     async def announcements(self) -> AsyncIterator[tuple[str, list[Announcement]]]:
         """Yield the origin and the announcements of each NOTIFY, from any replica including this one."""
@@ -69,6 +69,6 @@ async def acquire_lease(url: str, lease_seconds: float) -> AsyncIterator[Lease]:
             await listen_connection.execute(f"set idle_session_timeout = 0; listen {CHANNEL}")
             await lock_connection.execute(
                 f"set idle_session_timeout = {int(lease_seconds * 1000)}; "
-                f"select pg_advisory_lock_shared({Lock.SERVICE}, 0), pg_advisory_lock({Lock.TERM}, {epoch})"
+                f"select pg_advisory_lock_shared({Lock.SERVICE}, 0), pg_advisory_lock({Lock.EPOCH}, {epoch})"
             )
         yield Lease(lock_connection, listen_connection, epoch, lease_seconds / 2)

@@ -36,9 +36,9 @@ class Lock(IntEnum):
     # The second key is the user's id.
     USER = WRITES + 1
     # Held for the life of a lease. The second key is its epoch.
-    TERM = WRITES + 2
+    EPOCH = WRITES + 2
     # Held by a shard's owner. The second key is the shard's number.
-    SLOT = WRITES + 3
+    SHARD = WRITES + 3
     # Shared by running replicas, and exclusive for a command that needs them stopped.
     SERVICE = WRITES + 4
 
@@ -48,7 +48,7 @@ _LOCK_USERS = (
     f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest($1::int[]) number"
 )
 _LOCK_ALL = f"select pg_advisory_xact_lock({Lock.WRITES}, 0)"
-_ENDED_EPOCHS = f"select term from unnest($1::int[]) term where pg_try_advisory_xact_lock_shared({Lock.TERM}, term)"
+_ENDED_EPOCHS = f"select term from unnest($1::int[]) term where pg_try_advisory_xact_lock_shared({Lock.EPOCH}, term)"
 _NOTIFY = f"select pg_notify('{CHANNEL}', $1)"
 
 

@@ -19,7 +19,7 @@ def users_with_any(connection: Connection) -> list[int]:
 
 
 def add(connection: Connection, user_id: int, alert: PriceAlert) -> int:
-    announce(connection, Topic.WATCHES, user_id)
+    announce(connection, Topic.PRICE_ALERTS, user_id)
     return int(
         connection.execute(insert(watches).values(user_id=user_id, watch=alert).returning(watches.c.id)).scalar_one()
     )
@@ -29,4 +29,4 @@ def replace(connection: Connection, user_id: int, alert_id: int, alert: PriceAle
     """Replace one of a user's price alerts, or delete it if `alert` is None."""
     owned = (watches.c.id == min(alert_id, LARGEST_ID)) & (watches.c.user_id == user_id)
     connection.execute((update(watches).values(watch=alert) if alert else delete(watches)).where(owned))
-    announce(connection, Topic.WATCHES, user_id)
+    announce(connection, Topic.PRICE_ALERTS, user_id)

@@ -62,7 +62,7 @@ async def notify(user: User, line: CommandLine, preference_service: PreferenceSe
         return views.notify(user.preferences)
     category, mode = read_notify(line.words)
     if mode is None:
-        return views.ask_volume(category)
+        return views.ask_mode(category)
     if category is NotificationCategory.WARNINGS and mode is not NotificationMode.ON:
         return views.confirm_mute(mode)
     return views.notify(await preference_service.change(user, partial(_with_mode, category, mode)))
@@ -81,7 +81,7 @@ async def leverage(
     account = await preference_service.leveraged_account(user, account_name)
     if arguments:
         account = await preference_service.set_margin_settings(account, read_margin_settings(arguments, account.terms))
-    return position_views.default_terms(account, account_service.exchange(account.exchange).title)
+    return position_views.default_margin_settings(account, account_service.exchange(account.exchange).title)
 
 
 async def limits(

@@ -13,7 +13,7 @@ def disconnect_warnings(dependants: Dependants) -> Iterator[str]:
     """Yield warnings about the account's open orders, positions, emulated stops and hooks."""
     if orders := dependants.orders:
         yield f"⚠️ {phrases.counted(len(orders), 'open order')} will stay on the exchange, unwatched:"
-        yield from (f"#{order.id} {phrases.terms(order)}" for order in orders[:_MAX_LISTED])
+        yield from (f"#{order.id} {phrases.order_summary(order)}" for order in orders[:_MAX_LISTED])
     if dependants.positions:
         yield "⚠️ These will get no liquidation warning and no rescue:"
         yield from map(phrases.position, dependants.positions[:_MAX_LISTED])

@@ -150,7 +150,7 @@ def moved(event: FundsMoved) -> Screen:
     return Screen([*lines, phrases.account(event.account)])
 
 
-def movement_seen(event: MovementDetected) -> Screen:
+def movement_detected(event: MovementDetected) -> Screen:
     """Report a deposit or withdrawal detected on the exchange."""
     movement = event.movement
     lines: list[Node] = [

@@ -87,7 +87,7 @@ def margin_changed(event: events.MarginChanged) -> Screen:
     return Screen([*lines, *filter(None, [event.shortfall]), footer])
 
 
-def protected(event: events.StopsAttached) -> Screen:
+def stops_attached(event: events.StopsAttached) -> Screen:
     """Report the stops set on a position, and whether the exchange holds them or the service emulates them."""
     lines: list[Node] = []
     if event.on_exchange:
@@ -142,7 +142,7 @@ def _panic_outcome(outcome: PanicOutcome) -> Iterator[str]:
     for position in outcome.positions_left:
         yield f"⚠️ Still open: {phrases.position(position)}. Its stops are in place, if it had any."
     for order in outcome.entries_left:
-        yield f"⚠️ Not cancelled yet: #{order.id} {phrases.terms(order)}."
+        yield f"⚠️ Not cancelled yet: #{order.id} {phrases.order_summary(order)}."
     if outcome.unread:
         yield f"⚠️ There may be more. {outcome.unread}"
 

@@ -73,7 +73,7 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.MarginChanged():
             return guard_events.margin_changed(event)
         case events.StopsAttached():
-            return guard_events.protected(event)
+            return guard_events.stops_attached(event)
         case events.GuardDataStale():
             return guard_events.stale_data(event)
         case events.PanicReport():
@@ -81,7 +81,7 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.FundsMoved():
             return funds.moved(event)
         case events.MovementDetected():
-            return funds.movement_seen(event)
+            return funds.movement_detected(event)
         case events.PriceAlertFired():
             return price_alerts.fired(event)
         case events.DailySummary():

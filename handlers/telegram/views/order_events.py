@@ -64,7 +64,7 @@ def source_of(order: Order) -> str | None:
 def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
     """Yield the headline and explanation of an order change. The caller drops any None."""
     order, reason, exchange = event.order, event.reason, event.account.exchange_title
-    terms = phrases.terms(order)
+    terms = phrases.order_summary(order)
     match event.change:
         case OrderChange.PLACED:
             yield phrases.headline("📝", "New order" if order.origin is OrderOrigin.ELSEWHERE else "Placed", terms)
@@ -139,7 +139,7 @@ def _fill_lines(event: OrderChanged) -> Iterator[Node]:
 def _cancellation_lines(order: Order, retrying: bool) -> Iterator[Node]:
     """Describe a cancelled order and its unfilled part. `retrying` means that the part is being sent again."""
     unfilled = phrases.coins(order.remaining, order.pair)
-    yield phrases.headline("🚫", "Cancelled", phrases.terms(order))
+    yield phrases.headline("🚫", "Cancelled", phrases.order_summary(order))
     if order.filled:
         yield f"{phrases.coins(order.filled, order.pair)} had filled; {unfilled} had not."
     if retrying:

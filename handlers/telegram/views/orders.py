@@ -54,7 +54,10 @@ def ask_amendment(order: Order, field: str, offers_size: bool) -> Screen:
     """Ask for an order's new price or size, whichever `field` names."""
     head = f"/amend #{order.id}"
     unit = order.pair.quote if field == "price" else f"{order.pair.base}, counting what has filled"
-    lines: list[Node] = [Text(Code(f"#{order.id}"), f" {phrases.terms(order)}"), f"Type its new {field}, in {unit}."]
+    lines: list[Node] = [
+        Text(Code(f"#{order.id}"), f" {phrases.order_summary(order)}"),
+        f"Type its new {field}, in {unit}.",
+    ]
     lines += [Text("Or its distance, as in ", Code(f"{head} otc -0.5%"), ".")] if order.peg is not None else []
     rows = command_buttons({"Change the size instead": f"{head} size"}, in_place=True) if offers_size else []
     return Screen(lines, rows, awaits=(f"{head} {field}", ""))
@@ -84,7 +87,7 @@ def _order_line(order: Order, listing: OrderList) -> Text:
         "being cancelled" if order.cancel_asked else None,
     ]
     account = phrases.account(listing.labels[order.account_id])
-    parts = [phrases.terms(order), order.pair.symbol, account, *filter(None, remarks)]
+    parts = [phrases.order_summary(order), order.pair.symbol, account, *filter(None, remarks)]
     return Text(Code(f"#{order.id}"), " ", " · ".join(parts))
 
 

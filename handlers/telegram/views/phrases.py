@@ -34,7 +34,7 @@ def headline(icon: str, title: str, detail: str) -> Text:
     return Text(f"{icon} ", Bold(f"{title}:"), f" {detail}")
 
 
-def terms(order: Order) -> str:
+def order_summary(order: Order) -> str:
     """Describe an order, as in "buy 0.01 BTC at 59,000 USDT"."""
     size = (
         f"{order.pair.base} for {price(order.spend, order.pair)}" if order.spend else coins(order.quantity, order.pair)
@@ -70,7 +70,7 @@ def position(position: Position) -> str:
     return f"{position.ref.side.direction} {exact(position.quantity)} {position.ref.pair.symbol}"
 
 
-def terms_of(settings: MarginSettings) -> str:
+def margin_settings(settings: MarginSettings) -> str:
     """Describe the leverage and margin mode, as in "5x isolated"."""
     return (
         f"{exact(settings.leverage)}x {settings.mode}"
@@ -83,7 +83,7 @@ def exits(bracket: Bracket) -> str:
     return ", ".join(f"{exit_.words} at {exact(level)}" for exit_, level in bracket.items())
 
 
-def held_stop(stop: EmulatedStop) -> str:
+def emulated_stop(stop: EmulatedStop) -> str:
     """Describe an emulated stop, trailing or fixed."""
     return (
         f"trailing stop of {exact(stop.trail)}%, now at {approximate(stop.price)}"

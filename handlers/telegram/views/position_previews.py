@@ -19,7 +19,7 @@ def entry(plan: OrderPlan, financing: Financing, preview: OrderPreview) -> Itera
     """Yield a leveraged entry's leverage, margin and liquidation price, and its effect on an open position."""
     terms, position, pair = financing.terms, financing.position, plan.pair
     reduces = position is not None and position.ref.side is not plan.side
-    yield f"Leverage: {phrases.terms_of(terms)}"
+    yield f"Leverage: {phrases.margin_settings(terms)}"
     if plan.value and terms.leverage and not reduces:
         yield f"Margin: about {money(plan.value / terms.leverage * financing.rate)} {terms.currency}"
     if liquidation := financing.liquidation_price:
@@ -34,7 +34,7 @@ def entry(plan: OrderPlan, financing: Financing, preview: OrderPreview) -> Itera
     elif position:
         yield f"It adds to your {phrases.position(position)}." + (" Its stops cover all of it." if plan.bracket else "")
     if position and terms.leverage != position.terms.leverage:
-        yield f"⚠️ That position's leverage changes too, from {phrases.terms_of(position.terms)}."
+        yield f"⚠️ That position's leverage changes too, from {phrases.margin_settings(position.terms)}."
 
 
 def headline(preview: PositionPreview) -> str:

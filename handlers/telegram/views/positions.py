@@ -81,13 +81,13 @@ def ask_trail(details: PositionDetails) -> Screen:
     )
 
 
-def default_terms(account: Account, exchange_title: str) -> Screen:
+def default_margin_settings(account: Account, exchange_title: str) -> Screen:
     """Show the margin settings of an account's new positions, with buttons to change them."""
     options = ("1x", "3x", "5x", "10x", "isolated", "cross", "USDT", "INR")
     lines: list[Node] = [
         Text(
             f"New positions on {account.name} ({exchange_title}) use ",
-            Bold(phrases.terms_of(account.terms)),
+            Bold(phrases.margin_settings(account.terms)),
             f", margined in {account.terms.currency}.",
         ),
         "An open position keeps its own, and an order can name others, as in /long BTCUSDT 0.01 5x cross.",
@@ -125,14 +125,14 @@ def _position_lines(details: PositionDetails) -> Iterator[Node]:
         if exit_ in position.bracket:
             yield f"{name} {exact(position.bracket[exit_])}{phrases.distance(position.bracket[exit_], mark)}"
     for stop in details.emulated_stops:
-        yield f"Held by me while I run: {phrases.held_stop(stop)}"
+        yield f"Held by me while I run: {phrases.emulated_stop(stop)}"
     if position.being_liquidated:
         yield "🚨 The exchange is liquidating it."
 
 
 def _margin_line(details: PositionDetails) -> str:
     position = details.position
-    return f"Margin {phrases.margin(position.margin, position)} · {phrases.terms_of(position.terms)}"
+    return f"Margin {phrases.margin(position.margin, position)} · {phrases.margin_settings(position.terms)}"
 
 
 def _position_buttons(details: PositionDetails, show_id: bool) -> list[Row]:

@@ -60,7 +60,7 @@ def notify(preferences: Preferences, *, replaces: bool = False) -> Screen:
     """Show the notification mode of each category, with buttons to change them."""
     lines: list[Node] = [Bold("What I tell you")]
     for category, description in _CATEGORY_DESCRIPTIONS.items():
-        mode = preferences.volume(category)
+        mode = preferences.notification_mode(category)
         lines.append(Text(f"{_MODE_ICONS[mode]} ", Bold(category.value), f" ({description}): {mode}"))
     lines += [
         "",
@@ -74,7 +74,7 @@ def notify(preferences: Preferences, *, replaces: bool = False) -> Screen:
     )
 
 
-def ask_volume(category: NotificationCategory) -> Screen:
+def ask_mode(category: NotificationCategory) -> Screen:
     """Ask whether a category of notifications should be on, silent or off."""
     options = {f"{_MODE_ICONS[mode]} {mode.value.title()}": f"/notify {category} {mode}" for mode in NotificationMode}
     return Screen(

@@ -197,7 +197,7 @@ def _order_lines(payload: SubmitOrder, preview: OrderPreview) -> Iterator[Node]:
 
 def _amendment_lines(payload: ModifyOrder, preview: OrderPreview) -> Iterator[Node]:
     order = payload.order
-    yield f"Now: {phrases.terms(order)}" + (f", {exact(order.filled)} filled" if order.filled else "")
+    yield f"Now: {phrases.order_summary(order)}" + (f", {exact(order.filled)} filled" if order.filled else "")
     yield f"New value: {money(payload.quantity * payload.price)} {order.pair.quote}"
     if payload.peg is None:
         yield from _compare_with_market(order.side, order.pair, payload.price, preview.market_price)

@@ -44,7 +44,7 @@ def _describe_entry(plan: OrderPlan) -> str:
         f"{plan.pair.kind.verb(plan.side).title()} {phrases.coins(plan.quantity, plan.pair)} at {at}",
         f"once the price reaches {exact(plan.trigger)}" if plan.trigger else None,
         f"worth about {money(plan.value)} {plan.pair.quote}" if plan.value else None,
-        phrases.terms_of(plan.financing.terms) if plan.financing else None,
+        phrases.margin_settings(plan.financing.terms) if plan.financing else None,
         phrases.exits(plan.bracket),
         f"trailing by {exact(plan.trail)}%" if plan.trail else None,
     ]

@@ -52,7 +52,7 @@ def outcome(received: ReceivedAlert, result: JobResult) -> list[str]:
         return [". ".join(filter(None, [_JOB_STATE_LABELS.get(result.state, result.state), result.reason]))]
     latency = (order.created_at - received.received_at).total_seconds()
     parts = [
-        f"#{order.id} {phrases.terms(order)}",
+        f"#{order.id} {phrases.order_summary(order)}",
         order.state.replace("_", " "),
         f"sent after {latency * 1000:,.0f} ms",
     ]

@@ -53,7 +53,7 @@ def status(user: User, accounts: Sequence[AccountStatus], hook_count: int, line:
         positions = f"{phrases.counted(each.positions, 'position')}, " if each.positions else ""
         lines.append(positions + phrases.counted(each.open_orders, "open order") + unknown)
         lines += [f"⚠️ Its {kind.markets} cannot be read." for kind in each.unread if each.account.health is Health.OK]
-    if user.preferences.volume(NotificationCategory.WARNINGS) is not NotificationMode.ON:
+    if user.preferences.notification_mode(NotificationCategory.WARNINGS) is not NotificationMode.ON:
         lines += ["", "⚠️ The earlier liquidation warnings are muted: /notify"]
     lines += ["", f"{phrases.counted(hook_count, 'hook')}: /hook" if accounts else "No account is linked yet: /connect"]
     settings = {name.title(): f"/{name}" for name in ("limits", "leverage", "guard", "notify", "stops", "signals")}

@@ -37,4 +37,5 @@ def removed(details: StopDetails) -> Screen:
 
 def _describe(details: StopDetails) -> str:
     covered = f"{exact(details.coins)} " if details.coins else "the "
-    return f"{phrases.held_stop(details.stop)}, for {covered}{details.stop.position} · {phrases.account(details.label)}"
+    stop = details.stop
+    return f"{phrases.emulated_stop(stop)}, for {covered}{stop.position} · {phrases.account(details.label)}"

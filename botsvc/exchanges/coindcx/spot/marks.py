@@ -22,9 +22,9 @@ from botsvc.exchanges.server_clock import ServerClock
 # The ticker is produced once a second with a time in whole seconds, and we know the exchange's clock to within two.
 _MAX_AGE_SECONDS = 5
 # The timeout for a ticker or book request: a slow one must not delay the marks that another can give.
-_PATIENCE_SECONDS = 1.5
+_TIMEOUT_SECONDS = 1.5
 # Order books per poll. Half of one second's rate limit, so that orders still get quotes while the ticker is down.
-_MOST_BOOKS = 8
+_MAX_BOOKS_PER_POLL = 8
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class SpotMarks:
         rows: Mapping[str, Any] = {}
         failure: ExchangeError | None = None
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 rows = await self._read_tickers()
         except TimeoutError:
             failure = NoAnswer(f"{TITLE} did not answer in time.")
@@ -68,7 +68,7 @@ class SpotMarks:
             failure = error
         fresh = {pair for pair, name in names.items() if self._apply_ticker(pair, rows.get(name))}
         missing = sorted(names.keys() - fresh, key=lambda pair: self._book_requested_at.get(pair, -math.inf))
-        fresh |= await self._poll_books(missing[:_MOST_BOOKS], has_marks=bool(fresh))
+        fresh |= await self._poll_books(missing[:_MAX_BOOKS_PER_POLL], has_marks=bool(fresh))
         if failure and not fresh:
             raise failure
         return {pair: price for pair in fresh if (price := self._latest[pair].price)}
@@ -99,7 +99,7 @@ class SpotMarks:
         Once there is any mark to return, slow books get only a short time to finish.
         """
         marked: set[Pair] = set()
-        timeout = asyncio.timeout(_PATIENCE_SECONDS if has_marks else None)
+        timeout = asyncio.timeout(_TIMEOUT_SECONDS if has_marks else None)
 
         async def poll_book(pair: Pair) -> None:
             requested_at = self._book_requested_at[pair] = time.monotonic()
@@ -107,7 +107,7 @@ class SpotMarks:
                 if self.apply_quote(pair, await self._read_book(pair), requested_at):
                     marked.add(pair)
             if marked and timeout.when() is None:
-                timeout.reschedule(asyncio.get_running_loop().time() + _PATIENCE_SECONDS)
+                timeout.reschedule(asyncio.get_running_loop().time() + _TIMEOUT_SECONDS)
 
         with suppress(TimeoutError):
             async with timeout, asyncio.TaskGroup() as reads:

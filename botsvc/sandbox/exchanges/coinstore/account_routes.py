@@ -23,10 +23,10 @@ MAX_PAGE_SIZE = 100
 class AccountRoutes:
     """Handlers for balances, orders and fills."""
 
-    def __init__(self, style: Style, prices: Prices, desk: OrderManager, views: Views) -> None:
+    def __init__(self, style: Style, prices: Prices, orders: OrderManager, views: Views) -> None:
         self._style: Style = style
         self._prices = prices
-        self._orders = desk
+        self._orders = orders
         self._views = views
 
     def routes(self) -> list[Route]:

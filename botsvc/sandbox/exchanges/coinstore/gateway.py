@@ -53,7 +53,7 @@ class CoinstoreGateway(Gateway):
         try:
             return self.signer(key, expires, signature, query.encode(errors="replace") + body)
         except Rejected as rejected:
-            raise Refusal(self._errors.at_the_door(rejected.code, rejected.text, 401)) from None
+            raise Refusal(self._errors.gateway_error(rejected.code, rejected.text, 401)) from None
 
     def limits(self, route: Route, caller: str) -> list[Limit]:
         """Enforce the limits observed in the field, and return the published ones.
@@ -82,11 +82,11 @@ class CoinstoreGateway(Gateway):
         # Coinstore never says how long to wait.
         if self._style == "notes":
             return html_reply("429 Too Many Requests", 429)
-        return self._errors.at_the_door(TOO_FAST, "too frequent", 429)
+        return self._errors.gateway_error(TOO_FAST, "too frequent", 429)
 
     def server_error(self) -> web.Response:
         if self.server_error_code == SERVER_ERROR:
-            return self._errors.at_the_door(SERVER_ERROR, "server error", 500)
+            return self._errors.gateway_error(SERVER_ERROR, "server error", 500)
         return self._errors.reply(self.server_error_code, "server error")
 
     def no_such_order(self) -> web.Response:

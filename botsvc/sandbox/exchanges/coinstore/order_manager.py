@@ -67,16 +67,16 @@ class OrderManager:
         filled_at = self._instant_fill_times.get(order)
         return filled_at is not None and time.monotonic() < filled_at + self.instant_fill_hidden_seconds
 
-    def place(self, account: SimAccount, ticket: OrderRequest) -> SimOrder:
-        self._check_allowed(account, ticket)
+    def place(self, account: SimAccount, request: OrderRequest) -> SimOrder:
+        self._check_allowed(account, request)
         try:
             order = self._engine.accept(
-                account, ticket.listing.symbol, ticket.side, ticket.quantity, ticket.price, ticket.client_id
+                account, request.listing.symbol, request.side, request.quantity, request.price, request.client_id
             )
         except InsufficientFunds:
             raise Rejected(INSUFFICIENT_FUNDS, "account-insufficient") from None
-        self._terms[order] = ticket.terms
-        self._execute(order, ticket.terms)
+        self._terms[order] = request.terms
+        self._execute(order, request.terms)
         if order.trades and order.status != "open":
             self._instant_fill_times[order] = time.monotonic()
         return order

@@ -46,7 +46,7 @@ class Errors:
     def __init__(self, style: Style) -> None:
         self._style = style
 
-    def at_the_door(self, code: int, text: str, status: int) -> web.Response:
+    def gateway_error(self, code: int, text: str, status: int) -> web.Response:
         """Return an error that comes before the request is handled, such as an authentication failure.
 
         Only the "reference" style sends the HTTP status. The "notes" style sends 200.

@@ -26,10 +26,10 @@ def _account_id(account: SimAccount) -> int:
 class Views:
     """Builds the JSON of balances, orders and fills, for REST replies and stream pushes."""
 
-    def __init__(self, style: Style, clock: Clock, desk: OrderManager) -> None:
+    def __init__(self, style: Style, clock: Clock, orders: OrderManager) -> None:
         self._style = style
         self._clock = clock
-        self._orders = desk
+        self._orders = orders
 
     def balances(self, account: SimAccount, asset: str) -> list[Json]:
         """Return an asset's two rows: one for the available balance and one for the frozen balance."""

@@ -20,9 +20,9 @@ MAX_SPAN_SECONDS = 600
 class SpotOrderRoutes:
     """Handlers that place, cancel and list spot orders, and list their fills."""
 
-    def __init__(self, style: Style, desk: SpotOrderManager, views: SpotViews, clock: Clock) -> None:
+    def __init__(self, style: Style, orders: SpotOrderManager, views: SpotViews, clock: Clock) -> None:
         self._notes = style == "notes"
-        self._orders = desk
+        self._orders = orders
         self._views = views
         self._clock = clock
 

@@ -24,10 +24,10 @@ COUNTERPARTY_ORDERS = 90_000_000
 class SpotViews:
     """Builds the JSON of spot orders, fills and deposits."""
 
-    def __init__(self, style: Style, clock: Clock, desk: SpotOrderManager, users: Users) -> None:
+    def __init__(self, style: Style, clock: Clock, orders: SpotOrderManager, users: Users) -> None:
         self._notes = style == "notes"
         self._clock = clock
-        self._orders = desk
+        self._orders = orders
         self._users = users
 
     def order(self, order: SimOrder) -> Json:
