@@ -21,6 +21,12 @@ def test_guarantees_name_tests_that_exist():
     assert [name for name, path in named if f"def {name}(" not in (ROOT / "docs" / path).read_text()] == []
 
 
+def test_architecture_page_names_files_that_exist():
+    named = re.findall(r"`(\w+/[\w/]*(?:\.py)?)`", (ROOT / "docs/architecture.md").read_text())
+    assert len(named) > 30
+    assert [path for path in named if not (ROOT / path).exists() and not (ROOT / "botsvc" / path).exists()] == []
+
+
 def test_every_hook_setting_is_documented():
     page = (ROOT / "docs/tradingview.md").read_text()
     assert [word for word in HOOK_SETTINGS if f"`{word}`" not in page] == []
