@@ -153,6 +153,7 @@ MODULES = {
     ),
     "botsvc.exchanges.coinstore.placing": OldModule("botsvc.exchanges.coinstore.order_writer", Placing="OrderWriter"),
     "botsvc.exchanges.coinstore.reading": OldModule("botsvc.exchanges.coinstore.order_reader", Reading="OrderReader"),
+    "botsvc.exchanges.coinstore.search": OldModule("botsvc.exchanges.coinstore.fill_search"),
     "botsvc.exchanges.coinstore.stamps": OldModule("botsvc.exchanges.coinstore.timestamps", Stamps="OrderTimestamps"),
     "botsvc.exchanges.coinstore.trail": OldModule("botsvc.exchanges.coinstore.cursor", Trail="PollCursor"),
     "botsvc.exchanges.paper.desk": OldModule(
@@ -368,7 +369,7 @@ MODULES = {
         Sentry="PositionMonitor",
     ),
     "botsvc.services.sequencing": OldModule(
-        "botsvc.services.webhooks.ordering", where_entered="route_exits", in_sequence="apply_fire_order"
+        "botsvc.services.webhooks.alert_sequence", where_entered="route_exits", in_sequence="apply_fire_order"
     ),
     "botsvc.services.sightings": OldModule(
         "botsvc.services.tracking.position_tracker", Sighting="PositionSnapshot", Sightings="PositionTracker"
@@ -546,7 +547,7 @@ MODULES = {
     "handlers.telegram.intake": OldModule(
         "handlers.telegram.update_receiver", Intake="UpdateReceiver", HOLDING_SECONDS="MAX_ACK_DELAY_SECONDS"
     ),
-    "handlers.telegram.keys": OldModule("handlers.telegram.key_filter", connect_words="split_connect_arguments"),
+    "handlers.telegram.keys": OldModule("handlers.telegram.api_key_filter", connect_words="split_connect_arguments"),
     "handlers.telegram.line": OldModule("handlers.telegram.command_line", Line="CommandLine"),
     "handlers.telegram.routers.choices": OldModule("handlers.telegram.routers.preferences"),
     "handlers.telegram.routers.hooks": OldModule(manage="renew_or_delete"),

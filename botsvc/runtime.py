@@ -22,12 +22,12 @@ from botsvc.services.commands.stops import StopCommands
 from botsvc.services.execution.adjust_margin import AdjustMarginExecutor
 from botsvc.services.execution.attach_stops import AttachStopsExecutor
 from botsvc.services.execution.close_position import ClosePositionExecutor
+from botsvc.services.execution.confirmed_order import SubmitOrderExecutor
 from botsvc.services.execution.modify_order import ModifyOrderExecutor
 from botsvc.services.execution.move_funds import MoveFundsExecutor
 from botsvc.services.execution.planner import OrderPlanner
 from botsvc.services.execution.recount_holdings import RecountHoldingsExecutor
 from botsvc.services.execution.retries import JobRetries
-from botsvc.services.execution.submit_order import SubmitOrderExecutor
 from botsvc.services.execution.submitter import OrderSubmitter
 from botsvc.services.jobs.dispatcher import Executors, JobDispatcher
 from botsvc.services.jobs.queues import AccountQueues

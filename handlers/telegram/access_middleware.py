@@ -24,9 +24,9 @@ from botsvc.domain.errors import Refusal
 from botsvc.errors import DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.runtime import Runtime
+from handlers.telegram.api_key_filter import may_hold_a_key
 from handlers.telegram.buttons import CommandTap, ConfirmTap
 from handlers.telegram.command_line import CommandLine
-from handlers.telegram.key_filter import may_hold_a_key
 from handlers.telegram.screen import Screen
 from handlers.telegram.sender import MessageSender
 from handlers.telegram.views import refusals

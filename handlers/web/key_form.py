@@ -12,7 +12,7 @@ from botsvc.domain.web_auth import GrantPurpose, WebGrant
 from botsvc.exchanges.ports import Credentials, Profile
 from botsvc.services.base.account_lookup import check_name
 from botsvc.services.users.accounts import LinkResult
-from handlers.telegram.key_filter import split_connect_arguments
+from handlers.telegram.api_key_filter import split_connect_arguments
 from handlers.telegram.screen import Node
 from handlers.telegram.views.accounts import callback_url
 from handlers.web.middleware import error_page

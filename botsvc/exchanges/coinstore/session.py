@@ -13,12 +13,12 @@ from botsvc.domain.orders import OrderReport
 from botsvc.domain.plans import OrderPlan
 from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore import parse
+from botsvc.exchanges.coinstore.fill_search import FillSearch
 from botsvc.exchanges.coinstore.fills import FillCache
 from botsvc.exchanges.coinstore.funds import Funds
 from botsvc.exchanges.coinstore.order_reader import OrderReader
 from botsvc.exchanges.coinstore.order_writer import BATCH_SIZE, OrderWriter
 from botsvc.exchanges.coinstore.rest import TITLE, Rest
-from botsvc.exchanges.coinstore.search import FillSearch
 from botsvc.exchanges.coinstore.stream import PrivateStream
 from botsvc.exchanges.coinstore.timestamps import OrderTimestamps
 from botsvc.exchanges.coinstore.venue import SpotVenue

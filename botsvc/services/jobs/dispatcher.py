@@ -28,11 +28,11 @@ from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.adjust_margin import AdjustMarginExecutor
 from botsvc.services.execution.attach_stops import AttachStopsExecutor
 from botsvc.services.execution.close_position import ClosePositionExecutor
+from botsvc.services.execution.confirmed_order import SubmitOrderExecutor
 from botsvc.services.execution.modify_order import ModifyOrderExecutor
 from botsvc.services.execution.move_funds import MoveFundsExecutor
 from botsvc.services.execution.recount_holdings import RecountHoldingsExecutor
 from botsvc.services.execution.retries import JobRetries
-from botsvc.services.execution.submit_order import SubmitOrderExecutor
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.webhooks.signal_executor import SignalExecutor

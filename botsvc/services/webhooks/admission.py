@@ -20,7 +20,7 @@ from botsvc.domain.spot_holdings import hook_tag
 from botsvc.parsing.alerts.alert import Alert, fingerprint
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.webhooks import deduplication
-from botsvc.services.webhooks.ordering import apply_fire_order, route_exits
+from botsvc.services.webhooks.alert_sequence import apply_fire_order, route_exits
 from botsvc.storage.repositories import jobs, orders, outbox, positions, signals, spot_holdings
 
 _EXCERPT_CHARACTERS = 300

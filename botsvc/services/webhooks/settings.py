@@ -15,7 +15,7 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.parsing.alerts.alert import read_alert
 from botsvc.services.base.account_lookup import account_named, check_name, choose_account
 from botsvc.services.base.context import ServiceContext
-from botsvc.services.webhooks.ordering import route_exits
+from botsvc.services.webhooks.alert_sequence import route_exits
 from botsvc.services.webhooks.signal_executor import SignalExecutor
 from botsvc.storage.repositories import accounts, hooks
 

@@ -12,9 +12,9 @@ from botsvc.services.base.account_lookup import account_named
 from botsvc.services.users.accounts import AccountService
 from botsvc.services.users.web_auth import WebAuth
 from handlers.addresses import Addresses
+from handlers.telegram.api_key_filter import split_connect_arguments
 from handlers.telegram.buttons import DisconnectTap
 from handlers.telegram.command_line import CommandLine
-from handlers.telegram.key_filter import split_connect_arguments
 from handlers.telegram.routing import by_name, routes
 from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import accounts as views

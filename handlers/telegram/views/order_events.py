@@ -1,19 +1,16 @@
-"""Renders notifications about orders: fills, cancellations, rejections and other changes."""
+"""Renders notifications about changes to orders. The text of a fill comes from `fill_messages`."""
 
 from collections.abc import Iterator
 from typing import assert_never
 
 from aiogram.utils.formatting import Italic
 
-from botsvc.domain.amounts import approximate, exact, money
 from botsvc.domain.events import OrderChange, OrderChanged, OrderDenied
-from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.orders import RESTING, Order, OrderOrigin, OrderPurpose, OrderType
 from handlers.telegram.buttons import ResolveOrderTap, button
 from handlers.telegram.screen import Node, Row, Screen
 from handlers.telegram.views import phrases
-
-_EXIT_HEADLINES = {OrderPurpose.STOP_LOSS: ("🛑", "Stop-loss hit"), OrderPurpose.TAKE_PROFIT: ("🎯", "Take-profit hit")}
+from handlers.telegram.views.fill_messages import EXIT_HEADLINES, fill_lines
 
 
 def changed(event: OrderChanged) -> Screen:
@@ -57,7 +54,7 @@ def source_of(order: Order) -> str | None:
             else f"the {order.role.replace('_', '-')} that I held"
         )
     if order.origin is OrderOrigin.ELSEWHERE:
-        return None if order.role in _EXIT_HEADLINES else "placed elsewhere"
+        return None if order.role in EXIT_HEADLINES else "placed elsewhere"
     return order.hook_name and f"hook {order.hook_name}"
 
 
@@ -71,7 +68,7 @@ def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
             if order.style is OrderType.CROSSING and order.role is OrderPurpose.TRADE:
                 yield "This limit stands in for a market order. What has not filled after a few seconds is cancelled."
         case OrderChange.FILLED:
-            yield from _fill_lines(event)
+            yield from fill_lines(event)
         case OrderChange.AMENDED:
             yield phrases.headline("✏️", "Amended", f"now {terms}")
         case OrderChange.CANCELLED:
@@ -106,34 +103,6 @@ def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
             yield f"{reason} If the change did go through, I will tell you."
         case _:
             assert_never(event.change)
-
-
-def _fill_lines(event: OrderChanged) -> Iterator[Node]:
-    order, pair = event.order, event.order.pair
-    verb = "bought" if order.side is Side.BUY else "sold"
-    if order.role is not OrderPurpose.TRADE and order.pair.kind is not MarketKind.SPOT:
-        verb = f"closed {order.side.opposite.direction}"
-    average = order.average_price
-    at = f" at {approximate(average)} {pair.quote}" if average else ""
-    if order.remaining:
-        yield phrases.headline(
-            "🔹", "Partly filled", f"{verb} {exact(order.filled)} of {phrases.coins(order.quantity, pair)}{at}"
-        )
-    else:
-        yield phrases.headline(
-            *_EXIT_HEADLINES.get(order.role, ("✅", "Filled")), f"{verb} {phrases.coins(order.filled, pair)}{at}"
-        )
-    if event.newly_filled != order.filled:
-        yield f"This fill: {phrases.coins(event.newly_filled, pair)}." + (" The price is the average." if at else "")
-    if average:
-        fee = phrases.fee(order.fee, order.coin_fee, pair)
-        yield f"Value {money(average * order.filled)} {pair.quote}{fee}"
-        if order.aim and order.aim.entry:
-            profit = order.side.sign * (order.aim.entry - average) * order.filled
-            yield f"{phrases.profit_or_loss(profit, pair)}, before fees"
-    else:
-        limit = f" Its limit is {phrases.price(order.price, pair)}." if order.price else ""
-        yield f"{event.account.exchange_title} has not given the price.{limit}"
 
 
 def _cancellation_lines(order: Order, retrying: bool) -> Iterator[Node]:
