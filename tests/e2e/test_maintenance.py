@@ -128,7 +128,7 @@ async def test_move_to_postgres_keeps_every_row_and_retires_the_file(world, user
 
 
 @on_sqlite
-@pytest.mark.parametrize("cut_at", [None, "_reseal", "_retired"])
+@pytest.mark.parametrize("cut_at", [None, "_reseal", "_retired_key_file"])
 async def test_rotation_of_the_key_file_is_safe_to_interrupt(world, user, coindcx, botsvc, monkeypatch, cut_at):
     old = (world.folder / "master.key").read_text()
     assert "Stop it first" in (await botsvc("rotate-key")).output
