@@ -4,9 +4,10 @@ A moved module's old path gives the very same module object as its new one, so `
 both. Type checkers do not see the old names, which keeps them out of this repository.
 """
 
+import inspect
 import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
@@ -14,7 +15,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
-from botsvc.old_names import FIELDS, MODULES
+from botsvc.old_names import FIELDS, MODULES, SERVICES, OldService
 
 
 def install() -> None:
@@ -27,7 +28,8 @@ class _Finder(MetaPathFinder):
         if name in MODULES and (moved_to := MODULES[name].moved_to):
             is_package = any(other.startswith(f"{name}.") for other in MODULES)
             return ModuleSpec(name, _AliasLoader(moved_to), is_package=is_package)
-        spec = PathFinder.find_spec(name, path) if name in MODULES or name in FIELDS else None
+        has_old_names = name in MODULES or name in FIELDS or name in SERVICES
+        spec = PathFinder.find_spec(name, path) if has_old_names else None
         if spec and spec.origin:
             spec.loader = _OldNamesLoader(name, spec.origin)
         return spec
@@ -48,7 +50,7 @@ class _AliasLoader(Loader):
 
 
 class _OldNamesLoader(SourceFileLoader):
-    """Loads a module as usual, and then adds the names and fields that it was released with."""
+    """Loads a module as usual, and then adds the names, fields and methods that it was released with."""
 
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
@@ -56,6 +58,8 @@ class _OldNamesLoader(SourceFileLoader):
             _add_old_names(module, module.__name__)
         for class_name, renamed in FIELDS.get(module.__name__, {}).items():
             _add_old_fields(getattr(module, class_name), renamed)
+        if service := SERVICES.get(module.__name__):
+            _add_old_methods(getattr(module, service.class_name), service)
 
 
 def _add_old_names(module: ModuleType, old_path: str) -> None:
@@ -80,27 +84,39 @@ def _add_old_names(module: ModuleType, old_path: str) -> None:
 
 def _add_old_fields(cls: type[Any], renamed: Mapping[str, str]) -> None:
     """Let a dataclass be read, and constructed, with the old names of its fields."""
+    cls.__init__ = _with_old_arguments(cls.__init__, cls.__name__, renamed)
+    _add_old_members(cls, renamed)
 
-    def new_name(name: str) -> str:
-        if name in renamed:
-            _warn(f"{cls.__name__}.{name}", f"{cls.__name__}.{renamed[name]}")
-        return renamed.get(name, name)
 
+def _add_old_methods(cls: type[Any], service: OldService) -> None:
+    """Let a service's methods be called by their old names, and with their old keyword arguments."""
+    for name, method in list(vars(cls).items()):
+        if inspect.isfunction(method) and not name.startswith("_"):
+            parameters = inspect.signature(method).parameters
+            if renamed := {old: new for old, new in service.arguments.items() if new in parameters}:
+                setattr(cls, name, _with_old_arguments(method, method.__qualname__, renamed))
+    _add_old_members(cls, service.methods)
+
+
+def _add_old_members(cls: type[Any], renamed: Mapping[str, str]) -> None:
     def read(name: str, instance: object) -> Any:
-        return getattr(instance, new_name(name))
+        _warn(f"{cls.__name__}.{name}", f"{cls.__name__}.{renamed[name]}")
+        return getattr(instance, renamed[name])
 
-    initialize = cls.__init__
-
-    @wraps(initialize)
-    def initialize_by_either_name(self: object, /, *args: Any, **fields: Any) -> None:
-        # The old name wins, because `dataclasses.replace` also passes the current value under the new name.
-        for name in renamed.keys() & fields.keys():
-            fields[new_name(name)] = fields.pop(name)
-        initialize(self, *args, **fields)
-
-    cls.__init__ = initialize_by_either_name
     for name in renamed:
         setattr(cls, name, property(partial(read, name)))
+
+
+def _with_old_arguments(method: Callable[..., Any], owner: str, renamed: Mapping[str, str]) -> Callable[..., Any]:
+    @wraps(method)
+    def call(self: object, /, *args: Any, **keywords: Any) -> Any:
+        # The old name wins, because `dataclasses.replace` also passes the current value under the new name.
+        for name in renamed.keys() & keywords.keys():
+            _warn(f"{owner}.{name}", f"{owner}.{renamed[name]}")
+            keywords[renamed[name]] = keywords.pop(name)
+        return method(self, *args, **keywords)
+
+    return call
 
 
 def _warn(old: str, new: str) -> None:

@@ -3,7 +3,8 @@
 Add a row when you move or rename anything that a release had. Nothing in this repository may use an old name.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from operator import attrgetter, methodcaller
 from typing import Any
 
@@ -18,6 +19,15 @@ class OldModule:
     def __init__(self, moved_to: str | None = None, /, **names: str | Callable[[Any], Any]) -> None:
         self.moved_to = moved_to
         self.names = names
+
+
+@dataclass(frozen=True)
+class OldService:
+    """What a service's renamed methods, and the renamed arguments of any of its methods, are called now."""
+
+    class_name: str
+    methods: Mapping[str, str] = field(default_factory=dict)
+    arguments: Mapping[str, str] = field(default_factory=dict)
 
 
 # By released path.
@@ -640,4 +650,86 @@ FIELDS = {
         }
     },
     "botsvc.services.base.context": {"ServiceContext": {"duties": "shards", "pace": "timings"}},
+}
+
+_SHARD_METHODS = {"take": "take_shards", "leave": "release_shards"}
+_SHARD_ARGUMENTS = {"share": "shard_set"}
+
+# The services that a program reaches through `Runtime`, by current module. A row goes when its method does.
+SERVICES = {
+    "botsvc.services.commands.funds": OldService(
+        "FundsCommands",
+        methods={"abilities": "available_commands"},
+        arguments={"id_start": "id_prefix", "whose": "depositor"},
+    ),
+    "botsvc.services.commands.order_entry": OldService("OrderEntry", arguments={"wanted": "amendment"}),
+    "botsvc.services.commands.orders": OldService("OrderCommands", methods={"settle": "resolve_unknown"}),
+    "botsvc.services.commands.panic": OldService("PanicService", methods=_SHARD_METHODS, arguments=_SHARD_ARGUMENTS),
+    "botsvc.services.commands.positions": OldService(
+        "PositionCommands", methods={"reread": "read_position"}, arguments={"holding": "details", "work": "payload"}
+    ),
+    "botsvc.services.jobs.queues": OldService("AccountQueues", methods=_SHARD_METHODS, arguments=_SHARD_ARGUMENTS),
+    "botsvc.services.maintenance.readiness": OldService("Readiness", methods={"obstacle": "not_ready_reason"}),
+    "botsvc.services.maintenance.retention": OldService(
+        "Retention",
+        methods={"preview_farewell": "preview_deletion", "forget": "delete_user"},
+        arguments={"ticket_id": "confirmation_id"},
+    ),
+    "botsvc.services.market_data.price_alerts": OldService(
+        "PriceAlertMonitor", methods=_SHARD_METHODS, arguments=_SHARD_ARGUMENTS | {"watch_id": "alert_id"}
+    ),
+    "botsvc.services.market_data.queries": OldService("MarketQueries", methods={"own_prices": "chart_levels"}),
+    "botsvc.services.notifications.conversations": OldService(
+        "Conversations",
+        methods={
+            "first_sight": "begin_update",
+            "answered": "finish_update",
+            "await_answer": "start_dialogue",
+            "take": "take_dialogue",
+        },
+    ),
+    "botsvc.services.notifications.outbox": OldService(
+        "Outbox",
+        methods={"follow": "subscribe", "delivered": "mark_delivered", "tell_admins": "notify_admins"},
+        arguments={"notice_ids": "notification_ids"},
+    ),
+    "botsvc.services.reconciliation.supervisor": OldService(
+        "SyncSupervisor", methods=_SHARD_METHODS | {"take_callback": "handle_callback"}, arguments=_SHARD_ARGUMENTS
+    ),
+    "botsvc.services.risk.guard": OldService(
+        "Guard", methods=_SHARD_METHODS, arguments=_SHARD_ARGUMENTS | {"alarm_id": "warning_id"}
+    ),
+    "botsvc.services.risk.limits": OldService("LimitCheck", arguments={"link": "account_conn"}),
+    "botsvc.services.tracking.order_tracker": OldService(
+        "OrderTracker",
+        methods={"book": "transaction", "fail": "mark_failed"},
+        arguments={"link": "account_conn", "of": "account"},
+    ),
+    "botsvc.services.users.access": OldService(
+        "AccessService",
+        methods={"apply_settings": "sync_admins", "members": "list_users", "revocable": "preview_revoke"},
+    ),
+    "botsvc.services.users.accounts": OldService("AccountService", methods={"use": "set_default"}),
+    "botsvc.services.users.preferences": OldService(
+        "PreferenceService",
+        methods={"set_terms": "set_margin_settings"},
+        arguments={"how": "update", "terms": "settings"},
+    ),
+    "botsvc.services.users.web_auth": OldService(
+        "WebAuth",
+        methods={
+            "bearer": "authenticate",
+            "begin_try": "begin_key_attempt",
+            "fail_try": "fail_key_attempt",
+            "finish_try": "finish_key_attempt",
+            "take_turn": "check_rate_limit",
+        },
+        arguments={"grants": "grant", "errand": "request"},
+    ),
+    "botsvc.services.webhooks.history": OldService("AlertHistory", methods={"one": "get", "steps": "job_results"}),
+    "botsvc.services.webhooks.settings": OldService(
+        "HookService",
+        methods={"feed": "set_account", "renew": "rotate_token", "rehearse": "dry_run"},
+        arguments={"how": "update"},
+    ),
 }

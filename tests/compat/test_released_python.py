@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import importlib
+import inspect
 import json
 import subprocess
 import sys
@@ -10,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from botsvc.old_names import FIELDS, MODULES
+from botsvc.old_names import FIELDS, MODULES, SERVICES
+from botsvc.storage.repositories import users
 from tests.compat.api import interface
 
 ROOT = Path(__file__).parents[2]
@@ -123,6 +125,23 @@ async def test_runtime_answers_to_its_released_field_names(world):
     assert runtime.watchers is runtime.sync_supervisor
     assert runtime.core.pace is runtime.context.timings
     assert dataclasses.replace(runtime, mailbox="another").outbox == "another"
+
+
+async def test_services_answer_to_their_released_methods_and_arguments(world, user, coindcx):
+    runtime = world.service.runtime
+    assert await runtime.vitals.obstacle() is None
+    (member,) = await runtime.access.members(await runtime.core.db.read(users.get, user.id))
+    await runtime.choices.change(member.user, how=lambda before: dataclasses.replace(before, zone="Asia/Tokyo"))
+    assert "Tokyo" in (await user.ask("/summary")).text
+
+
+def test_every_old_method_and_argument_leads_to_a_current_one():
+    for path, old in SERVICES.items():
+        members = vars(getattr(importlib.import_module(path), old.class_name))
+        methods = {name: member for name, member in members.items() if inspect.isfunction(member)}
+        arguments = {name for method in methods.values() for name in inspect.signature(method).parameters}
+        assert set(old.methods.values()) <= methods.keys(), path
+        assert set(old.arguments.values()) <= arguments, path
 
 
 def test_repository_imports_no_old_path_or_name():
