@@ -127,7 +127,7 @@ async def test_runtime_answers_to_its_released_field_names(world):
     assert dataclasses.replace(runtime, mailbox="another").outbox == "another"
 
 
-async def test_services_answer_to_their_released_methods_and_arguments(world, user, coindcx):
+async def test_services_answer_to_their_released_methods_and_arguments(world, user):
     runtime = world.service.runtime
     assert await runtime.vitals.obstacle() is None
     (member,) = await runtime.access.members(await runtime.core.db.read(users.get, user.id))

@@ -37,11 +37,11 @@ class Lease:
 
     async def claim(self, shards: Collection[int]) -> set[int]:
         """Try to lock the shards, and return those that were free."""
-        query = f"select slot from unnest(%s::int[]) slot where pg_try_advisory_lock({Lock.SHARD}, slot)"
+        query = f"select shard from unnest(%s::int[]) shard where pg_try_advisory_lock({Lock.SHARD}, shard)"
         return set(await self._query(query, list(shards)))
 
     async def release(self, shards: Collection[int]) -> None:
-        await self._query(f"select pg_advisory_unlock({Lock.SHARD}, slot) from unnest(%s::int[]) slot", list(shards))
+        await self._query(f"select pg_advisory_unlock({Lock.SHARD}, shard) from unnest(%s::int[]) shard", list(shards))
 
     async def announcements(self) -> AsyncIterator[tuple[str, list[Announcement]]]:
         """Yield the origin and the announcements of each NOTIFY, from any replica including this one."""

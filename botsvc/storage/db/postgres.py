@@ -48,7 +48,7 @@ _LOCK_USERS = (
     f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest($1::int[]) number"
 )
 _LOCK_ALL = f"select pg_advisory_xact_lock({Lock.WRITES}, 0)"
-_ENDED_EPOCHS = f"select term from unnest($1::int[]) term where pg_try_advisory_xact_lock_shared({Lock.EPOCH}, term)"
+_ENDED_EPOCHS = f"select epoch from unnest($1::int[]) epoch where pg_try_advisory_xact_lock_shared({Lock.EPOCH}, epoch)"
 _NOTIFY = f"select pg_notify('{CHANNEL}', $1)"
 
 
