@@ -32,6 +32,7 @@ from botsvc.services.execution.submitter import OrderSubmitter
 from botsvc.services.jobs.dispatcher import Executors, JobDispatcher
 from botsvc.services.jobs.queues import AccountQueues
 from botsvc.services.jobs.recovery import recover
+from botsvc.services.maintenance.downtime import DowntimeNotices
 from botsvc.services.maintenance.readiness import Readiness
 from botsvc.services.maintenance.retention import Retention
 from botsvc.services.market_data.last_prices import LastPriceCache
@@ -56,6 +57,7 @@ from botsvc.services.users.access import AccessService
 from botsvc.services.users.accounts import AccountService
 from botsvc.services.users.preferences import PreferenceService
 from botsvc.services.users.web_auth import WebAuth
+from botsvc.services.webhooks.entry_checks import AlertEntryChecks
 from botsvc.services.webhooks.history import AlertHistory
 from botsvc.services.webhooks.intake import AlertIntake
 from botsvc.services.webhooks.position_check import PositionChecker
@@ -113,6 +115,8 @@ class Runtime:
         flight. Leaving it lets running jobs finish.
         """
         context, shards = self.context, self.context.shards
+        downtime = DowntimeNotices(context)
+        await downtime.note_start()
         async with AsyncExitStack() as stack:
             for worker in (self.sync_supervisor, self.queues, self.guard, self.panic_service, self.price_alert_monitor):
                 stack.push_async_callback(worker.stop)
@@ -123,6 +127,7 @@ class Runtime:
             for scheduled in (self.daily_summaries, self.retention):
                 stack.push_async_callback(scheduled.stop)
                 scheduled.start()
+            await stack.enter_async_context(downtime.running())
             yield
 
 
@@ -177,6 +182,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
                 submitter,
                 retries,
                 reconciler,
+                AlertEntryChecks(context, last_prices),
             ),
             submit_order=SubmitOrderExecutor(context, submitter, retries, position_tracker, limits),
             modify_order=ModifyOrderExecutor(context, retries, order_tracker, reconciler),

@@ -154,7 +154,7 @@ def _tune_garbage_collector() -> None:
 
 
 def _run_until_signal(make_coroutine: Callable[[], Coroutine[Any, Any, None]]) -> bool:
-    """Run a coroutine until it ends or SIGINT or SIGTERM arrives, and return whether it ended by itself.
+    """Run a coroutine until it ends or SIGINT, SIGTERM or SIGHUP arrives, and return whether it ended by itself.
 
     It is cancelled only once, so a second signal cannot interrupt its clean-up.
     """
@@ -165,7 +165,9 @@ def _run_until_signal(make_coroutine: Callable[[], Coroutine[Any, Any, None]]) -
 
     async def run() -> bool:
         task = asyncio.create_task(make_coroutine())
-        for number in (signal.SIGINT, signal.SIGTERM):
+        # Under nohup, SIGHUP is ignored so that the process outlives its terminal.
+        hangup = () if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else (signal.SIGHUP,)
+        for number in (signal.SIGINT, signal.SIGTERM, *hangup):
             asyncio.get_running_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
         await asyncio.wait([task])
         if not task.cancelled():

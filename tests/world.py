@@ -30,7 +30,7 @@ OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items
 # Matches the messages that the bot sends on its own, as opposed to replies to a command.
 NOTICE = re.compile(
     r"^#\d+ · |\A(💸|📥|📤|🔔 [A-Z]|📊|⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|⚠️ I was|✅ Panic|✅ The guard)"
-    r"|\A🔑 The key of",
+    r"|\A🔑 The key of|\A(🕒|⚠️ The bot |⚠️ Too small)",
     re.MULTILINE,
 )
 

@@ -11,6 +11,7 @@ from enum import IntEnum, StrEnum
 
 from botsvc.domain.accounts import AccountLabel, Health
 from botsvc.domain.amounts import ZERO
+from botsvc.domain.downtime import WatchedStop
 from botsvc.domain.funds import Movement
 from botsvc.domain.jobs import SignalPreview
 from botsvc.domain.liquidation import LiquidationRisk
@@ -358,6 +359,35 @@ class BackupRestored:
     forgotten: tuple[str, ...]
 
 
+@dataclass(frozen=True)
+class StopBelowMinimum:
+    """An alert's entry would be below the exchange's minimum at its stop."""
+
+    account: AccountLabel
+    hook_name: str
+    # A description of the signal.
+    asked: str
+    warning: str
+
+
+@dataclass(frozen=True)
+class ServiceStopping:
+    """The service is shutting down, and no replica will watch the user's emulated stops."""
+
+    stops: tuple[WatchedStop, ...]
+
+
+@dataclass(frozen=True)
+class ServiceWasDown:
+    """The service has started after a time in which the user's emulated stops were not watched."""
+
+    since: datetime
+    until: datetime
+    # The user's time zone.
+    zone: str
+    stops: tuple[WatchedStop, ...]
+
+
 Event = (
     OrderChanged
     | OrderDenied
@@ -384,6 +414,9 @@ Event = (
     | PriceAlertFired
     | DailySummary
     | BackupRestored
+    | StopBelowMinimum
+    | ServiceStopping
+    | ServiceWasDown
 )
 
 _URGENT_CHANGES = frozenset(
@@ -415,7 +448,7 @@ def urgency_of(event: Event) -> Urgency:
             return Urgency.URGENT if change in _URGENT_CHANGES or (failed and not order.is_entry) else Urgency.NORMAL
         case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardDataStale() | PositionLost():
             return Urgency.URGENT
-        case BackupRestored() | CommandsInterrupted():
+        case BackupRestored() | CommandsInterrupted() | ServiceStopping() | ServiceWasDown():
             return Urgency.URGENT
         case StopsAttached(failure=str()) | MarginChanged(doubt=str()) | FundsMoved(doubt=str()):
             return Urgency.URGENT

@@ -74,6 +74,8 @@ class HookRules:
     order_value: Decimal | None = Decimal(1000)
     leverage: Decimal | None = Decimal(10)
     alerts_a_minute: int = 60
+    # How far an entry's chart price may be from the market's, in percent. None allows any distance.
+    price_deviation_percent: Decimal | None = Decimal(20)
 
     def applied_to(self, signal: Signal) -> Signal:
         """Return the signal with the hook's symbol map, market kind and default size applied.
@@ -83,6 +85,7 @@ class HookRules:
         """
         market = signal.market
         if mapped := self.symbol_map.get(market.letters):
+            signal = replace(signal, chart_market=market)
             market = mapped if mapped.kind is not MarketKind.SPOT else replace(mapped, kind=market.kind)
         signal = replace(signal, market=replace(market, kind=self.kind or market.kind))
         if signal.needs_size and self.default_size:

@@ -60,6 +60,10 @@ class OrderPlan:
     spend: Decimal | None = None
     # For a pegged order: the percentage above the reference price. `price` is then the worst acceptable price.
     peg: Decimal | None = None
+    # The book's spread when the plan was made, as a percentage of the ask. None unless both sides of it were read.
+    spread_percent: Decimal | None = None
+    # For an entry: why its stop may be unable to close it, as a sentence for the user.
+    stop_warning: str | None = None
 
     @property
     def expected_price(self) -> Decimal | None:

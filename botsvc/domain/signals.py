@@ -48,7 +48,7 @@ class Signal:
     prev_position: Decimal | None = None
     limit: Price | None = None
     trigger: Price | None = None
-    # The price on the chart when the alert fired. It is used only to measure slippage.
+    # The price on the chart when the alert fired. It measures slippage, and shows a chart of the wrong market.
     chart_price: Decimal | None = None
     leverage: Decimal | None = None
     # The stop-loss and take-profit that were requested.
@@ -60,6 +60,8 @@ class Signal:
     closes_only: Side | None = None
     # Why the signal is invalid as an entry. It still runs as an exit.
     flaw: str | None = None
+    # The chart's own market, if the hook's symbol map replaced it with `market`.
+    chart_market: MarketName | None = None
 
     @property
     def needs_size(self) -> bool:

@@ -22,6 +22,7 @@ from botsvc.services.notifications.outbox import Notification, Outbox
 from handlers.telegram.screen import MAX_LENGTH, Screen, text_length
 from handlers.telegram.sender import MessageSender, describe_error
 from handlers.telegram.views import notifications as views
+from handlers.telegram.views.delays import render_notification
 
 log = structlog.get_logger()
 
@@ -191,7 +192,7 @@ def _merge(notifications: Sequence[Notification]) -> tuple[Screen, Sequence[Noti
 
 def _render(notification: Notification) -> Screen:
     try:
-        screen = views.render_event(notification.event, notification.times)
+        screen = render_notification(notification)
     except Exception:
         # A notification that cannot be rendered must not block those behind it.
         log.exception("notice cannot be shown", notice=notification.id)

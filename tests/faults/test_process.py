@@ -147,3 +147,14 @@ async def test_light_commands_do_not_load_aiogram(botsvc, tmp_path):
     assert '"symbol": "BTCUSDT"' in output
     assert " click\n" in output
     assert not re.search(r"aiogram|sqlalchemy|aiohttp", output)
+
+
+async def test_sighup_is_a_clean_stop_that_warns_of_the_stops_left_unwatched(world, user, coindcx, botsvc):
+    await world.fire(await world.hook(), stop_loss="58000")
+    await until(lambda: world.query("select 1 from held_stops"))
+    process = await serve_in_its_place(world, botsvc)
+    process.send_signal(signal.SIGHUP)
+    world.log.write((await process.communicate())[0].decode())
+    assert process.returncode == 0
+    # One is from the service that this process replaced.
+    assert count_told(user, "The bot is shutting down") == 2

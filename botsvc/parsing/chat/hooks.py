@@ -18,6 +18,8 @@ Reader = Callable[[str], Any]
 _UNSET_WORDS = ("off", "none", "any", "all")
 _MAX_MARKETS = 50
 _MAX_MULTIPLIER = 1000
+# No price is more than 100% below the market, so a limit near that would let any low price pass.
+_MAX_DEVIATION_PERCENT = 90
 _UNIT_SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600}
 
 CHOICES: dict[str, Mapping[str, object]] = {
@@ -73,6 +75,13 @@ def read_multiplier(text: str) -> Decimal:
     return multiplier
 
 
+def _deviation(text: str) -> Decimal:
+    percent = read_number(text.removesuffix("%").strip(), "deviation")
+    if not 0 < percent <= _MAX_DEVIATION_PERCENT:
+        raise Refusal(f"Give a percentage above 0 and up to {_MAX_DEVIATION_PERCENT}, such as 20%; or off.")
+    return percent
+
+
 def _items(text: str) -> list[str]:
     items = re.findall(r"[^\s,;]+", re.sub(r"\s*(=|->|→)\s*", "=", text))
     if not 0 < len(items) <= _MAX_MARKETS:
@@ -106,6 +115,7 @@ HOOK_SETTINGS: dict[str, tuple[str, Reader]] = {
     "cap": ("order_value", _optional(_usdt)),
     "leverage": ("leverage", _optional(read_leverage)),
     "rate": ("alerts_a_minute", _integer(1, 600, {"": 1})),
+    "deviation": ("price_deviation_percent", _optional(_deviation)),
 }
 LIMITS: dict[str, tuple[str, Reader]] = {
     "order": ("order_value", _optional(_usdt)),

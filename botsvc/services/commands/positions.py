@@ -14,11 +14,13 @@ from botsvc.domain.leveraged_plans import closing_quantity
 from botsvc.domain.liquidation import LiquidationRisk, risk_of
 from botsvc.domain.market_rules import bracket_prices
 from botsvc.domain.positions import Position, PositionRef
+from botsvc.domain.stop_checks import check_outside_spread
 from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.exchanges.ports import Capabilities
 from botsvc.services.base.account_lookup import linked_accounts
 from botsvc.services.base.connections import AccountConnection, AccountConnections, balance_of
 from botsvc.services.base.context import ServiceContext
+from botsvc.services.market_data.lookup import optional_quote
 from botsvc.services.market_data.mark_prices import MarkFeeds
 from botsvc.services.risk import trading_state
 from botsvc.services.tracking.position_tracker import PositionTracker
@@ -193,11 +195,14 @@ class PositionCommands:
         position = details.position
         if details.mark is None:
             raise Refusal(f"{details.label.exchange_title} gives no price for {position.ref.pair.symbol} right now.")
-        market = await (await self._connection(details)).leveraged_venue.rules(position.ref.pair)
+        venue = (await self._connection(details)).leveraged_venue
+        market = await venue.rules(position.ref.pair)
         levels, start = (
             ({ExitType.STOP_LOSS: ExitLevel(trail, True)}, details.mark) if trail else (levels, position.entry)
         )
         bracket = bracket_prices(levels, position.ref.side, start, details.mark, market)
+        if (stop := bracket.get(ExitType.STOP_LOSS)) and (quote := await optional_quote(venue, position.ref.pair)):
+            check_outside_spread(position.ref.side, stop, trail, market, quote)
         return await self._preview(user, details, AttachStops(position.ref, bracket, trail))
 
     async def preview_again(self, user: User, account_id: int, payload: PositionPayload) -> PositionPreview:

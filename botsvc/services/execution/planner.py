@@ -23,6 +23,7 @@ from botsvc.domain.spot_holdings import CHAT
 from botsvc.exchanges.ports import Capabilities, SupportsPeggedOrders, Venue
 from botsvc.services.base.connections import AccountConnection, balance_of
 from botsvc.services.base.context import ServiceContext
+from botsvc.services.execution.entry_checks import checked_plan
 from botsvc.services.market_data.last_prices import LastPriceCache
 from botsvc.services.market_data.lookup import find_market, optional_quote
 from botsvc.services.reconciliation.orders import OrderReconciler
@@ -110,7 +111,8 @@ class OrderPlanner:
             capabilities.title, market, slippage, reserve, quote, free, locked, capabilities.buys_by_value
         )
         try:
-            return replace(make_plan(intent, inputs), owner=owner, coins_before=coins_before)
+            plan = replace(make_plan(intent, inputs), owner=owner, coins_before=coins_before)
+            return await checked_plan(self._context, account_conn, plan, inputs)
         except Refusal as refusal:
             if not maybe_sold:
                 raise
@@ -162,7 +164,8 @@ class OrderPlanner:
         rate = (position and position.rate) or await account_conn.leveraged_venue.rate(terms.currency)
         slippage = self._context.settings.slippage_percent
         inputs = PlanInputs(capabilities.title, market, slippage, capabilities.fee_reserve_percent, quote, held=locked)
-        return plan_entry(intent, inputs, MarginState(terms, position, free, rate))
+        plan = plan_entry(intent, inputs, MarginState(terms, position, free, rate))
+        return await checked_plan(self._context, account_conn, plan, inputs)
 
     def create_preview(
         self,

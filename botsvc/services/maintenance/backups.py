@@ -121,6 +121,8 @@ def _make_safe_to_restore(connection: Connection, now: datetime) -> None:
     The service keeps running after the backup is taken, so whatever was waiting in it may since have been done.
     """
     db_metadata.put(connection, db_metadata.BACKED_UP_AT, now.isoformat())
+    # The service ran on after the backup, so the time since then was not downtime.
+    db_metadata.remove(connection, db_metadata.ALIVE_AT)
     confirmations.use_all(connection)
     conversations.take_abandoned(connection)
     for panic in panics.unfinished(connection):

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 from sqlalchemy import Connection
 
-from botsvc.domain.events import Event, category_of
+from botsvc.domain.events import Event, RiskWarning, category_of
 from botsvc.domain.preferences import NotificationMode, Preferences
 from botsvc.services.base.context import ServiceContext
+from botsvc.services.notifications.delays import warning_end, with_delay
 from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.repositories import outbox, users
-from botsvc.storage.repositories.outbox import Notification
+from botsvc.storage.repositories.outbox import Notification, WarningEnd
 
-__all__ = ["Notification", "Outbox"]
+__all__ = ["Notification", "Outbox", "WarningEnd"]
 
 _BATCH_SIZE = 50
 
@@ -35,7 +36,7 @@ class Outbox:
         """Return the notifications to send now, and the seconds until the next deferred one is due, if any.
 
         The user's preferences apply: muted notifications are marked as delivered and left out, and silent ones are
-        flagged.
+        flagged. So are those that are late, and liquidation warnings that no longer hold.
         """
         now = self._clock()
         notifications, next_at = await self._db.read(outbox.due, user_id, now, _BATCH_SIZE)
@@ -45,6 +46,7 @@ class Outbox:
             await self.mark_delivered(muted)
             return await self.due(user_id)
         notifications = [replace(each, silent=modes[each.id] is NotificationMode.SILENT) for each in notifications]
+        notifications = [await self._with_warning_end(user_id, with_delay(n, preferences, now)) for n in notifications]
         return notifications, None if next_at is None else (next_at - now).total_seconds()
 
     async def mark_delivered(self, notification_ids: Collection[int]) -> None:
@@ -66,3 +68,8 @@ class Outbox:
                     outbox.add(connection, user.id, event, self._clock())
 
         await self._db.write(write)
+
+    async def _with_warning_end(self, user_id: int, notification: Notification) -> Notification:
+        if not isinstance(notification.event, RiskWarning):
+            return notification
+        return replace(notification, warning_end=await self._db.read(warning_end, user_id, notification.event))

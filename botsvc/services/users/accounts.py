@@ -19,7 +19,9 @@ from botsvc.services.base.connections import AccountConnections, KeyUnusable
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.tracking import pnl
 from botsvc.services.tracking.order_tracker import OrderTracker
+from botsvc.services.users.key_ownership import claim_key
 from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.write_scope import writing_for
 from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, users
 
 MAX_ACCOUNTS = 20
@@ -123,6 +125,8 @@ class AccountService:
         def write(connection: Connection) -> LinkResult:
             if replacing is None and any(a.name.lower() == name.lower() for a in accounts.of_user(connection, user.id)):
                 raise _name_taken(name)
+            # Checked only once the exchange has accepted the secret, so that a key alone reveals nothing.
+            claim_key(connection, user.id, key_hash, replacing)
             account_id = (
                 replacing.id if replacing else accounts.add(connection, user.id, exchange.name, name, started_at)
             )
@@ -141,7 +145,9 @@ class AccountService:
                 replaced_key=bool(replacing),
             )
 
-        return await self._db.write(write)
+        # A write for no user runs alone, so that two users cannot link one key at the same moment.
+        with writing_for(None):
+            return await self._db.write(write)
 
     async def open_paper(self, user: User, exchange: Profile, name: str) -> LinkResult:
         """Link a paper account, under random credentials."""

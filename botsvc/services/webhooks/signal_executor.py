@@ -28,6 +28,7 @@ from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.risk.limits import LimitCheck
 from botsvc.services.tracking import follow_ups
+from botsvc.services.webhooks.entry_checks import AlertEntryChecks
 from botsvc.services.webhooks.position_check import PositionCheck, PositionChecker
 from botsvc.storage.repositories import confirmations, jobs, orders, outbox, positions, signals
 
@@ -49,6 +50,7 @@ class SignalExecutor:
         submitter: OrderSubmitter,
         retries: JobRetries,
         reconciler: OrderReconciler,
+        entry_checks: AlertEntryChecks,
     ) -> None:
         self._context = context
         self._db = context.db
@@ -59,6 +61,7 @@ class SignalExecutor:
         self._submitter = submitter
         self._retries = retries
         self._reconciler = reconciler
+        self._entry_checks = entry_checks
 
     async def run(self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal) -> None:
         """Carry out a signal, or offer it to the user if it needs confirming.
@@ -246,6 +249,7 @@ class SignalExecutor:
                 job, partial(account_conn.leveraged_session.prepare, plan.pair, plan.financing.terms)
             )
         await self._submitter.send(account_conn, job, [plan], payload.requested_by)
+        await self._entry_checks.warn(account_conn, payload, plan)
 
     async def _plan(
         self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck, side: Side, size: Size
@@ -256,6 +260,7 @@ class SignalExecutor:
         await self._db.read(trading_state.check_order, account_conn.account_id, check.market.pair, intent.is_entry)
         owner = hook_tag(payload.hook_name) if account_conn.kind is MarketKind.SPOT else None
         plan = await self._planner.plan(account_conn, intent, for_preview=False, owner=owner, exposure=check.exposure)
+        await self._entry_checks.check_price(account_conn, payload, plan)
         await self._limits.check(account_conn, plan, payload.rules)
         return plan
 

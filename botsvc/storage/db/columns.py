@@ -59,6 +59,9 @@ STORED_NAMES: dict[type, str] = {
     events.PriceAlertFired: "WatchFired",
     events.DailySummary: "DailySummary",
     events.BackupRestored: "Restored",
+    events.StopBelowMinimum: "StopBelowMinimum",
+    events.ServiceStopping: "ServiceStopping",
+    events.ServiceWasDown: "ServiceWasDown",
 }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from psycopg import AsyncConnection
 
 from botsvc.storage.db.after_commit import Announcement
-from botsvc.storage.db.postgres import CHANNEL, CONNECT_OPTIONS, Lock, parse_notify_payload
+from botsvc.storage.db.postgres import CHANNEL, CONNECT_OPTIONS, LIVE_EPOCHS, Lock, parse_notify_payload
 
 
 class Lease:
@@ -29,11 +29,7 @@ class Lease:
 
     async def live_epochs(self) -> list[int]:
         """Return the epoch of every live replica, sorted so that all replicas see the same order."""
-        return await self._query(
-            f"select objid::bigint from pg_locks where locktype = 'advisory' and classid = {Lock.EPOCH} and granted "
-            "and database = (select oid from pg_database where datname = current_database()) "
-            "and mode = 'ExclusiveLock' order by 1"
-        )
+        return await self._query(LIVE_EPOCHS)
 
     async def claim(self, shards: Collection[int]) -> set[int]:
         """Try to lock the shards, and return those that were free."""

@@ -43,6 +43,11 @@ class Lock(IntEnum):
     SERVICE = WRITES + 4
 
 
+LIVE_EPOCHS = (
+    f"select objid::bigint from pg_locks where locktype = 'advisory' and classid = {Lock.EPOCH} and granted "
+    "and database = (select oid from pg_database where datname = current_database()) "
+    "and mode = 'ExclusiveLock' order by 1"
+)
 _LOCK_USERS = (
     f"select pg_advisory_xact_lock_shared({Lock.WRITES}, 0) "
     f"union all select pg_advisory_xact_lock({Lock.USER}, number) from unnest($1::int[]) number"
@@ -124,6 +129,11 @@ def lock_scopes(connection: Connection, scopes: Collection[WriteScope]) -> set[i
 def ended_epochs(connection: Connection, epochs: Collection[int]) -> set[int]:
     """Return those of the epochs whose lease is no longer held."""
     return {epoch for (epoch,) in run_prepared(connection, _ENDED_EPOCHS, [list(epochs)])[0]} if epochs else set()
+
+
+def live_epochs(connection: Connection) -> set[int]:
+    """Return the epoch of every lease that is held."""
+    return set(connection.scalars(text(LIVE_EPOCHS)))
 
 
 def lock_all_writes(connection: Connection) -> None:

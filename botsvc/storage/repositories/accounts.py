@@ -62,6 +62,17 @@ def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | N
     return next(iter(_where(connection, accounts.c.user_id == user_id, accounts.c.key_hash == key_hash)), None)
 
 
+def all_with_key(connection: Connection, key_hash: str) -> list[Account]:
+    """Return every user's accounts that have this key."""
+    return _where(connection, accounts.c.key_hash == key_hash)
+
+
+def sharing_key_with(connection: Connection, account_id: int) -> list[Account]:
+    """Return the other accounts that have the same key as this one."""
+    key_hash = connection.scalar(select(accounts.c.key_hash).where(accounts.c.id == account_id))
+    return [each for each in all_with_key(connection, key_hash) if each.id != account_id] if key_hash else []
+
+
 def last_seen(connection: Connection, account_id: int) -> tuple[bool | None, datetime | None]:
     """Return whether the account's stream was up and when the account was last read, as its replica stored them."""
     row = connection.execute(

@@ -10,6 +10,15 @@ BACKED_UP_AT = "backed_up_at"
 MOVED = "moved"
 # Written by the readiness check, to test that writes work.
 PROBED_AT = "probed_at"
+# When any replica last recorded that it was running.
+ALIVE_AT = "alive_at"
+# The lease epochs of the replicas that have begun to shut down.
+STOPPING_EPOCHS = "stopping_epochs"
+
+
+def shared_key_with(account_id: int) -> str:
+    """Return the name that holds the id of an account which shared this account's key, and has replaced it since."""
+    return f"shared_key_with {account_id}"
 
 
 def get(connection: Connection, name: str) -> str | None:

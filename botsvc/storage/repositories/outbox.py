@@ -6,6 +6,7 @@ Each is added in the same transaction as the change that it reports.
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from enum import Enum, auto
 
 from sqlalchemy import Connection, Integer, bindparam, func, select, update
 
@@ -32,6 +33,22 @@ _MARK_DELIVERED = Prepared(update(outbox).where(*matching(outbox, "id")).values(
 
 
 @dataclass(frozen=True)
+class Delay:
+    """When a late notification was due, in the user's time zone, and how long ago that is."""
+
+    local_time: datetime
+    zone: str
+    age: timedelta
+
+
+class WarningEnd(Enum):
+    """Why a liquidation warning no longer holds."""
+
+    POSITION_GONE = auto()
+    RISK_FELL = auto()
+
+
+@dataclass(frozen=True)
 class Notification:
     """An event that is due for delivery. `times` counts the repeats that were merged into it."""
 
@@ -41,6 +58,10 @@ class Notification:
     urgency: Urgency
     times: int
     silent: bool = False
+    due_at: datetime | None = None
+    # Set at delivery: for one that is late, and for a liquidation warning that no longer holds.
+    delay: Delay | None = None
+    warning_end: WarningEnd | None = None
 
 
 def add(
@@ -74,8 +95,13 @@ def add_repeating(
 
 def add_replacing(connection: Connection, user_id: int, event: Event, now: datetime, subject: str) -> None:
     """Queue a notification, and drop any undelivered ones with the same subject, which it makes obsolete."""
-    connection.execute(update(outbox).where(outbox.c.subject == subject, _WAITING).values(delivered_at=now))
+    withdraw(connection, subject, now)
     add(connection, user_id, event, now, subject=subject)
+
+
+def withdraw(connection: Connection, subject: str, now: datetime) -> None:
+    """Drop the undelivered notifications that have this subject."""
+    connection.execute(update(outbox).where(outbox.c.subject == subject, _WAITING).values(delivered_at=now))
 
 
 def waiting_users(connection: Connection) -> list[int]:
@@ -91,7 +117,8 @@ def due(connection: Connection, user_id: int, now: datetime, limit: int) -> tupl
         return [], None
     ready = _READY.rows(connection, user_id_=user_id, now=now, limit=limit)
     notifications = [
-        Notification(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times) for row in ready
+        Notification(row.id, _event(row.kind, row.payload), Urgency(row.urgency), row.times, due_at=row.not_before)
+        for row in ready
     ]
     return notifications, _NEXT_DUE.value(connection, user_id_=user_id, now=now)
 

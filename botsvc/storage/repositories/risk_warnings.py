@@ -25,6 +25,11 @@ def accounts_with_any(connection: Connection) -> list[int]:
     return list(connection.scalars(select(alarms.c.account_id).distinct()))
 
 
+def exists(connection: Connection, warning_id: int) -> bool:
+    """Return whether a warning is still its subject's current state."""
+    return connection.scalar(select(alarms.c.id).where(alarms.c.id == warning_id)) is not None
+
+
 def save(connection: Connection, account_id: int, kind: MarketKind, subject: str, state: WarningState) -> int:
     """Replace the state of a subject's warning, and return its new id.
 

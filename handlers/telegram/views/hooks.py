@@ -40,6 +40,7 @@ _SETTING_DESCRIPTIONS = {
     "cap": "the most for one entry",
     "leverage": "the highest for an entry",
     "rate": "the most entries",
+    "deviation": "how far an entry's alert price may be from the market",
 }
 _SETTING_PROMPTS = {
     "mode": "Should it trade, ask you first, or only forward each alert's text?",
@@ -57,6 +58,8 @@ _SETTING_PROMPTS = {
     "cap": "Type the most that one entry may be worth, in USDT; or off.",
     "leverage": "Type the highest leverage of an entry; or off.",
     "rate": "Type the most entries that it may take in a minute.",
+    "deviation": "Type how far an alert's price may be from the market's before its entry is refused, such as 20%; "
+    "or off.",
 }
 
 ASK_NAME = Screen(
@@ -214,5 +217,6 @@ def _setting_value(setting: str, rules: HookRules) -> str:
         "cap": lambda: f"{exact(value)} USDT" if value else "any value",
         "leverage": lambda: f"{exact(value)}x" if value else "any",
         "rate": lambda: f"{value} a minute",
+        "deviation": lambda: f"{exact(value)}%" if value else "off",
     }
     return formatters[setting]() if setting in formatters else duration(value)

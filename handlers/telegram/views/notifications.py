@@ -7,7 +7,17 @@ from aiogram.utils.formatting import Bold, Code, Text, as_list
 from botsvc.domain import events
 from botsvc.domain.accounts import Health
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import accounts, funds, guard_events, order_events, phrases, previews, price_alerts, profit
+from handlers.telegram.views import (
+    accounts,
+    downtime,
+    funds,
+    guard_events,
+    order_events,
+    phrases,
+    previews,
+    price_alerts,
+    profit,
+)
 
 
 def render_event(event: events.Event | None, times: int) -> Screen:
@@ -88,6 +98,13 @@ def render_event(event: events.Event | None, times: int) -> Screen:
             return profit.summary(event.report)
         case events.BackupRestored():
             return Screen(_restored(event))
+        case events.StopBelowMinimum():
+            head = phrases.headline("⚠️", "Too small for its stop", event.asked)
+            return Screen([head, event.warning, f"{phrases.account(event.account)} · hook {event.hook_name}"])
+        case events.ServiceStopping():
+            return downtime.stopping(event)
+        case events.ServiceWasDown():
+            return downtime.was_down(event)
         case None:
             return Screen(["⚠️ I had something to tell you, and could not read it back. Check /orders and /balance."])
         case _:

@@ -8,8 +8,11 @@ from botsvc.domain.accounts import AccountLabel
 from botsvc.domain.amounts import approximate, exact, money
 from botsvc.domain.markets import Balance, MarketKind, Pair, Side
 from botsvc.domain.orders import Order, OrderPurpose, OrderType
+from botsvc.domain.plans import OrderPlan
 from botsvc.domain.positions import Bracket, MarginSettings, Position
 from botsvc.services.commands.stops import EmulatedStop
+
+_WIDE_SPREAD_PERCENT = Decimal("0.5")
 
 
 def account(label: AccountLabel) -> str:
@@ -81,6 +84,14 @@ def margin_settings(settings: MarginSettings) -> str:
 
 def exits(bracket: Bracket) -> str:
     return ", ".join(f"{exit_.words} at {exact(level)}" for exit_, level in bracket.items())
+
+
+def plan_warnings(plan: OrderPlan) -> list[str]:
+    """Return a preview's lines about a wide spread, and about a stop that may be unable to close."""
+    lines = []
+    if plan.spread_percent and plan.spread_percent >= _WIDE_SPREAD_PERCENT:
+        lines.append(f"⚠️ The spread is wide: {plan.spread_percent:.2f}%. Buying and selling at market loses that much.")
+    return [*lines, f"⚠️ {plan.stop_warning}"] if plan.stop_warning else lines
 
 
 def emulated_stop(stop: EmulatedStop) -> str:

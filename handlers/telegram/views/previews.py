@@ -182,6 +182,7 @@ def _order_lines(payload: SubmitOrder, preview: OrderPreview) -> Iterator[Node]:
         yield from position_previews.entry(plan, plan.financing, preview)
     liquidation = plan.financing.liquidation_price if plan.financing else None
     yield from position_previews.exits(plan.bracket, plan.side, liquidation, preview.exchange_holds_stops, plan.trail)
+    yield from phrases.plan_warnings(plan)
     if plan.style is OrderType.CROSSING and plan.price:
         yield (
             f"{preview.account.exchange_title} takes no market order for this, so it goes as a limit at "

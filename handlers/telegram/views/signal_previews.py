@@ -33,6 +33,7 @@ def preview_lines(preview: SignalPreview) -> Iterator[Node]:
         )
     if isinstance(preview.opens, OrderPlan):
         yield f"• {_describe_entry(preview.opens)}."
+        yield from phrases.plan_warnings(preview.opens)
     elif preview.opens:
         yield f"• Then {preview.opens}."
     yield from preview.remarks

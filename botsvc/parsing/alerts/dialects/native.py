@@ -189,7 +189,7 @@ def _prices(fields: dict[str, str]) -> tuple[Price | None, Price | None]:
 
 
 def _chart_price(fields: dict[str, str]) -> Decimal | None:
-    """Return the chart's price, or None if it is unreadable: it only measures slippage, so it blocks nothing."""
+    """Return the chart's price, or None if it is unreadable: it sizes and prices nothing, so it is optional."""
     try:
         return read_number(fields.get("price", ""), "price")
     except Refusal:
