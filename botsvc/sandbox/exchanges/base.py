@@ -12,6 +12,7 @@ from typing import ClassVar, Self
 from urllib.parse import urlsplit
 
 from botsvc.sandbox.exchanges.background import BackgroundTasks
+from botsvc.sandbox.exchanges.conditions import BookSide, Conditions, Depth, StrayPrint
 from botsvc.sandbox.exchanges.faults import Fault
 from botsvc.sandbox.exchanges.gateway import UNKNOWN, Gateway, RequestRecord
 from botsvc.sandbox.exchanges.matching import MatchingEngine
@@ -61,6 +62,7 @@ class ExchangeSim(ABC):
                 yield self
             finally:
                 await self._rest_servers.aclose()
+                await self._gateway.faults.late_requests.stop()
                 await self._background.stop()
 
     @asynccontextmanager
@@ -114,6 +116,66 @@ class ExchangeSim(ABC):
         """Cap the quantity that one order can fill in one match. None removes the cap."""
         self._engine.liquidity[self._engine.markets[symbol].symbol] = None if quantity is None else Decimal(quantity)
 
+    def set_spread(self, symbol: str, percent: Amount | None) -> None:
+        """Put the bid and the ask `percent` of the mid price apart. None restores the usual 0.02%.
+
+        This and the other market conditions apply to both the spot and the perpetual market of the symbol.
+        """
+        if percent is not None and not 0 <= Decimal(percent) < 200:
+            raise ValueError(f"not a spread: {percent}%")
+        self._conditions(symbol).spread = None if percent is None else Decimal(percent) / 100
+        self._engine.book_changed(symbol)
+
+    def set_depth(self, symbol: str, quantity_per_level: Amount | None, step_percent: Amount = "0.5") -> None:
+        """Make the book thin: 20 levels a side, `step_percent` apart. None restores the deep book.
+
+        A market order takes level after level, and a limit order only those within its price.
+        """
+        depth = None
+        if quantity_per_level is not None:
+            depth = Depth(_positive(quantity_per_level), _positive(step_percent) / 100)
+        self._conditions(symbol).depth = depth
+        self._engine.book_changed(symbol)
+
+    def pull_side(self, symbol: str, side: BookSide, price: Amount | None = None) -> None:
+        """Empty one side of the book, or leave it only an order at `price`, until `restore_book()`.
+
+        The other side, the last price and the mark price do not move. Tickers show an empty side as zero.
+        """
+        if side not in ("bid", "ask"):
+            raise ValueError(f"neither bid nor ask: {side}")
+        self._conditions(symbol).pulled[side] = None if price is None else _positive(price)
+        self._engine.book_changed(symbol)
+
+    def restore_book(self, symbol: str) -> None:
+        """Undo `pull_side()`. Resting orders that now cross fill at their own limit price."""
+        self._conditions(symbol).pulled.clear()
+        self._engine.book_changed(symbol)
+
+    def stray_print(self, symbol: str, price: Amount) -> None:
+        """Publish one trade at `price`, which is the last price until the next fill or `set_price()`.
+
+        The book and the mark price do not move.
+        """
+        self._conditions(symbol).stray = StrayPrint(_positive(price))
+        self._engine.publish_price(symbol)
+
+    def halt(self, symbol: str) -> None:
+        """List the market as inactive, refuse new orders and fill none, until `reopen()`. Cancels still work."""
+        self._conditions(symbol).halted = True
+
+    def reopen(self, symbol: str) -> None:
+        """Undo `halt()`. Resting orders that now cross fill at their own limit price."""
+        self._conditions(symbol).halted = False
+        self._engine.book_changed(symbol)
+
+    def set_minimum(self, symbol: str, value: Amount | None) -> None:
+        """Set the minimum value of any order, and list it if the exchange lists one. None restores the usual one."""
+        self._conditions(symbol).minimum = None if value is None else _positive(value)
+
+    def _conditions(self, symbol: str) -> Conditions:
+        return self._engine.prices.conditions[self._engine.markets[symbol].symbol]
+
     async def drift(self, seed: int, interval_seconds: float) -> None:
         """Move every price in a random walk until cancelled."""
         rng = random.Random(seed)
@@ -131,15 +193,22 @@ class ExchangeSim(ABC):
     def place_elsewhere(
         self, account: SimAccount, symbol: str, side: Side, quantity: Amount, price: Amount | None = None
     ) -> SimOrder:
-        """Place an order as the exchange's own app would. Without a price, all of it fills at once."""
+        """Place an order as the exchange's own app would.
+
+        Without a price, it fills at once as far as the book allows, and the rest is cancelled.
+        """
         if price is not None:
             order = self._engine.accept(account, symbol, side, Decimal(quantity), Decimal(price))
             self._engine.match(order)
             return order
-        touch = self._engine.prices.touch(symbol, side)
-        limit = None if self._engine.markets[symbol].takes_market_orders else touch
+        fills = self._engine.prices.sweep(symbol, side, Decimal(quantity))
+        worst = fills[-1][0] if fills else self._engine.prices.touch(symbol, side)
+        limit = None if self._engine.markets[symbol].takes_market_orders else worst
         order = self._engine.accept(account, symbol, side, Decimal(quantity), limit)
-        self._engine.fill(order, order.quantity, touch, maker=False)
+        for level, size in fills:
+            self._engine.fill(order, size, level, maker=False)
+        if order.status == "open":
+            self._engine.end(order, "cancelled")
         return order
 
     def cancel_elsewhere(self, order: SimOrder) -> None:
@@ -149,14 +218,15 @@ class ExchangeSim(ABC):
         """Inject a fault into the next `times` requests for an operation, or for any operation with "*".
 
         Only requests that pass authentication and the rate limit are affected. With `times=None`, the fault lasts until
-        `heal()`. `seconds` is the length of a hang, or the Retry-After of a rate limit where the exchange sends one.
+        `heal()`. `seconds` is the length of a hang, the delay of a late request, or the Retry-After of a rate limit
+        where the exchange sends one.
         """
         if operation != "*" and operation not in OPERATIONS:
             raise ValueError(f"unknown operation: {operation}")
         self._gateway.faults.add(operation, fault, times, seconds)
 
     def heal(self) -> None:
-        """Clear all injected faults, and release the requests that are hanging."""
+        """Clear all injected faults, and release the requests that are hanging. Late requests still arrive."""
         self._gateway.faults.heal()
 
     @property
@@ -196,3 +266,9 @@ class ExchangeSim(ABC):
     @clock_offset_seconds.setter
     def clock_offset_seconds(self, seconds: float) -> None:
         self._gateway.clock.offset_seconds = seconds
+
+
+def _positive(amount: Amount) -> Decimal:
+    if Decimal(amount) <= 0:
+        raise ValueError(f"not positive: {amount}")
+    return Decimal(amount)

@@ -5,12 +5,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from botsvc.sandbox.exchanges.background import BackgroundTasks
+
 
 class Fault(Enum):
     """A way for a request to fail.
 
     BEFORE and AFTER say whether the failure comes before or after the exchange acts on the request. The exchange does
-    not act on a request that gets HTML_FORBIDDEN, RATE_LIMIT or NOT_FOUND.
+    not act on a request that gets HTML_FORBIDDEN, RATE_LIMIT or NOT_FOUND. With LATE, the client gets a server error at
+    once, and the exchange acts on the request later, unless it has become too old by then.
     """
 
     DROP_BEFORE = auto()
@@ -23,6 +26,7 @@ class Fault(Enum):
     HTML_FORBIDDEN = auto()
     RATE_LIMIT = auto()
     NOT_FOUND = auto()
+    LATE = auto()
 
 
 @dataclass(eq=False)
@@ -45,6 +49,7 @@ class FaultPlan:
     """The faults that are waiting to be injected, oldest first."""
 
     def __init__(self) -> None:
+        self.late_requests = BackgroundTasks()
         self._planned: list[PlannedFault] = []
         self._healed = asyncio.Event()
 

@@ -1,8 +1,10 @@
 """The REST request pipeline: record, authenticate, rate limit, inject any fault, and call the handler."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from email.utils import formatdate
 from functools import partial
@@ -72,6 +74,10 @@ class Gateway(ABC):
         """Return the API key that the request claims, unverified, for its RequestRecord."""
         return request.headers.get(self.key_header)
 
+    def check_late_request(self, request: web.Request, body: bytes) -> None:
+        """Raise Refusal if a signed request that was held up is no longer acceptable, as when it is too old."""
+        self.authenticate(request, body)
+
     def limits(self, route: Route, caller: str) -> list[Limit]:
         """Return the rate limits that this caller's request to the route counts against."""
         limits = [Limit(caller, self.rate_limit_per_second, 1)]
@@ -103,7 +109,7 @@ class Gateway(ABC):
             action = self._admit(route, request, body)
         except Refusal as refusal:
             return refusal.response
-        return await self._run_with_faults(route.operation, request, action)
+        return await self._run_with_faults(route, request, body, action)
 
     def _record(self, operation: str, request: web.Request, body: bytes) -> None:
         key = self.key_of(request, body)
@@ -126,8 +132,8 @@ class Gateway(ABC):
             self.rate_limited += 1
             raise Refusal(self.too_many_requests(retry_after_seconds=1))
 
-    async def _run_with_faults(self, operation: str, request: web.Request, action: Action) -> web.Response:
-        planned = self.faults.take(operation)
+    async def _run_with_faults(self, route: Route, request: web.Request, body: bytes, action: Action) -> web.Response:
+        planned = self.faults.take(route.operation)
         if planned is None:
             return await _run_action(action)
         match planned.fault:
@@ -141,6 +147,10 @@ class Gateway(ABC):
                 return self.too_many_requests(planned.seconds)
             case Fault.NOT_FOUND:
                 return self.no_such_order()
+            case Fault.LATE:
+                if isinstance(route, SignedRoute):
+                    self.faults.late_requests.start(self._run_late(planned.seconds, request, body, action))
+                return self.server_error()
             case Fault.HANG_BEFORE:
                 await planned.hang()
         response = await _run_action(action)
@@ -154,6 +164,12 @@ class Gateway(ABC):
             case Fault.HANG_AFTER:
                 await planned.hang()
         return response
+
+    async def _run_late(self, seconds: float, request: web.Request, body: bytes, action: Action) -> None:
+        await asyncio.sleep(seconds)
+        with suppress(Refusal):
+            self.check_late_request(request, body)
+            await action()
 
 
 async def _run_action(action: Action) -> web.Response:

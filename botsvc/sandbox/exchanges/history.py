@@ -2,9 +2,10 @@
 
 import hashlib
 import math
+import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from itertools import islice, takewhile
 from typing import NamedTuple
 
@@ -74,17 +75,35 @@ class History:
         return self._candle(market, now // MINUTE * MINUTE - seconds, now + 1, now)
 
     def trades(self, market: SimMarket, limit: int, quantity_step: Decimal) -> list[PublicTrade]:
-        """Return recent trades by other, imaginary traders, newest first."""
+        """Return recent trades by other, imaginary traders, newest first. They include the latest stray print."""
         symbol, newest = market.symbol, int(self._clock.now()) // SECONDS_BETWEEN_TRADES
+        stray = self._stray_trade(market, quantity_step)
+        if stray:
+            newest = stray.id if self._prices.conditions[symbol].stray_price else max(newest, stray.id + 1)
         trades = []
         for number in range(newest, newest - limit, -1):
+            if stray and number == stray.id:
+                trades.append(stray)
+                continue
             taker: Side = "buy" if _noise(symbol, "side", number) > 0 else "sell"
             slip = Decimal(round(_noise(symbol, "slip", number) * 20)) / 100_000
-            price = _on_tick(market, self._prices.touch(symbol, taker) * (1 + slip))
+            price = _on_tick(market, self._prices.usual_touch(symbol, taker) * (1 + slip))
             value = market.min_notional * (2 + round(abs(_noise(symbol, "size", number)) ** 3 * 300))
             quantity = to_step(value / market.opening_price, quantity_step, ROUND_CEILING)
-            trades.append(PublicTrade(number, number * SECONDS_BETWEEN_TRADES * 1000, taker, price, quantity))
+            milliseconds = min(number * SECONDS_BETWEEN_TRADES * 1000, int(self._clock.now() * 1000))
+            trades.append(PublicTrade(number, milliseconds, taker, price, quantity))
         return trades
+
+    def _stray_trade(self, market: SimMarket, quantity_step: Decimal) -> PublicTrade | None:
+        """Return the latest stray print as a trade. It takes the id of the generated trade that was due next."""
+        stray = self._prices.conditions[market.symbol].stray
+        if stray is None:
+            return None
+        at = stray.at + round(self._clock.now() - time.time(), 2)
+        taker: Side = "buy" if stray.price > self._prices.mids[market.symbol] else "sell"
+        price = to_step(stray.price, market.price_step, ROUND_FLOOR)
+        quantity = to_step(market.min_notional / stray.price, quantity_step, ROUND_CEILING)
+        return PublicTrade(int(at) // SECONDS_BETWEEN_TRADES + 1, int(at * 1000), taker, price, quantity)
 
     def _candle(self, market: SimMarket, start: int, end: int, now: int) -> Candle:
         symbol, minutes = market.symbol, (min(end, now + 1) - start) / MINUTE

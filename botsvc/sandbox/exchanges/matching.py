@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges.model import ZERO, Amount, Side, SimAccount, SimMarket, SimOrder, SimTrade, Status
-from botsvc.sandbox.exchanges.prices import Prices
+from botsvc.sandbox.exchanges.prices import Level, Prices, total_quantity
 
 # Called on each change to an order, with the trade if a fill caused the change.
 Listener = Callable[[SimOrder, SimTrade | None], None]
@@ -82,34 +82,47 @@ class MatchingEngine:
 
     def crosses(self, order: SimOrder) -> bool:
         """Return whether the order can trade at the current bid or ask."""
-        if order.price is None:
-            return True
-        touch = self.prices.touch(order.symbol, order.side)
-        return order.price >= touch if order.side == "buy" else order.price <= touch
+        return self.prices.crosses(order.symbol, order.side, order.price)
+
+    def available(self, order: SimOrder) -> list[Level]:
+        """Return the fills that the book and the liquidity cap allow the order now."""
+        liquidity = self.liquidity[order.symbol]
+        quantity = order.unfilled if liquidity is None else min(liquidity, order.unfilled)
+        return self.prices.sweep(order.symbol, order.side, quantity, order.price)
 
     def match(self, order: SimOrder) -> None:
         """Fill as much of the order as the price and liquidity allow, as a taker.
 
         The remainder of a limit order rests, and that of a market order is cancelled.
         """
-        if order.status == "open" and self.crosses(order) and (quantity := self._available(order)):
-            self.fill(order, quantity, self.prices.touch(order.symbol, order.side), maker=False)
+        if order.status == "open":
+            for price, quantity in self.available(order):
+                self.fill(order, quantity, price, maker=False)
         if order.status == "open" and order.price is None:
             self.end(order, "cancelled")
 
     def set_price(self, symbol: str, mid: Decimal) -> None:
         """Set the mid price, fill the resting orders that now cross, and notify the price listeners."""
         self.prices.mids[symbol] = mid
+        self.prices.conditions[symbol].supersede_stray()
+        self.book_changed(symbol)
+
+    def book_changed(self, symbol: str) -> None:
+        """Fill the resting orders that now cross, and notify the price listeners."""
         for order in [order for order in self._open.values() if order.symbol == symbol]:
-            if order.price is not None and self.crosses(order) and (quantity := self._available(order)):
+            if order.price is not None and (quantity := total_quantity(self.available(order))):
                 self.fill(order, quantity, order.price, maker=True)
+        self.publish_price(symbol)
+
+    def publish_price(self, symbol: str) -> None:
         for listener in self.price_listeners:
-            listener(symbol, mid)
+            listener(symbol, self.prices.mids[symbol])
 
     def fill(self, order: SimOrder, quantity: Decimal, price: Decimal, *, maker: bool) -> None:
         if order.status != "open" or not 0 < quantity <= order.unfilled:
             raise ValueError(f"cannot fill {quantity} of {order}")
         trade = SimTrade(id=next(self._trade_ids), order=order, quantity=quantity, price=price, maker=maker)
+        self.prices.conditions[order.symbol].supersede_stray()
         order.trades.append(trade)
         order.account.trades.append(trade)
         self._apply_to_balances(trade, direction=1)
@@ -133,14 +146,11 @@ class MatchingEngine:
         order.status = "reversed"
         self._changed(order)
 
-    def _available(self, order: SimOrder) -> Decimal:
-        liquidity = self.liquidity[order.symbol]
-        return order.unfilled if liquidity is None else min(liquidity, order.unfilled)
-
     def _cost(self, order: SimOrder, quantity: Decimal, price: Decimal | None) -> Decimal:
         if order.side == "sell":
             return quantity
-        notional = quantity * (price or self.prices.ask(order.symbol))
+        fills = [(price, quantity)] if price else self.prices.sweep(order.symbol, "buy", quantity)
+        notional = sum((each * size for each, size in fills), ZERO)
         return notional * (1 + order.market.fee_rate) if order.market.fee_in_quote else notional
 
     def _require_funds(self, order: SimOrder, quantity: Decimal, price: Decimal | None) -> None:

@@ -78,7 +78,7 @@ class AccountRoutes:
         market, side, quantity = fields.market(), _side(fields), fields.amount("quantity")
         terms = self._otc_terms(call, fields) if is_otc else None
         price = self._price(fields, terms, market.symbol, side)
-        check_order(market, quantity, price)
+        check_order(self._engine.prices.current_rules(market), quantity, price)
         try:
             order = self._engine.accept(call.account, market.symbol, side, quantity, price)
         except InsufficientFunds:
@@ -97,7 +97,7 @@ class AccountRoutes:
             raise named_error("OrderNotOpened")
         if quantity <= order.filled:
             raise field_error("quantity", "It must be more than has been filled.", "invalid")
-        check_order(order.market, quantity, price)
+        check_order(self._engine.prices.current_rules(order.market), quantity, price)
         try:
             self._engine.amend(order, quantity, price)
         except InsufficientFunds:

@@ -61,6 +61,9 @@ class BitdaxGateway(Gateway):
         self._last_nonces[account.key, request.path] = max(last, nonce)
         return account
 
+    def check_late_request(self, request: web.Request, body: bytes) -> None:
+        """Accept a request of any age. Its nonce was checked when it was received."""
+
     def too_many_requests(self, retry_after_seconds: float) -> web.Response:
         headers = {"Retry-After": str(math.ceil(retry_after_seconds))}
         return json_reply({"detail": "Request was throttled."}, 429, headers)

@@ -107,7 +107,7 @@ class MarketRoutes:
             "last_price": last,
             "base_volume": DAILY_VOLUME,
             "quote_volume": DAILY_VOLUME * last,
-            "is_frozen": int(not market.active),
+            "is_frozen": int(not self._prices.current_rules(market).active),
         }
 
     def _daily_stats(self, market: SimMarket) -> Json:

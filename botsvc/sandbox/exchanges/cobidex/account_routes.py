@@ -82,7 +82,10 @@ class AccountRoutes:
         return self._list([self._views.trade(trade) for trade in trades[:limit]])
 
     async def account(self, call: SignedCall) -> web.Response:
-        return json_reply({"account": [self._views.account(self._book.wallet(call.account))]})
+        account = self._views.account(self._book.wallet(call.account))
+        if self._engine.hides_positions():
+            account["positionVos"] = []
+        return json_reply({"account": [account]})
 
     async def edit_lever(self, call: SignedCall) -> web.Response:
         if not self.has_edit_lever:

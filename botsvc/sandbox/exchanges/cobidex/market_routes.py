@@ -12,6 +12,7 @@ from botsvc.sandbox.exchanges.cobidex.rules import Fields
 from botsvc.sandbox.exchanges.history import DAY, HOUR, MINUTE, MONTH, WEEK, History
 from botsvc.sandbox.exchanges.model import Side, Style
 from botsvc.sandbox.exchanges.perps.engine import PerpEngine
+from botsvc.sandbox.exchanges.perps.markets import PerpMarket
 from botsvc.sandbox.exchanges.routes import PublicRoute, Route
 from botsvc.sandbox.exchanges.wire import Json, json_reply, plain
 
@@ -55,7 +56,9 @@ class MarketRoutes:
         return json_reply({"serverTime": self._now(), "timezone": "GMT+08:00"})
 
     async def contracts(self, request: web.Request) -> web.Response:
-        return json_reply([_details(contract) for contract in CONTRACTS.values()])
+        return json_reply(
+            [_details(contract, self._prices.current_rules(contract.market)) for contract in CONTRACTS.values()]
+        )
 
     async def depth(self, request: web.Request) -> web.Response:
         fields = Fields(self._style, request)
@@ -65,7 +68,8 @@ class MarketRoutes:
 
     async def ticker(self, request: web.Request) -> web.Response:
         market = Fields(self._style, request).contract().market
-        last, opening = self._prices.mids[market.symbol], market.opening_price
+        last = self._prices.conditions[market.symbol].stray_price or self._prices.mids[market.symbol]
+        opening = market.opening_price
         return json_reply(
             {
                 "last": plain(last),
@@ -117,12 +121,11 @@ class MarketRoutes:
         return self._clock.milliseconds(time.time())
 
 
-def _details(contract: Contract) -> Json:
-    market = contract.market
+def _details(contract: Contract, market: PerpMarket) -> Json:
     return {
         "symbol": contract.name,
         "type": contract.type,
-        "status": int(not contract.suspended),
+        "status": int(market.active and not contract.suspended),
         "side": int(not contract.inverse),
         "multiplier": contract.multiplier,
         "multiplierCoin": "USD" if contract.inverse else market.coin,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from decimal import ROUND_FLOOR, Decimal
 
 from aiohttp import web
@@ -70,6 +71,8 @@ def read_order(fields: Fields, book: PerpBook, account: SimAccount) -> PerpOrder
     As a side effect, a position that is flat and has no orders takes the margin type that the request asks for.
     """
     contract = fields.trading_contract()
+    contract = replace(contract, market=book.prices.current_rules(contract.market))
+    fields.require(contract.market.active, Error.CONTRACT)
     side: Side = "buy" if fields.choice("side", "BUY", "SELL") == "BUY" else "sell"
     opens, cross = fields.choice("open", "OPEN", "CLOSE") == "OPEN", fields.choice("positionType", "1", "2") == "1"
     price = fields.amount("price") if fields.choice("type", "LIMIT", "MARKET") == "LIMIT" else None

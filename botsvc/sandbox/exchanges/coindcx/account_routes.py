@@ -125,7 +125,8 @@ class AccountRoutes:
         client_id = fields.text("client_order_id") if "client_order_id" in fields else None
         if client_id is not None:
             check_client_id(call, client_id)
-        check_order(listing, quantity, price, self._engine.prices.touch(listing.symbol, side))
+        prices = self._engine.prices
+        check_order(prices.current_rules(listing), quantity, price, prices.touch(listing.symbol, side))
         try:
             order = self._engine.accept(call.account, listing.symbol, side, quantity, price, client_id)
         except InsufficientFunds:

@@ -45,23 +45,26 @@ class MarketRoutes:
         return [PublicRoute("/market_data/orderbook", "book", self.book)]
 
     async def names(self, request: web.Request) -> web.Response:
-        return json_reply([symbol for symbol, listing in LISTINGS.items() if listing.active])
+        return json_reply([listing.symbol for listing in self._listings() if listing.active])
 
     async def details(self, request: web.Request) -> web.Response:
-        return json_reply([_details(listing) | self._leverage(listing) for listing in LISTINGS.values()])
+        return json_reply([_details(listing) | self._leverage(listing) for listing in self._listings()])
 
     async def ticker(self, request: web.Request) -> web.Response:
         if not self._notes or time.time() - self._tickers_at > TICKER_CACHE_SECONDS:
-            self._tickers = [self._ticker(listing) for listing in LISTINGS.values() if listing.active]
+            self._tickers = [self._ticker(listing) for listing in self._listings() if listing.active]
             self._tickers_at = time.time()
         timestamp = self._clock.milliseconds(self._tickers_at) // 1000
         return json_reply([ticker | {"timestamp": timestamp} for ticker in self._tickers])
 
     async def book(self, request: web.Request) -> web.Response:
-        listing = next((each for each in LISTINGS.values() if each.pair == request.query.get("pair")), None)
+        listing = next((each for each in self._listings() if each.pair == request.query.get("pair")), None)
         if listing is None:
             return error(400, "Invalid Request")
         return json_reply({"bids": self._book_side(listing, "buy"), "asks": self._book_side(listing, "sell")})
+
+    def _listings(self) -> list[Listing]:
+        return [self._prices.current_rules(listing) for listing in LISTINGS.values()]
 
     def _leverage(self, listing: Listing) -> Json:
         """Return a market's leverage fields. "No margin" appears in three forms: zero, null and a missing field."""

@@ -40,5 +40,6 @@ class SpotStream(PriceServer):
             self._send(account, "balance-update", [self._views.balance_event(account, asset) for asset in assets])
 
     def _price_update(self, symbols: Collection[str]) -> Json:
-        prices = {symbol: self._prices.last(symbol) for symbol in symbols if LISTINGS[symbol].active}
+        active = [symbol for symbol in symbols if self._prices.current_rules(LISTINGS[symbol]).active]
+        prices = {symbol: self._prices.last(symbol) for symbol in active}
         return {"ts": self._clock.milliseconds(time.time()), "pr": "spot", "prices": prices}

@@ -6,7 +6,7 @@ from botsvc.sandbox.exchanges.clock import Clock
 from botsvc.sandbox.exchanges.coinstore.markets import LISTED_AT, Listing
 from botsvc.sandbox.exchanges.coinstore.periods import INTERVALS, ZONE_SECONDS, ZoneClock
 from botsvc.sandbox.exchanges.history import DAY, MINUTE, Candle, History, PublicTrade
-from botsvc.sandbox.exchanges.model import Style
+from botsvc.sandbox.exchanges.model import ZERO, Style
 from botsvc.sandbox.exchanges.prices import Prices
 from botsvc.sandbox.exchanges.wire import Json, plain
 
@@ -23,6 +23,9 @@ class MarketData:
         self._prices = prices
         self._history = History(prices, ZoneClock(clock))
 
+    def current_rules(self, listing: Listing) -> Listing:
+        return self._prices.current_rules(listing)
+
     def spelling(self, listing: Listing) -> str:
         return listing.spelling if self._style == "notes" else listing.symbol
 
@@ -30,9 +33,9 @@ class MarketData:
         return self._header(listing, "ticker") | _ohlcv(self._history.latest(listing, DAY))
 
     def ticker_with_touch(self, listing: Listing) -> Json:
-        """Return the ticker with the best bid and ask added."""
-        bid, bid_size = self._prices.levels(listing.symbol, "buy")[0]
-        ask, ask_size = self._prices.levels(listing.symbol, "sell")[0]
+        """Return the ticker with the best bid and ask added. An empty side is shown as zero."""
+        bid, bid_size = next(iter(self._prices.levels(listing.symbol, "buy")), (ZERO, ZERO))
+        ask, ask_size = next(iter(self._prices.levels(listing.symbol, "sell")), (ZERO, ZERO))
         touch = {"bid": plain(bid), "bidSize": plain(bid_size), "ask": plain(ask), "askSize": plain(ask_size)}
         return self.ticker(listing) | touch | {"channel": "ticker", "count": DAY // MINUTE}
 

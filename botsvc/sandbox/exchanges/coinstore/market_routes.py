@@ -41,7 +41,7 @@ class MarketRoutes:
             str(each).upper() for name in ("symbolCodes", "symbolIds") if name in fields for each in fields.items(name)
         }
         listings = [each for each in LISTINGS.values() if not wanted or wanted & {each.symbol, str(each.id)}]
-        return success_with_message([self._rules(listing) for listing in listings])
+        return success_with_message([self._rules(self._data.current_rules(listing)) for listing in listings])
 
     def tickers(self, request: web.Request, fields: Fields) -> web.Response:
         return success([self._data.ticker_with_touch(listing) for listing in LISTINGS.values()])

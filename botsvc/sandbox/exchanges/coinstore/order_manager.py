@@ -15,6 +15,7 @@ from botsvc.sandbox.exchanges.coinstore.replies import (
 from botsvc.sandbox.exchanges.coinstore.rules import OrderRequest, OrderTerms
 from botsvc.sandbox.exchanges.matching import InsufficientFunds, MatchingEngine
 from botsvc.sandbox.exchanges.model import SimAccount, SimOrder, Style
+from botsvc.sandbox.exchanges.prices import total_quantity
 
 MAX_OPEN_ORDERS = 50
 LOST_CLIENT_ID = "0"
@@ -104,9 +105,8 @@ class OrderManager:
             raise Rejected(INSUFFICIENT_FUNDS, "account-insufficient")
 
     def _execute(self, order: SimOrder, terms: OrderTerms) -> None:
-        liquidity = self._engine.liquidity[order.symbol]
         would_take = terms.order_type == "POST_ONLY" and self._engine.crosses(order)
-        falls_short = terms.time_in_force == "FOK" and liquidity is not None and liquidity < order.quantity
+        falls_short = terms.time_in_force == "FOK" and total_quantity(self._engine.available(order)) < order.quantity
         may_trade = not (would_take or falls_short)
         if may_trade:
             self._engine.match(order)

@@ -48,16 +48,22 @@ def read_order_request(fields: Fields, listing: Listing, timestamp: int, prices:
     touch = prices.touch(listing.symbol, side)
     price = None if order_type == "MARKET" else fields.amount("ordPrice")
     budget = fields.amount("ordAmt") if price is None and side == "buy" else None
-    quantity = (
-        fields.amount("ordQty") if budget is None else to_step(budget / touch, listing.quantity_step, ROUND_FLOOR)
-    )
-    _check(listing, quantity, price, value=budget or quantity * (price or touch))
+    if budget is None:
+        quantity = fields.amount("ordQty")
+    else:
+        quantity = to_step(prices.affordable(listing.symbol, budget), listing.quantity_step, ROUND_FLOOR)
+    current = prices.current_rules(listing)
+    _check(current, quantity, price)
+    # A minimum value is published for market orders only. One that `set_minimum()` sets applies to every order.
+    has_minimum = price is None or prices.conditions[listing.symbol].minimum is not None
+    if has_minimum and (budget or quantity * (price or touch)) < current.min_notional:
+        raise Rejected(INVALID, "value is below the minimum")
 
     terms = OrderTerms(order_type=order_type, time_in_force=time_in_force, budget=budget, timestamp=timestamp)
     return OrderRequest(listing=listing, side=side, quantity=quantity, price=price, client_id=client_id, terms=terms)
 
 
-def _check(listing: Listing, quantity: Decimal, price: Decimal | None, value: Decimal) -> None:
+def _check(listing: Listing, quantity: Decimal, price: Decimal | None) -> None:
     if not listing.active:
         raise Rejected(INVALID, "trading is closed")
     if price is not None and price != to_step(price, listing.price_step, ROUND_FLOOR):
@@ -66,6 +72,3 @@ def _check(listing: Listing, quantity: Decimal, price: Decimal | None, value: De
         raise Rejected(INVALID, "quantity has too many decimals")
     if quantity < listing.min_quantity:
         raise Rejected(INVALID, "quantity is below the minimum")
-    # A minimum value is published for market orders only.
-    if price is None and value < listing.min_notional:
-        raise Rejected(INVALID, "value is below the minimum")

@@ -114,6 +114,10 @@ class PerpControls:
         """
         self._engine.charge_funding(PERP_MARKETS[symbol].symbol, Decimal(rate))
 
+    def hide_positions(self, replies: int = 1) -> None:
+        """Make the next `replies` position replies, to any account, list no positions."""
+        self._engine.replies_without_positions = replies
+
     def freeze(self, position: SimPosition) -> None:
         """Flag the position as being liquidated until it is closed. Only Cobidex shows the flag."""
         position.frozen = True

@@ -13,7 +13,7 @@ from botsvc.sandbox.exchanges.perps.book import PerpBook
 from botsvc.sandbox.exchanges.perps.markets import LIQUIDATION_FEE_RATE, MAKER_FEE_RATE, PERP_MARKETS, TAKER_FEE_RATE
 from botsvc.sandbox.exchanges.perps.orders import FundingPayment, Guard, PerpOrder, PerpStatus, PerpTrade, Stage, money
 from botsvc.sandbox.exchanges.perps.positions import SimPosition, Wallet
-from botsvc.sandbox.exchanges.prices import to_step
+from botsvc.sandbox.exchanges.prices import Level, to_step, total_quantity
 
 
 class PerpEngine:
@@ -29,9 +29,16 @@ class PerpEngine:
         self.liquidation_parts = 1
         self.exit_parts = 1
         self.refusing_stop_loss = False
+        self.replies_without_positions = 0
         self.price_listeners: list[Callable[[str], None]] = []
         self._shows_liquidations = shows_liquidations
         self._entry_ids = itertools.count(800_001)
+
+    def hides_positions(self) -> bool:
+        """Return whether this position reply is to list no positions, and count it if so."""
+        hides = self.replies_without_positions > 0
+        self.replies_without_positions -= hides
+        return hides
 
     def accept(self, order: PerpOrder) -> PerpOrder:
         """Check an order against the funds and size limits, and open it.
@@ -65,9 +72,8 @@ class PerpEngine:
         self._process_wallet(order.position.wallet)
 
     def exit(self, position: SimPosition) -> str:
-        """Close the whole position at market, and return the group id of the closing orders."""
-        price = self.book.prices.touch(position.symbol, position.closing_side)
-        group_id = self._close(position, "exit", self.exit_parts, price)
+        """Close the whole position at market, as far as the book allows, and return the closing orders' group id."""
+        group_id = self._close(position, "exit", self.exit_parts, price=None)
         self._process_wallet(position.wallet)
         return group_id
 
@@ -101,7 +107,11 @@ class PerpEngine:
             listener(symbol)
         positions = self._positions_in(symbol)
         for order in [order for position in positions for order in position.live_orders]:
-            if order.status == "open" and order.price is not None and (quantity := self._available(order)):
+            if order.status != "open":
+                continue
+            if order.price is None:
+                self._match_as_taker(order)
+            elif quantity := total_quantity(self._available(order)):
                 self._fill(order, quantity, order.price, maker=True)
         for position in positions:
             self._process_wallet(position.wallet)
@@ -125,7 +135,10 @@ class PerpEngine:
         # Liquidation comes first, so a stop does not save a position from a price that jumps past both.
         self._liquidate(wallet)
         for order in [order for position in wallet.positions.values() for order in position.live_orders]:
-            if order.status == "untriggered" and order.trigger_reached:
+            if order.status != "untriggered" or not order.trigger_reached:
+                continue
+            # A trigger waits while the market is halted, or the side that it would trade against is empty.
+            if self.book.prices.crosses(order.symbol, order.side, None):
                 self._trigger(order)
         self._liquidate(wallet)
         self.book.announce(wallet)
@@ -157,29 +170,36 @@ class PerpEngine:
             # The exchange bears any loss beyond the wallet.
             wallet.cash = max(ZERO, wallet.cash)
 
-    def _close(self, position: SimPosition, stage: Stage, parts: int, price: Decimal) -> str:
+    def _close(self, position: SimPosition, stage: Stage, parts: int, price: Decimal | None) -> str:
+        """Close the position in `parts` orders, at `price` or else against the book, and return their group id."""
         group_id, side, total = uuid.uuid4().hex, position.closing_side, abs(position.quantity)
         part = to_step(total / parts, position.market.step, ROUND_FLOOR)
         for quantity in filter(None, [*[part] * (parts - 1), total - part * (parts - 1)]):
             order = PerpOrder(position=position, side=side, kind="market", quantity=quantity, reduce_only=True)
             order.stage, order.group_id = stage, group_id
-            self._fill(self.book.add(order), quantity, price, maker=False)
+            self.book.add(order)
+            if price is None:
+                self._match_as_taker(order)
+            else:
+                self._fill(order, quantity, price, maker=False)
         return group_id
 
-    def _available(self, order: PerpOrder) -> Decimal:
-        if not order.crosses:
-            return ZERO
+    def _available(self, order: PerpOrder) -> list[Level]:
         liquidity = self.liquidity[order.symbol]
-        return order.unfilled if liquidity is None or order.price is None else min(liquidity, order.unfilled)
+        quantity = order.unfilled if liquidity is None or order.price is None else min(liquidity, order.unfilled)
+        return self.book.prices.sweep(order.symbol, order.side, quantity, order.price)
 
     def _match_as_taker(self, order: PerpOrder) -> None:
-        quantity, time_in_force = self._available(order), order.time_in_force
-        killed = (time_in_force == "fok" and quantity < order.unfilled) or (
+        """Fill what the book allows. The rest of a market order is cancelled, unless it is a position's own stop."""
+        fills, time_in_force = self._available(order), order.time_in_force
+        killed = (time_in_force == "fok" and total_quantity(fills) < order.unfilled) or (
             time_in_force == "post_only" and order.crosses
         )
-        if quantity and not killed:
-            self._fill(order, quantity, self.book.prices.touch(order.symbol, order.side), maker=False)
-        if order.live and (killed or time_in_force == "ioc"):
+        for price, quantity in fills:
+            if order.live and not killed:
+                self._fill(order, quantity, price, maker=False)
+        may_rest = order.price is not None or order.stage == "tpsl_exit"
+        if order.live and (killed or time_in_force == "ioc" or not may_rest):
             self._end(order, "cancelled")
 
     def _fill(self, order: PerpOrder, quantity: Decimal, price: Decimal, *, maker: bool) -> None:
@@ -211,6 +231,7 @@ class PerpEngine:
             fee += ledger.increase(position, order.side, opening, price, rate)
         number, quantity = next(self._entry_ids), closing + opening
         trade = PerpTrade(id=number, order=order, quantity=quantity, price=price, maker=maker, fee=fee, profit=profit)
+        self.book.prices.conditions[order.symbol].supersede_stray()
         order.trades.append(trade)
         position.wallet.history.append(trade)
         if opening and was_flat:

@@ -99,8 +99,7 @@ class PerpOrder:
 
     @property
     def crosses(self) -> bool:
-        touch = self.position.wallet.prices.touch(self.symbol, self.side)
-        return self.price is None or (self.price - touch) * sign(self.side) >= 0
+        return self.position.wallet.prices.crosses(self.symbol, self.side, self.price)
 
     @property
     def trigger_reached(self) -> bool:

@@ -19,6 +19,7 @@ class PerpSim(ExchangeSim):
     def __init__(self, style: Style, engine: MatchingEngine, gateway: Gateway, perps: PerpEngine) -> None:
         super().__init__(style, engine, gateway)
         self.perps = PerpControls(perps)
+        perps.book.prices.conditions = engine.prices.conditions
         engine.price_listeners.append(perps.set_price)
 
     def open_account(self, balances: Mapping[str, Amount] | None = None) -> SimAccount:

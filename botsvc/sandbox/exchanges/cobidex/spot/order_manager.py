@@ -22,14 +22,16 @@ class SpotOrderManager:
     def place(self, account: SimAccount, market: SpotMarket, fields: Fields) -> SimOrder:
         side: Side = "buy" if fields.choice("side", "BUY", "SELL") == "BUY" else "sell"
         price = fields.amount("price", market.price_step) if fields.choice("type", "1", "2") == "1" else None
-        touch, budget = self._engine.prices.touch(market.symbol, side), None
+        prices = self._engine.prices
+        rules, touch, budget = prices.current_rules(market), prices.touch(market.symbol, side), None
+        require(rules.active, SpotError.HALTED)
         if price is None and side == "buy":
             budget = fields.amount("volume", MONEY_STEP)
             require(budget <= account.free(market.quote), SpotError.FUNDS)
-            quantity = to_step(budget / touch, market.step, ROUND_FLOOR)
+            quantity = to_step(prices.affordable(market.symbol, budget), market.step, ROUND_FLOOR)
         else:
             quantity = fields.amount("volume", market.step)
-        require(quantity and (budget or quantity * (price or touch)) >= market.min_notional, SpotError.TOO_SMALL)
+        require(quantity and (budget or quantity * (price or touch)) >= rules.min_notional, SpotError.TOO_SMALL)
         try:
             order = self._engine.accept(account, market.symbol, side, quantity, price)
         except InsufficientFunds:

@@ -25,6 +25,7 @@ class SpotError(Enum):
     NO_SUCH_USER = ("110020", "No such user")
     NO_PRIVILEGE = ("110032", "Not allowed to query this user")
     # No source gives codes for the rest.
+    HALTED = ("5", "The market is not trading")
     TOO_SMALL = ("6", "The order is below the minimum")
     FINISHED = ("8", "The order could not be cancelled")
 

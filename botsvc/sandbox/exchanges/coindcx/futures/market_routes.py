@@ -46,11 +46,12 @@ class FuturesMarketRoutes:
 
     async def pairs(self, request: web.Request) -> web.Response:
         currencies = request.query.getall(f"{rules.CURRENCY_FIELD}[]", ["USDT"])
-        return json_reply(list(rules.PAIRS) if set(currencies) & set(rules.CURRENCIES) else [])
+        active = [pair for pair, market in rules.PAIRS.items() if self._prices.current_rules(market).active]
+        return json_reply(active if set(currencies) & set(rules.CURRENCIES) else [])
 
     async def instrument(self, request: web.Request) -> web.Response:
         market = rules.PAIRS.get(request.query.get("pair", ""), rules.PAIRS[STAND_IN_PAIR])
-        return json_reply({"instrument": _instrument(market)})
+        return json_reply({"instrument": _instrument(self._prices.current_rules(market))})
 
     async def book(self, request: web.Request) -> web.Response:
         market = rules.PAIRS.get(request.match_info["pair"])
@@ -74,7 +75,7 @@ class FuturesMarketRoutes:
         return {
             "mkt": market.symbol,
             "mp": mark,
-            "ls": mark,
+            "ls": self._prices.conditions[market.symbol].stray_price or mark,
             "h": max(mark, opening),
             "l": min(mark, opening),
             "pc": round((mark / opening - 1) * 100, 3),
@@ -89,7 +90,7 @@ def _instrument(market: PerpMarket) -> Json:
     min_price, max_price = rules.price_range(market)
     return {
         "pair": rules.pair_of(market),
-        "status": "active",
+        "status": "active" if market.active else "inactive",
         "kind": "perpetual",
         "settlement": "never",
         "exit_only": market.exit_only,

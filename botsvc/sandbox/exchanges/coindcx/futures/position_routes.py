@@ -47,6 +47,8 @@ class PositionRoutes:
         """List positions, including flat ones. A pair that is requested by name always has one."""
         fields = Fields(call, self._style)
         currencies = rules.read_currencies(fields)
+        if self._engine.hides_positions():
+            return json_reply([])
         if "pairs" in fields:
             symbols = [rules.PAIRS[pair].symbol for pair in fields.text("pairs").split(",") if pair in rules.PAIRS]
             found = [self._book.position(call.account, symbol, each) for symbol in symbols for each in currencies]
@@ -95,7 +97,9 @@ class PositionRoutes:
         return success()
 
     async def exit(self, call: SignedCall) -> web.Response:
-        group_id = self._engine.exit(self._active_position(call))
+        position = self._active_position(call)
+        rules.check_active(position)
+        group_id = self._engine.exit(position)
         await self._stream.flush(call.account)
         return success(data={"group_id": group_id})
 

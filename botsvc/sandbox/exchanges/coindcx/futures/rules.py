@@ -97,9 +97,15 @@ def _read_guards(fields: Fields, order: PerpOrder) -> None:
         check_trigger(order.position.market, kind, "sell" if order.side == "buy" else "buy", trigger, entry)
 
 
+def check_active(position: SimPosition) -> None:
+    if not position.wallet.prices.current_rules(position.market).active:
+        raise broken_rule("Instrument is not active")
+
+
 def check_order(order: PerpOrder) -> None:
-    """Raise Refusal if the order breaks the market's quantity, price or exit-only rules."""
-    market, mark = order.position.market, order.position.mark
+    """Raise Refusal if the market is halted, or the order breaks its quantity, price or exit-only rules."""
+    check_active(order.position)
+    market, mark = order.position.wallet.prices.current_rules(order.position.market), order.position.mark
     variant, max_quantity = ("limit", market.max_quantity) if order.price else ("market", market.max_quantity_market)
     if order.quantity > max_quantity:
         raise unprocessable(f"Quantity for {variant} variant orders should be less than {plain(max_quantity)}")

@@ -48,4 +48,6 @@ class FuturesStream(PriceServer):
         for pair, market in PAIRS.items():
             if market.symbol in symbols:
                 prices[pair]["mp"] = self._prices.mids[market.symbol]
+                if stray := self._prices.conditions[market.symbol].stray_price:
+                    prices[pair]["ls"] = stray
         return {"ts": now, "pST": now, "pr": "futures", "prices": prices}
