@@ -104,7 +104,7 @@ class NotificationDelivery:
 
     def _wake(self, user_id: int) -> None:
         """Wake an owned user's delivery task, or start one."""
-        if user_id not in self._shards.owned:
+        if not self._shards.delivers_to(user_id):
             return
         self._woken.add(user_id)
         if user_id in self._wakeups:
@@ -118,7 +118,7 @@ class NotificationDelivery:
         """Deliver a user's notifications, retrying failures, until none can be sent or their shard is released."""
         failures = 0
         try:
-            while user_id in self._shards.owned:
+            while self._shards.delivers_to(user_id):
                 try:
                     if not await self._deliver_next(user_id):
                         return

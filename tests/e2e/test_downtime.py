@@ -9,6 +9,7 @@ import pytest
 
 from botsvc.config import load_settings
 from botsvc.sandbox.exchanges import Fault
+from botsvc.sandbox.exchanges.coinstore.periods import ZONE_SECONDS
 from botsvc.sandbox.exchanges.history import History
 from botsvc.sandbox.telegram import TelegramFault
 from botsvc.services.base.shards import SHARD_COUNT
@@ -23,8 +24,8 @@ on_postgres = pytest.mark.parametrize("database_kind", ["postgres"])
 async def with_stop(world, user, exchange="coindcx", line="/buy BTCUSDT 0.01 sl 55000 tp 70000"):
     linked = await world.link(exchange, user=user)
     await trade(user, line)
-    await until(lambda: world.query("select 1 from held_stops"))
-    await world.settle(linked)
+    await user.expect("🛡")
+    await world.settle()
     return linked
 
 
@@ -67,7 +68,8 @@ async def test_start_after_a_gap_says_how_long_and_what_was_crossed_and_trades_n
     world, user, monkeypatch, exchange, command
 ):
     linked = await with_stop(world, user, exchange, f"/{command} BTCUSDT 0.01 sl 55000 tp 70000")
-    add_dip(monkeypatch, world.now().timestamp() + 2 * HOUR, 54000)
+    # Coinstore's simulator generates its history in the exchange's own time zone.
+    add_dip(monkeypatch, world.now().timestamp() + 2 * HOUR + ZONE_SECONDS * (exchange == "coinstore"), 54000)
     await stay_down(world, 6)
     await world.start()
     await user.expect(
@@ -109,7 +111,7 @@ async def test_slow_candles_delay_no_start_and_an_interrupted_report_is_made_by_
     linked.sim.fail("candles", Fault.HANG_BEFORE, times=None, seconds=60)
     await world.start()
     await until(lambda: linked.sim.count("candles"))
-    assert "55,000" in (await user.ask("/stops")).text
+    assert (await world.http.get(f"{world.url}/readyz")).status_code == 200
     await world.stop()
     assert count_told(user, WAS_DOWN) == 0
     linked.sim.heal()
@@ -146,9 +148,12 @@ async def test_only_the_last_replica_to_stop_warns(idle_world, user):
 
 
 @on_postgres
-async def test_replicas_that_stop_together_warn_once(idle_world, user):
+async def test_replicas_that_stop_together_warn_the_users_of_both_once(idle_world, user):
     async with AsyncExitStack() as stack:
         await second_replica(idle_world, stack)
-        await with_stop(idle_world, user)
+        # One id is odd and the other even, so each replica has one of them.
+        guest = await idle_world.invite(78)
+        for each in (user, guest):
+            await with_stop(idle_world, each)
         await asyncio.gather(idle_world.stop(), stack.aclose())
-    assert count_told(user, STOPPING) == 1
+    assert (count_told(user, STOPPING), count_told(guest, STOPPING)) == (1, 1)

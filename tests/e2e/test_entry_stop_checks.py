@@ -1,5 +1,6 @@
 """Stops inside the spread, wide spreads, and holdings that would be below the minimum at their stop."""
 
+import asyncio
 import re
 from decimal import Decimal
 
@@ -7,7 +8,8 @@ import pytest
 
 from botsvc.domain.markets import Quote
 from botsvc.domain.stop_checks import spread_percent
-from tests.world import SIMULATORS, count_told, labels, trade, until
+from botsvc.exchanges.cache import QUOTE_MAX_AGE
+from tests.world import SIMULATORS, count_told, labels, until
 
 INSIDE = "inside the spread"
 every_exchange = pytest.mark.parametrize("exchange", SIMULATORS)
@@ -17,6 +19,11 @@ def test_spread_is_known_only_from_a_book_with_both_sides():
     assert spread_percent(Quote(Decimal(97), Decimal(100))) == 3
     for quote in (None, Quote(None, Decimal(100)), Quote(Decimal(97), None), Quote(Decimal(97), Decimal(97))):
         assert spread_percent(quote) is None
+
+
+async def widen(linked, percent):
+    linked.sim.set_spread("BTCUSDT", percent)
+    await asyncio.sleep(QUOTE_MAX_AGE)
 
 
 async def refused_with_examples(user, line):
@@ -35,7 +42,7 @@ async def check_refusals(user, order, clauses):
 
 @every_exchange
 async def test_spot_entry_with_a_stop_inside_the_spread_is_refused_with_a_stop_that_works(world, user, linked):
-    linked.sim.set_spread("BTCUSDT", 3)
+    await widen(linked, 3)
     await check_refusals(user, "/buy BTCUSDT 0.01", ["sl 2%", "trail 2%", "sl 10% trail 1%", "@ 50000 sl 49000"])
     await world.fire(await world.hook(), stop_loss="2%")
     await user.expect(INSIDE, "hook trend")
@@ -44,7 +51,7 @@ async def test_spot_entry_with_a_stop_inside_the_spread_is_refused_with_a_stop_t
 
 @pytest.mark.parametrize("side", ["long", "short"])
 async def test_leveraged_entry_with_a_stop_inside_the_spread_is_refused(world, user, leveraged, side):
-    leveraged.sim.set_spread("BTCUSDT", 3)
+    await widen(leveraged, 3)
     limit = 50000 if side == "long" else 70000
     await check_refusals(user, f"/{side} BTCUSDT 0.01", ["sl 2%", "trail 2%", f"@ {limit} sl 2%"])
     await world.fire(await world.hook(), action=side, trail="2%")
@@ -53,7 +60,7 @@ async def test_leveraged_entry_with_a_stop_inside_the_spread_is_refused(world, u
 
 
 async def test_stop_entry_is_judged_at_its_trigger_and_not_at_todays_bid(world, user, coindcx):
-    coindcx.sim.set_spread("BTCUSDT", 3)
+    await widen(coindcx, 3)
     await check_refusals(user, "/long BTCUSDT 0.01 stop 70000", ["sl 69000"])
     assert "until you confirm" in (await user.ask("/long BTCUSDT 0.01 stop 70000 sl 66000")).text
 
@@ -63,14 +70,14 @@ async def test_reversal_whose_stop_is_inside_the_spread_still_closes(world, user
     await world.fire(url, action="long")
     await user.expect("Filled")
     await world.settle(leveraged)
-    leveraged.sim.set_spread("BTCUSDT", 1)
+    await widen(leveraged, 1)
     await world.fire(url, action="short", stop_loss="0.5%")
     await user.expect(INSIDE)
     assert leveraged.sizes == []
 
 
 async def test_stop_on_an_open_position_is_refused_inside_the_spread(world, user, leveraged):
-    leveraged.sim.set_spread("BTCUSDT", 3)
+    await widen(leveraged, 3)
     leveraged.open_elsewhere()
     await user.expect("placed elsewhere")
     await check_refusals(user, "/sl BTCUSDT", ["59500"])
@@ -79,12 +86,13 @@ async def test_stop_on_an_open_position_is_refused_inside_the_spread(world, user
 
 @every_exchange
 async def test_preview_shows_the_spread_only_when_it_is_wide(world, user, linked):
-    linked.sim.set_spread("BTCUSDT", 3)
+    await widen(linked, 3)
     assert re.search(r"spread is wide: [23]\.\d\d%", (await user.ask("/buy BTCUSDT 0.01")).text)
     assert "spread" not in (await user.ask("/buy ETHUSDT 0.1")).text
 
 
-@every_exchange
+# The other two publish no minimum value for spot.
+@pytest.mark.parametrize("exchange", ["coindcx", "coinstore"])
 async def test_holding_below_the_minimum_at_its_stop_is_warned_of_at_entry(world, user, exchange):
     world.exchanges[exchange].set_minimum("BTCUSDT", 100)
     linked = await world.link(exchange)
@@ -105,5 +113,7 @@ async def test_holding_below_the_minimum_at_its_stop_is_warned_of_at_entry(world
 
 
 async def test_small_inr_buy_is_warned_of_and_can_still_be_confirmed(world, user, coindcx):
-    assert "minimum of 100 INR" in (await trade(user, "/buy BTCINR 0.00002 sl 10%")).text
+    preview = await user.ask("/buy BTCINR 0.00002 sl 10%")
+    assert "minimum of 100 INR" in preview.text
+    user.tap("Confirm", preview)
     await user.expect("Filled")

@@ -79,6 +79,13 @@ class ShardManager:
         """
         return time.monotonic() < self._lease_valid_until
 
+    def delivers_to(self, user_id: int) -> bool:
+        """Return whether this replica sends the user's notifications.
+
+        The shard's owner does. The last replica claims no more shards once it is stopping, so it sends everyone's.
+        """
+        return user_id in self.owned or (self._is_stopping and self.holds_lease and self._timings.replicas.count == 1)
+
     def acting_for(self, user_id: int | None) -> AbstractContextManager[None]:
         """Return the write scope for a shard owner's work. Its writes are refused once the lease is lost."""
         return writing_for(user_id, self.epoch or 0 if self._url else None)

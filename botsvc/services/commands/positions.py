@@ -195,13 +195,15 @@ class PositionCommands:
         position = details.position
         if details.mark is None:
             raise Refusal(f"{details.label.exchange_title} gives no price for {position.ref.pair.symbol} right now.")
-        venue = (await self._connection(details)).leveraged_venue
-        market = await venue.rules(position.ref.pair)
+        account_conn = await self._connection(details)
+        market = await account_conn.leveraged_venue.rules(position.ref.pair)
         levels, start = (
             ({ExitType.STOP_LOSS: ExitLevel(trail, True)}, details.mark) if trail else (levels, position.entry)
         )
         bracket = bracket_prices(levels, position.ref.side, start, details.mark, market)
-        if (stop := bracket.get(ExitType.STOP_LOSS)) and (quote := await optional_quote(venue, position.ref.pair)):
+        if (stop := bracket.get(ExitType.STOP_LOSS)) and (
+            quote := await optional_quote(account_conn.venue, market.pair)
+        ):
             check_outside_spread(position.ref.side, stop, trail, market, quote)
         return await self._preview(user, details, AttachStops(position.ref, bracket, trail))
 

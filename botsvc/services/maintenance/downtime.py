@@ -20,6 +20,7 @@ from botsvc.exchanges.ports import Venue
 from botsvc.services.base.context import ServiceContext, underlying_venue
 from botsvc.services.market_data.crossings import find_crossings
 from botsvc.storage.db import postgres
+from botsvc.storage.db.after_commit import Topic
 from botsvc.storage.repositories import accounts, db_metadata, emulated_stops, outbox, users
 
 log = structlog.get_logger()
@@ -114,7 +115,7 @@ class DowntimeNotices:
             outbox.add(connection, user_id, event, self._context.clock())
 
     async def _announce_stop(self) -> None:
-        """Warn the users, and wait briefly to own their shards, since only the owner delivers to a user."""
+        """Warn the users. If some belong to a replica that is stopping too, wait briefly to deliver in its place."""
         try:
             async with asyncio.timeout(_STOP_TIMEOUT_SECONDS):
                 warned = await self._db.write(self._record_stop)
@@ -123,7 +124,8 @@ class DowntimeNotices:
             return
         shards, timings = self._context.shards, self._context.timings
         for _ in range(int(timings.lease_seconds / 2 / _SHARD_CHECK_SECONDS)):
-            if all(user_id in shards.owned for user_id in warned):
+            if all(map(shards.delivers_to, warned)):
+                self._db.wake([(Topic.OUTBOX, user_id) for user_id in warned])
                 return
             await asyncio.sleep(_SHARD_CHECK_SECONDS)
 
