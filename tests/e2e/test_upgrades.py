@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 from alembic import command
-from sqlalchemy import MetaData, func, insert, select
+from sqlalchemy import MetaData, Text, cast, func, insert, select
 
 from botsvc.config import Settings
 from botsvc.domain.events import Event
@@ -185,12 +185,28 @@ def test_second_migrations_rows_hold_every_stored_kind():
     assert len(CONFIRMATION_KINDS | set(EVENT_MESSAGES)) == 39
 
 
+def without_new_fields(written, stored):
+    """Return parsed JSON without the fields that the stored JSON lacks, which were added after it was written."""
+    if isinstance(written, dict) and isinstance(stored, dict):
+        return {name: without_new_fields(value, stored[name]) for name, value in written.items() if name in stored}
+    if isinstance(written, list) and isinstance(stored, list):
+        return [without_new_fields(*each) for each in zip(written, stored, strict=True)]
+    return written
+
+
+def check_written_as_stored(written, stored):
+    written, stored = (json.loads(text or "null") for text in (written, stored))
+    assert without_new_fields(written, stored) == stored
+
+
 def test_stored_jobs_confirmations_and_events_pack_again_as_they_were_stored(engine_0002):
     for table, union in (("jobs", JobPayload), ("tickets", ConfirmationPayload), ("outbox", Event)):
         with engine_0002.connect() as connection:
             rows = connection.execute(select(metadata.tables[table])).all()
         packed = {row.id: pack(unpack(union, row.kind, row.payload)) for row in rows}
-        assert packed == {row["id"]: {"kind": row["kind"], "payload": row["payload"]} for row in rows_0002(table)}
+        assert {key: each["kind"] for key, each in packed.items()} == {r["id"]: r["kind"] for r in rows_0002(table)}
+        for row in rows_0002(table):
+            check_written_as_stored(packed[row["id"]]["payload"], row["payload"])
 
 
 def test_stored_json_columns_are_written_again_as_they_were_stored(engine_0002):
@@ -198,10 +214,11 @@ def test_stored_json_columns_are_written_again_as_they_were_stored(engine_0002):
     assert len(columns) == 13
     for column in columns:
         with engine_0002.connect() as connection:
-            values = connection.scalars(select(column)).all()
-        written = [column.type.process_bind_param(value, engine_0002.dialect) for value in values]
-        assert any(written), column
-        assert Counter(written) == Counter(row[column.name] for row in rows_0002(column.table.name)), column
+            rows = connection.execute(select(column, cast(column, Text).label("stored"))).all()
+        assert any(stored for _, stored in rows), column
+        assert Counter(stored for _, stored in rows) == Counter(r[column.name] for r in rows_0002(column.table.name))
+        for value, stored in rows:
+            check_written_as_stored(column.type.process_bind_param(value, engine_0002.dialect), stored)
 
 
 def test_stored_open_orders_and_positions_are_read(engine_0002):
