@@ -71,7 +71,10 @@ MODULES = {
     ),
     "botsvc.domain.ladders": OldModule(rungs_of="split_ladder", combined="combine_plans"),
     "botsvc.domain.leveraged_plans": OldModule(
-        Standing="MarginState", choose_terms="choose_margin_settings", WIDEST_CLOSE_PERCENT="MAX_CLOSE_SLIPPAGE_PERCENT"
+        Standing="MarginState",
+        choose_terms="choose_margin_settings",
+        WIDEST_CLOSE_PERCENT="botsvc.domain.exit_prices.MAX_SLIPPAGE_PERCENT",
+        closing_slippage="botsvc.domain.exit_prices.exit_slippage",
     ),
     "botsvc.domain.market_data": OldModule(Book="OrderBook", Statistics="PerpetualStatistics"),
     "botsvc.domain.markets": OldModule(Lending="LeverageRules"),
@@ -98,9 +101,7 @@ MODULES = {
     "botsvc.domain.preferences": OldModule(
         Rescue="RescueMode", Subject="NotificationCategory", Volume="NotificationMode"
     ),
-    "botsvc.domain.profit": OldModule(
-        "botsvc.domain.pnl", Result="Pnl", Closed="ClosedLots", opened="add_lot", closed="close_lots"
-    ),
+    "botsvc.domain.profit": OldModule("botsvc.domain.pnl", Result="Pnl"),
     "botsvc.domain.reports": OldModule(Report="PnlReport", next_time="next_local_hour"),
     "botsvc.domain.risk": OldModule(
         "botsvc.domain.liquidation",
@@ -110,7 +111,7 @@ MODULES = {
         next_alarm="next_warning_state",
         is_still_at="is_still_at_step",
     ),
-    "botsvc.domain.stakes": OldModule("botsvc.domain.spot_holdings", Stake="SpotHolding"),
+    "botsvc.domain.stakes": OldModule("botsvc.domain.trades"),
     "botsvc.domain.steering": OldModule("botsvc.domain.signal_decision", Held="CurrentPosition", Moves="Decision"),
     "botsvc.domain.watches": OldModule("botsvc.domain.price_alerts", Condition="PriceCondition", Watch="PriceAlert"),
     "botsvc.domain.work": OldModule(
@@ -122,7 +123,6 @@ MODULES = {
         Closing="ClosePosition",
         MarginChange="AdjustMargin",
         Protecting="AttachStops",
-        Recounting="RecountHoldings",
         Farewell="DeleteUser",
         PositionWork="PositionPayload",
         Work="JobPayload",
@@ -232,9 +232,6 @@ MODULES = {
     "botsvc.services.access": OldModule(
         "botsvc.services.users.access", INVITE_LIFE="INVITE_LIFETIME", Member="UserSummary", Access="AccessService"
     ),
-    "botsvc.services.accounting": OldModule(
-        "botsvc.services.tracking.pnl", book_order="record_order_pnl", book_vanishing="record_vanished_position"
-    ),
     "botsvc.services.admission": OldModule(
         "botsvc.services.webhooks.admission",
         Status="AlertStatus",
@@ -258,7 +255,6 @@ MODULES = {
         own_prices="read_chart_levels",
     ),
     "botsvc.services.choices": OldModule("botsvc.services.users.preferences", Choices="PreferenceService"),
-    "botsvc.services.closing": OldModule("botsvc.services.execution.close_position", Closer="ClosePositionExecutor"),
     "botsvc.services.conversations": OldModule(
         "botsvc.services.notifications.conversations", tell_interruptions="notify_interrupted_updates"
     ),
@@ -285,9 +281,6 @@ MODULES = {
         "botsvc.services.tracking.follow_ups",
         AUTOMATIC_LIFE="AUTOMATIC_JOB_LIFETIME",
         protect="queue_stops",
-        protect_new_fill="queue_stops_for_fill",
-        follow_stake="update_spot_holding",
-        chase_remainder="retry_unfilled_close",
     ),
     "botsvc.services.funds_desk": OldModule(
         "botsvc.services.commands.funds", WhoseDeposits="DepositUserRequired", FundsDesk="FundsCommands"
@@ -360,9 +353,6 @@ MODULES = {
     "botsvc.services.protecting": OldModule("botsvc.services.execution.attach_stops", Protector="AttachStopsExecutor"),
     "botsvc.services.rates": OldModule("botsvc.services.market_data.conversion", rates_of="conversion_rates"),
     "botsvc.services.reconcile": OldModule("botsvc.services.reconciliation.orders", Reconciler="OrderReconciler"),
-    "botsvc.services.recounting": OldModule(
-        "botsvc.services.execution.recount_holdings", Recounter="RecountHoldingsExecutor"
-    ),
     "botsvc.services.recovery": OldModule("botsvc.services.jobs.recovery"),
     "botsvc.services.reporting": OldModule(
         "botsvc.services.portfolio.reports", History="FillHistory", Reporting="ReportService"
@@ -508,7 +498,6 @@ MODULES = {
         "botsvc.storage.repositories.signals", Received="ReceivedAlert", record="get_memory", set_record="set_memory"
     ),
     "botsvc.storage.sqlite": OldModule("botsvc.storage.db.sqlite", Line="LoopConnection"),
-    "botsvc.storage.stakes": OldModule("botsvc.storage.repositories.spot_holdings"),
     "botsvc.storage.tickets": OldModule(
         "botsvc.storage.repositories.confirmations", LIFE="LIFETIME", Ticket="Confirmation"
     ),

@@ -21,14 +21,16 @@ from botsvc.services.commands.positions import PositionCommands
 from botsvc.services.commands.stops import StopCommands
 from botsvc.services.execution.adjust_margin import AdjustMarginExecutor
 from botsvc.services.execution.attach_stops import AttachStopsExecutor
-from botsvc.services.execution.close_position import ClosePositionExecutor
 from botsvc.services.execution.confirmed_order import SubmitOrderExecutor
 from botsvc.services.execution.modify_order import ModifyOrderExecutor
 from botsvc.services.execution.move_funds import MoveFundsExecutor
 from botsvc.services.execution.planner import OrderPlanner
-from botsvc.services.execution.recount_holdings import RecountHoldingsExecutor
 from botsvc.services.execution.retries import JobRetries
 from botsvc.services.execution.submitter import OrderSubmitter
+from botsvc.services.exits.attempts import ExitAttempts
+from botsvc.services.exits.controller import ExitController
+from botsvc.services.exits.holdings import HoldingReader
+from botsvc.services.exits.stop_monitor import StopMonitor
 from botsvc.services.jobs.dispatcher import Executors, JobDispatcher
 from botsvc.services.jobs.queues import AccountQueues
 from botsvc.services.jobs.recovery import recover
@@ -46,6 +48,7 @@ from botsvc.services.portfolio.daily_summary import DailySummaries
 from botsvc.services.portfolio.overview import Overview
 from botsvc.services.portfolio.reports import ReportService
 from botsvc.services.reconciliation.account_sync import SyncServices
+from botsvc.services.reconciliation.coins import CoinCounter
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.reconciliation.supervisor import SyncSupervisor
 from botsvc.services.risk.guard import Guard
@@ -106,6 +109,7 @@ class Runtime:
     sync_supervisor: SyncSupervisor
     order_tracker: OrderTracker
     queues: AccountQueues
+    exit_workers: tuple[ExitController | StopMonitor, ...] = ()
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
@@ -118,7 +122,14 @@ class Runtime:
         downtime = DowntimeNotices(context)
         await downtime.note_start()
         async with AsyncExitStack() as stack:
-            for worker in (self.sync_supervisor, self.queues, self.guard, self.panic_service, self.price_alert_monitor):
+            for worker in (
+                self.sync_supervisor,
+                *self.exit_workers,
+                self.queues,
+                self.guard,
+                self.panic_service,
+                self.price_alert_monitor,
+            ):
                 stack.push_async_callback(worker.stop)
                 worker.start()
                 await shards.add_worker(worker)
@@ -162,15 +173,27 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
             MarkFeeds(pace),
         )
         position_tracker, last_prices = PositionTracker(context, feeds), LastPriceCache(pace)
-        planner = OrderPlanner(context, reconciler, position_tracker, last_prices)
+        coin_counter = CoinCounter(context)
+        planner = OrderPlanner(context, reconciler, position_tracker, last_prices, coin_counter)
+        holdings = HoldingReader(context, position_tracker, reconciler, coin_counter)
+        exit_controller = ExitController(
+            context, account_conns, ExitAttempts(context, submitter, reconciler, holdings, feeds)
+        )
         sync_services, limits = (
-            SyncServices(order_tracker, reconciler, position_tracker, LiquidationDetector(context, feeds), last_prices),
+            SyncServices(
+                order_tracker,
+                reconciler,
+                position_tracker,
+                LiquidationDetector(context, feeds),
+                last_prices,
+                coin_counter,
+            ),
             LimitCheck(context),
         )
         sync_supervisor = SyncSupervisor(context, account_conns, sync_services)
         order_commands, position_commands = (
             OrderCommands(context, account_conns, reconciler),
-            PositionCommands(context, account_conns, position_tracker, feeds),
+            PositionCommands(context, account_conns, position_tracker, feeds, reconciler),
         )
         executors = Executors(
             execute_signal=SignalExecutor(
@@ -186,10 +209,8 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
             ),
             submit_order=SubmitOrderExecutor(context, submitter, retries, position_tracker, limits),
             modify_order=ModifyOrderExecutor(context, retries, order_tracker, reconciler),
-            close_position=ClosePositionExecutor(context, submitter, retries, position_tracker, feeds, reconciler),
             adjust_margin=AdjustMarginExecutor(context, submitter, retries, position_tracker, feeds),
-            attach_stops=AttachStopsExecutor(context, retries, position_tracker),
-            recount_holdings=RecountHoldingsExecutor(context, retries, reconciler),
+            attach_stops=AttachStopsExecutor(context, retries, position_tracker, reconciler),
             move_funds=MoveFundsExecutor(context, submitter, retries),
         )
         market_queries, report_service, balance_service = (
@@ -228,6 +249,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
             ),
             sync_supervisor=sync_supervisor,
             order_tracker=order_tracker,
+            exit_workers=(exit_controller, StopMonitor(context, feeds)),
             queues=AccountQueues(
                 context,
                 JobDispatcher(context, account_conns, reconciler, retries, executors),

@@ -38,6 +38,8 @@ class RateLimit:
     for_orders: int = 0
     # Whether the limit applies to each caller separately.
     per_caller: bool = False
+    # An order or a look-up may start anyway once the latest request has been running for this long.
+    overtake_after: float | None = None
 
     def counts(self, route: str | None) -> bool:
         """Return whether the limit applies to a route."""
@@ -60,6 +62,7 @@ class _Window:
     seconds: float
     replicas: Replicas
     running: int = 0
+    last_started_at: float = -math.inf
     # A request counts until a full window after its reply, since the server saw it at some time before that.
     free_at: deque[float] = field(default_factory=deque)
 
@@ -70,7 +73,10 @@ class _Window:
         excess = self.running + len(self.free_at) - max(1, self.limit.room(priority) // self.replicas.count)
         if excess < 0:
             return now
-        return self.free_at[excess] if excess < len(self.free_at) else math.inf
+        if excess < len(self.free_at):
+            return self.free_at[excess]
+        may_overtake = self.limit.overtake_after is not None and priority is not Priority.POLL
+        return self.last_started_at + (self.limit.overtake_after or 0) if may_overtake else math.inf
 
 
 @dataclass(eq=False)
@@ -175,7 +181,7 @@ class Throttle:
                 (each for each in self._waiting if ready_times[each.kind] <= now), key=lambda each: each.priority
             )
             for window in served.windows:
-                window.running += 1
+                window.running, window.last_started_at = window.running + 1, now
             served.turn.set_result(None)
             self._waiting.remove(served)
             # Move that caller's other requests on this route to the back of the queue.

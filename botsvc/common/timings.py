@@ -41,9 +41,9 @@ class Timings:
     mark_seconds: float = 2
     # The last liquidation warning repeats at this interval until it is acknowledged.
     warning_repeat_seconds: float = 300
-    # When a position vanishes, the service waits this long for an order that explains it.
+    # When a position vanishes or coins are missing, the service waits this long for an order that explains it.
     explain_seconds: float = 4
-    # An emulated stop whose close failed fires again after this, doubling each time.
+    # The longest wait between two attempts at an exit.
     refire_seconds: float = 10
     # /panic reports what is still open after this.
     panic_seconds: float = 25
@@ -65,6 +65,12 @@ class Timings:
     tidy_seconds: float = 600
     # The fraction of each rate limit's published window that is actually waited.
     rate_window_share: float = 1
+    # A request can no longer arrive after this, where the exchange has no shorter window of its own.
+    arrival_seconds: float = 60
+    # An exit that is not done after this is reported as delayed.
+    exit_grace_seconds: float = 10
+    # A stop that the trades have passed, but not the whole book, fires once that has lasted this long.
+    hollow_seconds: float = 15
     replicas: Replicas = field(default_factory=Replicas, init=False, compare=False)
 
     def backoff(self, failures: int) -> float:

@@ -4,7 +4,7 @@ Events wait in the outbox as JSON, so fields may be added but never renamed. Eac
 `botsvc.storage.db.columns.STORED_NAMES`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from decimal import Decimal
 from enum import IntEnum, StrEnum
@@ -12,6 +12,7 @@ from enum import IntEnum, StrEnum
 from botsvc.domain.accounts import AccountLabel, Health
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.downtime import WatchedStop
+from botsvc.domain.exit_goals import ExitReason
 from botsvc.domain.funds import Movement
 from botsvc.domain.jobs import SignalPreview
 from botsvc.domain.liquidation import LiquidationRisk
@@ -21,6 +22,7 @@ from botsvc.domain.positions import Bracket, Position, PositionRef
 from botsvc.domain.preferences import NotificationCategory, RescueMode
 from botsvc.domain.price_alerts import PriceAlert
 from botsvc.domain.reports import PnlReport
+from botsvc.domain.trades import TradeResult
 
 
 class Urgency(IntEnum):
@@ -46,9 +48,12 @@ class OrderChange(StrEnum):
     # The exchange undid the order.
     REVERSED = "reversed"
     NOT_SENT = "not_sent"
-    # The order may or may not have been placed. FOUND follows if it turns out that it was.
+    # The order may or may not have been placed. FOUND or NOT_PLACED follows.
     UNKNOWN = "unknown"
     FOUND = "found"
+    NOT_PLACED = "not_placed"
+    # The order was found after it had been called not placed.
+    TURNED_UP = "turned_up"
     # The exchange no longer finds an order that was open.
     MISSING = "missing"
     CANCEL_FAILED = "cancel_failed"
@@ -67,6 +72,63 @@ class OrderChanged:
     reason: str | None = None
     # Whether the unfilled remainder of a close is being retried.
     chasing: bool = False
+    # For a fill that reduced trades: their result.
+    result: TradeResult | None = None
+    # For a fill in a position that has several owners: the stops that the exchange holds on all of it.
+    shared_exits: Bracket = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class TradeResultChanged:
+    """The price or the fee of an exit arrived after its fill was reported."""
+
+    account: AccountLabel
+    order: Order
+    result: TradeResult
+
+
+@dataclass(frozen=True)
+class ExitDelayed:
+    """An exit has not happened yet, and is still being tried."""
+
+    account: AccountLabel
+    position: PositionRef
+    trade_id: int
+    reason: ExitReason
+    quantity: Decimal
+    # When the goal was set, which also tells it from a later goal of the same trade.
+    since: datetime
+    cause: str
+    is_reminder: bool
+    # Whether it is the bound on the price that holds the exit back.
+    is_bounded: bool = False
+
+
+class ExitOutcome(StrEnum):
+    """How an exit goal ended."""
+
+    DONE = "done"
+    # What is left is below the exchange's minimum.
+    DUST = "dust"
+    # A take-profit's price fell back before it could be taken.
+    PRICE_FELL_BACK = "price_fell_back"
+    # A later alert, or the passing of the danger, made it needless.
+    WITHDRAWN = "withdrawn"
+    CANCELLED = "cancelled"
+
+
+@dataclass(frozen=True)
+class ExitEnded:
+    """An exit that was delayed is over, or what is left of one is too small to trade."""
+
+    account: AccountLabel
+    position: PositionRef
+    reason: ExitReason
+    outcome: ExitOutcome
+    # The quantity that was not closed.
+    left: Decimal
+    since: datetime
+    detail: str | None = None
 
 
 @dataclass(frozen=True)
@@ -120,10 +182,12 @@ class AlertForwarded:
 
 @dataclass(frozen=True)
 class StopsRemoved:
-    """Emulated stops were removed, because the coins that they covered were sold some other way."""
+    """Emulated stops were removed, because the coins that they covered were sold some other way, or are gone."""
 
     account: AccountLabel
     position: PositionRef
+    # False if the coins left the account with no sale, as by a withdrawal.
+    was_sold: bool = True
 
 
 @dataclass(frozen=True)
@@ -244,6 +308,8 @@ class PositionLost:
     loss: Decimal | None
     # The quantity that is still open after a partial liquidation.
     left: Decimal = ZERO
+    # The result of the trades in it, as recorded. Without a liquidation order, it rests on the liquidation price.
+    result: TradeResult | None = None
 
 
 @dataclass(frozen=True)
@@ -277,6 +343,11 @@ class StopsAttached:
     failure: str | None = None
     # The distance of an emulated trailing stop, in percent.
     trail: Decimal | None = None
+    # The quantity that the stops cover, and what it would lose at the stop-loss, before fees.
+    quantity: Decimal | None = None
+    loss_at_stop: Decimal | None = None
+    # The rest of the position, which has other owners and is not covered.
+    uncovered: Decimal = ZERO
 
 
 @dataclass(frozen=True)
@@ -390,6 +461,9 @@ class ServiceWasDown:
 
 Event = (
     OrderChanged
+    | TradeResultChanged
+    | ExitDelayed
+    | ExitEnded
     | OrderDenied
     | SignalOffered
     | SignalRemark
@@ -422,6 +496,8 @@ Event = (
 _URGENT_CHANGES = frozenset(
     {
         OrderChange.UNKNOWN,
+        OrderChange.NOT_PLACED,
+        OrderChange.TURNED_UP,
         OrderChange.REVERSED,
         OrderChange.MISSING,
         OrderChange.CANCEL_FAILED,
@@ -447,6 +523,8 @@ def urgency_of(event: Event) -> Urgency:
             failed = (gave_up and not event.chasing) or change in (OrderChange.REJECTED, OrderChange.NOT_SENT)
             return Urgency.URGENT if change in _URGENT_CHANGES or (failed and not order.is_entry) else Urgency.NORMAL
         case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardDataStale() | PositionLost():
+            return Urgency.URGENT
+        case ExitDelayed() | ExitEnded():
             return Urgency.URGENT
         case BackupRestored() | CommandsInterrupted() | ServiceStopping() | ServiceWasDown():
             return Urgency.URGENT
@@ -474,6 +552,8 @@ def category_of(event: Event | None) -> NotificationCategory | None:
             return _ORDER_CATEGORIES.get(change) if urgency_of(event) is Urgency.NORMAL else None
         case OrderDenied(is_entry=True) | AlertRefused() | SignalRemark():
             return NotificationCategory.REFUSALS
+        case TradeResultChanged(order=order) if order.origin is not OrderOrigin.GUARD:
+            return NotificationCategory.FILLS
         case AlertRepeated():
             return NotificationCategory.DUPLICATES
         case MovementDetected(movement=Movement(is_deposit=True)):

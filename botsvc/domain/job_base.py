@@ -36,7 +36,7 @@ class BaseJob(ABC):
     @property
     @abstractmethod
     def has_priority(self) -> bool:
-        """Whether the job's market goes ahead of the other markets in the account's queue."""
+        """Whether the job may reduce risk, and so never waits for the jobs of other markets."""
 
     @property
     def is_order(self) -> bool:

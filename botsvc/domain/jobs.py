@@ -14,11 +14,11 @@ from botsvc.domain.hook_rules import HookRules
 from botsvc.domain.intents import OrderIntent, Price
 from botsvc.domain.job_base import BaseJob, OrderSource
 from botsvc.domain.ladders import combine_plans
-from botsvc.domain.markets import MarketName, Pair
+from botsvc.domain.markets import MarketName
 from botsvc.domain.orders import Order, OrderOrigin, OrderPurpose
 from botsvc.domain.plans import OrderPlan
 from botsvc.domain.positions import Bracket, Position, PositionRef
-from botsvc.domain.signals import OPENING, Action, Signal
+from botsvc.domain.signals import Action, Signal
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class ExecuteSignal(BaseJob):
 
     @property
     def has_priority(self) -> bool:
-        # An alert's orders must run in the order written, so only a signal that purely exits may go ahead.
-        return not self.signal.may_enter and self.signal.action not in OPENING
+        # What it would open still waits for its turn: see `SignalExecutor.run`.
+        return not self.after_close and (self.signal.may_exit or self.signal.position is not None)
 
     @property
     def requested_by(self) -> OrderSource:
@@ -75,7 +75,10 @@ class SubmitOrder(BaseJob):
     batch_size: int = 1
 
     is_order = True
-    has_priority = False
+
+    @property
+    def has_priority(self) -> bool:
+        return not self.is_entry
 
     def describe(self) -> str:
         prices = ", ".join(exact(plan.price) for plan in self.rungs if plan.price)
@@ -126,11 +129,11 @@ class ModifyOrder(BaseJob):
 
 @dataclass(frozen=True)
 class ClosePosition(BaseJob):
-    """A job that closes a percentage of a position, measured when the job runs."""
+    """A request to close a position, or a part of it. It becomes exit goals as soon as it is confirmed."""
 
     position: PositionRef
     percent: Decimal
-    # The largest quantity to close: what was previewed, or what an earlier attempt left. None for no limit.
+    # The largest quantity to close: what was previewed. None for no limit.
     at_most: Decimal | None = None
     # Why the position is being closed.
     role: OrderPurpose = OrderPurpose.CLOSE
@@ -201,6 +204,8 @@ class AttachStops(BaseJob):
     bracket: Bracket
     # The distance of a trailing stop, in percent.
     trail: Decimal | None = None
+    # The trades that the stops cover, once the job is queued.
+    trade_ids: tuple[int, ...] = ()
 
     is_entry = False
     has_priority = True
@@ -214,23 +219,6 @@ class AttachStops(BaseJob):
 
 
 @dataclass(frozen=True)
-class RecountHoldings(BaseJob):
-    """A job that checks the spot holdings of hooks and stops in a market against the account's balance."""
-
-    pair: Pair
-
-    is_entry = False
-    has_priority = False
-
-    def describe(self) -> str:
-        return f"count the {self.pair.base} that hooks and stops own"
-
-    @property
-    def market_name(self) -> MarketName:
-        return MarketName.of(self.pair)
-
-
-@dataclass(frozen=True)
 class Panic:
     """The confirmation payload of /panic."""
 
@@ -241,7 +229,7 @@ class DeleteUser:
 
 
 PositionPayload = ClosePosition | AdjustMargin | AttachStops
-JobPayload = ExecuteSignal | SubmitOrder | ModifyOrder | PositionPayload | RecountHoldings | FundsPayload
+JobPayload = ExecuteSignal | SubmitOrder | ModifyOrder | PositionPayload | FundsPayload
 Confirmable = JobPayload | Panic
 ConfirmationPayload = Confirmable | DeleteUser
 

@@ -7,16 +7,11 @@ from decimal import Decimal
 from botsvc.domain.amounts import HUNDRED, ONE, ZERO, exact, money, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.intents import MarginMode, OrderIntent, Size, SizeUnit
-from botsvc.domain.market_rules import crossing_price, entry_price
+from botsvc.domain.market_rules import entry_price
 from botsvc.domain.markets import LeverageRules, Market, MarketKind, Quote, Side
 from botsvc.domain.orders import OrderPurpose, OrderType
 from botsvc.domain.plans import Financing, OrderPlan, PlanInputs, limit_price, make_plan
 from botsvc.domain.positions import MarginSettings, Position
-
-# A close by crossing limit is attempted up to this many times. Its slippage doubles each time, up to the maximum below
-# (or the configured slippage, if that is larger).
-CLOSE_ATTEMPTS = 4
-MAX_CLOSE_SLIPPAGE_PERCENT = Decimal(5)
 
 
 @dataclass(frozen=True)
@@ -104,20 +99,6 @@ def plan_close(
     return OrderPlan(
         position.ref.pair, position.ref.side.opposite, order_type, quantity, limit, None, role=purpose, closes=position
     )
-
-
-def closing_limit(position: Position, inputs: PlanInputs) -> Decimal:
-    """Return the price of a crossing limit that closes the position."""
-    side = position.ref.side.opposite
-    best = inputs.quote.against(side) if inputs.quote else None
-    if best is None:
-        raise Refusal(f"{inputs.exchange_title} shows no price to close {position.ref.pair.symbol} at.")
-    return crossing_price(side, best, inputs.slippage_percent, inputs.market.price_step)
-
-
-def closing_slippage(first_percent: Decimal, attempt: int) -> Decimal:
-    """Return the slippage, in percent, that a close allows after `attempt` earlier attempts."""
-    return min(first_percent * (1 << attempt), max(first_percent, MAX_CLOSE_SLIPPAGE_PERCENT))
 
 
 def _leverage_rules(inputs: PlanInputs, side: Side) -> LeverageRules:

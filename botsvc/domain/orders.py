@@ -53,6 +53,8 @@ class OrderStatus(StrEnum):
     # What the user says became of an UNKNOWN order. A report from the exchange still overrides it.
     PRESUMED_PLACED = "presumed_placed"
     PRESUMED_ABSENT = "presumed_absent"
+    # An UNKNOWN order that can no longer arrive, and of which the exchange shows no trace. A report still overrides it.
+    NOT_PLACED = "not_placed"
     OPEN = "open"
     PART_FILLED = "part_filled"
     # The order was open, and now the exchange keeps answering that there is no such order.
@@ -66,14 +68,16 @@ class OrderStatus(StrEnum):
 
 RESTING = frozenset({OrderStatus.OPEN, OrderStatus.PART_FILLED})
 LIVE = RESTING | {OrderStatus.SENDING, OrderStatus.UNKNOWN}
-UNCERTAIN = frozenset({OrderStatus.UNKNOWN, OrderStatus.PRESUMED_PLACED, OrderStatus.PRESUMED_ABSENT})
+ABSENT = frozenset({OrderStatus.PRESUMED_ABSENT, OrderStatus.NOT_PLACED})
+UNCERTAIN = ABSENT | {OrderStatus.UNKNOWN, OrderStatus.PRESUMED_PLACED}
 _ENDED = frozenset({OrderStatus.FILLED, OrderStatus.CANCELLED, OrderStatus.REJECTED, OrderStatus.REVERSED})
 _REPORTED = RESTING | _ENDED
 
 TRANSITIONS: dict[OrderStatus, frozenset[OrderStatus]] = {
     OrderStatus.SENDING: _REPORTED | {OrderStatus.NOT_SENT, OrderStatus.UNKNOWN},
     OrderStatus.NOT_SENT: _REPORTED,
-    OrderStatus.UNKNOWN: _REPORTED | {OrderStatus.PRESUMED_PLACED, OrderStatus.PRESUMED_ABSENT},
+    OrderStatus.UNKNOWN: _REPORTED | ABSENT | {OrderStatus.PRESUMED_PLACED},
+    OrderStatus.NOT_PLACED: _REPORTED,
     OrderStatus.PRESUMED_PLACED: _REPORTED,
     OrderStatus.PRESUMED_ABSENT: _REPORTED,
     OrderStatus.OPEN: _ENDED | {OrderStatus.PART_FILLED, OrderStatus.MISSING},
@@ -138,11 +142,19 @@ class PositionEffect:
     # For an entry: the stops, and the trailing distance in percent, to set once it fills.
     bracket: Bracket = field(default_factory=dict)
     trail: Decimal | None = None
-    # The position's size before the order. On spot, the account's balance of the coin, if fees are paid in it.
+    # The position's size before the order.
     before: Decimal | None = None
     # For a close: the position's entry price, and the number of earlier attempts.
     entry: Decimal | None = None
     attempt: int = 0
+    # For an order of an exit goal: how much it is to close of each trade, by id, and whether it is a limit close.
+    shares: dict[int, Decimal] = field(default_factory=dict)
+    rests: bool = False
+    # For an entry: the market's spread in percent, and the estimated liquidation price, when it was planned.
+    spread: Decimal | None = None
+    liquidation_price: Decimal | None = None
+    # For an entry that could not be cancelled when its hook left the position: whatever fills is closed again.
+    is_unwanted: bool = False
 
 
 @dataclass(frozen=True)
@@ -191,6 +203,15 @@ class Order:
     coin_fee: Decimal | None = None
     spend: Decimal | None = None
     peg: Decimal | None = None
+    # The trade that an exit was sent for, or else the first that the order filled into.
+    trade_id: int | None = None
+    # For an order of unknown outcome: when its request can no longer arrive. None if the exchange is known to have it.
+    arrives_by: datetime | None = None
+
+    @property
+    def is_exit_attempt(self) -> bool:
+        """Whether the order is one of an exit goal's attempts, which is followed by another if it fails."""
+        return bool(self.aim and self.aim.shares and not self.aim.rests)
 
     @property
     def is_entry(self) -> bool:
@@ -264,7 +285,7 @@ def advance_order(order: Order, report: OrderReport) -> Order:
     changes: dict[str, Any] = {"exchange_id": report.exchange_id, "filled": filled}
     # An order to close a whole position names no side, and the position may have flipped while it was in flight.
     if report.side is not order.side and report.filled and not order.filled:
-        changes.update(side=report.side, aim=order.aim and PositionEffect(order.aim.tag, attempt=order.aim.attempt))
+        changes.update(side=report.side, aim=order.aim and replace(order.aim, before=None, entry=None))
 
     if report.average_price is not None and report.filled == filled > order.priced:
         changes.update(priced=report.filled, priced_value=report.filled * report.average_price)

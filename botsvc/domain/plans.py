@@ -48,9 +48,9 @@ class OrderPlan:
     # For any entry: the stops, and the trailing distance in percent, to set once it fills.
     bracket: Bracket = field(default_factory=dict)
     trail: Decimal | None = None
-    # On spot: the owner of the holding that the order trades, if it has one.
+    # On spot: the owner of the trade that the service may later sell by itself, if the order is part of one.
     owner: str | None = None
-    # On spot: the account's balance of the coin before the order, if fees are paid in it.
+    # Always None. It stays because this class is public.
     coins_before: Decimal | None = None
     # For a close: its purpose, and the position that it closes.
     role: OrderPurpose = OrderPurpose.TRADE

@@ -19,6 +19,10 @@ class NoAnswer(ExchangeError):
     """
 
 
+class AlreadyPlaced(NoAnswer):
+    """The exchange already has an order with this client id, but its reply does not say how that order stands."""
+
+
 class Rejected(ExchangeError):
     """The exchange clearly refused the request."""
 

@@ -72,6 +72,12 @@ class Capabilities:
     # always is for a partial close.
     closes_whole_at_market: bool = True
 
+    # These two are for every kind of market, and say how an order of unknown outcome can be resolved.
+    # Whether the exchange refuses a second order with the same client id, so that repeating one is safe.
+    refuses_repeated_client_id: bool = False
+    # The exchange refuses a request that is older than this. None if it has no such limit.
+    request_window_seconds: float | None = None
+
 
 @dataclass(frozen=True)
 class OrderRef:
@@ -145,7 +151,8 @@ class Session(Protocol):
 
         - `NotSent`: the exchange certainly did not take the request, so the service may send it again.
         - `Rejected`: the exchange clearly refused the order.
-        - `NoAnswer`: anything else, even a duplicate client id. The outcome is unknown, so it is never sent again.
+        - `AlreadyPlaced`: the exchange refused the order because it has one with this client id.
+        - `NoAnswer`: anything else. The outcome is unknown, and the service finds out what became of it.
         """
 
     async def cancel(self, order: OrderRef) -> None:

@@ -16,13 +16,14 @@ from sqlalchemy import (
     UniqueConstraint,
 )
 
+from botsvc.domain.exit_goals import ExitGoal
 from botsvc.domain.hook_rules import AccountLimits, HookRules
 from botsvc.domain.orders import PositionEffect
-from botsvc.domain.pnl import Lot, Pnl
-from botsvc.domain.positions import MarginSettings, Position, PositionRef
+from botsvc.domain.pnl import Pnl
+from botsvc.domain.positions import MarginSettings, Position
 from botsvc.domain.preferences import Preferences
 from botsvc.domain.price_alerts import PriceAlert
-from botsvc.domain.spot_holdings import SpotHolding
+from botsvc.domain.savings import Savings
 from botsvc.domain.target_ordering import SignalMemory
 from botsvc.domain.web_auth import WebGrant
 from botsvc.storage.db.columns import Amount, Id, Json, Timestamp
@@ -208,7 +209,7 @@ jobs = Table(
     # An idempotency key, made from the id of the confirmation that led to the job.
     Column("ticket_id", Text, unique=True),
     Column("market", Text, nullable=False),
-    # Whether the job has priority, which moves its market ahead of the other markets in the queue.
+    # Whether the job has priority, so that it never waits for other markets.
     Column("is_rescue", Boolean, nullable=False),
     Column("kind", Text, nullable=False),
     Column("payload", Text, nullable=False),
@@ -258,6 +259,8 @@ orders = Table(
     Column("aim", Json(PositionEffect)),
     # How much of a liquidation the user has been notified of.
     Column("told", Amount, nullable=False),
+    Column("trade_id", Id),
+    Column("arrives_by", Timestamp),
     UniqueConstraint("account_id", "client_id"),
     UniqueConstraint("account_id", "exchange_id", "market_kind"),
     Index(None, "account_id", "state"),
@@ -292,46 +295,62 @@ positions = Table(
     Column("steady_quantity", Amount, nullable=False),
     Column("steady_fill_id", Id, nullable=False),
     Column("last_step", Integer, nullable=False),
-    # The names of the hooks that the user has allowed to take over the position, separated by spaces.
-    Column("handed_to", Text, nullable=False),
     Column("gone_at", Timestamp),
     sqlite_autoincrement=True,
 )
 
-# Emulated stops: stop-losses and take-profits that the service triggers itself.
+# Trades, open and finished. `Trade` explains the columns.
+trades = Table(
+    "trades",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    *(Column(name, Text, nullable=False) for name in ("market_kind", "base", "quote", "side", "tag", "owner")),
+    *(Column(name, Amount, nullable=False) for name in ("quantity", "costed", "entry", "unknown_fee_on", "coin_fees")),
+    Column("spread", Amount),
+    Column("result", Json(Pnl), nullable=False),
+    Column("goal", Json(ExitGoal)),
+    Column("opened_at", Timestamp, nullable=False),
+    Column("closed_at", Timestamp),
+    Index(None, "account_id", "closed_at"),
+    sqlite_autoincrement=True,
+)
+
+# Each trade's share of a fill. `FillShare` explains the columns.
+trade_fills = Table(
+    "trade_fills",
+    metadata,
+    Column("id", Id, primary_key=True),
+    Column("account_id", Id, ForeignKey("accounts.id"), nullable=False),
+    Column("order_id", Id, ForeignKey("orders.id"), nullable=False, index=True),
+    Column("fill_id", Id, ForeignKey("fills.id"), nullable=False),
+    Column("trade_id", Id, ForeignKey("trades.id")),
+    Column("quantity", Amount, nullable=False),
+    Column("opens", Boolean, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+# Emulated stops: the levels of each trade's exit plan that the service triggers itself.
 held_stops = Table(
     "held_stops",
     metadata,
     Column("id", Id, primary_key=True),
     Column("account_id", Id, ForeignKey("accounts.id"), nullable=False, index=True),
-    Column("position", Json(PositionRef), nullable=False),
-    # Set once the position has been read from the exchange, so that the stop never applies to a later position.
-    Column("position_id", Id),
+    Column("trade_id", Id, ForeignKey("trades.id"), nullable=False),
     Column("exit", Text, nullable=False),
     Column("price", Amount, nullable=False),
     Column("trail", Amount),
+    Column("quantity", Amount),
     Column("set_at", Timestamp, nullable=False),
-    Column("times_fired", Integer, nullable=False),
-    Column("fired_at", Timestamp),
     sqlite_autoincrement=True,
 )
 
-# Spot holdings: the coins in an account that belong to a hook, or to the stops set in chat.
-stakes = Table(
-    "stakes",
+# The spot coins in each account that belong to no trade.
+savings = Table(
+    "savings",
     metadata,
-    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
-    Column("key", Text, primary_key=True),
-    Column("stake", Json(SpotHolding), nullable=False),
-)
-
-# The open lots in each market, which give the cost basis for realised profit.
-lots = Table(
-    "lots",
-    metadata,
-    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True),
-    *_market_key(),
-    Column("lots", Json(tuple[Lot, ...]), nullable=False),
+    Column("account_id", Id, ForeignKey("accounts.id"), primary_key=True, autoincrement=False),
+    Column("savings", Json(Savings), nullable=False),
 )
 
 # Realised profit and loss, summed by quarter of an hour, market and owner (a hook's name, or empty).

@@ -82,6 +82,16 @@ class RemoveStopTap(CallbackData, prefix="unstop"):
     confirmed: bool = False
 
 
+class ExitTap(CallbackData, prefix="exit"):
+    """A tap that lets an exit go at any price, or stops it. Unless `confirmed`, it only asks for confirmation."""
+
+    trade_id: int
+    # When the exit's goal was set, in Unix milliseconds, so that an old button cannot change a later exit.
+    set_at: int
+    action: Literal["any", "stop"]
+    confirmed: bool = False
+
+
 class DeleteUserTap(CallbackData, prefix="farewell"):
     """A tap that confirms /forgetme. `ticket_id` identifies the stored confirmation."""
 

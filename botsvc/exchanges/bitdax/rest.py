@@ -19,8 +19,9 @@ from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
 TITLE = "BitDAX"
 LIMITS = (
     RateLimit(2, 1, reserved=1),
-    # BitDAX refuses a nonce below the previous one, so only one request may be in flight at a time.
-    RateLimit(1, 0),
+    # BitDAX refuses a nonce below the previous one, so only one request may be in flight at a time. One that hangs
+    # must not hold up an exit, though: if it arrives after all, it is merely refused.
+    RateLimit(1, 0, overtake_after=2),
 )
 _AUTH_STATUSES = (401, 403)
 # BitDAX's error text when OTC orders are disabled for a user or for the whole exchange. It has no error code.

@@ -13,6 +13,7 @@ from botsvc.domain.events import SignalOffered
 from botsvc.domain.intents import OrderIntent
 from botsvc.domain.jobs import (
     AttachStops,
+    ClosePosition,
     Confirmable,
     DeleteUser,
     ExecuteSignal,
@@ -41,6 +42,8 @@ from botsvc.services.market_data.lookup import find_market, market_rules_for, op
 from botsvc.services.risk import trading_state
 from botsvc.services.risk.limits import LimitCheck
 from botsvc.services.tracking import follow_ups
+from botsvc.services.tracking.closes import start_close
+from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.services.webhooks.signal_executor import SignalExecutor
 from botsvc.storage.repositories import accounts, confirmations, jobs, panics, users
 
@@ -146,7 +149,7 @@ class OrderEntry:
         was already used, is not this user's, or is for deleting the user, which is not done here.
         """
         now = self._context.clock()
-        confirmation = await self._db.write(_use_confirmation, user, ticket_id, now)
+        confirmation = await self._db.write(_use_confirmation, self._context, user, ticket_id, now)
         if confirmation is None or isinstance(confirmation.payload, DeleteUser):
             return None
         payload, account_id = confirmation.payload, confirmation.account_id
@@ -208,15 +211,20 @@ class OrderEntry:
 
 
 def _use_confirmation(
-    connection: Connection, user: User, ticket_id: str, now: datetime
+    connection: Connection, context: ServiceContext, user: User, ticket_id: str, now: datetime
 ) -> confirmations.Confirmation | None:
-    """Mark a confirmation as used and, unless it has expired, queue its jobs or start its panic."""
+    """Mark a confirmation as used and, unless it has expired, queue its jobs, or start its close or panic."""
     confirmation = confirmations.use(connection, user.id, ticket_id)
     if confirmation is None or now > confirmation.expires_at or isinstance(confirmation.payload, DeleteUser):
         return confirmation
     if isinstance(confirmation.payload, Panic) or confirmation.account_id is None:
         users.change(connection, user.id, paused=True)
         panics.add(connection, ticket_id, user.id, now)
+    elif isinstance(payload := confirmation.payload, ClosePosition):
+        start_close(TradeBook.of(connection, context, confirmation.account_id), payload)
+    elif isinstance(payload, AttachStops):
+        book = TradeBook.of(connection, context, confirmation.account_id)
+        follow_ups.queue_stops(book, book.whole_position(payload.position), payload, ticket_id)
     else:
         _queue_jobs(connection, confirmation.account_id, confirmation.payload, ticket_id=ticket_id, now=now)
     return confirmation
@@ -224,9 +232,6 @@ def _use_confirmation(
 
 def _queue_jobs(connection: Connection, account_id: int, payload: JobPayload, *, ticket_id: str, now: datetime) -> None:
     """Queue a confirmed payload: as one job or, for a ladder, as one job for each request."""
-    if isinstance(payload, AttachStops):
-        follow_ups.queue_stops(connection, account_id, payload, now, ticket_id)
-        return
     parts = payload.parts() if isinstance(payload, SubmitOrder) else [payload]
     for number, part in enumerate(parts):
         # Each of a ladder's requests waits for those before it, so each gets a second longer.

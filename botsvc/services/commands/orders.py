@@ -19,6 +19,8 @@ from botsvc.services.base.connections import AccountConnection, AccountConnectio
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
+from botsvc.services.tracking import follow_ups
+from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.storage.repositories import accounts, jobs, orders
 
 _REFRESH_SECONDS = 4
@@ -83,6 +85,10 @@ class OrderCommands:
         order = await self.find(user, reference)
         if order.state not in LIVE:
             raise Refusal(f"Order #{order.id} is not open: it is {order.state.replace('_', ' ')}.")
+        if order.is_exit_attempt:
+            raise Refusal(
+                f"Order #{order.id} is part of an exit, which would only send another. /stops can call it off."
+            )
         account = next((a for a in await self._accounts(user, None) if a.id == order.account_id), None)
         if account is None:
             raise Refusal(f"Order #{order.id} is on an account that you disconnected. Cancel it on the exchange.")
@@ -93,12 +99,13 @@ class OrderCommands:
     async def cancel_many(self, user: User, market: MarketName | None, account_name: str | None) -> OrderList:
         """Request that all matching orders be cancelled, and drop confirmed ones that are still queued.
 
-        Known orders go first, without delay. The exchanges are then searched for any others.
+        Known orders go first, without delay. The exchanges are then searched for any others. The orders of exit goals
+        are left alone.
         """
         chosen = await self._accounts(user, account_name)
 
         def write(connection: Connection) -> tuple[list[Order], int]:
-            known, unsent = _live_orders(connection, chosen, market), 0
+            known, unsent = [each for each in _live_orders(connection, chosen, market) if not each.is_exit_attempt], 0
             orders.request_cancel(connection, known, self._context.clock())
             for job in (job for account in chosen for job in jobs.waiting(connection, account.id)):
                 if isinstance(job.payload, SubmitOrder) and (market is None or market.covers(job.payload.plan.pair)):
@@ -108,6 +115,7 @@ class OrderCommands:
 
         known, unsent = await self._db.write(write)
         listing = await self.open_orders(user, market, account_name)
+        listing = replace(listing, orders=[order for order in listing.orders if not order.is_exit_attempt])
         await self._db.write(orders.request_cancel, listing.orders, self._context.clock())
         return replace(
             listing, orders=list({order.id: order for order in known + listing.orders}.values()), unsent=unsent
@@ -127,6 +135,7 @@ class OrderCommands:
                 return order, False
             order = replace(order, state=OrderStatus.PRESUMED_PLACED if was_placed else OrderStatus.PRESUMED_ABSENT)
             orders.save(connection, order)
+            follow_ups.take_users_word(TradeBook.of(connection, self._context, order.account_id), order)
             return order, True
 
         return await self._db.write(write)

@@ -12,18 +12,21 @@ from sqlalchemy import Connection
 
 from botsvc.common.tasks import Tasks, Wakeup, run_forever
 from botsvc.domain.accounts import Account, User
-from botsvc.domain.amounts import HUNDRED
 from botsvc.domain.events import PanicOutcome, PanicReport
-from botsvc.domain.jobs import ClosePosition, Panic
+from botsvc.domain.exit_goals import ExitReason
+from botsvc.domain.job_base import OrderSource
+from botsvc.domain.jobs import Panic
+from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import LIVE, Order, OrderStatus
 from botsvc.domain.positions import Position
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import ShardSet
 from botsvc.services.commands.orders import OrderCommands
 from botsvc.services.commands.positions import PositionCommands
-from botsvc.services.tracking.follow_ups import AUTOMATIC_JOB_LIFETIME
+from botsvc.services.tracking.closes import close_position
+from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.storage.db.after_commit import Topic
-from botsvc.storage.repositories import accounts, confirmations, jobs, orders, outbox, panics, positions
+from botsvc.storage.repositories import accounts, confirmations, orders, outbox, panics, positions, trades
 from botsvc.storage.repositories.panics import OpenPanic
 
 # A panic that a restart resumes later than this after it began only reports: what is open by then may be intended.
@@ -75,7 +78,7 @@ class PanicService:
     async def _start_unfinished(self) -> float | None:
         """Start each unfinished panic that is not running, and return the seconds until the next check.
 
-        An interrupted panic can safely start again, because each of its closes is queued only once.
+        An interrupted panic can safely start again, because setting an exit goal twice changes nothing.
         """
         owned = [
             panic for panic in await self._db.read(panics.unfinished) if panic.user_id in self._context.shards.owned
@@ -96,7 +99,7 @@ class PanicService:
         await self._db.write(write)
 
     async def _clear_account(self, panic: OpenPanic, account: Account) -> PanicOutcome:
-        """Cancel and close in rounds, until the account is clear or the time is up. Each position is closed once."""
+        """Cancel and close in rounds, until the account is clear or the time is up. Its exit goals outlast that."""
         may_act = self._context.clock() - panic.started_at <= _MAX_RESUME_AGE
         deadline = time.monotonic() + self._context.timings.panic_seconds
         position_ids: set[int] = set()
@@ -143,24 +146,22 @@ class PanicService:
     def _cancel_and_close(
         self, connection: Connection, panic: OpenPanic, account: Account, open_positions: list[Position], may_act: bool
     ) -> list[Order]:
-        """Return the live entries. If `may_act`, request their cancellation and queue a close of each position."""
+        """Return the live entries. If `may_act`, request their cancellation and set goals to close each position."""
         now = self._context.clock()
         venues = self._context.exchanges[account.exchange].venues
         netted = [position for position in open_positions if venues[position.ref.pair.kind].traits.nets_positions]
         entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _should_cancel(order, netted)]
         if may_act:
             orders.request_cancel(connection, entries, now)
-            for position in open_positions:
-                unique_key = f"{panic.ticket_id} {position.id}"
-                if not jobs.exists(connection, unique_key):
-                    jobs.add(
-                        connection,
-                        account.id,
-                        ClosePosition(position.ref, HUNDRED),
-                        now,
-                        now + AUTOMATIC_JOB_LIFETIME,
-                        ticket_id=unique_key,
-                    )
+            book = TradeBook.of(connection, self._context, account.id)
+            # A trade may be known from its fill before its position is read.
+            leveraged = [
+                each.ref
+                for each in trades.open_on(connection, account.id)
+                if each.tag and each.pair.kind is not MarketKind.SPOT
+            ]
+            for ref in dict.fromkeys([*(position.ref for position in open_positions), *leveraged]):
+                close_position(book, ref, None, ExitReason.PANIC, OrderSource())
         return entries
 
 

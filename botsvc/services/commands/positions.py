@@ -15,6 +15,7 @@ from botsvc.domain.liquidation import LiquidationRisk, risk_of
 from botsvc.domain.market_rules import bracket_prices
 from botsvc.domain.positions import Position, PositionRef
 from botsvc.domain.stop_checks import check_outside_spread
+from botsvc.domain.trades import total_quantity
 from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.exchanges.ports import Capabilities
 from botsvc.services.base.account_lookup import linked_accounts
@@ -22,9 +23,10 @@ from botsvc.services.base.connections import AccountConnection, AccountConnectio
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.market_data.lookup import optional_quote
 from botsvc.services.market_data.mark_prices import MarkFeeds
+from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.tracking.position_tracker import PositionTracker
-from botsvc.storage.repositories import confirmations, emulated_stops, positions
+from botsvc.storage.repositories import confirmations, emulated_stops, positions, trades
 from botsvc.storage.repositories.emulated_stops import EmulatedStop
 
 
@@ -67,7 +69,9 @@ class PositionCommands:
         account_conns: AccountConnections,
         position_tracker: PositionTracker,
         feeds: MarkFeeds,
+        reconciler: OrderReconciler,
     ) -> None:
+        self._reconciler = reconciler
         self._context = context
         self._db = context.db
         self._account_conns = account_conns
@@ -222,6 +226,10 @@ class PositionCommands:
 
     async def _preview(self, user: User, details: PositionDetails, payload: PositionPayload) -> PositionPreview:
         await self._db.read(trading_state.check_account, details.account_id, payload.is_entry)
+        known = await self._db.read(trades.in_position, details.account_id, details.position.ref)
+        # Its fills say whose the rest is. Any that they do not explain counts as opened outside.
+        if total_quantity(known) != details.position.quantity:
+            await self._reconciler.resolve_unknown_orders(await self._connection(details))
         ticket_id = await self._db.write(confirmations.add, user.id, details.account_id, payload, self._context.clock())
         capabilities = details.capabilities
         at_market = not isinstance(payload, ClosePosition) or (
@@ -249,7 +257,9 @@ class PositionCommands:
                 position=position,
                 mark=marks.get(position.ref.pair),
                 risk=risk_of(position, exposure, marks),
-                emulated_stops=[stop for stop in stops if stop.position == position.ref],
+                emulated_stops=list(
+                    {(stop.exit, stop.price): stop for stop in stops if stop.position == position.ref}.values()
+                ),
             )
             for position in exposure.positions
         ]

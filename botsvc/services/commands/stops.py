@@ -1,6 +1,6 @@
-"""Lists a user's emulated stops, and removes those on spot holdings."""
+"""Lists a user's emulated stops, and removes those on spot coins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from sqlalchemy import Connection
@@ -8,9 +8,11 @@ from sqlalchemy import Connection
 from botsvc.domain.accounts import AccountLabel, User
 from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.spot_holdings import CHAT
+from botsvc.domain.trades import CHAT
 from botsvc.services.base.context import ServiceContext
-from botsvc.storage.repositories import accounts, emulated_stops, spot_holdings
+from botsvc.services.commands.exits import ExitCommands
+from botsvc.services.tracking.trade_book import TradeBook
+from botsvc.storage.repositories import accounts, emulated_stops, trades
 from botsvc.storage.repositories.emulated_stops import EmulatedStop
 
 __all__ = ["EmulatedStop", "StopCommands", "StopDetails"]
@@ -23,8 +25,8 @@ class StopDetails:
     account_id: int
     label: AccountLabel
     stop: EmulatedStop
-    # The spot coins that it covers, or None for a leveraged position.
-    coins: Decimal | None
+    # The quantity that it covers.
+    coins: Decimal
 
 
 class StopCommands:
@@ -32,6 +34,7 @@ class StopCommands:
 
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
+        self.exits = ExitCommands(context)
 
     async def of_user(self, user: User) -> list[StopDetails]:
         return await self._context.db.read(self._list, user)
@@ -40,14 +43,16 @@ class StopCommands:
         return await self._context.db.read(self._spot_stop, user, stop_id)
 
     async def remove(self, user: User, stop_id: int) -> StopDetails:
-        """Remove a spot stop. The chat's holding is removed with its last stop; the coins stay in the account."""
+        """Remove a spot stop. With the chat's last one gone, its coins are like any that were bought without one."""
 
         def write(connection: Connection) -> StopDetails:
             details = self._spot_stop(connection, user, stop_id)
-            ref = details.stop.position
+            trade = trades.get(connection, details.stop.trade_id)
+            if trade.goal and details.stop.id in trade.goal.stop_ids:
+                raise Refusal("That stop has fired, and its exit is under way. /stops has a button to stop it.")
             emulated_stops.remove(connection, details.account_id, [details.stop])
-            if ref.tag == CHAT and not emulated_stops.bracket(connection, details.account_id, ref):
-                spot_holdings.remove(connection, details.account_id, ref)
+            if trade.owner == CHAT and not trade.goal and not emulated_stops.of_trade(connection, trade):
+                TradeBook.of(connection, self._context, details.account_id).save(replace(trade, tag=""))
             return details
 
         return await self._context.db.write(write)
@@ -67,8 +72,6 @@ class StopCommands:
         found = []
         for account in accounts.of_user(connection, user.id):
             for stop in emulated_stops.of_accounts(connection, [account.id]):
-                holding = spot_holdings.get(connection, account.id, stop.position)
-                found.append(
-                    StopDetails(account.id, self._context.label(account), stop, holding.gross if holding else None)
-                )
+                coins = stop.quantity or trades.get(connection, stop.trade_id).quantity
+                found.append(StopDetails(account.id, self._context.label(account), stop, coins))
         return found

@@ -1,22 +1,26 @@
 """Sets a position's stop-loss and take-profit on the exchange. Any that it does not take stay emulated."""
 
 from contextlib import suppress
+from dataclasses import replace
+from decimal import Decimal
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import exact
+from botsvc.domain.amounts import ZERO, exact
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import StopsAttached
 from botsvc.domain.intents import ExitType
 from botsvc.domain.jobs import AttachStops, Job
-from botsvc.domain.positions import Bracket, Position, PositionRef
+from botsvc.domain.positions import Bracket, Position
+from botsvc.domain.trades import Trade, total_quantity
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.retries import JobRetries
+from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.tracking.position_tracker import PositionTracker
-from botsvc.storage.repositories import emulated_stops, jobs, outbox, spot_holdings
+from botsvc.storage.repositories import emulated_stops, jobs, outbox, trades
 
 # A position can appear a moment after its entry has filled.
 _MAX_POSITION_READS = 4
@@ -25,56 +29,73 @@ _MAX_POSITION_READS = 4
 class AttachStopsExecutor:
     """Runs `AttachStops` jobs."""
 
-    def __init__(self, context: ServiceContext, retries: JobRetries, position_tracker: PositionTracker) -> None:
+    def __init__(
+        self,
+        context: ServiceContext,
+        retries: JobRetries,
+        position_tracker: PositionTracker,
+        reconciler: OrderReconciler,
+    ) -> None:
+        self._reconciler = reconciler
         self._context = context
         self._db = context.db
         self._retries = retries
         self._position_tracker = position_tracker
 
     async def attach(self, account_conn: AccountConnection, job: Job, payload: AttachStops) -> None:
-        """Move a position's stops to the exchange where it can hold them, and notify the user where each now is.
+        """Move stops to the exchange where it can hold them, and notify the user where each now is.
 
-        The stops have been emulated since the job was queued.
+        They have been emulated since the job was queued. The exchange's stop closes a whole position, so stops that
+        cover only a part of one stay emulated.
         """
         accepted: Bracket = {}
         failure, trail, holds_stops = None, payload.trail, account_conn.venue.traits.holds_stops
+        uncovered, position = ZERO, None
         try:
             await self._db.read(trading_state.check_account, account_conn.account_id, False)
-            position = await self._await_position(account_conn, job, payload.position)
+            covered = await self._db.read(_covered, account_conn, payload)
+            if account_conn.is_leveraged and covered:
+                position = await self._await_position(account_conn, job, payload)
+                failure = None if position else f"{account_conn.label.exchange_title} does not show the position yet."
         except (ExchangeError, Refusal) as error:
-            failure = str(error) if holds_stops else None
-        else:
-            if position is None:
-                await self._db.write(_remove_emulated, account_conn, payload.position, payload.bracket, True)
-                raise Refusal(f"{account_conn.label.exchange_title} shows no such position: it is no longer open.")
+            failure = str(error)
+        covered = await self._db.read(_covered, account_conn, payload)
+        if not covered:
+            raise Refusal(f"{account_conn.label.exchange_title} shows no such position: it is no longer open.")
+        if position:
             trail = None if position.trailing else trail
-            if holds_stops:
+            in_position = await self._db.read(trades.in_position, account_conn.account_id, payload.position)
+            uncovered = total_quantity(in_position) - total_quantity(covered)
+            if holds_stops and not uncovered:
                 accepted, failure = await self._set_on_exchange(
                     account_conn, position, _exchange_bracket(payload, position)
                 )
+        failure = failure if holds_stops else None
 
         def write(connection: Connection) -> None:
             # A trailing stop stays emulated, with the exchange's fixed stop as a backstop.
-            _remove_emulated(connection, account_conn, payload.position, accepted, with_trailing=trail is None)
+            _remove_emulated(connection, covered, accepted, with_trailing=trail is None)
             trailed = {ExitType.STOP_LOSS} if trail and not failure else set()
             emulated = {
                 exit_: price for exit_, price in payload.bracket.items() if exit_ not in accepted.keys() | trailed
             }
             if jobs.finish(connection, job.id, jobs.JobOutcome.DONE):
                 event = StopsAttached(account_conn.label, payload.position, accepted, emulated, failure, trail)
+                event = replace(
+                    event, quantity=total_quantity(covered), uncovered=uncovered, loss_at_stop=_loss(covered, payload)
+                )
                 outbox.add(connection, account_conn.user_id, event, self._context.clock())
 
         await self._db.write(write)
 
-    async def _await_position(self, account_conn: AccountConnection, job: Job, ref: PositionRef) -> Position | None:
-        if not account_conn.is_leveraged:
-            holding = await self._db.read(spot_holdings.get, account_conn.account_id, ref)
-            return holding.as_position(holding.gross) if holding else None
+    async def _await_position(self, account_conn: AccountConnection, job: Job, payload: AttachStops) -> Position | None:
         for attempt in range(1, _MAX_POSITION_READS + 1):
-            if position := (await self._position_tracker.read(account_conn)).find(ref):
+            if position := (await self._position_tracker.read(account_conn)).find(payload.position):
                 return position
-            if attempt < _MAX_POSITION_READS:
-                await self._retries.wait_before_retry(job, attempt)
+            await self._reconciler.resolve_unknown_orders(account_conn)
+            if attempt == _MAX_POSITION_READS or not await self._db.read(_covered, account_conn, payload):
+                break
+            await self._retries.wait_before_retry(job, attempt)
         return None
 
     async def _set_on_exchange(
@@ -105,17 +126,30 @@ def _exchange_bracket(payload: AttachStops, position: Position) -> Bracket:
     return {exit_: price for exit_, price in payload.bracket.items() if not (loosens and exit_ is ExitType.STOP_LOSS)}
 
 
-def _remove_emulated(
-    connection: Connection, account_conn: AccountConnection, position: PositionRef, exits: Bracket, with_trailing: bool
-) -> None:
-    """Remove the emulated stops for these exits.
+def _covered(connection: Connection, account_conn: AccountConnection, payload: AttachStops) -> list[Trade]:
+    """Return the open trades that the job's stops are for. A job of an earlier release names none."""
+    stops = emulated_stops.of_accounts(connection, [account_conn.account_id])
+    ids = payload.trade_ids or [stop.trade_id for stop in stops]
+    return [
+        each for each in trades.in_position(connection, account_conn.account_id, payload.position) if each.id in ids
+    ]
+
+
+def _loss(covered: list[Trade], payload: AttachStops) -> Decimal | None:
+    """Return what the trades would lose at the stop-loss, before fees. None if that is no loss, or is not known."""
+    stop = payload.bracket.get(ExitType.STOP_LOSS)
+    if stop is None or not all(trade.costed for trade in covered):
+        return None
+    loss = sum((trade.side.sign * (trade.entry - stop) * trade.quantity for trade in covered), ZERO)
+    return loss if loss > 0 else None
+
+
+def _remove_emulated(connection: Connection, covered: list[Trade], exits: Bracket, with_trailing: bool) -> None:
+    """Remove the trades' emulated stops for these exits.
 
     A fixed stop that has since been moved is kept. A trailing stop is removed only if `with_trailing` is set.
     """
-    stops = [
-        stop
-        for stop in emulated_stops.of_accounts(connection, [account_conn.account_id])
-        if stop.position == position and stop.exit in exits
-    ]
-    removable = [stop for stop in stops if (with_trailing if stop.trail else stop.price == exits[stop.exit])]
-    emulated_stops.remove(connection, account_conn.account_id, removable)
+    for trade in covered:
+        stops = [stop for stop in emulated_stops.of_trade(connection, trade) if stop.exit in exits]
+        removable = [stop for stop in stops if (with_trailing if stop.trail else stop.price == exits[stop.exit])]
+        emulated_stops.remove(connection, trade.account_id, removable)

@@ -8,9 +8,10 @@ from botsvc.domain.intents import ExitType
 from botsvc.domain.plans import OrderPlan, PlanInputs
 from botsvc.domain.positions import PositionRef
 from botsvc.domain.stop_checks import check_entry_stop, minimum_warning, spread_percent
+from botsvc.domain.trades import total_quantity
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
-from botsvc.storage.repositories import spot_holdings
+from botsvc.storage.repositories import trades
 
 # Where the fee is taken from the coins bought, this share of them is assumed to go.
 _COIN_FEE_SHARE = Decimal("0.002")
@@ -47,5 +48,4 @@ async def _held(context: ServiceContext, account_conn: AccountConnection, plan: 
     if plan.financing:
         return plan.financing.position.quantity if plan.financing.position else ZERO
     ref = PositionRef(plan.pair, plan.side, plan.owner or "")
-    holding = await context.db.read(spot_holdings.get, account_conn.account_id, ref)
-    return holding.gross if holding else ZERO
+    return total_quantity(await context.db.read(trades.in_position, account_conn.account_id, ref))

@@ -10,26 +10,27 @@ from decimal import Decimal
 from sqlalchemy import Connection
 
 from botsvc.common.tasks import Tasks
-from botsvc.domain.amounts import HUNDRED, ZERO, exact
+from botsvc.domain.amounts import HUNDRED, ZERO, exact, round_down, round_up
 from botsvc.domain.errors import Refusal, listed
-from botsvc.domain.intents import MarginMode, OrderIntent, Size, SizeUnit
+from botsvc.domain.intents import ExitType, MarginMode, OrderIntent, Size, SizeUnit
 from botsvc.domain.jobs import ModifyOrder, OrderPreview, SubmitOrder
 from botsvc.domain.leveraged_plans import MarginState, choose_margin_settings, plan_entry
 from botsvc.domain.markets import Market, Pair, Quote, Side
 from botsvc.domain.plans import OrderPlan, PlanInputs, make_plan, needs_quote, spent_asset
 from botsvc.domain.positions import AccountPositions, MarginSettings, PositionRef
 from botsvc.domain.signals import Signal
-from botsvc.domain.spot_holdings import CHAT
+from botsvc.domain.trades import CHAT
 from botsvc.exchanges.ports import Capabilities, SupportsPeggedOrders, Venue
 from botsvc.services.base.connections import AccountConnection, balance_of
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.entry_checks import checked_plan
 from botsvc.services.market_data.last_prices import LastPriceCache
-from botsvc.services.market_data.lookup import find_market, optional_quote
+from botsvc.services.market_data.lookup import find_market, market_rules_for, optional_quote
+from botsvc.services.reconciliation.coins import CoinCounter
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.tracking.position_tracker import PositionTracker
-from botsvc.storage.repositories import accounts, confirmations, orders, spot_holdings
+from botsvc.storage.repositories import accounts, confirmations, emulated_stops, orders, trades
 
 
 def check_margin_settings(capabilities: Capabilities, terms: MarginSettings) -> None:
@@ -66,7 +67,9 @@ class OrderPlanner:
         reconciler: OrderReconciler,
         position_tracker: PositionTracker,
         last_prices: LastPriceCache,
+        coin_counter: CoinCounter,
     ) -> None:
+        self._coin_counter = coin_counter
         self._context = context
         self._last_prices = last_prices
         self._reconciler = reconciler
@@ -84,13 +87,14 @@ class OrderPlanner:
     ) -> OrderPlan:
         """Return the exact order that carries out the intent, or raise a Refusal.
 
-        `owner` is the owner of the spot holding. Coins bought from chat have an owner only if they have stops.
+        `owner` is the hook that the order is for, if any. Spot coins from the chat have one only if they have stops.
         `exposure` is for an alert, whose positions have just been read, and saves requests.
         """
         market = await find_market(account_conn.venue, intent.market)
         _check_capabilities(account_conn, intent)
         if account_conn.is_leveraged:
-            return await self._plan_leveraged(account_conn, intent, market.pair, exposure)
+            plan = await self._plan_leveraged(account_conn, intent, market.pair, exposure)
+            return await self._keeping_earlier_risk(account_conn, intent, plan, owner or CHAT)
         maybe_sold = await self._unknown_sell_quantity(account_conn, market.pair, intent)
         # Read the balance first, so that the price is the fresher of the two.
         free, locked = None, ZERO
@@ -98,7 +102,8 @@ class OrderPlanner:
             balance = await balance_of(account_conn, spent_asset(market.pair, intent.side))
             free, locked = max(ZERO, balance.free - maybe_sold), balance.held
         owner = owner or (CHAT if intent.exits else None)
-        coins_before = await self._coins_before(account_conn, market.pair, owner) if owner and intent.is_entry else None
+        if owner and intent.is_entry:
+            await self._count_before_buy(account_conn, PositionRef(market.pair, Side.BUY, owner))
         if needs_quote(intent, market, account_conn.venue.traits.buys_by_value):
             quote: Quote | None = await account_conn.venue.quote(market.pair)
         elif for_preview:
@@ -111,7 +116,8 @@ class OrderPlanner:
             capabilities.title, market, slippage, reserve, quote, free, locked, capabilities.buys_by_value
         )
         try:
-            plan = replace(make_plan(intent, inputs), owner=owner, coins_before=coins_before)
+            plan = replace(make_plan(intent, inputs), owner=owner)
+            plan = await self._keeping_earlier_risk(account_conn, intent, plan, owner)
             return await checked_plan(self._context, account_conn, plan, inputs)
         except Refusal as refusal:
             if not maybe_sold:
@@ -190,19 +196,36 @@ class OrderPlanner:
             exchange_holds_stops=account_conn.venue.traits.holds_stops,
         )
 
-    async def _coins_before(self, account_conn: AccountConnection, pair: Pair, owner: str) -> Decimal | None:
-        """Return the balance from which an owner's coins are measured, or None if the venue needs none.
+    async def _count_before_buy(self, account_conn: AccountConnection, ref: PositionRef) -> None:
+        """Count the account's coins before a trade's first buy, where only the balance will show that buy's fee."""
+        db = self._context.db
+        if account_conn.venue.traits.fee_in_coins and not await db.read(
+            trades.in_position, account_conn.account_id, ref
+        ):
+            await self._coin_counter.count(account_conn, is_caught_up=False)
 
-        Where the fee is taken from the coins and not reported, only the balance can show what the owner received.
+    async def _keeping_earlier_risk(
+        self, account_conn: AccountConnection, intent: OrderIntent, plan: OrderPlan, owner: str | None
+    ) -> OrderPlan:
+        """Return an entry that is sized by risk with a stop at which the whole trade risks what its entries said.
+
+        A trade has one stop-loss. The new entry's own, if it is wider, would add to the risk of the earlier ones.
         """
-        if not account_conn.venue.traits.fee_in_coins:
-            return None
-        holding = await self._context.db.read(
-            spot_holdings.get, account_conn.account_id, PositionRef(pair, Side.BUY, owner)
-        )
-        if holding is not None:
-            return holding.coins_before
-        return (await balance_of(account_conn, pair.base)).total
+        new_stop, position = plan.bracket.get(ExitType.STOP_LOSS), plan.financing and plan.financing.position
+        if intent.size.measure is not SizeUnit.RISK or new_stop is None:
+            return plan
+        db = self._context.db
+        for trade in await db.read(trades.open_on, account_conn.account_id, account_conn.kind):
+            if (trade.pair, trade.side, trade.owner) != (plan.pair, plan.side, owner) or not trade.tag:
+                continue
+            stops = {stop.exit: stop.price for stop in await db.read(emulated_stops.of_trade, trade)}
+            old_stop = ((position.bracket if position else {}) | stops).get(ExitType.STOP_LOSS)
+            if old_stop and plan.side.sign * (old_stop - new_stop) > 0:
+                mean = (trade.quantity * old_stop + plan.quantity * new_stop) / (trade.quantity + plan.quantity)
+                step = (await market_rules_for(account_conn, plan.pair)).price_step
+                stop = (round_up if plan.side is Side.BUY else round_down)(mean, step)
+                return replace(plan, bracket=plan.bracket | {ExitType.STOP_LOSS: stop})
+        return plan
 
     async def _unknown_sell_quantity(self, account_conn: AccountConnection, pair: Pair, intent: OrderIntent) -> Decimal:
         """Return how many of the coins a sell must leave alone because of sells of unknown outcome.

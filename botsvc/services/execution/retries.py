@@ -31,10 +31,10 @@ class JobRetries:
     def seconds_left(self, job: Job) -> float:
         return (job.expires_at - self._context.clock()).total_seconds()
 
-    def rate_limit_wait_seconds(self, job: Job) -> float:
-        """Return how long the job's next request may wait for the rate limiter. Raise NotSent without the lease."""
+    def rate_limit_wait_seconds(self, job: Job | None) -> float:
+        """Return how long the next request may wait for the rate limiter. Raise NotSent without the lease."""
         self.require_lease()
-        return min(self.seconds_left(job), _MAX_RATE_LIMIT_WAIT_SECONDS)
+        return min(self.seconds_left(job), _MAX_RATE_LIMIT_WAIT_SECONDS) if job else _MAX_RATE_LIMIT_WAIT_SECONDS
 
     def require_lease(self) -> None:
         """Raise NotSent if this replica may have lost its lease.

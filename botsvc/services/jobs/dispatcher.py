@@ -18,7 +18,6 @@ from botsvc.domain.jobs import (
     ExecuteSignal,
     Job,
     ModifyOrder,
-    RecountHoldings,
     SubmitOrder,
 )
 from botsvc.errors import DatabaseUnavailable
@@ -27,14 +26,14 @@ from botsvc.services.base.connections import AccountConnection, AccountConnectio
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.adjust_margin import AdjustMarginExecutor
 from botsvc.services.execution.attach_stops import AttachStopsExecutor
-from botsvc.services.execution.close_position import ClosePositionExecutor
 from botsvc.services.execution.confirmed_order import SubmitOrderExecutor
 from botsvc.services.execution.modify_order import ModifyOrderExecutor
 from botsvc.services.execution.move_funds import MoveFundsExecutor
-from botsvc.services.execution.recount_holdings import RecountHoldingsExecutor
 from botsvc.services.execution.retries import JobRetries
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
+from botsvc.services.tracking.closes import start_close
+from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.services.webhooks.signal_executor import SignalExecutor
 from botsvc.storage.repositories import accounts, jobs, outbox, risk_warnings
 
@@ -48,10 +47,8 @@ class Executors:
     execute_signal: SignalExecutor
     submit_order: SubmitOrderExecutor
     modify_order: ModifyOrderExecutor
-    close_position: ClosePositionExecutor
     adjust_margin: AdjustMarginExecutor
     attach_stops: AttachStopsExecutor
-    recount_holdings: RecountHoldingsExecutor
     move_funds: MoveFundsExecutor
 
 
@@ -73,18 +70,19 @@ class JobDispatcher:
         self._executors = executors
         self.stopping = retries.stopping
 
-    async def run(self, job: Job) -> None:
+    async def run(self, job: Job, *, in_turn: bool = True) -> None:
         """Run a job. If an order of unknown outcome blocks it, try to resolve that order and run it once more.
 
-        It raises only when the database is unavailable, and the job then stays queued.
+        It raises only when the database is unavailable, and the job then stays queued. So does a signal that is not
+        `in_turn` and turns out only to enter.
         """
         try:
             account_conn = await self._account_conns.get(job.account_id, job.payload.market_name.kind)
             try:
-                await self._dispatch(account_conn, job)
+                await self._dispatch(account_conn, job, in_turn)
             except trading_state.UnknownOrderPending:
                 await self._reconciler.resolve_unknown_orders(account_conn)
-                await self._dispatch(account_conn, job)
+                await self._dispatch(account_conn, job, in_turn)
         except (Refusal, ExchangeError) as error:
             await self._retries.write_until_stored(partial(self._context.db.write, self._deny, job, str(error)))
             metrics.DENIALS.inc()
@@ -97,26 +95,30 @@ class JobDispatcher:
                 self._deny, job, "The service hit an error of its own. Its log has the details."
             )
 
-    async def _dispatch(self, account_conn: AccountConnection, job: Job) -> None:
+    async def _dispatch(self, account_conn: AccountConnection, job: Job, in_turn: bool) -> None:
         match job.payload:
             case ModifyOrder():
                 await self._executors.modify_order.modify(account_conn, job, job.payload)
             case ClosePosition():
-                await self._executors.close_position.close(account_conn, job, job.payload)
+                self._retries.check_can_send(job)
+                await self._context.db.write(self._start_close, job, job.payload)
             case AdjustMargin():
                 await self._executors.adjust_margin.change_margin(account_conn, job, job.payload)
             case AttachStops():
                 await self._executors.attach_stops.attach(account_conn, job, job.payload)
             case ExecuteSignal():
-                await self._executors.execute_signal.run(account_conn, job, job.payload)
+                await self._executors.execute_signal.run(account_conn, job, job.payload, in_turn=in_turn)
             case SubmitOrder():
                 await self._executors.submit_order.submit(account_conn, job, job.payload)
-            case RecountHoldings():
-                await self._executors.recount_holdings.recount(account_conn, job, job.payload)
             case Transfer() | SubTransfer() | NewLoan() | LoanSettlement() | CancelWithdrawal():
                 await self._executors.move_funds.run(account_conn, job, job.payload)
             case _:
                 assert_never(job.payload)
+
+    def _start_close(self, connection: Connection, job: Job, payload: ClosePosition) -> None:
+        """Set the exit goals for a close that an earlier release left in the queue."""
+        if jobs.finish(connection, job.id, jobs.JobOutcome.DONE):
+            start_close(TradeBook.of(connection, self._context, job.account_id), payload)
 
     def _deny(self, connection: Connection, job: Job, reason: str) -> None:
         """Finish a job as denied, give back its share of the daily top-up cap, and notify the user."""

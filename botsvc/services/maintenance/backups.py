@@ -8,6 +8,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from sqlalchemy.exc import DBAPIError
 
 from botsvc.config import Settings
 from botsvc.domain.events import BackupRestored
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.savings import Savings
 from botsvc.errors import StartupError
 from botsvc.storage.admin.bootstrap import (
     database_name,
@@ -35,10 +38,11 @@ from botsvc.storage.repositories import (
     confirmations,
     conversations,
     db_metadata,
+    emulated_stops,
     jobs,
     outbox,
     panics,
-    spot_holdings,
+    trades,
     users,
     web_auth,
 )
@@ -116,7 +120,7 @@ def _copy_database(settings: Settings, source: Connection, target: Connection) -
 
 
 def _make_safe_to_restore(connection: Connection, now: datetime) -> None:
-    """Make a backup safe to restore: drop pending work, spot holdings and web tokens, and pause every user.
+    """Make a backup safe to restore: drop pending work, claims on spot coins and web tokens, and pause every user.
 
     The service keeps running after the backup is taken, so whatever was waiting in it may since have been done.
     """
@@ -133,9 +137,15 @@ def _make_safe_to_restore(connection: Connection, now: datetime) -> None:
             for job in jobs.waiting(connection, account.id):
                 jobs.finish(connection, job.id, jobs.JobOutcome.DENIED, _NOT_SENT_AGAIN)
                 dropped.append(f"{job.payload.describe()} on {account.name}")
-            for holding in spot_holdings.of_account(connection, account.id):
-                had_stops = spot_holdings.remove(connection, account.id, holding.ref)
-                forgotten.append(f"{holding.ref} on {account.name}{', with its stops' * had_stops}")
+            trades.set_savings(connection, account.id, Savings())
+            for trade in trades.open_on(connection, account.id):
+                if trade.goal:
+                    dropped.append(f"close the {trade.ref} on {account.name}")
+                is_claim = trade.pair.kind is MarketKind.SPOT and trade.tag
+                if is_claim:
+                    emulated_stops.remove(connection, account.id, stops := emulated_stops.of_trade(connection, trade))
+                    forgotten.append(f"{trade.ref} on {account.name}{', with its stops' * bool(stops)}")
+                trades.save(connection, replace(trade, goal=None, tag="" if is_claim else trade.tag))
         web_auth.remove_all(connection, user.id)
         users.change(connection, user.id, paused=True)
         if not user.revoked:

@@ -60,9 +60,9 @@ class Retention:
             ):
                 raise Refusal("That button has expired, and nothing was erased. Send /forgetme again.")
             for account in accounts.of_user(connection, user.id):
-                if jobs.next_for(connection, account.id):
+                if jobs.waiting(connection, account.id):
                     raise Refusal("An order of yours is still waiting its turn. Try again in a few seconds.")
-                unlink(connection, account)
+                unlink(connection, account, self._context.clock())
             for hook in hooks.of_user(connection, user.id):
                 hooks.remove(connection, hook.id)
             web_auth.remove_all(connection, user.id)

@@ -11,7 +11,7 @@ from botsvc.domain.intents import ExitType
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import RESTING, OrderPurpose
 from botsvc.services.base.context import ServiceContext
-from botsvc.storage.repositories import accounts, emulated_stops, orders, pnl, positions
+from botsvc.storage.repositories import accounts, emulated_stops, orders, positions, trades
 
 LevelKind = Literal["entry", "stop_loss", "take_profit", "liquidation", "order"]
 
@@ -38,7 +38,7 @@ def read_chart_levels(connection: Connection, context: ServiceContext, user: Use
                 prices += [("entry", position.entry), ("liquidation", position.liquidation_price)]
                 prices += [(_EXIT_KINDS[exit_], price) for exit_, price in position.bracket.items()]
         if pair.kind is MarketKind.SPOT:
-            prices += [("entry", lot.price) for lot in pnl.lots_of(connection, account.id, pair)]
+            prices += [("entry", trade.entry) for trade in trades.open_on(connection, account.id) if trade.pair == pair]
         stops = emulated_stops.of_accounts(connection, [account.id])
         prices += [(_EXIT_KINDS[stop.exit], stop.price) for stop in stops if stop.position.pair == pair]
         prices += [

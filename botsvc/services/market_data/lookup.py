@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from decimal import Decimal
 
 from botsvc.domain.markets import Market, MarketName, NotListed, Pair, Quote
 from botsvc.exchanges.cache import NEW_MARKET_MAX_AGE
@@ -38,3 +39,11 @@ async def market_rules_for(account_conn: AccountConnection, pair: Pair) -> Marke
         if account_conn.is_leveraged
         else (await account_conn.venue.markets()).of(pair)
     )
+
+
+async def optional_last_price(venue: Venue, pair: Pair) -> Decimal | None:
+    """Return the price of the market's last trade, or None if the exchange gives none, fails or is slow."""
+    with suppress(ExchangeError, TimeoutError):
+        async with asyncio.timeout(_OPTIONAL_QUOTE_SECONDS):
+            return (await venue.day_stats(pair)).last
+    return None

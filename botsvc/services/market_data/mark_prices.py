@@ -106,6 +106,10 @@ class MarkFeed:
         """Return when the pair's mark was last stored, by time.monotonic(); minus infinity if there is none."""
         return self._marks.get(pair, (None, -math.inf))[1]
 
+    def age(self, pair: Pair) -> float:
+        """Return the seconds since the pair's mark was last stored; infinity if there is none."""
+        return time.monotonic() - self.updated_at(pair)
+
     def recent(self, pairs: Collection[Pair], max_age: float) -> dict[Pair, Decimal]:
         """Return the pairs' marks that are at most `max_age` seconds old."""
         oldest = time.monotonic() - max_age

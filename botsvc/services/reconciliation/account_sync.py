@@ -26,9 +26,11 @@ from botsvc.services.base.context import ServiceContext
 from botsvc.services.market_data.last_prices import LastPriceCache
 from botsvc.services.reconciliation.account_health import HealthMonitor
 from botsvc.services.reconciliation.canceller import Canceller
+from botsvc.services.reconciliation.coins import CoinCounter
 from botsvc.services.reconciliation.funds import FundsPoller
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.reconciliation.positions import PositionReconciler
+from botsvc.services.reconciliation.unknown_orders import UnknownOrderResolver
 from botsvc.services.tracking.liquidations import LiquidationDetector
 from botsvc.services.tracking.order_tracker import OrderTracker
 from botsvc.services.tracking.position_tracker import PositionTracker
@@ -56,6 +58,7 @@ class SyncServices:
     position_tracker: PositionTracker
     liquidations: LiquidationDetector
     last_prices: LastPriceCache
+    coin_counter: CoinCounter
 
 
 class AccountSync:
@@ -72,6 +75,10 @@ class AccountSync:
         self.monitor = HealthMonitor(context, account_conn, health, on_change=self._apply_health)
         self._canceller = Canceller(context, account_conn, sync_services.order_tracker, sync_services.reconciler)
         self._position_reconciler = PositionReconciler(context, account_conn)
+        self._coin_counter = sync_services.coin_counter
+        self._unknown_orders = UnknownOrderResolver(
+            context, account_conn, self._order_tracker, self._reconciler, self._position_tracker
+        )
         self._funds = FundsPoller(context, account_conn)
         self._poll_wakeup, self._hint_wakeup, self._cancel_wakeup = Wakeup(), Wakeup(), Wakeup()
         self.stream = (
@@ -87,7 +94,7 @@ class AccountSync:
         self._backoff_until = 0.0
         self._swept_at = -math.inf
         self._missing_since: dict[int, float] = {}
-        self._has_unexplained_position = False
+        self._has_unexplained_position = self._has_missing_coins = False
         self._is_used = account_conn.is_primary
         self._phase = random.random()
 
@@ -109,6 +116,7 @@ class AccountSync:
         return _UNUSED_POLLS_A_SWEEP * timings.unused_seconds if is_dormant else timings.sweep_seconds
 
     def start(self) -> None:
+        self._reconciler.mark_behind(self.account_conn)
         self._tasks.spawn(run_forever(self._poll, self._poll_wakeup, self._context.timings))
         self._apply_health()
 
@@ -143,6 +151,7 @@ class AccountSync:
             self._tasks_needing_key = [self._tasks.spawn(loop) for loop in loops]
 
     def _stream_changed(self) -> None:
+        self._reconciler.mark_behind(self.account_conn)
         # Orders may have been placed elsewhere during the gap.
         if self.stream and self.stream.is_up:
             self._swept_at = -math.inf
@@ -195,6 +204,7 @@ class AccountSync:
         else:
             await self.monitor.succeeded(self.stream.is_up if self.stream else None)
             return self._poll_delay(await self._reconciler.tracked_orders(self.account_conn))
+        self._reconciler.mark_behind(self.account_conn)
         self._backoff_until = time.monotonic() + delay
         return delay
 
@@ -203,6 +213,7 @@ class AccountSync:
         reconciler, account_conn = self._reconciler, self.account_conn
         reported: set[str] = set()
         failures: list[ExchangeError] = []
+        read_at = self._context.clock()
         # Positions first, so that the orders which explain a change are read after it.
         if account_conn.is_leveraged:
             with _collecting_errors(failures):
@@ -216,7 +227,11 @@ class AccountSync:
         if failures:
             raise failures[0]
         await self._track_missing(not_found)
-        self._has_unexplained_position = account_conn.is_leveraged and await self._liquidations.detect(account_conn)
+        await self._unknown_orders.check()
+        if account_conn.is_leveraged:
+            self._has_unexplained_position = await self._liquidations.detect(account_conn, read_at)
+        else:
+            self._has_missing_coins = await self._coin_counter.count_if_due(account_conn)
         if snapshot := self._position_tracker.latest(account_conn.account_id, account_conn.kind):
             await self._position_reconciler.check(snapshot.exposure.positions, filled, self._has_unexplained_position)
         if not self._is_used:
@@ -245,6 +260,8 @@ class AccountSync:
         timings = self._context.timings
         if self._has_unexplained_position:
             return timings.eager_seconds
+        if self._has_missing_coins:
+            return min(timings.explain_seconds, timings.polling_open_seconds)
         snapshot = self._position_tracker.latest(self.account_conn.account_id, self.account_conn.kind)
         if not tracked and not (snapshot and snapshot.exposure.positions):
             if not self._may_poll_slowly:

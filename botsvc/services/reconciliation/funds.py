@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from datetime import datetime, timedelta
+from decimal import Decimal
 
 import structlog
 from sqlalchemy import Connection
@@ -10,11 +11,13 @@ from sqlalchemy import Connection
 from botsvc.domain.events import MovementDetected
 from botsvc.domain.funds import FundingPayment, Movement
 from botsvc.domain.pnl import Pnl
+from botsvc.domain.trades import total_quantity
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.funds_ports import ListsMovements, PaysFunding
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
-from botsvc.storage.repositories import accounts, outbox, pnl, poll_state
+from botsvc.services.tracking.trade_book import TradeBook
+from botsvc.storage.repositories import accounts, outbox, pnl, poll_state, trades
 
 log = structlog.get_logger()
 
@@ -88,7 +91,16 @@ class FundsPoller:
         for payment in (
             by_key[key] for key in poll_state.record_changes(connection, account_id, dict.fromkeys(by_key, "booked"))
         ):
-            lots = pnl.lots_of(connection, account_id, payment.pair)
-            owner = lots[0].owner if lots else ""
-            pnl.add(connection, account_id, payment.pair, owner, payment.at, Pnl(funding=payment.amount))
+            _share_funding(TradeBook.of(connection, self._context, self._account_conn), payment)
         accounts.set_cursor(connection, account_id, _FUNDING, read_at.isoformat())
+
+
+def _share_funding(book: TradeBook, payment: FundingPayment) -> None:
+    """Share a funding payment by size among the trades that were open when it was paid."""
+    held = trades.held_at(book.connection, book.account_id, payment.pair, payment.at)
+    total = total_quantity(held)
+    for trade in held:
+        share = trade.quantity / total if total else Decimal(1) / len(held)
+        book.save(book.add_result(trade, Pnl(funding=payment.amount * share), payment.at))
+    if not held:
+        pnl.add(book.connection, book.account_id, payment.pair, "", payment.at, Pnl(funding=payment.amount))

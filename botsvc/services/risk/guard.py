@@ -22,7 +22,7 @@ from botsvc.services.risk.monitor_state import MonitorState, PendingWrite
 from botsvc.services.risk.position_monitor import PositionMonitor
 from botsvc.services.tracking.position_tracker import PositionTracker
 from botsvc.storage.db.after_commit import Topic
-from botsvc.storage.repositories import accounts, emulated_stops, positions, risk_warnings, spot_holdings, users
+from botsvc.storage.repositories import accounts, emulated_stops, positions, risk_warnings, trades, users
 
 _Key = tuple[int, MarketKind]
 
@@ -160,12 +160,12 @@ class Guard:
             preferences = users.preferences(connection, account.user_id)
             stops = emulated_stops.of_accounts(connection, [account_id])
             stored = [row.position for row in positions.open_on(connection, [account_id])]
-            # Spot holdings are monitored only while they have a stop.
-            with_stops = {stop.position for stop in stops}
+            # A spot trade has no liquidation risk, but its stops need a fresh price.
+            with_stops = {stop.trade_id for stop in stops}
             stored += [
-                each.as_position(each.gross)
-                for each in spot_holdings.of_account(connection, account_id)
-                if each.ref in with_stops
+                each.as_position()
+                for each in trades.open_on(connection, account_id, MarketKind.SPOT)
+                if each.id in with_stops
             ]
             for kind in self._context.exchanges[account.exchange].venues:
                 states[kind] = MonitorState(

@@ -9,9 +9,10 @@ from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.events import MarkedPosition, RiskWarning
+from botsvc.domain.exit_goals import ExitReason
 from botsvc.domain.intents import MarginMode
 from botsvc.domain.job_base import OrderSource
-from botsvc.domain.jobs import AdjustMargin, ClosePosition, PositionPayload
+from botsvc.domain.jobs import AdjustMargin
 from botsvc.domain.liquidation import LiquidationRisk, WarningState, margin_helps, next_warning_state, risk_of
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import OrderOrigin
@@ -21,12 +22,14 @@ from botsvc.exchanges.ports import Capabilities
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.risk.monitor_state import MonitorState, PendingWrite
 from botsvc.services.risk.stale_data import STALE_DATA_SUBJECT
+from botsvc.services.tracking.closes import close_position
 from botsvc.services.tracking.follow_ups import AUTOMATIC_JOB_LIFETIME
+from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.storage.repositories import jobs, outbox, positions, risk_warnings
 
 _CROSS_SUBJECT = "cross"
 # How much of a position a rescue closes.
-_REDUCE_PERCENT = Decimal(50)
+_REDUCE_SHARE = Decimal("0.5")
 
 
 class LiquidationWarningCheck:
@@ -94,10 +97,12 @@ class LiquidationWarningCheck:
             preferences.rescue if after.step > before.step and after.step >= preferences.rescue_step else RescueMode.OFF
         )
         if rescue is RescueMode.TOP_UP and can_add_margin:
-            _queue_rescue(connection, account.id, AdjustMargin(worst.ref, None), now)
+            jobs.add(connection, account.id, AdjustMargin(worst.ref, None), now, now + AUTOMATIC_JOB_LIFETIME)
         elif rescue is RescueMode.REDUCE and self._capabilities.closes_part:
-            close = ClosePosition(worst.ref, _REDUCE_PERCENT, source=OrderSource(OrderOrigin.GUARD))
-            _queue_rescue(connection, account.id, close, now)
+            book = TradeBook.of(connection, self._context, account.id)
+            close_position(
+                book, worst.ref, worst.quantity * _REDUCE_SHARE, ExitReason.RESCUE, OrderSource(OrderOrigin.GUARD)
+            )
         elif rescue is not RescueMode.OFF:
             # The chosen rescue is due, but cannot be done for this position.
             rescue = None
@@ -122,7 +127,3 @@ def _group_by_subject(exposure: AccountPositions) -> dict[str, list[Position]]:
         subject = _CROSS_SUBJECT if position.terms.mode is MarginMode.CROSS else f"position {position.id}"
         subjects.setdefault(subject, []).append(position)
     return subjects
-
-
-def _queue_rescue(connection: Connection, account_id: int, payload: PositionPayload, now: datetime) -> None:
-    jobs.add(connection, account_id, payload, now, now + AUTOMATIC_JOB_LIFETIME)

@@ -22,7 +22,7 @@ class MonitorState:
 
     account: Account
     preferences: Preferences
-    # The open positions. On spot, the holdings that have a stop.
+    # The open positions. On spot, the trades that have a stop.
     exposure: AccountPositions
     # The stored warnings, by subject: one position, the cross-margin pool, or stale data.
     warnings: dict[str, WarningState]

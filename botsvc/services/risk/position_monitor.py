@@ -1,8 +1,7 @@
-"""Runs the guard's three checks on an account: stop triggers, liquidation warnings and stale data."""
+"""Runs the guard's two checks on an account: liquidation warnings and stale data."""
 
 import time
-from collections.abc import Iterator, Mapping
-from datetime import datetime
+from collections.abc import Mapping
 from decimal import Decimal
 from itertools import product
 
@@ -12,7 +11,6 @@ from botsvc.services.market_data.mark_prices import Band, MarkFeed
 from botsvc.services.risk.liquidation_warnings import LiquidationWarningCheck
 from botsvc.services.risk.monitor_state import MonitorState, PendingWrite
 from botsvc.services.risk.stale_data import StaleDataCheck
-from botsvc.services.risk.stop_triggers import check_stops
 
 # Distances from the mark, as shares of it, widest first.
 _BAND_WIDTHS = (Decimal("0.08"), Decimal("0.02"), Decimal("0.005"))
@@ -42,12 +40,15 @@ class PositionMonitor:
         return self.state.pairs
 
     def check(self, read_at: float | None) -> list[PendingWrite]:
-        """Run all three checks, and return the writes that are due, for one transaction.
+        """Run both checks, and return the writes that are due, for one transaction.
 
         `read_at` is when the last complete read of the account's positions began, by `time.monotonic()`.
         """
         now, marks = self._context.clock(), self._usable_marks(read_at)
-        return [*self._check_marks(marks, now), *self._stale_data.check(self.state, read_at, now)]
+        return [
+            *self._liquidation_warnings.check(self.state, marks, now),
+            *self._stale_data.check(self.state, read_at, now),
+        ]
 
     def calm_bands(self, read_at: float | None) -> dict[Pair, Band]:
         """Return a range of marks for each pair within which nothing would be due, or {} if none is found.
@@ -60,18 +61,14 @@ class PositionMonitor:
         for width in _BAND_WIDTHS:
             bands = {pair: (mark - mark * width, mark + mark * width) for pair, mark in marks.items()}
             corners = (dict(zip(bands, corner, strict=True)) for corner in product(*bands.values()))
-            if not any(any(self._check_marks(corner, now)) for corner in corners):
+            if not any(any(self._liquidation_warnings.check(self.state, corner, now)) for corner in corners):
                 return bands
         return {}
 
     @property
     def is_waiting(self) -> bool:
-        """Whether something may come due with no move in price: a repeat, a stop's retry, or the end of stale data."""
-        return bool(self.state.warnings) or any(stop.fired_at for stop in self.state.stops)
-
-    def _check_marks(self, marks: Mapping[Pair, Decimal], now: datetime) -> Iterator[PendingWrite]:
-        yield from check_stops(self.state, marks, now, self._context.timings)
-        yield from self._liquidation_warnings.check(self.state, marks, now)
+        """Whether something may come due with no move in price: a repeat, or the end of stale data."""
+        return bool(self.state.warnings)
 
     def _usable_marks(self, read_at: float | None) -> Mapping[Pair, Decimal]:
         # Stored positions may have been closed while the service was down, so wait briefly for the first read.

@@ -1,4 +1,4 @@
-"""Checks that an automatic rescue is still needed when its job runs."""
+"""Checks that an automatic rescue is still needed when it is carried out."""
 
 from botsvc.domain.errors import Refusal
 from botsvc.domain.liquidation import LiquidationRisk, is_still_at_step, risk_of
@@ -8,6 +8,10 @@ from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.market_data.mark_prices import MarkFeeds
 from botsvc.storage.repositories import users
+
+
+class RiskUnknown(Refusal):
+    """A position's risk could not be measured, so it is not known whether a rescue is still needed."""
 
 
 async def check_rescue_needed(
@@ -28,7 +32,7 @@ async def check_rescue_needed(
     marks = await feeds.of(account_conn.venue).fresh({each.ref.pair for each in exposure.positions})
     risk = risk_of(position, exposure, marks)
     if risk is None:
-        raise Refusal("Its risk could not be measured just now. See /positions.")
+        raise RiskUnknown("Its risk could not be measured just now. See /positions.")
     if not is_still_at_step(preferences.rescue_step, risk.percent):
         raise Refusal("It is no longer needed: the position is safer than it was.")
     return risk, preferences

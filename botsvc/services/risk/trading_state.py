@@ -7,9 +7,10 @@ from sqlalchemy import Connection
 
 from botsvc.domain.accounts import Account, Health
 from botsvc.domain.errors import Refusal
-from botsvc.domain.markets import Pair
+from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import Order, OrderStatus
-from botsvc.storage.repositories import accounts, orders, users
+from botsvc.domain.trades import owner_of
+from botsvc.storage.repositories import accounts, orders, trades, users
 
 
 class UnknownOrderPending(Refusal):
@@ -45,8 +46,16 @@ def check_order(connection: Connection, account_id: int, pair: Pair, is_entry: b
         if order.pair == pair:
             raise UnknownOrderPending(
                 f"It is not yet known whether order #{order.id} in {pair.symbol} was placed, so that market takes "
-                "no new entry. Check on the exchange, then answer under /orders."
+                "no new entry until I have found out. If you know, answer under /orders."
             )
+
+
+def check_no_exit(connection: Connection, entry: Order) -> None:
+    """Refuse an entry into a trade that has an exit goal, or into a position that is being closed whole."""
+    for trade in trades.exiting(connection, entry.account_id):
+        is_own = trade.owner == owner_of(entry) and (entry.aim is not None or entry.pair.kind is not MarketKind.SPOT)
+        if trade.pair == entry.pair and (is_own or (trade.goal and trade.goal.whole_position)):
+            raise Refusal(f"The {trade.ref} is still being closed, so it takes no new entry. See /stops.")
 
 
 def unknown_orders(connection: Connection, account_id: int) -> list[Order]:

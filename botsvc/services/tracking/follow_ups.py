@@ -1,61 +1,131 @@
-"""Does the follow-up work for an order's fill or cancellation, such as queuing its stops.
+"""Does the follow-up work for a change to an order: an entry's stops, and the progress of an exit.
 
 It runs in the transaction that changes the order, so it happens exactly once.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import HUNDRED, ZERO
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.events import ExitOutcome
+from botsvc.domain.exit_goals import ExitGoal, ExitReason
 from botsvc.domain.intents import ExitType
 from botsvc.domain.job_base import OrderSource
-from botsvc.domain.jobs import AttachStops, ClosePosition, RecountHoldings
-from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
-from botsvc.domain.markets import Side
-from botsvc.domain.orders import Order, OrderPurpose, OrderStatus, OrderType
-from botsvc.domain.positions import MarginSettings, Position, PositionRef
-from botsvc.domain.spot_holdings import CHAT, SpotHolding
-from botsvc.storage.repositories import emulated_stops, jobs, positions, spot_holdings
+from botsvc.domain.jobs import AttachStops
+from botsvc.domain.markets import MarketKind
+from botsvc.domain.orders import LIVE, RESTING, Order, OrderOrigin, OrderStatus
+from botsvc.domain.positions import Bracket, MarginSettings, Position, PositionRef
+from botsvc.domain.trades import Trade
+from botsvc.services.tracking.trade_book import TradeBook
+from botsvc.services.tracking.trade_fills import TradeChanges
+from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.repositories import emulated_stops, jobs, positions, trades
 
-# How long the service's own jobs, such as closes and rescues, are retried while the exchange cannot be reached.
+# How long the service's own jobs, such as a top-up, are retried while the exchange cannot be reached.
 AUTOMATIC_JOB_LIFETIME = timedelta(seconds=60)
 
 
 def queue_stops(
-    connection: Connection,
-    account_id: int,
+    book: TradeBook,
+    covered: Sequence[Trade],
     payload: AttachStops,
-    now: datetime,
     ticket_id: str | None = None,
     parent_id: int | None = None,
 ) -> None:
-    """Store a position's stops as emulated stops, and queue the job that attaches them.
+    """Store stops on the trades that they cover, and queue the job that moves them to the exchange.
 
-    They are emulated first, so that the position is never without a stop.
+    They are emulated first, so that no trade is ever without its stop.
     """
-    emulated_stops.put(connection, account_id, payload.position, payload.bracket, payload.trail, now)
-    jobs.add(
-        connection, account_id, payload, now, now + AUTOMATIC_JOB_LIFETIME, ticket_id=ticket_id, parent_id=parent_id
+    for trade in covered:
+        emulated_stops.put(book.connection, trade, payload.bracket, payload.trail, book.now)
+    payload, expires_at = (
+        replace(payload, trade_ids=tuple(each.id for each in covered)),
+        book.now + AUTOMATIC_JOB_LIFETIME,
     )
+    jobs.add(book.connection, book.account_id, payload, book.now, expires_at, ticket_id=ticket_id, parent_id=parent_id)
 
 
-def queue_stops_for_fill(connection: Connection, before: Order, after: Order, now: datetime) -> None:
-    """Queue the stops that an entry order asked for, if the order has a new fill."""
-    if after.aim is None or after.position is None or after.filled == before.filled:
+def protect_entry(book: TradeBook, before: Order, after: Order, trade: Trade) -> None:
+    """Queue the stops that an entry asked for, or close its new fill if the strategy has left the position since.
+
+    A hook's stops cover its own trade. Those of a chat order cover the whole position, as its preview says.
+    """
+    if after.aim is None:
+        return
+    if after.aim.is_unwanted:
+        source = OrderSource(after.origin, after.hook_name, after.note)
+        down_to = max(ZERO, trade.kept - (after.filled - before.filled))
+        book.set_goal(trade, ExitGoal(down_to, ExitReason.CLOSE, source, book.now, after.job_id, after.trace))
         return
     bracket = after.aim.bracket
     # A later fill must not undo a stop that the user has moved since the first.
-    if before.filled:
-        covered = set(emulated_stops.bracket(connection, after.account_id, after.position))
-        for stored in positions.open_on(connection, [after.account_id]):
-            covered |= stored.position.bracket.keys() if stored.position.ref == after.position else set()
-        bracket = {exit_: price for exit_, price in bracket.items() if exit_ not in covered}
+    if bracket and before.filled:
+        in_place = {stop.exit for stop in emulated_stops.of_trade(book.connection, trade)}
+        in_place |= _exchange_bracket(book, trade).keys()
+        bracket = {exit_: price for exit_, price in bracket.items() if exit_ not in in_place}
     if bracket:
-        payload = AttachStops(after.position, bracket, after.aim.trail if ExitType.STOP_LOSS in bracket else None)
-        queue_stops(connection, after.account_id, payload, now, parent_id=after.job_id)
+        is_for_position = after.origin is OrderOrigin.CHAT and after.pair.kind is MarketKind.PERPETUAL
+        payload = AttachStops(trade.ref, bracket, after.aim.trail if ExitType.STOP_LOSS in bracket else None)
+        covered = book.trades_in(trade.ref) if is_for_position else [trade]
+        queue_stops(book, covered, payload, parent_id=after.job_id)
+
+
+def shared_exits(book: TradeBook, order: Order, changes: TradeChanges) -> Bracket:
+    """Return the exchange's stops on a position, if a fill has put them over an owner who did not set them.
+
+    That happens when one owner adds to another's position, and when a hook leaves a position that others stay in.
+    """
+    if order.pair.kind is not MarketKind.PERPETUAL:
+        return {}
+    trade = changes.added_to
+    if trade is None and order.hook_name and changes.result and changes.result.is_over:
+        trade = trades.get(book.connection, changes.result.trade_ids[0])
+    if trade is None or all(
+        each.id == trade.id for each in trades.in_position(book.connection, book.account_id, trade.ref)
+    ):
+        return {}
+    return _exchange_bracket(book, trade)
+
+
+def _exchange_bracket(book: TradeBook, trade: Trade) -> Bracket:
+    stored = positions.open_on(book.connection, [book.account_id])
+    return next((each.position.bracket for each in stored if trade.is_part_of(each.position.ref)), {})
+
+
+def advance_exit(book: TradeBook, before: Order, after: Order) -> None:
+    """Update the goals that an order was sent for when its status changes, and wake the exit controller."""
+    if not (after.aim and after.aim.shares) or after.state is before.state:
+        return
+    announce(book.connection, Topic.EXITS, book.account_id)
+    for trade in (trades.get(book.connection, trade_id) for trade_id in after.aim.shares):
+        goal = trade.goal
+        if goal is None or goal.rests != after.aim.rests or before.state not in LIVE:
+            continue
+        if goal.rests and before.state not in RESTING and after.state is OrderStatus.REJECTED:
+            book.end_goal(trade, ExitOutcome.CANCELLED)
+        elif goal.rests and before.state not in RESTING and after.exchange_id:
+            book.end_goal(trade, ExitOutcome.DONE)
+        elif after.state is OrderStatus.CANCELLED:
+            book.save(replace(trade, goal=replace(goal, unfilled=goal.unfilled + 1)))
+
+
+def take_users_word(book: TradeBook, order: Order) -> None:
+    """Act on the user's answer about an order of unknown outcome. An exit that they say was placed is not repeated."""
+    announce(book.connection, Topic.EXITS, book.account_id)
+    if order.state is not OrderStatus.PRESUMED_PLACED or order.aim is None:
+        return
+    for trade_id, share in order.aim.shares.items():
+        trade = trades.get(book.connection, trade_id)
+        if trade.goal:
+            trade = book.end_goal(trade, ExitOutcome.CANCELLED)
+        # A position shows for itself whether it shrank. Coins can hide among savings, which must not be sold for them.
+        if trade.pair.kind is MarketKind.SPOT and trade.quantity and not order.aim.rests:
+            book.add_savings(trade.pair.base, min(share, trade.quantity))
+            book.write_off(trade, min(share, trade.quantity), None)
 
 
 def expect_position(connection: Connection, order: Order, quantity: Decimal, fill_id: int, now: datetime) -> None:
@@ -68,83 +138,13 @@ def expect_position(connection: Connection, order: Order, quantity: Decimal, fil
     if not any(
         stored.position.ref == ref for stored in positions.of_account(connection, order.account_id, order.pair.kind)
     ):
-        entry = order.average_price or order.price or ZERO
         expected = Position(
             ref=ref,
             exchange_id="",
             quantity=quantity,
-            entry=entry,
+            entry=order.average_price or order.price or ZERO,
             terms=MarginSettings(),
             margin=ZERO,
-            liquidation_price=None,
+            liquidation_price=order.aim.liquidation_price if order.aim else None,
         )
         positions.change(connection, positions.add(connection, order.account_id, expected, fill_id).id, gone_at=now)
-
-
-def update_spot_holding(connection: Connection, order: Order, quantity: Decimal, now: datetime) -> PositionRef | None:
-    """Apply a spot fill to its owner's holding, and after a sell queue a recount if one is needed.
-
-    Return the holding's reference if the user's own sell ended it and removed its stops.
-    """
-    account_id, ref = order.account_id, order.position or PositionRef(order.pair, Side.BUY, CHAT)
-    holding, stops_removed_from = spot_holdings.get(connection, account_id, ref), None
-    if order.is_entry:
-        if order.aim:
-            holding = holding or SpotHolding(
-                pair=order.pair, owner=ref.tag, bought=ZERO, sold=ZERO, entry=ZERO, coins_before=order.aim.before
-            )
-            entry = order.average_price or order.price or holding.entry
-            spot_holdings.save(connection, account_id, replace(holding, bought=holding.bought + quantity, entry=entry))
-        return None
-    if holding:
-        holding = replace(holding, sold=holding.sold + quantity)
-        sold_all = order.aim and order.filled >= (order.aim.before or ZERO) and holding.may_be_only_fees
-        if holding.gross > 0 and not sold_all:
-            spot_holdings.save(connection, account_id, holding)
-        elif spot_holdings.remove(connection, account_id, ref) and order.aim is None:
-            stops_removed_from = ref
-    holdings = [each for each in spot_holdings.of_account(connection, account_id) if each.pair.base == order.pair.base]
-    if any(order.aim is None or each.coins_before is not None for each in holdings):
-        jobs.add(
-            connection,
-            account_id,
-            RecountHoldings(order.pair),
-            now,
-            now + AUTOMATIC_JOB_LIFETIME,
-            parent_id=order.job_id,
-        )
-    return stops_removed_from
-
-
-def retry_unfilled_close(connection: Connection, before: Order, after: Order, now: datetime) -> bool:
-    """Queue another close for what a cancelled close left, up to CLOSE_ATTEMPTS. Return whether one was queued.
-
-    A limit close is not retried, nor is one whose cancellation was requested.
-    """
-    just_cancelled = after.state is OrderStatus.CANCELLED and before.state is not OrderStatus.CANCELLED
-    if (
-        not just_cancelled
-        or after.is_entry
-        or after.cancel_asked
-        or not after.remaining
-        or after.style is OrderType.LIMIT
-    ):
-        return False
-    if (
-        after.role is OrderPurpose.TRADE
-        or after.aim is None
-        or after.position is None
-        or after.aim.attempt + 1 >= CLOSE_ATTEMPTS
-    ):
-        return False
-    source = OrderSource(after.origin, after.hook_name, after.note)
-    payload = ClosePosition(
-        position=after.position,
-        percent=HUNDRED,
-        at_most=after.remaining,
-        role=after.role,
-        source=source,
-        attempt=after.aim.attempt + 1,
-    )
-    jobs.add(connection, after.account_id, payload, now, now + AUTOMATIC_JOB_LIFETIME, parent_id=after.job_id)
-    return True

@@ -12,15 +12,16 @@ from decimal import Decimal
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.events import LossCause, PositionLost
+from botsvc.domain.events import ExitOutcome, LossCause, PositionLost
 from botsvc.domain.liquidation import isolated_risk
 from botsvc.domain.markets import Pair, Side
 from botsvc.domain.orders import Order
+from botsvc.domain.trades import TradeResult, result_of, share_out, total_quantity
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.market_data.mark_prices import MarkFeeds
-from botsvc.services.tracking import pnl
-from botsvc.storage.repositories import orders, outbox, positions
+from botsvc.services.tracking.trade_book import TradeBook
+from botsvc.storage.repositories import emulated_stops, orders, outbox, positions, trades
 from botsvc.storage.repositories.positions import StoredPosition
 
 # A position that vanishes this far along the way to liquidation, with no closing order, was probably liquidated.
@@ -34,21 +35,24 @@ class LiquidationDetector:
         self._context = context
         self._feeds = feeds
 
-    async def detect(self, account_conn: AccountConnection) -> bool:
+    async def detect(self, account_conn: AccountConnection, read_at: datetime) -> bool:
         """Report the account's liquidations and vanished positions. Return whether any still awaits its orders.
 
-        Call it after the order tracker has caught up with the exchange.
+        Call it after the order tracker has caught up with the exchange. `read_at` is when its positions were read: one
+        has vanished only if reads some seconds apart agree on that.
         """
         gone, liquidations = await self._context.db.read(_unresolved, account_conn)
         if not gone and not liquidations:
             return False
         marks = await self._feeds.of(account_conn.venue).fresh({stored.position.ref.pair for stored in gone})
-        return await self._context.db.write(self._resolve, account_conn, marks)
+        return await self._context.db.write(self._resolve, account_conn, marks, read_at)
 
-    def _resolve(self, connection: Connection, account_conn: AccountConnection, marks: Mapping[Pair, Decimal]) -> bool:
+    def _resolve(
+        self, connection: Connection, account_conn: AccountConnection, marks: Mapping[Pair, Decimal], read_at: datetime
+    ) -> bool:
         """Report liquidations, then resolve the other positions that are gone. Return whether any is still pending."""
         now = self._context.clock()
-        cutoff = now - timedelta(seconds=self._context.timings.explain_seconds)
+        cutoff = read_at - timedelta(seconds=self._context.timings.explain_seconds)
         all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind)
         gone, liquidations = _unresolved(connection, account_conn)
         is_pending = False
@@ -70,7 +74,7 @@ class LiquidationDetector:
                 if cutoff < (stored.gone_at or now) <= now:
                     is_pending = True
                     continue
-                _report_vanished(connection, account_conn, stored=stored, marks=marks, now=now)
+                _report_vanished(TradeBook.of(connection, self._context, account_conn), account_conn, stored, marks)
             positions.remove(connection, stored.position.id)
         return is_pending
 
@@ -124,18 +128,31 @@ def _report_liquidation(
 
 
 def _report_vanished(
-    connection: Connection,
-    account_conn: AccountConnection,
-    *,
-    stored: StoredPosition,
-    marks: Mapping[Pair, Decimal],
-    now: datetime,
+    book: TradeBook, account_conn: AccountConnection, stored: StoredPosition, marks: Mapping[Pair, Decimal]
 ) -> None:
-    """Notify the user of a position that no order accounts for, and record its result."""
-    event = _vanished_event(account_conn, stored, marks)
-    outbox.add(connection, account_conn.user_id, event, now)
-    price = event.price if event.ending is LossCause.PROBABLY_LIQUIDATED else None
-    pnl.record_vanished_position(connection, account_conn.account_id, stored.position, price=price, at=now)
+    """Notify the user of a position that no order accounts for, and end its trades with their stops.
+
+    A close by hand leaves a fill, so this one is counted as liquidated, wherever the price has gone since.
+    """
+    event, ref, gone_at = _vanished_event(account_conn, stored, marks), stored.position.ref, stored.gone_at or book.now
+    price = event.price if stored.position.liquidation_price or event.ending is LossCause.PROBABLY_LIQUIDATED else None
+    own = sorted(trades.in_position(book.connection, book.account_id, ref), key=lambda trade: trade.opened_at)
+    open_now = [each.position for each in positions.open_on(book.connection, [book.account_id])]
+    missing = total_quantity(own) - sum((each.quantity for each in open_now if each.ref == ref), ZERO)
+    ended = []
+    for trade, quantity in share_out(max(ZERO, min(missing, stored.position.quantity)), own):
+        # What is left of the trade was opened since, and the old stops and goal are not for it.
+        stops = [stop for stop in emulated_stops.of_trade(book.connection, trade) if stop.set_at <= gone_at]
+        emulated_stops.remove(book.connection, book.account_id, stops)
+        trade = book.write_off(trade, quantity, price)
+        ended.append(book.end_goal(trade, ExitOutcome.DONE) if trade.goal and trade.goal.set_at <= gone_at else trade)
+    book.notify(replace(event, result=result_of(ended)))
+
+
+def _result_of_orders(connection: Connection, parts: Sequence[Order]) -> TradeResult | None:
+    ids = {share.trade_id for part in parts for share in trades.shares_of(connection, part.id)}
+    is_priced = all(part.average_price for part in parts)
+    return result_of(trades.get(connection, each) for each in ids if each) if is_priced and None not in ids else None
 
 
 def _is_accounted_for(connection: Connection, account_conn: AccountConnection, stored: StoredPosition) -> bool:
@@ -182,6 +199,7 @@ def _liquidation_event(
         price=price,
         loss=loss or None,
         left=left,
+        result=_result_of_orders(connection, parts),
     )
 
 

@@ -14,10 +14,12 @@ import structlog
 from sqlalchemy import Connection
 
 from botsvc.common import metrics
+from botsvc.common.timings import Timings
 from botsvc.domain.accounts import Account, AccountLabel
-from botsvc.domain.events import OrderChange, OrderChanged, StopsRemoved
+from botsvc.domain.events import OrderChange, OrderChanged, StopsRemoved, TradeResultChanged
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import (
+    ABSENT,
     LIVE,
     RESTING,
     UNCERTAIN,
@@ -29,12 +31,14 @@ from botsvc.domain.orders import (
     OrderType,
     advance_order,
 )
-from botsvc.domain.positions import PositionRef
 from botsvc.exchanges.client_ids import made_at
+from botsvc.exchanges.ports import Capabilities, Exchange
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
-from botsvc.services.tracking import follow_ups, pnl
+from botsvc.services.tracking import follow_ups
+from botsvc.services.tracking.trade_book import TradeBook
+from botsvc.services.tracking.trade_fills import TradeChanges, apply_to_trades
 from botsvc.storage.db.after_commit import Topic, after_commit, announce
 from botsvc.storage.repositories import accounts, fills, orders, outbox
 
@@ -50,7 +54,15 @@ _FAILURE_CHANGES = {
     OrderStatus.REJECTED: OrderChange.REJECTED,
     OrderStatus.UNKNOWN: OrderChange.UNKNOWN,
     OrderStatus.MISSING: OrderChange.MISSING,
+    OrderStatus.NOT_PLACED: OrderChange.NOT_PLACED,
 }
+# The status that an order must have for each failure. Any other means that the exchange has reported on it meanwhile.
+_FAILS_FROM = {OrderStatus.MISSING: RESTING, OrderStatus.NOT_PLACED: {OrderStatus.UNKNOWN}}
+# An exit is reported as a whole, so these changes to its orders are not, and the next three only for its first.
+_PART_OF_AN_EXIT = {OrderChange.PLACED, OrderChange.CANCELLED, OrderChange.REJECTED, OrderChange.NOT_SENT}
+_TOLD_ONCE_AN_EXIT = {OrderChange.UNKNOWN, OrderChange.FOUND, OrderChange.NOT_PLACED}
+# Added to an exchange's own window for a request, since we know its clock only roughly.
+_WINDOW_MARGIN_SECONDS = 5
 # Of two similar orders of unknown outcome, a report is about the one that was sent nearer its time. The gaps are
 # compared in steps of this size, because a smaller difference means nothing.
 _MATCH_TIME_STEP = timedelta(seconds=30)
@@ -71,9 +83,12 @@ class OrderTransaction:
     now: datetime
     # How long a crossing limit order may rest before its remainder is cancelled.
     crossing_time: timedelta
-    # Whether an order against a position reduces it, in the kind of market that the reports are from.
-    nets: bool
-    server_clock: ServerClock
+    exchange: Exchange
+    timings: Timings
+
+    @property
+    def book(self) -> TradeBook:
+        return TradeBook(self.connection, self.account_id, self.user_id, self.label, self.now)
 
     def find_order(self, report: OrderReport) -> Order | None:
         """Return the stored order that the report identifies, if any."""
@@ -82,7 +97,7 @@ class OrderTransaction:
     def apply_report(self, report: OrderReport, order: Order | None, *, historical: bool = False) -> bool:
         """Apply an exchange report to an order, and return whether it held a new fill.
 
-        In the same transaction, record the fill and its profit, and queue stops and notifications. If `order` is None,
+        In the same transaction, apply the fill to its trades, and queue stops and notifications. If `order` is None,
         match the report to an order of unknown outcome, or adopt it as external. A historical report only updates the
         order, and returns False.
         """
@@ -92,19 +107,15 @@ class OrderTransaction:
         before, after = order, self._with_cancel_deadline(advance_order(order, report))
         if after == before:
             return False
+        changes = TradeChanges() if historical else self._record_fill(before, after, report)
+        after = replace(after, trade_id=after.trade_id or changes.first_trade_id)
         self._save(before, after)
         if historical:
             return False
-
-        filled_at = min(report.updated_at or self.now, self.now)
-        stops_removed_from = self._record_fill(before, after, filled_at)
-        self._record_fill_price(before, after)
-        pnl.record_order_pnl(self.connection, before, after, nets=self.nets, at=filled_at)
-        follow_ups.queue_stops_for_fill(self.connection, before, after, self.now)
-        is_retrying = follow_ups.retry_unfilled_close(self.connection, before, after, self.now)
-        self._notify_changes(before, after, is_retrying=is_retrying)
-        if stops_removed_from:
-            outbox.add(self.connection, self.user_id, StopsRemoved(self.label, stops_removed_from), self.now)
+        self._notify_changes(before, after, changes)
+        if changes.added_to:
+            follow_ups.protect_entry(self.book, before, after, changes.added_to)
+        follow_ups.advance_exit(self.book, before, after)
         return after.filled != before.filled
 
     def mark_failed(self, order_id: int, state: OrderStatus, reason: str | None) -> None:
@@ -112,12 +123,21 @@ class OrderTransaction:
 
         Do nothing if the exchange has reported on the order meanwhile, as when the stream did and the reply never came.
         """
-        order = orders.get(self.connection, order_id)
-        if order.can_become(state) and (order.state is OrderStatus.SENDING or state is OrderStatus.MISSING):
-            order = replace(order, state=state)
+        before = orders.get(self.connection, order_id)
+        if before.state in _FAILS_FROM.get(state, {OrderStatus.SENDING}):
+            order = replace(before, state=state, arrives_by=self.arrival_deadline(before))
             orders.save(self.connection, order)
             self.notify(_FAILURE_CHANGES[state], order, reason=reason)
+            follow_ups.advance_exit(self.book, before, order)
             announce(self.connection, Topic.ORDERS, (self.account_id, order.pair.kind))
+
+    def arrival_deadline(self, order: Order) -> datetime:
+        """Return when a request for the order that is sent just now can no longer arrive."""
+        seconds, window = self.timings.arrival_seconds, self._capabilities(order).request_window_seconds
+        return self.now + timedelta(seconds=min(seconds, window + _WINDOW_MARGIN_SECONDS) if window else seconds)
+
+    def _capabilities(self, order: Order) -> Capabilities:
+        return self.exchange.venues[order.pair.kind].traits
 
     def notify(self, change: OrderChange, order: Order, *, reason: str | None = None) -> None:
         self._queue_notification(OrderChanged(self.label, change, order, reason=reason))
@@ -135,20 +155,15 @@ class OrderTransaction:
         if moved_position or (after.state in RESTING and before.state not in RESTING):
             announce(self.connection, Topic.ORDERS, (self.account_id, after.pair.kind))
 
-    def _record_fill(self, before: Order, after: Order, filled_at: datetime) -> PositionRef | None:
-        """Store the new fill, if there is one, and update the spot holding or expected position that it affects.
-
-        Return the spot holding whose stops the fill removed, if any.
-        """
-        quantity = after.filled - before.filled
-        if not quantity:
-            return None
-        fill_id = fills.add(self.connection, before, quantity, filled_at)
-        if after.pair.kind is MarketKind.SPOT:
-            return follow_ups.update_spot_holding(self.connection, after, quantity, self.now)
-        if after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not self.nets:
+    def _record_fill(self, before: Order, after: Order, report: OrderReport) -> TradeChanges:
+        """Store the new fill, if there is one, and apply it and any new price or fee to the order's trades."""
+        filled_at, quantity = min(report.updated_at or self.now, self.now), after.filled - before.filled
+        fill_id = fills.add(self.connection, before, quantity, filled_at) if quantity else None
+        capabilities = self._capabilities(after)
+        self._record_fill_price(before, after)
+        if fill_id and after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not capabilities.nets_positions:
             follow_ups.expect_position(self.connection, after, quantity=quantity, fill_id=fill_id, now=self.now)
-        return None
+        return apply_to_trades(self.book, capabilities, before, after, fill_id, filled_at)
 
     def _record_fill_price(self, before: Order, after: Order) -> None:
         """Set the price of the order's unpriced fills. Some exchanges report a price later than its fill."""
@@ -156,19 +171,27 @@ class OrderTransaction:
             price = (after.priced_value - before.priced_value) / (after.priced - before.priced)
             fills.set_missing_prices(self.connection, before.id, price)
 
-    def _notify_changes(self, before: Order, after: Order, *, is_retrying: bool) -> None:
+    def _notify_changes(self, before: Order, after: Order, changes: TradeChanges) -> None:
         # LiquidationDetector reports a liquidation as a whole, together with its position.
         if after.role is OrderPurpose.LIQUIDATION:
             return
         for change in _changes(before, after):
-            newly_filled = (after.filled - before.filled) * (change is OrderChange.FILLED)
-            self._queue_notification(
-                OrderChanged(self.label, change, after, newly_filled=newly_filled, chasing=is_retrying)
-            )
+            event = OrderChanged(self.label, change, after)
+            if change is OrderChange.FILLED:
+                shared = follow_ups.shared_exits(self.book, after, changes)
+                event = replace(
+                    event, newly_filled=after.filled - before.filled, result=changes.result, shared_exits=shared
+                )
+            self._queue_notification(event)
+        if changes.result and after.filled == before.filled:
+            self.book.notify(TradeResultChanged(self.label, after, changes.result))
+        for ref in changes.lost_stops:
+            self.book.notify(StopsRemoved(self.label, ref))
 
     def _queue_notification(self, event: OrderChanged) -> None:
         """Queue the notification, and log and count it once the transaction commits."""
-        outbox.add(self.connection, self.user_id, event, self.now)
+        if _is_worth_telling(event):
+            outbox.add(self.connection, self.user_id, event, self.now)
         after_commit(self.connection, partial(_log_change, event))
 
     def _match_uncertain_order(self, report: OrderReport) -> Order | None:
@@ -184,7 +207,7 @@ class OrderTransaction:
             return (
                 gap // _MATCH_TIME_STEP,
                 order.quantity != report.quantity,
-                order.state is OrderStatus.PRESUMED_ABSENT,
+                order.state in ABSENT,
             )
 
         return min(candidates, key=distance)[1] if candidates else None
@@ -194,7 +217,9 @@ class OrderTransaction:
 
         Our clock may have been set since the order was sent, or another replica may have sent it.
         """
-        times = self.server_clock.conversions(made_at(order.client_id)) if order.client_id else [order.created_at]
+        times = (
+            self.exchange.server_clock.conversions(made_at(order.client_id)) if order.client_id else [order.created_at]
+        )
         return [replace(order, created_at=created_at) for created_at in times]
 
     def _adopt(self, report: OrderReport) -> Order:
@@ -229,6 +254,15 @@ class OrderTransaction:
         return last_change_at + _LINK_TIME_TOLERANCE < self.linked_at <= self.now
 
 
+def _is_worth_telling(event: OrderChanged) -> bool:
+    aim = event.order.aim
+    if aim is None or not aim.shares:
+        return True
+    if event.change in _TOLD_ONCE_AN_EXIT:
+        return not aim.attempt
+    return event.change is not OrderChange.NOT_SENT if aim.rests else event.change not in _PART_OF_AN_EXIT
+
+
 def _log_change(event: OrderChanged) -> None:
     order = event.order
     metrics.ORDER_CHANGES.labels(event.change).inc()
@@ -240,7 +274,7 @@ def _changes(before: Order, after: Order) -> Iterator[OrderChange]:
     """Yield the changes between two states of an order that the user is notified of."""
     is_new, filled_more = before.state is OrderStatus.SENDING, after.filled > before.filled
     if before.state in _UNCONFIRMED:
-        yield OrderChange.FOUND
+        yield OrderChange.TURNED_UP if before.state is OrderStatus.NOT_PLACED else OrderChange.FOUND
     elif is_new and after.state in LIVE and not filled_more:
         if not (after.origin is OrderOrigin.ELSEWHERE and after.style is OrderType.MARKET):
             yield OrderChange.PLACED
@@ -257,19 +291,20 @@ class OrderTracker:
 
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
-        self._in_flight: dict[int, tuple[Pair, asyncio.Event]] = {}
-        self._server_clocks = {each.profile.title: each.server_clock for each in context.exchanges.values()}
+        # The replies that are awaited, by account id, each with the market of its order.
+        self._in_flight: dict[int, dict[asyncio.Event, Pair]] = {}
+        self._exchanges = {each.profile.title: each for each in context.exchanges.values()}
 
     def server_clock(self, label: AccountLabel) -> ServerClock:
-        return self._server_clocks[label.exchange_title]
+        return self._exchanges[label.exchange_title].server_clock
 
     def transaction(self, connection: Connection, account: AccountConnection | Account) -> OrderTransaction:
         """Return an OrderTransaction for the account, on a database connection that is in a transaction."""
         context = self._context
         if isinstance(account, AccountConnection):
-            account_id, label, nets = account.account_id, account.label, account.nets_positions
+            account_id, label = account.account_id, account.label
         else:
-            account_id, label, nets = account.id, context.label(account), False
+            account_id, label = account.id, context.label(account)
         return OrderTransaction(
             connection=connection,
             account_id=account_id,
@@ -278,9 +313,19 @@ class OrderTracker:
             linked_at=account.linked_at,
             now=context.clock(),
             crossing_time=timedelta(seconds=context.settings.crossing_seconds),
-            nets=nets,
-            server_clock=self.server_clock(label),
+            exchange=self._exchanges[label.exchange_title],
+            timings=context.timings,
         )
+
+    def expect_repeat(self, connection: Connection, account_conn: AccountConnection, order_id: int) -> bool:
+        """Allow an order of unknown outcome the time to arrive once more. Return False if it is no longer unknown."""
+        order = orders.get(connection, order_id)
+        if order.state is not OrderStatus.UNKNOWN or order.arrives_by is None or order.cancel_asked:
+            return False
+        sending = timedelta(seconds=self._context.timings.placing_timeout_seconds)
+        deadline = self.transaction(connection, account_conn).arrival_deadline(order) + sending
+        orders.save(connection, replace(order, arrives_by=deadline))
+        return True
 
     @contextmanager
     def awaiting_reply(self, account_conn: AccountConnection, pair: Pair) -> Iterator[None]:
@@ -288,12 +333,12 @@ class OrderTracker:
 
         Meanwhile `record` defers that pair's reports that match no stored order, because they may be about this one.
         """
-        replied = asyncio.Event()
-        self._in_flight[account_conn.account_id] = (pair, replied)
+        replied, awaited = asyncio.Event(), self._in_flight.setdefault(account_conn.account_id, {})
+        awaited[replied] = pair
         try:
             yield
         finally:
-            del self._in_flight[account_conn.account_id]
+            del awaited[replied]
             replied.set()
 
     async def record(
@@ -306,11 +351,16 @@ class OrderTracker:
         """
         if not reports and cursor is None:
             return False
-        pair, replied = self._in_flight.get(account_conn.account_id, (None, None))
-        filled, deferred = await self._context.db.write(self._record, account_conn, reports, cursor, pair)
-        if deferred and replied:
-            await replied.wait()
-            filled_too, _ = await self._context.db.write(self._record, account_conn, deferred, cursor, None)
+        # In time order, so that a fill which ends a trade comes before one that begins the next.
+        now = self._context.clock()
+        waiting = sorted(reports, key=lambda report: report.updated_at or report.created_at or now)
+        filled, waiting = await self._context.db.write(self._record, account_conn, waiting, cursor)
+        while waiting and account_conn.account_id in self._context.shards.owned:
+            pairs = {report.pair for report in waiting}
+            for replied, pair in list(self._in_flight.get(account_conn.account_id, {}).items()):
+                if pair in pairs:
+                    await replied.wait()
+            filled_too, waiting = await self._context.db.write(self._record, account_conn, waiting, cursor)
             filled = filled or filled_too
         return filled
 
@@ -320,11 +370,11 @@ class OrderTracker:
         account_conn: AccountConnection,
         reports: Sequence[OrderReport],
         cursor: str | None,
-        in_flight_pair: Pair | None,
     ) -> tuple[bool, list[OrderReport]]:
         """Apply the reports that need not wait. Return whether any held a new fill, and the deferred reports."""
         transaction = self.transaction(connection, account_conn)
-        filled, deferred, in_flight_pairs = False, [], {in_flight_pair}
+        filled, deferred = False, []
+        in_flight_pairs = set(self._in_flight.get(account_conn.account_id, {}).copy().values())
         # The owner replica may be waiting for a reply. The reports deferred here are left for its polls.
         if account_conn.account_id not in self._context.shards.owned:
             in_flight_pairs |= {

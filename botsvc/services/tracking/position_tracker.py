@@ -16,11 +16,9 @@ from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.market_data.mark_prices import MarkFeeds
 from botsvc.storage.db.after_commit import Topic, announce
-from botsvc.storage.repositories import accounts, emulated_stops, fills, orders, positions
+from botsvc.storage.repositories import accounts, fills, orders, positions
 from botsvc.storage.repositories.positions import StoredPosition
 
-# A stop is emulated from its entry's fill on, and the exchange may take this long to show the position.
-_POSITION_LAG = timedelta(seconds=60)
 # How a non-owner replica waits for the owner to give a new position its id.
 _MAX_ID_POLLS, _ID_POLL_SECONDS = 30, 0.1
 
@@ -65,7 +63,7 @@ class PositionTracker:
         if started < self._newest_start.get(key, started):
             return replace(exposure, positions=await db.read(_with_ids, account_conn, exposure))
         self._newest_start[key] = started
-        has_stored = await db.read(_has_positions_or_stops, account_conn)
+        has_stored = await db.read(positions.open_on, [account_conn.account_id])
         if exposure.positions or has_stored:
             exposure = replace(exposure, positions=await db.write(self._store, account_conn, exposure, started_at))
         self._feeds.of(account_conn.venue).offer(exposure.marks)
@@ -116,6 +114,7 @@ class PositionTracker:
         with_ids = []
         for position in exposure.positions:
             stored = unmatched.pop((position.ref, position.exchange_id), None)
+            stored = stored or _as_it_was(connection, account_conn, all_stored, position)
             if stored is None:
                 with_ids.append(positions.add(connection, account_conn.account_id, position, fill_id))
                 continue
@@ -135,22 +134,28 @@ class PositionTracker:
         for stored in all_stored:
             if stored.is_expected and exposure.find(stored.position.ref):
                 positions.remove(connection, stored.position.id)
-        _bind_stops(connection, account_conn, with_ids, started_at)
         return tuple(with_ids)
 
 
-def _bind_stops(
-    connection: Connection, account_conn: AccountConnection, open_positions: list[Position], read_at: datetime
-) -> None:
-    """Bind new emulated stops to their positions, and remove those whose position is gone or never appeared."""
-    ids = {position.ref: position.id for position in open_positions}
-    for stop in emulated_stops.of_accounts(connection, [account_conn.account_id]):
-        if stop.position.pair.kind is not account_conn.kind or stop.set_at > read_at:
+def _as_it_was(
+    connection: Connection, account_conn: AccountConnection, all_stored: list[StoredPosition], position: Position
+) -> StoredPosition | None:
+    """Return the stored position that was marked as gone, if this is just the same one, and mark it as open again.
+
+    An exchange can leave a position out of a reply, as when it comes out of maintenance.
+    """
+    for stored in all_stored:
+        before = stored.position
+        is_same = (before.ref, before.exchange_id, before.entry) == (position.ref, position.exchange_id, position.entry)
+        if not (stored.gone_at and is_same and before.quantity == position.quantity):
             continue
-        if stop.position_id is None and stop.position in ids:
-            emulated_stops.bind_to_position(connection, account_conn.account_id, stop, ids[stop.position])
-        elif stop.position_id not in ids.values() and (stop.position_id or stop.set_at < read_at - _POSITION_LAG):
-            emulated_stops.remove(connection, account_conn.account_id, [stop])
+        nets = account_conn.nets_positions
+        if not orders.quantity_closed_after(
+            connection, account_conn.account_id, before.ref, nets, stored.steady_fill_id
+        ):
+            positions.change(connection, before.id, gone_at=None)
+            return stored
+    return None
 
 
 def _is_steady_again(
@@ -166,13 +171,6 @@ def _is_steady_again(
     )
     moved = stored.steady_quantity != stored.position.quantity or closed_after(stored.steady_fill_id)
     return bool(moved) and not closed_after(fill_id)
-
-
-def _has_positions_or_stops(connection: Connection, account_conn: AccountConnection) -> bool:
-    return bool(
-        positions.open_on(connection, [account_conn.account_id])
-        or emulated_stops.of_accounts(connection, [account_conn.account_id])
-    )
 
 
 def _with_ids(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 
 from sqlalchemy import Connection
 
@@ -12,17 +13,17 @@ from botsvc.domain.errors import Refusal, listed
 from botsvc.domain.markets import Balance, MarketKind
 from botsvc.domain.orders import LIVE, RESTING, Order, OrderReport, OrderStatus, OrderType
 from botsvc.domain.positions import Position
+from botsvc.domain.savings import Savings
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
 from botsvc.exchanges.ports import Credentials, LeveragedSession, Profile, Session
 from botsvc.services.base.account_lookup import account_named, check_name, linked_accounts
 from botsvc.services.base.connections import AccountConnections, KeyUnusable
 from botsvc.services.base.context import ServiceContext
-from botsvc.services.tracking import pnl
 from botsvc.services.tracking.order_tracker import OrderTracker
 from botsvc.services.users.key_ownership import claim_key
 from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.db.write_scope import writing_for
-from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, users
+from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, trades, users
 
 MAX_ACCOUNTS = 20
 
@@ -49,6 +50,8 @@ class Dependants:
     hooks: list[Hook]
     positions: list[Position]
     emulated_stops: int
+    # The number of exits that are under way.
+    exits: int
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,8 @@ class AccountService:
             account = accounts.get(connection, account_id)
             for kind, state in states.items():
                 self._store_initial_state(connection, account, kind, state)
+            if first_kind is MarketKind.SPOT and replacing is None:
+                trades.set_savings(connection, account_id, Savings({each.asset: each.total for each in balances}, True))
             announce(connection, Topic.ACCOUNTS, account_id)
             return LinkResult(
                 account=account,
@@ -172,7 +177,7 @@ class AccountService:
             account = next((a for a in accounts.of_user(connection, user.id) if a.id == account_id), None)
             if account is None:
                 raise Refusal("That account is already disconnected.")
-            unlink(connection, account)
+            unlink(connection, account, self._context.clock())
             return account
 
         return await self._db.write(write)
@@ -182,8 +187,9 @@ class AccountService:
     ) -> None:
         """Store a new account's cursor, positions and resting orders, without notifying the user of its history."""
         accounts.set_cursor(connection, account.id, kind, state.cursor)
-        pnl.adopt_positions(connection, account.id, kind, state.positions)
         transaction = self._order_tracker.transaction(connection, account)
+        for position in state.positions:
+            transaction.book.adopt(position)
         for report in state.resting:
             transaction.apply_report(report, transaction.find_order(report), historical=True)
 
@@ -219,13 +225,13 @@ def _name_taken(name: str) -> Refusal:
     )
 
 
-def unlink(connection: Connection, account: Account) -> None:
+def unlink(connection: Connection, account: Account, now: datetime) -> None:
     """Remove an account. Refuse while an order is being sent, or a crossing order rests on a healthy account."""
     for order in dependants_of(connection, account).orders:
         crossing = order.style is OrderType.CROSSING and order.state in RESTING and account.health is Health.OK
         if crossing or order.state is OrderStatus.SENDING:
             raise Refusal(f"Order #{order.id} is still under way. Try again in a few seconds.")
-    accounts.remove(connection, account.id)
+    accounts.remove(connection, account.id, now)
     announce(connection, Topic.ACCOUNTS, account.id)
 
 
@@ -235,5 +241,10 @@ def dependants_of(connection: Connection, account: Account) -> Dependants:
     live = orders.in_states(connection, LIVE, [account.id])
     stops = emulated_stops.of_accounts(connection, [account.id])
     return Dependants(
-        account=account, orders=live, hooks=account_hooks, positions=open_positions, emulated_stops=len(stops)
+        account=account,
+        orders=live,
+        hooks=account_hooks,
+        positions=open_positions,
+        emulated_stops=len(stops),
+        exits=len(trades.exiting(connection, account.id)),
     )

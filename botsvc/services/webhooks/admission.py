@@ -16,12 +16,12 @@ from botsvc.domain.events import AlertForwarded, AlertRefused, AlertRepeated, Ev
 from botsvc.domain.jobs import ExecuteSignal
 from botsvc.domain.orders import LIVE
 from botsvc.domain.signals import Signal
-from botsvc.domain.spot_holdings import hook_tag
+from botsvc.domain.trades import hook_tag
 from botsvc.parsing.alerts.alert import Alert, fingerprint
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.webhooks import deduplication
 from botsvc.services.webhooks.alert_sequence import apply_fire_order, route_exits
-from botsvc.storage.repositories import jobs, orders, outbox, positions, signals, spot_holdings
+from botsvc.storage.repositories import jobs, orders, outbox, positions, signals, trades
 
 _EXCERPT_CHARACTERS = 300
 _FORWARDED_CHARACTERS = 1500
@@ -226,8 +226,8 @@ def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -
     open_refs += [
         each.ref
         for account_id in account_ids
-        for each in spot_holdings.of_account(connection, account_id)
-        if each.owner == hook_tag(hook.name)
+        for each in trades.open_on(connection, account_id)
+        if each.owner == hook_tag(hook.name) and each.tag
     ]
     # The alert that closed the other side may have been lost.
     if signal.position and any(market.names(ref.pair) and ref.side.sign * signal.position < 0 for ref in open_refs):
@@ -238,7 +238,7 @@ def _has_something_to_exit(connection: Connection, hook: Hook, signal: Signal) -
             for ref in open_refs
         )
         or any(market.names(order.pair) for order in orders.in_states(connection, LIVE, account_ids))
-        or jobs.any_waiting(connection, account_ids, market.letters)
+        or jobs.any_waiting(connection, account_ids, market.symbol)
     )
 
 

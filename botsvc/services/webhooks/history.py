@@ -56,8 +56,11 @@ class AlertHistory:
         for job, state, reason in jobs.of_signal(connection, signal_id):
             if isinstance(job.payload, ExecuteSignal):
                 prices[job.payload.signal.market.symbol] = job.payload.signal.chart_price
-            order = orders.of_job(connection, job.id)
-            if order or reason or state != jobs.JobOutcome.DONE:
-                label = self._context.label(accounts.get(connection, job.account_id))
-                results.append(JobResult(label, state, reason, order, prices.get(order.pair.symbol) if order else None))
+            sent = orders.of_job(connection, job.id)
+            label = self._context.label(accounts.get(connection, job.account_id))
+            # An exit can take many attempts. Those that traded are shown, or else the latest.
+            for order in [each for each in sent if each.filled] or sent[-1:]:
+                results.append(JobResult(label, state, reason, order, prices.get(order.pair.symbol)))
+            if not sent and (reason or state != jobs.JobOutcome.DONE):
+                results.append(JobResult(label, state, reason, None, None))
         return results

@@ -3,21 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
+from decimal import Decimal
 from functools import partial
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import HUNDRED
+from botsvc.domain.amounts import ONE, ZERO, exact
 from botsvc.domain.errors import Refusal
-from botsvc.domain.events import SignalOffered, SignalRemark
+from botsvc.domain.events import ExitOutcome, SignalOffered, SignalRemark
+from botsvc.domain.exit_goals import ExitGoal, ExitReason
 from botsvc.domain.hook_rules import HookMode
 from botsvc.domain.intents import OrderIntent, Size
-from botsvc.domain.jobs import ClosePosition, ExecuteSignal, Job, SignalPreview
+from botsvc.domain.jobs import ExecuteSignal, Job, SignalPreview
 from botsvc.domain.markets import MarketKind, Side
-from botsvc.domain.orders import Order, OrderStatus
-from botsvc.domain.plans import OrderPlan
+from botsvc.domain.orders import LIVE, Order, OrderStatus
+from botsvc.domain.plans import OrderPlan, limit_price
 from botsvc.domain.signals import Action, Signal
-from botsvc.domain.spot_holdings import hook_tag
+from botsvc.domain.trades import hook_tag, owner_of
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent
 from botsvc.services.base.connections import AccountConnection, AccountConnections
 from botsvc.services.base.context import ServiceContext
@@ -28,12 +30,14 @@ from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.risk.limits import LimitCheck
 from botsvc.services.tracking import follow_ups
+from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.services.webhooks.entry_checks import AlertEntryChecks
+from botsvc.services.webhooks.exit_waits import ExitWaits
 from botsvc.services.webhooks.position_check import PositionCheck, PositionChecker
-from botsvc.storage.repositories import confirmations, jobs, orders, outbox, positions, signals
+from botsvc.storage.repositories import accounts, confirmations, jobs, orders, outbox, signals, trades
 
-# The jobs that a signal is split into get this long, however little time the alert itself has left.
-_CHILD_JOB_LIFETIME = timedelta(seconds=30)
+# A reversal's entry gets this long, however little time the alert itself has left.
+_ENTRY_LIFETIME = timedelta(seconds=30)
 _TOO_LATE = "It is too old by now, and the price may have moved."
 
 
@@ -62,42 +66,85 @@ class SignalExecutor:
         self._retries = retries
         self._reconciler = reconciler
         self._entry_checks = entry_checks
+        self._exit_waits = ExitWaits(context, retries)
 
-    async def run(self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal) -> None:
+    async def run(self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal, *, in_turn: bool) -> None:
         """Carry out a signal, or offer it to the user if it needs confirming.
 
-        It may return with the job still queued, so that follow-up jobs of an earlier signal can go first.
+        It may return with the job still queued: when follow-up jobs of an earlier signal must go first, when it has
+        waited for an exit, and when it only enters and is not `in_turn`.
         """
         await self._db.read(_check_still_current, account_conn, payload)
-        try:
-            check = await self._retries.retry(job, partial(self._position_checker.check, account_conn, payload))
-        except (NotSent, NoAnswer) as error:
-            if payload.approved or payload.is_entry or (payload.signal.may_enter and payload.signal.position is None):
-                raise
-            signal_preview = SignalPreview(
-                account_conn.label, payload.hook_name, str(payload.signal), remarks=(str(error),)
-            )
-            late = replace(payload, no_entry=_TOO_LATE)
-            await self._db.write(
-                self._offer, account_conn, job, late, "This exit could not be sent in time.", signal_preview
-            )
-            return
-        if check.read_holdings and await self._db.read(jobs.is_overtaken, job.id):
-            return
+        await self._exit_waits.let_healthy_exits_finish(job, payload)
+        if (
+            not in_turn
+            and payload.signal.may_enter
+            and not await self._db.read(_has_something_there, account_conn, payload)
+        ):
+            return None
+        check = await self._check_or_offer(account_conn, job, payload)
+        if check is None or (check.read_holdings and await self._db.read(jobs.is_overtaken, job.id)):
+            return None
         if self._retries.seconds_left(job) <= 0:
-            payload, check = replace(payload, no_entry=payload.no_entry or _TOO_LATE), replace(check, new_stops=None)
+            payload = replace(payload, no_entry=payload.no_entry or _TOO_LATE)
+            check = replace(check, new_stops=None, replaces_exit_of=None)
         if reason := self._reason_to_ask(job, payload, check):
             await self._db.write(
                 self._offer, account_conn, job, payload, reason, await self._build_preview(account_conn, payload, check)
             )
-            return
-        if check.foreign:
-            await self._db.write(positions.hand_to, [each.id for each in check.foreign], payload.hook_name)
-        cancels = check.resting if check.decision.clears_orders else ()
-        if cancels:
-            await self._reconciler.cancel_now(account_conn, cancels)
-            check = await self._retries.retry(job, partial(self._position_checker.check, account_conn, payload))
-        await self._act(account_conn, job, payload, check, cancels)
+            return None
+        if check.foreign or check.replaces_exit_of:
+            await self._db.write(self._take_charge, account_conn, payload, check)
+            return await self.run(account_conn, job, payload, in_turn=True)
+        if not await self._has_waited_for_exit(account_conn, job, payload, check):
+            await self._act(account_conn, job, payload, check, in_turn=in_turn)
+        return None
+
+    async def _check_or_offer(
+        self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal
+    ) -> PositionCheck | None:
+        """Decide on the signal. If the exchange cannot be read in time and it may be an exit, offer it instead."""
+        try:
+            return await self._retries.retry(job, partial(self._position_checker.check, account_conn, payload))
+        except (NotSent, NoAnswer) as error:
+            if self._retries.stopping.is_set():
+                return None
+            if payload.approved or payload.is_entry or (payload.signal.may_enter and payload.signal.position is None):
+                raise
+            preview = SignalPreview(account_conn.label, payload.hook_name, str(payload.signal), remarks=(str(error),))
+            late = replace(payload, no_entry=_TOO_LATE)
+            await self._db.write(self._offer, account_conn, job, late, "This exit could not be sent in time.", preview)
+            return None
+
+    async def _has_waited_for_exit(
+        self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal, check: PositionCheck
+    ) -> bool:
+        """Wait for the trade's exit, if the signal enters or closes at a limit. It must then be decided again."""
+        decision = check.decision
+        if not ((payload.signal.limit and not decision.opens) if decision.closes else decision.opens):
+            return False
+        exiting = [trade for trade in await self._position_checker.own_trades(account_conn, payload) if trade.goal]
+        if not exiting or _sells_spot(payload, check):
+            return False
+        if await self._exit_waits.wait_until_met(job, payload) or self._retries.stopping.is_set():
+            return True
+        if payload.after_close:
+            raise Refusal("The other side could not be closed first, so nothing was opened. I keep trying to close it.")
+        raise Refusal(f"The {exiting[0].ref} is still being closed, so nothing more was sent. See /stops.")
+
+    def _take_charge(
+        self, connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck
+    ) -> None:
+        """Give the hook the positions that its user let it take over, and drop an exit that its signal replaces."""
+        book = TradeBook.of(connection, self._context, account_conn)
+        for position in check.foreign:
+            book.adopt(position)
+            book.hand_over(book.trades_in(position.ref), hook_tag(payload.hook_name), position.ref)
+        if (
+            check.replaces_exit_of
+            and (trade := trades.get(connection, check.replaces_exit_of.id)).goal == check.replaces_exit_of.goal
+        ):
+            book.end_goal(trade, ExitOutcome.WITHDRAWN, "A later alert keeps the position.")
 
     async def preview(self, account_id: int, payload: ExecuteSignal) -> SignalPreview:
         """Return what the signal would do now, without placing an order."""
@@ -115,9 +162,14 @@ class SignalExecutor:
     def _reason_to_ask(self, job: Job, payload: ExecuteSignal, check: PositionCheck) -> str | None:
         """Return why the user must confirm the signal first, or None if it can go ahead."""
         decision = check.decision
-        sells = decision.opens and not payload.signal.may_enter and payload.signal.market.kind is MarketKind.SPOT
-        exits = decision.closes or sells or (decision.clears_orders and check.resting)
-        acts = exits or check.new_stops or (decision.opens and not payload.no_entry)
+        exits = decision.closes or _sells_spot(payload, check) or (decision.clears_orders and check.resting)
+        acts = (
+            exits
+            or check.foreign
+            or check.new_stops
+            or check.replaces_exit_of
+            or (decision.opens and not payload.no_entry)
+        )
         if payload.approved or payload.after_close or not acts:
             return None
         if check.foreign:
@@ -127,7 +179,10 @@ class SignalExecutor:
                 else "This hook did not open that position"
             )
             return f"{ownership}. If you confirm, this hook takes it over, and does not ask again."
-        if self._retries.seconds_left(job) <= 0 and exits:
+        # An exit that arrived in time stands, however long it then had to wait. A plain sale is tied to no trade.
+        if exits and (
+            job.expires_at <= job.created_at or (_sells_spot(payload, check) and self._retries.seconds_left(job) <= 0)
+        ):
             return "This exit is too old to send without asking you."
         return "The hook is set to ask first." if payload.rules.mode is HookMode.ASK else None
 
@@ -149,28 +204,32 @@ class SignalExecutor:
             outbox.add(connection, account_conn.user_id, SignalOffered(ticket_id, reason, signal_preview), now)
 
     async def _act(
-        self,
-        account_conn: AccountConnection,
-        job: Job,
-        payload: ExecuteSignal,
-        check: PositionCheck,
-        cancels: Sequence[Order],
+        self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal, check: PositionCheck, *, in_turn: bool
     ) -> None:
-        """Carry out the decision: queue its closes and stops, place its order, or report why there is none."""
+        """Carry out the decision: cancel, set its exit goals and stops, place its order, or say why there is none."""
         decision = check.decision
+        cancels = check.resting if decision.clears_orders else ()
         if decision.closes and payload.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. See /positions.")
+        if cancels:
+            await self._db.write(_disown_entries, payload, check)
+            await self._reconciler.cancel_now(account_conn, cancels)
+            rechecked = await self._check_or_offer(account_conn, job, payload)
+            if rechecked is None or rechecked.foreign:
+                return
+            check, decision = rechecked, rechecked.decision
         if decision.closes or check.new_stops:
-            await self._db.write(self._split, account_conn, job, payload, check)
+            await self._db.write(self._set_goals, account_conn, job, payload, check)
+        elif decision.opens and decision.clears_orders and check.resting:
+            raise Refusal("The hook's earlier orders in that market are still open, so nothing was added to them.")
         elif decision.opens:
-            if decision.clears_orders and check.resting:
-                raise Refusal("The hook's earlier orders in that market are still open, so nothing was added to them.")
-            await self._place_order(account_conn, job, payload, check, *decision.opens)
+            if in_turn or not payload.signal.may_enter:
+                await self._place_order(account_conn, job, payload, check, *decision.opens)
         else:
             remark = await self._db.read(_why_no_order, payload, check, cancels)
             await self._db.write(self._finish, account_conn, job, payload, remark)
 
-    def _split(
+    def _set_goals(
         self,
         connection: Connection,
         account_conn: AccountConnection,
@@ -178,41 +237,29 @@ class SignalExecutor:
         payload: ExecuteSignal,
         check: PositionCheck,
     ) -> None:
-        """Replace the job with child jobs: its closes, its new stops and then, for a reversal, the entry.
-
-        They keep the job's place in the queue.
-        """
-        decision, signal, now = check.decision, payload.signal, self._context.clock()
+        """Finish the job, set its exit goals and new stops and, for a reversal, queue the entry in the job's place."""
+        decision, signal, book = check.decision, payload.signal, TradeBook.of(connection, self._context, account_conn)
         if not self._finish(connection, account_conn, job, payload, decision.remark):
             return
-        add = partial(
-            jobs.add,
-            connection,
-            account_conn.account_id,
-            now=now,
-            expires_at=now + _CHILD_JOB_LIFETIME,
-            parent_id=job.id,
-        )
         for side, quantity in decision.closes.items():
-            position = check.positions[side]
-            percent = HUNDRED if quantity is None else quantity / position.quantity * HUNDRED
+            trade = trades.get(connection, check.trades[side].id)
+            down_to = ZERO if quantity is None else max(ZERO, check.positions[side].quantity - quantity)
             # In a reversal the limit is the entry's: the close must not wait for it.
-            add(
-                ClosePosition(
-                    position.ref,
-                    percent,
-                    quantity,
-                    source=payload.requested_by,
-                    limit=None if decision.opens else signal.limit,
-                )
+            limit = (
+                limit_price(signal.limit, side.opposite, check.market) if signal.limit and not decision.opens else None
+            )
+            book.set_goal(
+                trade, ExitGoal(down_to, ExitReason.CLOSE, payload.requested_by, book.now, job.id, job.trace, limit)
             )
         if check.new_stops:
-            follow_ups.queue_stops(connection, account_conn.account_id, check.new_stops, now, parent_id=job.id)
+            trade = trades.get(connection, check.trades[check.new_stops.position.side].id)
+            follow_ups.queue_stops(book, [trade] if trade.quantity else [], check.new_stops, parent_id=job.id)
         if decision.opens:
             side, size = decision.opens
             action = Action.LONG if side is Side.BUY else Action.SHORT
             entry_signal = signal if signal.position is not None else replace(signal, action=action, size=size)
-            add(replace(payload, signal=entry_signal, after_close=True))
+            entry = replace(payload, signal=entry_signal, after_close=True)
+            jobs.add(connection, job.account_id, entry, book.now, book.now + _ENTRY_LIFETIME, parent_id=job.id)
 
     def _finish(
         self,
@@ -248,17 +295,30 @@ class SignalExecutor:
             await self._retries.retry(
                 job, partial(account_conn.leveraged_session.prepare, plan.pair, plan.financing.terms)
             )
-        await self._submitter.send(account_conn, job, [plan], payload.requested_by)
+        position = plan.financing.position if plan.financing else None
+        own = check.trades.get(side)
+        is_alone = position is None or (own is not None and own.quantity >= position.quantity)
+        await self._submitter.send(account_conn, job, [plan], payload.requested_by, exchange_stops=is_alone)
+        if (kept := _kept_leverage(payload.signal, check)) and (asked := payload.signal.leverage):
+            remark = (
+                f"The open position keeps its leverage of {exact(kept)}x. The alert's {exact(asked)}x was not applied."
+            )
+            event = SignalRemark(payload.hook_name, str(payload.signal), remark, account_conn.label)
+            await self._db.write(outbox.add, account_conn.user_id, event, self._context.clock())
         await self._entry_checks.warn(account_conn, payload, plan)
 
     async def _plan(
         self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck, side: Side, size: Size
     ) -> OrderPlan:
         intent = _intent(payload.signal, side, size)
+        if (kept := _kept_leverage(payload.signal, check)) and intent.leverage:
+            # A share of the margin must not buy more than it would have at the alert's leverage.
+            share = replace(size, amount=size.amount * min(ONE, intent.leverage / kept))
+            intent = replace(intent, leverage=None, size=share if size.measure.is_share else size)
         if intent.is_entry and (no_entry := payload.no_entry or check.lag_reason):
             raise Refusal(no_entry)
         await self._db.read(trading_state.check_order, account_conn.account_id, check.market.pair, intent.is_entry)
-        owner = hook_tag(payload.hook_name) if account_conn.kind is MarketKind.SPOT else None
+        owner = hook_tag(payload.hook_name)
         plan = await self._planner.plan(account_conn, intent, for_preview=False, owner=owner, exposure=check.exposure)
         await self._entry_checks.check_price(account_conn, payload, plan)
         await self._limits.check(account_conn, plan, payload.rules)
@@ -293,6 +353,38 @@ class SignalExecutor:
         )
 
 
+def _sells_spot(payload: ExecuteSignal, check: PositionCheck) -> bool:
+    """Return whether the signal is a plain sale, by a hook that may sell any coins."""
+    return bool(check.decision.opens) and not payload.signal.may_enter and payload.signal.market.kind is MarketKind.SPOT
+
+
+def _kept_leverage(signal: Signal, check: PositionCheck) -> Decimal | None:
+    """Return the leverage of the position that is open in the market, if the signal asks for another."""
+    in_market = [
+        each for each in (check.exposure.positions if check.exposure else ()) if each.ref.pair == check.market.pair
+    ]
+    leverage = in_market[0].terms.leverage if in_market else None
+    return leverage if signal.leverage not in (None, leverage) else None
+
+
+def _has_something_there(connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal) -> bool:
+    """Return whether the hook has a trade or an order in the signal's market, so that the signal may be an exit."""
+    market, account_id, owner = payload.signal.market, account_conn.account_id, hook_tag(payload.hook_name)
+    pairs = [trade.pair for trade in trades.open_on(connection, account_id) if trade.owner == owner]
+    pairs += [order.pair for order in orders.in_states(connection, LIVE, [account_id]) if owner_of(order) == owner]
+    return any(map(market.names, pairs))
+
+
+def _disown_entries(connection: Connection, payload: ExecuteSignal, check: PositionCheck) -> None:
+    """Mark the entries that a signal leaves behind, so that whatever of them still fills is closed."""
+    decision, target = check.decision, payload.signal.position
+    for order in (orders.get(connection, each.id) for each in check.resting):
+        is_kept = (decision.opens and decision.opens[0] is order.side) or (target and order.side.sign * target > 0)
+        is_left = payload.signal.action is not Action.CANCEL and not is_kept and not payload.signal.limit
+        if order.is_entry and order.aim and order.state in LIVE and is_left:
+            orders.save(connection, replace(order, aim=replace(order.aim, is_unwanted=True)))
+
+
 def _why_no_order(
     connection: Connection, payload: ExecuteSignal, check: PositionCheck, cancels: Sequence[Order]
 ) -> str | None:
@@ -307,8 +399,9 @@ def _why_no_order(
 
 
 def _check_still_current(connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal) -> None:
-    """Raise a Refusal if the account cannot trade, or if a later alert has outdated a target that awaited approval."""
-    trading_state.check_account(connection, account_conn.account_id, False)
+    """Raise a Refusal if the account is out of service, or a later alert has outdated a target that waited."""
+    if not accounts.in_service(connection, account_conn.account_id):
+        trading_state.check_account(connection, account_conn.account_id, False)
     waited = payload.approved and not payload.after_close and payload.signal.position is not None
     if waited and signals.has_later(connection, payload.hook_id, payload.signal.market.symbol, payload.signal_id):
         raise Refusal("A later alert for that market has come since, so this target is outdated.")

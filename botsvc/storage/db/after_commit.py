@@ -14,6 +14,7 @@ class Topic(StrEnum):
     JOBS = "jobs"
     ACCOUNTS = "accounts"
     GUARD = "guard"
+    EXITS = "exits"
     # Keyed by account and market kind.
     ORDERS = "orders"
     # Keyed by user.

@@ -15,11 +15,11 @@ from botsvc.storage.tables import (
     cursors,
     held_stops,
     hook_accounts,
-    lots,
     paper_books,
     positions,
-    stakes,
+    savings,
     tracked,
+    trades,
     users,
 )
 
@@ -111,13 +111,15 @@ def change(connection: Connection, account_id: int, /, **values: Any) -> None:
     connection.execute(update(accounts).where(accounts.c.id == account_id).values(**values))
 
 
-def remove(connection: Connection, account_id: int) -> None:
+def remove(connection: Connection, account_id: int, now: datetime) -> None:
     """Disconnect an account: erase its key and its live state, but keep its row and its trading history."""
     key_hash = select(accounts.c.key_hash).where(accounts.c.id == account_id)
     connection.execute(delete(paper_books).where(paper_books.c.key_hash.in_(key_hash)))
     change(connection, account_id, name_key=None, sealed_key=None, key_hash=None, callback_hash=None)
-    for table in (hook_accounts, cursors, positions, held_stops, stakes, alarms, lots, tracked):
+    for table in (hook_accounts, cursors, positions, held_stops, savings, alarms, tracked):
         connection.execute(delete(table).where(table.c.account_id == account_id))
+    is_open = (trades.c.account_id == account_id) & trades.c.closed_at.is_(None)
+    connection.execute(update(trades).where(is_open).values(goal=None, closed_at=now))
     connection.execute(update(users).where(users.c.default_account_id == account_id).values(default_account_id=None))
 
 

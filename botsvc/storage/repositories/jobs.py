@@ -5,7 +5,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import Connection, Row, func, select, update
+from sqlalchemy import Connection, Row, case, func, select, update
 
 from botsvc.domain.jobs import ExecuteSignal, Job, JobPayload
 from botsvc.storage.db.after_commit import Topic, announce
@@ -21,9 +21,12 @@ _QUEUE_ORDER = (_PLACE, jobs.c.is_last, jobs.c.id)
 _ADD = inserting(jobs)
 _PARENT = Prepared(select(_PLACE, jobs.c.signal_id).where(*matching(jobs, "id")))
 _WAITING = (jobs.c.state == _QUEUED, *matching(jobs, "account_id"))
-_PRIORITY_MARKETS = select(jobs.c.market).where(*_WAITING, jobs.c.is_rescue).correlate(None)
-_NEXT = Prepared(
-    select(jobs).where(*_WAITING).order_by(jobs.c.market.not_in(_PRIORITY_MARKETS), *_QUEUE_ORDER).limit(1)
+_NEXT = Prepared(select(jobs).where(*_WAITING, *matching(jobs, "market")).order_by(*_QUEUE_ORDER).limit(1))
+_MARKETS = Prepared(
+    select(jobs.c.market, func.max(case((jobs.c.is_rescue, jobs.c.id), else_=0)))
+    .where(*_WAITING)
+    .group_by(jobs.c.market)
+    .order_by(func.min(_PLACE))
 )
 _FINISH = Prepared(
     update(jobs)
@@ -66,7 +69,7 @@ def add(
         "state": _QUEUED,
         "place": place,
         "is_last": isinstance(payload, ExecuteSignal) and payload.after_close,
-        "market": payload.market_name.letters,
+        "market": payload.market_name.symbol,
         "is_rescue": payload.has_priority,
         "created_at": now,
         "expires_at": expires_at,
@@ -97,18 +100,17 @@ def of_signal(connection: Connection, signal_id: int) -> list[tuple[Job, str, st
     return [(_job(row), row.state, row.reason) for row in rows]
 
 
-def exists(connection: Connection, ticket_id: str) -> bool:
-    """Return whether a job was ever queued with this `ticket_id`, and has not been pruned."""
-    return connection.scalar(select(jobs.c.id).where(jobs.c.ticket_id == ticket_id)) is not None
+def waiting_markets(connection: Connection, account_id: int) -> dict[str, int]:
+    """Return the markets in which the account has queued jobs, in queue order.
 
-
-def next_for(connection: Connection, account_id: int) -> Job | None:
-    """Return the account's next queued job.
-
-    That is the first in queue order, except that markets with a priority job waiting, such as a close or a rescue, go
-    first. Jobs within one market always keep their order.
+    Each comes with the id of its latest job that has priority, or 0 if none has.
     """
-    return next(map(_job, _NEXT.rows(connection, account_id_=account_id)), None)
+    return dict(_MARKETS.rows(connection, account_id_=account_id))
+
+
+def next_for(connection: Connection, account_id: int, market: str) -> Job | None:
+    """Return the account's first queued job in a market."""
+    return next(map(_job, _NEXT.rows(connection, account_id_=account_id, market_=market)), None)
 
 
 def waiting(connection: Connection, account_id: int) -> list[Job]:

@@ -16,7 +16,7 @@ from botsvc.domain.positions import PositionRef
 from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.db.columns import LARGEST_ID
 from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
-from botsvc.storage.tables import accounts, fills, orders
+from botsvc.storage.tables import accounts, fills, jobs, orders
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Order) if field.name not in ("id", "pair"))
 _GET = Prepared(select(orders).where(*matching(orders, "id")))
@@ -124,14 +124,19 @@ def last_filled(connection: Connection, account_id: int, pair: Pair, since: date
 
 
 def sent_since(connection: Connection, account_id: int, since: datetime) -> list[Order]:
-    """Return the orders that the service's own jobs have created on the account since a time."""
+    """Return the orders that jobs have created on the account since a time."""
     return _where(
         connection, orders.c.account_id == account_id, orders.c.job_id.is_not(None), orders.c.created_at > since
     )
 
 
-def of_job(connection: Connection, job_id: int) -> Order | None:
-    return next(iter(_where(connection, orders.c.job_id == job_id)), None)
+def of_job(connection: Connection, job_id: int) -> list[Order]:
+    return _where(connection, orders.c.job_id == job_id)
+
+
+def id_if_kept(connection: Connection, job_id: int | None) -> int | None:
+    """Return a job's id for an order to refer to, or None if the job has been pruned."""
+    return connection.scalar(select(jobs.c.id).where(jobs.c.id == job_id)) if job_id else None
 
 
 def average_cost(

@@ -1,23 +1,20 @@
-"""Stores open lots with their cost, and realised profit and loss."""
+"""Stores realised profit and loss."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import Connection, delete, select, update
+from sqlalchemy import Connection, select, update
 
 from botsvc.domain.markets import MarketKind, Pair
-from botsvc.domain.pnl import Lot, Pnl
+from botsvc.domain.pnl import Pnl
 from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
-from botsvc.storage.tables import lots, results
+from botsvc.storage.tables import results
 
 _MARKET = ("account_id", "base", "quote", "market_kind")
 _RESULT_KEY = matching(results, *_MARKET, "period", "owner")
 _RESULT, _ADD_RESULT = Prepared(select(results.c.result).where(*_RESULT_KEY)), inserting(results)
 _CHANGE_RESULT = Prepared(update(results).where(*_RESULT_KEY).values(setting(results, "result")))
-_LOTS, _ADD_LOTS = Prepared(select(lots.c.lots).where(*matching(lots, *_MARKET))), inserting(lots)
-_CHANGE_LOTS = Prepared(update(lots).where(*matching(lots, *_MARKET)).values(setting(lots, "lots")))
-_DROP_LOTS = Prepared(delete(lots).where(*matching(lots, *_MARKET)))
 
 
 @dataclass(frozen=True)
@@ -60,24 +57,6 @@ def between(connection: Connection, account_ids: Collection[int], start: datetim
         )
         for row in connection.execute(query)
     ]
-
-
-def lots_of(connection: Connection, account_id: int, pair: Pair) -> tuple[Lot, ...]:
-    return _LOTS.value(connection, **_match_parameters(_key(account_id, pair))) or ()
-
-
-def markets_with_lots(connection: Connection, account_id: int, kind: MarketKind) -> set[Pair]:
-    query = select(lots.c.base, lots.c.quote).where(lots.c.account_id == account_id, lots.c.market_kind == kind)
-    return {Pair(base, quote, kind) for base, quote in connection.execute(query)}
-
-
-def set_lots(connection: Connection, account_id: int, pair: Pair, open_lots: Sequence[Lot]) -> None:
-    """Replace the account's open lots in a market."""
-    key = _key(account_id, pair)
-    if not open_lots:
-        _DROP_LOTS.run(connection, **_match_parameters(key))
-    elif not _CHANGE_LOTS.run(connection, **_match_parameters(key), lots=tuple(open_lots)):
-        _ADD_LOTS.run(connection, **key, lots=tuple(open_lots))
 
 
 def _key(account_id: int, pair: Pair) -> dict[str, object]:

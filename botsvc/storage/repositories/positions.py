@@ -63,7 +63,6 @@ def add(connection: Connection, account_id: int, position: Position, fill_id: in
         "market_kind": position.ref.pair.kind,
         "position": position,
         "last_step": 0,
-        "handed_to": "",
     }
     steady = {"steady_quantity": position.quantity, "steady_fill_id": fill_id}
     return replace(
@@ -73,17 +72,6 @@ def add(connection: Connection, account_id: int, position: Position, fill_id: in
 
 def change(connection: Connection, position_id: int, /, **values: Any) -> None:
     connection.execute(update(positions).where(positions.c.id == position_id).values(**values))
-
-
-def handed_to(connection: Connection, position_id: int) -> list[str]:
-    """Return the lower-case names of the hooks that the user has allowed to take over a position."""
-    return str(connection.scalar(select(positions.c.handed_to).where(positions.c.id == position_id)) or "").split()
-
-
-def hand_to(connection: Connection, position_ids: Collection[int], hook_name: str) -> None:
-    """Allow a hook to take over the positions."""
-    for position_id in position_ids:
-        change(connection, position_id, handed_to=" ".join([*handed_to(connection, position_id), hook_name.lower()]))
 
 
 def remove(connection: Connection, position_id: int) -> None:

@@ -14,10 +14,11 @@ from botsvc.parsing.numbers import read_level, read_trail
 from botsvc.services.commands.panic import PanicService
 from botsvc.services.commands.positions import AmbiguousPosition, PositionCommands, PositionDetails
 from botsvc.services.commands.stops import StopCommands
-from handlers.telegram.buttons import RemoveStopTap
+from handlers.telegram.buttons import ExitTap, RemoveStopTap
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import Handler, routes
 from handlers.telegram.screen import Screen
+from handlers.telegram.views import exits as exit_views
 from handlers.telegram.views import positions as views
 from handlers.telegram.views import previews
 from handlers.telegram.views import stops as stop_views
@@ -36,7 +37,7 @@ def router() -> Router:
             "stops": stops,
             "panic": panic,
         },
-        {RemoveStopTap: remove_stop},
+        {RemoveStopTap: remove_stop, ExitTap: change_exit},
     )
 
 
@@ -85,7 +86,16 @@ async def trail(user: User, details: PositionDetails, rest: str, position_comman
 
 
 async def stops(user: User, line: CommandLine, stop_commands: StopCommands) -> Screen:
-    return stop_views.stop_list(await stop_commands.of_user(user), line)
+    return stop_views.stop_list(await stop_commands.of_user(user), line, await stop_commands.exits.of_user(user))
+
+
+async def change_exit(user: User, callback_data: ExitTap, stop_commands: StopCommands) -> Screen:
+    """Ask for confirmation or, once confirmed, lift a delayed exit's price bound or give the exit up."""
+    tap, exit_commands = callback_data, stop_commands.exits
+    if not tap.confirmed:
+        return exit_views.confirmation(await exit_commands.find(user, tap.trade_id, tap.set_at), tap)
+    change = exit_commands.lift_bound if tap.action == "any" else exit_commands.cancel
+    return exit_views.changed(await change(user, tap.trade_id, tap.set_at), tap)
 
 
 async def remove_stop(user: User, callback_data: RemoveStopTap, stop_commands: StopCommands) -> Screen:

@@ -19,5 +19,7 @@ def disconnect_warnings(dependants: Dependants) -> Iterator[str]:
         yield from map(phrases.position, dependants.positions[:_MAX_LISTED])
     if dependants.emulated_stops:
         yield f"🚨 {phrases.counted(dependants.emulated_stops, 'stop')} that I hold will be gone."
+    if dependants.exits:
+        yield f"🚨 {phrases.counted(dependants.exits, 'exit')} under way will be given up."
     if dependants.hooks:
         yield f"⚠️ These hooks will stop trading on it: {listed([hook.name for hook in dependants.hooks], 'and')}."

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from botsvc.domain.amounts import approximate, exact, money
-from botsvc.domain.events import OrderChanged
+from botsvc.domain.events import OrderChanged, TradeResultChanged
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.orders import OrderPurpose
-from handlers.telegram.screen import Node
+from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import phrases
 
 EXIT_HEADLINES = {OrderPurpose.STOP_LOSS: ("🛑", "Stop-loss hit"), OrderPurpose.TAKE_PROFIT: ("🎯", "Take-profit hit")}
@@ -33,9 +33,27 @@ def fill_lines(event: OrderChanged) -> Iterator[Node]:
     if average:
         fee = phrases.fee(order.fee, order.coin_fee, pair)
         yield f"Value {money(average * order.filled)} {pair.quote}{fee}"
-        if order.aim and order.aim.entry:
-            profit = order.side.sign * (order.aim.entry - average) * order.filled
-            yield f"{phrases.profit_or_loss(profit, pair)}, before fees"
+        if event.result:
+            yield phrases.trade_result(event.result, pair, event.account)
     else:
         limit = f" Its limit is {phrases.price(order.price, pair)}." if order.price else ""
         yield f"{event.account.exchange_title} has not given the price.{limit}"
+    if event.shared_exits:
+        whom = "the whole position, this part too" if order.is_entry else "the rest of the position"
+        yield f"⚠️ On {event.account.exchange_title}, the {phrases.exits(event.shared_exits)} covers {whom}."
+
+
+def result_changed(event: TradeResultChanged) -> Screen:
+    """Report a trade's result again, now that the exchange has given the price or the fee of its exit."""
+    order, pair = event.order, event.order.pair
+    at = f" at {approximate(order.average_price)} {pair.quote}" if order.average_price else ""
+    lines: list[Node] = [
+        phrases.headline(
+            "🧾",
+            "Final figures",
+            f"{phrases.coins(order.filled, pair)}{at}{phrases.fee(order.fee, order.coin_fee, pair)}",
+        ),
+        phrases.trade_result(event.result, pair, event.account),
+        f"#{order.id} · {pair.symbol} · {phrases.account(event.account)}",
+    ]
+    return Screen(lines)

@@ -41,13 +41,14 @@ def position_lost(event: events.PositionLost) -> Screen:
     """Report a position that was liquidated, was probably liquidated, or vanished without explanation."""
     description = f"{event.side.direction} {phrases.coins(event.quantity, event.pair)} on {event.pair.symbol}"
     loss = f"about {money(event.loss)} {event.pair.quote}" if event.loss else None
+    result = event.result and phrases.trade_result(event.result, event.pair, event.account)
     entered = f"It was entered at {approximate(event.entry)}. " if event.entry else ""
     lines: list[Node]
     if event.ending is LossCause.LIQUIDATED:
         at = f" at {approximate(event.price)}" if event.price else ""
         lines = [
             phrases.headline("💥", "Liquidated", description + at),
-            f"{entered}Loss: {loss or 'not known; see the exchange'}.",
+            f"{entered}{result}." if result else f"{entered}Loss: {loss or 'not known; see the exchange'}.",
         ]
         if event.left:
             lines.append(f"{phrases.coins(event.left, event.pair)} is still open: /positions")
@@ -55,14 +56,17 @@ def position_lost(event: events.PositionLost) -> Screen:
         lines = [
             phrases.headline("💥", "Probably liquidated", description),
             "It was near its end, and is gone with no order to show for it.",
-            f"{entered}Loss, if so: {loss or 'not known'}.",
+            f"{entered}If so: {result}." if result else f"{entered}Loss, if so: {loss or 'not known'}.",
         ]
     else:
         lines = [
             phrases.headline("❓", "Position gone", description),
             "I found no order that closed it. It was either closed elsewhere or liquidated: check on the exchange.",
-            *([f"{entered}Loss, if it was liquidated: {loss}."] if loss else []),
         ]
+        if result:
+            lines.append(f"{entered}I count it as liquidated: {result}.")
+        elif loss:
+            lines.append(f"{entered}Loss, if it was liquidated: {loss}.")
     return Screen([*lines, phrases.account(event.account)])
 
 
@@ -105,6 +109,12 @@ def stops_attached(event: events.StopsAttached) -> Screen:
             phrases.headline("🛡", "Held by me", f"a trailing stop of {exact(event.trail)}%"),
             "It trails only while I am running.",
         ]
+    pair = event.position.pair
+    size = phrases.coins(event.quantity or ZERO, pair)
+    if event.loss_at_stop:
+        lines.append(f"At the stop, all {size} would lose {money(event.loss_at_stop)} {pair.quote}, plus fees.")
+    if event.uncovered:
+        lines.append(f"This covers only {size}, not the other {exact(event.uncovered)} of the position.")
     return Screen([*lines, f"{event.position} · {phrases.account(event.account)}"])
 
 
@@ -140,7 +150,7 @@ def _panic_outcome(outcome: PanicOutcome) -> Iterator[str]:
     )
     yield f"{phrases.account(outcome.account)}: {done}."
     for position in outcome.positions_left:
-        yield f"⚠️ Still open: {phrases.position(position)}. Its stops are in place, if it had any."
+        yield f"⚠️ Still open: {phrases.position(position)}. I keep trying to close it, and its stops stay."
     for order in outcome.entries_left:
         yield f"⚠️ Not cancelled yet: #{order.id} {phrases.order_summary(order)}."
     if outcome.unread:

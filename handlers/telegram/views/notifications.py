@@ -10,6 +10,8 @@ from handlers.telegram.screen import Node, Screen
 from handlers.telegram.views import (
     accounts,
     downtime,
+    exits,
+    fill_messages,
     funds,
     guard_events,
     order_events,
@@ -29,6 +31,12 @@ def render_event(event: events.Event | None, times: int) -> Screen:
     match event:
         case events.OrderChanged():
             return order_events.changed(event)
+        case events.TradeResultChanged():
+            return fill_messages.result_changed(event)
+        case events.ExitDelayed():
+            return exits.delayed(event)
+        case events.ExitEnded():
+            return exits.ended(event)
         case events.OrderDenied():
             return order_events.denied(event)
         case events.SignalOffered():
@@ -43,7 +51,9 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.StopsRemoved():
             return Screen(
                 [
-                    f"ℹ️ You have sold the {event.position}, so I no longer hold its stops.",
+                    f"ℹ️ You have sold the {event.position}, so I no longer hold its stops."
+                    if event.was_sold
+                    else f"ℹ️ The account no longer holds the {event.position}, so there is nothing to sell.",
                     phrases.account(event.account),
                 ]
             )

@@ -84,8 +84,19 @@ def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
             yield f"{exchange} has undone this order. Check /balance."
         case OrderChange.UNKNOWN:
             yield phrases.headline("❓", "Unknown", terms)
-            yield f"{reason} It may or may not have been placed. I will not send it again, and I keep looking for it."
-            yield "Until it is known, this market takes no new entry. If you check on the exchange, tell me below."
+            yield f"{reason} It may or may not have been placed. I am finding out, and will never place it twice."
+            yield "Until then, this market takes no new entry. You need not do anything, but you can tell me below."
+        case OrderChange.NOT_PLACED:
+            yield phrases.headline("⛔", "Not placed after all", terms)
+            yield f"It can no longer reach {exchange}, which shows no such order and no change in what you hold."
+            yield (
+                "The exit goes on."
+                if order.aim and order.aim.shares
+                else "I do not send it again. Send it yourself if you still want it."
+            )
+        case OrderChange.TURNED_UP:
+            yield phrases.headline("🚨", "Placed after all", terms)
+            yield f"I had found no trace of this order, but {exchange} has it. I track it from here, with its stops."
         case OrderChange.FOUND:
             yield phrases.headline("🔎", "Found", terms)
             yield f"It did reach {exchange}" + (", and is open." if order.state in RESTING else ".")

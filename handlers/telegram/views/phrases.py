@@ -10,6 +10,7 @@ from botsvc.domain.markets import Balance, MarketKind, Pair, Side
 from botsvc.domain.orders import Order, OrderPurpose, OrderType
 from botsvc.domain.plans import OrderPlan
 from botsvc.domain.positions import Bracket, MarginSettings, Position
+from botsvc.domain.trades import TradeResult
 from botsvc.services.commands.stops import EmulatedStop
 
 _WIDE_SPREAD_PERCENT = Decimal("0.5")
@@ -114,6 +115,13 @@ def margin(amount: Decimal, position: Position) -> str:
 
 def profit_or_loss(profit: Decimal, pair: Pair) -> str:
     return f"{'Loss' if profit < 0 else 'Profit'} {money(abs(profit))} {pair.quote}"
+
+
+def trade_result(result: TradeResult, pair: Pair, label: AccountLabel) -> str:
+    """State a trade's realised result, as in "Profit 12.50 USDT on this trade, after fees"."""
+    subject = "this trade" if len(result.trade_ids) == 1 else f"these {len(result.trade_ids)} trades"
+    missing = f", except any that {label.exchange_title} has not reported" if result.lacks_fee else ""
+    return f"{profit_or_loss(result.net, pair)} on {subject}{'' if result.is_over else ' so far'}, after fees{missing}"
 
 
 def distance(level: Decimal, mark: Decimal | None) -> str:

@@ -6,7 +6,6 @@ from decimal import Decimal
 from botsvc.domain.amounts import approximate, exact, money
 from botsvc.domain.intents import ExitType, MarginMode
 from botsvc.domain.jobs import AdjustMargin, ClosePosition, OrderPreview, PositionPreview
-from botsvc.domain.leveraged_plans import CLOSE_ATTEMPTS
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.plans import Financing, OrderPlan
 from botsvc.domain.positions import Bracket, Position
@@ -61,9 +60,7 @@ def details(preview: PositionPreview) -> Iterator[str]:
             share = (payload.at_most or position.quantity) / position.quantity
             yield f"{phrases.profit_or_loss(position.profit(mark) * share, position.ref.pair)}, before fees"
         how = (
-            "at market"
-            if preview.at_market
-            else f"as a limit just past the best price, tried up to {CLOSE_ATTEMPTS} times and wider each time"
+            "at market" if preview.at_market else "as a limit just past the best price, wider each time until it fills"
         )
         yield f"It goes {how}, and can only shrink the position."
     elif isinstance(payload, AdjustMargin):

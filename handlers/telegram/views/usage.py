@@ -38,7 +38,7 @@ USAGE: dict[str, tuple[str, dict[str, str]]] = {
     "sl": ("Sets a position's stop-loss.", {"BTCUSDT 58000": "at a price", "BTCUSDT 2%": "from the entry"}),
     "tp": ("Sets a position's take-profit.", {"BTCUSDT 65000": "at a price", "BTCUSDT 6%": "from the entry"}),
     "trail": ("Makes a position's stop follow the price.", {"BTCUSDT 2%": "that far behind"}),
-    "stops": ("Lists the stops that I hold. They work only while I am running.", {}),
+    "stops": ("Lists exits under way, and the stops that I hold. They work only while I am running.", {}),
     "margin": (
         "Changes an isolated position's margin.",
         {"BTCUSDT add 50": "moves liquidation away", "BTCUSDT remove 50": "brings it nearer"},

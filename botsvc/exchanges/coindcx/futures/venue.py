@@ -39,6 +39,7 @@ class FuturesVenue:
     traits = Capabilities(
         TITLE,
         amends_quantity=True,
+        request_window_seconds=10,
         times_in_force=frozenset(parse.TIMES_IN_FORCE),
         stop_limit_orders=True,
         stop_market_orders=True,

@@ -1,6 +1,7 @@
 """Spot trading on CoinDCX with one API key."""
 
 import json
+import re
 from collections.abc import AsyncGenerator, Collection, Mapping, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import replace
@@ -20,7 +21,7 @@ from botsvc.exchanges.coindcx.spot import parse
 from botsvc.exchanges.coindcx.spot.funds import SpotFunds
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
 from botsvc.exchanges.coindcx.stream import JOINED, event_rows, private_events
-from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
+from botsvc.exchanges.errors import AlreadyPlaced, ExchangeError, KeyRefused, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import Activity, Credentials, Hint, OpenOrders, OrderRef, Subscribed
 from botsvc.exchanges.search import OpenOrderSearch
 from botsvc.exchanges.server_clock import ServerClock
@@ -32,6 +33,8 @@ _TRADES_PER_PAGE = 500
 _OVERLAP_MILLIS = 60_000
 # How long polls keep retrying a trade whose order cannot be read.
 _MAX_ORDER_LAG_MILLIS = 3_600_000
+# CoinDCX has no error code for this. A refusal in other words leaves a repeated order unknown, which is safe.
+_REPEATED_CLIENT_ID = re.compile(r"duplicate|client.order.id.*(already|used|exists|unique)", re.IGNORECASE)
 
 
 class SpotSession(SpotFunds):
@@ -51,7 +54,12 @@ class SpotSession(SpotFunds):
 
     async def place(self, plan: OrderPlan, client_id: str, max_wait: float) -> OrderReport:
         fields = _order_fields(plan, await self._listing_for_order(plan.pair), client_id)
-        data = await self._rest.signed(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
+        try:
+            data = await self._rest.signed(self._credentials, "orders/create", fields, Priority.ORDER, max_wait)
+        except Rejected as error:
+            if _REPEATED_CLIENT_ID.search(str(error)):
+                raise AlreadyPlaced(str(error)) from None
+            raise
         with wire.parsing_reply(TITLE):
             return self._placed_report(parse.order_rows(data)[0], plan.pair)
 

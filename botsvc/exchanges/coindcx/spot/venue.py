@@ -36,7 +36,7 @@ class SpotVenue:
     """CoinDCX's public spot data, shared by all users."""
 
     # The API reference shows a fee of 0.5% on INR markets. The other 0.1% allows for tax on the fee.
-    traits = Capabilities(TITLE, fee_reserve_percent=Decimal("0.6"))
+    traits = Capabilities(TITLE, fee_reserve_percent=Decimal("0.6"), refuses_repeated_client_id=True)
     intervals = tuple(_INTERVALS)
 
     def __init__(self, rest: Rest, settings: Settings, server_clock: ServerClock) -> None:

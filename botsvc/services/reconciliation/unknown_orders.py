@@ -1,0 +1,98 @@
+"""Decides on evidence that an order of unknown outcome was not placed, so that no person has to."""
+
+import time
+from collections.abc import Sequence
+from datetime import datetime
+from decimal import Decimal
+
+from sqlalchemy import Connection
+
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.markets import Side
+from botsvc.domain.orders import Order, OrderStatus
+from botsvc.domain.savings import MAX_FEE_RATE, missing_coins
+from botsvc.domain.trades import total_quantity
+from botsvc.services.base.connections import AccountConnection
+from botsvc.services.base.context import ServiceContext
+from botsvc.services.reconciliation.orders import OrderReconciler
+from botsvc.services.tracking.order_tracker import OrderTracker
+from botsvc.services.tracking.position_tracker import PositionTracker
+from botsvc.storage.repositories import orders, trades
+
+# A balance counts as unchanged to within this share of the order, which allows for the exchange's rounding.
+_TOLERANCE = Decimal("0.001")
+
+
+class UnknownOrderResolver:
+    """Looks for one account connection's unknown orders whose requests can no longer arrive.
+
+    Such an order was not placed if two complete reads of orders and fills show nothing of it, and the balance or the
+    position is what our records say without it. A failed read, or a difference, starts the count again.
+    """
+
+    def __init__(
+        self,
+        context: ServiceContext,
+        account_conn: AccountConnection,
+        order_tracker: OrderTracker,
+        reconciler: OrderReconciler,
+        position_tracker: PositionTracker,
+    ) -> None:
+        self._context = context
+        self._account_conn = account_conn
+        self._order_tracker = order_tracker
+        self._reconciler = reconciler
+        self._position_tracker = position_tracker
+        # When each order had its first clean read. The key includes `arrives_by`, which moves if it is sent again.
+        self._clean_since: dict[tuple[int, datetime | None], float] = {}
+        self._read_at = 0.0
+
+    async def check(self) -> None:
+        """Make one read for the orders that are due. Call it after the account's fills and orders were read."""
+        now, gap = self._context.clock(), self._context.timings.explain_seconds
+        unknown = await self._reconciler.tracked_orders(self._account_conn, [OrderStatus.UNKNOWN])
+        due = [order for order in unknown if order.arrives_by and order.arrives_by <= now]
+        if not due or time.monotonic() - self._read_at < gap:
+            return
+        earlier, self._clean_since, self._read_at = self._clean_since, {}, time.monotonic()
+        listed = await self._account_conn.session.open_orders({order.pair for order in due})
+        await self._order_tracker.record(self._account_conn, listed.reports)
+        # The fills are read after the open orders, so that an order cannot slip from one list to the other unseen.
+        await self._reconciler.catch_up(self._account_conn)
+        clean = await self._with_unchanged_holdings(due)
+        self._clean_since = {(order.id, order.arrives_by): self._read_at for order in clean}
+        if confirmed := [order for order in clean if (order.id, order.arrives_by) in earlier]:
+            await self._context.db.write(self._mark_not_placed, confirmed)
+
+    async def _with_unchanged_holdings(self, due: Sequence[Order]) -> list[Order]:
+        account_conn, db = self._account_conn, self._context.db
+        if not account_conn.is_leveraged:
+            totals = {each.asset: each.total for each in await account_conn.session.balances()}
+            return [order for order in due if await db.read(_is_balance_unchanged, order, totals)]
+        positions = (await self._position_tracker.read(account_conn)).positions
+        open_trades = await db.read(trades.open_on, account_conn.account_id, account_conn.kind)
+        return [
+            order
+            for order in due
+            if all(
+                sum(each.quantity for each in positions if (each.ref.pair, each.ref.side) == (order.pair, side))
+                == total_quantity(each for each in open_trades if (each.pair, each.side) == (order.pair, side))
+                for side in Side
+            )
+        ]
+
+    def _mark_not_placed(self, connection: Connection, confirmed: Sequence[Order]) -> None:
+        transaction = self._order_tracker.transaction(connection, self._account_conn)
+        for order in confirmed:
+            if orders.get(connection, order.id).arrives_by == order.arrives_by:
+                transaction.mark_failed(order.id, OrderStatus.NOT_PLACED, None)
+
+
+def _is_balance_unchanged(connection: Connection, order: Order, totals: dict[str, Decimal]) -> bool:
+    coin = order.pair.base
+    own = [each for each in trades.open_on(connection, order.account_id, order.pair.kind) if each.pair.base == coin]
+    savings = trades.savings_of(connection, order.account_id).of(coin)
+    if savings is None or not totals:
+        return False
+    missing, tolerance = missing_coins(own, savings, totals.get(coin, ZERO)), order.quantity * _TOLERANCE
+    return -tolerance <= missing <= tolerance + sum((each.unknown_fee_on for each in own), ZERO) * MAX_FEE_RATE
