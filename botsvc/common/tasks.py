@@ -77,7 +77,7 @@ async def run_forever(step: Callable[[], Awaitable[float | None]], wakeup: Wakeu
             delay = await step()
         except Exception as error:
             failures += 1
-            log_failure("background step failed", error, step=step.__qualname__)
+            log_failure("background step failed", error, step=getattr(step, "__qualname__", None))
             await asyncio.sleep(
                 timings.soon(failures) if isinstance(error, DatabaseUnavailable) else timings.backoff(failures)
             )

@@ -95,4 +95,4 @@ def stronger_goal(current: ExitGoal | None, new: ExitGoal) -> ExitGoal:
         )
     if not replaces:
         return replace(current, whole_position=current.whole_position or new.whole_position)
-    return replace(new, notices=current.notices, notified_at=current.notified_at)
+    return replace(new, attempts=current.attempts, notices=current.notices, notified_at=current.notified_at)

@@ -5,7 +5,6 @@ Each position has a worker of its own, outside the job queues, so an exit waits 
 
 import asyncio
 import time
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
@@ -22,7 +21,8 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.base.connections import AccountConnections
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import ShardSet
-from botsvc.services.exits.attempts import ExitAttempts, ExitProgress, Waiting
+from botsvc.services.exits.attempts import ExitAttempts
+from botsvc.services.exits.current_exit import ExitProgress, Waiting
 from botsvc.services.tracking.trade_book import TradeBook, exit_subject
 from botsvc.storage.db.after_commit import Topic
 from botsvc.storage.repositories import accounts, outbox, trades
@@ -119,7 +119,7 @@ class ExitController:
             while self._may_work(worker.account_id):
                 try:
                     delay = await self._step(worker)
-                except DatabaseUnavailable as error:
+                except Exception as error:
                     log_failure("exit held up", error, account=worker.account_id)
                     delay = self._context.timings.eager_seconds
                 if delay is None:
@@ -170,9 +170,11 @@ class ExitController:
             progress = worker.progress
             is_late = time.monotonic() - progress.started_at >= timings.exit_grace_seconds
             if is_late or progress.is_resting or (progress.cause and progress.failures >= _FAILURES_BEFORE_NOTIFYING):
-                with suppress(DatabaseUnavailable):
+                try:
                     if await self._db.read(self._due_for_notice, worker):
                         await self._db.write(self._notify_delay, worker)
+                except Exception as error:
+                    log_failure("delayed exit not reported yet", error, account=worker.account_id)
 
     def _due_for_notice(self, connection: Connection, worker: _Worker) -> list[Trade]:
         now, gap = self._context.clock(), timedelta(seconds=self._context.timings.warning_repeat_seconds)

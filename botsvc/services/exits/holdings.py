@@ -34,7 +34,20 @@ class Holding:
     free: Decimal
     # How much less there is than our records say. Nothing explains it yet.
     missing: Decimal
+    # All that our records say the account has. None if its savings are not known.
+    recorded: Decimal | None
     exposure: AccountPositions | None = None
+    # Whether the position that is open may be a later one than that of the trades.
+    is_replaced: bool = False
+
+    def is_all(self, quantity: Decimal, step: Decimal) -> bool:
+        """Return whether a quantity is all that the account has, so that closing it twice could close nothing else.
+
+        The records must say so too: what the exchange shows may be what is left after the first time.
+        """
+        if self.exposure is not None:
+            return quantity == self.total
+        return self.recorded is not None and abs(self.total - quantity) < step and self.recorded - quantity < step
 
 
 class HoldingReader:
@@ -77,7 +90,7 @@ class HoldingReader:
             raise NoAnswer(f"The balance of {ref.pair.base} kept changing while it was read.")
         own = [trade for trade in count.trades if trade.is_part_of(ref)]
         position = replace(own[0].as_position(), quantity=total_quantity(own)) if own else None
-        return Holding(own, position, count.balance.total, count.balance.free, count.missing)
+        return Holding(own, position, count.balance.total, count.balance.free, count.missing, count.recorded)
 
 
 def _leveraged_holding(
@@ -93,4 +106,5 @@ def _leveraged_holding(
         for trade in own
     )
     missing = total_quantity(own) if is_replaced else max(ZERO, total_quantity(own) - size)
-    return Holding(own, position, size, size - (position.reserved if position else ZERO), missing, exposure)
+    free = size - (position.reserved if position else ZERO)
+    return Holding(own, position, size, free, missing, total_quantity(own), exposure, is_replaced)

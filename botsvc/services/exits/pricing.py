@@ -49,7 +49,7 @@ class ExitPricer:
         market = await self._rules(account_conn, pair, is_retry)
         # A stop has just read the quote to confirm its trigger.
         is_first_try = goal.reason.is_trigger and not goal.attempts
-        quote = await optional_quote(venue, pair, timings.mark_seconds / 4 if is_first_try else 0)
+        quote = await optional_quote(venue, pair, timings.hint_seconds if is_first_try else 0)
         book, witness = BookTop(trade.side, quote or Quote(None, None), trade.spread), None
         is_hollow = not book.is_usual(MAX_SLIPPAGE_PERCENT)
         if is_hollow and (account_conn.is_leveraged or quote is None):
@@ -61,7 +61,7 @@ class ExitPricer:
         elif quote is None:
             # The book may only be slow.
             try:
-                book = BookTop(trade.side, await venue.quote(pair, timings.mark_seconds), trade.spread)
+                book = BookTop(trade.side, await venue.quote(pair, 0), trade.spread)
             except ExchangeError:
                 if not goal.rests:
                     return PricedExit(market, None, None, is_hollow=False)

@@ -139,12 +139,12 @@ class StopMonitor:
         if mark is None and not await self._is_trading(watch):
             return timings.refire_seconds
         # A quote that is older than the mark could not confirm it.
-        quote = await optional_quote(watch.venue, pair, max(0, min(timings.mark_seconds / 4, feed.age(pair))))
+        quote = await optional_quote(watch.venue, pair, min(timings.hint_seconds, feed.age(pair)))
         fired, moved = await self._judge(watch, quote, feed.usable([pair]).get(pair))
         if fired or moved:
             await self._context.db.write(self._apply, watch, fired, moved)
         # Marks can come many times a second, and each look is a request.
-        await asyncio.sleep(timings.mark_seconds / 8)
+        await asyncio.sleep(timings.hint_seconds)
         return timings.mark_seconds / 2 if mark else timings.refire_seconds
 
     async def _is_trading(self, watch: _Watch) -> bool:

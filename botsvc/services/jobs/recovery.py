@@ -34,7 +34,8 @@ def recover(
 
 def recover_job(connection: Connection, context: ServiceContext, order_tracker: OrderTracker, job: Job) -> None:
     """Deal with what one failed job had in flight. The account's other jobs and exits may still be sending theirs."""
-    sending = [order for order in orders.of_job(connection, job.id) if not (order.aim and order.aim.shares)]
+    own = [order for order in orders.of_job(connection, job.id) if not (order.aim and order.aim.shares)]
+    sending = [order for order in own if order.state is OrderStatus.SENDING]
     _mark_unknown(
         connection, context, order_tracker, sending, [each for each in jobs.begun(connection) if each.id == job.id]
     )

@@ -37,6 +37,12 @@ class CoinCount:
     trades: list[Trade]
     # How much less there is than trades and savings add up to, while that is not explained or confirmed.
     missing: Decimal
+    savings: Decimal | None
+
+    @property
+    def recorded(self) -> Decimal | None:
+        """What trades and savings add up to, or None if the savings are not known."""
+        return None if self.savings is None else total_quantity(self.trades) + self.savings
 
 
 @dataclass(frozen=True)
@@ -113,7 +119,7 @@ class CoinCounter:
             balance = balances.get(to_sell, Balance(to_sell, ZERO, ZERO))
             # The usual case needs no write, which an exit would have to wait for.
             if missing_coins(own, savings, balance.total) <= 0 and not any(trade.unknown_fee_on for trade in own):
-                return {to_sell: CoinCount(balance, own, ZERO)}
+                return {to_sell: CoinCount(balance, own, ZERO, savings)}
         return await self._db.write(self._correct, account_conn, before, balances, is_caught_up, to_sell)
 
     def _correct(
@@ -148,7 +154,7 @@ class CoinCounter:
             elif self._is_believed(book, coin, missing, own, balances, is_caught_up):
                 own = _shrink_to(book, own, balance.total)
                 saved[coin], missing = balance.total - total_quantity(own), ZERO
-            counts[coin] = CoinCount(balance, own, max(ZERO, missing))
+            counts[coin] = CoinCount(balance, own, max(ZERO, missing), saved[coin])
         savings = Savings(records.savings.coins | saved, records.savings.is_complete or to_sell is None)
         if savings != records.savings:
             trades.set_savings(connection, book.account_id, savings)

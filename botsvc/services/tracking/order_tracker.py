@@ -130,6 +130,9 @@ class OrderTransaction:
             self.notify(_FAILURE_CHANGES[state], order, reason=reason)
             follow_ups.advance_exit(self.book, before, order)
             announce(self.connection, Topic.ORDERS, (self.account_id, order.pair.kind))
+        elif before.state is OrderStatus.UNKNOWN and before.arrives_by:
+            # A repeat of it has failed, which says nothing of the first request.
+            orders.save(self.connection, replace(before, arrives_by=self.arrival_deadline(before)))
 
     def arrival_deadline(self, order: Order) -> datetime:
         """Return when a request for the order that is sent just now can no longer arrive."""

@@ -9,8 +9,8 @@ from sqlalchemy import Connection
 
 from botsvc.domain.accounts import AccountLabel
 from botsvc.domain.amounts import ZERO
-from botsvc.domain.events import Event, ExitEnded, ExitOutcome
-from botsvc.domain.exit_goals import ExitGoal, stronger_goal
+from botsvc.domain.events import Event, ExitEnded, ExitOutcome, OrderDenied
+from botsvc.domain.exit_goals import ExitGoal, ExitReason, stronger_goal
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import LIVE, Order
 from botsvc.domain.pnl import Pnl
@@ -81,7 +81,7 @@ class TradeBook:
     def end_goal(self, trade: Trade, outcome: ExitOutcome, detail: str | None = None) -> Trade:
         """Remove a trade's goal, and cancel the orders that were sent for it.
 
-        The user is notified of dust, and of the end of any exit that they were told was delayed.
+        The user is notified of dust, of the end of an exit that was delayed, and of a close that needed no order.
         """
         goal = trade.goal
         assert goal is not None
@@ -93,6 +93,9 @@ class TradeBook:
         if outcome is ExitOutcome.DUST or (goal.notices and outcome is not ExitOutcome.CANCELLED):
             event = ExitEnded(self.label, trade.ref, goal.reason, outcome, trade.to_exit, goal.set_at, detail)
             outbox.add_replacing(self.connection, self.user_id, event, self.now, exit_subject(trade))
+        elif outcome is ExitOutcome.DONE and goal.reason is ExitReason.CLOSE and not goal.attempts:
+            asked, cause = f"close the {trade.ref}", "There is nothing to close. It was already closed some other way."
+            self.notify(OrderDenied(self.label, asked, cause, False, goal.source.hook_name, is_order=False))
         announce(self.connection, Topic.EXITS, self.account_id)
         # Its remaining stops are watched again.
         announce(self.connection, Topic.GUARD, self.account_id)

@@ -63,7 +63,7 @@ class _OrderBooking:
         new_shares = self._share_fill(fill_id) if fill_id else []
         self._shares += new_shares
         self._apply_price()
-        self._apply_fee()
+        self._apply_fee(new_shares)
         self._apply_coin_fee(new_shares)
         lost_stops = tuple(trade.ref for trade in self._trades.values() if self._loses_stops(trade))
         saved = {trade_id: self._save(trade) for trade_id, trade in self._trades.items()}
@@ -139,11 +139,11 @@ class _OrderBooking:
                 self._trades[trade.id], result = trade.realise(quantity, price if is_same_market else None)
                 self._add_result(trade.id, result)
 
-    def _apply_fee(self) -> None:
-        """Share a new fee among the order's trades by quantity, and count the order if it still lacks one."""
+    def _apply_fee(self, new_shares: Sequence[FillShare]) -> None:
+        """Share a new fee by quantity among the fills that it is for, and count the order if it still lacks one."""
         fee = (self._order.fee or ZERO) - (self._before.fee or ZERO)
         quantities: dict[int | None, Decimal] = {}
-        for share in self._shares:
+        for share in new_shares if new_shares and self._before.fee is not None else self._shares:
             quantities[share.trade_id] = quantities.get(share.trade_id, ZERO) + share.quantity
         unknown_fees, total = _lacks_fee(self._order) - _lacks_fee(self._before), sum(quantities.values(), ZERO)
         for trade_id, quantity in quantities.items():
