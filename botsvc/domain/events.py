@@ -102,6 +102,8 @@ class ExitDelayed:
     is_reminder: bool
     # Whether it is the bound on the price that holds the exit back.
     is_bounded: bool = False
+    # The level of the stop that began it, if one did.
+    level: Decimal | None = None
 
 
 class ExitOutcome(StrEnum):

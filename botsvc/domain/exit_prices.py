@@ -8,6 +8,7 @@ from decimal import Decimal
 from enum import Enum, auto
 
 from botsvc.domain.amounts import HUNDRED
+from botsvc.domain.market_data import OrderBook
 from botsvc.domain.markets import Quote, Side
 
 # An exit's slippage doubles after each order that ends unfilled, up to this (or the configured slippage, if larger).
@@ -85,6 +86,13 @@ class BookTop:
         if not estimates:
             return self.near
         return better(worse(estimates), self.near) if self.near else worse(estimates)
+
+
+def can_absorb(book: OrderBook, side: Side, quantity: Decimal) -> bool:
+    """Return whether the book would take an exit of that quantity within the widest bound of its best price."""
+    levels = book.bids if side is Side.BUY else book.asks
+    within = (size for price, size in levels if abs(price / levels[0][0] - 1) * HUNDRED <= MAX_SLIPPAGE_PERCENT)
+    return sum(within) >= quantity
 
 
 def exit_slippage(first_percent: Decimal, unfilled: int) -> Decimal:

@@ -31,6 +31,10 @@ class KeyRefused(Rejected):
     """The exchange did not accept the API key or its signature."""
 
 
+class BelowMinimum(Rejected):
+    """The exchange refused an order as too small. An adapter needs it where `Market` cannot state the minimum."""
+
+
 class NoSuchOrder(Rejected):
     """The exchange did not find the order.
 

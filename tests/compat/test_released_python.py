@@ -22,6 +22,24 @@ RELEASED = [
     for line in pinned.read_text("utf-8").splitlines()
 ]
 
+# What a release had, outside the public modules, and no longer exists under any name.
+REMOVED = {
+    "botsvc.domain.leveraged_plans": {"CLOSE_ATTEMPTS", "closing_limit"},
+    "botsvc.domain.profit": {"Lot", "Closed", "opened", "closed"},
+    "botsvc.domain.stakes": {"Stake"},
+    "botsvc.domain.work": {"Recounting"},
+    "botsvc.services.accounting": {"book_order", "book_vanishing", "adopt_positions"},
+    "botsvc.services.closing": {"Closer"},
+    "botsvc.services.follow_ups": {"protect_new_fill", "follow_stake", "chase_remainder"},
+    "botsvc.services.recounting": {"Recounter"},
+    "botsvc.storage.held_stops": {"bracket", "bind", "fire"},
+    "botsvc.storage.jobs": {"exists"},
+    "botsvc.storage.positions": {"handed_to", "hand_to"},
+    "botsvc.storage.results": {"lots_of", "markets_with_lots", "set_lots"},
+    "botsvc.storage.stakes": {"get", "save", "remove", "of_account"},
+    "botsvc.storage.tables": {"stakes", "lots"},
+}
+
 pytestmark = pytest.mark.filterwarnings("ignore:.*the old name still works:DeprecationWarning")
 
 
@@ -55,7 +73,9 @@ def run_python(program):
 
 def test_every_released_path_and_name_imports():
     assert len(RELEASED) > 450
-    modules = [(importlib.import_module(path), names) for path, names in RELEASED]
+    assert all(names[name] is None for path, names in RELEASED for name in REMOVED.get(path, ()))
+    kept = [(path, names.keys() - REMOVED.get(path, set())) for path, names in RELEASED]
+    modules = [(importlib.import_module(path), names) for path, names in kept if names or path not in REMOVED]
     assert [(module, name) for module, names in modules for name in names if not hasattr(module, name)] == []
 
 

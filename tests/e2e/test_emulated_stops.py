@@ -103,8 +103,8 @@ async def test_trailing_stop_follows_never_retreats_and_survives_a_restart(world
     await world.fire(await world.hook(), f"{verb} BTCUSDT 0.01 trail 2%")
     await user.expect("Held by me: a trailing stop of 2%")
     best = 60000 + sign * 5000
-    trailed = best * (1 - sign * Decimal("0.02"))
     linked.sim.set_price("BTCUSDT", best)
+    trailed = (linked.sim.bid if sign > 0 else linked.sim.ask)("BTCUSDT") * (1 - sign * Decimal("0.02"))
     await until(lambda: abs(stop_price(world)[0] - trailed) < 1)
     linked.sim.set_price("BTCUSDT", best - sign * 1000)
     await world.start()

@@ -140,7 +140,7 @@ async def test_liquidation_is_reported_once_with_its_loss(world, user, leveraged
     if while_down:
         await world.start()
     message = await user.expect("iquidated: long 0.1 BTC on BTCUSDT.P")
-    loss = Decimal(re.search(r"Loss.*: about ([\d.]+) USDT", message.text)[1])
+    loss = Decimal(re.search(r"Loss ([\d.]+) USDT on this trade, after fees", message.text)[1])
     assert margin * Decimal("0.9") < loss < margin * Decimal("1.1")
     assert ("Probably" in message.text) == (leveraged.sim is world.exchanges["cobidex"])
     await world.start()
@@ -152,7 +152,7 @@ async def test_position_opened_and_liquidated_while_down_is_reported_with_its_lo
     await world.stop()
     coindcx.move_along(coindcx.open_elsewhere(), 101)
     await world.start()
-    await user.expect("Liquidated: long 0.1 BTC", "entered at 60,006.00. Loss: about ")
+    await user.expect("Liquidated: long 0.1 BTC", "entered at 60,006.00. Loss 600.06 USDT")
 
 
 async def test_position_that_vanished_far_from_its_liquidation_price_is_not_called_liquidated(world, user, cobidex):
@@ -294,14 +294,14 @@ async def test_opening_the_other_side_does_not_hide_a_liquidation_and_no_stale_w
     assert warned(user) == []
 
 
-async def test_entry_filled_and_liquidated_unseen_is_reported_as_gone(world, user, cobidex):
+async def test_entry_filled_and_liquidated_unseen_is_reported_with_its_loss(world, user, cobidex):
     await trade(user, "/long BTCUSDT 0.1 @ 59000 10x sl 57000")
     await user.expect("Placed")
     await world.stop()
     for price in (58900, 50000):
         cobidex.sim.set_price("BTCUSDT", price)
     await world.start()
-    await user.expect("Position gone: long 0.1 BTC")
+    await user.expect("Probably liquidated: long 0.1 BTC", "Loss 564.79 USDT")
     assert count_told(user, "Held by me") == 0
 
 

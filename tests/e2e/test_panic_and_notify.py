@@ -39,7 +39,9 @@ async def test_panic_reports_what_did_not_work_and_leaves_its_stops(world, user)
         report = await user.expect("Panic: not everything worked")
     assert "Still open: long 0.1 BTCUSDT.P" in report.text
     assert "down (Cobidex): 0 positions closed, 0 orders cancelled.\n⚠️ There may be more" in report.text
-    assert (stuck.positions[0].stop_loss, own_stop.status, stuck.sim.count("exit")) == (58000, "open", 1)
+    assert (stuck.positions[0].stop_loss, own_stop.status) == (58000, "open")
+    stuck.sim.heal()
+    await user.expect("closed long 0.1 BTC")
 
 
 async def test_panic_goes_on_after_a_restart(world, user, cobidex):

@@ -165,21 +165,17 @@ async def test_long_and_short_in_one_contract_are_never_guessed_between(user, co
     assert cobidex.sizes == ["-0.2"]
 
 
-@pytest.mark.parametrize(("liquidity", "left", "tries"), [("0.02", "0.05", 3), ("0.01", "0.06", 4)])
-async def test_partial_close_is_retried_at_wider_limits_and_what_is_left_is_reported(
-    world, user, coindcx, liquidity, left, tries
-):
+@pytest.mark.parametrize(("liquidity", "tries"), [("0.02", 3), ("0.01", 5)])
+async def test_partial_close_is_retried_at_wider_limits_until_it_is_done(world, user, coindcx, liquidity, tries):
     coindcx.open_elsewhere()
     coindcx.sim.perps.set_liquidity("BTCUSDT", liquidity)
     await trade(user, "/close BTCUSDT 50%")
-    await until(lambda: coindcx.sizes == [left])
+    await until(lambda: coindcx.sizes == ["0.05"])
     await world.settle(coindcx)
     closes = coindcx.perp_orders[1:]
     assert all(order.reduce_only for order in closes)
-    assert [round(100 - order.price / 59994 * 100, 1) for order in closes] == [Decimal(n) / 2 for n in (1, 2, 4, 8)][
-        :tries
-    ]
-    assert count_told(user, "could not close that 0.01 BTC") == (tries == 4)
+    slippages = [round(100 - order.price / 59994 * 100, 1) for order in closes]
+    assert (slippages, coindcx.sizes) == ([Decimal(n) / 2 for n in (1, 2, 4, 8, 10)][:tries], ["0.05"])
 
 
 @pytest.mark.parametrize("price", ["", "@ 58000"])
@@ -201,15 +197,16 @@ async def test_exit_taken_but_not_answered_is_adopted(world, user, coindcx):
     assert world.query("select origin, state from orders where role = 'close'") == [("chat", "filled")]
 
 
-async def test_unknown_close_counts_as_filled_but_never_blocks_closing_all(user, coindcx):
+async def test_unknown_partial_close_is_not_repeated_but_never_blocks_closing_all(world, user, coindcx):
     coindcx.open_elsewhere()
     coindcx.sim.fail("perp_place", Fault.DROP_BEFORE)
-    await trade(user, "/close BTCUSDT 75%")
-    await user.expect("Unknown")
     await trade(user, "/close BTCUSDT 50%")
-    await user.expect("Filled: closed long 0.025 BTC")
+    await user.expect("Unknown")
+    await trade(user, "/close BTCUSDT 25%")
+    await world.settle(coindcx)
+    assert (coindcx.sim.count("perp_place"), coindcx.sizes) == (1, ["0.1"])
     await trade(user, "/close BTCUSDT")
-    await user.expect("Filled: closed long 0.075 BTC")
+    await user.expect("Filled: closed long 0.1 BTC")
 
 
 async def test_margin_is_added_and_removed_by_buttons(user, coindcx):

@@ -99,10 +99,12 @@ async def test_order_that_crosses_through_flat_and_a_position_from_before_linkin
 
 async def test_what_cannot_be_known_is_said_and_not_guessed(world, user, bitdax):
     await rest_and_fill(user, bitdax, "/buy BTCUSDT 0.1 @ 59000")
+    await world.settle(bitdax)
     await rest_and_fill(user, bitdax, "/sell BTCUSDT 0.3 @ 61000")
     await world.settle(bitdax)
-    assert await net(user) == 200
-    assert "Left out: 0.2 BTC whose cost" in user.received[-1].text
+    # The balance shows that the buy's fee took 0.0001 BTC. Nothing shows the sale's.
+    assert await net(user) == Decimal("0.0999") * 61000 - 5900
+    assert "Left out: 0.2001 BTC whose cost" in user.received[-1].text
     assert "gave no fee for 2 orders" in user.received[-1].text
     assert user.received[-1].attachment.name == "profit.png"
 

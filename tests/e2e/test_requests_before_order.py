@@ -40,6 +40,10 @@ async def test_perpetual_entry_reads_the_position_once_and_sets_only_what_differ
     await trade(user, "/close BTCUSDT")
     await user.expect("closed long")
     for number, leverage in enumerate("335"):
+        if leverage == "5":
+            await trade(user, "/close BTCUSDT")
+            await user.expect("closed long")
+            await world.settle(coindcx)
         asked = await requests_before_order(
             world, coindcx, url, symbol="BTCUSDT.P", leverage=leverage, signal_id=f"s{number}"
         )
@@ -81,6 +85,10 @@ async def test_entry_that_the_unread_wallet_cannot_cover_is_reported_with_the_ex
 
 async def test_entry_that_the_wallet_cannot_cover_changes_no_leverage(world, user, coindcx):
     url = await holding_a_long(world, user)
+    await world.fire(url, "close BTCUSDT.P")
+    await user.expect("closed long")
+    await world.settle(coindcx)
+    changes = coindcx.sim.count("leverage")
     await world.fire(url, symbol="BTCUSDT.P", quantity="2", leverage="5")
     await user.expect("of margin")
-    assert coindcx.positions[0].leverage == 3
+    assert coindcx.sim.count("leverage") == changes

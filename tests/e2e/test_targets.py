@@ -317,14 +317,13 @@ async def test_resting_close_does_not_block_a_part_at_market(world, user, coindc
     await user.expect("Filled", "0.1 ETH")
 
 
-async def test_exit_that_an_outage_outlasts_is_offered(world, user, leveraged, perp):
+async def test_exit_that_an_outage_outlasts_is_carried_out_after_it(world, user, leveraged, perp):
     await perp.send(position="1")
     await user.expect("Filled")
     await world.settle(leveraged)
     async with leveraged.sim.offline():
         await perp.send(action="close")
         world.clock_shift = 61
-        offer = await user.expect("This exit could not be sent in time")
-    world.clock_shift = 0
-    user.tap("Confirm", offer)
+        await user.expect("Your exit has NOT happened")
+        world.clock_shift = 0
     await user.expect("closed long 1 ETH")

@@ -25,6 +25,8 @@ async def botsvc(tmp_path):
             *(sys.executable, "-m", "handlers", *arguments),
             env=CLEAN_ENVIRONMENT | (environment or {}),
             cwd=tmp_path,
+            # Under nohup, the child would inherit an ignored SIGHUP.
+            preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
             stdout=asyncio.subprocess.PIPE,
             stderr=asyncio.subprocess.STDOUT,
         )

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from botsvc.sandbox.exchanges import Fault
+from botsvc.sandbox.exchanges import CoinDcxSim, Fault
 from tests.world import QUICK, count_told, labels, trade, until
 
 
@@ -15,11 +15,26 @@ def mute(linked):
         linked.sim.stream.silent = True
 
 
+async def pass_time(world, linked, seconds=90):
+    """Move the service's clock on, and leave time for more than two reads of the evidence."""
+    world.clock_shift = linked.sim.clock_offset_seconds = seconds
+    for _ in range(3):
+        await asyncio.sleep(QUICK.explain_seconds)
+        await world.settle(linked)
+
+
+async def lose_order(user, linked, line):
+    """Confirm an order of which no request reaches the exchange, and return the message that calls it unknown."""
+    tries, before = 4 if isinstance(linked.sim, CoinDcxSim) else 1, linked.sim.count("place")
+    linked.sim.fail("place", Fault.DROP_BEFORE, times=tries)
+    await trade(user, line)
+    await until(lambda: linked.sim.count("place") == before + tries)
+    return await user.expect("Unknown: ", "will never place it twice")
+
+
 @pytest.fixture
 async def unknown_buy(user, linked):
-    linked.sim.fail("place", Fault.DROP_BEFORE)
-    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
-    return await user.expect("Unknown: buy 0.01 BTC", "I will not send it again")
+    return await lose_order(user, linked, "/buy BTCUSDT 0.01 @ 50000")
 
 
 @pytest.mark.parametrize("fault", [Fault.DROP_AFTER, Fault.ERROR_AFTER, Fault.HTML_AFTER, Fault.HANG_AFTER])
@@ -44,21 +59,26 @@ async def test_fill_that_beats_a_reply_that_never_comes_joins_its_order(world, u
     assert world.query("select count(*) from orders") == [(1,)]
 
 
-async def test_not_found_at_the_first_look_ups_causes_no_resend(world, user, coindcx):
+async def test_order_refused_as_a_repeat_is_never_called_not_placed(world, user, coindcx):
     mute(coindcx)
     coindcx.sim.fail("place", Fault.DROP_AFTER)
-    coindcx.sim.fail("order", Fault.NOT_FOUND, times=6)
-    await trade(user, "/buy BTCUSDT 0.01")
-    await user.expect("Filled", "#1 ")
-    assert coindcx.sim.count("place") == 1
-
-
-async def test_unknown_outlasts_time_look_ups_and_a_restart(world, user, linked, unknown_buy):
-    await world.start()
-    world.clock_shift = 86400
-    await world.settle(linked)
+    coindcx.sim.fail("order", Fault.NOT_FOUND, times=None)
+    await trade(user, "/buy BTCUSDT 0.01 @ 50000")
+    await until(lambda: world.query("select 1 from orders where state = 'unknown' and arrives_by is null"))
+    coindcx.sim.cancel_elsewhere(coindcx.orders[0])
+    await pass_time(world, coindcx)
     assert world.query("select state from orders") == [("unknown",)]
-    assert linked.sim.count("place") == 1
+    coindcx.sim.heal()
+    await user.expect("Found", "#1 ")
+    assert (coindcx.sim.count("place"), len(coindcx.orders)) == (2, 1)
+
+
+async def test_unknown_outlasts_look_ups_and_a_restart_while_its_request_can_arrive(world, user, linked, unknown_buy):
+    sent = linked.sim.count("place")
+    await world.start()
+    await pass_time(world, linked, seconds=20)
+    assert world.query("select state from orders") == [("unknown",)]
+    assert linked.sim.count("place") == sent
 
 
 async def test_unknown_blocks_buys_in_its_market_only_until_the_user_resolves_it(world, user, linked, unknown_buy):
@@ -77,9 +97,7 @@ async def test_unknown_blocks_buys_in_its_market_only_until_the_user_resolves_it
 
 
 async def test_unknown_sell_counts_as_filled_when_the_next_is_sized(user, linked):
-    linked.sim.fail("place", Fault.DROP_BEFORE)
-    await trade(user, "/sell BTCUSDT 0.2")
-    await user.expect("Unknown")
+    await lose_order(user, linked, "/sell BTCUSDT 0.2")
     assert "Sell 0.15 BTC" in (await user.ask("/sell BTCUSDT 50%")).text
     assert "unknown sell of 0.2 BTC counts as filled" in (await user.ask("/sell BTCUSDT 0.4")).text
     assert "Sell 0.5 BTC" in (await user.ask("/sell BTCUSDT all")).text
@@ -94,9 +112,7 @@ async def test_unknown_sell_that_did_fill_is_not_counted_twice(world, user, link
 
 
 async def test_same_order_placed_by_hand_is_not_ours_where_client_ids_distinguish_them(world, user, coindcx):
-    coindcx.sim.fail("place", Fault.DROP_BEFORE)
-    await trade(user, "/sell BTCUSDT 0.01 @ 70000")
-    await user.expect("Unknown")
+    await lose_order(user, coindcx, "/sell BTCUSDT 0.01 @ 70000")
     await user.ask("/cancel 1")
     by_hand = coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "sell", "0.01", 70000)
     await user.expect("New order", "placed elsewhere")

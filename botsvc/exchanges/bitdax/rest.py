@@ -11,7 +11,7 @@ from botsvc.common.clock import to_millis
 from botsvc.common.throttle import Priority, RateLimit
 from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
-from botsvc.exchanges.errors import KeyRefused, NoSuchOrder, Rejected
+from botsvc.exchanges.errors import BelowMinimum, KeyRefused, NoSuchOrder, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
@@ -26,6 +26,8 @@ LIMITS = (
 _AUTH_STATUSES = (401, 403)
 # BitDAX's error text when OTC orders are disabled for a user or for the whole exchange. It has no error code.
 _OTC_DISABLED = re.compile(r"(auto|otc)[ _]orders?[ _](are )?disable", re.IGNORECASE)
+# BitDAX publishes no minimum, and this error is the only sign of one.
+_BELOW_MINIMUM = re.compile(r"order_min|min_order|minim(al|um)", re.IGNORECASE)
 
 
 class NoSuchRoute(NoSuchOrder):
@@ -93,7 +95,8 @@ class Rest:
             raise Rejected(
                 f"{TITLE} does not let this account use OTC orders. Ask {TITLE} to allow them, or use a limit order."
             )
-        error_class = KeyRefused if reply.status in _AUTH_STATUSES else Rejected
+        refusal = BelowMinimum if _BELOW_MINIMUM.search(str(reply.data)) else Rejected
+        error_class = KeyRefused if reply.status in _AUTH_STATUSES else refusal
         raise error_class(exchange_error_text(TITLE, error_text, self._credentials))
 
     async def close(self) -> None:

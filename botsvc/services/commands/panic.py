@@ -18,7 +18,7 @@ from botsvc.domain.job_base import OrderSource
 from botsvc.domain.jobs import Panic
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import LIVE, Order, OrderStatus
-from botsvc.domain.positions import Position
+from botsvc.domain.positions import Position, PositionRef
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import ShardSet
 from botsvc.services.commands.orders import OrderCommands
@@ -102,17 +102,20 @@ class PanicService:
         """Cancel and close in rounds, until the account is clear or the time is up. Its exit goals outlast that."""
         may_act = self._context.clock() - panic.started_at <= _MAX_RESUME_AGE
         deadline = time.monotonic() + self._context.timings.panic_seconds
-        position_ids: set[int] = set()
+        closing: set[PositionRef] = set()
         entry_ids: set[int] = set()
         # Act on the stored positions first, before any exchange is read.
         open_positions = [row.position for row in await self._db.read(positions.open_on, [account.id])]
         unread: str | None = "It was not read."
         was_clear = False
         for round_number in count():
-            position_ids |= {position.id for position in open_positions}
-            live_entries = await self._db.write(self._cancel_and_close, panic, account, open_positions, may_act)
+            refs = await self._db.read(_leveraged_refs, account.id, open_positions)
+            closing |= set(refs)
+            live_entries = await self._db.write(
+                self._cancel_and_close, panic, account, open_positions, refs if may_act else None
+            )
             entry_ids |= {order.id for order in live_entries}
-            is_clear = unread is None and not open_positions and not live_entries
+            is_clear = unread is None and not refs and not live_entries
             # An entry may have filled as it was cancelled, and its position appears a moment later. So after any entry,
             # the account must be clear twice in a row.
             if is_clear and (was_clear or not entry_ids):
@@ -126,7 +129,7 @@ class PanicService:
         entry_orders = [await self._db.read(orders.get, order_id) for order_id in entry_ids]
         return PanicOutcome(
             account=self._context.label(account),
-            closed=len(position_ids - {position.id for position in open_positions}),
+            closed=len(closing - set(refs)),
             cancelled=sum(order.state is OrderStatus.CANCELLED for order in entry_orders),
             positions_left=tuple(open_positions),
             entries_left=tuple(live_entries),
@@ -144,25 +147,30 @@ class PanicService:
         return open_positions, None if complete else "Its open orders could not all be listed."
 
     def _cancel_and_close(
-        self, connection: Connection, panic: OpenPanic, account: Account, open_positions: list[Position], may_act: bool
+        self,
+        connection: Connection,
+        panic: OpenPanic,
+        account: Account,
+        open_positions: list[Position],
+        refs: list[PositionRef] | None,
     ) -> list[Order]:
-        """Return the live entries. If `may_act`, request their cancellation and set goals to close each position."""
+        """Return the live entries. Unless `refs` is None, request their cancellation and close those positions."""
         now = self._context.clock()
         venues = self._context.exchanges[account.exchange].venues
         netted = [position for position in open_positions if venues[position.ref.pair.kind].traits.nets_positions]
         entries = [order for order in orders.in_states(connection, LIVE, [account.id]) if _should_cancel(order, netted)]
-        if may_act:
+        if refs is not None:
             orders.request_cancel(connection, entries, now)
             book = TradeBook.of(connection, self._context, account.id)
-            # A trade may be known from its fill before its position is read.
-            leveraged = [
-                each.ref
-                for each in trades.open_on(connection, account.id)
-                if each.tag and each.pair.kind is not MarketKind.SPOT
-            ]
-            for ref in dict.fromkeys([*(position.ref for position in open_positions), *leveraged]):
+            for ref in refs:
                 close_position(book, ref, None, ExitReason.PANIC, OrderSource())
         return entries
+
+
+def _leveraged_refs(connection: Connection, account_id: int, open_positions: list[Position]) -> list[PositionRef]:
+    """Return the positions to close. A trade may be known from its fill before its position has been read."""
+    leveraged = [each for each in trades.open_on(connection, account_id) if each.pair.kind is not MarketKind.SPOT]
+    return list(dict.fromkeys([*(each.ref for each in open_positions), *(each.ref for each in leveraged if each.tag)]))
 
 
 def _should_cancel(order: Order, netted: list[Position]) -> bool:

@@ -1,8 +1,10 @@
 """Sets a position's stop-loss and take-profit on the exchange. Any that it does not take stay emulated."""
 
+import time
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
+from itertools import count
 
 from sqlalchemy import Connection
 
@@ -21,9 +23,6 @@ from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.tracking.position_tracker import PositionTracker
 from botsvc.storage.repositories import emulated_stops, jobs, outbox, trades
-
-# A position can appear a moment after its entry has filled.
-_MAX_POSITION_READS = 4
 
 
 class AttachStopsExecutor:
@@ -89,13 +88,18 @@ class AttachStopsExecutor:
         await self._db.write(write)
 
     async def _await_position(self, account_conn: AccountConnection, job: Job, payload: AttachStops) -> Position | None:
-        for attempt in range(1, _MAX_POSITION_READS + 1):
+        """Return the position once the exchange shows it, which can be a moment after its entry has filled.
+
+        Return None if its trades end meanwhile, or it does not show in the time that would take.
+        """
+        deadline = time.monotonic() + 2 * self._context.timings.explain_seconds
+        for attempt in count(1):
             if position := (await self._position_tracker.read(account_conn)).find(payload.position):
                 return position
             await self._reconciler.resolve_unknown_orders(account_conn)
-            if attempt == _MAX_POSITION_READS or not await self._db.read(_covered, account_conn, payload):
+            covered = await self._db.read(_covered, account_conn, payload)
+            if not covered or time.monotonic() > deadline or not await self._retries.wait_before_retry(job, attempt):
                 break
-            await self._retries.wait_before_retry(job, attempt)
         return None
 
     async def _set_on_exchange(

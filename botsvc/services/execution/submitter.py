@@ -1,6 +1,7 @@
 """Stores orders and then sends them, so that none is placed twice. Every order of the service goes through here."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +20,7 @@ from botsvc.domain.plans import OrderPlan
 from botsvc.errors import DatabaseUnavailable
 from botsvc.exchanges.client_ids import new_client_id
 from botsvc.exchanges.errors import AlreadyPlaced, ExchangeError, NoAnswer, NotSent, Rejected
-from botsvc.exchanges.ports import PlacesBatches
+from botsvc.exchanges.ports import OrderRef, PlacesBatches
 from botsvc.exchanges.transport import before_send
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
@@ -167,9 +168,15 @@ class OrderSubmitter:
     async def _repeat_while_wanted(
         self, account_conn: AccountConnection, job: Job, order: Order, plan: OrderPlan
     ) -> None:
-        db = self._context.db
+        """Look for an order that got no answer and, where that is safe, send it again while it is not found."""
         for failures in range(1, _MAX_REPEATS + 1):
-            if not self.can_repeat(account_conn, await db.read(orders.get, order.id)):
+            if not self.can_repeat(account_conn, await self._context.db.read(orders.get, order.id)):
+                return
+            with suppress(ExchangeError):
+                await self._order_tracker.record(
+                    account_conn, await account_conn.session.read_orders([OrderRef.of(order)])
+                )
+            if not self.can_repeat(account_conn, await self._context.db.read(orders.get, order.id)):
                 return
             if await self._wait_or_give_up(job, failures, [order]) is not None:
                 return

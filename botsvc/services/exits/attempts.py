@@ -8,7 +8,7 @@ from functools import partial
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import ZERO, exact
+from botsvc.domain.amounts import ZERO, exact, round_down
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import ExitOutcome, OrderDenied
 from botsvc.domain.exit_goals import ExitReason
@@ -19,6 +19,7 @@ from botsvc.domain.plans import OrderPlan
 from botsvc.domain.positions import PositionRef
 from botsvc.domain.preferences import RescueMode
 from botsvc.domain.trades import OUTSIDE, share_out, total_quantity
+from botsvc.exchanges.errors import BelowMinimum
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.submitter import OrderSubmitter
@@ -63,9 +64,7 @@ class ExitAttempts:
         if (planned := CurrentExit.among(account_conn, ref, held)) is None:
             return False
         earlier = await self._other_orders.unresolved(planned, progress)
-        read_price = partial(
-            self._pricer.price, account_conn, planned.trades[0], planned.goal, is_retry=bool(progress.failures)
-        )
+        read_price = partial(self._pricer.price, planned, is_retry=bool(progress.failures))
         if planned.is_whole and _may_go_at_market(planned) and not planned.goal.reason.is_trigger:
             holding, priced = await self._holdings.read(account_conn, ref), None
         else:
@@ -85,7 +84,7 @@ class ExitAttempts:
         plan = _at_market(exit_, holding, wanted)
         if not _goes_at_market(exit_, holding, wanted, priced):
             priced = priced or await read_price()
-            plan = _bounded(exit_, holding, plan, priced)
+            plan = _bounded(exit_, holding, plan, priced, at_best=bool(progress.too_small))
         step = priced.market.quantity_step if priced and holding.exposure is None else ZERO
         if earlier and not holding.is_all(wanted, step):
             raise Waiting(
@@ -147,7 +146,17 @@ class ExitAttempts:
         aim = _position_effect(exit_, plan, priced.market.quantity_step if priced else ZERO)
         draft = await self._submitter.draft(exit_.account_conn, plan, exit_.goal.source, aim)
         order = await self._db.write(self._store, exit_, draft, aim, priced.believable if priced else None)
-        if order and (error := await self._submitter.send_stored(exit_.account_conn, order, plan)):
+        error = order and await self._submitter.send_stored(exit_.account_conn, order, plan)
+        progress.too_small += isinstance(error, BelowMinimum)
+        # A part of the exit may be too small where the whole is not, so only the whole counts as dust.
+        if (
+            priced
+            and isinstance(error, BelowMinimum)
+            and progress.too_small > 1
+            and sum(aim.shares.values()) >= exit_.wanted - priced.market.quantity_step
+        ):
+            await self._db.write(self._end, exit_, ExitOutcome.DUST, str(error))
+        elif error:
             raise error
         return order is not None
 
@@ -207,7 +216,7 @@ def _may_go_at_market(exit_: CurrentExit) -> bool:
 
 
 def _goes_at_market(exit_: CurrentExit, holding: Holding, wanted: Decimal, priced: PricedExit | None) -> bool:
-    """Return whether to use the exchange's own close of a whole position. A stop does not, in a hollow book."""
+    """Return whether to use the exchange's own close of a whole position. A stop does not, in a thin book."""
     is_hollow = bool(priced and priced.is_hollow and exit_.account_conn.venue.traits.closes_part)
     needs_bound = is_hollow and exit_.goal.reason is ExitReason.STOP_LOSS and not exit_.goal.any_price
     return _may_go_at_market(exit_) and wanted == holding.total and not needs_bound
@@ -220,8 +229,11 @@ def _at_market(exit_: CurrentExit, holding: Holding, wanted: Decimal) -> OrderPl
     )
 
 
-def _bounded(exit_: CurrentExit, holding: Holding, plan: OrderPlan, priced: PricedExit) -> OrderPlan:
-    """Return the plan with a limit, and rounded to the market's rules. Its quantity is zero if it is too small."""
+def _bounded(exit_: CurrentExit, holding: Holding, plan: OrderPlan, priced: PricedExit, *, at_best: bool) -> OrderPlan:
+    """Return the plan with a limit, and rounded to the market's rules. Its quantity is zero if it is too small.
+
+    An exchange values an order at its limit, so a sale that it refused as too small is tried `at_best`, with no slippage.
+    """
     market, price, quantity = priced.market, priced.require(), plan.quantity
     # A whole position can always be closed, however small it is.
     if holding.exposure is None or quantity != holding.total:
@@ -230,6 +242,8 @@ def _bounded(exit_: CurrentExit, holding: Holding, plan: OrderPlan, priced: Pric
         quantity = size_exit(quantity, total_quantity(exit_.trades) if can_grow else quantity, market, price.value_at)
     if not quantity or (exit_.goal.any_price and holding.exposure is None and market.takes_market_order(quantity)):
         return replace(plan, quantity=quantity)
+    if at_best:
+        price = replace(price, limit=round_down(price.value_at, market.price_step))
     price = meeting_minimum(price, plan.side, quantity, market)
     return replace(plan, style=price.style, quantity=quantity, price=price.limit)
 

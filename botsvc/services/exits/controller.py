@@ -25,7 +25,7 @@ from botsvc.services.exits.attempts import ExitAttempts
 from botsvc.services.exits.current_exit import ExitProgress, Waiting
 from botsvc.services.tracking.trade_book import TradeBook, exit_subject
 from botsvc.storage.db.after_commit import Topic
-from botsvc.storage.repositories import accounts, outbox, trades
+from botsvc.storage.repositories import accounts, emulated_stops, outbox, trades
 
 log = structlog.get_logger()
 
@@ -185,6 +185,7 @@ class ExitController:
         for trade in self._due_for_notice(connection, worker):
             goal = trade.goal
             assert goal is not None
+            fired = [stop.price for stop in emulated_stops.of_trade(connection, trade) if stop.id in goal.stop_ids]
             event = ExitDelayed(
                 account=book.label,
                 position=trade.ref,
@@ -195,6 +196,7 @@ class ExitController:
                 cause=progress.cause or f"{book.label.exchange_title} has not confirmed it yet.",
                 is_reminder=bool(goal.notices),
                 is_bounded=progress.is_bounded,
+                level=fired[0] if fired else None,
             )
             outbox.add_replacing(connection, book.user_id, event, book.now, exit_subject(trade))
             book.save(replace(trade, goal=replace(goal, notices=goal.notices + 1, notified_at=book.now)))

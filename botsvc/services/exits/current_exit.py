@@ -31,6 +31,8 @@ class ExitProgress:
     # Whether it is the bound on the price that holds the exit back, and whether its order rests there.
     is_bounded: bool = False
     is_resting: bool = False
+    # How many orders the exchange has refused as too small.
+    too_small: int = 0
     # The orders of unknown outcome that the exchange refused when they were repeated.
     not_repeatable: set[int] = field(default_factory=set)
 

@@ -98,7 +98,7 @@ class OtherOrders:
 
     async def _review_resting(self, exit_: CurrentExit, order: Order, progress: ExitProgress) -> None:
         """Leave an order resting at its bound, or cancel it if the bound has moved or the exit has grown."""
-        priced = await self._pricer.price(exit_.account_conn, exit_.trades[0], exit_.goal, is_retry=False)
+        priced = await self._pricer.price(exit_, is_retry=False)
         limit = order.price or ZERO
         has_moved = order.side.sign * (priced.require().limit - limit) > limit * _REPRICE_SHARE
         has_grown = order.created_at + timedelta(milliseconds=1) < exit_.goal.set_at

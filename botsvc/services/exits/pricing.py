@@ -1,19 +1,24 @@
 """Reads the market's rules and prices for an exit's next order."""
 
-from dataclasses import dataclass
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from botsvc.domain.errors import Refusal
-from botsvc.domain.exit_goals import ExitGoal
+from botsvc.domain.exit_goals import ExitReason
 from botsvc.domain.exit_plans import ExitPrice, price_exit
-from botsvc.domain.exit_prices import MAX_SLIPPAGE_PERCENT, BookTop
+from botsvc.domain.exit_prices import MAX_SLIPPAGE_PERCENT, BookTop, can_absorb
 from botsvc.domain.markets import Market, Pair, Quote
-from botsvc.domain.trades import Trade
+from botsvc.exchanges.data_ports import ShowsBook
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.base.connections import AccountConnection
-from botsvc.services.base.context import ServiceContext
+from botsvc.services.base.context import ServiceContext, underlying_venue
+from botsvc.services.exits.current_exit import CurrentExit
 from botsvc.services.market_data.lookup import market_rules_for, optional_last_price, optional_quote
 from botsvc.services.market_data.mark_prices import MarkFeeds
+
+_DEPTH_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class PricedExit:
     # None if no price could be read. A whole position can often be closed without one.
     price: ExitPrice | None
     believable: Decimal | None
-    # Whether the book was read, and its spread is far wider than usual.
+    # Whether the book was read, and its spread is far wider than usual or it is too thin for the exit.
     is_hollow: bool
 
     def require(self) -> ExitPrice:
@@ -41,10 +46,23 @@ class ExitPricer:
         self._context = context
         self._feeds = feeds
 
-    async def price(
-        self, account_conn: AccountConnection, trade: Trade, goal: ExitGoal, *, is_retry: bool
-    ) -> PricedExit:
-        """Price the next order of a trade's goal. Raise a Refusal while the market is halted."""
+    async def price(self, exit_: CurrentExit, *, is_retry: bool) -> PricedExit:
+        """Price an exit's next order. Raise a Refusal while the market is halted."""
+        priced, is_thin = await asyncio.gather(self._price(exit_, is_retry), self._is_too_thin(exit_))
+        return replace(priced, is_hollow=priced.is_hollow or is_thin)
+
+    async def _is_too_thin(self, exit_: CurrentExit) -> bool:
+        """Return whether a stop that could close at market would take the price past the widest bound."""
+        account_conn, venue = exit_.account_conn, underlying_venue(exit_.account_conn.venue)
+        may_go_at_market = account_conn.is_leveraged and account_conn.venue.traits.closes_whole_at_market
+        if exit_.goal.reason is ExitReason.STOP_LOSS and may_go_at_market and isinstance(venue, ShowsBook):
+            with suppress(ExchangeError, TimeoutError):
+                async with asyncio.timeout(_DEPTH_SECONDS):
+                    return not can_absorb(await venue.book(exit_.ref.pair), exit_.ref.side, exit_.wanted)
+        return False
+
+    async def _price(self, exit_: CurrentExit, is_retry: bool) -> PricedExit:
+        account_conn, trade, goal = exit_.account_conn, exit_.trades[0], exit_.goal
         pair, venue, timings = trade.pair, account_conn.venue, self._context.timings
         market = await self._rules(account_conn, pair, is_retry)
         # A stop has just read the quote to confirm its trigger.

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from sqlalchemy import Connection
@@ -17,10 +17,12 @@ from botsvc.services.base.context import ServiceContext
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.tracking.order_tracker import OrderTracker
 from botsvc.services.tracking.position_tracker import PositionTracker
-from botsvc.storage.repositories import orders, trades
+from botsvc.storage.repositories import fills, orders, trades
 
 # A balance counts as unchanged to within this share of the order, which allows for the exchange's rounding.
 _TOLERANCE = Decimal("0.001")
+# Longer than the coins go uncounted.
+_RECENT = timedelta(minutes=10)
 
 
 class UnknownOrderResolver:
@@ -95,4 +97,7 @@ def _is_balance_unchanged(connection: Connection, order: Order, totals: dict[str
     if savings is None or not totals:
         return False
     missing, tolerance = missing_coins(own, savings, totals.get(coin, ZERO)), order.quantity * _TOLERANCE
-    return -tolerance <= missing <= tolerance + sum((each.unknown_fee_on for each in own), ZERO) * MAX_FEE_RATE
+    # The coin is not counted while the order is unknown, so the fees taken from recent buys are still in our records.
+    bought = fills.bought_since(connection, order.account_id, coin, order.created_at - _RECENT)
+    fees = max(bought, sum((each.unknown_fee_on for each in own), ZERO)) * MAX_FEE_RATE
+    return -tolerance <= missing <= tolerance + (fees if order.side is Side.BUY else min(fees, order.quantity / 2))

@@ -55,7 +55,7 @@ def check_no_exit(connection: Connection, entry: Order) -> None:
     for trade in trades.exiting(connection, entry.account_id):
         is_own = trade.owner == owner_of(entry) and (entry.aim is not None or entry.pair.kind is not MarketKind.SPOT)
         if trade.pair == entry.pair and (is_own or (trade.goal and trade.goal.whole_position)):
-            raise Refusal(f"The {trade.ref} is still being closed, so it takes no new entry. See /stops.")
+            raise Refusal(f"Your {trade.pair.symbol} trade is still being closed, so it takes no entry. See /stops.")
 
 
 def unknown_orders(connection: Connection, account_id: int) -> list[Order]:

@@ -130,7 +130,7 @@ class SignalExecutor:
             return True
         if payload.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. I keep trying to close it.")
-        raise Refusal(f"The {exiting[0].ref} is still being closed, so nothing more was sent. See /stops.")
+        raise Refusal("The hook's trade there is still being closed, so nothing more was sent. See /stops.")
 
     def _take_charge(
         self, connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck

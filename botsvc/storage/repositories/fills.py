@@ -7,7 +7,8 @@ from decimal import Decimal
 
 from sqlalchemy import Connection, bindparam, func, select, update
 
-from botsvc.domain.markets import MarketKind, MarketName, Pair
+from botsvc.domain.amounts import ZERO
+from botsvc.domain.markets import MarketKind, MarketName, Pair, Side
 from botsvc.domain.orders import Order
 from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.repositories.orders import order_from
@@ -83,6 +84,15 @@ def markets_since(connection: Connection, account_id: int, kind: MarketKind, sin
     recent = (fills.c.account_id == account_id) & (fills.c.filled_at > since) & (orders.c.market_kind == kind)
     rows = connection.execute(select(orders.c.base, orders.c.quote).select_from(fills.join(orders)).where(recent))
     return {Pair(base, quote, kind) for base, quote in rows}
+
+
+def bought_since(connection: Connection, account_id: int, coin: str, since: datetime) -> Decimal:
+    """Return how much of a coin the account has bought on spot since a time."""
+    buys = (orders.c.base == coin) & (orders.c.market_kind == MarketKind.SPOT) & (orders.c.side == Side.BUY)
+    recent = (
+        select(fills.c.quantity).join(orders).where(fills.c.account_id == account_id, fills.c.filled_at > since, buys)
+    )
+    return sum(connection.scalars(recent), ZERO)
 
 
 def count_unpriced(connection: Connection, account_ids: Collection[int], start: datetime, end: datetime) -> int:

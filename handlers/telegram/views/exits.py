@@ -7,10 +7,13 @@ from typing import Literal
 from aiogram.utils.formatting import Bold, Text
 
 from botsvc.common.clock import to_millis
+from botsvc.domain.accounts import AccountLabel
+from botsvc.domain.amounts import approximate
 from botsvc.domain.events import ExitDelayed, ExitEnded, ExitOutcome
 from botsvc.domain.exit_goals import ExitReason
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.positions import PositionRef
+from botsvc.domain.trades import hook_of
 from botsvc.services.commands.exits import OpenExit
 from handlers.telegram.buttons import ExitTap, button, command_buttons
 from handlers.telegram.screen import Node, Row, Screen
@@ -32,9 +35,9 @@ def delayed(event: ExitDelayed) -> Screen:
         phrases.headline(
             "🚨", f"Your {_NAMES[event.reason]} has{still} NOT happened", f"you still hold {_held(ref, event.quantity)}"
         ),
-        event.cause,
+        f"The price reached your level of {approximate(event.level)}. {event.cause}" if event.level else event.cause,
         f"I have been trying since {event.since:%d %b %H:%M:%S} UTC. I keep trying, and will tell you when it is done.",
-        f"{ref} · {phrases.account(event.account)}",
+        _footer(ref, event.account),
     ]
     return Screen(lines, [buttons(event.trade_id, event.since, ref, is_bounded=event.is_bounded)])
 
@@ -62,7 +65,7 @@ def ended(event: ExitEnded) -> Screen:
             phrases.headline("ℹ️", f"The delayed {name} is called off", f"you still hold {held}"),
             event.detail or "",
         ]
-    return Screen([*filter(None, lines), f"{ref} · {phrases.account(event.account)}"])
+    return Screen([*filter(None, lines), _footer(ref, event.account)])
 
 
 def buttons(trade_id: int, set_at: datetime, ref: PositionRef, *, is_bounded: bool, prefix: str = "") -> Row:
@@ -76,8 +79,7 @@ def buttons(trade_id: int, set_at: datetime, ref: PositionRef, *, is_bounded: bo
 
 def describe(exit_: OpenExit) -> str:
     trade = exit_.trade
-    size = phrases.coins(trade.to_exit, trade.pair)
-    return f"{_NAMES[exit_.goal.reason]} of {size}: {trade.ref} · {phrases.account(exit_.label)}"
+    return f"{_NAMES[exit_.goal.reason]} of {_held(trade.ref, trade.to_exit)} · {_footer(trade.ref, exit_.label)}"
 
 
 def confirmation(exit_: OpenExit, tap: ExitTap) -> Screen:
@@ -98,6 +100,11 @@ def confirmation(exit_: OpenExit, tap: ExitTap) -> Screen:
 def changed(exit_: OpenExit, tap: ExitTap) -> Screen:
     outcome = "It now goes at any price" if tap.action == "any" else "I have stopped trying"
     return Screen([f"{outcome}: the {describe(exit_)}"], replaces=True)
+
+
+def _footer(ref: PositionRef, label: AccountLabel) -> str:
+    hook = hook_of(ref.tag)
+    return f"{ref.pair.symbol} · {phrases.account(label)}" + (f" · hook {hook}" if hook else "")
 
 
 def _verb(ref: PositionRef) -> str:

@@ -14,7 +14,7 @@ from botsvc.common.redaction import HIDDEN
 from botsvc.common.throttle import Priority
 from botsvc.domain.amounts import plain
 from botsvc.exchanges.cobidex.rest import SHARED_LIMIT, SPOT_PATH, TITLE, spot_signature
-from botsvc.exchanges.errors import ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
+from botsvc.exchanges.errors import BelowMinimum, ExchangeError, KeyRefused, NoAnswer, NoSuchOrder, NotSent, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
@@ -36,6 +36,7 @@ class NotPermitted(Rejected):
 
 # Each known code has our own wording, because Cobidex's error text may be in Chinese.
 _ERRORS: dict[str, tuple[type[ExchangeError], str]] = {
+    "6": (BelowMinimum, "the order is below the minimum"),
     "19": (Rejected, "not enough funds"),
     "22": (NoSuchOrder, "there is no such order"),
     "100004": (BadParameter, "a parameter is not valid"),
