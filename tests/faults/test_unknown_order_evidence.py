@@ -34,12 +34,13 @@ async def test_request_that_arrives_after_its_repeat_is_refused_by_the_exchange(
 
 @on_every_spot_exchange
 async def test_lost_entry_is_found_not_placed_is_not_sent_again_and_frees_its_market(world, user, linked):
+    url = await world.hook()
     await lose_order(user, linked, "/buy BTCUSDT 0.01 @ 50000")
     await pass_time(world, linked)
     await user.expect("Not placed after all: buy 0.01 BTC", "I do not send it again")
     assert (states(world), linked.orders) == (["not_placed"], [])
-    await trade(user, "/buy BTCUSDT 0.02")
-    await user.expect("Filled: bought 0.02 BTC")
+    await world.fire(url, quantity="0.015")
+    await user.expect("Filled: bought 0.015 BTC")
 
 
 async def test_lost_futures_entry_is_found_not_placed_after_the_exchanges_own_window(world, user, leveraged, request):

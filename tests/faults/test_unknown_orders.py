@@ -17,7 +17,7 @@ def mute(linked):
 
 async def pass_time(world, linked, seconds=90):
     """Move the service's clock on, and leave time for more than two reads of the evidence."""
-    world.clock_shift = linked.sim.clock_offset_seconds = seconds
+    world.clock_shift = seconds
     for _ in range(3):
         await asyncio.sleep(QUICK.explain_seconds)
         await world.settle(linked)
@@ -63,6 +63,7 @@ async def test_order_refused_as_a_repeat_is_never_called_not_placed(world, user,
     mute(coindcx)
     coindcx.sim.fail("place", Fault.DROP_AFTER)
     coindcx.sim.fail("order", Fault.NOT_FOUND, times=None)
+    coindcx.sim.fail("list", Fault.NOT_FOUND, times=None)
     await trade(user, "/buy BTCUSDT 0.01 @ 50000")
     await until(lambda: world.query("select 1 from orders where state = 'unknown' and arrives_by is null"))
     coindcx.sim.cancel_elsewhere(coindcx.orders[0])

@@ -27,7 +27,7 @@ _AUTH_STATUSES = (401, 403)
 # BitDAX's error text when OTC orders are disabled for a user or for the whole exchange. It has no error code.
 _OTC_DISABLED = re.compile(r"(auto|otc)[ _]orders?[ _](are )?disable", re.IGNORECASE)
 # BitDAX publishes no minimum, and this error is the only sign of one.
-_BELOW_MINIMUM = re.compile(r"order_min|min_order|minim(al|um)", re.IGNORECASE)
+_BELOW_MINIMUM = re.compile(r"order_min_qty|min_order_size", re.IGNORECASE)
 
 
 class NoSuchRoute(NoSuchOrder):

@@ -232,7 +232,7 @@ def _at_market(exit_: CurrentExit, holding: Holding, wanted: Decimal) -> OrderPl
 def _bounded(exit_: CurrentExit, holding: Holding, plan: OrderPlan, priced: PricedExit, *, at_best: bool) -> OrderPlan:
     """Return the plan with a limit, and rounded to the market's rules. Its quantity is zero if it is too small.
 
-    An exchange values an order at its limit, so a sale that it refused as too small is tried `at_best`, with no slippage.
+    An exchange values an order at its limit, so one refused as too small is tried `at_best`, with no slippage.
     """
     market, price, quantity = priced.market, priced.require(), plan.quantity
     # A whole position can always be closed, however small it is.

@@ -36,6 +36,7 @@ class NotPermitted(Rejected):
 
 # Each known code has our own wording, because Cobidex's error text may be in Chinese.
 _ERRORS: dict[str, tuple[type[ExchangeError], str]] = {
+    # Not in the reference. Sibling exchanges use it, and Cobidex publishes no minimum.
     "6": (BelowMinimum, "the order is below the minimum"),
     "19": (Rejected, "not enough funds"),
     "22": (NoSuchOrder, "there is no such order"),
