@@ -23,7 +23,7 @@ from botsvc.domain.orders import RESTING
 from botsvc.storage.admin.bootstrap import alembic_config, migrated_engine, plain_engine
 from botsvc.storage.admin.master_key import open_vault
 from botsvc.storage.db.columns import Json, pack, unpack
-from botsvc.storage.repositories import emulated_stops, orders, positions, spot_holdings
+from botsvc.storage.repositories import emulated_stops, orders, positions, trades
 from botsvc.storage.tables import metadata
 from tests.databases import MASTER_KEY
 from tests.world import count_told, until
@@ -43,13 +43,14 @@ JOB_KINDS = {
     "Closing",
     "MarginChange",
     "Protecting",
-    "Recounting",
     "Transfer",
     "SubTransfer",
     "NewLoan",
     "Settlement",
     "Recall",
 }
+# The kind of an internal job that the upgrade drops, since polls now do its work.
+DROPPED_KIND = "Recounting"
 CONFIRMATION_KINDS = JOB_KINDS | {"Panic", "Farewell"}
 # Each kind of event, with words from the message for the one that waits in 0002.jsonl.
 EVENT_MESSAGES = {
@@ -81,6 +82,14 @@ EVENT_MESSAGES = {
 }
 
 
+def counts_after_upgrade(rows):
+    """Return how many rows each table should have. In these files, each lot is one trade, and so is its holding."""
+    kept = (table for table, row in rows if table != "stakes" and row.get("kind") != DROPPED_KIND)
+    counts = Counter(kept)
+    del counts["lots"]
+    return counts + Counter(trades=sum(len(json.loads(row["lots"])) for table, row in rows if table == "lots"))
+
+
 def as_first_released(settings):
     with plain_engine(settings) as engine, engine.begin() as connection:
         command.upgrade(alembic_config(connection), "0001")
@@ -104,7 +113,7 @@ def test_database_of_the_first_migration_opens_whole(empty):
         vault = open_vault(engine, empty)
         with engine.connect() as connection:
             rows = {name: connection.execute(select(table)).all() for name, table in metadata.tables.items()}
-    assert {name: len(each) for name, each in rows.items() if each} == Counter(table for table, _ in ROWS)
+    assert {name: len(each) for name, each in rows.items() if each} == counts_after_upgrade(ROWS)
     assert all(vault.open(row.sealed_key, row.user_id, row.id).key for row in rows["accounts"])
     for table, union in (("jobs", JobPayload), ("tickets", ConfirmationPayload), ("outbox", Event)):
         assert all(unpack(union, row.kind, row.payload) for row in rows[table])
@@ -173,16 +182,16 @@ def test_database_of_the_second_migration_opens_whole(empty, engine_0002):
     vault = open_vault(engine_0002, empty)
     with engine_0002.connect() as connection:
         rows = {name: connection.execute(select(table)).all() for name, table in metadata.tables.items()}
-    assert {name: len(each) for name, each in rows.items() if each} == Counter(table for table, _ in ROWS_0002)
+    assert {name: len(each) for name, each in rows.items() if each} == counts_after_upgrade(ROWS_0002)
     assert {row.exchange for row in rows["accounts"]} == {"paper", "coindcx", "bitdax", "cobidex", "coinstore"}
     assert all(vault.open(row.sealed_key, row.user_id, row.id).key for row in rows["accounts"])
 
 
 def test_second_migrations_rows_hold_every_stored_kind():
-    assert {row["kind"] for row in rows_0002("jobs")} == JOB_KINDS
-    assert {row["kind"] for row in rows_0002("tickets")} == CONFIRMATION_KINDS
+    assert {row["kind"] for row in rows_0002("jobs")} == JOB_KINDS | {DROPPED_KIND}
+    assert {row["kind"] for row in rows_0002("tickets")} == CONFIRMATION_KINDS | {DROPPED_KIND}
     assert {row["kind"] for row in rows_0002("outbox") if row["delivered_at"] is None} == set(EVENT_MESSAGES)
-    assert len(CONFIRMATION_KINDS | set(EVENT_MESSAGES)) == 39
+    assert len(CONFIRMATION_KINDS | set(EVENT_MESSAGES)) == 38
 
 
 def without_new_fields(written, stored):
@@ -204,14 +213,17 @@ def test_stored_jobs_confirmations_and_events_pack_again_as_they_were_stored(eng
         with engine_0002.connect() as connection:
             rows = connection.execute(select(metadata.tables[table])).all()
         packed = {row.id: pack(unpack(union, row.kind, row.payload)) for row in rows}
-        assert {key: each["kind"] for key, each in packed.items()} == {r["id"]: r["kind"] for r in rows_0002(table)}
-        for row in rows_0002(table):
+        kept = [row for row in rows_0002(table) if row["kind"] != DROPPED_KIND]
+        assert {key: each["kind"] for key, each in packed.items()} == {row["id"]: row["kind"] for row in kept}
+        for row in kept:
             check_written_as_stored(packed[row["id"]]["payload"], row["payload"])
 
 
 def test_stored_json_columns_are_written_again_as_they_were_stored(engine_0002):
     columns = [column for table in metadata.tables.values() for column in table.c if isinstance(column.type, Json)]
-    assert len(columns) == 13
+    columns = [column for column in columns if column.table.name not in ("trades", "savings")]
+    # The other three of the release's 13 became trades.
+    assert len(columns) == 10
     for column in columns:
         with engine_0002.connect() as connection:
             rows = connection.execute(select(column, cast(column, Text).label("stored"))).all()
@@ -247,22 +259,31 @@ def test_stored_open_orders_and_positions_are_read(engine_0002):
     ]
 
 
-def test_stored_emulated_stops_and_spot_holdings_are_read(engine_0002):
+def test_stored_lots_and_spot_holdings_are_trades_with_the_stored_stops(engine_0002):
     with engine_0002.connect() as connection:
-        stops = emulated_stops.of_accounts(connection, [PAPER_ACCOUNT_ID])
-        holdings = spot_holdings.of_account(connection, PAPER_ACCOUNT_ID)
-    assert [(str(stop.position), stop.position_id, stop.exit, stop.price, stop.trail) for stop in stops] == [
-        ("ETH bought by hook trend on ETHUSDT", None, "stop_loss", 2000, None),
-        ("ETH bought by hook trend on ETHUSDT", None, "take_profit", 3000, None),
-        ("BTC bought by chat on BTCUSDT", None, "stop_loss", Decimal("54005.4"), 10),
-        ("long BTCUSDT.P", 1, "stop_loss", 45000, None),
-        ("long BTCUSDT.P", 1, "take_profit", 70000, None),
-        ("short ETHUSDT.P", 2, "stop_loss", Decimal("2699.73"), 8),
-    ]
-    assert {(holding.pair.symbol, holding.owner, holding.gross, holding.entry) for holding in holdings} == {
-        ("ETHUSDT", "hook trend", Decimal("0.4"), Decimal("2500.25")),
-        ("BTCUSDT", "chat", Decimal("0.02"), 60006),
+        stops = emulated_stops.of_accounts(connection, range(1, 6))
+        found = {trade.id: trade for account_id in range(1, 6) for trade in trades.open_on(connection, account_id)}
+    assert {(each.account_id, str(each.ref), each.owner, each.quantity, each.entry) for each in found.values()} == {
+        (1, "ETH bought by hook trend on ETHUSDT", "hook trend", Decimal("0.4"), Decimal("2500.25")),
+        (1, "BTC bought by chat on BTCUSDT", "chat", Decimal("0.02"), 60006),
+        (1, "long BTCUSDT.P", "chat", Decimal("0.05"), 60006),
+        (1, "short ETHUSDT.P", "hook trend", Decimal("0.3"), Decimal("2499.75")),
+        (2, "long ETHUSDT.P", "hook swing", Decimal("0.1"), Decimal("2500.25")),
+        (4, "long BTCUSDT.P", "outside", Decimal("0.1"), 60006),
     }
+    assert all(trade.tag and trade.goal is None and trade.costed == trade.quantity for trade in found.values())
+    assert [
+        (stop.id, found[stop.trade_id].account_id, str(stop.position), stop.exit, stop.price, stop.trail)
+        for stop in stops
+    ] == [
+        (1, PAPER_ACCOUNT_ID, "ETH bought by hook trend on ETHUSDT", "stop_loss", 2000, None),
+        (2, PAPER_ACCOUNT_ID, "ETH bought by hook trend on ETHUSDT", "take_profit", 3000, None),
+        (3, PAPER_ACCOUNT_ID, "BTC bought by chat on BTCUSDT", "stop_loss", Decimal("54005.4"), 10),
+        (4, PAPER_ACCOUNT_ID, "long BTCUSDT.P", "stop_loss", 45000, None),
+        (5, PAPER_ACCOUNT_ID, "long BTCUSDT.P", "take_profit", 70000, None),
+        (6, PAPER_ACCOUNT_ID, "short ETHUSDT.P", "stop_loss", Decimal("2699.73"), 8),
+        (8, 4, "long BTCUSDT.P", "stop_loss", 50000, None),
+    ]
 
 
 @on_both_databases
