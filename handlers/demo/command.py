@@ -17,6 +17,7 @@ from handlers.demo.environment import DemoEnvironment, open_demo_environment
 from handlers.demo.tour import Tour, TourFailed, alert_body, fire_alert
 
 _DRIFT_SECONDS = 2
+_OUTAGE_SECONDS, _NO_BIDS_SECONDS = 45, 10
 _MOVABLE_SYMBOLS = ("BTCUSDT", "ETHUSDT")
 _SUGGESTIONS = (
     "/web",
@@ -24,6 +25,8 @@ _SUGGESTIONS = (
     "/pnl",
     "/buy",
     "/buy BTCUSDT 0.01 @ 59000",
+    "/buy BTCUSDT 0.01 sl 2%",
+    "/stops",
     "/sell ETHUSDT all on dax",
     "/positions",
     "/short BTCUSDT 500 usdt 20x sl 2%",
@@ -87,9 +90,24 @@ def _actions(demo: DemoEnvironment, hook_url: str) -> dict[str, Callable[[], Awa
                 exchange.fail("perp_place", Fault.DROP_AFTER)
         return "Each exchange will take its next order, then drop the connection. Place one."
 
+    async def outage() -> str:
+        for exchange in demo.exchanges:
+            exchange.fail("*", Fault.ERROR_BEFORE, times=None)
+            asyncio.get_running_loop().call_later(_OUTAGE_SECONDS, exchange.heal)
+        return f"Every request to an exchange fails for {_OUTAGE_SECONDS} seconds. Let prices fall through a stop."
+
+    async def pull_bids() -> str:
+        for exchange in demo.exchanges:
+            for symbol in _MOVABLE_SYMBOLS:
+                exchange.pull_side(symbol, "bid", round(exchange.ask(symbol) / 2))
+                asyncio.get_running_loop().call_later(_NO_BIDS_SECONDS, exchange.restore_book, symbol)
+        return f"For {_NO_BIDS_SECONDS} seconds, the only bids are at half the price. No stop should sell to them."
+
     return {
         "Fire an alert": alert,
         "Prices fall 3%": partial(move, Decimal("0.97")),
         "Prices rise 3%": partial(move, Decimal("1.03")),
         "Lose the next reply": lose_reply,
+        "Exchanges go down": outage,
+        "Bids vanish": pull_bids,
     }

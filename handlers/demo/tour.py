@@ -12,7 +12,7 @@ from decimal import Decimal
 import httpx
 
 from botsvc.common.clock import system_clock
-from botsvc.sandbox.exchanges import SimAccount
+from botsvc.sandbox.exchanges import Fault, SimAccount
 from botsvc.sandbox.telegram import SimMessage
 from handlers.demo.environment import DemoEnvironment
 
@@ -72,6 +72,9 @@ class Tour:
         self._check_order("CoinDCX", demo.coindcx_account, "BTCUSDT", Decimal("0.00166"))
         self._check_order("BitDAX", demo.bitdax_account, "ETHUSDT", Decimal("0.05"))
         self._check_rescue(first_liquidation_price)
+
+        self._echo("\n7. A stop is reached during an outage; it sells when the exchange is back, with no tap")
+        await self._stop_through_outage()
         return hook_url
 
     async def _long_and_rescue(self) -> Decimal:
@@ -81,7 +84,7 @@ class Tour:
         self._tap("Confirm")
         await self._expect("Filled:", "ETHUSDT.P")
         first_liquidation_price = exchange.perps.positions(account)[0].liquidation_price
-        self._move_price(Decimal(2360))
+        self._move_price("ETHUSDT", Decimal(2360))
         await self._expect("of the way to liquidation")
         self._tap("Add")
         await self._expect("of margin to your long")
@@ -98,9 +101,30 @@ class Tour:
         moved = f"{first_liquidation_price:,.2f} to {positions[0].liquidation_price:,.2f}"
         self._print("book", f"CoinDCX holds one long of 1 ETH, whose liquidation price has moved from {moved}.")
 
-    def _move_price(self, price: Decimal) -> None:
-        self._print("price", f"ETHUSDT falls to {price:,}")
-        self._demo.coindcx.set_price("ETHUSDT", price)
+    async def _stop_through_outage(self) -> None:
+        """Buy with a stop, drop the price while the account cannot be reached, and then end the outage."""
+        exchange, account = self._demo.coindcx, self._demo.coindcx_account
+        savings, first_price = account.totals["BTC"], round(exchange.bid("BTCUSDT"), -2)
+        await self._say("/buy BTCUSDT 0.01 sl 58000 on main", "Nothing is sent until you confirm")
+        self._tap("Confirm")
+        await self._expect("Held by me", "58,000")
+        self._print("fault", "CoinDCX's trading API goes down. Its prices still come.")
+        for operation in ("balances", "place"):
+            exchange.fail(operation, Fault.ERROR_BEFORE, times=None)
+        self._move_price("BTCUSDT", Decimal(57_900))
+        await self._expect("has NOT happened")
+        self._print("fault", "CoinDCX is back.")
+        exchange.heal()
+        await self._expect("Stop-loss hit: sold 0.01 BTC")
+        sales = [order.filled for order in account.orders if order.side == "sell"]
+        if sales != [Decimal("0.01")] or account.totals["BTC"] != savings:
+            raise TourFailed(f"CoinDCX should hold one sale of 0.01 BTC, and holds {sales}.")
+        self._print("book", f"CoinDCX holds one sale, of 0.01 BTC. The account's other {savings} BTC is untouched.")
+        exchange.set_price("BTCUSDT", first_price)
+
+    def _move_price(self, symbol: str, price: Decimal) -> None:
+        self._print("price", f"{symbol} falls to {price:,}")
+        self._demo.coindcx.set_price(symbol, price)
 
     def _tap(self, label_part: str) -> None:
         buttons = (button for message in reversed(self._user.received) for button in message.buttons)

@@ -11,7 +11,7 @@ from handlers.app import running
 from handlers.demo import command
 from handlers.demo.environment import open_demo_environment
 from handlers.demo.tour import Tour, TourFailed
-from tests.world import new_key, trade
+from tests.world import new_key, trade, until
 
 on_sqlite = pytest.mark.parametrize("database_kind", ["sqlite"])
 
@@ -96,7 +96,26 @@ async def test_demos_buttons_reach_every_exchange():
         await demo.visitor.expect("Unknown")
 
 
+async def test_demos_outage_and_missing_bids_end_by_themselves(monkeypatch):
+    monkeypatch.setattr(command, "_OUTAGE_SECONDS", 2)
+    monkeypatch.setattr(command, "_NO_BIDS_SECONDS", 2)
+    async with (
+        open_demo_environment() as demo,
+        serve_on_loopback(command.demo_chat_page(demo, "")) as url,
+        httpx.AsyncClient(base_url=url, trust_env=False) as page,
+    ):
+        ticker = f"{demo.coindcx.settings['COINDCX_API_URL']}/exchange/ticker"
+        for label in ("Exchanges go down", "Bids vanish"):
+            (await page.post("/action", json={"label": label})).raise_for_status()
+        assert (await page.get(ticker)).is_server_error
+        assert [each.bid("BTCUSDT") < 31_000 for each in demo.exchanges] == [True] * 4
+        await until(lambda: all(each.bid("BTCUSDT") > 59_000 for each in demo.exchanges), "the bids")
+        assert (await page.get(ticker)).is_success
+
+
 async def test_demo_once_returns_after_a_tour_that_happened():
     lines = []
     await command.run_demo(lines.append, once=True, page_port=0)
-    assert "liquidation price has moved" in lines[-1]
+    assert any("liquidation price has moved" in line for line in lines)
+    assert "has NOT happened" in "".join(lines)
+    assert "one sale, of 0.01 BTC. The account's other 0.50166 BTC is untouched" in lines[-1]
