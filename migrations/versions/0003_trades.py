@@ -280,7 +280,7 @@ def _store_trade(trade: _Trade) -> None:
     # The real time is not known. It must not be later than a fill that closes the trade and is yet to be reported.
     [account] = _rows("select linked_at from accounts where id = :id", id=trade.where.account_id)
     amounts = ("quantity", "costed", "entry", "unknown_fee_on", "coin_fees")
-    row = trade.where._asdict() | {name: _text(getattr(trade, name)) for name in amounts}
+    row: _Row = trade.where._asdict() | {name: _text(getattr(trade, name)) for name in amounts}
     row |= {"tag": trade.tag, "owner": trade.owner, "result": json.dumps(result), "opened_at": account["linked_at"]}
     trade.id = _insert("trades", row | {"closed_at": None if trade.quantity else account["linked_at"]})
     for share in trade.shares:
@@ -307,13 +307,16 @@ def _store_savings(trades: _Trades, holdings: list[_Row]) -> None:
 
     All other savings are unknown until the service first reads the account's balances.
     """
-    coins: dict[int, dict[str, str]] = {}
+    by_coin: dict[tuple[int, str], list[_Row]] = {}
     for holding in (each for each in holdings if each["coins_before"] is not None):
-        account_id, coin = holding["account_id"], holding["pair"]["base"]
-        in_coin = [each for each in trades if each.where[:3] == (account_id, "spot", coin) and each.quantity]
-        saved = Decimal(holding["coins_before"]) - sum(each.quantity for each in in_coin if not each.tag)
-        # With several holdings in a coin, the balance before one of them includes an unknown part of the others.
-        if saved >= 0 and len([each for each in in_coin if each.tag]) == 1:
+        by_coin.setdefault((holding["account_id"], holding["pair"]["base"]), []).append(holding)
+    coins: dict[int, dict[str, str]] = {}
+    for (account_id, coin), held in by_coin.items():
+        # Each balance includes the holdings that came before it, so the least is the one without any.
+        saved = min(Decimal(each["coins_before"]) + Decimal(each.get("counted", 0)) for each in held)
+        saved -= sum(Decimal(each.get("counted", 0)) for each in held)
+        saved -= sum(each.quantity for each in trades if each.where[:3] == (account_id, "spot", coin) and not each.tag)
+        if saved >= 0:
             coins.setdefault(account_id, {})[coin] = _text(saved)
     for account_id, known in coins.items():
         savings = json.dumps({"coins": known, "is_complete": False})

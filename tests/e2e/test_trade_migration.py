@@ -365,6 +365,15 @@ async def test_bitdax_holding_is_sold_net_of_the_fee_that_its_balance_shows(old,
     assert sold(linked) == [Decimal("0.00999")]
 
 
+async def test_two_bitdax_holdings_in_one_coin_share_the_fee_that_the_balance_shows(old, user):
+    linked = await with_coins(old, "bitdax", "0.52997")
+    old.holding("hook trend", "0.01", coins_before="0.5")
+    old.holding("chat", "0.02", coins_before="0.50999")
+    old.lots(SPOT, ("trend", "0.01", "60006"), ("", "0.02", "60006"))
+    await old.start(linked)
+    assert old.owned == [("chat", "chat", "0.01998", []), ("hook trend", "hook trend", "0.00999", [])]
+
+
 def test_fee_in_coins_that_was_reported_is_not_taken_again(old):
     old.holding("hook trend", "0.01", coins_before="0.5")
     old.lots(SPOT, ("trend", "0.00998", "60006"))
