@@ -1,0 +1,124 @@
+"""A trade has one profit figure, net of fees: the same in the chat, in /pnl and in the exchange's wallet."""
+
+import re
+from decimal import Decimal
+
+import pytest
+
+from tests.e2e.exit_helpers import PACE, everywhere, on_perpetuals, on_spot_and_a_perpetual, open_desk
+from tests.world import count_told, trade
+
+CENT = Decimal("0.01")
+
+
+def told_profit(user):
+    """Return the last result that the chat gave for a trade, negative for a loss."""
+    text = "\n".join(message.text for message in user.received)
+    word, amount = re.findall(r"(Profit|Loss) ([\d,.]+) USDT on this trade", text)[-1]
+    return Decimal(amount.replace(",", "")) * (-1 if word == "Loss" else 1)
+
+
+async def reported_profit(user, arguments=""):
+    text = (await user.ask(f"/pnl {arguments}", timeout=30)).text
+    return Decimal(re.search(r"Net (\S+)", text)[1].replace("−", "-").replace(",", ""))
+
+
+async def check_figures(desk, expected):
+    """Wait for any late fees, and compare the chat's figure and that of /pnl with the exchange's."""
+    await desk.world.settle(desk.linked)
+    figures = {"chat": told_profit(desk.user), "/pnl": await reported_profit(desk.user)}
+    assert figures == pytest.approx(dict.fromkeys(figures, expected), abs=CENT), desk.user.transcript()
+
+
+@everywhere
+async def test_close_between_two_entry_prices_is_told_as_the_loss_that_it_is(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    start = desk.wallet
+    await desk.hook_enters("0.03")
+    desk.price(50000)
+    await desk.watch()
+    await desk.hook_enters("0.01")
+    desk.price(52000)
+    await desk.watch()
+    await desk.alert(action="close")
+    await user.expect("Loss", "on this trade")
+    assert desk.held == 0
+    await check_figures(desk, desk.wallet - start)
+
+
+@everywhere
+async def test_partial_exit_tells_the_profit_so_far_and_the_last_one_the_whole(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    start = desk.wallet
+    await desk.hook_enters()
+    cost = start - desk.wallet
+    desk.price(62000)
+    await desk.alert(action="close", quantity="50%")
+    await user.expect("Profit", "on this trade so far")
+    await check_figures(desk, desk.wallet - start + cost / 2)
+    desk.price(59000)
+    await desk.alert(action="close")
+    await user.expect("on this trade, after fees")
+    await check_figures(desk, desk.wallet - start)
+
+
+@on_spot_and_a_perpetual
+async def test_stop_that_the_service_holds_tells_the_trades_loss(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    start = desk.wallet
+    await desk.enter("sl 58000")
+    desk.price(57900)
+    await user.expect("Stop-loss hit", "Loss")
+    await check_figures(desk, desk.wallet - start)
+
+
+@pytest.mark.parametrize(("price", "told"), [(57900, "Stop-loss hit"), (63100, "Take-profit hit")])
+async def test_exit_that_the_exchange_holds_tells_the_trades_result(idle_world, user, price, told):
+    desk = await open_desk(idle_world, "coindcx.P")
+    desk.sim.perps.refusing_stop_loss = False
+    start = desk.wallet
+    await desk.enter("sl 58000 tp 63000")
+    desk.price(price)
+    await user.expect(told, "on this trade")
+    assert desk.sim.count("exit") == 0
+    await check_figures(desk, desk.wallet - start)
+
+
+@on_spot_and_a_perpetual
+async def test_close_in_the_exchanges_app_tells_the_trades_result(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    start = desk.wallet
+    bought = await desk.enter("sl 58000")
+    desk.price(61000)
+    desk.sell_by_hand(bought)
+    await user.expect("placed elsewhere", "on this trade")
+    await check_figures(desk, desk.wallet - start)
+
+
+@pytest.mark.parametrize("verb", ["buy", "long"])
+async def test_paper_trade_has_the_same_result_in_the_chat_and_in_the_report(idle_world, user, verb):
+    await idle_world.start(PACE)
+    await user.ask("/connect paper")
+    await trade(user, f"/{verb} BTCUSDT 0.05 sl 58000")
+    await user.expect("🛡", "stop-loss at 58,000")
+    idle_world.exchanges["coindcx"].set_price("BTCUSDT", 57900)
+    await user.expect("Stop-loss hit", "on this trade")
+    await idle_world.settle()
+    # The price alone lost 105 USDT.
+    assert -120 < told_profit(user) < -106
+    assert abs(told_profit(user) - await reported_profit(user, "paper")) <= CENT
+
+
+@on_perpetuals
+async def test_liquidation_by_a_wick_counts_toward_the_daily_loss_limit(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    await user.ask("/limits loss 100")
+    await desk.hook_enters("0.016", leverage="5")
+    await idle_world.settle(desk.linked)
+    desk.price(48000)
+    desk.price(58000)
+    assert desk.held == 0
+    await desk.until_told("iquidated", "long 0.016 BTC")
+    await desk.alert(action="long", quantity="0.015", leverage="5")
+    await user.expect("Entries are paused until midnight")
+    assert (desk.held, count_told(user, "Filled: bought")) == (0, 1)
