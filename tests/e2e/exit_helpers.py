@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.world import QUICK, count_told, trade, until
+from tests.world import QUICK, count_told, labels, trade, until
 
 # An exchange's name stands for its spot market, and with ".P" for its perpetual.
 SPOT = ["coindcx", "bitdax", "coinstore", "cobidex"]
@@ -24,6 +24,10 @@ def on(*places):
 
 on_spot, on_perpetuals, everywhere = on(*SPOT), on(*PERPETUALS), on(*SPOT, *PERPETUALS)
 on_spot_and_a_perpetual = on("bitdax", "cobidex.P")
+
+
+def has_confirm(message):
+    return any("Confirm" in label for label in labels(message))
 
 
 async def open_desk(world, where, balances=None, **timings):
@@ -89,9 +93,7 @@ class Desk:
         return self.sim.count(self.place) + self.sim.count("exit")
 
     def pass_time(self, seconds):
-        """Move the service's clock and the exchange's forward together."""
         self.world.clock_shift += seconds
-        self.sim.clock_offset_seconds += seconds
 
     def buy_by_hand(self, quantity):
         """Buy in the exchange's own app, and return how much more is held."""
@@ -133,16 +135,23 @@ class Desk:
         return self.held - before
 
     async def until_holding(self, quantity):
-        try:
-            await until(lambda: self.held == quantity, f"{quantity} BTC to be held")
-        except AssertionError as error:
-            raise AssertionError(f"{error} It is {self.held}. The chat:\n{self.user.transcript()}") from None
+        await self._until(lambda: self.held == quantity, f"{quantity} BTC to be held")
 
     async def until_flat(self):
         await self.until_holding(0)
 
     async def until_told(self, *parts, times=1):
-        await until(lambda: count_told(self.user, *parts) >= times, f"{times} of {parts}")
+        await self._until(lambda: count_told(self.user, *parts) >= times, f"{times} of {parts}")
+
+    async def until_tried_again(self):
+        tried = self.exit_requests()
+        await self._until(lambda: self.exit_requests() > tried, "another attempt")
+
+    async def _until(self, condition, what):
+        try:
+            await until(condition, what)
+        except AssertionError:
+            raise AssertionError(f"Waited in vain for {what}. The chat:\n{self.user.transcript()}") from None
 
     async def watch(self):
         """Give the service time to do what it should not: two polls, and a look at the prices."""

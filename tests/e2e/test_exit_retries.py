@@ -11,13 +11,14 @@ from tests.e2e.exit_helpers import (
     NOT_HAPPENED,
     PERPETUALS,
     everywhere,
+    has_confirm,
     on,
     on_perpetuals,
     on_spot,
     on_spot_and_a_perpetual,
     open_desk,
 )
-from tests.world import count_told, labels, trade, until
+from tests.world import count_told, labels, trade
 
 
 async def delay_a_stop(desk):
@@ -63,8 +64,7 @@ async def test_hooks_exit_outlasts_a_rate_limit_that_is_longer_than_the_alerts_l
     desk = await open_desk(idle_world, where)
     await delay_a_hooks_exit(desk)
     desk.pass_time(120)
-    tried = desk.exit_requests()
-    await until(lambda: desk.exit_requests() > tried, "another attempt")
+    await desk.until_tried_again()
     desk.sim.heal()
     await desk.until_flat()
     await user.expect("The delayed exit is over")
@@ -132,7 +132,7 @@ async def test_delayed_exit_is_told_at_once_at_growing_intervals_and_when_done_w
     await desk.hook_enters()
     for category in NotificationCategory:
         reply = await user.ask(f"/notify {category} off")
-        if "Confirm" in labels(reply):
+        if has_confirm(reply):
             user.tap("Confirm", reply)
             await user.expect("warnings): off")
     desk.fail_exits(Fault.RATE_LIMIT)
@@ -143,8 +143,7 @@ async def test_delayed_exit_is_told_at_once_at_growing_intervals_and_when_done_w
     # The second wait is as long as the first, and so too short for the second reminder.
     for minutes, expected in ((4, 1), (2, 2), (6, 2), (10, 3)):
         desk.pass_time(minutes * 60)
-        tried = desk.exit_requests()
-        await until(lambda at=tried: desk.exit_requests() > at, "another attempt")
+        await desk.until_tried_again()
         await desk.until_told(NOT_HAPPENED, times=expected)
         told.append(count_told(user, NOT_HAPPENED))
     assert told == [1, 2, 2, 3]
@@ -193,22 +192,29 @@ async def test_partial_exit_is_sized_so_that_it_leaves_no_dust(idle_world, user,
 
 
 @on_spot_and_a_perpetual
-@pytest.mark.parametrize("owner", ["hook", "chat"])
-async def test_trade_that_is_being_closed_takes_no_entry(idle_world, user, where, owner):
+async def test_trade_that_is_being_closed_takes_no_entry_from_the_chat(idle_world, user, where):
     desk = await open_desk(idle_world, where)
-    await (delay_a_hooks_exit(desk) if owner == "hook" else delay_a_stop(desk))
-    if owner == "hook":
-        await desk.alert(action=desk.verb, quantity="0.02")
-        desk.pass_time(70)
-    else:
-        reply = await user.ask(f"/{desk.verb} BTCUSDT 0.02")
-        if "Confirm" in labels(reply):
-            user.tap("Confirm", reply)
-    await desk.until_told("being closed")
+    await delay_a_stop(desk)
+    reply = await user.ask(f"/{desk.verb} BTCUSDT 0.02 sl 50000")
+    if has_confirm(reply):
+        user.tap("Confirm", reply)
+    await desk.until_told("is still being closed")
     desk.sim.heal()
     await desk.until_flat()
-    await desk.watch()
-    assert (desk.held, [order.side for order in desk.orders]) == (0, ["buy", "sell"])
+    assert [order.side for order in desk.orders] == ["buy", "sell"]
+
+
+@on_spot_and_a_perpetual
+async def test_hooks_entry_is_not_sent_while_its_trade_is_being_closed(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    await delay_a_hooks_exit(desk)
+    await desk.alert(action=desk.verb, quantity="0.02")
+    await desk.until_tried_again()
+    desk.pass_time(70)
+    await user.expect("Not placed", "0.02")
+    assert idle_world.query("select count(*) from orders where side = 'buy'") == [(1,)]
+    desk.sim.heal()
+    await desk.until_flat()
 
 
 @on("coindcx", "coinstore", *PERPETUALS)

@@ -5,8 +5,8 @@ import re
 from decimal import Decimal
 
 from botsvc.sandbox.exchanges import Fault
-from tests.e2e.exit_helpers import PACE, everywhere, on_perpetuals, on_spot, open_desk
-from tests.world import count_told, labels, trade, until
+from tests.e2e.exit_helpers import PACE, everywhere, has_confirm, on_perpetuals, on_spot, open_desk
+from tests.world import count_told, trade, until
 
 HISTORY = ("trades", "list", "history", "perp_trades", "perp_list")
 
@@ -15,10 +15,6 @@ def slow_down_history(desk):
     """Make the account's fills arrive later than its prices, so that a stop that does not wait for them fires first."""
     for operation in HISTORY:
         desk.sim.fail(operation, Fault.HANG_BEFORE, times=2, seconds=0.3)
-
-
-def was_asked(user):
-    return any("Confirm" in labels(message) for message in user.received)
 
 
 @on_spot
@@ -124,7 +120,7 @@ async def test_hook_closes_its_own_quantity_unasked_after_the_user_added_by_hand
     await desk.alert(action="close")
     await user.expect("on this trade")
     await desk.watch()
-    assert (desk.held, was_asked(user)) == (added, False)
+    assert (desk.held, any(map(has_confirm, user.received))) == (added, False)
 
 
 @on_perpetuals
