@@ -84,6 +84,10 @@ class Desk:
     def price(self, mid):
         self.sim.set_price("BTCUSDT", mid)
 
+    def let_exchange_hold_stops(self):
+        if not self.is_spot:
+            self.sim.perps.refusing_stop_loss = False
+
     def fail_exits(self, fault, times=None):
         """Inject a fault into the requests that can close a trade here."""
         for operation in [self.place, *(["exit"] if self.where == "coindcx.P" else [])]:

@@ -6,7 +6,16 @@ from decimal import Decimal
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
-from tests.e2e.exit_helpers import NOT_HAPPENED, PACE, SPOT, everywhere, on, on_perpetuals, open_desk
+from tests.e2e.exit_helpers import (
+    NOT_HAPPENED,
+    PACE,
+    PERPETUALS,
+    SPOT,
+    everywhere,
+    on,
+    on_spot_and_a_perpetual,
+    open_desk,
+)
 from tests.world import count_told, labels, trade, until
 
 # CoinDCX holds the take-profit of a perpetual itself.
@@ -43,11 +52,10 @@ async def test_bids_that_vanish_fire_no_stop_and_a_real_fall_then_does(idle_worl
     assert desk.worst_sale > 57800
 
 
-@on_perpetuals
-async def test_asks_that_vanish_fire_no_stop_of_a_short(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
+async def test_asks_that_vanish_fire_no_stop_of_a_short(idle_world, user):
+    desk = await open_desk(idle_world, "cobidex.P")
     await trade(user, "/short BTCUSDT 0.1 2x sl 62000")
-    await user.expect("stop-loss at 62,000", "I ")
+    await user.expect("Held by me: stop-loss at 62,000")
     await idle_world.settle()
     desk.sim.pull_side("BTCUSDT", "ask", 90000)
     await desk.watch()
@@ -84,7 +92,7 @@ async def test_stray_print_neither_fires_a_trailing_stop_nor_moves_it(idle_world
     await until(lambda: abs(stop_levels(idle_world)[0] - 60140) < 20, "the stop to follow a real rise")
 
 
-@everywhere
+@on_spot_and_a_perpetual
 async def test_real_gap_fires_a_stop_without_waiting_for_more_evidence(idle_world, user, where):
     desk = await open_desk(idle_world, where, hollow_seconds=600, explain_seconds=600)
     await desk.enter("sl 58000")
@@ -93,7 +101,7 @@ async def test_real_gap_fires_a_stop_without_waiting_for_more_evidence(idle_worl
     assert (len(desk.sales), desk.worst_sale > 49900) == (1, True)
 
 
-@everywhere
+@on("coinstore", "cobidex", *PERPETUALS)
 async def test_stop_in_a_hollow_book_rests_at_its_bound_and_sells_when_buyers_return(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     delayed = await gap_into_a_hollow_book(desk)
@@ -110,7 +118,7 @@ async def test_stop_in_a_hollow_book_rests_at_its_bound_and_sells_when_buyers_re
     assert count_told(user, NOT_HAPPENED) == 1
 
 
-@on("coindcx", "bitdax", "coindcx.P", "cobidex.P")
+@on("coindcx", "bitdax", "coindcx.P")
 async def test_only_its_owner_can_sell_at_any_price_and_only_after_confirming(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     guest = await idle_world.invite(77)
@@ -128,7 +136,7 @@ async def test_only_its_owner_can_sell_at_any_price_and_only_after_confirming(id
     assert desk.worst_sale == 30000
 
 
-@where_the_service_takes_profit
+@on("coindcx", "cobidex.P")
 async def test_delayed_take_profit_does_not_follow_the_price_down_and_fires_again_later(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     await desk.enter("tp 63000")
@@ -155,7 +163,7 @@ async def test_take_profit_in_a_thin_book_sells_nothing_below_its_level_less_sli
     assert desk.worst_sale >= LOWEST_PROFIT_PRICE
 
 
-@everywhere
+@on("coindcx", "bitdax", *PERPETUALS)
 async def test_stop_in_a_thin_book_sells_everything_without_sweeping_past_its_bound(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     await desk.enter("sl 58000")

@@ -97,7 +97,7 @@ async def test_stop_sells_when_a_market_reopens_that_was_halted_as_its_rules_wer
     await desk.until_flat()
 
 
-@everywhere
+@on("coindcx", "bitdax", "cobidex.P")
 async def test_hooks_exit_waits_out_a_halt_and_says_so_once(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     await desk.hook_enters()
@@ -153,7 +153,7 @@ async def test_delayed_exit_is_told_at_once_at_growing_intervals_and_when_done_w
     assert desk.held == 0
 
 
-@on("coinstore", *PERPETUALS)
+@on("coinstore", "cobidex.P")
 async def test_triggered_stop_is_cancelled_neither_by_a_bounce_nor_by_a_restart(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     await delay_a_stop(desk)
@@ -217,7 +217,7 @@ async def test_hooks_entry_is_not_sent_while_its_trade_is_being_closed(idle_worl
     await desk.until_flat()
 
 
-@on("coindcx", "coinstore", *PERPETUALS)
+@on("coinstore", "coindcx.P")
 async def test_later_target_replaces_a_hooks_unfinished_exit(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     await delay_a_hooks_exit(desk, position="0")

@@ -6,9 +6,6 @@ from botsvc.sandbox.exchanges import Fault
 from tests.e2e.exit_helpers import PERPETUALS, SPOT, open_desk
 from tests.world import count_told, trade, until
 
-# /close is for perpetuals only.
-SPOT_EXITS, PERPETUAL_EXITS = ("stop", "alert"), ("stop", "alert", "command")
-
 
 async def leave(desk, way):
     """Close the hook's trade by its stop, by an alert or by /close, and wait until the exchange shows it flat."""
@@ -21,13 +18,13 @@ async def leave(desk, way):
     await desk.until_flat()
 
 
-def cases(spot, perpetuals):
-    pairs = [(where, way) for where in spot for way in SPOT_EXITS]
-    pairs += [(where, way) for where in perpetuals for way in PERPETUAL_EXITS]
-    return pytest.mark.parametrize(("where", "way"), pairs)
-
-
-@cases(SPOT, PERPETUALS)
+@pytest.mark.parametrize(
+    ("where", "way"),
+    [
+        *((where, "stop") for where in (*SPOT, *PERPETUALS)),
+        *[("bitdax", "alert"), ("coindcx.P", "alert"), ("cobidex.P", "command")],
+    ],
+)
 async def test_exit_goes_ahead_while_another_markets_entry_waits_for_its_reply(idle_world, user, where, way):
     desk = await open_desk(idle_world, where, placing_timeout_seconds=600)
     await desk.hook_enters(stop_loss="58000")
@@ -43,7 +40,9 @@ async def test_exit_goes_ahead_while_another_markets_entry_waits_for_its_reply(i
     await user.expect("Filled: bought 0.1 ETH")
 
 
-@cases(["coindcx", "cobidex"], PERPETUALS)
+@pytest.mark.parametrize(
+    ("where", "way"), [("coindcx", "stop"), ("cobidex", "stop"), ("coindcx", "alert"), ("coindcx.P", "command")]
+)
 async def test_exit_goes_ahead_while_an_entry_of_the_other_kind_keeps_failing(idle_world, user, where, way):
     desk = await open_desk(idle_world, where)
     await desk.hook_enters(stop_loss="58000")

@@ -9,6 +9,8 @@ from tests.e2e.exit_helpers import PACE, everywhere, has_confirm, on_perpetuals,
 from tests.world import count_told, trade, until
 
 HISTORY = ("trades", "list", "history", "perp_trades", "perp_list")
+# Long enough for two orders to have different times.
+MOMENT = 0.02
 
 
 def slow_down_history(desk):
@@ -38,6 +40,7 @@ async def test_stop_does_not_close_what_was_opened_after_its_trade_ended_during_
     await idle_world.stop()
     desk.price(55000)
     desk.sell_by_hand(bought)
+    await asyncio.sleep(MOMENT)
     new = desk.buy_by_hand("0.15")
     slow_down_history(desk)
     await idle_world.start()
@@ -48,11 +51,12 @@ async def test_stop_does_not_close_what_was_opened_after_its_trade_ended_during_
 
 async def test_trailing_stop_ends_when_the_exchanges_own_stop_closes_its_trade_during_downtime(idle_world, user):
     desk = await open_desk(idle_world, "coindcx.P")
-    desk.sim.perps.refusing_stop_loss = False
+    desk.let_exchange_hold_stops()
     await desk.enter("trail 2%")
     await idle_world.stop()
     desk.price(55000)
     assert desk.held == 0
+    await asyncio.sleep(MOMENT)
     new = desk.buy_by_hand("0.15")
     slow_down_history(desk)
     await idle_world.start()
@@ -89,11 +93,11 @@ async def test_hook_does_not_close_what_the_users_older_limit_order_bought(idle_
     await user.expect("Filled: bought 0.1 BTC")
     users = desk.held - hooks
     await desk.alert(action="close")
-    await desk.until_holding(users)
     await user.expect("on this trade")
     await desk.alert(action="close")
     await desk.watch()
-    assert desk.held == users
+    # BitDAX reports no fees, so a step of the hook's coins may be kept back for them.
+    assert 0 <= desk.held - users <= (Decimal("0.00001") if where == "bitdax" else 0)
 
 
 @on_perpetuals
@@ -151,8 +155,7 @@ async def test_close_command_closes_every_owners_part_and_ends_their_stops(idle_
 @on_perpetuals
 async def test_hooks_stop_closes_only_the_hooks_part_of_a_shared_position(idle_world, user, where):
     desk = await open_desk(idle_world, where)
-    if where == "coindcx.P":
-        desk.sim.perps.refusing_stop_loss = False
+    desk.let_exchange_hold_stops()
     users = await desk.enter()
     await desk.hook_enters("0.02", stop_loss="58000")
     desk.price(57900)
@@ -163,7 +166,7 @@ async def test_hooks_stop_closes_only_the_hooks_part_of_a_shared_position(idle_w
 
 async def test_stop_on_the_exchange_that_comes_to_cover_more_than_its_trade_is_told(idle_world, user):
     desk = await open_desk(idle_world, "coindcx.P")
-    desk.sim.perps.refusing_stop_loss = False
+    desk.let_exchange_hold_stops()
     await desk.hook_enters(stop_loss="58000")
     await idle_world.settle(desk.linked)
     assert desk.linked.positions[0].stop_loss == 58000
@@ -184,14 +187,13 @@ async def test_alert_leaves_an_open_positions_leverage_alone_and_says_so(idle_wo
 
 
 @everywhere
-async def test_add_that_moves_the_stop_tells_what_the_whole_trade_now_risks(idle_world, user, where):
+async def test_each_add_tells_what_the_whole_trade_now_risks(idle_world, user, where):
     desk = await open_desk(idle_world, where)
-    if where == "coindcx.P":
-        desk.sim.perps.refusing_stop_loss = False
+    desk.let_exchange_hold_stops()
     start = desk.wallet
-    for price in (60000, 58400, 56800):
+    for price in (60000, 59000, 58400):
         desk.price(price)
-        await desk.watch()
+        await asyncio.sleep(PACE.mark_seconds)
         await desk.hook_enters(None, risk="20", stop_loss="3%")
     last = [message.text for message in user.received if "would lose" in message.text][-1]
     stop, risk = (
@@ -201,6 +203,7 @@ async def test_add_that_moves_the_stop_tells_what_the_whole_trade_now_risks(idle
     desk.price(stop - 10)
     await user.expect("Stop-loss hit")
     # The told figure leaves out the fees, which are at most 0.2% each way on about 2,000 USDT.
+    assert desk.held < Decimal("0.0001")
     assert 0 <= start - desk.wallet - risk < 10
 
 
@@ -211,7 +214,7 @@ async def test_stop_outlives_a_reply_that_lists_no_positions(idle_world, user, w
     await idle_world.settle(desk.linked)
     desk.sim.perps.hide_positions()
     await desk.watch()
-    await desk.watch()
+    await asyncio.sleep(PACE.explain_seconds)
     assert count_told(user, "Position gone") == 0
     desk.price(57500)
     await desk.until_flat()

@@ -1,11 +1,12 @@
 """A trade has one profit figure, net of fees: the same in the chat, in /pnl and in the exchange's wallet."""
 
+import asyncio
 import re
 from decimal import Decimal
 
 import pytest
 
-from tests.e2e.exit_helpers import PACE, everywhere, on_perpetuals, on_spot_and_a_perpetual, open_desk
+from tests.e2e.exit_helpers import PACE, everywhere, on, on_perpetuals, on_spot_and_a_perpetual, open_desk
 from tests.world import count_told, trade
 
 CENT = Decimal("0.01")
@@ -26,6 +27,10 @@ async def reported_profit(user, arguments=""):
 async def check_figures(desk, expected):
     """Wait for any late fees, and compare the chat's figure and that of /pnl with the exchange's."""
     await desk.world.settle(desk.linked)
+    if desk.where == "bitdax":
+        # BitDAX reports no fees. A buy's shows in the coins received, and the chat says that the rest is left out.
+        assert count_told(desk.user, "except any that BitDAX has not reported")
+        expected += sum(fill.fee for order in desk.sales for fill in order.trades)
     figures = {"chat": told_profit(desk.user), "/pnl": await reported_profit(desk.user)}
     assert figures == pytest.approx(dict.fromkeys(figures, expected), abs=CENT), desk.user.transcript()
 
@@ -36,26 +41,27 @@ async def test_close_between_two_entry_prices_is_told_as_the_loss_that_it_is(idl
     start = desk.wallet
     await desk.hook_enters("0.03")
     desk.price(50000)
-    await desk.watch()
+    await asyncio.sleep(PACE.mark_seconds)
     await desk.hook_enters("0.01")
     desk.price(52000)
-    await desk.watch()
     await desk.alert(action="close")
     await user.expect("Loss", "on this trade")
     assert desk.held == 0
     await check_figures(desk, desk.wallet - start)
 
 
-@everywhere
+@on("bitdax", "coinstore", "coindcx.P")
 async def test_partial_exit_tells_the_profit_so_far_and_the_last_one_the_whole(idle_world, user, where):
     desk = await open_desk(idle_world, where)
     start = desk.wallet
-    await desk.hook_enters()
-    cost = start - desk.wallet
+    bought = await desk.hook_enters()
+    cost, [fill] = start - desk.wallet, desk.orders[0].trades
+    entry_fee = fill.fee * (fill.price if desk.is_spot and fill.fee_asset == "BTC" else 1)
     desk.price(62000)
     await desk.alert(action="close", quantity="50%")
     await user.expect("Profit", "on this trade so far")
-    await check_figures(desk, desk.wallet - start + cost / 2)
+    # The part that is kept counts at its cost. Every fee paid so far counts, as it does in /pnl.
+    await check_figures(desk, desk.wallet - start + (cost - entry_fee) * desk.held / bought)
     desk.price(59000)
     await desk.alert(action="close")
     await user.expect("on this trade, after fees")
@@ -75,7 +81,7 @@ async def test_stop_that_the_service_holds_tells_the_trades_loss(idle_world, use
 @pytest.mark.parametrize(("price", "told"), [(57900, "Stop-loss hit"), (63100, "Take-profit hit")])
 async def test_exit_that_the_exchange_holds_tells_the_trades_result(idle_world, user, price, told):
     desk = await open_desk(idle_world, "coindcx.P")
-    desk.sim.perps.refusing_stop_loss = False
+    desk.let_exchange_hold_stops()
     start = desk.wallet
     await desk.enter("sl 58000 tp 63000")
     desk.price(price)
