@@ -19,6 +19,12 @@ def slow_down_history(desk):
         desk.sim.fail(operation, Fault.HANG_BEFORE, times=2, seconds=0.3)
 
 
+def check_hook_closed_its_own(desk, hooks, others):
+    # BitDAX reports no fees, so the service may overestimate one, and keep that much of the hook's coins back.
+    allowance = hooks * Decimal("0.002") if desk.where == "bitdax" else 0
+    assert others <= desk.held <= others + allowance
+
+
 @on_spot
 async def test_stop_leaves_the_savings_alone_when_its_coins_were_sold_during_downtime(idle_world, user, where):
     desk = await open_desk(idle_world, where)
@@ -96,8 +102,7 @@ async def test_hook_does_not_close_what_the_users_older_limit_order_bought(idle_
     await user.expect("on this trade")
     await desk.alert(action="close")
     await desk.watch()
-    # BitDAX reports no fees, so a step of the hook's coins may be kept back for them.
-    assert 0 <= desk.held - users <= (Decimal("0.00001") if where == "bitdax" else 0)
+    check_hook_closed_its_own(desk, hooks, users)
 
 
 @on_perpetuals
@@ -118,13 +123,14 @@ async def test_hook_that_has_left_does_not_reverse_the_users_position_unasked(id
 @everywhere
 async def test_hook_closes_its_own_quantity_unasked_after_the_user_added_by_hand(idle_world, user, where):
     desk = await open_desk(idle_world, where)
-    await desk.hook_enters()
+    hooks = await desk.hook_enters()
     added = desk.buy_by_hand("0.01")
     await user.expect("placed elsewhere")
     await desk.alert(action="close")
     await user.expect("on this trade")
     await desk.watch()
-    assert (desk.held, any(map(has_confirm, user.received))) == (added, False)
+    check_hook_closed_its_own(desk, hooks, added)
+    assert not any(map(has_confirm, user.received))
 
 
 @on_perpetuals
