@@ -158,6 +158,14 @@ async def test_positions_are_hidden_from_the_next_replies(market):
     assert [len(await market.positions()) for _ in range(3)] == [0, 0, 1]
 
 
+@on(*PERPETUALS)
+async def test_a_listener_sees_a_position_just_before_it_is_liquidated(market):
+    sizes = []
+    market.sim.perps.follow_liquidations(lambda position: sizes.append(position.quantity))
+    market.sim.set_price(BTC, 50000)
+    assert (sizes, market.position.quantity) == ([D("0.5")], 0)
+
+
 async def test_a_late_request_is_carried_out_after_its_error_reply(market):
     market.sim.fail(market.place_operation, Fault.LATE, seconds=0.3)
     await market.sell("0.01", 59000)

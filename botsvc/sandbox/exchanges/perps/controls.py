@@ -39,6 +39,10 @@ class PerpControls:
         """Call the listener on each change to an order, as it happens and so before any reply is sent."""
         self._book.order_listeners.append(listener)
 
+    def follow_liquidations(self, listener: Callable[[SimPosition], None]) -> None:
+        """Call the listener with each position that is about to be liquidated, whether or not the API shows it."""
+        self._engine.liquidation_listeners.append(listener)
+
     def open_elsewhere(
         self,
         account: SimAccount,

@@ -31,6 +31,7 @@ class PerpEngine:
         self.refusing_stop_loss = False
         self.replies_without_positions = 0
         self.price_listeners: list[Callable[[str], None]] = []
+        self.liquidation_listeners: list[Callable[[SimPosition], None]] = []
         self._shows_liquidations = shows_liquidations
         self._entry_ids = itertools.count(800_001)
 
@@ -158,6 +159,8 @@ class PerpEngine:
     def _liquidate(self, wallet: Wallet) -> None:
         due = [position for position in wallet.positions.values() if position.exhausted]
         for position in due:
+            for listener in self.liquidation_listeners:
+                listener(position)
             for order in list(position.live_orders):
                 self._end(order, "cancelled")
             price = position.mark if position.cross else position.liquidation_price
