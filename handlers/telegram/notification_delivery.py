@@ -22,6 +22,7 @@ from botsvc.services.notifications.outbox import Notification, Outbox
 from handlers.telegram.screen import MAX_LENGTH, Screen, text_length
 from handlers.telegram.sender import MessageSender, describe_error
 from handlers.telegram.views import notifications as views
+from handlers.telegram.views.delays import render_notification
 
 log = structlog.get_logger()
 
@@ -103,7 +104,7 @@ class NotificationDelivery:
 
     def _wake(self, user_id: int) -> None:
         """Wake an owned user's delivery task, or start one."""
-        if user_id not in self._shards.owned:
+        if not self._shards.delivers_to(user_id):
             return
         self._woken.add(user_id)
         if user_id in self._wakeups:
@@ -117,7 +118,7 @@ class NotificationDelivery:
         """Deliver a user's notifications, retrying failures, until none can be sent or their shard is released."""
         failures = 0
         try:
-            while user_id in self._shards.owned:
+            while self._shards.delivers_to(user_id):
                 try:
                     if not await self._deliver_next(user_id):
                         return
@@ -191,7 +192,7 @@ def _merge(notifications: Sequence[Notification]) -> tuple[Screen, Sequence[Noti
 
 def _render(notification: Notification) -> Screen:
     try:
-        screen = views.render_event(notification.event, notification.times)
+        screen = render_notification(notification)
     except Exception:
         # A notification that cannot be rendered must not block those behind it.
         log.exception("notice cannot be shown", notice=notification.id)

@@ -26,7 +26,6 @@ STORED_NAMES: dict[type, str] = {
     jobs.ClosePosition: "Closing",
     jobs.AdjustMargin: "MarginChange",
     jobs.AttachStops: "Protecting",
-    jobs.RecountHoldings: "Recounting",
     jobs.Panic: "Panic",
     jobs.DeleteUser: "Farewell",
     funds.Transfer: "Transfer",
@@ -35,6 +34,9 @@ STORED_NAMES: dict[type, str] = {
     funds.LoanSettlement: "Settlement",
     funds.CancelWithdrawal: "Recall",
     events.OrderChanged: "OrderChanged",
+    events.TradeResultChanged: "TradeResultChanged",
+    events.ExitDelayed: "ExitDelayed",
+    events.ExitEnded: "ExitEnded",
     events.OrderDenied: "OrderDenied",
     events.SignalOffered: "SignalOffered",
     events.SignalRemark: "SignalNoted",
@@ -59,6 +61,9 @@ STORED_NAMES: dict[type, str] = {
     events.PriceAlertFired: "WatchFired",
     events.DailySummary: "DailySummary",
     events.BackupRestored: "Restored",
+    events.StopBelowMinimum: "StopBelowMinimum",
+    events.ServiceStopping: "ServiceStopping",
+    events.ServiceWasDown: "ServiceWasDown",
 }
 
 

@@ -7,7 +7,19 @@ from aiogram.utils.formatting import Bold, Code, Text, as_list
 from botsvc.domain import events
 from botsvc.domain.accounts import Health
 from handlers.telegram.screen import Node, Screen
-from handlers.telegram.views import accounts, funds, guard_events, order_events, phrases, previews, price_alerts, profit
+from handlers.telegram.views import (
+    accounts,
+    downtime,
+    exits,
+    fill_messages,
+    funds,
+    guard_events,
+    order_events,
+    phrases,
+    previews,
+    price_alerts,
+    profit,
+)
 
 
 def render_event(event: events.Event | None, times: int) -> Screen:
@@ -19,6 +31,12 @@ def render_event(event: events.Event | None, times: int) -> Screen:
     match event:
         case events.OrderChanged():
             return order_events.changed(event)
+        case events.TradeResultChanged():
+            return fill_messages.result_changed(event)
+        case events.ExitDelayed():
+            return exits.delayed(event)
+        case events.ExitEnded():
+            return exits.ended(event)
         case events.OrderDenied():
             return order_events.denied(event)
         case events.SignalOffered():
@@ -33,7 +51,9 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.StopsRemoved():
             return Screen(
                 [
-                    f"ℹ️ You have sold the {event.position}, so I no longer hold its stops.",
+                    f"ℹ️ You have sold the {event.position}, so I no longer hold its stops."
+                    if event.was_sold
+                    else f"ℹ️ The account no longer holds the {event.position}, so there is nothing to sell.",
                     phrases.account(event.account),
                 ]
             )
@@ -88,6 +108,13 @@ def render_event(event: events.Event | None, times: int) -> Screen:
             return profit.summary(event.report)
         case events.BackupRestored():
             return Screen(_restored(event))
+        case events.StopBelowMinimum():
+            head = phrases.headline("⚠️", "Too small for its stop", event.asked)
+            return Screen([head, event.warning, f"{phrases.account(event.account)} · hook {event.hook_name}"])
+        case events.ServiceStopping():
+            return downtime.stopping(event)
+        case events.ServiceWasDown():
+            return downtime.was_down(event)
         case None:
             return Screen(["⚠️ I had something to tell you, and could not read it back. Check /orders and /balance."])
         case _:
