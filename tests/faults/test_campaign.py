@@ -5,14 +5,11 @@ from dataclasses import replace
 
 import pytest
 
-from botsvc.exchanges.errors import NoAnswer, NotSent
-from botsvc.services.execution import submitter
-from botsvc.services.tracking import order_tracker
-from botsvc.services.webhooks import admission
 from tests.databases import PostgresServer
-from tests.faults.campaign.checker import Violation
+from tests.faults.campaign.faults import LATE_SECONDS
 from tests.faults.campaign.report import report
 from tests.faults.campaign.run import TIMINGS, Plan, run_campaign
+from tests.faults.campaign.sabotage import SAFEGUARDS, break_safeguards
 
 pytestmark = pytest.mark.campaign
 
@@ -26,13 +23,17 @@ FAST_TIMINGS = replace(
     retry_cap_seconds=3,
     placing_timeout_seconds=4,
     lease_seconds=4,
+    refire_seconds=3,
+    explain_seconds=2,
+    arrival_seconds=LATE_SECONDS + 4,
 )
 SHORT = Plan(replicas=1, alerts=200, kills=4, freezes=0, seed=1, users=4, alerts_a_second=8, timings=FAST_TIMINGS)
 
 
 def assert_guarantees_hold(record, findings):
     assert not findings.broken, report(record, findings)
-    assert min(findings.figures[name] for name in ("ended as orders", "filled orders", "unknown")) > 0
+    exercised = ("ended as orders", "filled orders", "unknown", "exit fills", "stop_loss", "profits judged")
+    assert min(findings.figures[name] for name in exercised) > 0, report(record, findings)
 
 
 async def test_promises_hold_on_sqlite(tmp_path):
@@ -47,32 +48,7 @@ async def test_promises_hold_with_two_replicas_killed_and_frozen(tmp_path):
     assert (record.counts["kills"], record.counts["freezes"]) == (3, 1)
 
 
-def break_three_safeguards():
-    request, notify, add_job = (
-        submitter.OrderSubmitter._request,
-        order_tracker.OrderTransaction._queue_notification,
-        admission.jobs.add,
-    )
-
-    async def take_no_answer_for_not_sent(self, connection, job, plans):
-        outcomes = await request(self, connection, job, plans)
-        return {key: NotSent(str(each)) if isinstance(each, NoAnswer) else each for key, each in outcomes.items()}
-
-    def notify_only_some(self, event):
-        if event.order.id % 4:
-            notify(self, event)
-
-    def lose_an_accounts_jobs(connection, account_id, *more, **named):
-        return None if account_id == 1 else add_job(connection, account_id, *more, **named)
-
-    submitter.OrderSubmitter._request, order_tracker.OrderTransaction._queue_notification = (
-        take_no_answer_for_not_sent,
-        notify_only_some,
-    )
-    admission.jobs.add = lose_an_accounts_jobs
-
-
-async def test_checker_catches_a_service_whose_safeguards_are_broken(tmp_path):
-    plan = replace(SHORT, kills=0, settle_seconds=8, sabotage=break_three_safeguards)
-    _, findings = await run_campaign(plan, tmp_path, None)
-    assert {Violation.DOUBLED, Violation.NO_OUTCOME, Violation.FILL_UNTOLD} <= findings.broken.keys()
+async def test_each_check_fails_when_its_safeguard_is_broken(tmp_path):
+    plan = replace(SHORT, alerts=300, kills=0, users=6, settle_seconds=20, sabotage=break_safeguards)
+    record, findings = await run_campaign(plan, tmp_path, None)
+    assert SAFEGUARDS.keys() <= findings.broken.keys(), report(record, findings)

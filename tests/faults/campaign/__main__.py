@@ -1,4 +1,4 @@
-"""The campaign's command. On a violation it exits with 1, and keeps the logs, chats and exchange orders."""
+"""The campaign's command. On a violation it exits with 1, and keeps the cases, logs, chats and exchange orders."""
 
 import asyncio
 import gc
@@ -38,6 +38,8 @@ def main(database, replicas, alerts, kills, seed, rate):
         record, findings = asyncio.run(run_campaign(plan, folder, postgres))
     click.echo(f"{report(record, findings)}\n\nIt took {time.monotonic() - started:.0f} s.")
     if findings.broken:
+        cases = [f"{kind}: {case}" for kind, cases in findings.broken.items() for case in cases]
+        (folder / "violations.txt").write_text("\n".join(cases))
         raise click.ClickException(f"A promise was broken. The logs, the chats and the books are in {folder}")
     shutil.rmtree(folder)
 

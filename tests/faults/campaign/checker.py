@@ -2,63 +2,34 @@
 
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
 from decimal import Decimal
-from enum import StrEnum
+from itertools import accumulate
 
 from botsvc.domain.hook_rules import HookRules
+from tests.faults.campaign.exit_checks import check_exits_finished, check_ownership, check_triggers
+from tests.faults.campaign.findings import MOVE_SECONDS, Findings, KnownLimit, Violation
+from tests.faults.campaign.holdings import HOOK_MARKETS, RACE_SECONDS, replay_perpetual, replay_spot
+from tests.faults.campaign.profit_check import check_profits
 from tests.faults.campaign.record import describe_account
-from tests.faults.campaign.service_data import amounts_in, read_chat, read_orders
+from tests.faults.campaign.service_data import (
+    amounts_in,
+    read_chat,
+    read_orders,
+    read_results,
+    read_shares,
+    read_trades,
+)
 
-MOVE_SECONDS = 15
 # How long an exchange may delay a request, plus a second for the rounding of a message's date.
 _SLOW_SECONDS = 3
+# The longest that faults keep an exit waiting, during which a later one may take its place.
+_MERGE_SECONDS = 120
 _STATES = {"open": ("open", "part_filled")}
-_UNCERTAIN = ("unknown", "presumed_placed", "presumed_absent")
-_FILL = ("✅ Filled", "🔹 Partly filled")
+_UNCERTAIN = ("unknown", "not_placed")
+_TRIGGERS = ("stop_loss", "take_profit")
+_FILL = ("✅ Filled", "🔹 Partly filled", "🛑 Stop-loss hit", "🎯 Take-profit hit")
 _NO_ORDER = ("⛔", "❓ Unknown", "ℹ️ Alert", "❔")
 _LOSS = ("💥", "❓ Position gone")
-
-
-class Violation(StrEnum):
-    """A kind of broken guarantee."""
-
-    DOUBLED = "doubled orders"
-    NO_OUTCOME = "accepted alerts and confirmations with no outcome"
-    FILL_UNTOLD = "fills untold"
-    LIQUIDATION_UNTOLD = "liquidations untold"
-    LEDGER_WRONG = "orders that the ledger has wrong"
-    UNACCOUNTED = "exchange orders unaccounted for"
-    LEAK = "secrets in a log, a chat or the database"
-    ERROR = "tracebacks and errors in the logs"
-    SLOW_MOVE = f"moves of accounts that took over {MOVE_SECONDS} s"
-
-
-class KnownLimit(StrEnum):
-    """A kind of case that the guarantees do not cover. These are counted apart from violations."""
-
-    UNDATED = "alerts with no id or date that traded twice: their copies came too far apart, or either side of a target"
-    LATE = "unknown orders that were found, but reached the exchange late: after a freeze, or as a later one alike"
-    UNSEEN = "orders placed elsewhere and cancelled unfilled between two looks"
-    UNFOUND = "orders that were told as unknown, and were cancelled unfilled before a look could find them"
-    IN_PARTS = "liquidations on Cobidex, which reports none, that were told in parts, or summed with a part of another"
-    UNPRICED = "partly filled orders still open on BitDAX, which gives a price only when an order ends"
-
-
-@dataclass
-class Findings:
-    """The result of a check: the cases of each kind, and counts for the report."""
-
-    violations: dict[Violation, list[str]] = field(default_factory=lambda: {kind: [] for kind in Violation})
-    limits: dict[KnownLimit, list[str]] = field(default_factory=lambda: {kind: [] for kind in KnownLimit})
-    figures: Counter[str] = field(default_factory=Counter)
-    # Why each order was called unknown.
-    unknown_causes: Counter[str] = field(default_factory=Counter)
-
-    @property
-    def broken(self):
-        """The violations that have at least one case."""
-        return {kind: cases for kind, cases in self.violations.items() if cases}
 
 
 class Checker:
@@ -66,14 +37,22 @@ class Checker:
 
     def __init__(self, env, record):
         self._env, self._record = env, record
+        # The service is still running, so each of these is read before the rows that it refers to.
+        self._results, self._shares, self._trades = read_results(env), read_shares(env), read_trades(env)
         self._stored_orders = read_orders(env)
         self._rows = {(row.account, row.market, row.exchange_id): row for row in self._stored_orders}
         self._chats = {trader.user: read_chat(trader.user) for trader in env.traders}
         self._findings = Findings()
+        # The orders of the stops and targets that the service held.
+        self._triggered = set()
+        self._holdings = defaultdict(list)
 
     def check(self):
         orders = self._attribute()
+        self._replay_holdings(orders)
         self._check_doubles(orders)
+        self._check_exits()
+        self._check_unknown_orders()
         self._check_outcomes(orders)
         self._check_stored_orders()
         self._check_fills_notified()
@@ -105,7 +84,9 @@ class Checker:
         for placed in self._record.exchange_orders:
             row = self._row(placed)
             is_claimed = row is not None and row.origin != "elsewhere"
-            if placed.manual or placed.is_liquidation:
+            if placed.is_exchange_stop and not placed.order.filled:
+                continue
+            if not placed.is_sent_by_service:
                 if row is None and placed.order.status == "cancelled" and not placed.order.filled:
                     self._findings.limits[KnownLimit.UNSEEN].append(str(placed))
                 elif row is None or is_claimed:
@@ -115,6 +96,9 @@ class Checker:
                 continue
             terms = (placed.account, placed.market, placed.order.side, placed.order.quantity, placed.reduces)
             claim = row if is_claimed else None if row else self._uncertain_match(placed)
+            if claim and claim.role in _TRIGGERS:
+                self._triggered.add(placed)
+                continue
             named = by_note.get(claim.note) if claim else None
             is_sized_by_service = named and (placed.reduces or not named.side) and placed.account in named.accounts
             intent = earlier[terms] = named if is_sized_by_service else by_size.get(terms) or earlier.get(terms)
@@ -126,6 +110,47 @@ class Checker:
                 state = f"#{row.id}, from {row.note or row.origin}" if row else "not in the ledger"
                 self._add_violation(Violation.UNACCOUNTED, f"{placed}, sent for {intent and intent.note}, is {state}")
         return orders
+
+    def _replay_holdings(self, orders):
+        intents = {placed: intent for (intent, _), theirs in orders.items() for placed in theirs}
+
+        def is_hooks(placed):
+            if intent := intents.get(placed):
+                return (intent.hook or "").partition("-")[0] == HOOK_MARKETS[placed.market]
+            return placed.is_sent_by_service
+
+        for (account, market), theirs in list(self._record.orders_of.items()):
+            arguments = (account, market, theirs, self._record, is_hooks, intents)
+            if market in HOOK_MARKETS:
+                is_perpetual = market.endswith(".P")
+                self._holdings[account, market] = (
+                    replay_perpetual(*arguments) if is_perpetual else [replay_spot(*arguments)]
+                )
+
+    def _check_exits(self):
+        holdings, findings = [each for both in self._holdings.values() for each in both], self._findings
+        check_ownership(holdings, findings)
+        check_triggers(holdings, self._record, self._purpose_of, findings)
+        check_exits_finished(holdings, self._record, self._trades, self._was_offered, findings)
+        by_order = {row.id: placed for placed in self._record.exchange_orders if (row := self._row(placed))}
+        check_profits(self._results, self._trades, self._shares, by_order, self._chats, findings)
+
+    def _purpose_of(self, placed):
+        if placed.is_exchange_stop:
+            return "stop_loss" if placed.order.kind == "stop_market" else "take_profit"
+        return (row := self._row(placed)) and row.role
+
+    def _was_offered(self, intent, account):
+        """Return whether the user was asked to confirm an alert, as when it arrived stale."""
+        return any(
+            each.text.startswith("❔") and each.account in (None, account.name) and _is_about(each, intent)
+            for each in self._chats[account.user]
+        )
+
+    def _check_unknown_orders(self):
+        for row in (each for each in self._stored_orders if each.state == "unknown"):
+            case = f"{row.market} of {describe_account(row.account)}, by #{row.id}: {row.side} {row.quantity}"
+            self._add_violation(Violation.BLOCKED, case)
 
     def _uncertain_candidates(self, placed):
         """If the order was cancelled unfilled, return the uncertain stored orders of its market and side."""
@@ -144,26 +169,57 @@ class Checker:
 
     def _check_doubles(self, orders):
         """Report each intent that traded twice on one account, or overshot its target."""
-        for (intent, _), theirs in orders.items():
-            last = {}
+        for (intent, account), theirs in orders.items():
+            # A reversal is an exit and an entry. An exit takes as many orders as it needs, and anything else takes one.
+            exits = [placed for placed in theirs if placed.reduces or intent.action == "close"]
+            others = [placed for placed in theirs if placed not in exits]
+            repeats = others[1:] + self._repeated_exits(intent, account, exits, orders)
             for placed in theirs:
-                # A reversal is a close and an entry. A close that was cancelled is sent again for what it left.
-                order, before = placed.order, last.get((placed.order.side, placed.reduces))
-                last[order.side, placed.reduces] = order
-                is_retry = before and before.status == "cancelled" and before.updated_at <= order.created_at
-                is_retry = (
-                    is_retry and (placed.reduces or intent.action == "close") and order.quantity <= before.unfilled
-                )
-                if before and not is_retry:
+                if placed in repeats:
                     times = intent.undated_at or [0]
                     if max(times) - min(times) > HookRules().duplicate_seconds or self._is_target_set_again(intent):
                         self._findings.limits[KnownLimit.UNDATED].append(f"{intent.note}: {placed}")
                     else:
-                        self._add_violation(Violation.DOUBLED, f"{intent.note or 'chat'}: {placed} repeats {before.id}")
+                        self._add_violation(Violation.DOUBLED, f"{intent.note or 'chat'}: {placed} is one too many")
                 elif intent.action == "target" and not placed.reduces and _overshoots(placed, intent.size):
                     self._add_violation(
                         Violation.DOUBLED, f"{intent.note}: {placed} takes {placed.position_before} past {intent.size}"
                     )
+
+    def _repeated_exits(self, intent, account, exits, orders):
+        """Return the orders of an exit that closed more than it asked for, or a position entered after it was done."""
+        sales = [
+            sale for holding in self._holdings[account, intent.market] for sale in holding.sales if sale.placed in exits
+        ]
+        if intent.action == "close" and intent.size:
+            allowed = intent.size + self._left_by_earlier_closes(intent, account, orders)
+            history = self._record.prices.of(account, intent.market)
+            # A part grows to the whole, if the rest would be too small to close.
+            dust = max(history.minimums.between(0, float("inf"))) / history.mids.now * Decimal("1.2")
+            totals = accumulate(sale.quantity for sale in sales)
+            return [
+                sale.placed
+                for sale, total in zip(sales, totals, strict=True)
+                if total > allowed + dust * sale.leaves_nothing
+            ]
+        repeats, done_by = [], None
+        for sale in sales:
+            is_later = all(each.intent and each.intent.sent_at > intent.settled_at for each in sale.entries)
+            if done_by not in (None, sale.placed) and sale.entries and is_later:
+                repeats.append(sale.placed)
+            done_by = done_by or (sale.placed if sale.leaves_nothing else None)
+        return repeats + [each for each in exits if intent.action == "target" and _undershoots(each, intent.size)]
+
+    def _left_by_earlier_closes(self, intent, account, orders):
+        """Return what the partial closes just before this one had yet to close. This one's orders may do that too."""
+        return sum(
+            max(0, other.size - sum(each.order.filled for each in orders.get((other, account), ())))
+            for other in self._record.intents
+            if (other.action, other.market, other.accounts) == ("close", intent.market, intent.accounts)
+            and other is not intent
+            and other.size
+            and intent.sent_at - _MERGE_SECONDS < other.sent_at < intent.settled_at
+        )
 
     def _is_target_set_again(self, intent):
         """Return whether an undated target was sent twice, close in time to another target of the same hook.
@@ -195,9 +251,20 @@ class Checker:
                 used.add((notification, account))
                 if notification:
                     self._findings.figures["ended as messages"] += 1
+                elif self._joined_another_exit(intent, account):
+                    self._findings.figures["ended with another exit"] += 1
                 else:
                     what = f"{intent.note or 'chat'}: {intent.action} {intent.size} {intent.market}"
                     self._add_violation(Violation.NO_OUTCOME, f"{what} of {describe_account(account)}")
+
+    def _joined_another_exit(self, intent, account):
+        """Return whether a close had no order of its own because something else closed the position first."""
+        for holding in self._holdings[account, intent.market] if intent.action == "close" else ():
+            later = [each.at for each in holding.all_entries if each.intent and each.intent.sent_at > intent.settled_at]
+            until = min([intent.settled_at + _MERGE_SECONDS, *later])
+            if any(intent.sent_at - RACE_SECONDS < at < until for at in holding.reduced_at):
+                return True
+        return False
 
     def _check_stored_orders(self):
         """Check that the stored orders match the exchanges' in side, state, filled quantity and value."""
@@ -205,7 +272,7 @@ class Checker:
         for placed in self._record.exchange_orders:
             order, row = placed.order, self._row(placed)
             real.add(row)
-            if row is None:
+            if row is None or (placed.is_exchange_stop and not order.filled):
                 continue
             value = sum((trade.quantity * trade.price for trade in order.trades), Decimal(0))
             is_right = (
@@ -302,20 +369,29 @@ class Checker:
         unknown = {
             each.order_id: each for _, each in notifications if each.text.startswith("❓ Unknown") and each.order_id
         }
-        self._findings.unknown_causes.update(_cause(each.text) for each in unknown.values())
+        # An exit's repeated attempts are not told one by one, and a kill can lose a line of the log.
+        reasons = {number: each.text for number, each in unknown.items()}
+        for line in re.findall(r"\] order unknown .*", self._env.log):
+            reasons.setdefault(int(re.search(r" order=(\d+)", line)[1]), line)
         for placed in self._record.exchange_orders:
             notification = (row := self._row(placed)) and unknown.get(row.id)
             if notification and placed.order.created_at > notification.at + _SLOW_SECONDS:
                 self._findings.limits[KnownLimit.LATE].append(str(placed))
-        for row in (each for each in self._stored_orders if each.id in unknown):
+        for row in (each for each in self._stored_orders if each.id in reasons or each.state in _UNCERTAIN):
+            self._findings.unknown_causes[_cause(reasons.get(row.id, ""))] += 1
             figures["unknown"] += 1
-            figures["found" if row.exchange_id else row.state] += 1 if row.state != "unknown" else 0
-        figures["still unknown"] = sum(row.state == "unknown" for row in self._stored_orders)
+            figures["found" if row.exchange_id else "still unknown" if row.state == "unknown" else row.state] += 1
 
 
 def _overshoots(placed, target):
     sign = 1 if placed.order.side == "buy" else -1
     return sign * placed.position_before + placed.order.quantity > sign * target
+
+
+def _undershoots(placed, target):
+    """Return whether an exit's fills took a position below a target on the same side."""
+    before = placed.position_before
+    return bool(placed.order.filled) and before * target > 0 and abs(before) - placed.order.filled < abs(target)
 
 
 def _fulfils(placed, intent):

@@ -17,7 +17,8 @@ from tests.databases import SqliteFile
 from tests.faults.campaign.replica import PROCESSES, Replica
 from tests.world import SIMULATORS, World
 
-_FUNDS = {"USDT": 10**9, "BTC": 10**4, "ETH": 10**5}
+# The coins are the users' savings.
+_FUNDS = {"USDT": 10**9, "BTC": 10**4, "ETH": 10**5, "XRP": 10**9}
 # Seconds by which each exchange's clock is ahead, for the whole campaign.
 _CLOCK_ERRORS = {"coindcx": 300, "bitdax": -20, "cobidex": -300}
 _BALANCING_SECONDS = 90
@@ -49,11 +50,12 @@ class Hook:
 
 @dataclass(eq=False)
 class Trader:
-    """A user with an account on every exchange, and their hooks by name."""
+    """A user with an account on every exchange, and their hooks by name. One who is asleep never types or taps."""
 
     user: SimUser
     accounts: list[Account]
     hooks: dict[str, Hook]
+    is_asleep: bool
 
 
 class Environment:
@@ -110,9 +112,10 @@ class Environment:
         accounts = [await self._link(user, name) for name in SIMULATORS]
         leveraged = [account for account in accounts if account.has_perpetuals]
         hooks = [await self._hook(f"only-{each.name}", [each], "sells any") for each in accounts]
+        hooks += [await self._hook(f"guarded-{each.name}", [each]) for each in accounts]
         hooks += [await self._hook(name, leveraged) for name in ("swing", "steer")]
         hooks.append(await self._hook("everywhere", accounts))
-        return Trader(user, accounts, {hook.name: hook for hook in hooks})
+        return Trader(user, accounts, {hook.name: hook for hook in hooks}, is_asleep=user.id % 2 == 1)
 
     async def _link(self, user, name):
         account = Account(name, user, self.world.exchanges[name], sim_account := self.world.open_account(name, _FUNDS))

@@ -13,6 +13,9 @@ from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.telegram import TelegramFault
 
 _PLACING = {"coindcx": ["place", "perp_place", "exit"], "cobidex": ["place", "perp_place"]}
+_WITH_PERPETUALS = ["coindcx", "cobidex"]
+# The longest that an exchange holds up a request which it has answered with an error.
+LATE_SECONDS = 6
 _UNANSWERED = [Fault.DROP_AFTER, Fault.ERROR_AFTER, Fault.HTML_AFTER]
 _NOT_PLACED = [Fault.DROP_BEFORE, Fault.ERROR_BEFORE, Fault.HTML_FORBIDDEN]
 # Clock offsets in seconds: beyond every exchange's signature window, but too small to get every dated alert refused.
@@ -37,9 +40,10 @@ class Faults:
         """
         database = [self.database_locked, self.database_full]
         database += [self.database_away, self.connections_cut] if self._env.postgres else []
+        exchanges = [self.exchange_limiting, self.exchange_failing, self.exchange_away]
         groups = [
-            (0.7, [self.reply_lost] * 3 + [self.order_lost, self.order_slow, self.order_limited]),
-            (2, [self.exchange_limiting, self.exchange_failing, self.exchange_away, self.look_ups_lagging]),
+            (0.7, [self.reply_lost] * 3 + [self.order_lost, self.order_slow, self.order_late, self.order_limited]),
+            (2, [*exchanges, self.look_ups_lagging, self.positions_hidden]),
             (1, [self.stream_dropped, self.stream_repeating, self.stream_reordered, self.stream_silent]),
             (5, [self.telegram_down, self.telegram_limiting, self.bot_blocked]),
             (15, database),
@@ -61,6 +65,8 @@ class Faults:
         """Clear the faults that are still pending on the exchanges and Telegram."""
         for sim in (*self._exchanges.values(), self._world.telegram):
             sim.heal()
+        for name in _WITH_PERPETUALS:
+            self._exchanges[name].perps.hide_positions(0)
 
     async def _run_group(self, faults, pause, until, rng):
         while True:
@@ -87,6 +93,12 @@ class Faults:
 
     async def order_slow(self, rng):
         self._fail_next_order(rng, [Fault.HANG_BEFORE, Fault.HANG_AFTER], rng.uniform(0.2, 2))
+
+    async def order_late(self, rng):
+        self._fail_next_order(rng, [Fault.LATE], rng.uniform(0.5, LATE_SECONDS))
+
+    async def positions_hidden(self, rng):
+        self._exchanges[rng.choice(_WITH_PERPETUALS)].perps.hide_positions()
 
     async def order_limited(self, rng):
         self._fail_next_order(rng, [Fault.RATE_LIMIT], 1)

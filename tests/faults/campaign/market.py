@@ -1,68 +1,79 @@
-"""Simulates what happens on the exchanges without the service: prices, fills, manual orders and liquidations."""
+"""Moves the exchanges' real prices, and fills resting orders as other traders would."""
 
 import asyncio
+import random
 import time
 from decimal import Decimal
 
-from tests.faults.campaign.alerts import PRICES, limit_price
-from tests.faults.campaign.record import Liquidation
+from tests.faults.campaign.price_history import PRICES
 
 _TICK_SECONDS = 0.5
-_CRASH_EVERY_SECONDS = 10
 _RESTS_SECONDS = 6
+# The last move comes this long before the faults stop, so that the exits it starts meet them.
+_LAST_MOVE_SECONDS = 4
+# Each move is the multiples of the base price that it goes through. Stops are 2.5% away, and targets 3%.
+_MOVES = [["0.96"], ["1.04"], ["0.99", "0.98", "0.965"], ["1.01", "1.025", "0.995"], ["0.985"], ["1.015"]]
+# Enough to liquidate a 10x position.
+_CRASHES = [["0.88"], ["0.88"], ["1.12"]]
+# The mean time between moves. ETH only drifts.
+_PAUSE_SECONDS = {"BTCUSDT": 10, "XRPUSDT": 14}
 
 
 class MarketActivity:
-    """Moves prices, fills or cancels resting orders, and places manual orders, at random."""
+    """Moves prices, and fills or cancels resting orders, at random."""
 
-    def __init__(self, env, record, rng):
-        self._env, self._record, self._rng = env, record, rng
-        self._crashed = set()
+    def __init__(self, record, rng):
+        self._record, self._rng = record, rng
+        self._multiples = dict.fromkeys(record.prices.markets, Decimal(1))
 
     async def run(self, seconds):
-        async with asyncio.TaskGroup() as crashes:
-            for tick in range(int(seconds / _TICK_SECONDS)):
-                await asyncio.sleep(_TICK_SECONDS)
-                self._drift_price()
-                self._fill_some()
-                self._place_manual_order()
-                if tick * _TICK_SECONDS % _CRASH_EVERY_SECONDS == _CRASH_EVERY_SECONDS / 2:
-                    name = self._rng.choice(["coindcx", "cobidex"])
-                    move, lasts = self._rng.choice(["0.88", "0.88", "1.12"]), self._rng.choice([0, 1, 3])
-                    crashes.create_task(self.crash(self._env.world.exchanges[name], Decimal(move), lasts))
+        """Run for `seconds`, and leave the prices of BTC and XRP past the stops of the last trades."""
+        async with asyncio.TaskGroup() as group:
+            moving = [
+                group.create_task(self._keep_moving(market, random.Random(self._rng.random())))
+                for market in self._multiples
+                if market.symbol in _PAUSE_SECONDS
+            ]
+            group.create_task(self._tick(seconds))
+            await asyncio.sleep(seconds - _LAST_MOVE_SECONDS)
+            for task in moving:
+                task.cancel()
+            for market in self._multiples:
+                last = {"BTCUSDT": self._rng.choice(["0.95", "1.05"]), "XRPUSDT": "0.92"}
+                self._move(market, last.get(market.symbol, 1))
 
-    async def crash(self, sim, move, seconds):
-        """Multiply the price of BTC by `move` for `seconds`. The moves used are enough to liquidate a 10x position."""
-        self._crashed.add(sim)
-        self._set_price(sim, "BTCUSDT", PRICES["BTCUSDT"] * move)
-        await asyncio.sleep(seconds)
-        self._set_price(sim, "BTCUSDT", PRICES["BTCUSDT"])
-        self._crashed.discard(sim)
+    async def _tick(self, seconds):
+        until = time.monotonic() + seconds
+        while time.monotonic() < until:
+            await asyncio.sleep(_TICK_SECONDS)
+            self._drift_price()
+            self._fill_some()
 
-    def _set_price(self, sim, symbol, price):
-        """Set a price, and record the liquidations that it causes."""
-        accounts = [each for each in self._env.accounts if each.sim is sim and each.has_perpetuals]
-        positions = [
-            (each, position, position.quantity)
-            for each in accounts
-            for position in sim.perps.positions(each.sim_account)
-        ]
-        sim.set_price(symbol, price)
-        # No order ever rests on a perpetual here, so only a liquidation can have closed a position.
-        for account, position, quantity in positions:
-            if not position.quantity:
-                self._record.liquidations.append(Liquidation(account, f"{position.symbol}.P", quantity))
+    async def _keep_moving(self, market, rng):
+        can_liquidate = market.symbol == "BTCUSDT" and hasattr(market.sim, "perps")
+        while True:
+            await asyncio.sleep(rng.uniform(0, 2 * _PAUSE_SECONDS[market.symbol]))
+            is_crash = can_liquidate and rng.random() < 0.5
+            self._record.counts["rough: crashes" if is_crash else "rough: real moves"] += 1
+            for multiple in rng.choice(_CRASHES if is_crash else _MOVES):
+                self._move(market, multiple)
+                await asyncio.sleep(rng.choice([0, 1, 3]) if is_crash else rng.uniform(1, 5))
+            self._move(market, 1)
+
+    def _move(self, market, multiple):
+        self._multiples[market] = Decimal(multiple)
+        market.set_price(PRICES[market.symbol] * Decimal(multiple))
 
     def _drift_price(self):
-        sim = self._rng.choice(list(self._env.world.exchanges.values()))
-        symbol, offset = self._rng.choice(list(PRICES)), Decimal(self._rng.randint(-10, 10)) / 10_000
-        if sim not in self._crashed:
-            self._set_price(sim, symbol, PRICES[symbol] * (1 + offset))
+        market, offset = self._rng.choice(list(self._multiples)), Decimal(self._rng.randint(-10, 10)) / 10_000
+        # A new price would end the stray print before a poll could see it.
+        if "stray_print" not in market.conditions:
+            market.set_price(PRICES[market.symbol] * (self._multiples[market] + offset))
 
     def _fill_some(self):
         for placed in self._record.exchange_orders:
             order, sim = placed.order, placed.account.sim
-            if placed.is_perpetual or order.status != "open" or order.price is None:
+            if order.status != "open" or placed.is_perpetual or order.price is None:
                 continue
             # Derived from the order, so that the number of open orders does not shift the seeded random sequence.
             draw = hash((order.quantity, len(self._record.exchange_orders), int(time.time() * 2))) % 100
@@ -71,19 +82,5 @@ class MarketActivity:
             part = (order.quantity / 3).quantize(order.quantity)
             if draw == 0:
                 sim.cancel_elsewhere(order)
-            else:
-                sim.fill(order, part if draw % 2 and part < order.unfilled else None)
-
-    def _place_manual_order(self):
-        rng = self._rng
-        account, side, market = (rng.choice(each) for each in (self._env.accounts, ["buy", "sell"], list(PRICES)))
-        kind, sim = rng.random(), account.sim
-        with self._record.placing_manually():
-            if kind < 0.2 and account.has_perpetuals:
-                size = self._record.new_size(account.user, "BTCUSDT.P")
-                sim.perps.open_elsewhere(account.sim_account, "BTCUSDT", "long" if side == "buy" else "short", size)
-            elif kind > 0.4:
-                price = limit_price(market, side, rests=True) if kind > 0.7 else None
-                sim.place_elsewhere(
-                    account.sim_account, market, side, self._record.new_size(account.user, market), price
-                )
+            elif "halt" not in self._record.prices.of(placed.account, placed.market).conditions:
+                sim.fill(order, part if draw % 2 and 0 < part < order.unfilled else None)

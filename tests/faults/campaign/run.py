@@ -11,12 +11,15 @@ from dataclasses import dataclass, field
 from botsvc.common.timings import Timings
 from tests.faults.campaign.alerts import TradingView
 from tests.faults.campaign.chat_users import ChatUsers
-from tests.faults.campaign.checker import Checker, Violation
+from tests.faults.campaign.checker import Checker
 from tests.faults.campaign.crashes import Crashes
 from tests.faults.campaign.environment import open_environment
-from tests.faults.campaign.faults import Faults
+from tests.faults.campaign.faults import LATE_SECONDS, Faults
+from tests.faults.campaign.findings import Violation
+from tests.faults.campaign.hand_trades import HandTrades
 from tests.faults.campaign.market import MarketActivity
 from tests.faults.campaign.record import Record, describe_account
+from tests.faults.campaign.rough_books import RoughBooks
 
 # The production timings, except for the exchanges' rate limits: Coinstore allows under 2 calls a second for all users
 # together.
@@ -26,7 +29,17 @@ _CHECK_SECONDS = 3
 _UNFINISHED = """select 1 from jobs where state = 'queued' union all select 1 from orders where state = 'sending'
     union all select 1 from outbox where delivered_at is null and repeat_key is null"""
 # Violations that waiting cannot undo.
-_FINAL = {Violation.DOUBLED, Violation.LEAK, Violation.ERROR, Violation.SLOW_MOVE}
+_FINAL = {
+    Violation.DOUBLED,
+    Violation.LEAK,
+    Violation.ERROR,
+    Violation.SLOW_MOVE,
+    Violation.NOT_OWNED,
+    Violation.FALSE_STOP,
+    Violation.PROFIT_WRONG,
+}
+# Violations that are judged when the calm ends, however long the notifications take after that.
+_TIMED = (Violation.EXIT_OPEN, Violation.BLOCKED)
 
 
 @dataclass(frozen=True)
@@ -40,7 +53,7 @@ class Plan:
     seed: int
     users: int = 10
     alerts_a_second: float = 9
-    # Longer than the slowest poll plus the longest backoff after a failure.
+    # The length of the calm after the faults. Longer than the slowest poll plus the longest backoff after a failure.
     settle_seconds: float = 120
     timings: Timings = field(default_factory=lambda: TIMINGS)
     # Called in each service process as it starts, to break a safeguard.
@@ -77,7 +90,9 @@ async def run_campaign(plan, folder, postgres):
             async with asyncio.TaskGroup() as flow:
                 flow.create_task(TradingView(env, record, seeded("alerts")).run(plan.alerts, seconds))
                 flow.create_task(chat_users.order(round(plan.alerts * _CHAT_ORDERS_AN_ALERT), seconds))
-                flow.create_task(MarketActivity(env, record, seeded("market")).run(seconds))
+                flow.create_task(MarketActivity(record, seeded("market")).run(seconds))
+                flow.create_task(RoughBooks(record, seeded("books")).run(seconds))
+                flow.create_task(HandTrades(env, record, seeded("hands")).run(seconds))
                 flow.create_task(faults.run(seconds))
                 flow.create_task(crash())
             faults.heal()
@@ -91,23 +106,35 @@ async def run_campaign(plan, folder, postgres):
 async def wait_for_findings(env, record, seconds, interval=_CHECK_SECONDS):
     """Check repeatedly, and return the findings once waiting cannot improve them or the time is up.
 
-    That is when the service is idle and no violation is left that it could still correct. The time counts from when its
-    backlog last shrank, because Telegram accepts only one message a second in each chat.
+    That is when the service is idle and no violation is left that it could still correct. Exits and unknown orders
+    have `seconds` from now. For the rest, the time counts from when the backlog last shrank, because Telegram accepts
+    only one message a second in each chat.
     """
-    deadline, smallest = time.monotonic() + seconds, math.inf
+    calm_ends = deadline = time.monotonic() + seconds
+    smallest, overdue = math.inf, {}
+
+    def check():
+        findings = Checker(env, record).check()
+        findings.violations |= overdue
+        return findings
+
+    await asyncio.sleep(LATE_SECONDS - interval)
     while time.monotonic() < deadline:
-        await asyncio.sleep(interval)
+        await asyncio.sleep(interval if overdue else min(interval, calm_ends - time.monotonic()))
+        if not overdue and time.monotonic() >= calm_ends:
+            violations = check().violations
+            overdue = {kind: violations[kind] for kind in _TIMED}
         if (backlog := len(env.database.query(_UNFINISHED))) < smallest:
             deadline, smallest = time.monotonic() + seconds, backlog
         if not backlog:
-            findings = Checker(env, record).check()
-            if findings.broken.keys() <= _FINAL and not env.database.query(_UNFINISHED):
+            findings = check()
+            if findings.broken.keys() <= _FINAL | overdue.keys() and not env.database.query(_UNFINISHED):
                 return findings
-    return Checker(env, record).check()
+    return check()
 
 
 def save_artifacts(env, record):
-    """Write the logs, the chats and the exchanges' orders to files, for debugging a violation."""
+    """Write the logs, the chats, and the exchanges' orders and prices to files, for debugging a violation."""
     for number, replica in enumerate(env.replicas):
         (env.folder / f"replica{number}.log").write_bytes(replica.log)
     for user in (trader.user for trader in env.traders):
@@ -119,4 +146,11 @@ def save_artifacts(env, record):
     lines += [
         f"{each.at:.2f} liquidated: {each.quantity} of {describe_account(each.account)}" for each in record.liquidations
     ]
+    lines += [
+        f"{fill.at:.2f} fill: {fill.quantity} at {fill.price} of {each}"
+        for each in record.exchange_orders
+        for fill in each.order.trades
+    ]
+    lines += [f"{each.sent_at:.2f} asked: {each}" for each in record.intents]
+    lines += [f"{at:.2f} {event}" for market in record.prices.markets for at, event in market.events]
     (env.folder / "books.txt").write_text("\n".join(sorted(lines)))
