@@ -70,6 +70,13 @@ class Checker:
     def _row(self, placed):
         return self._rows.get((placed.account, placed.market, placed.exchange_id))
 
+    def _is_exit(self, placed):
+        """Return whether an order can only reduce. On spot, that is a sale that the service stored as a close."""
+        row = self._row(placed)
+        return placed.reduces or (
+            placed.order.side == "sell" and not placed.is_perpetual and row and row.role == "close"
+        )
+
     def _attribute(self):
         """Return the exchange's orders by intent and account, and report those that are unaccounted for.
 
@@ -100,7 +107,9 @@ class Checker:
                 self._triggered.add(placed)
                 continue
             named = by_note.get(claim.note) if claim else None
-            is_sized_by_service = named and (placed.reduces or not named.side) and placed.account in named.accounts
+            is_sized_by_service = (
+                named and (self._is_exit(placed) or not named.side) and placed.account in named.accounts
+            )
             intent = earlier[terms] = named if is_sized_by_service else by_size.get(terms) or earlier.get(terms)
             if intent:
                 orders[intent, placed.account].append(placed)
@@ -171,7 +180,7 @@ class Checker:
         """Report each intent that traded twice on one account, or overshot its target."""
         for (intent, account), theirs in orders.items():
             # A reversal is an exit and an entry. An exit takes as many orders as it needs, and anything else takes one.
-            exits = [placed for placed in theirs if placed.reduces or intent.action == "close"]
+            exits = [placed for placed in theirs if self._is_exit(placed) or intent.action == "close"]
             others = [placed for placed in theirs if placed not in exits]
             repeats = others[1:] + self._repeated_exits(intent, account, exits, orders)
             for placed in theirs:
@@ -258,8 +267,12 @@ class Checker:
                     self._add_violation(Violation.NO_OUTCOME, f"{what} of {describe_account(account)}")
 
     def _joined_another_exit(self, intent, account):
-        """Return whether a close had no order of its own because something else closed the position first."""
-        for holding in self._holdings[account, intent.market] if intent.action == "close" else ():
+        """Return whether an exit had no order of its own because something else closed the position first."""
+        for holding in self._holdings[account, intent.market]:
+            if intent.action == "target" and any(_replaces_target(sale, intent) for sale in holding.sales):
+                return True
+            if intent.action != "close":
+                continue
             later = [each.at for each in holding.all_entries if each.intent and each.intent.sent_at > intent.settled_at]
             until = min([intent.settled_at + _MERGE_SECONDS, *later])
             if any(intent.sent_at - RACE_SECONDS < at < until for at in holding.reduced_at):
@@ -392,6 +405,13 @@ def _undershoots(placed, target):
     """Return whether an exit's fills took a position below a target on the same side."""
     before = placed.position_before
     return bool(placed.order.filled) and before * target > 0 and abs(before) - placed.order.filled < abs(target)
+
+
+def _replaces_target(sale, intent):
+    """Return whether a sale came soon after a target that shrinks the position, while it was still to be met."""
+    before = sale.placed.position_before
+    is_shrinking = before * intent.size > 0 and abs(before) > abs(intent.size)
+    return is_shrinking and intent.sent_at < sale.at < intent.settled_at + _MERGE_SECONDS
 
 
 def _fulfils(placed, intent):

@@ -18,7 +18,7 @@ from tests.faults.campaign.replica import PROCESSES, Replica
 from tests.world import SIMULATORS, World
 
 # The coins are the users' savings.
-_FUNDS = {"USDT": 10**9, "BTC": 10**4, "ETH": 10**5, "XRP": 10**9}
+_FUNDS = {"USDT": 10**9, "BTC": 20, "ETH": 300, "XRP": 10**5}
 # Seconds by which each exchange's clock is ahead, for the whole campaign.
 _CLOCK_ERRORS = {"coindcx": 300, "bitdax": -20, "cobidex": -300}
 _BALANCING_SECONDS = 90

@@ -56,7 +56,7 @@ class HandTrades:
 
     def _beside_stop(self, account):
         """Buy a little of the coin that a hook holds with a stop, or sell far more than it holds from savings."""
-        side, steps = self._rng.choice([("buy", self._rng.randint(100, 200)), ("sell", 10**6)])
+        side, steps = self._rng.choice([("buy", self._rng.randint(100, 200)), ("sell", 30_000)])
         if self._can_trade(account, GUARDED_MARKET):
             account.sim.place_elsewhere(account.sim_account, GUARDED_MARKET, side, steps * _XRP_STEP)
 

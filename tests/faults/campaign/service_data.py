@@ -17,6 +17,8 @@ _TRADES = """select t.id, a.user_id, a.name, t.base || t.quote, t.market_kind, t
 _SHARES = """select s.id, s.order_id, s.fill_id, s.trade_id, s.opens, s.quantity, f.quantity
     from trade_fills s join fills f on f.id = s.fill_id order by s.id"""
 _RESULTS = """select kind, payload, delivered_at from outbox where kind in ('OrderChanged', 'TradeResultChanged')"""
+# The line that dates a notification which was delivered late.
+_DELAYED = re.compile(r"\A🕒 .*\n+")
 _ACCOUNT = re.compile(r"(?:^|· )(\w+) \(\w+\)(?: ·|$)", re.MULTILINE)
 
 
@@ -159,6 +161,7 @@ def read_chat(user):
     for message in user.received:
         as_sent = [*message.earlier_texts, message.text][0]
         for text in [as_sent] if message.buttons or message.edited else as_sent.split("\n\n"):
+            text = _DELAYED.sub("", text)
             account, order, note = (
                 re.search(pattern, text) for pattern in (_ACCOUNT, r"(?m)^#(\d+) · ", r"(?m)^(n\d+)$")
             )
