@@ -60,6 +60,8 @@ class Trade:
     # sale. Those fees count toward a target position, though they cannot be sold.
     unknown_fee_on: Decimal = ZERO
     coin_fees: Decimal = ZERO
+    # The fees that were worked out from the balance. The exchange may yet report them, and they must not count twice.
+    inferred_fees: Decimal = ZERO
     # The market's spread at the latest entry, in percent, if it was seen.
     spread: Decimal | None = None
     goal: ExitGoal | None = None
@@ -127,7 +129,8 @@ def result_of(trades: Iterable[Trade]) -> TradeResult | None:
     if not trades or total.uncosted:
         return None
     is_over = not any(trade.quantity for trade in trades)
-    return TradeResult(total.net, is_over, total.unknown_fees > 0, tuple(trade.id for trade in trades))
+    lacks_fee = total.unknown_fees > 0 or any(trade.unknown_fee_on for trade in trades)
+    return TradeResult(total.net, is_over, lacks_fee, tuple(trade.id for trade in trades))
 
 
 def total_quantity(trades: Iterable[Trade]) -> Decimal:

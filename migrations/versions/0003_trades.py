@@ -81,6 +81,7 @@ class _Trade:
     entry: Decimal = _ZERO
     unknown_fee_on: Decimal = _ZERO
     coin_fees: Decimal = _ZERO
+    inferred_fees: Decimal = _ZERO
     # Its rows of `trade_fills`: its shares of the fills that still await their price.
     shares: list[_Row] = field(default_factory=list)
     id: int = 0
@@ -279,7 +280,7 @@ def _store_trade(trade: _Trade) -> None:
     result = {"gain": "0", "fees": _text(fees), "funding": "0", "uncosted": "0", "unknown_fees": unknown_fees}
     # The real time is not known. It must not be later than a fill that closes the trade and is yet to be reported.
     [account] = _rows("select linked_at from accounts where id = :id", id=trade.where.account_id)
-    amounts = ("quantity", "costed", "entry", "unknown_fee_on", "coin_fees")
+    amounts = ("quantity", "costed", "entry", "unknown_fee_on", "coin_fees", "inferred_fees")
     row: _Row = trade.where._asdict() | {name: _text(getattr(trade, name)) for name in amounts}
     row |= {"tag": trade.tag, "owner": trade.owner, "result": json.dumps(result), "opened_at": account["linked_at"]}
     trade.id = _insert("trades", row | {"closed_at": None if trade.quantity else account["linked_at"]})
@@ -412,7 +413,7 @@ def _create_tables() -> None:
     create(
         "trades",
         *texts("market_kind", "base", "quote", "side", "tag", "owner"),
-        *texts("quantity", "costed", "entry", "unknown_fee_on", "coin_fees", "result"),
+        *texts("quantity", "costed", "entry", "unknown_fee_on", "coin_fees", "inferred_fees", "result"),
         *texts("spread", "goal", nullable=True),
         sa.Column("opened_at", sa.BigInteger(), nullable=False),
         sa.Column("closed_at", sa.BigInteger(), nullable=True),

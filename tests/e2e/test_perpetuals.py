@@ -257,6 +257,7 @@ async def test_close_goes_ahead_of_other_markets_queued_jobs(world, user, coindc
     await world.fire(url, "buy ETHUSDT 0.1\nbuy ETHUSDT 0.2\nbuy ETHUSDT 0.3")
     await until(lambda: coindcx.sim.count("place"))
     await trade(user, "/close BTCUSDT")
+    await user.expect("closed long")
     coindcx.sim.heal()
     await world.settle()
     sent = [request.operation for request in coindcx.sim.requests if request.operation in ("place", "exit")]

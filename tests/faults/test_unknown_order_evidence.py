@@ -43,15 +43,26 @@ async def test_lost_entry_is_found_not_placed_is_not_sent_again_and_frees_its_ma
     await user.expect("Filled: bought 0.015 BTC")
 
 
-async def test_lost_futures_entry_is_found_not_placed_after_the_exchanges_own_window(world, user, leveraged, request):
-    leveraged.open_elsewhere(leverage=5)
-    await world.settle(leveraged)
-    leveraged.sim.fail("perp_place", Fault.ERROR_BEFORE)
+@pytest.mark.parametrize(("exchange", "seconds"), [("coindcx", 18), ("cobidex", 64)])
+async def test_lost_futures_entry_is_found_not_placed_once_it_cannot_arrive(world, user, linked, seconds):
+    linked.open_elsewhere(leverage=5)
+    await world.settle(linked)
+    linked.sim.fail("perp_place", Fault.ERROR_BEFORE)
     await trade(user, "/long BTCUSDT 0.01")
     await user.expect("Unknown")
-    await pass_time(world, leveraged, seconds=16 if request.node.callspec.id == "coindcx" else 61)
+    await world.settle(linked)
+    await world.stop()
+    world.clock_shift = linked.sim.clock_offset_seconds = seconds
+    await world.start()
     await user.expect("Not placed after all")
-    assert (leveraged.sim.count("perp_place"), leveraged.sizes) == (1, ["0.1"])
+    assert (linked.sim.count("perp_place"), linked.sizes) == (1, ["0.1"])
+
+
+async def test_clock_that_is_set_forward_does_not_cut_the_wait_short(world, user, bitdax):
+    await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
+    await world.settle(bitdax)
+    await pass_time(world, bitdax, seconds=90)
+    assert states(world) == ["unknown"]
 
 
 @on_exchanges_that_take_repeats
@@ -68,7 +79,7 @@ async def test_order_stays_unknown_while_the_balance_has_changed(world, user, li
 async def test_order_stays_unknown_while_a_read_fails(world, user, bitdax):
     await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
     bitdax.sim.fail("balances", Fault.ERROR_BEFORE, times=None)
-    world.clock_shift, reads = 90, bitdax.sim.count("balances")
+    world.clock_shift, reads = 600, bitdax.sim.count("balances")
     await until(lambda: bitdax.sim.count("balances") > reads + 4)
     assert states(world) == ["unknown"]
     bitdax.sim.heal()

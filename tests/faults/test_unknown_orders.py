@@ -15,7 +15,7 @@ def mute(linked):
         linked.sim.stream.silent = True
 
 
-async def pass_time(world, linked, seconds=90):
+async def pass_time(world, linked, seconds=600):
     """Move the service's clock on, and leave time for more than two reads of the evidence."""
     world.clock_shift = seconds
     for _ in range(3):

@@ -16,8 +16,9 @@ LIMITS = (
     RateLimit(18, 10, _STRICT_KINDS, reserved=4, for_orders=3),
     # One key gets fewer than polls may use in all, so that its orders cannot block the other keys' polls.
     RateLimit(12, 10, _STRICT_KINDS, reserved=4, for_orders=2, per_caller=True),
-    RateLimit(1, 1, PLACING, per_caller=True),
-    RateLimit(1, 1, CANCELLING, per_caller=True),
+    # A request that hangs must not hold up an exit. If the two do arrive together, the second is merely refused.
+    RateLimit(1, 1, PLACING, per_caller=True, overtake_after=2),
+    RateLimit(1, 1, CANCELLING, per_caller=True, overtake_after=2),
 )
 # How long Coinstore bans an IP address that exceeds the limit.
 BAN_SECONDS = 30

@@ -208,6 +208,7 @@ def _after_fee(book: TradeBook, trade: Trade, rate: Decimal) -> Trade:
     if not trade.unknown_fee_on:
         return trade
     fee = round_down(trade.unknown_fee_on * rate, _FEE_STEP)
+    trade = replace(trade, inferred_fees=trade.inferred_fees + fee)
     return book.save(pay_coin_fee(book, trade, fee, trade.unknown_fee_on, book.now))
 
 

@@ -21,6 +21,8 @@ from botsvc.storage.repositories import fills, orders, trades
 
 # A balance counts as unchanged to within this share of the order, which allows for the exchange's rounding.
 _TOLERANCE = Decimal("0.001")
+# If our clock says that a deadline passed this long ago, it has, as after the machine was suspended.
+_LARGEST_ADJUSTMENT = timedelta(minutes=5)
 # Longer than the coins go uncounted.
 _RECENT = timedelta(minutes=10)
 
@@ -48,12 +50,14 @@ class UnknownOrderResolver:
         # When each order had its first clean read. The key includes `arrives_by`, which moves if it is sent again.
         self._clean_since: dict[tuple[int, datetime | None], float] = {}
         self._read_at = 0.0
+        # Each order's `arrives_by` by the exchange's clock, under the same key.
+        self._deadlines: dict[tuple[int, datetime | None], datetime] = {}
 
     async def check(self) -> None:
         """Make one read for the orders that are due. Call it after the account's fills and orders were read."""
-        now, gap = self._context.clock(), self._context.timings.explain_seconds
+        gap = self._context.timings.explain_seconds
         unknown = await self._reconciler.tracked_orders(self._account_conn, [OrderStatus.UNKNOWN])
-        due = [order for order in unknown if order.arrives_by and order.arrives_by <= now]
+        due = self._too_late_to_arrive(unknown)
         if not due or time.monotonic() - self._read_at < gap:
             return
         earlier, self._clean_since, self._read_at = self._clean_since, {}, time.monotonic()
@@ -65,6 +69,23 @@ class UnknownOrderResolver:
         self._clean_since = {(order.id, order.arrives_by): self._read_at for order in clean}
         if confirmed := [order for order in clean if (order.id, order.arrives_by) in earlier]:
             await self._context.db.write(self._mark_not_placed, confirmed)
+
+    def _too_late_to_arrive(self, unknown: Sequence[Order]) -> list[Order]:
+        """Return the orders whose requests can no longer arrive.
+
+        The wait is timed by the exchange's clock from when an order is first seen here, since ours may be adjusted.
+        """
+        now, timings = self._context.clock(), self._context.timings
+        exchange_now = self._order_tracker.server_clock(self._account_conn.label).now()
+        longest = timedelta(seconds=timings.arrival_seconds + timings.placing_timeout_seconds)
+        deadlines, due = {}, []
+        for order in unknown:
+            if order.arrives_by is not None:
+                key, wait = (order.id, order.arrives_by), min(order.arrives_by - now, longest)
+                deadlines[key] = self._deadlines.get(key, exchange_now + wait)
+                due += [order] if deadlines[key] <= exchange_now or wait <= -_LARGEST_ADJUSTMENT else []
+        self._deadlines = deadlines
+        return due
 
     async def _with_unchanged_holdings(self, due: Sequence[Order]) -> list[Order]:
         account_conn, db = self._account_conn, self._context.db

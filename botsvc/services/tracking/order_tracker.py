@@ -354,9 +354,11 @@ class OrderTracker:
         """
         if not reports and cursor is None:
             return False
-        # In time order, so that a fill which ends a trade comes before one that begins the next.
+        # In time order, and closes first within one moment, so that a trade ends before the next begins.
         now = self._context.clock()
-        waiting = sorted(reports, key=lambda report: report.updated_at or report.created_at or now)
+        waiting = sorted(
+            reports, key=lambda each: (each.updated_at or each.created_at or now, each.role is OrderPurpose.TRADE)
+        )
         filled, waiting = await self._context.db.write(self._record, account_conn, waiting, cursor)
         while waiting and account_conn.account_id in self._context.shards.owned:
             pairs = {report.pair for report in waiting}

@@ -58,7 +58,7 @@ class TradeBook:
         if trade.goal and not trade.to_exit:
             return self.end_goal(trade, ExitOutcome.DONE)
         if not trade.quantity and trade.closed_at is None:
-            trade = replace(trade, closed_at=self.now, unknown_fee_on=ZERO)
+            trade = replace(trade, closed_at=self.now)
             emulated_stops.remove(self.connection, self.account_id, emulated_stops.of_trade(self.connection, trade))
             orders.request_cancel(self.connection, self.exit_orders(trade), self.now)
         trades.save(self.connection, trade)

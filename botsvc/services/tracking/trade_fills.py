@@ -153,12 +153,14 @@ class _OrderBooking:
             self._add_result(None, Pnl(fees=fee, unknown_fees=unknown_fees))
 
     def _apply_coin_fee(self, new_shares: Sequence[FillShare]) -> None:
-        """Take a reported fee out of the coins bought, unless the balance has already shown it."""
+        """Take a reported fee out of the coins bought, less what the balance has already shown of it."""
         coins = _coin_fee(self._order) - _coin_fee(self._before)
         trade = next((self._trades[share.trade_id] for share in self._shares if share.opens and share.trade_id), None)
-        if trade and coins and (trade.unknown_fee_on or not self._capabilities.fee_in_coins):
+        if trade and coins:
             bought = sum((share.quantity for share in new_shares), ZERO) or self._order.filled
-            self._trades[trade.id] = pay_coin_fee(self._book, trade, coins, bought, self._at)
+            shown = min(coins, trade.inferred_fees)
+            trade = replace(trade, inferred_fees=trade.inferred_fees - shown)
+            self._trades[trade.id] = pay_coin_fee(self._book, trade, coins - shown, bought, self._at)
 
     def _add_result(self, trade_id: int | None, result: Pnl) -> None:
         trade, order = self._trades.get(trade_id or 0), self._order
