@@ -280,11 +280,11 @@ def _store_trade(trade: _Trade) -> None:
     # The real time is not known. It must not be later than a fill that closes the trade and is yet to be reported.
     [account] = _rows("select linked_at from accounts where id = :id", id=trade.where.account_id)
     amounts = ("quantity", "costed", "entry", "unknown_fee_on", "coin_fees")
-    row: _Row = trade.where._asdict() | {name: _text(getattr(trade, name)) for name in amounts}
+    row = trade.where._asdict() | {name: _text(getattr(trade, name)) for name in amounts}
     row |= {"tag": trade.tag, "owner": trade.owner, "result": json.dumps(result), "opened_at": account["linked_at"]}
     trade.id = _insert("trades", row | {"closed_at": None if trade.quantity else account["linked_at"]})
-    for share in trade.shares:
-        _insert("trade_fills", share | {"account_id": trade.where.account_id, "trade_id": trade.id})
+    for fill in trade.shares:
+        _insert("trade_fills", fill | {"account_id": trade.where.account_id, "trade_id": trade.id})
 
 
 def _store_stops(trades: _Trades, stops: list[_Row], last_id: int) -> None:
