@@ -128,7 +128,8 @@ def result_of(trades: Iterable[Trade]) -> TradeResult | None:
     total = sum((trade.result for trade in trades), Pnl())
     if not trades or total.uncosted:
         return None
-    is_over = not any(trade.quantity for trade in trades)
+    # A part that was closed at a price that is not reported yet is still in the cost.
+    is_over = not any(trade.quantity or trade.costed for trade in trades)
     lacks_fee = total.unknown_fees > 0 or any(trade.unknown_fee_on for trade in trades)
     return TradeResult(total.net, is_over, lacks_fee, tuple(trade.id for trade in trades))
 

@@ -76,6 +76,14 @@ async def test_order_stays_unknown_while_the_balance_has_changed(world, user, li
     await user.expect("Not placed after all")
 
 
+@pytest.mark.parametrize("change", ["-0.1", "0.1"])
+async def test_withdrawal_or_deposit_that_is_unlike_the_order_does_not_keep_it_unknown(world, user, bitdax, change):
+    await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
+    bitdax.account.totals["BTC"] += Decimal(change)
+    await pass_time(world, bitdax)
+    await user.expect("Not placed after all")
+
+
 async def test_order_stays_unknown_while_a_read_fails(world, user, bitdax):
     await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
     bitdax.sim.fail("balances", Fault.ERROR_BEFORE, times=None)

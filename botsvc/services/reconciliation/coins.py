@@ -25,6 +25,8 @@ from botsvc.storage.repositories import emulated_stops, fills, orders, trades
 
 # A shortage below this share of the balance is the exchange's rounding, and needs no second read.
 _ROUNDING = Decimal("1e-6")
+# A shortage up to this share of the latest buys is their fee, and needs no second read either.
+_USUAL_FEE_RATE = Decimal("0.003")
 _FEE_STEP = Decimal("1e-12")
 _MAX_READS = 3
 
@@ -144,16 +146,21 @@ class CoinCounter:
             if records.amounts(coin) != before.amounts(coin) or (in_flight and not to_sell):
                 continue
             balance = balances.get(coin, Balance(coin, ZERO, ZERO))
-            rate = unreported_fee_rate(own, saved[coin], balance.total)
-            own = [_after_fee(book, trade, rate) for trade in own]
             missing = missing_coins(own, saved[coin], balance.total)
-            if in_flight:
-                # Another trade's sale may already have left the balance.
-                selling = {order.id: order.remaining for order in in_flight if order.side is Side.SELL}
-                missing -= sum(selling.values(), ZERO)
-            elif self._is_believed(book, coin, missing, own, balances, is_caught_up):
+            # A shortage that is large for a fee may be a sale that is not reported yet, so the fee waits with it.
+            is_fee = missing <= sum((trade.unknown_fee_on for trade in own), ZERO) * _USUAL_FEE_RATE
+            is_believed = not in_flight and self._is_believed(
+                book, coin, ZERO if is_fee else missing, own, balances, is_caught_up
+            )
+            if is_believed or in_flight:
+                rate = unreported_fee_rate(own, saved[coin], balance.total)
+                own = [_after_fee(book, trade, rate) for trade in own]
+            if is_believed:
                 own = _shrink_to(book, own, balance.total)
-                saved[coin], missing = balance.total - total_quantity(own), ZERO
+                saved[coin] = balance.total - total_quantity(own)
+            # Another trade's sale may already have left the balance.
+            selling = {order.id: order.remaining for order in in_flight if order.side is Side.SELL}
+            missing = missing_coins(own, saved[coin], balance.total) - sum(selling.values(), ZERO)
             counts[coin] = CoinCount(balance, own, max(ZERO, missing), saved[coin])
         savings = Savings(records.savings.coins | saved, records.savings.is_complete or to_sell is None)
         if savings != records.savings:
@@ -173,7 +180,7 @@ class CoinCounter:
         shortages, timings = self._shortages.setdefault(book.account_id, {}), self._context.timings
         total = balances[coin].total if coin in balances else ZERO
         # Where no trade holds the coin, nothing is lost by believing one read.
-        if missing <= total * _ROUNDING or (not own and balances):
+        if missing <= total * _ROUNDING or (not own and balances and is_caught_up):
             shortages.pop(coin, None)
             return True
         if coin not in shortages or shortages[coin][0] != missing:
@@ -223,4 +230,4 @@ def _shrink_to(book: TradeBook, own: list[Trade], balance: Decimal) -> list[Trad
 
 
 def _trim(book: TradeBook, trade: Trade, rounding: Decimal) -> Trade:
-    return book.save(replace(trade, quantity=trade.quantity - rounding))
+    return book.save(replace(trade, quantity=trade.quantity - rounding, costed=max(ZERO, trade.costed - rounding)))

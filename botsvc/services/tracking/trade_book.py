@@ -114,7 +114,7 @@ class TradeBook:
     def leave_as_savings(self, trade: Trade) -> Trade:
         """End a spot trade whose last coins are too few to sell, and count them as savings."""
         self.add_savings(trade.pair.base, trade.quantity)
-        return self.save(replace(trade, quantity=ZERO, costed=ZERO))
+        return self.save(replace(trade, quantity=ZERO, costed=max(ZERO, trade.costed - trade.quantity)))
 
     def add_savings(self, coin: str, quantity: Decimal) -> None:
         savings = trades.savings_of(self.connection, self.account_id)
