@@ -27,17 +27,19 @@ FAST_TIMINGS = replace(
     explain_seconds=2,
     arrival_seconds=LATE_SECONDS + 4,
 )
-SHORT = Plan(replicas=1, alerts=200, kills=4, freezes=0, seed=1, users=4, alerts_a_second=8, timings=FAST_TIMINGS)
+SHORT = Plan(replicas=1, alerts=300, kills=4, freezes=0, seed=1, users=4, alerts_a_second=8, timings=FAST_TIMINGS)
 
 
 def assert_guarantees_hold(record, findings):
     assert not findings.broken, report(record, findings)
-    exercised = ("ended as orders", "filled orders", "unknown", "exit fills", "stop_loss", "profits judged")
+    exercised = ("ended as orders", "filled orders", "unknown", "exit fills", "profits judged")
     assert min(findings.figures[name] for name in exercised) > 0, report(record, findings)
 
 
 async def test_promises_hold_on_sqlite(tmp_path):
-    assert_guarantees_hold(*await run_campaign(SHORT, tmp_path, None))
+    record, findings = await run_campaign(SHORT, tmp_path, None)
+    assert_guarantees_hold(record, findings)
+    assert findings.figures["stop_loss"]
 
 
 async def test_promises_hold_with_two_replicas_killed_and_frozen(tmp_path):
@@ -49,6 +51,6 @@ async def test_promises_hold_with_two_replicas_killed_and_frozen(tmp_path):
 
 
 async def test_each_check_fails_when_its_safeguard_is_broken(tmp_path):
-    plan = replace(SHORT, alerts=300, kills=0, users=6, settle_seconds=20, sabotage=break_safeguards)
+    plan = replace(SHORT, kills=0, users=6, settle_seconds=20, sabotage=break_safeguards)
     record, findings = await run_campaign(plan, tmp_path, None)
     assert SAFEGUARDS.keys() <= findings.broken.keys(), report(record, findings)

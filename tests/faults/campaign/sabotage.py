@@ -51,26 +51,26 @@ def drop_some_notifications():
 
 def give_up_on_exits():
     """End some users' exits without an order. No goal is left, so only the exchange's books show them."""
-    send_next = ExitAttempts._send_next
+    send = ExitAttempts._send
 
     async def give_up(self, exit_, *more):
         if exit_.account_conn.user_id % 3:
-            return await send_next(self, exit_, *more)
+            return await send(self, exit_, *more)
         await self._db.write(self._end, exit_, ExitOutcome.CANCELLED, None)
         return False
 
-    ExitAttempts._send_next = give_up
+    ExitAttempts._send = give_up
 
 
 def sell_savings():
-    plan_exit = ExitAttempts._plan
+    send = ExitAttempts._send
 
-    def sell_double(self, exit_, *more):
-        plan = plan_exit(self, exit_, *more)
-        is_affected = plan.pair.kind is MarketKind.SPOT and exit_.account_conn.user_id % 3 == 1
-        return replace(plan, quantity=plan.quantity * 2) if is_affected else plan
+    async def sell_double(self, exit_, plan, *more):
+        if plan.pair.kind is MarketKind.SPOT and exit_.account_conn.user_id % 3 == 1:
+            plan = replace(plan, quantity=plan.quantity * 2)
+        return await send(self, exit_, plan, *more)
 
-    ExitAttempts._plan = sell_double
+    ExitAttempts._send = sell_double
 
 
 def believe_any_price():
