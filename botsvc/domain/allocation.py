@@ -1,6 +1,6 @@
 """Decides which trades a fill reduces."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 
@@ -17,14 +17,20 @@ _Source = tuple[Trade | None, Decimal]
 
 
 def reductions(
-    order: Order, quantity: Decimal, filled_at: datetime, open_trades: Sequence[Trade], savings: Decimal | None
+    order: Order,
+    quantity: Decimal,
+    filled_at: datetime,
+    open_trades: Sequence[Trade],
+    savings: Decimal | None,
+    added_since: Mapping[int, Decimal],
 ) -> list[_Source]:
     """Return how much of an order's new fill each trade gives up. The parts may add up to less than the fill.
 
     A part with no trade comes from `savings`: the spot coins that belong to no trade, or None if they are not known.
+    `added_since` is what each trade, by id, has bought after the fill, which matters if the fill is reported late.
     """
     if order.pair.kind is MarketKind.SPOT:
-        sources = _spot_sources(order, quantity, open_trades, quantity if savings is None else savings)
+        sources = _spot_sources(order, quantity, open_trades, quantity if savings is None else savings, added_since)
     else:
         sources = _leveraged_sources(order, filled_at, open_trades)
     taken: dict[int, _Source] = {}
@@ -64,7 +70,9 @@ def _leveraged_sources(order: Order, filled_at: datetime, open_trades: Sequence[
     yield from ((trade, trade.quantity) for trade in sorted(in_shrink_order(against), key=rank))
 
 
-def _spot_sources(order: Order, quantity: Decimal, open_trades: Sequence[Trade], savings: Decimal) -> Iterator[_Source]:
+def _spot_sources(
+    order: Order, quantity: Decimal, open_trades: Sequence[Trade], savings: Decimal, added_since: Mapping[int, Decimal]
+) -> Iterator[_Source]:
     """Yield where sold coins come from. A hook's coins go last, unless the sale is of just their size."""
     if order.aim and order.aim.shares:
         yield None, quantity
@@ -77,7 +85,11 @@ def _spot_sources(order: Order, quantity: Decimal, open_trades: Sequence[Trade],
         *(trade for trade in here if order.aim and trade.tag == order.aim.tag),
         *(trade for trade in here if order.origin is OrderOrigin.CHAT and trade.owner == owner_of(order)),
         *(trade for trade in here if trade not in hooks),
-        *(trade for trade in hooks if not order.aim and abs(trade.quantity - size) <= size * _SAME_SIZE),
+        *(
+            trade
+            for trade in hooks
+            if not order.aim and abs(trade.quantity - added_since.get(trade.id, ZERO) - size) <= size * _SAME_SIZE
+        ),
         *(trade for trade in of_coin if not trade.tag),
     ]
     yield from ((trade, trade.quantity) for trade in before_savings)

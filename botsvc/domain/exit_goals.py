@@ -9,7 +9,7 @@ from decimal import Decimal
 from enum import StrEnum
 
 from botsvc.domain.job_base import OrderSource
-from botsvc.domain.orders import OrderPurpose
+from botsvc.domain.orders import OrderOrigin, OrderPurpose
 
 # Each reminder of a delayed exit waits this many times as long as the one before, up to the maximum.
 _REMINDER_GROWTH = 3
@@ -70,6 +70,21 @@ class ExitGoal:
         """Whether this is a limit close, which is met as soon as its order is on the book."""
         return self.limit is not None and self.reason is ExitReason.CLOSE
 
+    @property
+    def rank(self) -> int:
+        """Which of two goals for the same quantity stands: the lower.
+
+        The user's own word comes first, then a stop. A rescue and an alert's exit come last, since they can be called
+        off with nobody asking: as the danger passes, or by the next alert.
+        """
+        return (
+            0
+            if self.source.origin is OrderOrigin.CHAT
+            else 1
+            if self.reason.is_trigger
+            else 2 + (self.reason is ExitReason.RESCUE)
+        )
+
     def is_notice_due(self, now: datetime, first_gap: timedelta) -> bool:
         """Return whether to tell the user of the delay now: at once, and then at growing intervals."""
         if self.notified_at is None:
@@ -81,18 +96,18 @@ class ExitGoal:
 def stronger_goal(current: ExitGoal | None, new: ExitGoal) -> ExitGoal:
     """Return the goal that a trade has after `new` is set on it.
 
-    A goal that follows the market beats one with a limit. Otherwise the one that leaves less wins, so that no exit
-    weakens another.
+    A goal that follows the market beats one with a limit. Otherwise the one that leaves less wins, and then the one
+    of lower rank, so that no exit weakens another.
     """
     if current is None:
         return new
     if (current.limit is None) != (new.limit is None):
         replaces = new.limit is None
     else:
-        # A rescue is dropped when the danger passes, so it must not absorb an exit that would not be.
-        replaces = new.down_to < current.down_to or (
-            new.down_to == current.down_to and current.reason is ExitReason.RESCUE
-        )
+        replaces = (new.down_to, new.rank) < (current.down_to, current.rank)
     if not replaces:
         return replace(current, whole_position=current.whole_position or new.whole_position)
+    if new.reason is ExitReason.RESCUE and current.limit is None:
+        # As a rescue it could be called off, and would take the earlier exit along.
+        return replace(current, down_to=new.down_to)
     return replace(new, attempts=current.attempts, notices=current.notices, notified_at=current.notified_at)

@@ -128,6 +128,8 @@ class OrderReport:
     spend: Decimal | None = None
     # For a pegged order: the percentage above the reference price. `price` is then the worst acceptable price.
     peg: Decimal | None = None
+    # The `PositionRef.tag` of the position that the order trades, where one side of a market can have several.
+    position_tag: str | None = None
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,7 @@ async def test_delayed_exit_is_told_at_once_at_growing_intervals_and_when_done_w
             await user.expect("warnings): off")
     desk.fail_exits(Fault.RATE_LIMIT)
     await desk.alert(action="close")
-    assert not (await user.expect("Your exit has NOT happened", "you still hold")).silent
+    assert not (await user.expect("Your exit has NOT happened", " yet")).silent
 
     told = []
     # The second wait is as long as the first, and so too short for the second reminder.

@@ -139,6 +139,10 @@ def _report_vanished(
     own = sorted(trades.in_position(book.connection, book.account_id, ref), key=lambda trade: trade.opened_at)
     open_now = [each.position for each in positions.open_on(book.connection, [book.account_id])]
     missing = total_quantity(own) - sum((each.quantity for each in open_now if each.ref == ref), ZERO)
+    same = (ref, stored.position.exchange_id, stored.position.entry)
+    if missing <= 0 and any((each.ref, each.exchange_id, each.entry) == same for each in open_now):
+        # It was only left out of a reply.
+        return
     ended = []
     for trade, quantity in share_out(max(ZERO, min(missing, stored.position.quantity)), own):
         # What is left of the trade was opened since, and the old stops and goal are not for it.

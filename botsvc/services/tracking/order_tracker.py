@@ -38,7 +38,7 @@ from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.tracking import follow_ups
 from botsvc.services.tracking.trade_book import TradeBook
-from botsvc.services.tracking.trade_fills import TradeChanges, apply_to_trades
+from botsvc.services.tracking.trade_fills import ReportedFill, TradeChanges, apply_to_trades
 from botsvc.storage.db.after_commit import Topic, after_commit, announce
 from botsvc.storage.repositories import accounts, fills, orders, outbox
 
@@ -166,7 +166,9 @@ class OrderTransaction:
         self._record_fill_price(before, after)
         if fill_id and after.pair.kind is MarketKind.PERPETUAL and after.is_entry and not capabilities.nets_positions:
             follow_ups.expect_position(self.connection, after, quantity=quantity, fill_id=fill_id, now=self.now)
-        return apply_to_trades(self.book, capabilities, before, after, fill_id, filled_at)
+        return apply_to_trades(
+            self.book, capabilities, before, after, ReportedFill(fill_id, filled_at, report.position_tag)
+        )
 
     def _record_fill_price(self, before: Order, after: Order) -> None:
         """Set the price of the order's unpriced fills. Some exchanges report a price later than its fill."""

@@ -15,7 +15,7 @@ from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import LIVE, Order
 from botsvc.domain.pnl import Pnl
 from botsvc.domain.positions import Position, PositionRef
-from botsvc.domain.trades import OUTSIDE, Trade, hook_of, in_shrink_order, total_quantity
+from botsvc.domain.trades import OUTSIDE, Trade, hook_of, in_shrink_order, owner_of, total_quantity
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.storage.db.after_commit import Topic, announce
@@ -76,7 +76,26 @@ class TradeBook:
 
     def set_goal(self, trade: Trade, goal: ExitGoal) -> Trade:
         """Have the exit controller reduce a trade. A goal that the trade already has is never weakened."""
+        if goal.reason.is_trigger and not goal.down_to and trade.pair.kind is not MarketKind.SPOT:
+            # They would open the trade again. On spot, the controller cancels them before it sizes its sale.
+            live = orders.in_states(self.connection, LIVE, [self.account_id])
+            entries = [
+                each for each in live if each.is_entry and each.position == trade.ref and owner_of(each) == trade.owner
+            ]
+            orders.request_cancel(self.connection, entries, self.now)
         return self.save(replace(trade, goal=stronger_goal(trade.goal, goal)))
+
+    def cancel_excess_closes(self, trade: Trade, reduced_by: Order) -> None:
+        """Cancel the limit closes that a trade has become too small for, if they could close what is not its own."""
+        closes = [each for each in self.exit_orders(trade) if each.id != reduced_by.id and not each.is_exit_attempt]
+        if not closes or (trade.pair.kind is not MarketKind.SPOT and len(self.trades_in(trade.ref)) == 1):
+            return
+        left = trade.quantity - (reduced_by.remaining if reduced_by.trade_id == trade.id else ZERO)
+        for order in closes:
+            if order.remaining > left:
+                orders.request_cancel(self.connection, [order], self.now)
+            else:
+                left -= order.remaining
 
     def end_goal(self, trade: Trade, outcome: ExitOutcome, detail: str | None = None) -> Trade:
         """Remove a trade's goal, and cancel the orders that were sent for it.

@@ -35,23 +35,36 @@ class TradeChanges:
     lost_stops: tuple[PositionRef, ...] = ()
 
 
+@dataclass(frozen=True)
+class ReportedFill:
+    """What a report adds to an order's totals, for booking it."""
+
+    # The id of the new fill. None if the report has only a price or a fee.
+    id: int | None
+    at: datetime
+    position_tag: str | None
+
+
 def apply_to_trades(
-    book: TradeBook, capabilities: Capabilities, before: Order, after: Order, fill_id: int | None, at: datetime
+    book: TradeBook, capabilities: Capabilities, before: Order, after: Order, fill: ReportedFill
 ) -> TradeChanges:
-    """Apply the difference between two states of an order to its trades. `fill_id` is its new fill, if it has one."""
-    if fill_id is None and _money_of(before) == _money_of(after):
+    """Apply the difference between two states of an order to its trades."""
+    if fill.id is None and _money_of(before) == _money_of(after):
         return TradeChanges()
-    return _OrderBooking(book, capabilities, before, after, at).run(fill_id)
+    return _OrderBooking(book, capabilities, before, after, fill).run(fill.id)
 
 
 class _OrderBooking:
     """Applies one change of one order. The trades that it touches are saved once, at the end."""
 
-    def __init__(self, book: TradeBook, capabilities: Capabilities, before: Order, after: Order, at: datetime) -> None:
+    def __init__(
+        self, book: TradeBook, capabilities: Capabilities, before: Order, after: Order, fill: ReportedFill
+    ) -> None:
         self._book = book
         self._connection = book.connection
         self._capabilities = capabilities
-        self._before, self._order, self._at = before, after, at
+        self._before, self._order, self._at = before, after, fill.at
+        self._tag = fill.position_tag
         self._shares = trades.shares_of(book.connection, after.id) if before.filled else []
         self._trades = {
             trade_id: trades.get(book.connection, trade_id)
@@ -69,6 +82,9 @@ class _OrderBooking:
         saved = {trade_id: self._save(trade) for trade_id, trade in self._trades.items()}
         reduced = {share.trade_id for share in self._shares if not share.opens}
         result = result_of(trade for trade in saved.values() if trade.id in reduced and trade.pair == self._order.pair)
+        if result and new_shares and self._before.fee and self._order.fee == self._before.fee:
+            # The fee is still that of the earlier fills.
+            result = replace(result, lacks_fee=True)
         return TradeChanges(
             first_trade_id=next((share.trade_id for share in self._shares if share.trade_id), None),
             added_to=next((saved[share.trade_id] for share in new_shares if share.opens and share.trade_id), None),
@@ -81,7 +97,12 @@ class _OrderBooking:
         order, left, shares = self._order, self._order.filled - self._before.filled, []
         if not order.is_entry or self._capabilities.nets_positions:
             savings = trades.savings_of(self._connection, order.account_id).of(order.pair.base)
-            for trade, part in reductions(order, left, self._at, self._book.open_trades(order.pair.kind), savings):
+            candidates = [
+                each for each in self._book.open_trades(order.pair.kind) if not self._tag or each.tag in ("", self._tag)
+            ]
+            is_by_hand = order.aim is None and order.pair.kind is MarketKind.SPOT
+            added = trades.added_since(self._connection, order.account_id, self._at) if is_by_hand else {}
+            for trade, part in reductions(order, left, self._at, candidates, savings, added):
                 if trade:
                     self._trades[trade.id] = replace(trade, quantity=trade.quantity - part, coin_fees=ZERO)
                     shares.append(FillShare(order.id, fill_id, trade.id, part, opens=False))
@@ -98,10 +119,13 @@ class _OrderBooking:
 
     def _add_to_trade(self, quantity: Decimal) -> Trade:
         order = self._order
-        ref = order.position or PositionRef(order.pair, order.side, self._unstated_tag())
+        ref = order.position or PositionRef(order.pair, order.side, self._tag or self._unstated_tag())
         trade = self._book.trade_for(owner_of(order), ref, self._at)
+        # An exit of a part is for that part, and must not take this fill along.
+        goal = trade.goal and replace(trade.goal, down_to=trade.goal.down_to and trade.goal.down_to + quantity)
         self._trades[trade.id] = trade = replace(
             trade,
+            goal=goal,
             quantity=trade.quantity + quantity,
             unknown_fee_on=trade.unknown_fee_on + quantity * self._capabilities.fee_in_coins,
             spread=order.aim.spread if order.aim and order.aim.spread is not None else trade.spread,
@@ -179,6 +203,8 @@ class _OrderBooking:
         rounded_off = sum(order.aim.shares.values(), ZERO) - order.quantity if order.aim else ZERO
         if trade.pair.kind is MarketKind.SPOT and not order.remaining and 0 < trade.quantity <= rounded_off:
             return self._book.leave_as_savings(trade)
+        if trade.quantity and trade.tag and trade.side is not order.side:
+            self._book.cancel_excess_closes(trade, order)
         return self._book.save(trade)
 
 

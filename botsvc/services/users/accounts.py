@@ -21,6 +21,7 @@ from botsvc.services.base.connections import AccountConnections, KeyUnusable
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.tracking.order_tracker import OrderTracker
 from botsvc.services.users.key_ownership import claim_key
+from botsvc.services.users.same_account import check_same_account
 from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.db.write_scope import writing_for
 from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, trades, users
@@ -115,6 +116,8 @@ class AccountService:
                 for kind, other in others:
                     with suppress(ExchangeError):
                         states[kind] = await _read_initial_state(other)
+            else:
+                await check_same_account(self._db, replacing, dict([(first_kind, session), *others]), balances)
         except KeyRefused as error:
             raise Refusal(
                 f"{error} Nothing was stored. Check that the key comes first and the secret second, that both are "

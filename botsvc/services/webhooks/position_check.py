@@ -259,7 +259,7 @@ def _is_leaving(check: PositionCheck) -> bool:
 def _replaces_exit(payload: ExecuteSignal, trade: Trade, live: Sequence[Order]) -> bool:
     """Return whether a target wants to keep what the hook's earlier alert has not managed to close yet."""
     goal, target = trade.goal, trade.side.sign * (payload.signal.position or 0)
-    if goal is None or payload.no_entry or any(order.is_exit_attempt for order in live):
+    if goal is None or goal.whole_position or payload.no_entry or any(order.is_exit_attempt for order in live):
         return False
     is_from_alert = (goal.reason, goal.source.origin, goal.limit) == (ExitReason.CLOSE, OrderOrigin.ALERT, None)
     return is_from_alert and target > goal.down_to and not payload.signal.shrinks

@@ -12,7 +12,7 @@ from botsvc.domain.positions import PositionRef
 from botsvc.domain.savings import Savings
 from botsvc.domain.trades import Trade
 from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
-from botsvc.storage.tables import savings, trade_fills, trades
+from botsvc.storage.tables import fills, savings, trade_fills, trades
 
 _PLAIN_FIELDS = tuple(field.name for field in fields(Trade) if field.name not in ("id", "pair"))
 _CHANGING = tuple(name for name in _PLAIN_FIELDS if name not in ("account_id", "side"))
@@ -94,6 +94,18 @@ def shares_of(connection: Connection, order_id: int) -> list[FillShare]:
         FillShare(row.order_id, row.fill_id, row.trade_id, row.quantity, row.opens)
         for row in _SHARES.rows(connection, order_id_=order_id)
     ]
+
+
+def added_since(connection: Connection, account_id: int, at: datetime) -> dict[int, Decimal]:
+    """Return how much the fills after a time have added to each of an account's trades, by trade id."""
+    of_fill = (trade_fills.c.order_id == fills.c.order_id) & (trade_fills.c.fill_id == fills.c.id)
+    query = select(trade_fills.c.trade_id, trade_fills.c.quantity).select_from(fills.join(trade_fills, of_fill))
+    added: dict[int, Decimal] = {}
+    for row in connection.execute(
+        query.where(fills.c.account_id == account_id, fills.c.filled_at > at, trade_fills.c.opens)
+    ):
+        added[row.trade_id] = added.get(row.trade_id, Decimal(0)) + row.quantity
+    return added
 
 
 def savings_of(connection: Connection, account_id: int) -> Savings:

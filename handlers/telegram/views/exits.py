@@ -33,7 +33,9 @@ def delayed(event: ExitDelayed) -> Screen:
     ref, still = event.position, " still" if event.is_reminder else ""
     lines: list[Node] = [
         phrases.headline(
-            "🚨", f"Your {_NAMES[event.reason]} has{still} NOT happened", f"you still hold {_held(ref, event.quantity)}"
+            "🚨",
+            f"Your {_NAMES[event.reason]} has{still} NOT happened",
+            f"{_held(ref, event.quantity)} is not {'sold' if ref.pair.kind is MarketKind.SPOT else 'closed'} yet",
         ),
         f"The price reached your level of {approximate(event.level)}. {event.cause}" if event.level else event.cause,
         f"I have been trying since {event.since:%d %b %H:%M:%S} UTC. I keep trying, and will tell you when it is done.",

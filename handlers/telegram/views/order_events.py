@@ -84,7 +84,9 @@ def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
             yield f"{exchange} has undone this order. Check /balance."
         case OrderChange.UNKNOWN:
             yield phrases.headline("❓", "Unknown", terms)
-            yield f"{reason} It may or may not have been placed. I am finding out, and will never place it twice."
+            is_exit = order.aim and order.aim.shares
+            next_step = "go on with the exit as soon as that is safe" if is_exit else "will never place it twice"
+            yield f"{reason} It may or may not have been placed. I am finding out, and {next_step}."
             yield "Until then, this market takes no new entry. You need not do anything, but you can tell me below."
         case OrderChange.NOT_PLACED:
             yield phrases.headline("⛔", "Not placed after all", terms)

@@ -183,6 +183,7 @@ def order(row: Any, server_clock: ServerClock) -> OrderReport:
         price=None if at_market else wire.positive(row.get("price")),
         role=OrderPurpose(exit_.value) if exit_ else _PURPOSES.get(row.get("stage"), OrderPurpose.TRADE),
         trigger=None if exit_ else wire.positive(row.get("stop_price")),
+        position_tag=(row.get("margin_currency_short_name") or "").upper() or None,
     )
 
 

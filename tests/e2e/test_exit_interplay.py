@@ -1,0 +1,133 @@
+"""An exit stays right when something else happens to its trade at the same time."""
+
+from decimal import Decimal
+
+from botsvc.sandbox.exchanges import Fault
+from tests.e2e.exit_helpers import NOT_HAPPENED, on, on_perpetuals, open_desk
+from tests.world import count_told, trade, until
+
+
+async def test_position_with_another_margin_does_not_hold_up_a_stop_or_shrink_its_trade(idle_world):
+    desk = await open_desk(idle_world, "coindcx.P")
+    desk.sim.perps.fund(desk.account, 1_000_000, "INR")
+    await desk.hook_enters(stop_loss="58000")
+    in_rupees = desk.linked.open_elsewhere(quantity="0.3", currency="INR", leverage=2)
+    await desk.watch()
+    desk.sim.perps.close_elsewhere(in_rupees, "0.1")
+    await desk.watch()
+    desk.price(57000)
+    await desk.until_holding(Decimal("0.2"))
+    assert desk.linked.positions == [in_rupees]
+
+
+@on_perpetuals
+async def test_later_alert_does_not_call_off_the_users_own_close(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    await desk.hook_enters()
+    desk.fail_exits(Fault.RATE_LIMIT)
+    await desk.alert(position="0")
+    await user.expect(NOT_HAPPENED)
+    await trade(user, "/close BTCUSDT")
+    await desk.alert(position="0.1")
+    await desk.until_tried_again()
+    idle_world.clock_shift = 61
+    await idle_world.settle()
+    desk.sim.heal()
+    await desk.until_flat()
+    assert count_told(user, "called off") == 0
+
+
+@on_perpetuals
+async def test_limit_close_goes_when_its_trade_becomes_too_small_for_it(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    await desk.hook_enters()
+    desk.buy_by_hand("0.1")
+    await desk.watch()
+    await desk.alert(action="close", limit_price="62000")
+    await user.expect("Placed", "62,000")
+    await desk.alert(action="close", percent="50")
+    await user.expect("Cancelled", "62,000")
+    desk.price(62500)
+    await desk.watch()
+    assert desk.held == Decimal("0.15")
+
+
+@on("coindcx", "cobidex.P")
+async def test_delayed_close_of_a_part_leaves_what_an_entry_adds_meanwhile(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    await desk.hook_enters()
+    await desk.alert(action="buy", quantity="0.05", limit_price="59000")
+    await user.expect("Placed", "59,000")
+    desk.fail_exits(Fault.RATE_LIMIT)
+    await desk.alert(action="close", quantity="0.02")
+    await user.expect(NOT_HAPPENED)
+    desk.price(58900)
+    await user.expect("Filled: bought 0.05")
+    desk.sim.heal()
+    await user.expect("The delayed exit is over")
+    await desk.watch()
+    assert desk.held == Decimal("0.13")
+
+
+async def test_stop_on_a_perpetual_cancels_its_trades_resting_entries(idle_world, user):
+    desk = await open_desk(idle_world, "cobidex.P")
+    await desk.hook_enters(stop_loss="58600")
+    await desk.alert(action="buy", quantity="0.05", limit_price="57000")
+    await user.expect("Placed", "57,000")
+    desk.price(58500)
+    await desk.until_flat()
+    await until(lambda: desk.orders[1].status == "cancelled")
+
+
+async def test_position_left_out_of_a_reply_just_after_a_partial_close_is_not_called_gone(idle_world, user):
+    desk = await open_desk(idle_world, "cobidex.P", explain_seconds=1)
+    await desk.hook_enters(stop_loss="58000")
+    await desk.watch()
+    await desk.alert(action="close", percent="50")
+    await until(lambda: idle_world.query("select 1 from positions where position like ?", '%"0.05%'))
+    # A poll asks for them twice, and only one of the two reads is for the positions.
+    desk.sim.perps.hide_positions(2)
+    await until(lambda: idle_world.query("select 1 from positions where gone_at is not null"))
+    await until(lambda: not idle_world.query("select 1 from positions where gone_at is not null"))
+    desk.price(57000)
+    await desk.until_flat()
+    assert count_told(user, "Position gone") == 0
+
+
+@on("coinstore", "bitdax", "coindcx.P")
+async def test_dead_key_is_replaced_only_by_one_of_the_account_that_holds_its_trades(idle_world, user, where):
+    desk, exchange = await open_desk(idle_world, where, refusal_doubt_seconds=0.1), where.removesuffix(".P")
+    await desk.hook_enters(stop_loss="58000")
+    desk.sim.revoke(desk.account)
+    await user.expect("is refused")
+    desk.price(57900)
+    await user.expect(NOT_HAPPENED)
+    other = idle_world.open_account(exchange, {"USDT": 1000, "BTC": 2})
+    assert "for another account" in (await user.ask(f"/connect {exchange} main {other.key} {other.secret}")).text
+    desk.account.revoked = False
+    await idle_world.link(exchange, account=desk.account)
+    await desk.until_flat()
+    assert other.totals["BTC"] == 2
+
+
+@on("coindcx", "cobidex.P")
+async def test_plan_with_several_targets_fires_each_once_and_a_gap_sends_one_order(idle_world, user, where):
+    """No command sets several targets yet, so they are stored directly."""
+    desk = await open_desk(idle_world, where)
+    await desk.enter("sl 58000 tp 64000")
+    await idle_world.stop()
+    for price in ("61000", "62000", "63000"):
+        idle_world.query(
+            "insert into held_stops (account_id, trade_id, exit, price, quantity, set_at)"
+            " values (1, 1, 'take_profit', ?, '0.02', 0)",
+            price,
+        )
+    await idle_world.start()
+    desk.price(62100)
+    await desk.until_holding(Decimal("0.06"))
+    await idle_world.settle(desk.linked)
+    await idle_world.start()
+    await desk.watch()
+    desk.price(57900)
+    await desk.until_flat()
+    assert [order.filled for order in desk.sales] == [Decimal("0.04"), Decimal("0.06")]
