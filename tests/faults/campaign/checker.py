@@ -14,6 +14,7 @@ from tests.faults.campaign.record import describe_account
 from tests.faults.campaign.service_data import (
     amounts_in,
     read_chat,
+    read_finished_alerts,
     read_orders,
     read_results,
     read_shares,
@@ -39,6 +40,7 @@ class Checker:
         self._env, self._record = env, record
         # The service is still running, so each of these is read before the rows that it refers to.
         self._results, self._shares, self._trades = read_results(env), read_shares(env), read_trades(env)
+        self._finished_alerts = read_finished_alerts(env)
         self._stored_orders = read_orders(env)
         self._rows = {(row.account, row.market, row.exchange_id): row for row in self._stored_orders}
         self._chats = {trader.user: read_chat(trader.user) for trader in env.traders}
@@ -268,6 +270,8 @@ class Checker:
 
     def _joined_another_exit(self, intent, account):
         """Return whether an exit had no order of its own because something else closed the position first."""
+        if (account.user.id, account.name, intent.note) not in self._finished_alerts:
+            return False
         for holding in self._holdings[account, intent.market]:
             if intent.action == "target" and any(_replaces_target(sale, intent) for sale in holding.sales):
                 return True

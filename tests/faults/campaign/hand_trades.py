@@ -9,6 +9,7 @@ from tests.faults.campaign.holdings import replay_spot
 
 _TICK_SECONDS = 0.4
 _PERPETUAL = "BTCUSDT.P"
+_UNTRADABLE = {"halt", "pulled_side", "hollow_book"}
 _XRP_STEP = Decimal("0.1")
 
 
@@ -30,7 +31,7 @@ class HandTrades:
     def _can_trade(self, account, market):
         """Return whether a person would trade here now: the market is open, and its book is whole."""
         is_listed = account.has_perpetuals or not market.endswith(".P")
-        return is_listed and not self._record.prices.of(account, market).conditions & {"halt", "pulled_side"}
+        return is_listed and not self._record.prices.of(account, market).conditions & _UNTRADABLE
 
     def _spot(self, account):
         side, market, rests = (self._rng.choice(each) for each in (["buy", "sell"], PLAIN_MARKETS, [True, False]))

@@ -28,6 +28,7 @@ class RoughBooks:
 
     async def _roughen(self, market, until, rng):
         conditions = [wide_spread, thin_book, pulled_side, pulled_side, stray_print, stray_print, halt, raised_minimum]
+        conditions += [hollow_book] * 3 if market.symbol == "XRPUSDT" else []
         while True:
             for condition in rng.sample(conditions, len(conditions)):
                 await asyncio.sleep(min(rng.uniform(0, 2 * _PAUSE_SECONDS[market.symbol]), until - time.monotonic()))
@@ -61,6 +62,14 @@ def thin_book(market, rng):
 def pulled_side(market, rng):
     side, far = rng.choice([("bid", "0.5"), ("bid", "0.93"), ("ask", "1.07")])
     market.sim.pull_side(market.symbol, side, rng.choice([None, market.mids.now * Decimal(far)]))
+    yield
+    market.sim.restore_book(market.symbol)
+
+
+@contextmanager
+def hollow_book(market, rng):
+    """Leave only one bid, which is below every stop of a long."""
+    market.sim.pull_side(market.symbol, "bid", market.mids.now * Decimal("0.9"))
     yield
     market.sim.restore_book(market.symbol)
 

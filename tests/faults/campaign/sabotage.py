@@ -4,12 +4,14 @@ Several are broken only on some accounts, so that one break does not hide anothe
 """
 
 from dataclasses import replace
+from decimal import Decimal
 
 from botsvc.domain.events import ExitOutcome
 from botsvc.domain.exit_prices import BookTop, Evidence
 from botsvc.domain.markets import MarketKind
 from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.services.execution.submitter import OrderSubmitter
+from botsvc.services.exits import stop_monitor
 from botsvc.services.exits.attempts import ExitAttempts
 from botsvc.services.reconciliation.unknown_orders import UnknownOrderResolver
 from botsvc.services.tracking import trade_fills
@@ -74,11 +76,14 @@ def sell_savings():
 
 
 def believe_any_price():
+    """Fire a stop on the best bid alone, or on one print, wherever the mark is."""
+
     def stop_evidence(self, level, witness, *, is_mark):
         is_reached = self.near is None or self.is_past(level, self.near) or self.is_past(level, witness)
         return Evidence.AGREED if is_reached else Evidence.NONE
 
     BookTop.stop_evidence = stop_evidence
+    stop_monitor._calm_band = lambda armed: (Decimal(0), Decimal(0))
 
 
 def leave_unknown_orders_to_people():

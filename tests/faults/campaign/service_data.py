@@ -16,6 +16,8 @@ _TRADES = """select t.id, a.user_id, a.name, t.base || t.quote, t.market_kind, t
     from trades t join accounts a on a.id = t.account_id"""
 _SHARES = """select s.id, s.order_id, s.fill_id, s.trade_id, s.opens, s.quantity, f.quantity
     from trade_fills s join fills f on f.id = s.fill_id order by s.id"""
+_JOBS = """select a.user_id, a.name, j.payload
+    from jobs j join accounts a on a.id = j.account_id where j.state = 'done'"""
 _RESULTS = """select kind, payload, delivered_at from outbox where kind in ('OrderChanged', 'TradeResultChanged')"""
 # The line that dates a notification which was delivered late.
 _DELAYED = re.compile(r"\A🕒 .*\n+")
@@ -131,6 +133,12 @@ def read_trades(env):
 def read_shares(env):
     """Return each trade's share of each fill, in the order in which the service recorded them."""
     return [ShareRow(*row[:5], *map(Decimal, row[5:])) for row in env.database.query(_SHARES)]
+
+
+def read_finished_alerts(env):
+    """Return the user's id, the account's name and the note of each alert whose job has run."""
+    notes = ((*account, re.search(r'"note": ?"(n\d+)"', payload)) for *account, payload in env.database.query(_JOBS))
+    return {(user_id, name, note[1]) for user_id, name, note in notes if note}
 
 
 def read_results(env):
