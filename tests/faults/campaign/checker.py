@@ -219,7 +219,18 @@ class Checker:
             if done_by not in (None, sale.placed) and sale.entries and is_later:
                 repeats.append(sale.placed)
             done_by = done_by or (sale.placed if sale.leaves_nothing else None)
-        return repeats + [each for each in exits if intent.action == "target" and _undershoots(each, intent.size)]
+        if intent.action == "target":
+            # An entry that fills after a later target has left its position is closed again, under its own note.
+            undoing = {sale.placed for sale in sales if any(each.intent is intent for each in sale.entries)}
+            excused = {each for each in undoing if self._has_later_alert(intent, each.order.created_at)}
+            repeats += [each for each in exits if each not in excused and _undershoots(each, intent.size)]
+        return repeats
+
+    def _has_later_alert(self, intent, before):
+        return any(
+            (other.hook, other.accounts) == (intent.hook, intent.accounts) and intent.sent_at < other.sent_at < before
+            for other in self._record.intents
+        )
 
     def _left_by_earlier_closes(self, intent, account, orders):
         """Return what the partial closes just before this one had yet to close. This one's orders may do that too."""
