@@ -14,6 +14,7 @@ from tests.faults.campaign.record import describe_account
 from tests.faults.campaign.service_data import (
     amounts_in,
     read_chat,
+    read_finished_alerts,
     read_orders,
     read_results,
     read_shares,
@@ -39,6 +40,7 @@ class Checker:
         self._env, self._record = env, record
         # The service is still running, so each of these is read before the rows that it refers to.
         self._results, self._shares, self._trades = read_results(env), read_shares(env), read_trades(env)
+        self._finished_alerts = read_finished_alerts(env)
         self._stored_orders = read_orders(env)
         self._rows = {(row.account, row.market, row.exchange_id): row for row in self._stored_orders}
         self._chats = {trader.user: read_chat(trader.user) for trader in env.traders}
@@ -217,7 +219,18 @@ class Checker:
             if done_by not in (None, sale.placed) and sale.entries and is_later:
                 repeats.append(sale.placed)
             done_by = done_by or (sale.placed if sale.leaves_nothing else None)
-        return repeats + [each for each in exits if intent.action == "target" and _undershoots(each, intent.size)]
+        if intent.action == "target":
+            # An entry that fills after a later target has left its position is closed again, under its own note.
+            undoing = {sale.placed for sale in sales if any(each.intent is intent for each in sale.entries)}
+            excused = {each for each in undoing if self._has_later_alert(intent, each.order.created_at)}
+            repeats += [each for each in exits if each not in excused and _undershoots(each, intent.size)]
+        return repeats
+
+    def _has_later_alert(self, intent, before):
+        return any(
+            (other.hook, other.accounts) == (intent.hook, intent.accounts) and intent.sent_at < other.sent_at < before
+            for other in self._record.intents
+        )
 
     def _left_by_earlier_closes(self, intent, account, orders):
         """Return what the partial closes just before this one had yet to close. This one's orders may do that too."""
@@ -268,6 +281,8 @@ class Checker:
 
     def _joined_another_exit(self, intent, account):
         """Return whether an exit had no order of its own because something else closed the position first."""
+        if (account.user.id, account.name, intent.note) not in self._finished_alerts:
+            return False
         for holding in self._holdings[account, intent.market]:
             if intent.action == "target" and any(_replaces_target(sale, intent) for sale in holding.sales):
                 return True
