@@ -69,6 +69,77 @@ async def test_delayed_close_of_a_part_leaves_what_an_entry_adds_meanwhile(idle_
     assert desk.held == Decimal("0.13")
 
 
+async def test_stop_outlives_another_hooks_entry_that_replaces_it_on_the_exchange(idle_world, user):
+    desk = await open_desk(idle_world, "coindcx.P")
+    desk.let_exchange_hold_stops()
+    resting = {"action": "long", "quantity": "0.01", "leverage": "2", "limit_price": "59500", "stop_loss": "50000"}
+    await idle_world.fire(await idle_world.hook("dips", "cap off"), symbol=desk.symbol, **resting)
+    await user.expect("Placed", "59,500")
+    await desk.hook_enters(stop_loss="58000")
+    await desk.watch()
+    desk.price(59400)
+    await user.expect("Filled: bought 0.01 ", "50,000")
+    await desk.watch()
+    desk.price(55000)
+    await desk.until_holding(Decimal("0.01"))
+
+
+@on_perpetuals
+async def test_whole_position_under_the_minimum_is_closed_at_market_or_told_once(idle_world, user, where):
+    idle_world.exchanges[where.removesuffix(".P")].set_minimum("BTCUSDT", 118)
+    desk = await open_desk(idle_world, where)
+    await desk.hook_enters(quantity="0.002", stop_loss="58000")
+    desk.sim.set_spread("BTCUSDT", 1)
+    desk.price(57000)
+    if where == "coindcx.P":
+        await desk.until_flat()
+    else:
+        await user.expect("Too small to close")
+        tried = desk.exit_requests()
+        await desk.watch()
+        assert desk.exit_requests() == tried
+
+
+@on_perpetuals
+async def test_exit_that_the_exchange_refuses_holds_up_no_other_owners(idle_world, user, where):
+    desk = await open_desk(idle_world, where)
+    await desk.hook_enters()
+    small = {"action": "long", "quantity": "0.001", "stop_loss": "59000"}
+    await idle_world.fire(await idle_world.hook("dips", "cap off"), symbol=desk.symbol, **small)
+    await user.expect("Filled: bought 0.001")
+    await desk.watch()
+    desk.sim.set_minimum("BTCUSDT", 100)
+    desk.price(58900)
+    await desk.until_tried_again()
+    await desk.alert(action="close")
+    await until(lambda: desk.held <= Decimal("0.001"))
+
+
+async def test_exchanges_stop_on_one_of_two_equal_margin_orders_ends_that_orders_trade(idle_world, user):
+    idle_world.exchanges["coindcx"].margin.offer("ETHUSDT", long=5, short=5)
+    desk = await open_desk(idle_world, "coindcx")
+    for count, level in enumerate((2200, 2400), 1):
+        await trade(user, f"/long ETHUSDT 1 2x margin sl {level}")
+        await desk.until_told("Filled: bought 1", times=count)
+        await desk.watch()
+    desk.sim.set_price("ETHUSDT", 2390)
+    await user.expect("Stop-loss hit")
+    await desk.watch()
+    assert idle_world.query("select id from trades where closed_at is null") == [(1,)]
+
+
+async def test_delayed_limit_close_that_a_later_close_displaces_is_told_as_not_placed(idle_world, user):
+    desk = await open_desk(idle_world, "cobidex.P")
+    await desk.hook_enters()
+    desk.fail_exits(Fault.RATE_LIMIT)
+    await desk.alert(action="close", limit_price="62000", quantity="0.05")
+    await user.expect(NOT_HAPPENED)
+    await desk.alert(action="close", quantity="0.02")
+    await user.expect("Not placed", "0.05", "62,000")
+    desk.sim.heal()
+    await desk.until_holding(Decimal("0.08"))
+
+
 async def test_stop_on_a_perpetual_cancels_its_trades_resting_entries(idle_world, user):
     desk = await open_desk(idle_world, "cobidex.P")
     await desk.hook_enters(stop_loss="58600")

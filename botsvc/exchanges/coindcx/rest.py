@@ -8,7 +8,7 @@ from botsvc.common.clock import to_millis
 from botsvc.common.throttle import Priority, RateLimit
 from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
-from botsvc.exchanges.errors import KeyRefused, NoSuchOrder, Rejected
+from botsvc.exchanges.errors import BelowMinimum, KeyRefused, NoSuchOrder, Rejected
 from botsvc.exchanges.ports import Credentials
 from botsvc.exchanges.server_clock import ServerClock
 from botsvc.exchanges.transport import Reply, Transport, exchange_error_text
@@ -85,4 +85,4 @@ class Rest:
         # An unknown path is a 404 too. Only its message, "not_found", distinguishes it from an unknown order.
         if reply.status == 404 and message != "not_found":
             raise NoSuchOrder(reason)
-        raise Rejected(reason)
+        raise (BelowMinimum if "minimum order value" in str(message).lower() else Rejected)(reason)

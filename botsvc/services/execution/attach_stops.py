@@ -13,8 +13,9 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.events import StopsAttached
 from botsvc.domain.intents import ExitType
 from botsvc.domain.jobs import AttachStops, Job
+from botsvc.domain.orders import LIVE
 from botsvc.domain.positions import Bracket, Position
-from botsvc.domain.trades import Trade, total_quantity
+from botsvc.domain.trades import Trade, owner_of, total_quantity
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
@@ -22,7 +23,7 @@ from botsvc.services.execution.retries import JobRetries
 from botsvc.services.reconciliation.orders import OrderReconciler
 from botsvc.services.risk import trading_state
 from botsvc.services.tracking.position_tracker import PositionTracker
-from botsvc.storage.repositories import emulated_stops, jobs, outbox, trades
+from botsvc.storage.repositories import emulated_stops, jobs, orders, outbox, trades
 
 
 class AttachStopsExecutor:
@@ -73,7 +74,8 @@ class AttachStopsExecutor:
 
         def write(connection: Connection) -> None:
             # A trailing stop stays emulated, with the exchange's fixed stop as a backstop.
-            _remove_emulated(connection, covered, accepted, with_trailing=trail is None)
+            if not _may_be_replaced(connection, covered):
+                _remove_emulated(connection, covered, accepted, with_trailing=trail is None)
             trailed = {ExitType.STOP_LOSS} if trail and not failure else set()
             emulated = {
                 exit_: price for exit_, price in payload.bracket.items() if exit_ not in accepted.keys() | trailed
@@ -137,6 +139,15 @@ def _covered(connection: Connection, account_conn: AccountConnection, payload: A
     return [
         each for each in trades.in_position(connection, account_conn.account_id, payload.position) if each.id in ids
     ]
+
+
+def _may_be_replaced(connection: Connection, covered: list[Trade]) -> bool:
+    """Return whether another owner's resting entry has stops, which would replace the exchange's when it fills."""
+    owners, ref = {trade.owner for trade in covered}, covered[0].ref
+    return any(
+        order.is_entry and order.position == ref and order.aim and order.aim.bracket and owner_of(order) not in owners
+        for order in orders.in_states(connection, LIVE, [covered[0].account_id])
+    )
 
 
 def _loss(covered: list[Trade], payload: AttachStops) -> Decimal | None:

@@ -19,7 +19,7 @@ from botsvc.domain.plans import OrderPlan
 from botsvc.domain.positions import PositionRef
 from botsvc.domain.preferences import RescueMode
 from botsvc.domain.trades import OUTSIDE, share_out, total_quantity
-from botsvc.exchanges.errors import BelowMinimum
+from botsvc.exchanges.errors import BelowMinimum, ExchangeError, Rejected
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.submitter import OrderSubmitter
@@ -61,7 +61,7 @@ class ExitAttempts:
         """
         await self._db.read(trading_state.check_account, account_conn.account_id, False)
         held = await self._db.read(trades.in_position, account_conn.account_id, ref)
-        if (planned := CurrentExit.among(account_conn, ref, held)) is None:
+        if (planned := CurrentExit.among(account_conn, ref, held, progress.refusals)) is None:
             return False
         earlier = await self._other_orders.unresolved(planned, progress)
         read_price = partial(self._pricer.price, planned, is_retry=bool(progress.failures))
@@ -71,7 +71,7 @@ class ExitAttempts:
             holding, priced = await asyncio.gather(self._holdings.read(account_conn, ref), read_price())
 
         # Reading the account may have ended trades, or met their goals.
-        exit_ = CurrentExit.among(account_conn, ref, holding.trades)
+        exit_ = CurrentExit.among(account_conn, ref, holding.trades, progress.refusals)
         if (
             exit_ is None
             or exit_.goal.set_at != planned.goal.set_at
@@ -82,7 +82,7 @@ class ExitAttempts:
         if earlier and await self._other_orders.repeat(exit_, earlier[0], wanted, progress):
             return True
         plan = _at_market(exit_, holding, wanted)
-        if not _goes_at_market(exit_, holding, wanted, priced):
+        if not _goes_at_market(exit_, holding, wanted, priced, progress):
             priced = priced or await read_price()
             plan = _bounded(exit_, holding, plan, priced, at_best=bool(progress.too_small))
         step = priced.market.quantity_step if priced and holding.exposure is None else ZERO
@@ -146,12 +146,13 @@ class ExitAttempts:
         aim = _position_effect(exit_, plan, priced.market.quantity_step if priced else ZERO)
         draft = await self._submitter.draft(exit_.account_conn, plan, exit_.goal.source, aim)
         order = await self._db.write(self._store, exit_, draft, aim, priced.believable if priced else None)
-        error = order and await self._submitter.send_stored(exit_.account_conn, order, plan)
-        progress.too_small += isinstance(error, BelowMinimum)
+        error = await self._submitter.send_stored(exit_.account_conn, order, plan) if order else None
+        is_too_small = _is_too_small(error, plan, priced)
+        progress.too_small += is_too_small
         # A part of the exit may be too small where the whole is not, so only the whole counts as dust.
         if (
             priced
-            and isinstance(error, BelowMinimum)
+            and is_too_small
             and progress.too_small > 1
             and sum(aim.shares.values()) >= exit_.wanted - priced.market.quantity_step
         ):
@@ -215,11 +216,24 @@ def _may_go_at_market(exit_: CurrentExit) -> bool:
     return exit_.account_conn.is_leveraged and capabilities.closes_whole_at_market and not has_limit
 
 
-def _goes_at_market(exit_: CurrentExit, holding: Holding, wanted: Decimal, priced: PricedExit | None) -> bool:
-    """Return whether to use the exchange's own close of a whole position. A stop does not, in a thin book."""
+def _is_too_small(error: ExchangeError | None, plan: OrderPlan, priced: PricedExit | None) -> bool:
+    """Return whether an order was refused as too small, or was refused and is under the published minimum."""
+    if isinstance(error, BelowMinimum):
+        return True
+    is_refused = type(error) is Rejected
+    return bool(is_refused and priced and plan.price and plan.quantity < smallest_order(priced.market, plan.price))
+
+
+def _goes_at_market(
+    exit_: CurrentExit, holding: Holding, wanted: Decimal, priced: PricedExit | None, progress: ExitProgress
+) -> bool:
+    """Return whether to use the exchange's own close of a whole position.
+
+    A stop in a thin book does not, unless the position is too small for a limit order.
+    """
     is_hollow = bool(priced and priced.is_hollow and exit_.account_conn.venue.traits.closes_part)
     needs_bound = is_hollow and exit_.goal.reason is ExitReason.STOP_LOSS and not exit_.goal.any_price
-    return _may_go_at_market(exit_) and wanted == holding.total and not needs_bound
+    return _may_go_at_market(exit_) and wanted == holding.total and (not needs_bound or progress.too_small > 0)
 
 
 def _at_market(exit_: CurrentExit, holding: Holding, wanted: Decimal) -> OrderPlan:

@@ -17,7 +17,7 @@ from botsvc.domain.events import ExitDelayed
 from botsvc.domain.positions import PositionRef
 from botsvc.domain.trades import Trade
 from botsvc.errors import DatabaseUnavailable
-from botsvc.exchanges.errors import ExchangeError
+from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.services.base.connections import AccountConnections
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import ShardSet
@@ -151,6 +151,7 @@ class ExitController:
             return min(timings.refire_seconds, max(timings.eager_seconds, (time.monotonic() - progress.started_at) / 8))
         except (Refusal, ExchangeError) as error:
             progress.cause, progress.is_bounded = str(error), False
+            progress.refusals += isinstance(error, Refusal | Rejected)
             log.info("exit failed", account=worker.account_id, reason=str(error))
         except DatabaseUnavailable:
             raise

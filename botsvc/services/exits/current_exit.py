@@ -31,7 +31,8 @@ class ExitProgress:
     # Whether it is the bound on the price that holds the exit back, and whether its order rests there.
     is_bounded: bool = False
     is_resting: bool = False
-    # How many orders the exchange has refused as too small.
+    # How many attempts were refused outright, and how many of them as too small.
+    refusals: int = 0
     too_small: int = 0
     # The orders of unknown outcome that the exchange refused when they were repeated.
     not_repeatable: set[int] = field(default_factory=set)
@@ -49,12 +50,18 @@ class CurrentExit:
     is_whole: bool
 
     @classmethod
-    def among(cls, account_conn: AccountConnection, ref: PositionRef, held: Sequence[Trade]) -> "CurrentExit | None":
-        """Pick the most urgent goal, with the others that one order can serve as well. None if there is no goal."""
+    def among(
+        cls, account_conn: AccountConnection, ref: PositionRef, held: Sequence[Trade], refusals: int
+    ) -> "CurrentExit | None":
+        """Pick the most urgent goal, with the others that one order can serve as well. None if there is no goal.
+
+        After each refusal the next goal gets its turn, so that one which cannot be met holds up no other.
+        """
         goals = [(trade.goal, trade) for trade in in_shrink_order(held) if trade.goal]
         if not goals:
             return None
-        lead = min((goal for goal, _ in goals), key=lambda goal: (goal.limit is not None, goal.set_at))
+        by_urgency = sorted((goal for goal, _ in goals), key=lambda goal: (goal.limit is not None, goal.set_at))
+        lead = by_urgency[refusals % len(by_urgency)]
         alike = [trade for goal, trade in goals if (goal.reason, goal.limit) == (lead.reason, lead.limit)]
         is_whole = len(alike) == len(held) and all(trade.to_exit == trade.quantity for trade in alike)
         return cls(account_conn, ref, lead, alike, is_whole)

@@ -84,11 +84,14 @@ def shared_exits(book: TradeBook, order: Order, changes: TradeChanges) -> Bracke
     trade = changes.added_to
     if trade is None and order.hook_name and changes.result and changes.result.is_over:
         trade = trades.get(book.connection, changes.result.trade_ids[0])
-    if trade is None or all(
-        each.id == trade.id for each in trades.in_position(book.connection, book.account_id, trade.ref)
-    ):
+    if trade is None:
         return {}
-    return _exchange_bracket(book, trade)
+    others = [each for each in trades.in_position(book.connection, book.account_id, trade.ref) if each.id != trade.id]
+    bracket = _exchange_bracket(book, trade) if others else {}
+    # An entry that was placed before the position opened took its stops along, and they now replace the position's.
+    if bracket and order.is_entry and order.aim and all(order.created_at < each.opened_at for each in others):
+        return bracket | order.aim.bracket
+    return bracket
 
 
 def _exchange_bracket(book: TradeBook, trade: Trade) -> Bracket:

@@ -8,7 +8,7 @@ from decimal import Decimal
 from sqlalchemy import Connection
 
 from botsvc.domain.accounts import AccountLabel
-from botsvc.domain.amounts import ZERO
+from botsvc.domain.amounts import ZERO, exact
 from botsvc.domain.events import Event, ExitEnded, ExitOutcome, OrderDenied
 from botsvc.domain.exit_goals import ExitGoal, ExitReason, stronger_goal
 from botsvc.domain.markets import MarketKind
@@ -83,7 +83,16 @@ class TradeBook:
                 each for each in live if each.is_entry and each.position == trade.ref and owner_of(each) == trade.owner
             ]
             orders.request_cancel(self.connection, entries, self.now)
-        return self.save(replace(trade, goal=stronger_goal(trade.goal, goal)))
+        stronger = stronger_goal(trade.goal, goal)
+        for each in filter(None, (trade.goal, goal)):
+            if each.rests and stronger.down_to and (each.limit, each.down_to) != (stronger.limit, stronger.down_to):
+                self._notify_limit_close_dropped(trade, each)
+        return self.save(replace(trade, goal=stronger))
+
+    def _notify_limit_close_dropped(self, trade: Trade, goal: ExitGoal) -> None:
+        asked = f"close {exact(trade.quantity - goal.down_to)} of the {trade.ref} at {exact(goal.limit or ZERO)}"
+        cause = "Another exit of this trade went ahead of it. Send it again if you still want it."
+        self.notify(OrderDenied(self.label, asked, cause, False, goal.source.hook_name))
 
     def cancel_excess_closes(self, trade: Trade, reduced_by: Order) -> None:
         """Cancel the limit closes that a trade has become too small for, if they could close what is not its own."""

@@ -53,7 +53,7 @@ def ended(event: ExitEnded) -> Screen:
         lines = [
             phrases.headline("⚠️", f"Too small to {'sell' if is_spot else 'close'}", f"your {name} leaves {held}"),
             f"{event.detail} I have stopped trying. "
-            + ("The coins stay in your account." if is_spot else "/close closes the whole position."),
+            + ("The coins stay in your account." if is_spot else "Try /close, or close it in the exchange's app."),
         ]
     elif event.outcome is ExitOutcome.PRICE_FELL_BACK:
         lines = [

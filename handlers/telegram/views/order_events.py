@@ -90,9 +90,9 @@ def _change_lines(event: OrderChanged) -> Iterator[Node | None]:
             yield "Until then, this market takes no new entry. You need not do anything, but you can tell me below."
         case OrderChange.NOT_PLACED:
             yield phrases.headline("⛔", "Not placed after all", terms)
-            yield f"It can no longer reach {exchange}, which shows no such order and no change in what you hold."
+            yield f"It can no longer reach {exchange}, which has no record of it and shows no fill from it."
             yield (
-                "The exit goes on."
+                "If any of the exit is left, it goes on."
                 if order.aim and order.aim.shares
                 else "I do not send it again. Send it yourself if you still want it."
             )

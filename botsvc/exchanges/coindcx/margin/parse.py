@@ -90,6 +90,7 @@ def exit_report(order_id: str, pair: Pair, side: Side, quantity: Decimal) -> Ord
         None,
         ZERO,
         role=OrderPurpose.CLOSE,
+        position_tag=order_id,
     )
 
 
