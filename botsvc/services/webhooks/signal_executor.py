@@ -3,22 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import timedelta
-from decimal import Decimal
 from functools import partial
 
 from sqlalchemy import Connection
 
-from botsvc.domain.amounts import ONE, ZERO, exact
+from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import ExitOutcome, SignalOffered, SignalRemark
 from botsvc.domain.exit_goals import ExitGoal, ExitReason
 from botsvc.domain.hook_rules import HookMode
-from botsvc.domain.intents import OrderIntent, Size
 from botsvc.domain.jobs import ExecuteSignal, Job, SignalPreview
 from botsvc.domain.markets import MarketKind, Side
 from botsvc.domain.orders import LIVE, Order, OrderStatus
 from botsvc.domain.plans import OrderPlan, limit_price
-from botsvc.domain.signals import Action, Signal
+from botsvc.domain.signals import Action
 from botsvc.domain.trades import hook_tag, owner_of
 from botsvc.exchanges.errors import ExchangeError, NoAnswer, NotSent
 from botsvc.services.base.connections import AccountConnection, AccountConnections
@@ -34,6 +32,7 @@ from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.services.webhooks.entry_checks import AlertEntryChecks
 from botsvc.services.webhooks.exit_waits import ExitWaits
 from botsvc.services.webhooks.position_check import PositionCheck, PositionChecker
+from botsvc.services.webhooks.signal_orders import SignalOrders
 from botsvc.storage.repositories import accounts, confirmations, jobs, orders, outbox, signals, trades
 
 # A reversal's entry gets this long, however little time the alert itself has left.
@@ -60,12 +59,9 @@ class SignalExecutor:
         self._db = context.db
         self._account_conns = account_conns
         self._position_checker = position_checker
-        self._planner = planner
-        self._limits = limits
-        self._submitter = submitter
         self._retries = retries
         self._reconciler = reconciler
-        self._entry_checks = entry_checks
+        self._orders = SignalOrders(context, planner, limits, submitter, retries, entry_checks)
         self._exit_waits = ExitWaits(context, retries)
 
     async def run(self, account_conn: AccountConnection, job: Job, payload: ExecuteSignal, *, in_turn: bool) -> None:
@@ -224,7 +220,7 @@ class SignalExecutor:
             raise Refusal("The hook's earlier orders in that market are still open, so nothing was added to them.")
         elif decision.opens:
             if in_turn or not payload.signal.may_enter:
-                await self._place_order(account_conn, job, payload, check, *decision.opens)
+                await self._orders.place(account_conn, job, payload, check, *decision.opens)
         else:
             remark = await self._db.read(_why_no_order, payload, check, cancels)
             await self._db.write(self._finish, account_conn, job, payload, remark)
@@ -280,50 +276,6 @@ class SignalExecutor:
             )
         return finished
 
-    async def _place_order(
-        self,
-        account_conn: AccountConnection,
-        job: Job,
-        payload: ExecuteSignal,
-        check: PositionCheck,
-        side: Side,
-        size: Size,
-    ) -> None:
-        plan = await self._retries.retry(job, partial(self._plan, account_conn, payload, check, side, size))
-        if plan.financing and not (check.exposure and check.exposure.is_set_for(plan.pair, plan.financing.terms)):
-            self._retries.check_can_send(job)
-            await self._retries.retry(
-                job, partial(account_conn.leveraged_session.prepare, plan.pair, plan.financing.terms)
-            )
-        position = plan.financing.position if plan.financing else None
-        own = check.trades.get(side)
-        is_alone = position is None or (own is not None and own.quantity >= position.quantity)
-        await self._submitter.send(account_conn, job, [plan], payload.requested_by, exchange_stops=is_alone)
-        if (kept := _kept_leverage(payload.signal, check)) and (asked := payload.signal.leverage):
-            remark = (
-                f"The open position keeps its leverage of {exact(kept)}x. The alert's {exact(asked)}x was not applied."
-            )
-            event = SignalRemark(payload.hook_name, str(payload.signal), remark, account_conn.label)
-            await self._db.write(outbox.add, account_conn.user_id, event, self._context.clock())
-        await self._entry_checks.warn(account_conn, payload, plan)
-
-    async def _plan(
-        self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck, side: Side, size: Size
-    ) -> OrderPlan:
-        intent = _intent(payload.signal, side, size)
-        if (kept := _kept_leverage(payload.signal, check)) and intent.leverage:
-            # A share of the margin must not buy more than it would have at the alert's leverage.
-            share = replace(size, amount=size.amount * min(ONE, intent.leverage / kept))
-            intent = replace(intent, leverage=None, size=share if size.measure.is_share else size)
-        if intent.is_entry and (no_entry := payload.no_entry or check.lag_reason):
-            raise Refusal(no_entry)
-        await self._db.read(trading_state.check_order, account_conn.account_id, check.market.pair, intent.is_entry)
-        owner = hook_tag(payload.hook_name)
-        plan = await self._planner.plan(account_conn, intent, for_preview=False, owner=owner, exposure=check.exposure)
-        await self._entry_checks.check_price(account_conn, payload, plan)
-        await self._limits.check(account_conn, plan, payload.rules)
-        return plan
-
     async def _build_preview(
         self, account_conn: AccountConnection, payload: ExecuteSignal, check: PositionCheck
     ) -> SignalPreview:
@@ -335,7 +287,7 @@ class SignalExecutor:
             remarks.append(payload.no_entry and f"Nothing is opened. {payload.no_entry}")
         elif decision.opens:
             try:
-                opens = await self._plan(account_conn, payload, check, *decision.opens)
+                opens = await self._orders.plan(account_conn, payload, check, *decision.opens)
             except (Refusal, ExchangeError) as error:
                 remarks.append(f"The entry would be refused. {error}")
         closes = [
@@ -356,15 +308,6 @@ class SignalExecutor:
 def _sells_spot(payload: ExecuteSignal, check: PositionCheck) -> bool:
     """Return whether the signal is a plain sale, by a hook that may sell any coins."""
     return bool(check.decision.opens) and not payload.signal.may_enter and payload.signal.market.kind is MarketKind.SPOT
-
-
-def _kept_leverage(signal: Signal, check: PositionCheck) -> Decimal | None:
-    """Return the leverage of the position that is open in the market, if the signal asks for another."""
-    in_market = [
-        each for each in (check.exposure.positions if check.exposure else ()) if each.ref.pair == check.market.pair
-    ]
-    leverage = in_market[0].terms.leverage if in_market else None
-    return leverage if signal.leverage not in (None, leverage) else None
 
 
 def _has_something_there(connection: Connection, account_conn: AccountConnection, payload: ExecuteSignal) -> bool:
@@ -405,21 +348,3 @@ def _check_still_current(connection: Connection, account_conn: AccountConnection
     waited = payload.approved and not payload.after_close and payload.signal.position is not None
     if waited and signals.has_later(connection, payload.hook_id, payload.signal.market.symbol, payload.signal_id):
         raise Refusal("A later alert for that market has come since, so this target is outdated.")
-
-
-def _intent(signal: Signal, side: Side, size: Size) -> OrderIntent:
-    on_spot = signal.market.kind is MarketKind.SPOT
-    if on_spot and signal.trigger:
-        raise Refusal("I place no stop orders on spot. Give the buy a stop_loss instead.")
-    # A strategy uses one message for all its orders, so its spot sells carry stops too, which mean nothing there.
-    has_exits = not (on_spot and side is Side.SELL)
-    return OrderIntent(
-        side=side,
-        market=signal.market,
-        size=size,
-        limit=signal.limit,
-        trigger=signal.trigger,
-        leverage=None if on_spot else signal.leverage,
-        levels=signal.levels if has_exits else {},
-        trail=signal.trail if has_exits else None,
-    )
