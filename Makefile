@@ -10,11 +10,11 @@ run: .venv/.runtime
 	$(BIN)/botsvc serve
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 4
+	$(BIN)/pytest -q -n 4 --dist worksteal
 
 # The service's tests again on PostgreSQL, and the short fault campaigns.
 test-more: .venv/.dev
-	$(BIN)/pytest -q -n 4 --database postgres tests/e2e tests/faults
+	$(BIN)/pytest -q -n 4 --dist worksteal --database postgres tests/e2e tests/faults
 	$(BIN)/pytest -q -m campaign tests/faults
 
 faults: .venv/.dev

@@ -2,7 +2,9 @@
 
 from decimal import Decimal
 
+from botsvc.common.tasks import Tasks
 from botsvc.sandbox.exchanges import Fault
+from botsvc.services.tracking import trade_book
 from tests.e2e.exit_helpers import NOT_HAPPENED, on, on_perpetuals, open_desk
 from tests.world import count_told, trade, until
 
@@ -126,6 +128,32 @@ async def test_exchanges_stop_on_one_of_two_equal_margin_orders_ends_that_orders
     await user.expect("Stop-loss hit")
     await desk.watch()
     assert idle_world.query("select id from trades where closed_at is null") == [(1,)]
+
+
+async def test_exit_whose_worker_is_cancelled_before_it_begins_gets_another(idle_world, monkeypatch):
+    """That happens when a replica loses its lease just as it starts the worker."""
+    desk, spawn, cancelled = await open_desk(idle_world, "coindcx"), Tasks.spawn, []
+
+    def cancel_first_worker(self, coroutine):
+        task = spawn(self, coroutine)
+        if task.get_name() == "ExitController._work" and not cancelled:
+            cancelled.append(task.cancel())
+        return task
+
+    await desk.hook_enters()
+    monkeypatch.setattr(Tasks, "spawn", cancel_first_worker)
+    await desk.alert(action="close")
+    await desk.until_flat()
+    assert cancelled
+
+
+async def test_exit_whose_announcement_is_lost_is_found_by_the_sweep(idle_world, monkeypatch):
+    desk = await open_desk(idle_world, "coindcx")
+    await desk.hook_enters()
+    monkeypatch.setattr(trade_book, "announce", lambda *_: None)
+    await desk.alert(action="close")
+    await desk.until_flat()
+    assert len(desk.sales) == 1
 
 
 async def test_delayed_limit_close_that_a_later_close_displaces_is_told_as_not_placed(idle_world, user):

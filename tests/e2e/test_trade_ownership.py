@@ -9,8 +9,6 @@ from tests.e2e.exit_helpers import PACE, everywhere, has_confirm, on_perpetuals,
 from tests.world import count_told, trade, until
 
 HISTORY = ("trades", "list", "history", "perp_trades", "perp_list")
-# Long enough for two orders to have different times.
-MOMENT = 0.02
 
 
 def slow_down_history(desk):
@@ -46,7 +44,6 @@ async def test_stop_does_not_close_what_was_opened_after_its_trade_ended_during_
     await idle_world.stop()
     desk.price(55000)
     desk.sell_by_hand(bought)
-    await asyncio.sleep(MOMENT)
     new = desk.buy_by_hand("0.15")
     slow_down_history(desk)
     await idle_world.start()
@@ -62,7 +59,6 @@ async def test_trailing_stop_ends_when_the_exchanges_own_stop_closes_its_trade_d
     await idle_world.stop()
     desk.price(55000)
     assert desk.held == 0
-    await asyncio.sleep(MOMENT)
     new = desk.buy_by_hand("0.15")
     slow_down_history(desk)
     await idle_world.start()

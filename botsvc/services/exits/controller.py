@@ -7,6 +7,7 @@ import asyncio
 import time
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import partial
 
 import structlog
 from sqlalchemy import Connection
@@ -65,10 +66,16 @@ class ExitController:
         for topic in (Topic.EXITS, Topic.ACCOUNTS):
             self._db.listen(topic, self._wake)
         self._loader.spawn(run_forever(self._start_workers, self._wakeup, self._context.timings))
+        self._loader.spawn(run_forever(self._sweep, Wakeup(), self._context.timings))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
+        await self._sweep()
+
+    async def _sweep(self) -> float:
+        """Look at every account that has a goal, so that none depends on one announcement. Return when to repeat it."""
         for account_id in await self._db.read(trades.accounts_with_exits):
             self._wake(account_id)
+        return self._context.timings.sweep_seconds
 
     async def release_shards(self, shard_set: ShardSet) -> None:
         """Wait for these accounts' attempts to finish, or cancel them if the lease is already lost."""
@@ -111,7 +118,15 @@ class ExitController:
             for key in {(account_id, trade.ref) for trade in exiting} - self._workers.keys():
                 with self._context.shards.acting_for(user_id):
                     worker = _Worker(*key)
-                    self._workers[key] = (worker, self._tasks.spawn(self._work(worker)))
+                    task = self._tasks.spawn(self._work(worker))
+                self._workers[key] = (worker, task)
+                # Not in `_work`, since a task that is cancelled before its first step runs no `finally`.
+                task.add_done_callback(partial(self._forget, worker))
+
+    def _forget(self, worker: _Worker, _task: asyncio.Task[None]) -> None:
+        del self._workers[worker.account_id, worker.ref]
+        # A goal may have been set while this worker was ending.
+        self._wake(worker.account_id)
 
     async def _work(self, worker: _Worker) -> None:
         reminders = asyncio.create_task(self._keep_user_informed(worker))
@@ -127,9 +142,6 @@ class ExitController:
                 await worker.wakeup.wait(delay)
         finally:
             reminders.cancel()
-            del self._workers[worker.account_id, worker.ref]
-            # A goal may have been set while this worker was ending.
-            self._wake(worker.account_id)
 
     async def _step(self, worker: _Worker) -> float | None:
         """Make an attempt if one is due. Return the seconds until the next, or None if no goal is left."""

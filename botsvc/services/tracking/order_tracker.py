@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import groupby
 
 import structlog
 from sqlalchemy import Connection
@@ -40,7 +41,7 @@ from botsvc.services.tracking import follow_ups
 from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.services.tracking.trade_fills import ReportedFill, TradeChanges, apply_to_trades
 from botsvc.storage.db.after_commit import Topic, after_commit, announce
-from botsvc.storage.repositories import accounts, fills, orders, outbox
+from botsvc.storage.repositories import accounts, fills, orders, outbox, trades
 
 log = structlog.get_logger()
 
@@ -291,6 +292,26 @@ def _changes(before: Order, after: Order) -> Iterator[OrderChange]:
         yield _FINAL_CHANGES[after.state]
 
 
+def _in_time_order(transaction: OrderTransaction, reports: Sequence[OrderReport]) -> Iterator[OrderReport]:
+    """Yield reports by their time. Each must be applied before the next is taken.
+
+    Within one moment, those against an open trade go first, so that it ends before the next begins. Other closes go
+    last, since they can only be for what that moment opens.
+    """
+
+    def moment(report: OrderReport) -> datetime:
+        return report.updated_at or report.created_at or transaction.now
+
+    for _, group in groupby(sorted(reports, key=moment), key=moment):
+        tied = list(group)
+        if len(tied) > 1:
+            held = {(each.pair, each.side) for each in trades.open_on(transaction.connection, transaction.account_id)}
+            tied.sort(
+                key=lambda each: ((each.pair, each.side.opposite) not in held, each.role is not OrderPurpose.TRADE)
+            )
+        yield from tied
+
+
 class OrderTracker:
     """Records exchange reports and failures for the orders of any account."""
 
@@ -356,12 +377,7 @@ class OrderTracker:
         """
         if not reports and cursor is None:
             return False
-        # In time order, and closes first within one moment, so that a trade ends before the next begins.
-        now = self._context.clock()
-        waiting = sorted(
-            reports, key=lambda each: (each.updated_at or each.created_at or now, each.role is OrderPurpose.TRADE)
-        )
-        filled, waiting = await self._context.db.write(self._record, account_conn, waiting, cursor)
+        filled, waiting = await self._context.db.write(self._record, account_conn, reports, cursor)
         while waiting and account_conn.account_id in self._context.shards.owned:
             pairs = {report.pair for report in waiting}
             for replied, pair in list(self._in_flight.get(account_conn.account_id, {}).items()):
@@ -387,7 +403,7 @@ class OrderTracker:
             in_flight_pairs |= {
                 order.pair for order in orders.in_states(connection, [OrderStatus.SENDING], [account_conn.account_id])
             }
-        for report in reports:
+        for report in _in_time_order(transaction, reports):
             order = transaction.find_order(report)
             if order is None and report.pair in in_flight_pairs:
                 deferred.append(report)
