@@ -209,6 +209,8 @@ class Order:
     trade_id: int | None = None
     # For an order of unknown outcome: when its request can no longer arrive. None if the exchange is known to have it.
     arrives_by: datetime | None = None
+    # How much had filled when the fee last grew. The fee of any fill beyond that is not reported yet.
+    fee_on: Decimal | None = None
 
     @property
     def is_exit_attempt(self) -> bool:
@@ -295,6 +297,8 @@ def advance_order(order: Order, report: OrderReport) -> Order:
         changes.update(fee=report.fee)
     if report.coin_fee is not None and report.coin_fee > (order.coin_fee or ZERO):
         changes.update(coin_fee=report.coin_fee)
+    if changes.keys() & {"fee", "coin_fee"}:
+        changes.update(fee_on=max(report.filled, order.fee_on or ZERO))
     if order.fee_percent is None:
         changes.update(fee_percent=report.fee_percent)
 

@@ -261,6 +261,7 @@ orders = Table(
     Column("told", Amount, nullable=False),
     Column("trade_id", Id),
     Column("arrives_by", Timestamp),
+    Column("fee_on", Amount),
     UniqueConstraint("account_id", "client_id"),
     UniqueConstraint("account_id", "exchange_id", "market_kind"),
     Index(None, "account_id", "state"),

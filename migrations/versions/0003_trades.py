@@ -146,6 +146,7 @@ def upgrade() -> None:
     _create_tables()
     op.add_column("orders", sa.Column("trade_id", _ID, nullable=True))
     op.add_column("orders", sa.Column("arrives_by", sa.BigInteger(), nullable=True))
+    op.add_column("orders", sa.Column("fee_on", sa.Text(), nullable=True))
 
     for trade in trades:
         if trade.quantity or trade.shares:

@@ -95,6 +95,7 @@ async def test_close_in_the_exchanges_app_tells_the_trades_result(idle_world, us
     desk = await open_desk(idle_world, where)
     start = desk.wallet
     bought = await desk.enter("sl 58000")
+    await desk.watch()
     desk.price(61000)
     desk.sell_by_hand(bought)
     await user.expect("placed elsewhere", "on this trade")

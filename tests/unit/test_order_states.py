@@ -51,3 +51,10 @@ def test_exchange_overrides_the_users_word():
 def test_nothing_leads_back_to_sending():
     assert TRANSITIONS.keys() == set(OrderStatus)
     assert not any(OrderStatus.SENDING in targets for targets in TRANSITIONS.values())
+
+
+def test_fee_counts_only_for_the_fills_that_it_was_reported_with():
+    first, whole = report(OrderStatus.OPEN, Decimal(1)), report(OrderStatus.FILLED, Decimal(3))
+    order = advance_order(advance_order(SENDING, replace(first, fee=Decimal("0.1"))), whole)
+    assert (order.filled, order.fee_on) == (3, 1)
+    assert advance_order(order, replace(whole, fee=Decimal("0.3"))).fee_on == 3

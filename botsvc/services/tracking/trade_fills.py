@@ -82,9 +82,6 @@ class _OrderBooking:
         saved = {trade_id: self._save(trade) for trade_id, trade in self._trades.items()}
         reduced = {share.trade_id for share in self._shares if not share.opens}
         result = result_of(trade for trade in saved.values() if trade.id in reduced and trade.pair == self._order.pair)
-        if result and new_shares and self._before.fee and self._order.fee == self._before.fee:
-            # The fee is still that of the earlier fills.
-            result = replace(result, lacks_fee=True)
         return TradeChanges(
             first_trade_id=next((share.trade_id for share in self._shares if share.trade_id), None),
             added_to=next((saved[share.trade_id] for share in new_shares if share.opens and share.trade_id), None),
@@ -229,4 +226,5 @@ def _coin_fee(order: Order) -> Decimal:
 
 
 def _lacks_fee(order: Order) -> bool:
-    return bool(order.priced) and order.fee is None and order.coin_fee is None
+    has_none = order.fee is None and order.coin_fee is None
+    return bool(order.priced) and (has_none or (order.fee_on or order.priced) < order.priced)
