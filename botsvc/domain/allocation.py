@@ -85,13 +85,14 @@ def _spot_sources(
         *(trade for trade in here if order.aim and trade.tag == order.aim.tag),
         *(trade for trade in here if order.origin is OrderOrigin.CHAT and trade.owner == owner_of(order)),
         *(trade for trade in here if trade not in hooks),
-        *(
-            trade
-            for trade in hooks
-            if not order.aim and abs(trade.quantity - added_since.get(trade.id, ZERO) - size) <= size * _SAME_SIZE
-        ),
+        *(trade for trade in hooks if not order.aim and _was_of_size(trade, size, added_since.get(trade.id, ZERO))),
         *(trade for trade in of_coin if not trade.tag),
     ]
     yield from ((trade, trade.quantity) for trade in before_savings)
     yield None, savings
     yield from ((trade, trade.quantity) for trade in [*here, *of_coin])
+
+
+def _was_of_size(trade: Trade, size: Decimal, added_since: Decimal) -> bool:
+    """Return whether a trade had that size at a sale. Its size now counts too, since a clock may have been set."""
+    return any(abs(trade.quantity - later - size) <= size * _SAME_SIZE for later in (ZERO, added_since))

@@ -88,6 +88,11 @@ class BookTop:
         return better(worse(estimates), self.near) if self.near else worse(estimates)
 
 
+def usual_spread(at_entry: Decimal | None) -> Decimal | None:
+    """Return the spread that a trade takes as usual, given the one at its entry. A hollow book's says nothing."""
+    return at_entry if at_entry is not None and at_entry <= MAX_SLIPPAGE_PERCENT + _SPREAD_MARGIN_PERCENT else None
+
+
 def can_absorb(book: OrderBook, side: Side, quantity: Decimal) -> bool:
     """Return whether the book would take an exit of that quantity within the widest bound of its best price."""
     levels = book.bids if side is Side.BUY else book.asks

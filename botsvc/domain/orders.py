@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from botsvc.domain.amounts import ZERO
+from botsvc.domain.intents import ExitType
 from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.positions import Bracket, PositionRef
 
@@ -157,6 +158,8 @@ class PositionEffect:
     liquidation_price: Decimal | None = None
     # For an entry that could not be cancelled when its hook left the position: whatever fills is closed again.
     is_unwanted: bool = False
+    # For an entry at market: the exits in `bracket` that were given as a percentage, with that percentage.
+    distances: dict[ExitType, Decimal] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

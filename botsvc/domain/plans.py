@@ -64,6 +64,8 @@ class OrderPlan:
     spread_percent: Decimal | None = None
     # For an entry: why its stop may be unable to close it, as a sentence for the user.
     stop_warning: str | None = None
+    # For an entry at market: the exits in `bracket` that were given as a percentage, with that percentage.
+    distances: dict[ExitType, Decimal] = field(default_factory=dict)
 
     @property
     def expected_price(self) -> Decimal | None:
@@ -155,7 +157,10 @@ def make_plan(intent: OrderIntent, given: PlanInputs) -> OrderPlan:
     if not intent.exits or plan.expected_price is None:
         return plan
     entry = entry_price(side, plan.expected_price, best)
-    return replace(plan, bracket=bracket_prices(intent.exits, side, entry, entry, market), trail=intent.trail)
+    bracket = bracket_prices(intent.exits, side, entry, entry, market)
+    is_at_market = intent.limit is None and intent.trigger is None
+    distances = {exit_: level.amount for exit_, level in intent.exits.items() if level.is_percent and is_at_market}
+    return replace(plan, bracket=bracket, trail=intent.trail, distances=distances)
 
 
 def limit_price(price: Price, side: Side, market: Market) -> Decimal:

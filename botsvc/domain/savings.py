@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from botsvc.domain.amounts import ZERO
@@ -9,8 +10,22 @@ from botsvc.domain.trades import Trade, total_quantity
 
 # The highest plausible fee rate, where the fee is deducted from the coins and not reported.
 MAX_FEE_RATE = Decimal("0.01")
+# The precision of a fee in coins that we work out ourselves.
+FEE_STEP = Decimal("1e-12")
 # The rate that is assumed when the balance cannot show the fee, because it has also changed for other reasons.
 _ASSUMED_FEE_RATE = Decimal("0.002")
+# A fill can be reported this long after the balance has shown it.
+_REPORT_LAG = timedelta(minutes=10)
+# Allows for a clock that was set between a count and a report.
+_CLOCK_TOLERANCE = timedelta(minutes=2)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """How much recent counts have changed a coin's savings with no fill to explain it, and when last."""
+
+    quantity: Decimal
+    at: datetime
 
 
 @dataclass(frozen=True)
@@ -24,6 +39,7 @@ class Savings:
     coins: dict[str, Decimal | None] = field(default_factory=dict)
     # Whether all balances have been read once. A coin that is not listed then has no savings.
     is_complete: bool = False
+    corrections: dict[str, Correction] = field(default_factory=dict)
 
     def of(self, coin: str) -> Decimal | None:
         return self.coins.get(coin, ZERO if self.is_complete else None)
@@ -32,6 +48,26 @@ class Savings:
         """Return the savings with a quantity added, or taken if it is negative. Unknown savings stay unknown."""
         before = self.of(coin)
         return self if before is None else replace(self, coins=self.coins | {coin: max(ZERO, before + quantity)})
+
+    def counted(self, coin: str, quantity: Decimal | None, now: datetime) -> "Savings":
+        """Return the savings with a coin's quantity as a balance has shown it, and remember the difference."""
+        before, corrections = self.of(coin), self.corrections
+        if before is not None and quantity is not None and quantity != before:
+            earlier = corrections.get(coin)
+            so_far = earlier.quantity if earlier and now - earlier.at < _REPORT_LAG else ZERO
+            corrections = corrections | {coin: Correction(so_far + quantity - before, now)}
+        return replace(self, coins=self.coins | {coin: quantity}, corrections=corrections)
+
+    def before_late_fill(self, coin: str, filled_at: datetime) -> "Savings":
+        """Undo the corrections that may already include a fill, so that it is not counted twice.
+
+        The next count makes again any that had another cause, such as a deposit.
+        """
+        correction = self.corrections.get(coin)
+        if correction is None or filled_at > correction.at + _CLOCK_TOLERANCE:
+            return self
+        others = {name: each for name, each in self.corrections.items() if name != coin}
+        return replace(self.plus(coin, -correction.quantity), corrections=others)
 
 
 def missing_coins(trades: Sequence[Trade], savings: Decimal | None, balance: Decimal) -> Decimal:

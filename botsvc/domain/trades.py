@@ -126,10 +126,10 @@ def result_of(trades: Iterable[Trade]) -> TradeResult | None:
     """Sum up the trades' results. Return None if there is no trade, or part of one was closed at no known gain."""
     trades = list(trades)
     total = sum((trade.result for trade in trades), Pnl())
-    if not trades or total.uncosted:
-        return None
     # A part that was closed at a price that is not reported yet is still in the cost.
-    is_over = not any(trade.quantity or trade.costed for trade in trades)
+    if not trades or total.uncosted or any(trade.costed > trade.quantity for trade in trades):
+        return None
+    is_over = not any(trade.quantity for trade in trades)
     lacks_fee = total.unknown_fees > 0 or any(trade.unknown_fee_on for trade in trades)
     return TradeResult(total.net, is_over, lacks_fee, tuple(trade.id for trade in trades))
 

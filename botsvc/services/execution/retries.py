@@ -31,6 +31,10 @@ class JobRetries:
     def seconds_left(self, job: Job) -> float:
         return (job.expires_at - self._context.clock()).total_seconds()
 
+    def is_leaving(self, job: Job) -> bool:
+        """Return whether the service is stopping, or another replica is waiting to take over the job's account."""
+        return self.stopping.is_set() or job.account_id not in self._context.shards.owned
+
     def rate_limit_wait_seconds(self, job: Job | None) -> float:
         """Return how long the next request may wait for the rate limiter. Raise NotSent without the lease."""
         self.require_lease()
@@ -69,6 +73,9 @@ class JobRetries:
                 failures += 1
                 if not await self.wait_before_retry(job, failures):
                     raise
+                # Nothing watches the account's stops until it is handed over. The job stays queued for its next owner.
+                if NoAnswer in on and self.is_leaving(job):
+                    raise DatabaseUnavailable("this replica is handing the account over") from None
 
     async def wait_before_retry(self, job: Job, failures: int) -> bool:
         """Back off, and return whether to retry: False if the job would expire first or the service is stopping."""

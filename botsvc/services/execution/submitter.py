@@ -12,6 +12,7 @@ from botsvc.common import metrics
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import Event
+from botsvc.domain.exit_prices import usual_spread
 from botsvc.domain.job_base import OrderSource
 from botsvc.domain.jobs import Job
 from botsvc.domain.markets import MarketKind
@@ -280,7 +281,8 @@ def _note_placed(connection: Connection, order: Order) -> None:
 
 def _position_effect(plan: OrderPlan) -> PositionEffect | None:
     """Return what a job's order is meant to do to a position, or None for a spot order with no owner."""
-    effect = PositionEffect(plan.owner, plan.bracket, plan.trail, spread=plan.spread_percent)
+    spread = usual_spread(plan.spread_percent)
+    effect = PositionEffect(plan.owner, plan.bracket, plan.trail, spread=spread, distances=plan.distances)
     if plan.financing is None:
         return effect if plan.owner else None
     position = plan.financing.position

@@ -15,7 +15,7 @@ from botsvc.domain.amounts import ZERO, round_down
 from botsvc.domain.events import StopsRemoved
 from botsvc.domain.markets import Balance, MarketKind, Side
 from botsvc.domain.orders import LIVE, Order, OrderStatus
-from botsvc.domain.savings import Savings, missing_coins, unreported_fee_rate
+from botsvc.domain.savings import FEE_STEP, Savings, missing_coins, unreported_fee_rate
 from botsvc.domain.trades import Trade, in_shrink_order, share_out, total_quantity
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
@@ -27,7 +27,6 @@ from botsvc.storage.repositories import emulated_stops, fills, orders, trades
 _ROUNDING = Decimal("1e-6")
 # A shortage up to this share of the latest buys is their fee, and needs no second read either.
 _USUAL_FEE_RATE = Decimal("0.003")
-_FEE_STEP = Decimal("1e-12")
 _MAX_READS = 3
 
 
@@ -162,7 +161,10 @@ class CoinCounter:
             selling = {order.id: order.remaining for order in in_flight if order.side is Side.SELL}
             missing = missing_coins(own, saved[coin], balance.total) - sum(selling.values(), ZERO)
             counts[coin] = CoinCount(balance, own, max(ZERO, missing), saved[coin])
-        savings = Savings(records.savings.coins | saved, records.savings.is_complete or to_sell is None)
+        savings = records.savings
+        for coin, quantity in saved.items():
+            savings = savings.counted(coin, quantity, book.now)
+        savings = replace(savings, is_complete=savings.is_complete or to_sell is None)
         if savings != records.savings:
             trades.set_savings(connection, book.account_id, savings)
         return counts
@@ -214,7 +216,7 @@ def _records(connection: Connection, account_id: int) -> _Records:
 def _after_fee(book: TradeBook, trade: Trade, rate: Decimal) -> Trade:
     if not trade.unknown_fee_on:
         return trade
-    fee = round_down(trade.unknown_fee_on * rate, _FEE_STEP)
+    fee = round_down(trade.unknown_fee_on * rate, FEE_STEP)
     trade = replace(trade, inferred_fees=trade.inferred_fees + fee)
     return book.save(pay_coin_fee(book, trade, fee, trade.unknown_fee_on, book.now))
 

@@ -132,7 +132,7 @@ def _surplus_of_coins(connection: Connection, order: Order, totals: dict[str, De
     if savings is None or not totals:
         return None
     missing = missing_coins(own, savings, totals.get(coin, ZERO))
-    # The coin is not counted while the order is unknown, so the fees taken from recent buys are still in our records.
+    # The coin is not counted while the order is unknown, so the fees of recent buys may be missing or assumed.
     bought = fills.bought_since(connection, order.account_id, coin, order.created_at - _RECENT)
     fees = max(bought, sum((each.unknown_fee_on for each in own), ZERO)) * MAX_FEE_RATE
-    return ZERO if 0 <= missing <= min(fees, order.quantity / 2) else -missing
+    return ZERO if abs(missing) <= min(fees, order.quantity / 2) else -missing

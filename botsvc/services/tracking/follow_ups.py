@@ -6,18 +6,18 @@ It runs in the transaction that changes the order, so it happens exactly once.
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
-from decimal import Decimal
+from decimal import Context, Decimal
 
 from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.events import ExitOutcome
 from botsvc.domain.exit_goals import ExitGoal, ExitReason
-from botsvc.domain.intents import ExitType
+from botsvc.domain.intents import ExitLevel, ExitType
 from botsvc.domain.job_base import OrderSource
 from botsvc.domain.jobs import AttachStops
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.orders import LIVE, RESTING, Order, OrderOrigin, OrderStatus
+from botsvc.domain.orders import LIVE, RESTING, Order, OrderOrigin, OrderStatus, PositionEffect
 from botsvc.domain.positions import Bracket, MarginSettings, Position, PositionRef
 from botsvc.domain.trades import Trade
 from botsvc.services.tracking.trade_book import TradeBook
@@ -27,6 +27,9 @@ from botsvc.storage.repositories import emulated_stops, jobs, positions, trades
 
 # How long the service's own jobs, such as a top-up, are retried while the exchange cannot be reached.
 AUTOMATIC_JOB_LIFETIME = timedelta(seconds=60)
+_MOVED_MUCH = Decimal("0.005")
+# Few enough for the price step of most markets. A level that an exchange refuses stays emulated.
+_FIVE_DIGITS = Context(prec=5)
 
 
 def queue_stops(
@@ -61,7 +64,7 @@ def protect_entry(book: TradeBook, before: Order, after: Order, trade: Trade) ->
         down_to = max(ZERO, trade.kept - (after.filled - before.filled))
         book.set_goal(trade, ExitGoal(down_to, ExitReason.CLOSE, source, book.now, after.job_id, after.trace))
         return
-    bracket = after.aim.bracket
+    bracket = _bracket_from_fill(after, after.aim)
     # A later fill must not undo a stop that the user has moved since the first.
     if bracket and before.filled:
         in_place = {stop.exit for stop in emulated_stops.of_trade(book.connection, trade)}
@@ -72,6 +75,17 @@ def protect_entry(book: TradeBook, before: Order, after: Order, trade: Trade) ->
         payload = AttachStops(trade.ref, bracket, after.aim.trail if ExitType.STOP_LOSS in bracket else None)
         covered = book.trades_in(trade.ref) if is_for_position else [trade]
         queue_stops(book, covered, payload, parent_id=after.job_id)
+
+
+def _bracket_from_fill(order: Order, aim: PositionEffect) -> Bracket:
+    """Return an entry's exits. One given as a percentage follows the fill, if the price moved much on the way."""
+    bracket, price = dict(aim.bracket), order.average_price
+    for exit_, planned in aim.bracket.items():
+        if price and exit_ in aim.distances:
+            level = ExitLevel(aim.distances[exit_], is_percent=True).price(exit_, order.side, price)
+            if abs(level - planned) > price * _MOVED_MUCH:
+                bracket[exit_] = _FIVE_DIGITS.plus(level)
+    return bracket
 
 
 def shared_exits(book: TradeBook, order: Order, changes: TradeChanges) -> Bracket:

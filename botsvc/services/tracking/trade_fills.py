@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from decimal import Decimal
+from typing import NamedTuple
 
 from botsvc.domain.allocation import reductions
-from botsvc.domain.amounts import ZERO
+from botsvc.domain.amounts import ONE, ZERO, round_down
 from botsvc.domain.markets import MarketKind
-from botsvc.domain.orders import Order
+from botsvc.domain.orders import RESTING, Order, OrderOrigin
 from botsvc.domain.pnl import Pnl
 from botsvc.domain.positions import PositionRef
+from botsvc.domain.savings import FEE_STEP, MAX_FEE_RATE
 from botsvc.domain.trades import Trade, TradeResult, hook_of, owner_of, result_of
 from botsvc.exchanges.ports import Capabilities
 from botsvc.services.tracking.trade_book import TradeBook
@@ -43,6 +45,13 @@ class ReportedFill:
     id: int | None
     at: datetime
     position_tag: str | None
+
+
+class _Part(NamedTuple):
+    """A trade's quantity of some fills, and that as a share of them all."""
+
+    quantity: Decimal
+    share: Decimal
 
 
 def apply_to_trades(
@@ -74,10 +83,11 @@ class _OrderBooking:
 
     def run(self, fill_id: int | None) -> TradeChanges:
         new_shares = self._share_fill(fill_id) if fill_id else []
+        lacked_fee = _trades_lacking_fee(self._before, self._shares)
         self._shares += new_shares
         self._apply_price()
-        self._apply_fee(new_shares)
-        self._apply_coin_fee(new_shares)
+        self._apply_fee(lacked_fee)
+        self._apply_coin_fee()
         lost_stops = tuple(trade.ref for trade in self._trades.values() if self._loses_stops(trade))
         saved = {trade_id: self._save(trade) for trade_id, trade in self._trades.items()}
         reduced = {share.trade_id for share in self._shares if not share.opens}
@@ -92,6 +102,11 @@ class _OrderBooking:
     def _share_fill(self, fill_id: int) -> list[FillShare]:
         """Move the new fill's quantity into or out of trades, and store each one's share of it."""
         order, left, shares = self._order, self._order.filled - self._before.filled, []
+        # Coins are not counted while an order of ours is in flight, but any other fill can show in a count first.
+        if order.pair.kind is MarketKind.SPOT and (order.origin is OrderOrigin.ELSEWHERE or _rests(self._before)):
+            counted = trades.savings_of(self._connection, order.account_id)
+            if (undone := counted.before_late_fill(order.pair.base, self._at)) != counted:
+                trades.set_savings(self._connection, order.account_id, undone)
         if not order.is_entry or self._capabilities.nets_positions:
             savings = trades.savings_of(self._connection, order.account_id).of(order.pair.base)
             candidates = [
@@ -160,28 +175,50 @@ class _OrderBooking:
                 self._trades[trade.id], result = trade.realise(quantity, price if is_same_market else None)
                 self._add_result(trade.id, result)
 
-    def _apply_fee(self, new_shares: Sequence[FillShare]) -> None:
-        """Share a new fee by quantity among the fills that it is for, and count the order if it still lacks one."""
+    def _apply_fee(self, lacked_fee: set[int | None]) -> None:
+        """Share a new fee among the fills that it is for, and count the order on each trade that still lacks one."""
         fee = (self._order.fee or ZERO) - (self._before.fee or ZERO)
-        quantities: dict[int | None, Decimal] = {}
-        for share in new_shares if new_shares and self._before.fee is not None else self._shares:
-            quantities[share.trade_id] = quantities.get(share.trade_id, ZERO) + share.quantity
-        unknown_fees, total = _lacks_fee(self._order) - _lacks_fee(self._before), sum(quantities.values(), ZERO)
-        for trade_id, quantity in quantities.items():
-            self._add_result(trade_id, Pnl(fees=fee * quantity / total, unknown_fees=unknown_fees))
-            unknown_fees = 0
-        if not quantities:
-            self._add_result(None, Pnl(fees=fee, unknown_fees=unknown_fees))
+        for trade_id, part in self._parts_of_new_fee().items() if fee else ():
+            self._add_result(trade_id, Pnl(fees=fee * part.share))
+        lacks_fee = _trades_lacking_fee(self._order, self._shares)
+        for trade_id in lacked_fee ^ lacks_fee:
+            self._add_result(trade_id, Pnl(unknown_fees=1 if trade_id in lacks_fee else -1))
 
-    def _apply_coin_fee(self, new_shares: Sequence[FillShare]) -> None:
+    def _apply_coin_fee(self) -> None:
         """Take a reported fee out of the coins bought, less what the balance has already shown of it."""
         coins = _coin_fee(self._order) - _coin_fee(self._before)
-        trade = next((self._trades[share.trade_id] for share in self._shares if share.opens and share.trade_id), None)
-        if trade and coins:
-            bought = sum((share.quantity for share in new_shares), ZERO) or self._order.filled
-            shown = min(coins, trade.inferred_fees)
-            trade = replace(trade, inferred_fees=trade.inferred_fees - shown)
-            self._trades[trade.id] = pay_coin_fee(self._book, trade, coins - shown, bought, self._at)
+        for trade_id, part in self._parts_of_new_fee().items() if coins and self._order.is_entry else ():
+            if trade := self._trades.get(trade_id or 0):
+                own = round_down(coins * part.share, FEE_STEP)
+                shown = min(own, trade.inferred_fees)
+                trade = replace(trade, inferred_fees=trade.inferred_fees - shown)
+                trade = pay_coin_fee(self._book, trade, own - shown, part.quantity, self._at)
+                self._trades[trade.id] = self._at_fill_price(self._without_assumed_fees(trade), own)
+
+    def _without_assumed_fees(self, trade: Trade) -> Trade:
+        """Take out of a trade's result what was assumed for its fees, once all of them are reported."""
+        if trade.result.unknown_fees or not trade.inferred_fees:
+            return trade
+        trade = self._book.add_result(trade, Pnl(fees=-trade.inferred_fees * trade.entry), self._at)
+        return replace(trade, inferred_fees=ZERO)
+
+    def _at_fill_price(self, trade: Trade, coins: Decimal) -> Trade:
+        """Revalue the coins of a fee from the trade's average entry to the price that they were bought at."""
+        if trade.costed < coins / MAX_FEE_RATE:
+            return trade
+        difference = coins * ((self._order.average_price or trade.entry) - trade.entry)
+        trade = self._book.add_result(trade, Pnl(fees=difference), self._at)
+        return replace(trade, entry=trade.entry - difference / trade.costed) if difference else trade
+
+    def _parts_of_new_fee(self) -> dict[int | None, _Part]:
+        """Return each trade's part of the fills that the order's latest fee is for."""
+        start, end = _covered_by_fee(self._before), _covered_by_fee(self._order)
+        quantities = _shares_between(self._order, self._shares, start, end) or _shares_between(
+            self._order, self._shares, ZERO, self._order.filled
+        )
+        total = sum(quantities.values(), ZERO)
+        parts = {trade_id: _Part(quantity, quantity / total) for trade_id, quantity in quantities.items()}
+        return parts or {None: _Part(ZERO, ONE)}
 
     def _add_result(self, trade_id: int | None, result: Pnl) -> None:
         trade, order = self._trades.get(trade_id or 0), self._order
@@ -207,9 +244,10 @@ class _OrderBooking:
 
 def pay_coin_fee(book: TradeBook, trade: Trade, coins: Decimal, bought: Decimal, at: datetime) -> Trade:
     """Return a spot trade, not yet saved, less the `coins` that were taken as the fee on a quantity `bought`."""
-    coins = min(coins, trade.quantity)
+    # The fee counts in full, also when the trade has sold those coins already.
+    trade, coins = book.add_result(trade, Pnl(fees=coins * trade.entry), at), min(coins, trade.quantity)
     return replace(
-        book.add_result(trade, Pnl(fees=coins * trade.entry), at),
+        trade,
         quantity=trade.quantity - coins,
         costed=max(ZERO, trade.costed - coins),
         coin_fees=trade.coin_fees + coins,
@@ -225,6 +263,33 @@ def _coin_fee(order: Order) -> Decimal:
     return (order.coin_fee or ZERO) if order.priced else ZERO
 
 
-def _lacks_fee(order: Order) -> bool:
-    has_none = order.fee is None and order.coin_fee is None
-    return bool(order.priced) and (has_none or (order.fee_on or order.priced) < order.priced)
+def _rests(order: Order) -> bool:
+    return order.state in RESTING and not order.is_due
+
+
+def _covered_by_fee(order: Order) -> Decimal:
+    """Return how much of the order's fills its fee is for. An earlier release did not store that."""
+    has_fee = order.fee is not None or order.coin_fee is not None
+    return order.fee_on or (order.priced if has_fee else ZERO)
+
+
+def _shares_between(
+    order: Order, shares: Sequence[FillShare], start: Decimal, end: Decimal
+) -> dict[int | None, Decimal]:
+    """Return each trade's quantity of a stretch of the order's fills. The earliest fills may have no shares."""
+    quantities: dict[int | None, Decimal] = {}
+    top = order.filled
+    for share in reversed(shares):
+        if (overlap := min(end, top) - max(start, top - share.quantity)) > 0:
+            quantities[share.trade_id] = quantities.get(share.trade_id, ZERO) + overlap
+        top -= share.quantity
+    return quantities
+
+
+def _trades_lacking_fee(order: Order, shares: Sequence[FillShare]) -> set[int | None]:
+    """Return the ids of the trades for which a priced fill of the order has no fee yet. None stands for no trade."""
+    covered = _covered_by_fee(order)
+    if covered >= order.priced:
+        return set()
+    trade_ids = set(_shares_between(order, shares, covered, order.priced)) - {None}
+    return trade_ids or {None}

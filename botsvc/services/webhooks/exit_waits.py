@@ -39,7 +39,7 @@ class ExitWaits:
         pause = _FIRST_PAUSE_SECONDS
         while exiting := await self._context.db.read(_own_exits, job, payload):
             is_delayed = any(trade.goal and trade.goal.notices for trade in exiting)
-            if self._retries.seconds_left(job) <= 0 or self._retries.stopping.is_set():
+            if self._retries.seconds_left(job) <= 0 or self._retries.is_leaving(job):
                 return False
             if is_delayed and await self._context.db.read(_is_wait_pointless, job, exiting[0]):
                 return False

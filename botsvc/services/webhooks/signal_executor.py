@@ -122,7 +122,7 @@ class SignalExecutor:
         exiting = [trade for trade in await self._position_checker.own_trades(account_conn, payload) if trade.goal]
         if not exiting or _sells_spot(payload, check):
             return False
-        if await self._exit_waits.wait_until_met(job, payload) or self._retries.stopping.is_set():
+        if await self._exit_waits.wait_until_met(job, payload) or self._retries.is_leaving(job):
             return True
         if payload.after_close:
             raise Refusal("The other side could not be closed first, so nothing was opened. I keep trying to close it.")

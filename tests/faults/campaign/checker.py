@@ -98,6 +98,8 @@ class Checker:
             if not placed.is_sent_by_service:
                 if row is None and placed.order.status == "cancelled" and not placed.order.filled:
                     self._findings.limits[KnownLimit.UNSEEN].append(str(placed))
+                elif is_claimed and self._is_taken_for_unknown_close(placed, row):
+                    self._findings.limits[KnownLimit.LATE].append(str(placed))
                 elif row is None or is_claimed:
                     self._add_violation(
                         Violation.UNACCOUNTED, f"{placed}, not ours, is {f'#{row.id}' if row else 'not known'}"
@@ -121,6 +123,11 @@ class Checker:
                 state = f"#{row.id}, from {row.note or row.origin}" if row else "not in the ledger"
                 self._add_violation(Violation.UNACCOUNTED, f"{placed}, sent for {intent and intent.note}, is {state}")
         return orders
+
+    def _is_taken_for_unknown_close(self, placed, row):
+        """Return whether a close by hand on CoinDCX, where a close has no client id, matched an unknown one of ours."""
+        is_close = placed.account.name == "coindcx" and placed.is_perpetual and placed.reduces
+        return is_close and bool(re.search(rf"\] order unknown .* order={row.id} ", self._env.log))
 
     def _replay_holdings(self, orders):
         intents = {placed: intent for (intent, _), theirs in orders.items() for placed in theirs}
@@ -261,23 +268,24 @@ class Checker:
             user: [each for each in chat if each.text.startswith(_NO_ORDER)] for user, chat in self._chats.items()
         }
         used = set()
-        for intent in (each for each in self._record.intents if each.accepted):
-            for account in intent.accounts:
-                if any(_fulfils(placed, intent) for placed in orders.get((intent, account), ())):
-                    self._findings.figures["ended as orders"] += 1
-                    continue
-                theirs = [each for each in reasons[account.user] if each.account in (None, account.name)]
-                notification = next(
-                    (each for each in theirs if intent.note and each.note == intent.note), None
-                ) or next((each for each in theirs if (each, account) not in used and _is_about(each, intent)), None)
-                used.add((notification, account))
-                if notification:
-                    self._findings.figures["ended as messages"] += 1
-                elif self._joined_another_exit(intent, account):
-                    self._findings.figures["ended with another exit"] += 1
-                else:
-                    what = f"{intent.note or 'chat'}: {intent.action} {intent.size} {intent.market}"
-                    self._add_violation(Violation.NO_OUTCOME, f"{what} of {describe_account(account)}")
+        accepted = [(each, account) for each in self._record.intents if each.accepted for account in each.accounts]
+        # A remark names no alert, so those that may need none go last, and cannot take another's.
+        for intent, account in sorted(accepted, key=lambda each: self._joined_another_exit(*each)):
+            if any(_fulfils(placed, intent) for placed in orders.get((intent, account), ())):
+                self._findings.figures["ended as orders"] += 1
+                continue
+            theirs = [each for each in reasons[account.user] if each.account in (None, account.name)]
+            notification = next((each for each in theirs if intent.note and each.note == intent.note), None) or next(
+                (each for each in theirs if (each, account) not in used and _is_about(each, intent)), None
+            )
+            used.add((notification, account))
+            if notification:
+                self._findings.figures["ended as messages"] += 1
+            elif self._joined_another_exit(intent, account):
+                self._findings.figures["ended with another exit"] += 1
+            else:
+                what = f"{intent.note or 'chat'}: {intent.action} {intent.size} {intent.market}"
+                self._add_violation(Violation.NO_OUTCOME, f"{what} of {describe_account(account)}")
 
     def _joined_another_exit(self, intent, account):
         """Return whether an exit had no order of its own because something else closed the position first."""

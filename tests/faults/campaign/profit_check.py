@@ -47,7 +47,7 @@ def check_profits(results, trades, shares, placed_by_order, chats, findings):
         later = [each.share_id for totals in theirs for each in totals if told.is_correction and each.share_id > first]
         candidates = [_total_at(theirs, cut) for cut in (first, *later)]
         trade = trades[told.trade_ids[0]]
-        if not any(_agrees(told, each, trade.account.name) for each in candidates):
+        if not any(_agrees(told, each) for each in candidates):
             case = f"#{told.order_id} told {told.net:.4f} for {trade}; the books give {candidates[0].net:.4f}"
             findings.violations[Violation.PROFIT_WRONG].append(case)
         elif told.is_delivered and not any(abs(each - told.net) <= _CENT for each in shown[told.order_id]):
@@ -55,12 +55,11 @@ def check_profits(results, trades, shares, placed_by_order, chats, findings):
             findings.violations[Violation.PROFIT_WRONG].append(case)
 
 
-def _agrees(told, books, exchange):
-    """Return whether a told result matches. One that says that a fee is missing may lack any of the fees."""
+def _agrees(told, books):
+    """Return whether a told result matches. One that says that a fee is missing may be off by the fees."""
     slack, difference = books.turnover * _ROUNDING, told.net - books.net
-    # BitDAX reports no fees. Where the balance cannot show a buy's, the service assumes twice the real one.
-    lowest = -books.fees if exchange == "bitdax" else _ZERO
-    return lowest - slack <= difference <= (books.fees if told.lacks_fee else _ZERO) + slack
+    # Where the balance cannot show an unreported fee, the service assumes twice the real one.
+    return abs(difference) <= slack + (books.fees if told.lacks_fee else _ZERO)
 
 
 def _is_all_in_fills(trade, totals):
