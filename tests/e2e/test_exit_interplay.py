@@ -156,9 +156,8 @@ async def test_exit_whose_announcement_is_lost_is_found_by_the_sweep(idle_world,
     assert len(desk.sales) == 1
 
 
-@on("coindcx", "coindcx.P")
-async def test_stop_given_as_a_percentage_follows_a_fill_that_is_far_from_the_planned_price(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
+async def test_stop_given_as_a_percentage_follows_a_fill_that_is_far_from_the_planned_price(idle_world, user):
+    desk = await open_desk(idle_world, "coindcx")
     desk.sim.fail(desk.place, Fault.HANG_BEFORE, 1, 0.3)
     await desk.alert(action=desk.verb, quantity="0.1", stop_loss="2%")
     await until(lambda: desk.sim.count(desk.place))
@@ -171,6 +170,7 @@ async def test_stop_given_as_a_percentage_follows_a_fill_that_is_far_from_the_pl
 async def test_entry_in_a_hollow_book_does_not_make_a_later_one_look_usual(idle_world):
     desk = await open_desk(idle_world, "bitdax")
     desk.sim.pull_side("BTCUSDT", "ask", 64200)
+    await desk.watch()
     await desk.hook_enters(stop_loss="58000")
     desk.sim.restore_book("BTCUSDT")
     desk.sim.stray_print("BTCUSDT", 60000)

@@ -1,7 +1,7 @@
 """The rules of exits that need no exchange: which goal stands, whose coins a sale takes, and its size."""
 
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 from hypothesis import given
@@ -13,6 +13,7 @@ from botsvc.domain.exit_plans import size_exit, smallest_order
 from botsvc.domain.job_base import OrderSource
 from botsvc.domain.markets import Market, Pair, Side
 from botsvc.domain.orders import Order, OrderOrigin, OrderStatus, OrderType
+from botsvc.domain.savings import Savings
 from botsvc.domain.trades import Trade
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
@@ -69,3 +70,14 @@ def test_exit_is_a_legal_order_that_leaves_no_dust(first, second, most):
     if wanted >= smallest:
         assert quantity >= smallest
         assert not market.quantity_step <= held - quantity < smallest
+
+
+def test_sale_of_a_hooks_size_is_its_own_although_a_set_clock_dates_its_entry_later():
+    assert sold_by_hand(3, [spot_trade(1, "hook a", 3)], savings=5, added_since={1: Decimal(2)}) == {"hook a": 3}
+
+
+def test_fill_that_a_count_has_already_shown_is_not_counted_twice():
+    counted = Savings({"BTC": Decimal(5)}, True).counted("BTC", Decimal(6), NOW)
+    assert counted.before_late_fill("BTC", NOW - timedelta(seconds=30)).of("BTC") == 5
+    assert counted.before_late_fill("BTC", NOW + timedelta(hours=1)).of("BTC") == 6
+    assert counted.before_late_fill("ETH", NOW).of("BTC") == 6
