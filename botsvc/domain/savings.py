@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from botsvc.domain.amounts import ZERO
+from botsvc.domain.amounts import ZERO, round_down, round_up
 from botsvc.domain.trades import Trade, total_quantity
 
 # The highest plausible fee rate, where the fee is deducted from the coins and not reported.
@@ -14,6 +14,8 @@ MAX_FEE_RATE = Decimal("0.01")
 FEE_STEP = Decimal("1e-12")
 # The rate that is assumed when the balance cannot show the fee, because it has also changed for other reasons.
 _ASSUMED_FEE_RATE = Decimal("0.002")
+# Fee rates are taken to be multiples of the step. A difference below the noise is the exchange's rounding.
+_RATE_STEP, _RATE_NOISE = Decimal("0.00025"), Decimal("0.00001")
 # A fill can be reported this long after the balance has shown it.
 _REPORT_LAG = timedelta(minutes=10)
 # Allows for a clock that was set between a count and a report.
@@ -80,4 +82,7 @@ def unreported_fee_rate(trades: Sequence[Trade], savings: Decimal | None, balanc
     bought, missing = sum((trade.unknown_fee_on for trade in trades), ZERO), missing_coins(trades, savings, balance)
     if not bought:
         return ZERO
-    return missing / bought if savings is not None and ZERO <= missing <= bought * MAX_FEE_RATE else _ASSUMED_FEE_RATE
+    if savings is None or not ZERO <= missing <= bought * MAX_FEE_RATE:
+        return _ASSUMED_FEE_RATE
+    # Rounded up, because other orders' fees blur the figure, and too low a rate would let an exit sell savings.
+    return round_up(round_down(missing / bought, _RATE_NOISE), _RATE_STEP)

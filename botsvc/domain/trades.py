@@ -91,16 +91,21 @@ class Trade:
         costed = self.costed + quantity
         return replace(self, costed=costed, entry=(self.costed * self.entry + quantity * price) / costed)
 
-    def realise(self, quantity: Decimal, price: Decimal | None) -> tuple["Trade", Pnl]:
+    def realise(self, quantity: Decimal, price: Decimal | None, entry: Decimal | None = None) -> tuple["Trade", Pnl]:
         """Take a closed quantity out of the trade's cost, and return the trade and the gain, before fees.
 
-        What has no known cost, or no `price`, is returned as uncosted.
+        What has no known cost, or no `price`, is returned as uncosted. `entry` is the average entry when the quantity
+        was closed, in case the trade has been added to since.
         """
         matched = min(quantity, self.costed)
         after = replace(self, costed=self.costed - matched)
         if price is None:
             return after, Pnl(uncosted=quantity)
-        return after, Pnl(gain=self.side.sign * (price - self.entry) * matched, uncosted=quantity - matched)
+        if entry is None or entry == self.entry or not after.costed:
+            entry = self.entry
+        else:
+            after = replace(after, entry=(self.costed * self.entry - matched * entry) / after.costed)
+        return after, Pnl(gain=self.side.sign * (price - entry) * matched, uncosted=quantity - matched)
 
     def as_position(self) -> Position:
         """Return the trade as an unleveraged position, which is how a spot trade is shown and closed."""

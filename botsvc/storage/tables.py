@@ -329,6 +329,7 @@ trade_fills = Table(
     Column("trade_id", Id, ForeignKey("trades.id")),
     Column("quantity", Amount, nullable=False),
     Column("opens", Boolean, nullable=False),
+    Column("entry", Amount),
     sqlite_autoincrement=True,
 )
 

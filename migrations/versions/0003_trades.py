@@ -427,6 +427,7 @@ def _create_tables() -> None:
         *reference("trade_fills", "trade_id", "trades", nullable=True),
         *texts("quantity"),
         sa.Column("opens", sa.Boolean(), nullable=False),
+        sa.Column("entry", sa.Text(), nullable=True),
     )
     op.create_index(op.f("ix_trade_fills_order_id"), "trade_fills", ["order_id"])
     create(

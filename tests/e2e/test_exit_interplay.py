@@ -168,15 +168,29 @@ async def test_stop_given_as_a_percentage_follows_a_fill_that_is_far_from_the_pl
 
 
 async def test_entry_in_a_hollow_book_does_not_make_a_later_one_look_usual(idle_world):
+    idle_world.exchanges["bitdax"].pull_side("BTCUSDT", "ask", 64200)
     desk = await open_desk(idle_world, "bitdax")
-    desk.sim.pull_side("BTCUSDT", "ask", 64200)
-    await desk.watch()
     await desk.hook_enters(stop_loss="58000")
     desk.sim.restore_book("BTCUSDT")
     desk.sim.stray_print("BTCUSDT", 60000)
     desk.sim.pull_side("BTCUSDT", "bid", 55800)
     await desk.watch()
     assert not desk.sales
+
+
+async def test_trade_that_grew_shrank_and_was_liquidated_between_two_reads_ends(idle_world, user):
+    desk = await open_desk(idle_world, "cobidex.P", sweep_seconds=600)
+    await desk.hook_enters(stop_loss="20000")
+    await desk.watch()
+    await idle_world.stop()
+    desk.buy_by_hand("0.1")
+    desk.sell_by_hand("0.1")
+    desk.price(25000)
+    desk.price(60000)
+    assert desk.held == 0
+    await idle_world.start()
+    await user.expect("long 0.1 BTC", "liquidated")
+    assert not idle_world.query("select 1 from trades where closed_at is null")
 
 
 async def test_delayed_limit_close_that_a_later_close_displaces_is_told_as_not_placed(idle_world, user):

@@ -13,7 +13,7 @@ from botsvc.domain.exit_plans import size_exit, smallest_order
 from botsvc.domain.job_base import OrderSource
 from botsvc.domain.markets import Market, Pair, Side
 from botsvc.domain.orders import Order, OrderOrigin, OrderStatus, OrderType
-from botsvc.domain.savings import Savings
+from botsvc.domain.savings import Savings, unreported_fee_rate
 from botsvc.domain.trades import Trade
 
 NOW = datetime(2026, 1, 1, tzinfo=UTC)
@@ -81,3 +81,15 @@ def test_fill_that_a_count_has_already_shown_is_not_counted_twice():
     assert counted.before_late_fill("BTC", NOW - timedelta(seconds=30)).of("BTC") == 5
     assert counted.before_late_fill("BTC", NOW + timedelta(hours=1)).of("BTC") == 6
     assert counted.before_late_fill("ETH", NOW).of("BTC") == 6
+
+
+def test_sale_that_is_priced_late_is_set_against_the_entry_of_its_time():
+    added_to = spot_trade(1, "chat", 1).with_cost(Decimal(1), Decimal(100)).with_cost(Decimal(1), Decimal(200))
+    left, result = added_to.realise(Decimal(1), Decimal(110), entry=Decimal(100))
+    assert (result.gain, left.entry) == (10, 200)
+
+
+def test_fee_that_the_balance_shows_a_little_short_is_rounded_up():
+    bought = replace(spot_trade(1, "chat", 1), unknown_fee_on=Decimal(1))
+    for balance in ("5.999", "5.99905", "5.998999999"):
+        assert unreported_fee_rate([bought], Decimal(5), Decimal(balance)) == Decimal("0.001")

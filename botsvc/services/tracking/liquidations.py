@@ -14,14 +14,15 @@ from sqlalchemy import Connection
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.events import ExitOutcome, LossCause, PositionLost
 from botsvc.domain.liquidation import isolated_risk
-from botsvc.domain.markets import Pair, Side
+from botsvc.domain.markets import MarketKind, Pair, Side
 from botsvc.domain.orders import Order
-from botsvc.domain.trades import TradeResult, result_of, share_out, total_quantity
+from botsvc.domain.trades import Trade, TradeResult, result_of, share_out, total_quantity
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.market_data.mark_prices import MarkFeeds
+from botsvc.services.tracking.follow_ups import expect_position
 from botsvc.services.tracking.trade_book import TradeBook
-from botsvc.storage.repositories import emulated_stops, orders, outbox, positions, trades
+from botsvc.storage.repositories import emulated_stops, fills, orders, outbox, positions, trades
 from botsvc.storage.repositories.positions import StoredPosition
 
 # A position that vanishes this far along the way to liquidation, with no closing order, was probably liquidated.
@@ -41,6 +42,8 @@ class LiquidationDetector:
         Call it after the order tracker has caught up with the exchange. `read_at` is when its positions were read: one
         has vanished only if reads some seconds apart agree on that.
         """
+        if not account_conn.nets_positions and await self._context.db.read(_trades_with_no_position, account_conn):
+            await self._context.db.write(_expect_positions, account_conn, self._context.clock())
         gone, liquidations = await self._context.db.read(_unresolved, account_conn)
         if not gone and not liquidations:
             return False
@@ -88,6 +91,26 @@ def _unresolved(
         liquidations[order.pair, order.side.opposite].append(order)
     all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind)
     return [stored for stored in all_stored if stored.gone_at], liquidations
+
+
+def _trades_with_no_position(connection: Connection, account_conn: AccountConnection) -> list[Trade]:
+    """Return the open trades on perpetuals for which no position is stored, whether open or gone."""
+    if account_conn.kind is not MarketKind.PERPETUAL:
+        return []
+    own = trades.open_on(connection, account_conn.account_id, account_conn.kind)
+    all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind) if own else []
+    return [trade for trade in own if not any(trade.is_part_of(each.position.ref) for each in all_stored)]
+
+
+def _expect_positions(connection: Connection, account_conn: AccountConnection, now: datetime) -> None:
+    """Store a gone position for the trades that have none, as when several things happened between two reads."""
+    orphans = _trades_with_no_position(connection, account_conn)
+    newest_fill_id = fills.newest_id(connection, now + timedelta(days=1))
+    for pair, side in dict.fromkeys((trade.pair, trade.side) for trade in orphans):
+        filled = orders.latest_filled(connection, account_conn.account_id, pair, side, before=None)
+        if entry := next((order for order in filled if order.is_entry), None):
+            quantity = total_quantity(trade for trade in orphans if (trade.pair, trade.side) == (pair, side))
+            expect_position(connection, entry, quantity, newest_fill_id, now)
 
 
 def _liquidated_position(all_stored: Sequence[StoredPosition], pair: Pair, side: Side) -> StoredPosition | None:

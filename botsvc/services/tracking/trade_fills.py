@@ -117,7 +117,8 @@ class _OrderBooking:
             for trade, part in reductions(order, left, self._at, candidates, savings, added):
                 if trade:
                     self._trades[trade.id] = replace(trade, quantity=trade.quantity - part, coin_fees=ZERO)
-                    shares.append(FillShare(order.id, fill_id, trade.id, part, opens=False))
+                    entry = trade.entry if order.priced < order.filled and trade.costed >= trade.quantity else None
+                    shares.append(FillShare(order.id, fill_id, trade.id, part, opens=False, entry=entry))
                     left -= part
         if left and order.is_entry:
             shares.append(FillShare(order.id, fill_id, self._add_to_trade(left).id, left, opens=True))
@@ -172,7 +173,7 @@ class _OrderBooking:
             else:
                 # Coins that were bought with another currency have no cost in this one.
                 is_same_market = trade.pair == self._order.pair
-                self._trades[trade.id], result = trade.realise(quantity, price if is_same_market else None)
+                self._trades[trade.id], result = trade.realise(quantity, price if is_same_market else None, share.entry)
                 self._add_result(trade.id, result)
 
     def _apply_fee(self, lacked_fee: set[int | None]) -> None:

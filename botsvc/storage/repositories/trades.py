@@ -38,6 +38,8 @@ class FillShare:
     trade_id: int | None
     quantity: Decimal
     opens: bool
+    # For a part that reduced a trade before its price was known: the trade's average entry at the time.
+    entry: Decimal | None = None
 
 
 def get(connection: Connection, trade_id: int) -> Trade:
@@ -91,7 +93,7 @@ def add_share(connection: Connection, account_id: int, share: FillShare) -> None
 def shares_of(connection: Connection, order_id: int) -> list[FillShare]:
     """Return the shares of all of an order's fills, oldest first."""
     return [
-        FillShare(row.order_id, row.fill_id, row.trade_id, row.quantity, row.opens)
+        FillShare(row.order_id, row.fill_id, row.trade_id, row.quantity, row.opens, row.entry)
         for row in _SHARES.rows(connection, order_id_=order_id)
     ]
 
