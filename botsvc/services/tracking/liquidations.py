@@ -42,7 +42,7 @@ class LiquidationDetector:
         Call it after the order tracker has caught up with the exchange. `read_at` is when its positions were read: one
         has vanished only if reads some seconds apart agree on that.
         """
-        if not account_conn.nets_positions and await self._context.db.read(_trades_with_no_position, account_conn):
+        if account_conn.is_leveraged and any(await self._context.db.read(_trades_with_no_position, account_conn)):
             await self._context.db.write(_expect_positions, account_conn, self._context.clock())
         gone, liquidations = await self._context.db.read(_unresolved, account_conn)
         if not gone and not liquidations:
@@ -94,8 +94,8 @@ def _unresolved(
 
 
 def _trades_with_no_position(connection: Connection, account_conn: AccountConnection) -> list[Trade]:
-    """Return the open trades on perpetuals for which no position is stored, whether open or gone."""
-    if account_conn.kind is not MarketKind.PERPETUAL:
+    """Return the open trades for which no position is stored, open or gone, where a liquidation leaves no order."""
+    if account_conn.kind is not MarketKind.PERPETUAL or account_conn.nets_positions:
         return []
     own = trades.open_on(connection, account_conn.account_id, account_conn.kind)
     all_stored = positions.of_account(connection, account_conn.account_id, account_conn.kind) if own else []
