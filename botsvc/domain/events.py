@@ -131,6 +131,8 @@ class ExitEnded:
     left: Decimal
     since: datetime
     detail: str | None = None
+    # The note of the alert that began the exit.
+    note: str | None = None
 
 
 @dataclass(frozen=True)
@@ -172,6 +174,7 @@ class SignalRemark:
     remark: str
     # None when the remark is about the alert as a whole.
     account: AccountLabel | None = None
+    note: str | None = None
 
 
 @dataclass(frozen=True)

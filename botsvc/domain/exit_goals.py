@@ -61,6 +61,8 @@ class ExitGoal:
     # The number of orders sent, and how many of them ended unfilled. Each of those widens the bound by a step.
     attempts: int = 0
     unfilled: int = 0
+    # How many of the orders that were sent for this very goal have filled something, or still may.
+    standing_orders: int = 0
     # How often the user was told that the exit is delayed, and when last.
     notices: int = 0
     notified_at: datetime | None = None

@@ -39,6 +39,8 @@ class ExecuteSignal(BaseJob):
     approved: bool = False
     # Whether this is the second half of a reversal, which may open once nothing is left to close.
     after_close: bool = False
+    # The other owners' positions, as they were when the user was asked whether the hook may take them over.
+    takes_over: tuple[Position, ...] = ()
 
     is_order = True
 

@@ -42,6 +42,8 @@ class Savings:
     # Whether all balances have been read once. A coin that is not listed then has no savings.
     is_complete: bool = False
     corrections: dict[str, Correction] = field(default_factory=dict)
+    # The coins for which a fee was estimated since their last count. Their balance cannot show the next fee.
+    estimated: tuple[str, ...] = ()
 
     def of(self, coin: str) -> Decimal | None:
         return self.coins.get(coin, ZERO if self.is_complete else None)

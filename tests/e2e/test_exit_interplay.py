@@ -193,6 +193,32 @@ async def test_trade_that_grew_shrank_and_was_liquidated_between_two_reads_ends(
     assert not idle_world.query("select 1 from trades where closed_at is null")
 
 
+async def test_takeover_is_asked_about_again_if_the_position_has_grown_since_the_offer(idle_world, user):
+    desk = await open_desk(idle_world, "cobidex.P")
+    desk.buy_by_hand("0.02")
+    await desk.watch()
+    await desk.alert(action="close")
+    offer = await user.expect("takes it over", "0.02")
+    desk.buy_by_hand("0.05")
+    await desk.watch()
+    await user.tap(offer, "Confirm")
+    await user.tap(await user.expect("takes it over", "0.07"), "Confirm")
+    await desk.until_flat()
+    assert len(desk.sales) == 1
+
+
+async def test_every_alert_whose_exit_got_no_order_of_its_own_is_answered(idle_world, user):
+    desk = await open_desk(idle_world, "coindcx")
+    await desk.hook_enters()
+    desk.sim.fail("balances", Fault.ERROR_BEFORE, None)
+    await desk.alert(action="close", quantity="0.02", note="first")
+    await desk.alert(position="0.05", note="second")
+    await user.expect("part of another exit", "first")
+    await desk.alert(position="0.1", note="third")
+    await user.expect("A later alert keeps the position", "second")
+    assert not desk.sales
+
+
 async def test_delayed_limit_close_that_a_later_close_displaces_is_told_as_not_placed(idle_world, user):
     desk = await open_desk(idle_world, "cobidex.P")
     await desk.hook_enters()

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 
 from botsvc.domain.amounts import ZERO, exact, round_down
 from botsvc.domain.errors import Refusal
-from botsvc.domain.events import ExitOutcome, OrderDenied
+from botsvc.domain.events import ExitOutcome
 from botsvc.domain.exit_goals import ExitReason
 from botsvc.domain.exit_plans import meeting_minimum, size_exit, smallest_order
 from botsvc.domain.markets import MarketKind
@@ -177,12 +177,8 @@ class ExitAttempts:
 
     def _end(self, connection: Connection, exit_: CurrentExit, outcome: ExitOutcome, detail: str | None) -> None:
         """End the goals without an order. A trade that was to be closed whole, and is too small for that, ends too."""
-        book, goal = TradeBook.of(connection, self._context, exit_.account_conn), exit_.goal
-        unchanged = exit_.unchanged_trades(connection)
-        if unchanged and outcome is ExitOutcome.WITHDRAWN and not goal.notices:
-            asked, is_rescue = f"close {exact(exit_.wanted)} of the {exit_.ref}", goal.reason is ExitReason.RESCUE
-            book.notify(OrderDenied(book.label, asked, detail or "", False, is_order=False, automatic=is_rescue))
-        for trade in unchanged:
+        book = TradeBook.of(connection, self._context, exit_.account_conn)
+        for trade in exit_.unchanged_trades(connection):
             is_left_over = outcome in (ExitOutcome.DONE, ExitOutcome.DUST) and not trade.kept
             trade = book.end_goal(trade, outcome, detail)
             if is_left_over and trade.pair.kind is MarketKind.SPOT:
@@ -204,7 +200,7 @@ class ExitAttempts:
             # A part that grew, so as to leave no dust, stays grown for any further attempt.
             down_to = min(goal.down_to, trade.quantity - aim.shares.get(trade.id, ZERO))
             goal = replace(goal, down_to=down_to, attempts=goal.attempts + 1, price=believable or goal.price)
-            book.save(replace(trade, goal=goal))
+            book.save(replace(trade, goal=replace(goal, standing_orders=goal.standing_orders + 1)))
         job_id = orders.id_if_kept(connection, exit_.goal.job_id)
         return orders.add(connection, replace(draft, job_id=job_id, trace=exit_.goal.trace, trade_id=unchanged[0].id))
 

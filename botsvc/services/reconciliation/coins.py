@@ -138,7 +138,7 @@ class CoinCounter:
         )
         known = balances.keys() | records.savings.coins.keys() | {trade.pair.base for trade in records.trades}
         saved: dict[str, Decimal | None] = {}
-        counts = {}
+        counts, estimated = {}, set(records.savings.estimated)
         for coin in {to_sell} if to_sell else known | {order.pair.base for order in records.in_flight}:
             own, saved[coin] = records.of(coin)
             in_flight = [order for order in records.in_flight + before.in_flight if order.pair.base == coin]
@@ -152,9 +152,13 @@ class CoinCounter:
                 book, coin, ZERO if is_fee else missing, own, balances, is_caught_up
             )
             if is_believed or in_flight:
-                rate = unreported_fee_rate(own, saved[coin], balance.total)
+                rate = unreported_fee_rate(own, None if coin in estimated else saved[coin], balance.total)
+                has_fee = any(trade.unknown_fee_on for trade in own)
                 own = [_after_fee(book, trade, rate) for trade in own]
+                if has_fee and missing_coins(own, saved[coin], balance.total):
+                    estimated.add(coin)
             if is_believed:
+                estimated.discard(coin)
                 own = _shrink_to(book, own, balance.total)
                 saved[coin] = balance.total - total_quantity(own)
             # Another trade's sale may already have left the balance.
@@ -164,7 +168,9 @@ class CoinCounter:
         savings = records.savings
         for coin, quantity in saved.items():
             savings = savings.counted(coin, quantity, book.now)
-        savings = replace(savings, is_complete=savings.is_complete or to_sell is None)
+        savings = replace(
+            savings, is_complete=savings.is_complete or to_sell is None, estimated=tuple(sorted(estimated))
+        )
         if savings != records.savings:
             trades.set_savings(connection, book.account_id, savings)
         return counts

@@ -126,8 +126,10 @@ def advance_exit(book: TradeBook, before: Order, after: Order) -> None:
             book.end_goal(trade, ExitOutcome.CANCELLED)
         elif goal.rests and before.state not in RESTING and after.exchange_id:
             book.end_goal(trade, ExitOutcome.DONE)
-        elif after.state is OrderStatus.CANCELLED:
-            book.save(replace(trade, goal=replace(goal, unfilled=goal.unfilled + 1)))
+        elif after.state not in LIVE:
+            unfilled = goal.unfilled + (after.state is OrderStatus.CANCELLED)
+            standing = max(0, goal.standing_orders - (not after.filled))
+            book.save(replace(trade, goal=replace(goal, unfilled=unfilled, standing_orders=standing)))
 
 
 def take_users_word(book: TradeBook, order: Order) -> None:

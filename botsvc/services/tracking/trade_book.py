@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from botsvc.domain.accounts import AccountLabel
 from botsvc.domain.amounts import ZERO, exact
-from botsvc.domain.events import Event, ExitEnded, ExitOutcome, OrderDenied
+from botsvc.domain.events import Event, ExitEnded, ExitOutcome, OrderDenied, SignalRemark
 from botsvc.domain.exit_goals import ExitGoal, ExitReason, stronger_goal
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import LIVE, Order
@@ -85,14 +85,19 @@ class TradeBook:
             orders.request_cancel(self.connection, entries, self.now)
         stronger = stronger_goal(trade.goal, goal)
         for each in filter(None, (trade.goal, goal)):
-            if each.rests and stronger.down_to and (each.limit, each.down_to) != (stronger.limit, stronger.down_to):
-                self._notify_limit_close_dropped(trade, each)
+            if (each.source, each.job_id, each.set_at) != (stronger.source, stronger.job_id, stronger.set_at):
+                self._notify_displaced(trade, each, stronger)
         return self.save(replace(trade, goal=stronger))
 
-    def _notify_limit_close_dropped(self, trade: Trade, goal: ExitGoal) -> None:
-        asked = f"close {exact(trade.quantity - goal.down_to)} of the {trade.ref} at {exact(goal.limit or ZERO)}"
-        cause = "Another exit of this trade went ahead of it. Send it again if you still want it."
-        self.notify(OrderDenied(self.label, asked, cause, False, goal.source.hook_name))
+    def _notify_displaced(self, trade: Trade, goal: ExitGoal, stronger: ExitGoal) -> None:
+        """Tell the user of an alert's close that another exit has taken the place of, before it had an order."""
+        source, asked = goal.source, _describe(trade, goal)
+        if goal.rests and stronger.down_to:
+            cause = "Another exit of this trade went ahead of it. Send it again if you still want it."
+            self.notify(OrderDenied(self.label, asked, cause, False, source.hook_name, source.note))
+        elif goal.reason is ExitReason.CLOSE and source.hook_name and not goal.standing_orders:
+            remark = "It is now part of another exit of this trade."
+            self.notify(SignalRemark(source.hook_name, asked, remark, self.label, source.note))
 
     def cancel_excess_closes(self, trade: Trade, reduced_by: Order) -> None:
         """Cancel the limit closes that a trade has become too small for, if they could close what is not its own."""
@@ -109,7 +114,8 @@ class TradeBook:
     def end_goal(self, trade: Trade, outcome: ExitOutcome, detail: str | None = None) -> Trade:
         """Remove a trade's goal, and cancel the orders that were sent for it.
 
-        The user is notified of dust, of the end of an exit that was delayed, and of a close that needed no order.
+        The user is notified of dust, of the end of an exit that was delayed or called off, and of a close that needed
+        no order.
         """
         goal = trade.goal
         assert goal is not None
@@ -119,15 +125,22 @@ class TradeBook:
         attempts = [order for order in self.exit_orders(trade) if order.is_exit_attempt and order.trade_id == trade.id]
         orders.request_cancel(self.connection, attempts, self.now)
         if outcome is ExitOutcome.DUST or (goal.notices and outcome is not ExitOutcome.CANCELLED):
-            event = ExitEnded(self.label, trade.ref, goal.reason, outcome, trade.to_exit, goal.set_at, detail)
+            note = goal.source.note
+            event = ExitEnded(self.label, trade.ref, goal.reason, outcome, trade.to_exit, goal.set_at, detail, note)
             outbox.add_replacing(self.connection, self.user_id, event, self.now, exit_subject(trade))
-        elif outcome is ExitOutcome.DONE and goal.reason is ExitReason.CLOSE and not goal.attempts:
-            asked, cause = f"close the {trade.ref}", "There is nothing to close. It was already closed some other way."
-            self.notify(OrderDenied(self.label, asked, cause, False, goal.source.hook_name, is_order=False))
+        elif outcome is ExitOutcome.WITHDRAWN:
+            self._notify_not_done(goal, _describe(trade, goal), detail or "")
+        elif outcome is ExitOutcome.DONE and goal.reason is ExitReason.CLOSE and not goal.standing_orders:
+            cause = "There is nothing to close. It was already closed some other way."
+            self._notify_not_done(goal, f"close the {trade.ref}", cause)
         announce(self.connection, Topic.EXITS, self.account_id)
         # Its remaining stops are watched again.
         announce(self.connection, Topic.GUARD, self.account_id)
         return self.save(replace(trade, goal=None))
+
+    def _notify_not_done(self, goal: ExitGoal, asked: str, cause: str) -> None:
+        event = OrderDenied(self.label, asked, cause, False, goal.source.hook_name, goal.source.note, is_order=False)
+        self.notify(replace(event, automatic=goal.reason is ExitReason.RESCUE))
 
     def add_result(self, trade: Trade, result: Pnl, at: datetime) -> Trade:
         """Add a result to the account's profit and loss, and return the trade with it added, not yet saved."""
@@ -183,6 +196,11 @@ class TradeBook:
             unknown_fee_on = taker.unknown_fee_on + trade.unknown_fee_on
             self.save(replace(taker, quantity=taker.quantity + trade.quantity, unknown_fee_on=unknown_fee_on))
             self.save(replace(trade, quantity=ZERO, costed=ZERO, goal=None))
+
+
+def _describe(trade: Trade, goal: ExitGoal) -> str:
+    at = f" at {exact(goal.limit)}" if goal.limit else ""
+    return f"close {exact(trade.quantity - goal.down_to)} of the {trade.ref}{at}"
 
 
 def exit_subject(trade: Trade) -> str:

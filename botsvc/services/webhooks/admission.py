@@ -180,7 +180,7 @@ def _drop_superseded(connection: Connection, incoming: IncomingAlert, alert: Ale
         if effective:
             current.append(effective)
         if remark:
-            incoming.notify(connection, SignalRemark(hook.name, str(signal), remark))
+            incoming.notify(connection, SignalRemark(hook.name, str(signal), remark, note=signal.note))
     return current
 
 

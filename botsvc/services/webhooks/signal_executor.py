@@ -85,9 +85,9 @@ class SignalExecutor:
             payload = replace(payload, no_entry=payload.no_entry or _TOO_LATE)
             check = replace(check, new_stops=None, replaces_exit_of=None)
         if reason := self._reason_to_ask(job, payload, check):
-            await self._db.write(
-                self._offer, account_conn, job, payload, reason, await self._build_preview(account_conn, payload, check)
-            )
+            preview = await self._build_preview(account_conn, payload, check)
+            offered = replace(payload, takes_over=tuple(check.foreign))
+            await self._db.write(self._offer, account_conn, job, offered, reason, preview)
             return None
         if check.foreign or check.replaces_exit_of:
             await self._db.write(self._take_charge, account_conn, payload, check)
@@ -151,7 +151,11 @@ class SignalExecutor:
 
     async def offer_again(self, user_id: int, account_id: int, payload: ExecuteSignal) -> SignalOffered:
         """Replace an expired offer with a fresh preview and a new confirmation."""
-        signal_preview = await self.preview(account_id, payload)
+        account_conn = await self._account_conns.get(account_id, payload.signal.market.kind)
+        check = await self._position_checker.check(account_conn, payload)
+        signal_preview = await self._build_preview(account_conn, payload, check)
+        # A takeover that the first offer did not speak of is asked about once this is confirmed.
+        payload = replace(payload, takes_over=tuple(check.foreign)) if payload.takes_over else payload
         ticket_id = await self._db.write(confirmations.add, user_id, account_id, payload, self._context.clock())
         return SignalOffered(ticket_id, "This is how it stands now.", signal_preview)
 
@@ -166,7 +170,7 @@ class SignalExecutor:
             or check.replaces_exit_of
             or (decision.opens and not payload.no_entry)
         )
-        if payload.approved or payload.after_close or not acts:
+        if (payload.approved and _is_as_offered(payload, check)) or payload.after_close or not acts:
             return None
         if check.foreign:
             ownership = (
@@ -271,7 +275,7 @@ class SignalExecutor:
             outbox.add(
                 connection,
                 account_conn.user_id,
-                SignalRemark(payload.hook_name, str(payload.signal), remark, account_conn.label),
+                SignalRemark(payload.hook_name, str(payload.signal), remark, account_conn.label, payload.signal.note),
                 self._context.clock(),
             )
         return finished
@@ -303,6 +307,17 @@ class SignalExecutor:
             opens,
             tuple(filter(None, remarks)),
         )
+
+
+def _is_as_offered(payload: ExecuteSignal, check: PositionCheck) -> bool:
+    """Return whether the signal would take over no more than the user was asked about."""
+    return all(
+        any(
+            (each.ref, each.entry) == (now.ref, now.entry) and each.quantity >= now.quantity
+            for each in payload.takes_over
+        )
+        for now in check.foreign
+    )
 
 
 def _sells_spot(payload: ExecuteSignal, check: PositionCheck) -> bool:

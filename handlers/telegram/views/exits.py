@@ -4,7 +4,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Literal
 
-from aiogram.utils.formatting import Bold, Text
+from aiogram.utils.formatting import Bold, Italic, Text
 
 from botsvc.common.clock import to_millis
 from botsvc.domain.accounts import AccountLabel
@@ -67,7 +67,7 @@ def ended(event: ExitEnded) -> Screen:
             phrases.headline("ℹ️", f"The delayed {name} is called off", f"you still hold {held}"),
             event.detail or "",
         ]
-    return Screen([*filter(None, lines), _footer(ref, event.account)])
+    return Screen([*filter(None, lines), _footer(ref, event.account), *([Italic(event.note)] if event.note else [])])
 
 
 def buttons(trade_id: int, set_at: datetime, ref: PositionRef, *, is_bounded: bool, prefix: str = "") -> Row:

@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from aiogram.utils.formatting import Bold, Code, Text, as_list
+from aiogram.utils.formatting import Bold, Code, Italic, Text, as_list
 
 from botsvc.domain import events
 from botsvc.domain.accounts import Health
@@ -43,9 +43,8 @@ def render_event(event: events.Event | None, times: int) -> Screen:
             return previews.offer(event)
         case events.SignalRemark():
             account_prefix = f"{phrases.account(event.account)} · " if event.account else ""
-            return Screen(
-                [phrases.headline("ℹ️", "Alert", event.asked), event.remark, f"{account_prefix}hook {event.hook_name}"]
-            )
+            footer, note = f"{account_prefix}hook {event.hook_name}", [Italic(event.note)] if event.note else []
+            return Screen([phrases.headline("ℹ️", "Alert", event.asked), event.remark, footer, *note])
         case events.AlertForwarded():
             return Screen([phrases.headline("📣", f"Hook {event.hook_name}", event.text or "(an empty alert)")])
         case events.StopsRemoved():

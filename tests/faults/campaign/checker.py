@@ -29,7 +29,7 @@ _STATES = {"open": ("open", "part_filled")}
 _UNCERTAIN = ("unknown", "not_placed")
 _TRIGGERS = ("stop_loss", "take_profit")
 _FILL = ("✅ Filled", "🔹 Partly filled", "🛑 Stop-loss hit", "🎯 Take-profit hit")
-_NO_ORDER = ("⛔", "❓ Unknown", "ℹ️ Alert", "❔")
+_NO_ORDER = ("⛔", "❓ Unknown", "ℹ️ Alert", "❔", "⚠️ Too small", "ℹ️ The delayed", "✅ The delayed")
 _LOSS = ("💥", "❓ Position gone")
 
 
