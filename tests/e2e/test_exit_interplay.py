@@ -201,8 +201,8 @@ async def test_takeover_is_asked_about_again_if_the_position_has_grown_since_the
     offer = await user.expect("takes it over", "0.02")
     desk.buy_by_hand("0.05")
     await desk.watch()
-    await user.tap(offer, "Confirm")
-    await user.tap(await user.expect("takes it over", "0.07"), "Confirm")
+    await user.tap("Confirm", offer)
+    await user.tap("Confirm", await user.expect("takes it over", "0.07"))
     await desk.until_flat()
     assert len(desk.sales) == 1
 
@@ -242,14 +242,14 @@ async def test_stop_on_a_perpetual_cancels_its_trades_resting_entries(idle_world
 
 
 async def test_position_left_out_of_a_reply_just_after_a_partial_close_is_not_called_gone(idle_world, user):
-    desk = await open_desk(idle_world, "cobidex.P", explain_seconds=1)
+    desk = await open_desk(idle_world, "cobidex.P", explain_seconds=2)
     await desk.hook_enters(stop_loss="58000")
     await desk.watch()
     await desk.alert(action="close", percent="50")
     await until(lambda: idle_world.query("select 1 from positions where position like ?", '%"0.05%'))
-    # A poll asks for them twice, and only one of the two reads is for the positions.
-    desk.sim.perps.hide_positions(2)
+    desk.sim.perps.hide_positions(1000)
     await until(lambda: idle_world.query("select 1 from positions where gone_at is not null"))
+    desk.sim.perps.hide_positions(0)
     await until(lambda: not idle_world.query("select 1 from positions where gone_at is not null"))
     desk.price(57000)
     await desk.until_flat()
