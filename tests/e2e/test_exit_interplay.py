@@ -201,8 +201,8 @@ async def test_takeover_is_asked_about_again_if_the_position_has_grown_since_the
     offer = await user.expect("takes it over", "0.02")
     desk.buy_by_hand("0.05")
     await desk.watch()
-    await user.tap("Confirm", offer)
-    await user.tap("Confirm", await user.expect("takes it over", "0.07"))
+    user.tap("Confirm", offer)
+    user.tap("Confirm", await user.expect("takes it over", "0.07"))
     await desk.until_flat()
     assert len(desk.sales) == 1
 

@@ -38,7 +38,14 @@ def check_triggers(holdings, record, purpose_of, findings):
             was_reached = _was_stop_reached if purpose == "stop_loss" else _was_target_reached
             if not any(was_reached(holding.sign, entry, sale, history) for entry in sale.entries if entry.intent):
                 notes = " ".join(dict.fromkeys(entry.intent.note for entry in sale.entries if entry.intent))
-                findings.violations[Violation.FALSE_STOP].append(f"{purpose} {placed}, after entries {notes}")
+                # The exchange judges its own stop's cross, and cancels that stop once its position is flat.
+                is_inherited = placed.is_exchange_stop and all(
+                    placed.order.created_at < entry.intent.sent_at for entry in sale.entries if entry.intent
+                )
+                cases = (
+                    findings.limits[KnownLimit.INHERITED] if is_inherited else findings.violations[Violation.FALSE_STOP]
+                )
+                cases.append(f"{purpose} {placed}, after entries {notes}")
 
 
 def _was_stop_reached(sign, entry, sale, history):

@@ -35,6 +35,7 @@ class KnownLimit(StrEnum):
     UNFOUND = "orders that were told as unknown, and were cancelled unfilled before a look could find them"
     IN_PARTS = "liquidations on Cobidex, which reports none, that were told in parts, or summed with a part of another"
     RACED = "exits that sold too much, because someone else changed the position as they were on their way"
+    INHERITED = "stops on the exchange that stayed on a shared position, and closed a hook's later entry with it"
     UNPRICED = "partly filled orders still open on BitDAX, which gives a price only when an order ends"
 
 
