@@ -81,6 +81,21 @@ async def test_selling_the_coins_by_hand_ends_their_stop_and_says_so(world, user
     assert stop_price(world) == []
 
 
+async def test_selling_the_coins_before_the_balance_shows_their_fee_ends_their_stop_and_says_so(world, user, bitdax):
+    await trade(user, "/buy ETHUSDT 1 @ 2400 sl 2%")
+    await user.expect("Placed")
+    bitdax.sim.fail("balances", Fault.ERROR_BEFORE, times=None)
+    bitdax.sim.fill(bitdax.orders[0])
+    await user.expect("Held by me")
+    bitdax.sim.place_elsewhere(bitdax.account, "ETHUSDT", "sell", bitdax.account.totals["ETH"], 2400)
+    await user.expect("sold 0.999 ETH")
+    assert len(stop_price(world)) == 1
+    bitdax.sim.heal()
+    await user.expect("I no longer hold its stops")
+    await world.settle(bitdax)
+    assert (stop_price(world), count_told(user, "I no longer hold its stops")) == ([], 1)
+
+
 async def test_spot_stop_is_removed_only_by_its_owner_after_a_confirmation(world, user, coindcx):
     await trade(user, "/buy ETHUSDT 1 sl 2%")
     await user.expect("Held by me")

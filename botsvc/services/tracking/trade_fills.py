@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from botsvc.domain.allocation import reductions
 from botsvc.domain.amounts import ONE, ZERO, round_down
+from botsvc.domain.events import StopsRemoved
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import RESTING, Order, OrderOrigin
 from botsvc.domain.pnl import Pnl
@@ -229,7 +230,8 @@ class _OrderBooking:
             pnl.add(self._connection, order.account_id, order.pair, hook_of(owner_of(order)), self._at, result)
 
     def _loses_stops(self, trade: Trade) -> bool:
-        is_sold_by_another = trade.pair.kind is MarketKind.SPOT and trade.ref != self._order.position
+        order = self._order
+        is_sold_by_another = trade.pair.kind is MarketKind.SPOT and not order.is_entry and trade.ref != order.position
         return is_sold_by_another and not trade.quantity and bool(emulated_stops.of_trade(self._connection, trade))
 
     def _save(self, trade: Trade) -> Trade:
@@ -247,6 +249,9 @@ def pay_coin_fee(book: TradeBook, trade: Trade, coins: Decimal, bought: Decimal,
     """Return a spot trade, not yet saved, less the `coins` that were taken as the fee on a quantity `bought`."""
     # The fee counts in full, also when the trade has sold those coins already.
     trade, coins = book.add_result(trade, Pnl(fees=coins * trade.entry), at), min(coins, trade.quantity)
+    # The user sold all the coins that there were before the fee was known, so the trade only ends now.
+    if 0 < coins == trade.quantity and not trade.goal and emulated_stops.of_trade(book.connection, trade):
+        book.notify(StopsRemoved(book.label, trade.ref))
     return replace(
         trade,
         quantity=trade.quantity - coins,
