@@ -53,10 +53,14 @@ class Savings:
         before = self.of(coin)
         return self if before is None else replace(self, coins=self.coins | {coin: max(ZERO, before + quantity)})
 
-    def counted(self, coin: str, quantity: Decimal | None, now: datetime) -> "Savings":
-        """Return the savings with a coin's quantity as a balance has shown it, and remember the difference."""
+    def counted(self, coin: str, quantity: Decimal | None, now: datetime, fee_on: Decimal = ZERO) -> "Savings":
+        """Return the savings with a coin's quantity as a balance has shown it, and remember the difference.
+
+        `fee_on` is the quantity bought whose fee was worked out from the same balance. What a fee that was taken too
+        high adds to the savings is not remembered, since undoing it would make the next fee look too low.
+        """
         before, corrections = self.of(coin), self.corrections
-        if before is not None and quantity is not None and quantity != before:
+        if before is not None and quantity is not None and not 0 <= quantity - before <= fee_on * _ASSUMED_FEE_RATE:
             earlier = corrections.get(coin)
             so_far = earlier.quantity if earlier and now - earlier.at < _REPORT_LAG else ZERO
             corrections = corrections | {coin: Correction(so_far + quantity - before, now)}

@@ -232,3 +232,28 @@ async def test_exit_is_not_called_done_on_a_reply_that_lists_no_positions(idle_w
     await desk.alert(action="close")
     await desk.until_flat()
     await user.expect("closed long 0.1 BTC", "on this trade")
+
+
+async def test_fee_that_was_rounded_up_does_not_lower_the_next_one_and_cost_savings(world, user, bitdax):
+    async def fill_unseen_by_the_balance(order, withdrawn=0):
+        bitdax.sim.fail("balances", Fault.ERROR_BEFORE, times=None)
+        bitdax.sim.fill(order)
+        bitdax.account.totals["BTC"] -= withdrawn
+        await user.expect("Filled")
+        bitdax.sim.heal()
+        await until(lambda: not any(Decimal(each) for (each,) in world.query("select unknown_fee_on from trades")))
+
+    hook = await world.hook()
+    await trade(user, "/buy BTCUSDT 0.02 @ 50000")
+    await user.expect("Placed")
+    await world.fire(hook, "buy BTCUSDT 0.01 @ 50000")
+    await user.expect("Placed: buy 0.01")
+    await world.settle(bitdax)
+    chats, hooks = bitdax.orders
+    # The withdrawal makes the first fee look like 0.11%, which is rounded up to 0.125%.
+    await fill_unseen_by_the_balance(chats, withdrawn=Decimal("0.000002"))
+    others = bitdax.account.totals["BTC"]
+    await fill_unseen_by_the_balance(hooks)
+    await world.fire(hook, "close BTCUSDT")
+    await user.expect("Filled: sold")
+    assert bitdax.account.totals["BTC"] == others

@@ -167,7 +167,8 @@ class CoinCounter:
             counts[coin] = CoinCount(balance, own, max(ZERO, missing), saved[coin])
         savings = records.savings
         for coin, quantity in saved.items():
-            savings = savings.counted(coin, quantity, book.now)
+            fee_on = sum((trade.unknown_fee_on for trade in records.of(coin)[0]), ZERO)
+            savings = savings.counted(coin, quantity, book.now, fee_on)
         savings = replace(
             savings, is_complete=savings.is_complete or to_sell is None, estimated=tuple(sorted(estimated))
         )
