@@ -61,6 +61,10 @@ class Model:
         orders = self.linked.orders if self.is_spot else self.linked.perp_orders
         return sum(order.side == "buy" for order in orders)
 
+    @property
+    def has_entry_on_its_way(self):
+        return bool(self.world.query("select 1 from orders where side = 'buy' and state in ('sending', 'unknown')"))
+
     async def alert(self, **fields):
         self.alerts += 1
         response = await self.world.fire(self.url, symbol=self.symbol, signal_id=str(self.alerts), **fields)
@@ -81,8 +85,9 @@ class Model:
         # An entry that is planned after the fall has its stop further down.
         await until(lambda: not self.world.query("select 1 from jobs where state = 'queued'"), "the queue", 60)
         self.price = round(self.price * Decimal("0.95"))
+        # An entry that is still on its way may fill after the fall, and its stop is then 3% below that fill.
+        self.should_be_out |= not self.has_entry_on_its_way
         self.sim.set_price("BTCUSDT", self.price)
-        self.should_be_out = True
         # So that no later entry is planned from a quote that is cached from before the fall.
         await asyncio.sleep(1.1)
 
@@ -135,7 +140,7 @@ class Model:
             await step()
             await asyncio.sleep(self.rng.choice([0, 0.05, 0.3]))
             self.check()
-        if not self.should_be_out:
+        while not self.should_be_out:
             await self.fail_orders()
             await self.rng.choice([self.close, self.fall_through_the_stop])()
 
