@@ -35,7 +35,7 @@ async def test_request_that_arrives_after_its_repeat_is_refused_by_the_exchange(
 @on_every_spot_exchange
 async def test_lost_entry_is_found_not_placed_is_not_sent_again_and_frees_its_market(world, user, linked):
     url = await world.hook()
-    await lose_order(user, linked, "/buy BTCUSDT 0.01 @ 50000")
+    await lose_order(world, linked, "/buy BTCUSDT 0.01 @ 50000")
     await pass_time(world, linked)
     await user.expect("Not placed after all: buy 0.01 BTC", "I do not send it again")
     assert (states(world), linked.orders) == (["not_placed"], [])
@@ -59,7 +59,7 @@ async def test_lost_futures_entry_is_found_not_placed_once_it_cannot_arrive(worl
 
 
 async def test_clock_that_is_set_forward_does_not_cut_the_wait_short(world, user, bitdax):
-    await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
+    await lose_order(world, bitdax, "/buy BTCUSDT 0.01 @ 50000")
     await world.settle(bitdax)
     await pass_time(world, bitdax, seconds=90)
     assert states(world) == ["unknown"]
@@ -68,7 +68,7 @@ async def test_clock_that_is_set_forward_does_not_cut_the_wait_short(world, user
 @on_exchanges_that_take_repeats
 async def test_order_stays_unknown_while_the_balance_has_changed(world, user, linked):
     await world.settle(linked)
-    await lose_order(user, linked, "/buy BTCUSDT 0.01 @ 50000")
+    await lose_order(world, linked, "/buy BTCUSDT 0.01 @ 50000")
     linked.account.totals["BTC"] += Decimal("0.01")
     await pass_time(world, linked)
     assert states(world) == ["unknown"]
@@ -78,14 +78,14 @@ async def test_order_stays_unknown_while_the_balance_has_changed(world, user, li
 
 @pytest.mark.parametrize("change", ["-0.1", "0.1"])
 async def test_withdrawal_or_deposit_that_is_unlike_the_order_does_not_keep_it_unknown(world, user, bitdax, change):
-    await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
+    await lose_order(world, bitdax, "/buy BTCUSDT 0.01 @ 50000")
     bitdax.account.totals["BTC"] += Decimal(change)
     await pass_time(world, bitdax)
     await user.expect("Not placed after all")
 
 
 async def test_order_stays_unknown_while_a_read_fails(world, user, bitdax):
-    await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 50000")
+    await lose_order(world, bitdax, "/buy BTCUSDT 0.01 @ 50000")
     bitdax.sim.fail("balances", Fault.ERROR_BEFORE, times=None)
     world.clock_shift, reads = 600, bitdax.sim.count("balances")
     await until(lambda: bitdax.sim.count("balances") > reads + 4)
@@ -95,7 +95,7 @@ async def test_order_stays_unknown_while_a_read_fails(world, user, bitdax):
 
 
 async def test_entry_that_turns_up_after_all_is_adopted_protected_and_told_urgently(world, user, bitdax):
-    await lose_order(user, bitdax, "/buy BTCUSDT 0.01 @ 59000 sl 58000")
+    await lose_order(world, bitdax, "/buy BTCUSDT 0.01 @ 59000 sl 58000")
     await pass_time(world, bitdax)
     await user.expect("Not placed after all")
     bitdax.sim.fill(bitdax.sim.place_elsewhere(bitdax.account, "BTCUSDT", "buy", "0.01", 59000))

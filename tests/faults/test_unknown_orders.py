@@ -23,18 +23,28 @@ async def pass_time(world, linked, seconds=600):
         await world.settle(linked)
 
 
-async def lose_order(user, linked, line):
+async def lose_order(world, linked, line):
     """Confirm an order of which no request reaches the exchange, and return the message that calls it unknown."""
     tries, before = 4 if isinstance(linked.sim, CoinDcxSim) else 1, linked.sim.count("place")
     linked.sim.fail("place", Fault.DROP_BEFORE, times=tries)
-    await trade(user, line)
+    await trade(world.admin, line)
     await until(lambda: linked.sim.count("place") == before + tries)
-    return await user.expect("Unknown: ", "will never place it twice")
+    # The wait for a request starts when its failure is stored, so the clock must not be moved before that.
+    await until(lambda: not is_being_repeated(world), "the last repeat to fail")
+    return await world.admin.expect("Unknown: ", "will never place it twice")
+
+
+def is_being_repeated(world):
+    """Return whether an unknown order's deadline still includes the time that sending it again may take."""
+    latest = (world.now().timestamp() + QUICK.arrival_seconds) * 1000
+    return any(
+        arrives_by > latest for (arrives_by,) in world.query("select arrives_by from orders where state = 'unknown'")
+    )
 
 
 @pytest.fixture
-async def unknown_buy(user, linked):
-    return await lose_order(user, linked, "/buy BTCUSDT 0.01 @ 50000")
+async def unknown_buy(world, linked):
+    return await lose_order(world, linked, "/buy BTCUSDT 0.01 @ 50000")
 
 
 @pytest.mark.parametrize("fault", [Fault.DROP_AFTER, Fault.ERROR_AFTER, Fault.HTML_AFTER, Fault.HANG_AFTER])
@@ -97,8 +107,8 @@ async def test_unknown_blocks_buys_in_its_market_only_until_the_user_resolves_it
     assert len(linked.orders) == 3
 
 
-async def test_unknown_sell_counts_as_filled_when_the_next_is_sized(user, linked):
-    await lose_order(user, linked, "/sell BTCUSDT 0.2")
+async def test_unknown_sell_counts_as_filled_when_the_next_is_sized(world, user, linked):
+    await lose_order(world, linked, "/sell BTCUSDT 0.2")
     assert "Sell 0.15 BTC" in (await user.ask("/sell BTCUSDT 50%")).text
     assert "unknown sell of 0.2 BTC counts as filled" in (await user.ask("/sell BTCUSDT 0.4")).text
     assert "Sell 0.5 BTC" in (await user.ask("/sell BTCUSDT all")).text
@@ -113,7 +123,7 @@ async def test_unknown_sell_that_did_fill_is_not_counted_twice(world, user, link
 
 
 async def test_same_order_placed_by_hand_is_not_ours_where_client_ids_distinguish_them(world, user, coindcx):
-    await lose_order(user, coindcx, "/sell BTCUSDT 0.01 @ 70000")
+    await lose_order(world, coindcx, "/sell BTCUSDT 0.01 @ 70000")
     await user.ask("/cancel 1")
     by_hand = coindcx.sim.place_elsewhere(coindcx.account, "BTCUSDT", "sell", "0.01", 70000)
     await user.expect("New order", "placed elsewhere")
