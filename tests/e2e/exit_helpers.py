@@ -30,8 +30,8 @@ def has_confirm(message):
     return any("Confirm" in label for label in labels(message))
 
 
-async def open_desk(world, where, balances=None, **timings):
-    """Start the service, link an account, and return its desk for BTCUSDT.
+async def link_market(world, where, balances=None, **timings):
+    """Start the service, link an account, and return its BTCUSDT market.
 
     CoinDCX is made to refuse stop-losses, so that the service holds them as it does everywhere else.
     """
@@ -40,10 +40,10 @@ async def open_desk(world, where, balances=None, **timings):
     linked = await world.link(exchange, account=world.open_account(exchange, balances))
     if where == "coindcx.P":
         linked.sim.perps.refusing_stop_loss = True
-    return Desk(world, linked, where)
+    return AccountMarket(world, linked, where)
 
 
-class Desk:
+class AccountMarket:
     """One account's BTCUSDT market: what its user does there, and what the exchange's own books show."""
 
     def __init__(self, world, linked, where):
@@ -115,7 +115,7 @@ class Desk:
             self.sim.perps.close_elsewhere(self.linked.positions[0], quantity)
 
     async def alert(self, **fields):
-        """Send an alert for this market to the desk's hook. No two count as duplicates."""
+        """Send an alert for this market, always to the same hook. No two count as duplicates."""
         self._url = self._url or await self.world.hook("trend", "cap off")
         defaults = {"action": None, "quantity": None, "symbol": self.symbol, "note": f"n{next(self._notes)}"}
         response = await self.world.fire(self._url, **defaults | fields)

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import pytest
 
-from tests.e2e.exit_helpers import PACE, everywhere, on, on_perpetuals, on_spot_and_a_perpetual, open_desk
+from tests.e2e.exit_helpers import PACE, everywhere, link_market, on, on_perpetuals, on_spot_and_a_perpetual
 from tests.world import count_told, trade
 
 CENT = Decimal("0.01")
@@ -24,82 +24,82 @@ async def reported_profit(user, arguments=""):
     return Decimal(re.search(r"Net (\S+)", text)[1].replace("−", "-").replace(",", ""))
 
 
-async def check_figures(desk, expected):
+async def check_figures(market, expected):
     """Wait for any late fees, and compare the chat's figure and that of /pnl with the exchange's."""
-    await desk.world.settle(desk.linked)
-    if desk.where == "bitdax":
+    await market.world.settle(market.linked)
+    if market.where == "bitdax":
         # BitDAX reports no fees. A buy's shows in the coins received, and the chat says that the rest is left out.
-        assert count_told(desk.user, "except any that BitDAX has not reported")
-        expected += sum(fill.fee for order in desk.sales for fill in order.trades)
-    figures = {"chat": told_profit(desk.user), "/pnl": await reported_profit(desk.user)}
-    assert figures == pytest.approx(dict.fromkeys(figures, expected), abs=CENT), desk.user.transcript()
+        assert count_told(market.user, "except any that BitDAX has not reported")
+        expected += sum(fill.fee for order in market.sales for fill in order.trades)
+    figures = {"chat": told_profit(market.user), "/pnl": await reported_profit(market.user)}
+    assert figures == pytest.approx(dict.fromkeys(figures, expected), abs=CENT), market.user.transcript()
 
 
 @everywhere
 async def test_close_between_two_entry_prices_is_told_as_the_loss_that_it_is(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
-    start = desk.wallet
-    await desk.hook_enters("0.03")
-    desk.price(50000)
+    market = await link_market(idle_world, where)
+    start = market.wallet
+    await market.hook_enters("0.03")
+    market.price(50000)
     await asyncio.sleep(PACE.mark_seconds)
-    await desk.hook_enters("0.01")
-    desk.price(52000)
-    await desk.alert(action="close")
+    await market.hook_enters("0.01")
+    market.price(52000)
+    await market.alert(action="close")
     await user.expect("Loss", "on this trade")
-    assert desk.held == 0
-    await check_figures(desk, desk.wallet - start)
+    assert market.held == 0
+    await check_figures(market, market.wallet - start)
 
 
 @on("bitdax", "coinstore", "coindcx.P")
 async def test_partial_exit_tells_the_profit_so_far_and_the_last_one_the_whole(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
-    start = desk.wallet
-    bought = await desk.hook_enters()
-    cost, [fill] = start - desk.wallet, desk.orders[0].trades
-    entry_fee = fill.fee * (fill.price if desk.is_spot and fill.fee_asset == "BTC" else 1)
-    desk.price(62000)
-    await desk.alert(action="close", quantity="50%")
+    market = await link_market(idle_world, where)
+    start = market.wallet
+    bought = await market.hook_enters()
+    cost, [fill] = start - market.wallet, market.orders[0].trades
+    entry_fee = fill.fee * (fill.price if market.is_spot and fill.fee_asset == "BTC" else 1)
+    market.price(62000)
+    await market.alert(action="close", quantity="50%")
     await user.expect("Profit", "on this trade so far")
     # The part that is kept counts at its cost. Every fee paid so far counts, as it does in /pnl.
-    await check_figures(desk, desk.wallet - start + (cost - entry_fee) * desk.held / bought)
-    desk.price(59000)
-    await desk.alert(action="close")
+    await check_figures(market, market.wallet - start + (cost - entry_fee) * market.held / bought)
+    market.price(59000)
+    await market.alert(action="close")
     await user.expect("on this trade, after fees")
-    await check_figures(desk, desk.wallet - start)
+    await check_figures(market, market.wallet - start)
 
 
 @on_spot_and_a_perpetual
 async def test_stop_that_the_service_holds_tells_the_trades_loss(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
-    start = desk.wallet
-    await desk.enter("sl 58000")
-    desk.price(57900)
+    market = await link_market(idle_world, where)
+    start = market.wallet
+    await market.enter("sl 58000")
+    market.price(57900)
     await user.expect("Stop-loss hit", "Loss")
-    await check_figures(desk, desk.wallet - start)
+    await check_figures(market, market.wallet - start)
 
 
 @pytest.mark.parametrize(("price", "told"), [(57900, "Stop-loss hit"), (63100, "Take-profit hit")])
 async def test_exit_that_the_exchange_holds_tells_the_trades_result(idle_world, user, price, told):
-    desk = await open_desk(idle_world, "coindcx.P")
-    desk.let_exchange_hold_stops()
-    start = desk.wallet
-    await desk.enter("sl 58000 tp 63000")
-    desk.price(price)
+    market = await link_market(idle_world, "coindcx.P")
+    market.let_exchange_hold_stops()
+    start = market.wallet
+    await market.enter("sl 58000 tp 63000")
+    market.price(price)
     await user.expect(told, "on this trade")
-    assert desk.sim.count("exit") == 0
-    await check_figures(desk, desk.wallet - start)
+    assert market.sim.count("exit") == 0
+    await check_figures(market, market.wallet - start)
 
 
 @on_spot_and_a_perpetual
 async def test_close_in_the_exchanges_app_tells_the_trades_result(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
-    start = desk.wallet
-    bought = await desk.enter("sl 58000")
-    await desk.watch()
-    desk.price(61000)
-    desk.sell_by_hand(bought)
+    market = await link_market(idle_world, where)
+    start = market.wallet
+    bought = await market.enter("sl 58000")
+    await market.watch()
+    market.price(61000)
+    market.sell_by_hand(bought)
     await user.expect("placed elsewhere", "on this trade")
-    await check_figures(desk, desk.wallet - start)
+    await check_figures(market, market.wallet - start)
 
 
 @pytest.mark.parametrize("verb", ["buy", "long"])
@@ -118,14 +118,14 @@ async def test_paper_trade_has_the_same_result_in_the_chat_and_in_the_report(idl
 
 @on_perpetuals
 async def test_liquidation_by_a_wick_counts_toward_the_daily_loss_limit(idle_world, user, where):
-    desk = await open_desk(idle_world, where)
+    market = await link_market(idle_world, where)
     await user.ask("/limits loss 100")
-    await desk.hook_enters("0.016", leverage="5")
-    await idle_world.settle(desk.linked)
-    desk.price(48000)
-    desk.price(58000)
-    assert desk.held == 0
-    await desk.until_told("iquidated", "long 0.016 BTC")
-    await desk.alert(action="long", quantity="0.015", leverage="5")
+    await market.hook_enters("0.016", leverage="5")
+    await idle_world.settle(market.linked)
+    market.price(48000)
+    market.price(58000)
+    assert market.held == 0
+    await market.until_told("iquidated", "long 0.016 BTC")
+    await market.alert(action="long", quantity="0.015", leverage="5")
     await user.expect("Entries are paused until midnight")
-    assert (desk.held, count_told(user, "Filled: bought")) == (0, 1)
+    assert (market.held, count_told(user, "Filled: bought")) == (0, 1)
