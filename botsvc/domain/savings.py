@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 
 from botsvc.domain.amounts import ZERO, round_down, round_up
-from botsvc.domain.trades import Trade, total_quantity
+from botsvc.domain.trades import Trade, bought_with_unknown_fee, total_quantity
 
 # The highest plausible fee rate, where the fee is deducted from the coins and not reported.
 MAX_FEE_RATE = Decimal("0.01")
@@ -85,7 +85,7 @@ def missing_coins(trades: Sequence[Trade], savings: Decimal | None, balance: Dec
 
 def unreported_fee_rate(trades: Sequence[Trade], savings: Decimal | None, balance: Decimal) -> Decimal:
     """Return the share of the latest buys that went on fees, as far as the balance shows it."""
-    bought, missing = sum((trade.unknown_fee_on for trade in trades), ZERO), missing_coins(trades, savings, balance)
+    bought, missing = bought_with_unknown_fee(trades), missing_coins(trades, savings, balance)
     if not bought:
         return ZERO
     if savings is None or not ZERO <= missing <= bought * MAX_FEE_RATE:

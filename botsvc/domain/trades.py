@@ -143,6 +143,11 @@ def total_quantity(trades: Iterable[Trade]) -> Decimal:
     return sum((trade.quantity for trade in trades), ZERO)
 
 
+def bought_with_unknown_fee(trades: Iterable[Trade]) -> Decimal:
+    """Return the quantity that the trades have bought whose fee is not known yet."""
+    return sum((trade.unknown_fee_on for trade in trades), ZERO)
+
+
 def in_shrink_order(trades: Iterable[Trade]) -> list[Trade]:
     """Sort trades in the order in which they give up what none of their owners closed: outside, chat, hooks."""
     return sorted(trades, key=lambda trade: ({OUTSIDE: 0, CHAT: 1}.get(trade.owner, 2), bool(trade.tag), trade.id))

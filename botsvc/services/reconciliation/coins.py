@@ -16,7 +16,7 @@ from botsvc.domain.events import StopsRemoved
 from botsvc.domain.markets import Balance, MarketKind, Side
 from botsvc.domain.orders import LIVE, Order, OrderStatus
 from botsvc.domain.savings import FEE_STEP, Savings, missing_coins, unreported_fee_rate
-from botsvc.domain.trades import Trade, in_shrink_order, share_out, total_quantity
+from botsvc.domain.trades import Trade, bought_with_unknown_fee, in_shrink_order, share_out, total_quantity
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.tracking.trade_book import TradeBook
@@ -147,7 +147,7 @@ class CoinCounter:
             balance = balances.get(coin, Balance(coin, ZERO, ZERO))
             missing = missing_coins(own, saved[coin], balance.total)
             # A shortage that is large for a fee may be a sale that is not reported yet, so the fee waits with it.
-            is_fee = missing <= sum((trade.unknown_fee_on for trade in own), ZERO) * _USUAL_FEE_RATE
+            is_fee = missing <= bought_with_unknown_fee(own) * _USUAL_FEE_RATE
             is_believed = not in_flight and self._is_believed(
                 book, coin, ZERO if is_fee else missing, own, balances, is_caught_up
             )
@@ -167,8 +167,7 @@ class CoinCounter:
             counts[coin] = CoinCount(balance, own, max(ZERO, missing), saved[coin])
         savings = records.savings
         for coin, quantity in saved.items():
-            fee_on = sum((trade.unknown_fee_on for trade in records.of(coin)[0]), ZERO)
-            savings = savings.counted(coin, quantity, book.now, fee_on)
+            savings = savings.counted(coin, quantity, book.now, bought_with_unknown_fee(records.of(coin)[0]))
         savings = replace(
             savings, is_complete=savings.is_complete or to_sell is None, estimated=tuple(sorted(estimated))
         )

@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.orders import Order, OrderStatus
 from botsvc.domain.savings import MAX_FEE_RATE, missing_coins
+from botsvc.domain.trades import bought_with_unknown_fee
 from botsvc.services.base.connections import AccountConnection
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.reconciliation.orders import OrderReconciler
@@ -134,5 +135,5 @@ def _surplus_of_coins(connection: Connection, order: Order, totals: dict[str, De
     missing = missing_coins(own, savings, totals.get(coin, ZERO))
     # The coin is not counted while the order is unknown, so the fees of recent buys may be missing or assumed.
     bought = fills.bought_since(connection, order.account_id, coin, order.created_at - _RECENT)
-    fees = max(bought, sum((each.unknown_fee_on for each in own), ZERO)) * MAX_FEE_RATE
+    fees = max(bought, bought_with_unknown_fee(own)) * MAX_FEE_RATE
     return ZERO if abs(missing) <= min(fees, order.quantity / 2) else -missing
