@@ -1,10 +1,15 @@
+import asyncio
 from decimal import Decimal
 
 import pytest
 
 from botsvc.exchanges.coindcx.futures.session import FuturesSession
 from botsvc.sandbox.exchanges import Fault
+from botsvc.services.exits.other_orders import OtherOrders
+from botsvc.services.tracking.order_tracker import OrderTracker
 from tests.world import count_told, labels, trade, until
+
+SLIPPAGE_STEPS = [Decimal(percent) for percent in ("0.5", "1", "2", "4", "5")]
 
 
 @pytest.mark.parametrize(("command", "size"), [("long", "0.1"), ("short", "-0.1")])
@@ -165,17 +170,43 @@ async def test_long_and_short_in_one_contract_are_never_guessed_between(user, co
     assert cobidex.sizes == ["-0.2"]
 
 
-@pytest.mark.parametrize(("liquidity", "tries"), [("0.02", 3), ("0.01", 5)])
-async def test_partial_close_is_retried_at_wider_limits_until_it_is_done(world, user, coindcx, liquidity, tries):
+async def close_half_in_a_thin_book(world, coindcx, liquidity):
+    """Close half of a new position, and return the slippage that each of the orders allowed, in percent."""
     coindcx.open_elsewhere()
     coindcx.sim.perps.set_liquidity("BTCUSDT", liquidity)
-    await trade(user, "/close BTCUSDT 50%")
+    await trade(world.admin, "/close BTCUSDT 50%")
     await until(lambda: coindcx.sizes == ["0.05"])
     await world.settle(coindcx)
     closes = coindcx.perp_orders[1:]
     assert all(order.reduce_only for order in closes)
-    slippages = [round(100 - order.price / 59994 * 100, 1) for order in closes]
-    assert (slippages, coindcx.sizes) == ([Decimal(n) / 2 for n in (1, 2, 4, 8, 10)][:tries], ["0.05"])
+    assert coindcx.sizes == ["0.05"]
+    return [round(100 - order.price / 59994 * 100, 1) for order in closes]
+
+
+@pytest.mark.parametrize(("liquidity", "tries"), [("0.02", 3), ("0.01", 5)])
+async def test_partial_close_is_retried_at_wider_limits_until_it_is_done(world, coindcx, liquidity, tries):
+    assert await close_half_in_a_thin_book(world, coindcx, liquidity) == SLIPPAGE_STEPS[:tries]
+
+
+async def test_retry_is_wider_also_when_the_last_order_ends_after_the_goal_was_read(world, coindcx, monkeypatch):
+    unresolved, record, may_record = OtherOrders.unresolved, OrderTracker.record, asyncio.Event()
+
+    async def record_when_allowed(*arguments):
+        if world.query("select 1 from orders where origin = 'chat'"):
+            await may_record.wait()
+        return await record(*arguments)
+
+    async def after_the_last_order_has_ended(*arguments):
+        may_record.set()
+        await until(lambda: not world.query("select 1 from orders where state not in ('filled', 'cancelled')"))
+        # The third order fills, and no attempt follows it that would let it be recorded.
+        if len(coindcx.perp_orders[1:]) < 2:
+            may_record.clear()
+        return await unresolved(*arguments)
+
+    monkeypatch.setattr(OrderTracker, "record", record_when_allowed)
+    monkeypatch.setattr(OtherOrders, "unresolved", after_the_last_order_has_ended)
+    assert await close_half_in_a_thin_book(world, coindcx, "0.02") == SLIPPAGE_STEPS[:3]
 
 
 @pytest.mark.parametrize("price", ["", "@ 58000"])

@@ -70,11 +70,12 @@ class ExitAttempts:
         else:
             holding, priced = await asyncio.gather(self._holdings.read(account_conn, ref), read_price())
 
-        # Reading the account may have ended trades, or met their goals.
+        # Reading the account may have ended trades or met their goals, and an order that has just ended unfilled
+        # widens the bound.
         exit_ = CurrentExit.among(account_conn, ref, holding.trades, progress.refusals)
         if (
             exit_ is None
-            or exit_.goal.set_at != planned.goal.set_at
+            or (exit_.goal.set_at, exit_.goal.unfilled) != (planned.goal.set_at, planned.goal.unfilled)
             or await self._is_withdrawn(exit_, holding, priced)
         ):
             return False
