@@ -50,12 +50,15 @@ async def test_stop_is_gone_when_a_resting_take_profit_fills(world, user, linked
     assert "I hold no stops" in (await user.ask("/stops")).text
 
 
-async def test_stop_covers_what_has_filled_so_far_and_cancels_the_rest_of_its_entry(world, user, linked):
+async def test_stop_covers_what_has_filled_so_far_and_cancels_the_rest_of_its_entry(world, user, linked, exchange):
     await trade(user, "/buy BTCUSDT 0.1 @ 59000 sl 58000")
     await user.expect("Placed")
     linked.sim.fill(linked.orders[0], "0.04")
     await user.expect("Held by me")
-    assert "for 0.04 BTC" in (await user.ask("/stops")).text
+    # BitDAX takes its fee from the coins, which only a later read of the balance shows.
+    bought = {"coindcx": "0.04", "bitdax": "0.03996"}[exchange]
+    await until(lambda: Decimal(world.query("select quantity from trades")[0][0]) == Decimal(bought), "the fee")
+    assert f"for {bought} BTC" in (await user.ask("/stops")).text
     linked.sim.set_liquidity("BTCUSDT", 0)
     linked.sim.set_price("BTCUSDT", 57900)
     await until(lambda: linked.orders[0].status == "cancelled")
