@@ -186,7 +186,7 @@ async def test_position_closed_elsewhere_near_liquidation_is_reported_as_closed(
 @pytest.mark.parametrize(("failing", "unseen"), [("marks", "the price of BTCUSDT.P"), ("positions", "your positions")])
 async def test_loss_of_data_is_reported_once_and_so_is_its_recovery(idle_world, user, failing, unseen):
     world = idle_world
-    await world.start(replace(QUICK, blind_after_seconds=1.5))
+    await world.start(replace(QUICK, blind_after_seconds=3))
     linked = await world.link("coindcx")
     await open_monitored(world, linked)
     linked.sim.futures_stream.prices_silent = True
@@ -247,6 +247,35 @@ async def test_automatic_reduce_halves_once_for_each_step(world, user, leveraged
     await world.start()
     await world.settle(leveraged)
     assert leveraged.sizes == ["0.05"]
+
+
+async def test_next_steps_rescue_halves_what_an_unfinished_one_will_leave(world, user, leveraged):
+    await allow(user, "reduce")
+    position = await open_monitored(world, leveraged)
+    leveraged.sim.fail("perp_place", Fault.RATE_LIMIT, times=None)
+    await walk(world, leveraged, position, 76, 91)
+    await user.expect(f"91% {WARNING}")
+    leveraged.sim.heal()
+    await user.expect("Filled", "automatic rescue")
+    await world.settle(leveraged)
+    assert leveraged.sizes == ["0.025"]
+
+
+async def test_mark_in_a_slow_read_of_positions_does_not_re_arm_a_step(idle_world, user):
+    await idle_world.start(replace(NO_POLLS, mark_seconds=0.1))
+    linked = await idle_world.link("cobidex")
+    position = await open_monitored(idle_world, linked)
+    reads = linked.sim.count("positions")
+    linked.sim.fail("positions", Fault.HANG_AFTER)
+    listing = asyncio.create_task(user.ask("/positions"))
+    await until(lambda: linked.sim.count("positions") > reads)
+    linked.move_along(position, Decimal("76.5"))
+    await user.expect(f"76% {WARNING}")
+    linked.sim.heal()
+    await listing
+    await walk(idle_world, linked, position, 77, 91)
+    await user.expect(f"91% {WARNING}")
+    assert warned(user) == [76, 91]
 
 
 async def test_rescue_does_not_act_on_an_outdated_position_snapshot(idle_world, user):

@@ -130,16 +130,16 @@ class MarkFeed:
         """Request the pairs' marks. On a venue that has none, use the middle of the order book."""
         if isinstance(self._venue, HasMarks):
             requested_at = time.monotonic()
-            self._offer_unless_newer(requested_at, await self._venue.marks(pairs) if pairs else {})
+            self.offer_unless_newer(requested_at, await self._venue.marks(pairs) if pairs else {})
             return
         for pair in pairs:
             requested_at = self._requested_at[pair] = time.monotonic()
             with suppress(ExchangeError):
                 quote = await self._venue.quote(pair, self._timings.mark_seconds / 4)
                 if quote.middle:
-                    self._offer_unless_newer(requested_at, {pair: quote.middle})
+                    self.offer_unless_newer(requested_at, {pair: quote.middle})
 
-    def _offer_unless_newer(self, requested_at: float, marks: Mapping[Pair, Decimal]) -> None:
+    def offer_unless_newer(self, requested_at: float, marks: Mapping[Pair, Decimal]) -> None:
         """Store a reply's marks, except where a newer one has arrived since the request, as from the stream."""
         self.offer({pair: mark for pair, mark in marks.items() if self.updated_at(pair) <= requested_at})
 

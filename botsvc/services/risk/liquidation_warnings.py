@@ -22,14 +22,14 @@ from botsvc.exchanges.ports import Capabilities
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.risk.monitor_state import MonitorState, PendingWrite
 from botsvc.services.risk.stale_data import STALE_DATA_SUBJECT
-from botsvc.services.tracking.closes import close_position
+from botsvc.services.tracking.closes import close_position, quantity_to_close
 from botsvc.services.tracking.follow_ups import AUTOMATIC_JOB_LIFETIME
 from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.storage.repositories import jobs, outbox, positions, risk_warnings
 
 _CROSS_SUBJECT = "cross"
 # How much of a position a rescue closes.
-_REDUCE_SHARE = Decimal("0.5")
+_REDUCE_PERCENT = Decimal(50)
 
 
 class LiquidationWarningCheck:
@@ -100,9 +100,8 @@ class LiquidationWarningCheck:
             jobs.add(connection, account.id, AdjustMargin(worst.ref, None), now, now + AUTOMATIC_JOB_LIFETIME)
         elif rescue is RescueMode.REDUCE and self._capabilities.closes_part:
             book = TradeBook.of(connection, self._context, account.id)
-            close_position(
-                book, worst.ref, worst.quantity * _REDUCE_SHARE, ExitReason.RESCUE, OrderSource(OrderOrigin.GUARD)
-            )
+            half = quantity_to_close(book, worst.ref, _REDUCE_PERCENT)
+            close_position(book, worst.ref, half, ExitReason.RESCUE, OrderSource(OrderOrigin.GUARD))
         elif rescue is not RescueMode.OFF:
             # The chosen rescue is due, but cannot be done for this position.
             rescue = None

@@ -31,13 +31,16 @@ def close_position(
     return bool(in_position)
 
 
+def quantity_to_close(book: TradeBook, ref: PositionRef, percent: Decimal) -> Decimal:
+    """Return a percentage of what will be left of a position after the exits that are already under way."""
+    return sum((trade.kept for trade in book.whole_position(ref)), ZERO) * percent / HUNDRED
+
+
 def start_close(book: TradeBook, request: ClosePosition) -> None:
     """Set the goals for a confirmed close, or notify the user that its position has gone."""
     quantity = request.at_most
     if quantity is None and request.percent < HUNDRED:
-        quantity = (
-            sum((trade.kept for trade in book.whole_position(request.position)), ZERO) * request.percent / HUNDRED
-        )
+        quantity = quantity_to_close(book, request.position, request.percent)
     reason = (
         ExitReason.RESCUE
         if request.is_automatic and request.role is OrderPurpose.CLOSE

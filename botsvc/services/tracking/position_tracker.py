@@ -57,6 +57,7 @@ class PositionTracker:
         key, db = (account_conn.account_id, account_conn.kind), self._context.db
         started, started_at = time.monotonic(), self._context.clock()
         exposure = await account_conn.leveraged_session.exposure()
+        self._feeds.of(account_conn.venue).offer_unless_newer(started, exposure.marks)
         if account_conn.account_id not in self._context.shards.owned:
             return await self._read_as_non_owner(account_conn, exposure)
         # Reads overlap, and one that began earlier must not undo a later one.
@@ -66,7 +67,6 @@ class PositionTracker:
         has_stored = await db.read(positions.open_on, [account_conn.account_id])
         if exposure.positions or has_stored:
             exposure = replace(exposure, positions=await db.write(self._store, account_conn, exposure, started_at))
-        self._feeds.of(account_conn.venue).offer(exposure.marks)
         before = self._latest.get(key)
         lacks_pool = exposure.pool is None and any(each.terms.mode is MarginMode.CROSS for each in exposure.positions)
         self._latest[key] = PositionSnapshot(
@@ -86,7 +86,6 @@ class PositionTracker:
         Only the owner stores positions, so that a slow read cannot undo a later one.
         """
         db = self._context.db
-        self._feeds.of(account_conn.venue).offer(exposure.marks)
         for attempt in range(_MAX_ID_POLLS):
             with_ids = await db.read(_with_ids, account_conn, exposure)
             if all(position.id for position in with_ids):
