@@ -1,5 +1,6 @@
 """An exit is worked on until the exchange shows it done, and its user is told while it is not."""
 
+import asyncio
 from datetime import timedelta
 from decimal import Decimal
 
@@ -7,6 +8,8 @@ import pytest
 
 from botsvc.domain.preferences import NotificationCategory
 from botsvc.sandbox.exchanges import Fault
+from botsvc.services.execution.submitter import OrderSubmitter
+from botsvc.services.webhooks.exit_waits import ExitWaits
 from tests.e2e.exit_helpers import (
     NOT_HAPPENED,
     PERPETUALS,
@@ -18,7 +21,7 @@ from tests.e2e.exit_helpers import (
     on_spot,
     on_spot_and_a_perpetual,
 )
-from tests.world import count_told, labels, trade
+from tests.world import count_told, labels, trade, until
 
 
 async def delay_a_stop(market):
@@ -222,6 +225,34 @@ async def test_later_target_replaces_a_hooks_unfinished_exit(idle_world, user, w
     market = await link_market(idle_world, where)
     await delay_a_hooks_exit(market, position="0")
     held = market.held
+    await market.alert(position="0.1")
+    await user.expect("is called off")
+    market.sim.heal()
+    await market.watch()
+    assert (market.held, len(market.orders)) == (held, 1)
+
+
+@on("coinstore", "coindcx.P")
+async def test_target_that_arrives_during_an_attempt_replaces_the_exit_once_that_has_failed(
+    idle_world, user, where, monkeypatch
+):
+    market = await link_market(idle_world, where)
+    await delay_a_hooks_exit(market, position="0")
+    held, is_sending, is_waiting = market.held, asyncio.Event(), asyncio.Event()
+    send_stored, wait_until_met = OrderSubmitter.send_stored, ExitWaits.wait_until_met
+
+    async def send_once_the_alert_waits(*arguments):
+        is_sending.set()
+        await is_waiting.wait()
+        return await send_stored(*arguments)
+
+    async def wait_and_say_so(*arguments):
+        is_waiting.set()
+        return await wait_until_met(*arguments)
+
+    monkeypatch.setattr(OrderSubmitter, "send_stored", send_once_the_alert_waits)
+    monkeypatch.setattr(ExitWaits, "wait_until_met", wait_and_say_so)
+    await until(is_sending.is_set)
     await market.alert(position="0.1")
     await user.expect("is called off")
     market.sim.heal()

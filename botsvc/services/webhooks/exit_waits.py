@@ -7,11 +7,13 @@ from datetime import timedelta
 from sqlalchemy import Connection
 
 from botsvc.domain.jobs import ExecuteSignal, Job
+from botsvc.domain.orders import LIVE
 from botsvc.domain.trades import Trade, hook_tag
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.execution.retries import JobRetries
 from botsvc.services.risk import trading_state
-from botsvc.storage.repositories import jobs, trades
+from botsvc.services.webhooks.position_check import replaces_exit
+from botsvc.storage.repositories import jobs, orders, trades
 
 # The first pause between two looks at the goals. It doubles up to the retry delay.
 _FIRST_PAUSE_SECONDS = 0.005
@@ -35,12 +37,17 @@ class ExitWaits:
             pause = min(2 * pause, self._context.timings.hint_seconds)
 
     async def wait_until_met(self, job: Job, payload: ExecuteSignal) -> bool:
-        """Wait until the hook's trades in the signal's market have no exit goal. Return False on giving up."""
+        """Wait until the hook's trades in the signal's market have no exit goal. Return False on giving up.
+
+        The wait also ends once the signal can call an exit off, which it cannot while that exit has an order out.
+        """
         pause = _FIRST_PAUSE_SECONDS
         while exiting := await self._context.db.read(_own_exits, job, payload):
             is_delayed = any(trade.goal and trade.goal.notices for trade in exiting)
             if self._retries.seconds_left(job) <= 0 or self._retries.is_leaving(job):
                 return False
+            if await self._context.db.read(_can_call_off, payload, exiting):
+                return True
             if is_delayed and await self._context.db.read(_is_wait_pointless, job, exiting[0]):
                 return False
             await asyncio.sleep(pause)
@@ -62,6 +69,11 @@ def _is_own(trade: Trade, payload: ExecuteSignal) -> bool:
 
 def _own_exits(connection: Connection, job: Job, payload: ExecuteSignal) -> list[Trade]:
     return [trade for trade in trades.exiting(connection, job.account_id) if _is_own(trade, payload)]
+
+
+def _can_call_off(connection: Connection, payload: ExecuteSignal, exiting: list[Trade]) -> bool:
+    live = orders.in_states(connection, LIVE, [exiting[0].account_id])
+    return any(replaces_exit(payload, trade, [each for each in live if each.pair == trade.pair]) for trade in exiting)
 
 
 def _is_wait_pointless(connection: Connection, job: Job, exiting: Trade) -> bool:

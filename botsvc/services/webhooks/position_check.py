@@ -118,7 +118,7 @@ class PositionChecker:
         own = {trade.side: trade for trade in await self.own_trades(account_conn, payload)}
         live = [order for order in await self._reconciler.tracked_orders(account_conn, LIVE) if order.pair == pair]
         orders = [order for order in live if _is_own(order, payload) and not order.is_exit_attempt]
-        replaced = next((trade for trade in own.values() if _replaces_exit(payload, trade, live)), None)
+        replaced = next((trade for trade in own.values() if replaces_exit(payload, trade, live)), None)
         current = CurrentPosition(
             sizes={side: trade.quantity if trade is replaced else trade.kept for side, trade in own.items()},
             lost_to_fees=sum((trade.coin_fees for trade in own.values() if trade.kept), ZERO),
@@ -256,7 +256,7 @@ def _is_leaving(check: PositionCheck) -> bool:
     return bool(check.trades) and not check.decision.opens and not any(each.kept for each in check.trades.values())
 
 
-def _replaces_exit(payload: ExecuteSignal, trade: Trade, live: Sequence[Order]) -> bool:
+def replaces_exit(payload: ExecuteSignal, trade: Trade, live: Sequence[Order]) -> bool:
     """Return whether a target wants to keep what the hook's earlier alert has not managed to close yet."""
     goal, target = trade.goal, trade.side.sign * (payload.signal.position or 0)
     if goal is None or goal.whole_position or payload.no_entry or any(order.is_exit_attempt for order in live):
