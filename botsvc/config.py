@@ -28,7 +28,16 @@ from botsvc.common.vault import decode_master_key
 from botsvc.errors import StartupError
 
 PREFIX = "BOTSVC_"
-_SECRET_FIELDS = ("telegram_token", "master_key", "new_master_key", "database_url", "metrics_token")
+_SECRET_FIELDS = (
+    "telegram_token",
+    "master_key",
+    "new_master_key",
+    "database_url",
+    "metrics_token",
+    "heartbeat_url",
+    "proxy_url",
+    "telegram_proxy_url",
+)
 
 
 def _validate_url(text: str) -> str:
@@ -61,6 +70,14 @@ class Settings(BaseModel):
     # Only for rotate-key.
     new_master_key: SecretStr | None = None
     metrics_token: SecretStr | None = None
+    # A secret, because whoever knows it can make a dead service look alive.
+    heartbeat_url: SecretStr | None = None
+    # For exchanges, and for Telegram. Either may hold a password.
+    proxy_url: SecretStr | None = None
+    telegram_proxy_url: SecretStr | None = None
+    # Turns on daily backups.
+    backup_dir: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
+    backups_kept: int = Field(7, ge=1, le=1000)
     host: str = "127.0.0.1"
     port: int = Field(8080, ge=0, le=65535)
     public_url: Url | None = None
