@@ -42,7 +42,7 @@ class Service:
 
 def build_app(runtime: Runtime, intake: UpdateReceiver, addresses: Addresses) -> web.Application:
     """Build the application with the monitoring routes, the webhooks and the web pages."""
-    app = web.Application()
+    app = web.Application(handler_args={"auto_decompress": False})
     app.add_routes(monitoring.routes(runtime.readiness, runtime.context.settings.metrics_token))
     app.add_routes(
         [

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from tests.databases import PostgresServer, SqliteFile
+from tests.processes import spawner
 from tests.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
@@ -91,3 +92,10 @@ async def leveraged(request, world):
 @pytest.fixture
 async def cobidex(world):
     return await world.link("cobidex")
+
+
+@pytest.fixture
+async def botsvc(tmp_path):
+    """A function that starts the real command, with these arguments, in a process of its own."""
+    async with spawner(tmp_path) as spawn:
+        yield spawn
