@@ -34,6 +34,8 @@ _SECRET = re.compile(
     re.IGNORECASE,
 )
 _PINECONNECTOR_LICENCE = re.compile(r"^\d{6,20}(?=, ?[a-z])", re.IGNORECASE | re.MULTILINE)
+# These formats show in their first lines, and searching a long body for them is slow.
+_RECOGNISED_WITHIN = 2000
 _UNSUPPORTED_FORMATS = (
     (re.compile(r"^\d{6,20}, ?[a-z]+, ?\w+", re.IGNORECASE), "PineConnector's format, which carries no units"),
     (re.compile(r"(?:^|\s)(?:e|s)=\S{1,40} .{0,200}\b(?:b|q|c)=", re.IGNORECASE), "an Autoview script"),
@@ -169,7 +171,7 @@ def _read_lines(text: str) -> list[AlertOrder]:
     if octobot.matches(text):
         return [octobot.read(text)]
     for pattern, name in _UNSUPPORTED_FORMATS:
-        if pattern.search(text):
+        if pattern.search(text, endpos=_RECOGNISED_WITHIN):
             raise Refusal(f"This is {name}. I do not read it: /hook shows a message that I do.")
     order_lines = [line.strip() for line in text.split("\n") if line.strip()]
     _check_count(len(order_lines))

@@ -5,9 +5,10 @@ import re
 from typing import Any
 
 from botsvc.domain.errors import Refusal
+from botsvc.parsing.alerts.lenient_json import to_strict_json
 
 MAX_DEPTH = 20
-# json5 is written in Python and slow, and pasted alerts are short.
+# The lenient reading is slower, and pasted alerts are short.
 _MAX_LENIENT_LENGTH = 4096
 
 _CURLY = str.maketrans("“”„‟«»″‘’", '"""""""\'\'')
@@ -16,6 +17,9 @@ _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]|\\.)*+"?|[\[\]{}]', re.DOTALL)
 
 class Fields(list[tuple[str, Any]]):
     """A JSON object as a list of (key, value) pairs, so that duplicate keys can be detected."""
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=Fields, parse_float=str, parse_int=str, parse_constant=str, strict=False)
 
 
 def looks_like_json(text: str) -> bool:
@@ -28,21 +32,17 @@ def read_json(text: str) -> Any:
     Objects are returned as Fields. Numbers stay as text, so that none passes through a float.
     """
     _check_depth(text)
-    hooks: dict[str, Any] = {"object_pairs_hook": Fields, "parse_float": str, "parse_constant": str}
     try:
-        return json.loads(text, strict=False, parse_int=str, **hooks)
+        return _DECODER.decode(text)
     except json.JSONDecodeError as error:
         problem = f"{error.msg.removesuffix(' at').lower()} at line {error.lineno}, column {error.colno}"
 
     if len(text) <= _MAX_LENIENT_LENGTH:
-        import json5
-
-        hooks["parse_int"] = lambda digits, base=10: digits
         # Curly quotes may be part of a note, so they are straightened only if parsing fails with them.
         for attempt in dict.fromkeys((text, text.translate(_CURLY))):
             braced = attempt if attempt[0] in "{[" else "{" + attempt + "\n}"
             try:
-                return json5.loads(braced, strict=False, **hooks)
+                return _DECODER.decode(to_strict_json(braced))
             except (ValueError, RecursionError):
                 continue
     raise Refusal(f"The alert looks like JSON but is broken: {problem}. Check its quotes, commas and braces.")
