@@ -15,7 +15,8 @@ import click
 
 from benchmarks import chat, orders
 from benchmarks.marks import mark_update
-from benchmarks.processes import Target, open_baseline, open_service, wait_until_idle
+from benchmarks.processes import Target, open_baseline, open_installation, open_service, wait_until_idle
+from benchmarks.start import time_start
 from benchmarks.stubs import StubServer, open_stub_server
 from tests.databases import PostgresServer
 
@@ -107,6 +108,14 @@ class Bench:
             seconds = [await asyncio.to_thread(_time_command, arguments) for _ in range(self._rounds)]
             show(f"botsvc {arguments[0]}", f"{statistics.median(seconds):.2f} s", "1 s")
 
+    async def start(self) -> None:
+        """Measure how long after its launch the service places an alert's order, and tells its user."""
+        async with open_installation(self._stubs, 1) as installation:
+            rounds = [await time_start(self._stubs, installation) for _ in range(self._rounds + 1)]
+        ordered, told, slowest = (statistics.median(column) for column in zip(*rounds[1:], strict=True))
+        show("Launch to a waiting alert's order", f"{ordered:.2f} s", "a third of the time to load everything")
+        show("Launch to its message", f"{told:.2f} s; slowest alert to order meanwhile {slowest:.2f} s", "none")
+
     async def _against_baseline(self, name: str, replicas: int = 1, database: Mapping[str, str] | None = None) -> None:
         async with (
             open_baseline(self._stubs, _ACCOUNTS) as baseline,
@@ -138,7 +147,16 @@ class Bench:
 
 _PARTS: dict[str, Callable[[Bench], Awaitable[None]]] = {
     part.__name__: part
-    for part in (Bench.orders, Bench.detours, Bench.crowd, Bench.marks, Bench.history, Bench.commands, Bench.postgres)
+    for part in (
+        Bench.orders,
+        Bench.detours,
+        Bench.crowd,
+        Bench.marks,
+        Bench.history,
+        Bench.commands,
+        Bench.start,
+        Bench.postgres,
+    )
 }
 
 

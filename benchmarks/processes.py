@@ -35,6 +35,36 @@ class Target:
         return float(sum(process.memory_info().rss for process in self.processes)) / 2**20
 
 
+@dataclass(frozen=True)
+class Installation:
+    """A seeded database, and the settings with which the service runs on it."""
+
+    folder: Path
+    environment: Mapping[str, str]
+    traders: list[Trader]
+
+    @asynccontextmanager
+    async def serve(self) -> AsyncIterator[Target]:
+        """Start one replica, and yield it as soon as its port takes connections."""
+        port = _free_port()
+        settings = {**self.environment, f"{PREFIX}PORT": str(port)}
+        async with _running(self.folder / f"{port}.log", ["handlers", "serve"], settings, port) as process:
+            yield Target([port], [process], self.traders)
+
+
+@asynccontextmanager
+async def open_installation(
+    stubs: StubServer, accounts: int, fills: int = 0, database: Mapping[str, str] | None = None
+) -> AsyncIterator[Installation]:
+    """Seed a database in a temporary folder."""
+    # In the working directory, because the system's temporary folder may be in memory.
+    with tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd()) as folder:
+        values = stubs.settings | {"DATA_DIR": folder} | dict(database or {})
+        environment = {PREFIX + name: value for name, value in values.items()}
+        traders = await asyncio.to_thread(seed, load_settings(environment), accounts, fills)
+        yield Installation(Path(folder), environment, traders)
+
+
 async def wait_until(condition: Callable[[], bool], what: str, seconds: float = _START_SECONDS) -> None:
     """Wait until `condition` holds, or exit the benchmark after `seconds` with a message that names `what`."""
     try:
@@ -55,27 +85,16 @@ async def open_service(
     afterwards if the service logged a traceback.
     """
     async with AsyncExitStack() as stack:
-        # In the working directory, because the system's temporary folder may be in memory.
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".bench-", dir=Path.cwd())))
-        values = stubs.settings | {"DATA_DIR": str(folder)} | dict(database or {})
-        environment = {PREFIX + name: value for name, value in values.items()}
-        traders = await asyncio.to_thread(seed, load_settings(environment), accounts, fills)
-        ports = [_free_port() for _ in range(replicas)]
-        processes = [
-            await stack.enter_async_context(
-                _running(
-                    folder / f"{port}.log", ["handlers", "serve"], environment | {f"{PREFIX}PORT": str(port)}, port
-                )
-            )
-            for port in ports
-        ]
-        target = Target(ports, processes, traders)
+        installation = await stack.enter_async_context(open_installation(stubs, accounts, fills, database))
+        started = [await stack.enter_async_context(installation.serve()) for _ in range(replicas)]
+        ports, processes = [each.ports[0] for each in started], [each.processes[0] for each in started]
+        target = Target(ports, processes, installation.traders)
         await wait_until(
             lambda: all(len(stubs.sockets[kind]) >= accounts for kind in ("spot", "futures")), "the streams"
         )
         await wait_until_idle(target)
         yield target
-        _require_no_failure(folder)
+        _require_no_failure(installation.folder)
 
 
 def _require_no_failure(folder: Path) -> None:

@@ -1,9 +1,16 @@
-"""Builds the aiohttp application, and starts and stops the service's parts in order."""
+"""Builds the aiohttp application, and starts and stops the service's parts in order.
 
-import socket
+A restart is a gap in protection, and importing aiogram would be most of it. So alerts, stops and the guard start
+first, and nothing that needs aiogram is imported at the top of this module.
+"""
+
+import asyncio
+import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 import structlog
 from aiohttp import web
@@ -15,20 +22,19 @@ from botsvc.errors import StartupError
 from botsvc.runtime import Runtime, open_runtime
 from handlers import monitoring
 from handlers.addresses import Addresses
-from handlers.telegram.bot import build_dispatcher, open_bot
-from handlers.telegram.notification_delivery import NotificationDelivery
-from handlers.telegram.sender import MessageSender
-from handlers.telegram.update_receiver import UpdateReceiver
-from handlers.web.site import build_site
-from handlers.webhooks import bitdax, telegram, tradingview
+from handlers.server.http_server import HttpServer, listen
+from handlers.server.open_files import raise_file_limit
+from handlers.webhooks import bitdax, tradingview
+
+if TYPE_CHECKING:
+    from handlers.telegram.update_receiver import UpdateReceiver
 
 log = structlog.get_logger()
 
-_BACKLOG = 2048
-_REQUEST_GRACE_SECONDS = 3
-# The keep-alive timeout, which also limits how long a client may take to send its headers. It is longer than most
-# proxies keep an idle connection.
-_IDLE_SECONDS = 75
+_CHAT_MODULES = ("handlers.telegram.chat", "handlers.web.site", "handlers.webhooks.telegram")
+# The event loop gives up the GIL at every system call and query, and would wait 5 ms each time to get it back from the
+# importing thread.
+_IMPORTING_SWITCH_SECONDS = 0.0002
 
 
 @dataclass(frozen=True)
@@ -40,19 +46,26 @@ class Service:
     port: int
 
 
-def build_app(runtime: Runtime, intake: UpdateReceiver, addresses: Addresses) -> web.Application:
+def build_app(runtime: Runtime, intake: "UpdateReceiver", addresses: Addresses) -> web.Application:
     """Build the application with the monitoring routes, the webhooks and the web pages."""
-    app = web.Application(handler_args={"auto_decompress": False})
-    app.add_routes(monitoring.routes(runtime.readiness, runtime.context.settings.metrics_token))
-    app.add_routes(
-        [
-            *tradingview.routes(runtime.alert_intake, runtime.context.settings.trusted_proxies),
-            *bitdax.routes(runtime.sync_supervisor),
-        ]
-    )
+    from handlers.web.site import build_site
+    from handlers.webhooks import telegram
+
+    app = _build_trading_app(runtime)
     if runtime.context.settings.telegram_mode == "webhook":
         app.add_routes(telegram.routes(intake))
     app.add_subapp("/app", build_site(runtime, addresses))
+    return app
+
+
+def _build_trading_app(runtime: Runtime) -> web.Application:
+    """Build an application with only the routes that need no chat: monitoring, alerts and exchanges' callbacks."""
+    settings = runtime.context.settings
+    # `read_body` decompresses, within a limit.
+    app = web.Application(handler_args={"auto_decompress": False})
+    app.add_routes(monitoring.routes(runtime.readiness, settings.metrics_token))
+    app.add_routes(tradingview.routes(runtime.alert_intake, settings.trusted_proxies))
+    app.add_routes(bitdax.routes(runtime.sync_supervisor))
     return app
 
 
@@ -62,51 +75,64 @@ async def running(
 ) -> AsyncIterator[Service]:
     """Run the whole service for the duration of the block.
 
-    Shutdown stops taking new input, finishes the orders in flight, and then delivers their notifications. `pace`
-    overrides the default timings.
+    Alerts and stops work before the block is entered, while the chat is loading. Shutdown stops taking new input,
+    finishes the orders in flight, and then delivers their notifications. `pace` overrides the default timings.
     """
-    token, pace = settings.bot_token(), replace(pace or Timings())
+    settings.bot_token()
+    file_limit = raise_file_limit()
     async with AsyncExitStack() as stack:
-        runtime = await stack.enter_async_context(open_runtime(settings, clock, pace))
-        listener = stack.enter_context(_listen(settings))
+        runtime = await stack.enter_async_context(open_runtime(settings, clock, replace(pace or Timings())))
+        listener = stack.enter_context(listen(settings))
         port = listener.getsockname()[1]
         addresses = Addresses.of(settings, port)
         if settings.telegram_mode == "webhook" and not (settings.public_url and addresses.is_confidential):
             raise StartupError("BOTSVC_TELEGRAM_MODE=webhook needs a BOTSVC_PUBLIC_URL that starts with https://.")
-        bot = await stack.enter_async_context(open_bot(token, settings.telegram_api_url))
-        message_sender = MessageSender(bot, pace)
-        update_receiver = UpdateReceiver(bot, build_dispatcher(runtime, message_sender, addresses), runtime, addresses)
         claim_token = await runtime.access_service.sync_admins()
 
-        await stack.enter_async_context(
-            NotificationDelivery(runtime.outbox, message_sender, runtime.context.shards, pace).running()
-        )
+        # The chat starts last, but its two halves stop on either side of the workers. These stacks keep their places.
+        notifications = await stack.enter_async_context(AsyncExitStack())
         await stack.enter_async_context(runtime.working())
-        await stack.enter_async_context(update_receiver.running(claim_token))
-        # No access log: the paths hold hook tokens.
-        runner = web.AppRunner(
-            build_app(runtime, update_receiver, addresses),
-            access_log=None,
-            keepalive_timeout=_IDLE_SECONDS,
-            shutdown_timeout=_REQUEST_GRACE_SECONDS,
-        )
-        await runner.setup()
-        stack.push_async_callback(runner.cleanup)
-        await web.SockSite(runner, listener, backlog=_BACKLOG).start()
-
+        updates = await stack.enter_async_context(AsyncExitStack())
+        server = HttpServer(_build_trading_app(runtime), file_limit)
+        await stack.enter_async_context(server.running(listener))
         log.info("listening", host=settings.host, port=port, telegram=settings.telegram_mode)
         if settings.public_url is None:
             log.warning(f"BOTSVC_PUBLIC_URL is not set, so hook URLs will start with {addresses.base}")
+
+        update_receiver = await _load_chat(notifications, runtime, addresses)
+        await updates.enter_async_context(update_receiver.running(claim_token))
+        await server.complete(build_app(runtime, update_receiver, addresses))
+        log.info("the chat is loaded")
         stack.callback(log.info, "stopping: finishing what is in flight")
         yield Service(runtime, port)
 
 
-def _listen(settings: Settings) -> socket.socket:
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+async def _load_chat(stack: AsyncExitStack, runtime: Runtime, addresses: Addresses) -> "UpdateReceiver":
+    """Import the chat in a thread, and open it on the stack.
+
+    If this is cancelled, it finishes first, so that a service that is stopped early can still warn its users.
+    """
+
+    async def load() -> "UpdateReceiver":
+        await asyncio.to_thread(_import_chat)
+        from handlers.telegram.chat import open_chat
+
+        return await stack.enter_async_context(open_chat(runtime, addresses))
+
+    loading = asyncio.create_task(load())
     try:
-        return socket.create_server((settings.host, settings.port), family=family, backlog=_BACKLOG)
-    except (OSError, TypeError) as error:
-        cause = str(getattr(error, "strerror", error)).partition(" (")[0]
-        raise StartupError(
-            f"Cannot listen on {settings.host}:{settings.port}: {cause}. Check BOTSVC_HOST and BOTSVC_PORT."
-        ) from None
+        return await asyncio.shield(loading)
+    except asyncio.CancelledError:
+        log.info("stopping once the chat is loaded")
+        await loading
+        raise
+
+
+def _import_chat() -> None:
+    usual_seconds = sys.getswitchinterval()
+    sys.setswitchinterval(_IMPORTING_SWITCH_SECONDS)
+    try:
+        for name in _CHAT_MODULES:
+            import_module(name)
+    finally:
+        sys.setswitchinterval(usual_seconds)

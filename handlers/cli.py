@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, because aiogram alone takes seconds to load.
 """
 
+import gc
 import json
 import os
 from collections.abc import Callable, Coroutine
@@ -44,6 +45,8 @@ main.add_command(doctor)
 @main.command()
 def serve() -> None:
     """Migrate the database and run the service."""
+    # With its defaults, the collector takes a quarter of the time, at start and under load, rescanning classes.
+    gc.set_threshold(20_000, 10, 10)
     settings = _settings()
     settings.bot_token()
 
@@ -54,7 +57,9 @@ def serve() -> None:
 
     async def run() -> None:
         async with running(settings):
-            _tune_garbage_collector()
+            # What exists now stays for good, so later collections can skip it.
+            gc.collect()
+            gc.freeze()
             await asyncio.Event().wait()
 
     configure_logging(settings.log_level, as_json=settings.log_format == "json")
@@ -139,18 +144,6 @@ def _settings() -> "Settings":
     from botsvc.config import load_settings
 
     return load_settings(os.environ, Path(".env"))
-
-
-def _tune_garbage_collector() -> None:
-    """Freeze the objects that exist at startup, and collect less often.
-
-    With its defaults, the collector takes a quarter of a busy service's time, rescanning the libraries' classes.
-    """
-    import gc
-
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000, 10, 10)
 
 
 def _run_until_signal(make_coroutine: Callable[[], Coroutine[Any, Any, None]]) -> bool:

@@ -16,3 +16,6 @@ ORDER_WAIT_SECONDS = Histogram(
 PLACING_SECONDS = Histogram(
     "botsvc_placing_seconds", "From sent to answered.", ["exchange"], buckets=_LATENCY_BUCKETS, registry=REGISTRY
 )
+CONNECTIONS_DROPPED = Counter(
+    "botsvc_connections_dropped", "Inbound connections that were closed to stay under a cap.", registry=REGISTRY
+)

@@ -31,6 +31,9 @@ async def read_body(request: web.Request, limit: int) -> bytes:
 
 
 async def _read(request: web.Request, size: int) -> bytes:
+    # aiohttp raises a bare RuntimeError if the connection closed before the handler began.
+    if request.transport is None and not request.content.is_eof():
+        raise web.HTTPBadRequest(text=_UNREADABLE)
     try:
         async with asyncio.timeout(_SECONDS):
             return await request.content.readexactly(size)

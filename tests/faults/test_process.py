@@ -1,60 +1,13 @@
 """The real `botsvc` command, in a process of its own."""
 
-import asyncio
-import os
 import re
 import signal
-import sys
-from contextlib import suppress
 
 import pytest
 
 from botsvc.sandbox.exchanges import Fault
+from tests.processes import output_until, serve_in_its_place
 from tests.world import count_told, until
-
-CLEAN_ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith("BOTSVC_")}
-START_SECONDS = 90
-
-
-@pytest.fixture
-async def botsvc(tmp_path):
-    processes = []
-
-    async def spawn(*arguments, environment=None):
-        process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-m", "handlers", *arguments),
-            env=CLEAN_ENVIRONMENT | (environment or {}),
-            cwd=tmp_path,
-            # Under nohup, the child would inherit an ignored SIGHUP.
-            preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),
-            stdout=asyncio.subprocess.PIPE,
-            stderr=asyncio.subprocess.STDOUT,
-        )
-        processes.append(process)
-        return process
-
-    yield spawn
-    for process in processes:
-        with suppress(ProcessLookupError):
-            process.kill()
-        await process.communicate()
-
-
-async def output_until(process, pattern):
-    output = ""
-    async with asyncio.timeout(START_SECONDS):
-        while not (found := re.search(pattern, output)):
-            line = await process.stdout.readline()
-            assert line, output
-            output += line.decode()
-    return found
-
-
-async def serve_in_its_place(world, botsvc):
-    await world.stop()
-    process = await botsvc("serve", environment=world.environment | {"BOTSVC_LOG_LEVEL": "debug"})
-    world.log.write((await output_until(process, "listening")).string)
-    return process
 
 
 async def test_kill_while_sending_doubles_no_order_and_loses_no_alert(world, user, botsvc):

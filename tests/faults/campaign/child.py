@@ -12,7 +12,8 @@ from functools import partial
 
 from aiogram import methods, types
 
-import botsvc.storage.db.lease  # noqa: F401
+import handlers.telegram.chat
+import handlers.web.site  # noqa: F401
 from botsvc.common.clock import system_clock
 from botsvc.config import PREFIX
 from handlers import app, cli
