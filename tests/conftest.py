@@ -7,6 +7,7 @@ from hypothesis import settings
 
 from tests.databases import PostgresServer, SqliteFile
 from tests.processes import spawner
+from tests.selection import follows_database_option, mark_repeats_slow
 from tests.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
@@ -15,6 +16,20 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--database", choices=["sqlite", "postgres"], default="sqlite", help="What the service runs on.")
+
+
+def pytest_configure():
+    # As in `botsvc serve`: with its defaults, the collector takes a quarter of the time.
+    gc.set_threshold(20_000, 10, 10)
+
+
+# Before pytest's own hook, which selects by marker.
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    mark_repeats_slow(items)
+    if config.getoption("database") == "postgres":
+        config.hook.pytest_deselected(items=[item for item in items if not follows_database_option(item)])
+        items[:] = filter(follows_database_option, items)
 
 
 def pytest_collection_finish():

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import warnings
 
 import pytest
 
@@ -14,5 +15,10 @@ def require_program(*names):
     search_path = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin"])
     path = next(filter(None, (shutil.which(name, path=search_path) for name in names)), None)
     if path is None:
-        (pytest.fail if os.environ.get("REQUIRE_PROGRAMS") else pytest.skip)(f"{names[0]} is not installed")
+        message = f"This test needs {names[0]} on PATH."
+        if os.environ.get("REQUIRE_PROGRAMS"):
+            pytest.fail(message, pytrace=False)
+        # Warn too, because pytest does not show a skip's reason by default.
+        warnings.warn(f"Skipped: {message}", stacklevel=1)
+        pytest.skip(message)
     return path

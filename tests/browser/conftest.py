@@ -1,15 +1,13 @@
 """Fixtures that share one Chromium among the browser tests. It can reach nothing but loopback."""
 
-import os
-import shutil
 import socket
-import warnings
 
 import pytest
 import pytest_asyncio
 from playwright.async_api import async_playwright, expect
 
 from tests.browser.https_proxy import HOSTS
+from tests.programs import require_program
 from tests.world import World
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome")
@@ -19,15 +17,7 @@ _TIMEOUT_MS = 20_000
 
 @pytest.fixture(scope="session")
 def chromium():
-    path = next(filter(None, map(shutil.which, _NAMES)), None)
-    if path is None:
-        message = "The browser tests need Chromium on PATH."
-        if os.environ.get("REQUIRE_BROWSER"):
-            pytest.fail(message, pytrace=False)
-        # Warn too, because pytest does not show a skip's reason by default.
-        warnings.warn(f"Skipped: {message}", stacklevel=1)
-        pytest.skip(message)
-    return path
+    return require_program(*_NAMES)
 
 
 @pytest.fixture(scope="session")

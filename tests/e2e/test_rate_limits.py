@@ -9,7 +9,7 @@ from botsvc.sandbox.exchanges import Fault
 from botsvc.services.market_data import price_alerts
 from botsvc.services.users import accounts
 from botsvc.services.webhooks import intake, settings
-from handlers import app
+from handlers.server import http_server
 from handlers.telegram import access_middleware
 from handlers.webhooks import body
 from tests.world import count_told, until
@@ -52,7 +52,7 @@ async def test_one_users_flood_is_cut_off_and_leaves_anothers_alerts_alone(idle_
     ],
 )
 async def test_slow_sender_is_cut_off(idle_world, monkeypatch, sent, answer):
-    monkeypatch.setattr(app, "_IDLE_SECONDS", 0.2)
+    monkeypatch.setattr(http_server, "_IDLE_SECONDS", 0.2)
     monkeypatch.setattr(body, "_SECONDS", 0.2)
     await idle_world.start()
     reader, writer = await asyncio.open_connection("127.0.0.1", idle_world.service.port)

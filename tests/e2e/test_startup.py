@@ -76,6 +76,7 @@ async def test_token_that_telegram_refuses_stops_the_start(idle_world):
         await idle_world.start(TELEGRAM_TOKEN="1:wrong")
 
 
+@pytest.mark.slow
 async def test_tour_fails_when_the_exchanges_book_disagrees():
     async with open_demo_environment() as demo:
         demo.coindcx.place_elsewhere(demo.coindcx_account, "ETHUSDT", "buy", "0.1", 2000)

@@ -38,6 +38,7 @@ async def test_kill_while_sending_doubles_no_order_and_loses_no_alert(world, use
         ("webhook", [], ["/buy."]),
     ],
 )
+@pytest.mark.slow
 async def test_commands_that_a_kill_cuts_off_are_named_after_it(world, user, coindcx, botsvc, mode, queued, told):
     world.configure(TELEGRAM_MODE=mode, PUBLIC_URL=world.url)
     process = await serve_in_its_place(world, botsvc)
@@ -78,6 +79,7 @@ async def test_sigterm_finishes_the_order_in_flight_reports_it_and_exits_0(world
     assert count_told(user, "Placed") == 1
 
 
+@pytest.mark.slow
 async def test_demo_plays_its_tour_then_serves_a_chat_that_works(idle_world, botsvc):
     process = await botsvc("demo", environment={"BOTSVC_TELEGRAM_TOKEN": "never read"})
     found = await output_until(process, r"open (http://\S+)")
@@ -104,6 +106,7 @@ async def test_light_commands_do_not_load_aiogram(botsvc, tmp_path):
     assert not re.search(r"aiogram|sqlalchemy|aiohttp", output)
 
 
+@pytest.mark.slow
 async def test_sighup_is_a_clean_stop_that_warns_of_the_stops_left_unwatched(world, user, coindcx, botsvc):
     await world.fire(await world.hook(), stop_loss="58000")
     await until(lambda: world.query("select 1 from held_stops"))
