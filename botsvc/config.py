@@ -2,6 +2,7 @@
 
 import io
 import ipaddress
+import os
 import re
 from collections.abc import Mapping
 from decimal import Decimal
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
-from dotenv.parser import parse_stream
+from dotenv.parser import Binding, parse_stream
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -38,20 +39,39 @@ _SECRET_FIELDS = (
     "proxy_url",
     "telegram_proxy_url",
 )
+# A misspelled name stops the start, so that a typo does not leave the default in place. For these settings it is only
+# a warning: an earlier release ignored such names, and an upgrade must not keep the service down.
+_ONLY_WARNED_OF = re.compile("heartbeat_|(telegram_)?proxy_|outbound_|backup|domain")
+
+
+def _is_address(text: str, schemes: tuple[str, ...]) -> bool:
+    try:
+        parts = urlsplit(text)
+        return bool(parts.scheme in schemes and parts.hostname and parts.port != 0) and not re.search(r"\s", text)
+    except ValueError:
+        return False
 
 
 def _validate_url(text: str) -> str:
-    try:
-        parts = urlsplit(text)
-        usable = parts.scheme in ("http", "https", "ws", "wss") and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable or re.search(r"[\s?#]", text):
+    if not _is_address(text, ("http", "https", "ws", "wss")) or re.search("[?#]", text):
         raise ValueError("must be an address like https://bot.example.com")
-    return parts.geturl().rstrip("/")
+    return urlsplit(text).geturl().rstrip("/")
+
+
+def _validate_folder(path: Path) -> Path:
+    try:
+        os.fsencode(path)
+    except UnicodeEncodeError:
+        # Under an ASCII locale, Python needs the name's bytes spelled out.
+        path = Path(os.fsdecode(str(path).encode()))
+    try:
+        return path.expanduser()
+    except RuntimeError:
+        raise ValueError("starts with ~ and a user whose home is unknown: give the full path") from None
 
 
 Url = Annotated[str, AfterValidator(_validate_url)]
+_Folder = Annotated[Path, AfterValidator(_validate_folder)]
 _AnyCase = BeforeValidator(lambda text: text.lower())
 _DecimalComma = BeforeValidator(lambda text: str(text).removesuffix("%").strip().replace(",", "."))
 
@@ -64,7 +84,7 @@ class Settings(BaseModel):
     telegram_token: SecretStr | None = None
     telegram_mode: Annotated[Literal["polling", "webhook"], _AnyCase] = "polling"
     admins: tuple[int, ...] = ()
-    data_dir: Annotated[Path, AfterValidator(Path.expanduser)] = Path("data")
+    data_dir: _Folder = Path("data")
     database_url: SecretStr | None = None
     master_key: SecretStr | None = None
     # Only for rotate-key.
@@ -76,7 +96,7 @@ class Settings(BaseModel):
     proxy_url: SecretStr | None = None
     telegram_proxy_url: SecretStr | None = None
     # Turns on daily backups.
-    backup_dir: Annotated[Path, AfterValidator(Path.expanduser)] | None = None
+    backup_dir: _Folder | None = None
     backups_kept: int = Field(7, ge=1, le=1000)
     host: str = "127.0.0.1"
     port: int = Field(8080, ge=0, le=65535)
@@ -104,7 +124,9 @@ class Settings(BaseModel):
     def bot_token(self) -> str:
         """Return the Telegram bot token, or raise StartupError if it is not set."""
         if self.telegram_token is None:
-            raise StartupError("BOTSVC_TELEGRAM_TOKEN is not set. Get a token from @BotFather, and put it in .env.")
+            raise StartupError(
+                "BOTSVC_TELEGRAM_TOKEN is not set. Get a token from @BotFather, and run botsvc setup (or make setup)."
+            )
         return self.telegram_token.get_secret_value()
 
     def secrets(self) -> list[str]:
@@ -125,6 +147,13 @@ class Settings(BaseModel):
     def _check_master_key(cls, key: SecretStr) -> SecretStr:
         decode_master_key(key.get_secret_value())
         return key
+
+    @validates("heartbeat_url")
+    @classmethod
+    def _check_heartbeat_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is not None and not _is_address(url.get_secret_value(), ("http", "https")):
+            raise ValueError("must be the whole address that your monitor gave you, starting with https:// or http://")
+        return url
 
     @validates("trusted_proxies", mode="before")
     @classmethod
@@ -152,15 +181,29 @@ def is_loopback(url: str) -> bool:
         return host == "localhost"
 
 
+def parse_domain(text: str) -> str:
+    """Return the host name in a BOTSVC_DOMAIN value, or raise ValueError.
+
+    Caddy is given the same text, so only the forms in which it serves that host on port 443 are accepted.
+    """
+    found = re.fullmatch(r"(?:https://)?((?:[\w-]+\.)*[\w-]+)(?::443)?/*", text.strip().lower())
+    if not found:
+        raise ValueError("must be one DNS name such as bot.example.com, with no http://, port or path")
+    return found[1]
+
+
 def load_settings(environment: Mapping[str, str], env_file: Path | None = None) -> Settings:
     """Load and validate the settings, or raise StartupError.
 
     The environment overrides the file. A blank value counts as not set.
     """
-    values: dict[str, Any] = _extract_settings(_read_env_file(env_file)) if env_file and env_file.is_file() else {}
-    values |= _extract_settings(environment)
+    return validate_settings(extract_settings(_read_env_file(env_file)) | extract_settings(environment))
+
+
+def validate_settings(values: Mapping[str, Any]) -> Settings:
+    """Build the settings from their values by field name, or raise StartupError."""
     try:
-        return Settings(**values)
+        return Settings(**{**values, **_url_from_domain(values)})
     except ValidationError as error:
         problems = [
             f"{PREFIX}{str(problem['loc'][0]).upper()} "
@@ -170,12 +213,23 @@ def load_settings(environment: Mapping[str, str], env_file: Path | None = None) 
         raise StartupError("; ".join(problems) + ".") from None
 
 
-def _extract_settings(source: Mapping[str, str]) -> dict[str, str]:
+def _url_from_domain(values: Mapping[str, str]) -> dict[str, str]:
+    """Check and correct the PUBLIC_URL that Compose makes by putting https:// before BOTSVC_DOMAIN."""
+    domain = values.get("public_url", "").removeprefix("https://")
+    if unquoted(domain) != values.get("domain"):
+        return {}
+    try:
+        return {"public_url": f"https://{parse_domain(domain)}"}
+    except ValueError as error:
+        raise StartupError(f"{PREFIX}DOMAIN {error}.") from None
+
+
+def extract_settings(source: Mapping[str, str]) -> dict[str, str]:
     """Return one source's settings by field name, reading each secret that is given as a _FILE variable."""
     values = {
         name.upper().removeprefix(PREFIX).lower(): value
         for name, raw in source.items()
-        if name.upper().startswith(PREFIX) and (value := _unquoted(raw))
+        if name.upper().startswith(PREFIX) and (value := unquoted(raw)) and not is_from_kubernetes(name, value)
     }
     for secret in _SECRET_FIELDS:
         if (path := values.pop(f"{secret}_file", None)) is None:
@@ -183,34 +237,58 @@ def _extract_settings(source: Mapping[str, str]) -> dict[str, str]:
         name = PREFIX + secret.upper()
         if secret in values:
             raise StartupError(f"Both {name} and {name}_FILE are set. Keep one.")
-        values[secret] = _unquoted(_read_text(Path(path).expanduser(), f"The file that {name}_FILE names"))
-    # Unknown names are ignored, since Kubernetes adds its own. A near miss is an error, so that a typo does not
-    # silently leave the default in place.
-    known = [*Settings.model_fields, *(f"{secret}_file" for secret in _SECRET_FIELDS)]
-    for name in values.keys() - known:
-        if similar := get_close_matches(name, known, n=1, cutoff=0.9):
-            raise StartupError(
-                f"There is no setting {PREFIX}{name.upper()}. Did you mean {PREFIX}{similar[0].upper()}?"
-            )
+        values[secret] = unquoted(read_text(Path(path).expanduser(), f"The file that {name}_FILE names"))
+    for name in values:
+        if (similar := misspelled_name(name)) and not _ONLY_WARNED_OF.match(similar):
+            raise StartupError(f"There is no setting {PREFIX}{name.upper()}. Did you mean {PREFIX}{similar.upper()}?")
     return values
 
 
-def _unquoted(raw: str) -> str:
+def known_names() -> list[str]:
+    """Return every name that may follow the prefix, in lower case. Compose reads `domain`."""
+    return [*Settings.model_fields, *(f"{secret}_file" for secret in _SECRET_FIELDS), "domain"]
+
+
+def is_secret(field: str) -> bool:
+    """Return whether a setting's value must never be shown."""
+    return field in _SECRET_FIELDS
+
+
+def misspelled_name(name: str) -> str | None:
+    """Return the known name that an unknown one is a letter or two away from, if there is one."""
+    known = known_names()
+    return None if name in known else next(iter(get_close_matches(name, known, n=1, cutoff=0.9)), None)
+
+
+def is_from_kubernetes(name: str, value: str) -> bool:
+    """Return whether Kubernetes set this variable, as it does for every Service whose name starts with botsvc."""
+    is_link = name.endswith("_PORT") and value.startswith(("tcp://", "udp://"))
+    return is_link or bool(re.search(r"_SERVICE_(HOST$|PORT)|_PORT_\d+_(TCP|UDP|SCTP)", name))
+
+
+def unquoted(raw: str) -> str:
+    """Clean a value, and remove the quotation marks around it."""
     # docker --env-file keeps quotation marks, and word processors turn them into curly ones.
     text = clean_text(raw)
     return text[1:-1].strip() if len(text) > 1 and text[0] in "\"'“‘" and text[-1] in "\"'”’" else text
 
 
-def _read_text(path: Path, what: str) -> str:
+def read_text(path: Path, what: str) -> str:
+    """Read and clean a text file, or raise a StartupError that starts with `what`."""
     try:
         return clean_text(decode(path.read_bytes()))
     except OSError as error:
         raise StartupError(f"{what} cannot be read: {error.strerror}.") from None
 
 
-def _read_env_file(path: Path) -> dict[str, str]:
+def parse_env_file(path: Path | None) -> list[Binding]:
+    """Return the entries of a .env file, with those that cannot be parsed. A missing file has none."""
+    return list(parse_stream(io.StringIO(read_text(path, str(path))))) if path and path.is_file() else []
+
+
+def _read_env_file(path: Path | None) -> dict[str, str]:
     values: dict[str, str] = {}
-    for binding in parse_stream(io.StringIO(_read_text(path, str(path)))):
+    for binding in parse_env_file(path):
         if (binding.error or (binding.key and binding.value is None)) and PREFIX in binding.original.string.upper():
             name = re.findall(rf"{PREFIX}[A-Z_]*", binding.original.string.upper())[0]
             raise StartupError(f"The line for {name} in {path} is not in the form NAME=value.")

@@ -11,7 +11,7 @@ def check_admins(settings: Settings, contents: DatabaseContents | None) -> Findi
     if not admins:
         return warning(
             "There is none." if contents else "BOTSVC_ADMINS names none, and the database could not be asked.",
-            "Put your Telegram user id in BOTSVC_ADMINS, or open the claim link that each start logs.",
+            "Run botsvc setup, put your Telegram id in BOTSVC_ADMINS, or open the claim link that each start logs.",
         )
     if admins <= known.unreachable_users:
         return warning("The bot can write to no admin.", "Open its chat in Telegram, unblock it, and send /start.")

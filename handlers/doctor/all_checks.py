@@ -62,7 +62,7 @@ class _Checks:
     def by_subject(self, environment: Mapping[str, str], env_file: Path) -> dict[str, Awaitable[Finding | Findings]]:
         settings, clock, probe = self._settings, self._clock, self._probe
         return {
-            "Settings": asyncio.to_thread(check_settings, settings, env_file),
+            "Settings": asyncio.to_thread(check_settings, settings, environment, env_file),
             "Secret files": asyncio.to_thread(check_secret_files, settings, environment, env_file),
             "Database": self._database(),
             "Master key": self._keys(),

@@ -14,15 +14,16 @@ from botsvc.common.text import decode
 from botsvc.config import PREFIX, Settings
 from botsvc.domain.errors import listed
 from botsvc.errors import StartupError
+from botsvc.setting_mistakes import check_setting_names
 from handlers.addresses import Addresses
 from handlers.doctor.findings import Finding, failure, ok, startup_failure, warning
 
-SETTINGS_FIX = "Correct it in .env or in the environment."
+SETTINGS_FIX = "Correct it in .env or in the environment, or run botsvc setup."
 
 
-def check_settings(settings: Settings, env_file: Path) -> Finding:
+def check_settings(settings: Settings, environment: Mapping[str, str], env_file: Path) -> Finding:
     try:
-        settings.bot_token()
+        mistakes = check_setting_names(settings, environment, env_file)
     except StartupError as error:
         return startup_failure(error, SETTINGS_FIX)
     is_confidential = settings.public_url and Addresses(settings.public_url).is_confidential
@@ -31,6 +32,8 @@ def check_settings(settings: Settings, env_file: Path) -> Finding:
             "BOTSVC_TELEGRAM_MODE=webhook needs a BOTSVC_PUBLIC_URL that starts with https://.",
             "Set one, or remove BOTSVC_TELEGRAM_MODE: polling needs no address.",
         )
+    if mistakes:
+        return warning(" ".join(mistakes), "Correct or remove each one. docs/running.md lists the settings.")
     if settings.new_master_key:
         return warning(
             "BOTSVC_NEW_MASTER_KEY is set, and only botsvc rotate-key reads it.",

@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 from decimal import Decimal
 
 import pytest
@@ -6,6 +9,7 @@ from click.testing import CliRunner
 
 from botsvc.config import Settings, load_settings
 from botsvc.errors import DatabaseUnavailable, StartupError
+from botsvc.setting_mistakes import check_setting_names
 from handlers.cli import main
 
 CLEAN = "BOTSVC_TELEGRAM_TOKEN=12:abc\nBOTSVC_ADMINS=1,2\nBOTSVC_PUBLIC_URL=https://bot.example.com\n"
@@ -57,6 +61,10 @@ def test_environment_wins_and_a_secret_can_come_from_a_file(tmp_path):
         ("TELEGRAM_MODE", "push", "BOTSVC_TELEGRAM_MODE should be 'polling' or 'webhook'"),
         ("SLIPPAGE_PERCENT", "NaN", "BOTSVC_SLIPPAGE_PERCENT should be a finite number"),
         ("DATABASE_URL", "mysql://me:hush@db/x", "BOTSVC_DATABASE_URL must be like postgresql://"),
+        ("HEARTBEAT_URL", "hc.example/hush", "BOTSVC_HEARTBEAT_URL must be the whole address"),
+        ("HEARTBEAT_URL", "wss://hc.example/hush", "BOTSVC_HEARTBEAT_URL must be the whole address"),
+        ("HEARTBEAT_URL", "https://hc.example:hush/x", "BOTSVC_HEARTBEAT_URL must be the whole address"),
+        ("DATA_DIR", "~no-such-user/data", "BOTSVC_DATA_DIR starts with ~"),
         ("DATA_DIR", "/dev/null/data", "Check BOTSVC_DATA_DIR"),
     ],
 )
@@ -72,6 +80,89 @@ def test_serve_without_a_token_says_where_to_get_one(run):
     result = run("serve")
     assert (result.exit_code, result.output.count("\n")) == (1, 1)
     assert "BOTSVC_TELEGRAM_TOKEN is not set" in result.output
+    assert "botsvc setup" in result.output
+
+
+@pytest.mark.parametrize("name", ["TELEGRAM_TOKEN", "BOT_TOKEN", "BOTSVC_TOKEN", "BOTSCV_TELEGRAM_TOKEN"])
+def test_serve_names_a_token_that_is_under_another_name(run, tmp_path, name):
+    from_environment = run("serve", **{name: "12:hush"})
+    (tmp_path / ".env").write_text(f"{name}=12:hush\n")
+    for result in (from_environment, run("serve")):
+        assert f"{name} is not a setting, and is ignored. Did you mean BOTSVC_TELEGRAM_TOKEN?" in result.output
+        assert (result.exit_code, "hush" in result.output) == (1, False)
+
+
+def test_serve_names_a_token_on_a_line_by_itself(run, tmp_path):
+    (tmp_path / ".env").write_text(f"1234567:{'hush' * 9}\n")
+    output = run("serve").output
+    assert ("has a bot token with no BOTSVC_TELEGRAM_TOKEN=" in output, "hush" in output) == (True, False)
+
+
+def mistakes_in(tmp_path, lines="", **environment):
+    (path := tmp_path / ".env").write_text(f"BOTSVC_TELEGRAM_TOKEN=12:abc\n{lines}\n")
+    return check_setting_names(load_settings(environment, path), environment, path)
+
+
+@pytest.mark.parametrize(
+    ("line", "ending"),
+    [
+        ("BOTSVC_ADMIN_ID=1", "BOTSVC_ADMINS?"),
+        ("admin_ids=1", "BOTSVC_ADMINS?"),
+        ("BOTSVC-ADMINS=1", "BOTSVC_ADMINS?"),
+        ("BOTSVC_WEBHOOK_URL=https://bot.example.com", "BOTSVC_PUBLIC_URL?"),
+        ("DATABASE_URL=postgresql://db/x", "BOTSVC_DATABASE_URL?"),
+        ("BOTSVC_BACKUPS_DIR=/saved", "BOTSVC_BACKUP_DIR?"),
+        ("BOTSVC_DOMAINS=bot.example.com", "BOTSVC_DOMAIN?"),
+        ("BOTSVC_COLOUR=red", "is ignored."),
+        ("BOTSVC_PORT=81\nBOTSVC_PORT=", "with different values."),
+    ],
+)
+def test_likely_mistake_is_a_warning_and_does_not_stop_the_start(tmp_path, line, ending):
+    [mistake] = mistakes_in(tmp_path, line)
+    assert mistake.startswith(line.partition("=")[0].upper())
+    assert mistake.endswith(ending)
+
+
+def test_other_programs_variables_are_not_mentioned(tmp_path):
+    common = dict.fromkeys(("PORT", "HOST", "DATABASE_URL", "LOG_LEVEL", "TOKEN", "BOT_TOKEN", "PGPASSWORD"), "1")
+    kubernetes = {
+        "BOTSVC_PORT": "tcp://10.0.0.1:8080",
+        "BOTSVC_DB_PORT": "tcp://10.0.0.2:5432",
+        "BOTSVC_SERVICE_HOST": "10.0.0.1",
+        "BOTSVC_SERVICE_PORT_HTTP": "8080",
+        "BOTSVC_PORT_8080_TCP_ADDR": "10.0.0.1",
+    }
+    compose = "BOTSVC_DOMAIN=bot.example.com\nCOMPOSE_FILE=compose.yaml\nPOSTGRES_PASSWORD=x\nBOTSVC_UNUSED="
+    assert mistakes_in(tmp_path, compose, **common, **kubernetes) == []
+
+
+def test_folder_with_an_accent_works_under_an_ascii_locale(tmp_path):
+    (tmp_path / ".env").write_text("BOTSVC_DATA_DIR=café", "utf-8")
+    code = "import pathlib, botsvc.config as c; c.load_settings({}, pathlib.Path('.env')).data_dir.mkdir()"
+    environment = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)
+    assert (tmp_path / "café").is_dir()
+
+
+def test_heartbeat_url_keeps_its_query():
+    url = "https://kuma.example/api/push/abc?status=up&msg=OK&ping="
+    assert load_settings({"BOTSVC_HEARTBEAT_URL": url}).heartbeat_url.get_secret_value() == url
+
+
+def under_compose(domain):
+    return load_settings({"BOTSVC_DOMAIN": domain, "BOTSVC_PUBLIC_URL": f"https://{domain}"})
+
+
+@pytest.mark.parametrize("domain", ["bot.example.com/", "https://bot.example.com", " Bot.Example.com:443 "])
+def test_domain_is_accepted_as_people_type_it(domain):
+    assert under_compose(domain).public_url == "https://bot.example.com"
+
+
+@pytest.mark.parametrize("domain", ["http://a.com", "a.com:8443", "a.com/bot", "a.com b.com", "*.a.com", "“a.com”"])
+def test_domain_that_caddy_would_serve_differently_is_refused_only_where_it_is_used(domain):
+    with pytest.raises(StartupError, match="BOTSVC_DOMAIN must be one DNS name"):
+        under_compose(domain)
+    assert load_settings({"BOTSVC_DOMAIN": domain}).public_url is None
 
 
 def test_line_with_no_equals_sign_is_not_skipped(tmp_path):
