@@ -1,12 +1,20 @@
 """Builds the URLs that are given to users, and checks whether outside services can reach them."""
 
 import ipaddress
+import re
 from dataclasses import dataclass
 from urllib.parse import quote, urlsplit
 
 from botsvc.config import Settings, is_loopback
 
 _LOCAL_SUFFIXES = (".local", ".lan", ".internal", ".localhost")
+_WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+# The names that tunnels hand out for one session. ngrok's are hexadecimal, unlike its static ones.
+_TEMPORARY_HOST = re.compile(
+    r".+\.(trycloudflare\.com|loca\.lt|lhr\.life|localhost\.run|serveo\.net|serveousercontent\.com|tunnelmole\.net"
+    r"|free\.pinggy\.(link|net)|pinggy-free\.link)"
+    r"|([0-9a-f]{8,12}|[0-9a-f]{4}(-[0-9a-f]{0,4}){4,8})(\.[a-z]{2})?\.ngrok(-free)?\.(app|dev|io)"
+)
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,12 @@ class Addresses:
         """Use PUBLIC_URL as the base or, if it is not set, the address that the service listens on."""
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         return cls(settings.public_url or f"http://{host}:{port}")
+
+    @classmethod
+    def local(cls, settings: Settings) -> "Addresses":
+        """Use the address at which a program on this machine reaches the service."""
+        overrides = {"public_url": None, "host": _WILDCARDS.get(settings.host, settings.host)}
+        return cls.of(settings.model_copy(update=overrides), settings.port)
 
     def hook(self, token: str) -> str:
         return f"{self.base}/hooks/tradingview/{token}"
@@ -78,6 +92,11 @@ class Addresses:
             return ipaddress.ip_address(host).is_global
         except ValueError:
             return "." in host and not host.endswith(_LOCAL_SUFFIXES)
+
+    @property
+    def is_temporary(self) -> bool:
+        """Whether the host is of a kind that changes each time its tunnel starts."""
+        return bool(_TEMPORARY_HOST.fullmatch((urlsplit(self.base).hostname or "").rstrip(".")))
 
     @property
     def obstacle_for_tradingview(self) -> str | None:

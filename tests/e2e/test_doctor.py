@@ -29,10 +29,12 @@ from botsvc.storage.admin import bootstrap
 from handlers.doctor.all_checks import run_checks
 from handlers.doctor.findings import report
 from handlers.doctor.public_url import check_tradingview
-from tests.databases import MASTER_KEY
-from tests.world import ADMIN_ID, OUTSIDE_ADDRESSES, until
+from tests.databases import MASTER_KEY, SqliteFile
+from tests.world import ADMIN_ID, OUTSIDE_ADDRESSES, World, until
 
 OTHER_KEY = "A" * 43
+# Only ever an answer from a stand-in for DNS. Nothing connects to it.
+PUBLIC_IP = "93.184.215.14"
 EXCHANGES = ["CoinDCX", "Coinstore", "BitDAX", "Cobidex"]
 on_sqlite = pytest.mark.parametrize("database_kind", ["sqlite"])
 on_postgres = pytest.mark.parametrize("database_kind", ["postgres"])
@@ -237,6 +239,8 @@ async def test_unreadable_settings_are_named_and_no_default_is_tried_in_their_pl
         ({"TELEGRAM_TOKEN": ""}, "failure", "@BotFather"),
         ({"TELEGRAM_MODE": "webhook"}, "failure", "https://"),
         ({"NEW_MASTER_KEY": OTHER_KEY}, "warning", "rotate-key"),
+        ({"WEBHOOK_URL": "https://bot.example.com"}, "warning", "Did you mean BOTSVC_PUBLIC_URL?"),
+        ({"TELEGRAM_TOKEN": "", "TOKEN": "x"}, "failure", "BOTSVC_TOKEN is not a setting"),
     ],
 )
 async def test_missing_or_stray_setting_does_not_hide_the_rest(doctor, settings, level, words):
@@ -526,18 +530,24 @@ async def test_exchange_that_is_down_fails_only_if_an_account_uses_it(world, use
 
 
 @pytest.mark.parametrize(
-    ("url", "families", "level", "words"),
+    ("url", "address", "level", "words"),
     [
-        (None, [], "warning", "is not set"),
-        ("https://localhost", [socket.AF_INET], "warning", "not a public address"),
-        ("https://bot.example.com:8443", [socket.AF_INET], "warning", "only ports 80 and 443"),
-        ("https://bot.example.com", [socket.AF_INET6], "warning", "A record"),
-        ("http://bot.example.com", [socket.AF_INET], "warning", "plain HTTP"),
-        ("https://user:password@bot.example.com", [socket.AF_INET], "ok", "https://bot.example.com is"),
+        (None, PUBLIC_IP, "warning", "is not set"),
+        ("https://localhost", PUBLIC_IP, "warning", "not a public address"),
+        ("https://bot.example.com:8443", PUBLIC_IP, "warning", "only ports 80 and 443"),
+        ("https://bot.example.com", "2001:db8::1", "warning", "A record"),
+        ("http://bot.example.com", PUBLIC_IP, "warning", "plain HTTP"),
+        ("https://user:password@bot.example.com", PUBLIC_IP, "ok", "https://bot.example.com is"),
+        ("https://box.tail1234.ts.net", "100.101.102.103", "warning", "private address"),
+        ("https://Some-Random-Words.trycloudflare.com", PUBLIC_IP, "warning", "changes each time"),
+        ("https://1a2b-203-0-113-7.ngrok-free.app", PUBLIC_IP, "warning", "changes each time"),
+        ("https://9490551445c1.ngrok.app", PUBLIC_IP, "warning", "changes each time"),
+        ("https://calm-brave-otter.ngrok-free.dev", PUBLIC_IP, "ok", "can call"),
     ],
 )
-async def test_whether_tradingview_could_call(monkeypatch, url, families, level, words):
-    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(family,) for family in families])
+async def test_whether_tradingview_could_call(monkeypatch, url, address, level, words):
+    family = socket.AF_INET6 if ":" in address else socket.AF_INET
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_: [(family, socket.SOCK_STREAM, 0, "", (address, 0))])
     assert_found(await check_tradingview(Settings(public_url=url), 15), level, words)
 
 
@@ -546,8 +556,8 @@ async def test_silent_public_url_fails_only_while_the_service_runs(doctor):
     for url in urls:
         assert_found((await doctor(PUBLIC_URL=url))["Public URL"], "warning", "no botsvc runs here")
     await doctor.world.start()
-    for url in urls:
-        assert_found((await doctor(PUBLIC_URL=url))["Public URL"], "failure", "ready here", "firewall")
+    for url, step in zip(urls, ("the connection:", "the proxy or tunnel:"), strict=True):
+        assert_found((await doctor(PUBLIC_URL=url))["Public URL"], "failure", step, "ready here", "firewall")
 
 
 async def test_public_url_that_leads_elsewhere_fails(doctor, monkeypatch):
@@ -559,7 +569,62 @@ async def test_public_url_that_leads_elsewhere_fails(doctor, monkeypatch):
         raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
 
     monkeypatch.setattr(socket, "getaddrinfo", unknown)
-    assert_found((await doctor(PUBLIC_URL="https://bot.invalid"))["Public URL"], "failure", "not found in DNS")
+    assert_found((await doctor(PUBLIC_URL="https://bot.invalid"))["Public URL"], "failure", "the name:", "in DNS")
+
+
+@pytest.mark.parametrize(
+    ("reply", "words"),
+    [
+        ({"status": 200}, "look delivered, and be lost"),
+        ({"status": 200, "text": '{"status": "accepted"}'}, "look delivered, and be lost"),
+        ({"status": 302, "headers": {"Location": "/login"}}, "redirects"),
+        ({"status": 403, "text": "<html>Sign in"}, "a login or a firewall"),
+        ({"status": 405}, "pass on a POST"),
+    ],
+)
+async def test_proxy_that_passes_readyz_but_answers_a_hook_itself_fails(world, doctor, reply, words):
+    async def proxy(request):
+        return web.json_response({"status": "ok"}) if request.path == "/readyz" else web.Response(**reply)
+
+    finding = (await doctor(PUBLIC_URL=await doctor.serve(proxy)))["Public URL"]
+    assert_found(finding, "failure", "the hook route:", words)
+
+
+@on_sqlite
+@pytest.mark.parametrize("is_copy", [False, True])
+async def test_public_url_that_leads_to_another_botsvc_fails_even_if_it_is_a_copy(world, doctor, tmp_path, is_copy):
+    async with World(tmp_path / "other", SqliteFile(tmp_path / "other").migrate()) as other:
+        if is_copy:
+            other.telegram.token = world.telegram.token
+        await other.start(TELEGRAM_TOKEN=other.telegram.token)
+        assert_found((await doctor(PUBLIC_URL=other.url))["Public URL"], "failure", "another botsvc")
+        await world.stop()
+        level, words = ("warning", "none answers at") if is_copy else ("failure", "another botsvc")
+        assert_found((await doctor(PUBLIC_URL=other.url))["Public URL"], level, words)
+
+
+@on_postgres
+async def test_another_replica_may_answer_at_the_public_url(world, doctor):
+    finding = (await doctor(PUBLIC_URL=world.url, PORT=str(doctor.closed_port())))["Public URL"]
+    assert_found(finding, "ok", "a POST to a hook route reaches it")
+
+
+async def test_service_that_still_has_the_old_settings_is_told_to_restart(world, doctor):
+    assert_found((await doctor(PUBLIC_URL=world.url, TELEGRAM_TOKEN="1:new"))["Public URL"], "failure", "Restart")
+
+
+async def test_proxy_that_is_not_trusted_is_named_and_the_check_stores_nothing(world, doctor):
+    async def proxy(request):
+        headers = {"X-Forwarded-For": "203.0.113.7"}
+        reply = await world.http.request(request.method, world.url + request.path, headers=headers)
+        return web.Response(status=reply.status_code, body=reply.content)
+
+    url = await doctor.serve(proxy)
+    assert_found((await doctor(PUBLIC_URL=url))["Public URL"], "warning", "127.0.0.1", "BOTSVC_TRUSTED_PROXIES")
+    await world.start(TRUSTED_PROXIES="127.0.0.1")
+    assert_found((await doctor(PUBLIC_URL=url))["Public URL"], "ok")
+    assert world.query("select 1 from signals") == []
+    assert (await world.http.post(f"{world.url}/hooks/tradingview/check.{'0' * 32}")).status_code == 404
 
 
 async def test_service_that_is_not_ready_fails_with_its_reason(world, doctor):
@@ -585,4 +650,4 @@ async def test_certificate_that_is_not_trusted_or_not_there_fails(doctor, tmp_pa
     plain = await doctor.listen(lambda _, writer: writer.write(b"HTTP/1.1 400 Bad Request\r\n\r\n"))
     for port, words in [(self_signed, "not accepted: self"), (plain, "does not speak HTTPS")]:
         findings = await doctor(PUBLIC_URL=f"https://127.0.0.1:{port}")
-        assert_found(findings["Public URL"], "failure", words, "certificate")
+        assert_found(findings["Public URL"], "failure", words, "the certificate:")
