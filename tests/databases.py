@@ -1,5 +1,6 @@
 """Gives each test a fresh database: a SQLite file, or a database on a real PostgreSQL that is started here."""
 
+import importlib.util
 import itertools
 import os
 import shutil
@@ -15,6 +16,7 @@ from botsvc.config import Settings
 from botsvc.storage.admin.bootstrap import migrated_engine
 from botsvc.storage.db.postgres import Lock
 from botsvc.storage.tables import metadata
+from tests.installed_postgres import InstalledPostgres, find_programs
 
 MASTER_KEY = "dGhpcnR5LXR3byBieXRlcyBmb3IgdGVzdHMgb25seSE="
 
@@ -115,14 +117,29 @@ class PostgresDatabase:
             self._connection.close()
 
 
+class NoPostgres(Exception):
+    """There is no PostgreSQL to test with."""
+
+
 class PostgresServer:
-    """A temporary PostgreSQL server, on a Unix socket in its own folder. `durable` turns fsync on."""
+    """A temporary PostgreSQL server, on a Unix socket in its own folder. `durable` turns fsync on.
+
+    It comes from pgserver or, since that has no wheel after Python 3.12, from the programs installed on this machine.
+    """
 
     def __init__(self, durable=False):
-        import pgserver
-
+        has_pgserver = importlib.util.find_spec("pgserver") is not None
+        if not has_pgserver and not find_programs():
+            raise NoPostgres(
+                "There is no pgserver for this Python. Install PostgreSQL 14 or later: apt install postgresql"
+            )
         self._folder = Path(tempfile.mkdtemp(prefix="botsvc-pg-"))
-        self.server = pgserver.get_server(self._folder / "data", cleanup_mode="stop")
+        if has_pgserver:
+            import pgserver
+
+            self.server = pgserver.get_server(self._folder / "data", cleanup_mode="stop")
+        else:
+            self.server = InstalledPostgres(find_programs(), self._folder)
         self._numbers = itertools.count()
         self._run(f"alter system set fsync = {durable}", "select pg_reload_conf()", "create database migrated")
         with migrated_engine(Settings(database_url=self.server.get_uri("migrated"))):
@@ -137,6 +154,19 @@ class PostgresServer:
     def drop(self, database):
         database.close()
         self._run(f"drop database {psycopg.conninfo.conninfo_to_dict(database.url)['dbname']} with (force)")
+
+    def crash(self):
+        """Stop the server with no checkpoint, so that its next start recovers as after a crash."""
+        stop = ["-w", "-m", "immediate", "stop"]
+        if isinstance(self.server, InstalledPostgres):
+            self.server.pg_ctl(*stop)
+        else:
+            import pgserver
+
+            pgserver.pg_ctl(stop, pgdata=self.server.pgdata, user=self.server.system_user)
+
+    def start_again(self):
+        self.server.ensure_postgres_running()
 
     def close(self):
         self.server.cleanup()
