@@ -10,7 +10,7 @@ COPY handlers handlers
 COPY migrations migrations
 RUN pip install --no-deps . \
     && useradd --uid 10001 --no-create-home botsvc \
-    && install -d -o botsvc -m 700 /data
+    && install -d -o botsvc -m 700 /data /backups
 
 USER botsvc
 WORKDIR /data

@@ -1,4 +1,4 @@
-# botsvc on SQLite, behind HTTPS. It reads .env: see docs/deployment.md.
+# botsvc on SQLite, behind HTTPS. It reads .env, which deploy/compose/setup.sh writes: see docs/deployment.md.
 
 x-subnet: &subnet 172.29.86.0/24
 
@@ -22,12 +22,16 @@ services:
     # These win over .env.
     environment:
       BOTSVC_PUBLIC_URL: https://${BOTSVC_DOMAIN:?set it in .env to the DNS name of this server}
+      # The service refuses to start on a domain that Caddy would not serve as it expects.
+      BOTSVC_DOMAIN: ${BOTSVC_DOMAIN}
       BOTSVC_TRUSTED_PROXIES: *subnet
       BOTSVC_HOST: 0.0.0.0
       BOTSVC_PORT: "8080"
       BOTSVC_DATA_DIR: /data
+      BOTSVC_BACKUP_DIR: /backups
     volumes:
       - data:/data
+      - backups:/backups
     # For matplotlib's font list, and for a restore.
     tmpfs:
       - /tmp:mode=1777
@@ -57,4 +61,5 @@ networks:
 
 volumes:
   data:
+  backups:
   certificates:
