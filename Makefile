@@ -17,8 +17,10 @@ setup: .venv/.runtime
 run: .venv/.runtime
 	$(BIN)/botsvc serve
 
-# For a server. The service's user cannot write bytecode here, and would compile it again at every start.
+# For a server. It undoes any `pip install .`, whose copy of the code would outlive an upgrade. It also compiles the
+# code, since the service's user cannot write bytecode here.
 install: .venv/.runtime
+	$(BIN)/pip install -q --disable-pip-version-check --no-deps -e .
 	$(BIN)/python -m compileall -q botsvc handlers migrations
 
 test: .venv/.dev

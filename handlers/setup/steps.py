@@ -28,6 +28,7 @@ def run_setup(options: Options, environment: Mapping[str, str], path: Path, *, i
     """Ask the questions and write the file. Return the text that says what to do next."""
     env_file.check_writable(path)
     answers, draft = Answers(environment, path, is_interactive=is_interactive), Path(f"{path}.unfinished")
+    is_first_run = not answers["telegram_token"]
     if is_interactive and draft.is_file():
         click.echo("Your answers from the run that was interrupted are the defaults.")
         answers.resume(draft)
@@ -36,7 +37,7 @@ def run_setup(options: Options, environment: Mapping[str, str], path: Path, *, i
         ask_admins(answers, options, ask_token(answers, options))
         way = ask_reach(answers, options)
         ask_heartbeat(answers, options)
-        ask_backups(answers, options, way, is_first_run=not path.exists())
+        ask_backups(answers, options, way, is_first_run=is_first_run)
         env_file.save(path, answers.changes)
     except (click.Abort, KeyboardInterrupt, StartupError):
         if is_interactive and answers.changes:

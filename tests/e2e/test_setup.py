@@ -21,6 +21,11 @@ HEARTBEAT = "http://127.0.0.1:1/push/hush-hush?status=up&msg=OK"
 pytestmark = pytest.mark.parametrize("database_kind", ["sqlite"])
 
 
+def heed_ctrl_c():
+    # Tests that run as a shell's background job ignore SIGINT, and so would their children.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 class Setup:
     """Runs the command in a folder. Its environment has the simulators' addresses, and no token or admin."""
 
@@ -40,7 +45,7 @@ class Setup:
         command = [sys.executable, "-m", "handlers", "setup", *flags]
         self.output, self._read_to = "", 0
         self.process = await asyncio.create_subprocess_exec(
-            *command, cwd=self.folder, env=environment, start_new_session=True, **streams
+            *command, cwd=self.folder, env=environment, start_new_session=True, preexec_fn=heed_ctrl_c, **streams
         )
 
     async def script(self, *flags, stdin=None, **environment):
@@ -257,6 +262,7 @@ async def test_token_is_saved_unchecked_only_on_request_and_one_in_its_own_file_
     ]
 
 
+@pytest.mark.slow
 async def test_it_ends_with_doctor(setup):
     assert await setup.script("--admins", "7", BOTSVC_TELEGRAM_TOKEN=setup.token) == 0, setup.output
     assert re.search(r"ok +Admin +1 admin(.|\n)*0 failures(.|\n)*Start it with", setup.output)
