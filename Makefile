@@ -1,4 +1,5 @@
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 4 --dist worksteal
 # The pinned aiogram allows nothing after 3.14. `make PYTHON=/path/to/python` chooses the interpreter.
 PYTHONS := $(if $(PYTHON),"$(PYTHON)",python3 python3.14 python3.13 python3.12 python3.11 python)
 FITS := -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 14))' >/dev/null 2>&1
@@ -24,11 +25,12 @@ install: .venv/.runtime
 	$(BIN)/python -m compileall -q botsvc handlers migrations
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 4 --dist worksteal
+	$(PYTEST) -m "not slow and not campaign"
 
-# The service's tests again on PostgreSQL, and the short fault campaigns.
+# The slow tests and repeats (see tests/selection.py), the service's tests on PostgreSQL, and the short fault campaigns.
 test-more: .venv/.dev
-	$(BIN)/pytest -q -n 4 --dist worksteal --database postgres tests/e2e tests/faults
+	$(PYTEST) -m "slow and not campaign"
+	$(PYTEST) --database postgres tests/e2e tests/faults
 	$(BIN)/pytest -q -m campaign tests/faults
 
 faults: .venv/.dev

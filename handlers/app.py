@@ -20,7 +20,7 @@ from botsvc.common.timings import Timings
 from botsvc.config import Settings
 from botsvc.errors import StartupError
 from botsvc.runtime import Runtime, open_runtime
-from handlers import monitoring
+from handlers import monitoring, path_check
 from handlers.addresses import Addresses
 from handlers.server.http_server import HttpServer, listen
 from handlers.server.open_files import raise_file_limit
@@ -64,6 +64,8 @@ def _build_trading_app(runtime: Runtime) -> web.Application:
     # `read_body` decompresses, within a limit.
     app = web.Application(handler_args={"auto_decompress": False})
     app.add_routes(monitoring.routes(runtime.readiness, settings.metrics_token))
+    # First, because the route for alerts would match its path too.
+    app.add_routes(path_check.routes(settings))
     app.add_routes(tradingview.routes(runtime.alert_intake, settings.trusted_proxies))
     app.add_routes(bitdax.routes(runtime.sync_supervisor))
     return app

@@ -15,6 +15,7 @@ import click
 from botsvc.domain.errors import Refusal
 from botsvc.errors import DatabaseUnavailable, StartupError
 from handlers.doctor.command import doctor
+from handlers.setup.command import setup
 
 if TYPE_CHECKING:
     from botsvc.config import Settings
@@ -40,6 +41,7 @@ def main() -> None:
 
 
 main.add_command(doctor)
+main.add_command(setup)
 
 
 @main.command()
@@ -47,10 +49,15 @@ def serve() -> None:
     """Migrate the database and run the service."""
     # With its defaults, the collector takes a quarter of the time, at start and under load, rescanning classes.
     gc.set_threshold(20_000, 10, 10)
+
+    from botsvc.setting_mistakes import check_setting_names
+
     settings = _settings()
-    settings.bot_token()
+    mistakes = check_setting_names(settings, os.environ, Path(".env"))
 
     import asyncio
+
+    import structlog
 
     from botsvc.common.logs import configure_logging
     from handlers.app import running
@@ -63,6 +70,8 @@ def serve() -> None:
             await asyncio.Event().wait()
 
     configure_logging(settings.log_level, as_json=settings.log_format == "json")
+    for mistake in mistakes:
+        structlog.get_logger().warning(mistake)
     _run_until_signal(run)
 
 

@@ -1,11 +1,12 @@
 """Fixtures for all suites: a database, the running service, and linked accounts."""
 
 import gc
+import os
 
 import pytest
 from hypothesis import settings
 
-from tests.databases import PostgresServer, SqliteFile
+from tests.databases import NoPostgres, PostgresServer, SqliteFile
 from tests.processes import spawner
 from tests.selection import follows_database_option, mark_repeats_slow
 from tests.world import World
@@ -38,9 +39,13 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session")
-def postgres_server():
-    pytest.importorskip("pgserver", reason="pgserver has no wheel for this Python, so PostgreSQL is not tested")
-    server = PostgresServer()
+def postgres_server(request):
+    try:
+        server = PostgresServer()
+    except NoPostgres as error:
+        if request.config.getoption("database") == "postgres" or os.environ.get("REQUIRE_PROGRAMS"):
+            raise
+        pytest.skip(str(error))
     yield server
     server.close()
 

@@ -43,7 +43,6 @@ async def test_promises_hold_on_sqlite(tmp_path):
 
 
 async def test_promises_hold_with_two_replicas_killed_and_frozen(tmp_path):
-    pytest.importorskip("pgserver")
     with closing(PostgresServer(durable=True)) as postgres:
         record, findings = await run_campaign(replace(SHORT, replicas=2, kills=3, freezes=1), tmp_path, postgres)
     assert_guarantees_hold(record, findings)

@@ -192,14 +192,10 @@ class Faults:
 
     async def database_away(self, rng):
         """Stop PostgreSQL with no checkpoint and start it again, so that it recovers as after a crash."""
-        import pgserver
-
-        server = self._env.postgres.server
         with self._database_fault():
-            stop = ["-w", "-m", "immediate", "stop"]
-            await asyncio.to_thread(pgserver.pg_ctl, stop, pgdata=server.pgdata, user=server.system_user)
+            await asyncio.to_thread(self._env.postgres.crash)
             await asyncio.sleep(rng.uniform(0, 2))
-            await asyncio.to_thread(server.ensure_postgres_running)
+            await asyncio.to_thread(self._env.postgres.start_again)
             self._env.database.close()
 
     async def connections_cut(self, rng):
