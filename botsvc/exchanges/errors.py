@@ -1,11 +1,17 @@
 """The errors that an adapter raises, classified by whether the exchange may have acted on the request."""
 
+from botsvc.common.text import storable
+
 
 class ExchangeError(Exception):
     """Base class for a failed exchange request.
 
     Its message is a sentence that can be shown to the user, and must not contain an API key.
     """
+
+    def __str__(self) -> str:
+        # The message is stored, and may quote text that an adapter read without `wire.loads`.
+        return storable(super().__str__())
 
 
 class NotSent(ExchangeError):

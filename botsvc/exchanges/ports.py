@@ -25,6 +25,18 @@ from botsvc.exchanges.server_clock import ServerClock
 
 
 @dataclass(frozen=True)
+class KeyGuide:
+    """The steps for making an API key on an exchange, as whole sentences. The defaults fit any exchange."""
+
+    # Which rights to give the key.
+    rights: str = "If you can choose its rights, allow reading and trading, and give it no withdrawal right."
+    # How to bind the key to an IP address. The server's address is shown after it.
+    binding: str = "If you can limit it to an IP address, bind it to this server's."
+    # Any further steps, up to having the key and the secret.
+    last_steps: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Profile:
     """An exchange's name, and the facts about it that do not depend on the kind of market."""
 
@@ -37,6 +49,7 @@ class Profile:
     sends_callbacks: bool = False
     # A paper exchange needs no key, and its money is not real.
     is_paper: bool = False
+    key_guide: KeyGuide = KeyGuide()
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,15 @@ from botsvc.exchanges.cobidex.exchange import Cobidex
 from botsvc.exchanges.coindcx.exchange import CoinDcx
 from botsvc.exchanges.coinstore.exchange import Coinstore
 from botsvc.exchanges.ports import Exchange
+from botsvc.exchanges.routing import exchange_route, use_route
 
 
 def open_exchanges(settings: Settings, clock: Clock, pace: Timings) -> dict[str, Exchange]:
-    """Create each real exchange's adapter, keyed by its profile name. The caller must close them."""
+    """Create each real exchange's adapter, keyed by its profile name. The caller must close them.
+
+    This also sets the route, with its proxy, that every adapter's connections take.
+    """
+    use_route(exchange_route(settings))
     exchanges: list[Exchange] = [
         CoinDcx(settings, clock, pace),
         Coinstore(settings, clock, pace),

@@ -1,29 +1,36 @@
-"""The HTTP client that adapters use, with rate limits and timeouts.
+"""The HTTP client that adapters use, with rate limits, timeouts and a limit on a reply's size.
 
 It raises `NotSent` when a request certainly was not taken, and `NoAnswer` when the exchange may have acted on it.
 """
 
 import asyncio
-import ssl
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import httpx
 
+from botsvc.common.network.body import ACCEPT_ENCODING, BodyTooLarge, read_body
+from botsvc.common.network.http import RouteTransport
+from botsvc.common.network.tunnel import ProxyFailed
 from botsvc.common.redaction import HIDDEN
 from botsvc.common.throttle import Priority, RateLimit, Throttle, ThrottleTimeout
 from botsvc.common.timings import Timings
 from botsvc.exchanges import wire
 from botsvc.exchanges.errors import NoAnswer, NotSent
 from botsvc.exchanges.ports import Credentials
+from botsvc.exchanges.routing import current_route
 from botsvc.exchanges.server_clock import ServerClock
 
 USER_AGENT = "botsvc"
-_HEADERS = {"User-Agent": USER_AGENT, "Accept": "application/json", "Accept-Encoding": "gzip, deflate"}
+_HEADERS = {"User-Agent": USER_AGENT, "Accept": "application/json", "Accept-Encoding": ACCEPT_ENCODING}
+# The largest real replies are market lists of a few megabytes.
+MAX_REPLY_BYTES = 16 * 1024 * 1024
+# A parsed value takes 100 bytes or more however short its text is, so the number of values is limited too.
+_MAX_REPLY_VALUES = 1_000_000
 _CONNECT_SECONDS = 5
 # Longer than the interval between an account's polls, so that an order finds a connection open. The exchanges' front
 # ends allow 60 seconds.
@@ -64,17 +71,19 @@ def before_send(check: Callable[[], None]) -> Iterator[None]:
         _before_send_check.reset(token)
 
 
-async def _check_before_writing(step: str, _: object) -> None:
-    # Headers alone place no order, so it is still safe to stop just before the body.
-    if step.endswith(("send_request_headers.started", "send_request_body.started")) and (
-        check := _before_send_check.get()
-    ):
-        check()
+class _Progress:
+    """Follows a request through httpcore's trace events, to know whether any of it may have been written."""
 
+    def __init__(self) -> None:
+        self.has_left = False
+        self._check = _before_send_check.get()
 
-@cache
-def _tls_context() -> ssl.SSLContext:
-    return httpx.create_ssl_context()
+    async def on_step(self, step: str, _: object) -> None:
+        # Headers alone place no order, so it is still safe to stop just before the body.
+        if step.endswith(("send_request_headers.started", "send_request_body.started")):
+            if self._check:
+                self._check()
+            self.has_left = True
 
 
 _parse_url = lru_cache(maxsize=256)(httpx.URL)
@@ -114,10 +123,7 @@ class Transport:
         self._is_closed = False
         # The bare transport is used because httpx's client adds cookies, redirects and authentication. No exchange
         # needs those, and they make up a third of the cost.
-        self._pool = httpx.AsyncHTTPTransport(
-            verify=_tls_context(),
-            limits=httpx.Limits(max_keepalive_connections=2, keepalive_expiry=_KEEP_ALIVE_SECONDS),
-        )
+        self._pool = RouteTransport(current_route(), idle_connections=2, idle_seconds=_KEEP_ALIVE_SECONDS)
 
     async def request(
         self,
@@ -137,8 +143,9 @@ class Transport:
         waits at most that many seconds for the rate limit. Any other request is retried after a 429, and waits for the
         rate limit for `patience` seconds, or by default as long as it would for a reply.
 
-        Raises `NotSent` if the wait or the attempts run out, or no connection can be made, and `NoAnswer` if the reply
-        times out or the connection breaks.
+        Raises `NotSent` if the wait or the attempts run out, or no connection can be made, which includes the proxy's
+        tunnel and the TLS handshake. Raises `NoAnswer` if the reply times out or is too large, or the connection
+        breaks.
         """
         placing = place_within is not None
         max_wait = place_within if placing else patience or self._timings.request_timeout_seconds
@@ -146,16 +153,16 @@ class Transport:
         for _ in range(1 if placing else _MAX_RATE_LIMITED_ATTEMPTS):
             try:
                 async with self._throttle.turn(priority, route, max_wait, self._caller):
-                    response = await self._send(method, url, query, sign, timeout_seconds)
+                    response, reply = await self._send(method, url, query, sign, timeout_seconds)
                     if response.status_code == httpx.codes.TOO_MANY_REQUESTS:
                         self.slow_down(response.headers.get("Retry-After", ""))
-                        if _to_reply(response).is_page:
+                        if reply.is_page:
                             self._throttle.pause(self._ban_seconds)
                         continue
             except ThrottleTimeout:
                 break
             self._limited_in_a_row = 0
-            return _to_reply(response)
+            return reply
         raise NotSent(f"{self._title} is limiting requests.")
 
     def require_answer(self, reply: Reply) -> None:
@@ -174,34 +181,34 @@ class Transport:
 
     async def _send(
         self, method: str, url: str, query: dict[str, str | int] | None, sign: Signer | None, timeout_seconds: float
-    ) -> httpx.Response:
+    ) -> tuple[httpx.Response, Reply]:
         if self._is_closed:
             raise NotSent(f"The connection to {self._title} has been closed.")
         headers, body = sign() if sign else ({}, None)
         if body is not None:
             headers.setdefault("Content-Type", "application/json")
-        extensions: dict[str, Any] = {"timeout": {"connect": _CONNECT_SECONDS}}
-        if _before_send_check.get():
-            extensions["trace"] = _check_before_writing
+        progress = _Progress()
+        extensions = {"timeout": {"connect": _CONNECT_SECONDS}, "trace": progress.on_step}
         request = httpx.Request(
             method, _parse_url(url), params=query, headers=_HEADERS | headers, content=body, extensions=extensions
         )
         try:
             async with asyncio.timeout(timeout_seconds):
                 response = await self._pool.handle_async_request(request)
-                try:
-                    await response.aread()
-                finally:
-                    await response.aclose()
-        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout):
-            raise NotSent(f"{self._title} could not be reached.") from None
-        except TimeoutError:
-            raise NoAnswer(f"{self._title} did not answer in time.") from None
-        except httpx.HTTPError:
+                reply = _to_reply(response.status_code, await read_body(response, MAX_REPLY_BYTES))
+        except BodyTooLarge:
+            raise NoAnswer(f"{self._title} sent a reply that is too large to read.") from None
+        except (httpx.HTTPError, OSError) as error:
+            # What went wrong does not show whether the request left. Only how far it got does.
+            if not progress.has_left:
+                cause = f": {error}" if isinstance(error, ProxyFailed) else ""
+                raise NotSent(f"{self._title} could not be reached{cause}.") from None
+            if isinstance(error, TimeoutError):
+                raise NoAnswer(f"{self._title} did not answer in time.") from None
             raise NoAnswer(f"The connection to {self._title} broke before it answered.") from None
         if response.status_code < 500 and "Age" not in response.headers:
             self._server_clock.observe(response.headers.get("Date"))
-        return response
+        return response, reply
 
     def slow_down(self, asked: str = "") -> None:
         """Pause requests after the exchange has reported a rate limit.
@@ -215,13 +222,15 @@ class Transport:
         self._throttle.pause(min(seconds, _MAX_PAUSE_SECONDS))
 
 
-def _to_reply(response: httpx.Response) -> Reply:
-    if not response.content.strip():
-        return Reply(response.status_code, None, is_page=False)
+def _to_reply(status: int, body: bytes) -> Reply:
+    if not body.strip():
+        return Reply(status, None, is_page=False)
+    if len(body) > _MAX_REPLY_VALUES and sum(map(body.count, (b",", b"[", b"{"))) > _MAX_REPLY_VALUES:
+        raise BodyTooLarge
     try:
-        return Reply(response.status_code, wire.loads(response.content), is_page=False)
+        return Reply(status, wire.loads(body), is_page=False)
     except wire.MALFORMED:
-        return Reply(response.status_code, None, is_page=True)
+        return Reply(status, None, is_page=True)
 
 
 def exchange_error_text(title: str, message: object, credentials: Credentials | None) -> str:

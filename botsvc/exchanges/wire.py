@@ -5,6 +5,7 @@ The readers raise one of `MALFORMED` for a bad value. Call them inside `parsing_
 """
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -12,14 +13,31 @@ from decimal import Decimal
 from typing import Any
 
 from botsvc.common.clock import from_millis
+from botsvc.common.text import storable
 from botsvc.domain.amounts import plain
 from botsvc.exchanges.errors import NoAnswer
 
 MALFORMED = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError)
 
+_HIGH_SURROGATE, _LOW_SURROGATE = r"\\u[dD][89abAB][0-9a-fA-F]{2}", r"\\u[dD][c-fC-F][0-9a-fA-F]{2}"
+_SUSPECT_ESCAPE = re.compile(r"\\u(?:0000|[dD][89a-fA-F])")
+_UNSTORABLE_ESCAPE = re.compile(
+    rf"\\u0000|{_HIGH_SURROGATE}(?!{_LOW_SURROGATE})|(?<!{_HIGH_SURROGATE}){_LOW_SURROGATE}"
+)
+
 
 def loads(text: str | bytes) -> Any:
-    """Parse JSON, reading fractional numbers as `Decimal`, and NaN and Infinity as None."""
+    """Parse JSON, reading fractional numbers as `Decimal`, and NaN and Infinity as None.
+
+    NULs and lone surrogates become U+FFFD, because a database would refuse them along with the order that they are in.
+    """
+    if not isinstance(text, str):
+        text = text.decode(json.detect_encoding(text), "surrogatepass")
+    if not text.isascii() or "\0" in text:
+        text = storable(text)
+    if _SUSPECT_ESCAPE.search(text):
+        # Escaped backslashes are respelled first, so that every remaining backslash starts an escape.
+        text = _UNSTORABLE_ESCAPE.sub("\ufffd", text.replace("\\\\", "\\u005c"))
     return json.loads(text, parse_float=Decimal, parse_constant=lambda _: None)
 
 

@@ -5,8 +5,11 @@ from datetime import UTC, timedelta
 from email.utils import parsedate_to_datetime
 
 from botsvc.common.clock import Clock
+from botsvc.common.network.proxy import Proxy
+from botsvc.common.network.route import Route
 from botsvc.config import Settings
 from botsvc.domain.amounts import duration
+from botsvc.exchanges.routing import exchange_route
 from handlers.doctor.findings import Finding, counted, ok, problem, warning
 from handlers.doctor.http_probe import HttpProbe, ProbeFailed, origin
 
@@ -18,8 +21,9 @@ _FIX = "Turn on time synchronisation on the host: timedatectl set-ntp true"
 
 async def check_clock(settings: Settings, clock: Clock, probe: HttpProbe) -> Finding:
     names = [name for name, field in Settings.model_fields.items() if "://" in str(field.default)]
-    servers = {origin(getattr(settings, name)) for name in names if "stream" not in name}
-    samples = await asyncio.gather(*(_clock_offset(server, clock, probe) for server in servers))
+    routes = {origin(getattr(settings, name)): exchange_route(settings) for name in names if "stream" not in name}
+    routes[origin(settings.telegram_api_url)] = Route(Proxy.of(settings.telegram_proxy_url))
+    samples = await asyncio.gather(*(_clock_offset(server, route, clock, probe) for server, route in routes.items()))
     offsets = sorted((offset for offset in samples if offset is not None), key=abs)
     if not offsets:
         return warning(
@@ -35,7 +39,7 @@ async def check_clock(settings: Settings, clock: Clock, probe: HttpProbe) -> Fin
     return problem(text + " Fresh alerts are refused from about a minute." * is_harmful, _FIX, is_failure=is_harmful)
 
 
-async def _clock_offset(server: str, clock: Clock, probe: HttpProbe) -> float | None:
+async def _clock_offset(server: str, route: Route, clock: Clock, probe: HttpProbe) -> float | None:
     """Return how many seconds the local clock is ahead of a server's, or None if the server gives no usable time.
 
     The header has whole seconds, and was written at some point during the request. Of the offsets that this allows,
@@ -43,7 +47,7 @@ async def _clock_offset(server: str, clock: Clock, probe: HttpProbe) -> float | 
     """
     sent_at = clock()
     try:
-        response = await probe.request(server, "HEAD")
+        response = await probe.request(server, "HEAD", route)
         server_time = parsedate_to_datetime(response.headers.get("Date", ""))
     except (ProbeFailed, ValueError):
         return None

@@ -26,7 +26,7 @@ async def check_exchange(
     usage = {None: "", 0: " No account uses it."}.get(accounts, f" It serves {counted(accounts or 0, 'account')}.")
     fix = (
         "See whether it is down, or refuses this server's address or country. "
-        f"Check the firewall, and any BOTSVC_{exchange.profile.name.upper()}_*_URL that you set."
+        f"Check the firewall, and any BOTSVC_PROXY_URL or BOTSVC_{exchange.profile.name.upper()}_*_URL that you set."
     )
     return problem(text + usage, fix, is_failure=bool(accounts))
 

@@ -8,8 +8,15 @@ from urllib.parse import urlsplit
 
 import httpx
 
+from botsvc.common.network.body import ACCEPT_ENCODING, BodyTooLarge, read_body
+from botsvc.common.network.http import RouteTransport
+from botsvc.common.network.route import DIRECT, Route
+from botsvc.common.network.tunnel import ProxyFailed
 from botsvc.domain.amounts import duration
 from botsvc.exchanges.transport import USER_AGENT
+
+_HEADERS = {"User-Agent": USER_AGENT, "Accept-Encoding": ACCEPT_ENCODING}
+_MAX_BYTES = 1024 * 1024
 
 
 class ProbeFailed(Exception):
@@ -33,33 +40,42 @@ class HttpProbe:
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
-        # Like the service, it uses no proxy. Like TradingView and Telegram, it follows no redirect.
-        self._client = httpx.AsyncClient(
-            verify=httpx.create_ssl_context(), trust_env=False, headers={"User-Agent": USER_AGENT}, timeout=None
-        )
+        self._clients: dict[Route, httpx.AsyncClient] = {}
 
-    async def request(self, url: str, method: str = "GET") -> httpx.Response:
+    async def request(self, url: str, method: str = "GET", route: Route = DIRECT) -> httpx.Response:
+        """Return the response, with its body decompressed. Like TradingView and Telegram, this follows no redirect."""
+        if route not in self._clients:
+            self._clients[route] = httpx.AsyncClient(
+                transport=RouteTransport(route), trust_env=False, headers=_HEADERS, timeout=None
+            )
         try:
-            async with asyncio.timeout(self.seconds):
-                return await self._client.request(method, url)
+            async with asyncio.timeout(self.seconds), self._clients[route].stream(method, url) as response:
+                body = await read_body(response, _MAX_BYTES)
+        except BodyTooLarge:
+            raise ProbeFailed("sent a reply that is too large to read") from None
+        except ProxyFailed as error:
+            raise ProbeFailed(f"could not be reached: {error}") from None
         except TimeoutError:
             raise ProbeFailed(f"did not answer in {duration(self.seconds)}") from None
         except httpx.ConnectError as error:
             raise _why_not_connected(error) from None
         except (httpx.UnsupportedProtocol, httpx.InvalidURL, UnicodeError):
             raise UnknownHost("is not an address that HTTP can call") from None
-        except httpx.HTTPError:
+        except (httpx.HTTPError, OSError):
             raise ProbeFailed("broke the connection before it answered") from None
+        response.headers.pop("Content-Encoding", None)
+        return httpx.Response(response.status_code, headers=response.headers, content=body, request=response.request)
 
     async def close(self) -> None:
-        await self._client.aclose()
+        for client in self._clients.values():
+            await client.aclose()
 
 
 def json_object(response: httpx.Response) -> dict[str, Any]:
     """Return the body if it is a JSON object, and an empty dict otherwise."""
     try:
         data = response.json()
-    except ValueError:
+    except (ValueError, RecursionError):
         return {}
     return data if isinstance(data, dict) else {}
 

@@ -9,6 +9,8 @@ from typing import Any
 import httpx
 
 from botsvc.common.clock import Clock
+from botsvc.common.network.proxy import Proxy
+from botsvc.common.network.route import Route
 from botsvc.config import Settings
 from botsvc.domain.amounts import duration
 from handlers.addresses import Addresses
@@ -34,7 +36,11 @@ async def check_telegram(
     except _TokenRefused:
         return {"Telegram": failure(f"{server} refuses BOTSVC_TELEGRAM_TOKEN.", "Copy it again from @BotFather.")}
     except ProbeFailed as error:
-        fix = "Check the network and the firewall, and BOTSVC_TELEGRAM_API_URL if you set it. No proxy is used."
+        fix = "Check the network and the firewall, and BOTSVC_TELEGRAM_API_URL if you set it. " + (
+            "Check the proxy in BOTSVC_TELEGRAM_PROXY_URL too."
+            if settings.telegram_proxy_url
+            else "Where Telegram is blocked, set BOTSVC_TELEGRAM_PROXY_URL."
+        )
         return {"Telegram": failure(f"{server} {error}.", fix)}
     try:
         updates = _check_update_mode(
@@ -46,7 +52,8 @@ async def check_telegram(
 
 
 async def _call(settings: Settings, probe: HttpProbe, method: str) -> dict[str, Any]:
-    response = await probe.request(f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}")
+    url = f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}"
+    response = await probe.request(url, route=Route(Proxy.of(settings.telegram_proxy_url)))
     body = json_object(response)
     if body.get("ok") and isinstance(result := body.get("result"), dict):
         return result

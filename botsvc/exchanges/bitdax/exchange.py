@@ -17,7 +17,7 @@ from botsvc.exchanges.bitdax.rest import TITLE, NoSuchRoute, Rest, RouteFallback
 from botsvc.exchanges.bitdax.session import BitdaxSession
 from botsvc.exchanges.cache import QUOTE_MAX_AGE, RULES_MAX_AGE, Cached
 from botsvc.exchanges.errors import Rejected
-from botsvc.exchanges.ports import Capabilities, Credentials, Profile, Session, Venue
+from botsvc.exchanges.ports import Capabilities, Credentials, KeyGuide, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
 
 # The only market for which BitDAX publishes a reference price.
@@ -27,7 +27,17 @@ _REFERENCE_PAIR = Pair("BTC", "USDT")
 class Bitdax:
     """The BitDAX exchange, which has only spot markets and so is also its own `Venue`."""
 
-    profile = Profile("bitdax", TITLE, "your BitDAX account's API settings", sends_callbacks=True)
+    profile = Profile(
+        "bitdax",
+        TITLE,
+        "your BitDAX account's API settings",
+        sends_callbacks=True,
+        key_guide=KeyGuide(
+            rights="BitDAX documents no rights to choose. If it offers any, give it no withdrawal right.",
+            binding="BitDAX documents no way to bind a key to an IP address. If it offers one, use this server's.",
+            last_steps=("Use this key in no other program, or BitDAX will refuse some of my requests.",),
+        ),
+    )
     traits = Capabilities(TITLE, amends_quantity=True, fee_in_coins=True)
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:

@@ -17,14 +17,21 @@ from botsvc.exchanges.cobidex.spot.rest import SpotRest
 from botsvc.exchanges.cobidex.spot.session import SpotSession
 from botsvc.exchanges.cobidex.spot.venue import SpotVenue
 from botsvc.exchanges.errors import ExchangeError
-from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
+from botsvc.exchanges.ports import Credentials, KeyGuide, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
 
 
 class Cobidex:
     """The `Exchange` port for Cobidex: builds its spot and futures venues and sessions."""
 
-    profile = Profile("cobidex", TITLE, "your Cobidex account's API management")
+    profile = Profile(
+        "cobidex",
+        TITLE,
+        "your dashboard on the Cobidex website, under API management",
+        key_guide=KeyGuide(
+            last_steps=("If it asks for a passphrase, choose any. I need only the API Key and the Secret Key.",),
+        ),
+    )
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:
         self._settings = settings

@@ -11,14 +11,23 @@ from botsvc.exchanges.coindcx.margin.venue import MarginVenue
 from botsvc.exchanges.coindcx.rest import TITLE, Rest
 from botsvc.exchanges.coindcx.spot.session import SpotSession
 from botsvc.exchanges.coindcx.spot.venue import SpotVenue
-from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
+from botsvc.exchanges.ports import Credentials, KeyGuide, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
 
 
 class CoinDcx:
     """The `Exchange` port for CoinDCX: builds its spot, futures and margin venues and sessions."""
 
-    profile = Profile("coindcx", TITLE, "your CoinDCX profile, under API dashboard")
+    profile = Profile(
+        "coindcx",
+        TITLE,
+        "your CoinDCX profile, under API dashboard, with “Create API key”",
+        key_guide=KeyGuide(
+            rights="Give it any label. There are no rights to choose: all CoinDCX keys have the same ones.",
+            binding="Tick “Bind IP Address to API key”, and use this server's address, not your own device's.",
+            last_steps=("Enter the codes from your email and SMS. Then copy the key and the secret from the screen.",),
+        ),
+    )
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:
         self._settings = settings

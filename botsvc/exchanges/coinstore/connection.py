@@ -16,8 +16,8 @@ from botsvc.domain.markets import Pair
 from botsvc.exchanges import wire
 from botsvc.exchanges.coinstore.parse import Catalogue
 from botsvc.exchanges.coinstore.rest import TITLE
-from botsvc.exchanges.errors import NoAnswer, NotSent
-from botsvc.exchanges.sockets import socket_session
+from botsvc.exchanges.errors import NoAnswer
+from botsvc.exchanges.sockets import MAX_FRAME_BYTES, socket_session, stream_unreachable
 
 _HEARTBEAT_SECONDS = 60
 _CLOSE_SECONDS = 2
@@ -110,9 +110,9 @@ async def connect(url: str, catalogue: Catalogue, timings: Timings) -> AsyncIter
     async with socket_session() as http:
         try:
             async with asyncio.timeout(timings.request_timeout_seconds):
-                socket = await http.ws_connect(url, heartbeat=_HEARTBEAT_SECONDS)
-        except (aiohttp.ClientError, OSError):
-            raise NotSent(f"{TITLE}'s stream could not be reached.") from None
+                socket = await http.ws_connect(url, heartbeat=_HEARTBEAT_SECONDS, max_msg_size=MAX_FRAME_BYTES)
+        except (aiohttp.ClientError, OSError) as error:
+            raise stream_unreachable(TITLE, error) from None
         try:
             connection = Connection(socket, timings.request_timeout_seconds)
             busiest = catalogue.listings.get(_BUSIEST_PAIR)

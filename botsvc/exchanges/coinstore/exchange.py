@@ -9,14 +9,22 @@ from botsvc.exchanges.coinstore.limits import LIMITS
 from botsvc.exchanges.coinstore.rest import TITLE, Rest
 from botsvc.exchanges.coinstore.session import SpotSession
 from botsvc.exchanges.coinstore.venue import SpotVenue
-from botsvc.exchanges.ports import Credentials, Profile, Session, Venue
+from botsvc.exchanges.ports import Credentials, KeyGuide, Profile, Session, Venue
 from botsvc.exchanges.server_clock import ServerClock
 
 
 class Coinstore:
     """The `Exchange` port for Coinstore: builds its venue and sessions, which all share one throttle."""
 
-    profile = Profile("coinstore", TITLE, "your Coinstore user center, under API management")
+    profile = Profile(
+        "coinstore",
+        TITLE,
+        "your Coinstore user center, under API management",
+        key_guide=KeyGuide(
+            binding="Bind it to this server's IP address. A key takes up to five addresses.",
+            last_steps=("Copy the API Key and the Secret Key.",),
+        ),
+    )
 
     def __init__(self, settings: Settings, clock: Clock, timings: Timings) -> None:
         self._url = settings.coinstore_api_url

@@ -14,9 +14,9 @@ from botsvc.exchanges import wire
 from botsvc.exchanges.cobidex.market_data import levels
 from botsvc.exchanges.cobidex.rest import TITLE
 from botsvc.exchanges.cobidex.spot import parse
-from botsvc.exchanges.errors import NoAnswer, NotSent
+from botsvc.exchanges.errors import NoAnswer
 from botsvc.exchanges.ports import Subscribed
-from botsvc.exchanges.sockets import socket_session
+from botsvc.exchanges.sockets import socket_session, stream_unreachable
 
 _MAX_FRAME_BYTES = 1 << 20
 _TOO_LARGE = f"{TITLE}'s stream sent a frame of more than 1 MiB."
@@ -112,8 +112,8 @@ async def _connect(http: aiohttp.ClientSession, url: str) -> aiohttp.ClientWebSo
             return await http.ws_connect(
                 url, max_msg_size=_MAX_FRAME_BYTES, timeout=aiohttp.ClientWSTimeout(ws_close=_CLOSE_SECONDS)
             )
-    except (aiohttp.ClientError, OSError):
-        raise NotSent(f"{TITLE}'s stream could not be reached.") from None
+    except (aiohttp.ClientError, OSError) as error:
+        raise stream_unreachable(TITLE, error) from None
 
 
 async def _receive(socket: aiohttp.ClientWebSocketResponse) -> Any:

@@ -1,0 +1,23 @@
+"""Builds the HTTP session that aiogram calls Telegram with."""
+
+from aiogram.client.session.aiohttp import AiohttpSession
+from aiogram.client.telegram import TelegramAPIServer
+
+from botsvc.common.network.connector import RouteConnector
+from botsvc.common.network.proxy import Proxy
+from botsvc.common.network.route import Route
+from botsvc.config import Settings
+
+
+class _RouteSession(AiohttpSession):
+    def __init__(self, route: Route, api: TelegramAPIServer, timeout: float) -> None:
+        super().__init__(api=api, timeout=timeout)
+        # aiogram's own proxy option drops the choice of certificates, and raises errors that it does not catch.
+        self._connector_type = RouteConnector  # type: ignore[assignment]
+        self._connector_init = {"route": route}
+
+
+def telegram_session(settings: Settings, timeout_seconds: float) -> AiohttpSession:
+    """Return a session that goes through TELEGRAM_PROXY_URL if it is set, and trusts the shared certificates."""
+    route = Route(Proxy.of(settings.telegram_proxy_url))
+    return _RouteSession(route, TelegramAPIServer.from_base(settings.telegram_api_url), timeout_seconds)

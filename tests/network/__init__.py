@@ -1,0 +1,1 @@
+"""Tests of outgoing connections: size limits, TLS and proxies."""

@@ -1,0 +1,1 @@
+from tests.network.servers import network  # noqa: F401
