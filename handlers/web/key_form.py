@@ -24,7 +24,7 @@ _MAX_KEY_LENGTH = 512
 async def show(request: web.Request) -> web.Response:
     site = request.app[SITE]
     grant = (await site.runtime.web_auth.authenticate(request.match_info["token"], GrantPurpose.KEY_ENTRY)).grants
-    return _form_page(site, grant, grant.account_name)
+    return await _form_page(site, grant, grant.account_name)
 
 
 async def submit(request: web.Request) -> web.Response:
@@ -41,7 +41,7 @@ async def submit(request: web.Request) -> web.Response:
         name = _read_account_name(form) or name
         credentials = Credentials(_read_credential(form, "key"), _read_credential(form, "secret"))
     except Refusal as refusal:
-        return _form_page(site, holder.grants, name, str(refusal))
+        return await _form_page(site, holder.grants, name, str(refusal))
 
     exchange, grant = account_service.exchange(holder.grants.exchange), await web_auth.begin_key_attempt(token)
     try:
@@ -52,15 +52,24 @@ async def submit(request: web.Request) -> web.Response:
             raise
         # The message includes the exchange's error text, which might quote the key.
         reason = redact(str(error))
-        return _form_page(site, grant, name, reason) if grant.tries_left else error_page(site, "no_tries", 410, reason)
+        if not grant.tries_left:
+            return error_page(site, "no_tries", 410, reason)
+        return await _form_page(site, grant, name, reason)
     await web_auth.finish_key_attempt(token, linked)
     return await _linked_page(site, holder.user, exchange, linked)
 
 
-def _form_page(site: Site, grant: WebGrant, name: str, failure: str | None = None) -> web.Response:
-    exchange = site.runtime.account_service.exchange(grant.exchange)
+async def _form_page(site: Site, grant: WebGrant, name: str, failure: str | None = None) -> web.Response:
+    account_service = site.runtime.account_service
+    exchange, address = account_service.exchange(grant.exchange), await account_service.outbound_address()
     return site.page(
-        "key_form.html", 422 if failure else 200, exchange=exchange, grants=grant, name=name, failure=failure
+        "key_form.html",
+        422 if failure else 200,
+        exchange=exchange,
+        address=address,
+        grants=grant,
+        name=name,
+        failure=failure,
     )
 
 

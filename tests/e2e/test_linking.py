@@ -11,7 +11,7 @@ from tests.world import QUICK, count_told, labels, trade, until, url_in
 async def test_start_leads_a_newcomer_to_a_first_fill_by_buttons(world, user):
     account = world.open_account("coindcx")
     user.tap("CoinDCX", await user.ask("/start"))
-    await user.expect("no withdrawal right", "IP address")
+    await user.expect("no rights to choose", "Bind IP Address", "203.0.113.7")
     pasted = user.say(f"{account.key}\n{account.secret}")
     user.tap("Place an order", await user.expect("Linked coindcx (CoinDCX)", "USDT 10,000"))
     user.tap("BTCUSDT", await user.expect("Which market?"))

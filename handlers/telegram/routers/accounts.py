@@ -56,15 +56,14 @@ async def connect(
         name = rest[0] if rest else None
         grant = WebGrant(GrantPurpose.KEY_ENTRY, exchange.name, name or default_name)
         token = await web_auth.issue(user.id, grant) if addresses.is_confidential else None
-        return views.ask_key(exchange, name, token, addresses)
+        return views.ask_key(exchange, name, token, addresses, await account_service.outbound_address())
     if len(rest) == 2 and not starts_with_name:
         rest.insert(0, default_name)
     if len(rest) != 3:
         raise Refusal(f"Send both the key and the secret, in one message: /connect {exchange.name} NAME KEY SECRET")
     result = await account_service.connect(user, exchange, rest[0], Credentials(rest[1], rest[2]))
-    return views.linked(
-        result, exchange, await _issue_callback_url(user, result.account.name, exchange, account_service, addresses)
-    )
+    callback_lines = await _issue_callback_url(user, result.account.name, exchange, account_service, addresses)
+    return views.linked(result, exchange, callback_lines, await account_service.outbound_address())
 
 
 async def list_accounts(user: User, line: CommandLine, account_service: AccountService) -> Screen:

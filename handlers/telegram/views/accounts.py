@@ -8,6 +8,7 @@ from aiogram.utils.formatting import Bold, Code, Text
 from botsvc.domain.accounts import Account, Health, User
 from botsvc.domain.events import AccountLinked
 from botsvc.domain.web_auth import GrantPurpose
+from botsvc.exchanges.outbound_ip import OutboundAddress
 from botsvc.exchanges.ports import Profile
 from botsvc.services.users.accounts import Dependants, LinkResult
 from handlers.addresses import Addresses
@@ -31,30 +32,39 @@ def ask_exchange(exchanges: Sequence[Profile]) -> Screen:
     return Screen(["Which exchange do you want to link?"], exchange_buttons(exchanges))
 
 
-def key_steps(exchange: Profile) -> list[str]:
+def key_steps(exchange: Profile, address: OutboundAddress) -> list[Node]:
     """Return the instructions for creating an API key on an exchange."""
+    guide = exchange.key_guide
+    # As code, so that a tap copies it.
+    shown = Text("The address is ", Code(address.ip)) if address.ip else address.sentence
     return [
         f"Make an API key in {exchange.where_to_get_a_key}.",
-        "Give it no withdrawal right, and bind it to this server's IP address.",
+        guide.rights,
+        Text(guide.binding, " ", shown),
+        *guide.last_steps,
     ]
 
 
-def ask_key(exchange: Profile, name: str | None, form_token: str | None, addresses: Addresses) -> Screen:
+def ask_key(
+    exchange: Profile, name: str | None, form_token: str | None, addresses: Addresses, address: OutboundAddress
+) -> Screen:
     """Ask for an API key and secret, through the web form or in the chat.
 
     Without `form_token` there is no form, and pasting them in the chat is the only way.
     """
     lines: list[Node] = [Bold(f"Link {exchange.title}")]
-    lines += [f"{number}. {step}" for number, step in enumerate(key_steps(exchange), start=1)]
+    steps = key_steps(exchange, address)
+    lines += [Text(f"{number}. ", step) for number, step in enumerate(steps, start=1)]
+    last = len(steps) + 1
     pasted = Code("KEY SECRET" if name else "NAME KEY SECRET")
     rows: list[Row] = []
     if form_token:
         url = addresses.key_form(form_token)
-        lines += ["3. Enter the key and the secret in this form, so that they never pass through Telegram:", url]
+        lines += [f"{last}. Enter the key and the secret in this form, so that they never pass through Telegram:", url]
         lines += [*web.link_conditions(GrantPurpose.KEY_ENTRY, addresses), "", Text("Or send them here, as ", pasted)]
         rows = [[InlineKeyboardButton(text="Open the key form", url=url)]] if addresses.fits_a_button else []
     else:
-        lines += [Text("3. Send me the key and the secret in one message: ", pasted), ""]
+        lines += [Text(f"{last}. Send me the key and the secret in one message: ", pasted), ""]
     lines += [] if name else ["NAME is yours to choose, such as main. You may leave it out."]
     lines.append(
         "⚠️ I delete that message at once, and store the key encrypted. It will still have passed through Telegram."
@@ -73,8 +83,13 @@ def linked_by_form(event: AccountLinked) -> Screen:
     return Screen(lines, command_buttons(_NEXT_STEP_BUTTONS))
 
 
-def linked(result: LinkResult, exchange: Profile, callback_lines: Sequence[Node]) -> Screen:
-    """Report a newly linked account with its balances. `callback_lines` describe its callback URL, if any."""
+def linked(
+    result: LinkResult, exchange: Profile, callback_lines: Sequence[Node], address: OutboundAddress | None = None
+) -> Screen:
+    """Report a newly linked account with its balances.
+
+    `callback_lines` describe its callback URL, if any. A paper account needs no `address`.
+    """
     verb = "Replaced the key of" if result.replaced_key else "Linked"
     balances = [phrases.balance(each) for each in sorted(result.balances, key=lambda each: each.asset) if each.total]
     lines: list[Node] = [Text("✅ ", Bold(f"{verb} {result.account.name} ({exchange.title})."))]
@@ -86,8 +101,10 @@ def linked(result: LinkResult, exchange: Profile, callback_lines: Sequence[Node]
         "",
         "Its money is not real. It trades at a real exchange's prices, and pays fees."
         if exchange.is_paper
-        else "The key is stored encrypted. It should have no withdrawal right, and be bound to this server's address.",
+        else "The key is stored encrypted.",
     ]
+    if address:
+        lines.append(f"If the exchange allows it, keep the key bound to this server. {address.sentence}")
     if callback_lines:
         lines += ["", *callback_lines]
     return Screen(lines, command_buttons(_NEXT_STEP_BUTTONS))

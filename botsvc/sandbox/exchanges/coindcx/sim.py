@@ -30,6 +30,7 @@ from botsvc.sandbox.exchanges.coindcx.stream import SpotStream
 from botsvc.sandbox.exchanges.coindcx.user_routes import UserRoutes, user_id
 from botsvc.sandbox.exchanges.coindcx.views import Views
 from botsvc.sandbox.exchanges.history import History
+from botsvc.sandbox.exchanges.ip_echo import IpEcho
 from botsvc.sandbox.exchanges.matching import MatchingEngine
 from botsvc.sandbox.exchanges.model import Amount, SimAccount, SimOrder, Style
 from botsvc.sandbox.exchanges.perps.book import PerpBook
@@ -44,7 +45,8 @@ FIRST_ORDER_ID = 9_100_000_000_000_001
 class CoinDcxSim(PerpSim):
     """A simulated CoinDCX: spot, margin, lending and futures.
 
-    Besides the common controls, it has `perps`, `margin`, `lending`, `stream` (spot) and `futures_stream`.
+    Besides the common controls, it has `perps`, `margin`, `lending`, `stream` (spot) and `futures_stream`. It also
+    runs `ip_echo`, because every sandbox has this simulator: paper trading takes its prices from it.
     """
 
     default_balances: ClassVar[Mapping[str, Amount]] = {**PerpSim.default_balances, "INR": 500_000}
@@ -63,6 +65,7 @@ class CoinDcxSim(PerpSim):
         engine.listeners.append(self.stream.publish)
         engine.price_listeners.append(lambda symbol, _: self.stream.publish_price(symbol))
         self.lending = LendingBook(self.stream.publish_balances)
+        self.ip_echo = IpEcho()
         self._masters: dict[SimAccount, SimAccount] = {}
 
         margin = MarginEngine(engine.prices, self.stream.publish_balances)
@@ -104,6 +107,7 @@ class CoinDcxSim(PerpSim):
             "COINDCX_PUBLIC_URL": self._rest_urls["public"],
             "COINDCX_SPOT_STREAM_URL": self.stream.url,
             "COINDCX_FUTURES_STREAM_URL": self.futures_stream.url,
+            "OUTBOUND_IP_URL": self.ip_echo.url,
         }
 
     def open_sub_account(self, master: SimAccount, balances: Mapping[str, Amount] | None = None) -> SimAccount:
@@ -132,5 +136,5 @@ class CoinDcxSim(PerpSim):
 
     @asynccontextmanager
     async def _pushing(self) -> AsyncIterator[None]:
-        async with self.stream.running(), self.futures_stream.running():
+        async with self.stream.running(), self.futures_stream.running(), self.ip_echo.running():
             yield
