@@ -34,6 +34,8 @@ class KeyGuide:
     binding: str = "If you can limit it to an IP address, bind it to this server's."
     # Any further steps, up to having the key and the secret.
     last_steps: tuple[str, ...] = ()
+    # False where all keys have the same rights, so that the user is not reminded to withhold one.
+    can_choose_rights: bool = True
 
 
 @dataclass(frozen=True)

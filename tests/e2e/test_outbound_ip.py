@@ -41,7 +41,9 @@ async def test_address_is_given_when_a_key_is_refused_linked_and_refused_later(i
     refusal = await user.ask(f"/connect coindcx main {account.key} {account.secret[::-1]}")
     assert "Nothing was stored" in refusal.text
     assert ADDRESS in refusal.text
-    assert ADDRESS in (await user.ask(f"/connect coindcx main {account.key} {account.secret}")).text
+    linked = (await user.ask(f"/connect coindcx main {account.key} {account.secret}")).text
+    assert ADDRESS in linked
+    assert "withdrawal" not in linked
     idle_world.exchanges["coindcx"].revoke(account)
     await user.expect("is refused", ADDRESS)
 
@@ -58,6 +60,7 @@ async def test_silent_echo_service_is_given_up_on_and_connect_says_how_to_find_t
     assert "could not look up this server's IP address" in steps
     assert "hosting provider" in steps
     await idle_world.link("coinstore")
+    assert "no withdrawal right" in user.received[-1].text
     assert idle_world.log.getvalue().count("BOTSVC_OUTBOUND_IP_URL did not answer in time") == 1
 
 

@@ -26,6 +26,7 @@ class CoinDcx:
             rights="Give it any label. There are no rights to choose: all CoinDCX keys have the same ones.",
             binding="Tick “Bind IP Address to API key”, and use this server's address, not your own device's.",
             last_steps=("Enter the codes from your email and SMS. Then copy the key and the secret from the screen.",),
+            can_choose_rights=False,
         ),
     )
 

@@ -104,7 +104,8 @@ def linked(
         else "The key is stored encrypted.",
     ]
     if address:
-        lines.append(f"If the exchange allows it, keep the key bound to this server. {address.sentence}")
+        rights = "have no withdrawal right, and " * exchange.key_guide.can_choose_rights
+        lines.append(f"Where the exchange allows, it should {rights}be bound to this server. {address.sentence}")
     if callback_lines:
         lines += ["", *callback_lines]
     return Screen(lines, command_buttons(_NEXT_STEP_BUTTONS))
