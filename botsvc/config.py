@@ -24,6 +24,7 @@ from pydantic import (
 )
 from pydantic import field_validator as validates
 
+from botsvc.common.network.proxy import Proxy, normalize_proxy_url
 from botsvc.common.text import clean_text, decode, normalize_input
 from botsvc.common.vault import decode_master_key
 from botsvc.errors import StartupError
@@ -120,6 +121,8 @@ class Settings(BaseModel):
     cobidex_stream_url: Url = "wss://ws.cobidex.com/kline-api/ws"
     coinstore_api_url: Url = "https://api.coinstore.com/api"
     coinstore_stream_url: Url = "wss://ws.coinstore.com/s/ws"
+    # Answers with its caller's IP address as plain text, over both IPv4 and IPv6.
+    outbound_ip_url: Url = "https://api64.ipify.org"
 
     def bot_token(self) -> str:
         """Return the Telegram bot token, or raise StartupError if it is not set."""
@@ -130,10 +133,13 @@ class Settings(BaseModel):
         return self.telegram_token.get_secret_value()
 
     def secrets(self) -> list[str]:
-        """Return the secret values to redact from the log. Of the database URL, only the password counts."""
-        configured = [secret for name in _SECRET_FIELDS if name != "database_url" and (secret := getattr(self, name))]
+        """Return the secret values to redact from the log. Of a database or proxy, only the password counts."""
+        whole = [name for name in _SECRET_FIELDS if name not in ("database_url", "proxy_url", "telegram_proxy_url")]
+        configured = [secret.get_secret_value() for name in whole if (secret := getattr(self, name))]
+        for proxy in filter(None, map(Proxy.of, (self.proxy_url, self.telegram_proxy_url))):
+            configured += proxy.secrets()
         url = self.database_url.get_secret_value() if self.database_url else ""
-        return [*(secret.get_secret_value() for secret in configured), *re.findall(r"://[^:/@]*:(.*)@", url)]
+        return [*configured, *re.findall(r"://[^:/@]*:(.*)@", url)]
 
     @validates("telegram_token")
     @classmethod
@@ -154,6 +160,11 @@ class Settings(BaseModel):
         if url is not None and not _is_address(url.get_secret_value(), ("http", "https")):
             raise ValueError("must be the whole address that your monitor gave you, starting with https:// or http://")
         return url
+
+    @validates("proxy_url", "telegram_proxy_url")
+    @classmethod
+    def _check_proxy(cls, url: SecretStr | None) -> SecretStr | None:
+        return None if url is None else normalize_proxy_url(url)
 
     @validates("trusted_proxies", mode="before")
     @classmethod

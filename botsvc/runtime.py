@@ -8,6 +8,7 @@ from botsvc.common.clock import Clock
 from botsvc.common.redaction import register_secrets
 from botsvc.common.timings import Timings
 from botsvc.config import Settings
+from botsvc.exchanges.outbound_ip import OutboundIp
 from botsvc.exchanges.paper.exchange import Paper
 from botsvc.exchanges.registry import open_exchanges
 from botsvc.services.base.connections import AccountConnections
@@ -163,7 +164,7 @@ async def open_runtime(settings: Settings, clock: Clock, pace: Timings) -> Async
 
         shards = ShardManager(db, postgres_url(settings), pace)
         stack.push_async_callback(shards.close)
-        context = ServiceContext(settings, db, vault, exchanges, clock, pace, shards)
+        context = ServiceContext(settings, db, vault, exchanges, clock, pace, shards, OutboundIp(settings))
         account_conns, order_tracker = AccountConnections(context), OrderTracker(context)
         stack.push_async_callback(account_conns.close)
         retries = JobRetries(context)

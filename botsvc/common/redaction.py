@@ -12,6 +12,7 @@ _SECRET_PATTERNS = re.compile(
     r"(?<=/hooks/tradingview/)[\w%-]+|(?<=/hooks/bitdax/)[\w%-]+"  # tokens in our own routes
     r"|(?<=/app/key/)[\w%-]+|(?<=/app/login/)[\w%-]+"
     r"|(?<=/bot)\d+(?::|%3A)[\w-]+"  # the bot token in a Telegram URL
+    r"|(?<=://)[^\s/:@]*:[^\s/@]*(?=@)"  # the login in a URL, whose password may be too short to match as a word
     r"|\b[0-9a-fA-F]{64}\b"  # signatures
 )
 _secret_words: Counter[str] = Counter()

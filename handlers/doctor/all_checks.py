@@ -8,6 +8,7 @@ from pathlib import Path
 from botsvc.common.clock import Clock
 from botsvc.common.redaction import register_secrets
 from botsvc.common.timings import Timings
+from botsvc.common.tls import tls_context
 from botsvc.config import Settings, load_settings
 from botsvc.errors import StartupError
 from botsvc.exchanges.ports import Exchange
@@ -21,6 +22,7 @@ from handlers.doctor.exchanges import check_exchange
 from handlers.doctor.findings import Finding, Findings, failure, quoted, redacted, startup_failure, warning
 from handlers.doctor.http_probe import HttpProbe
 from handlers.doctor.keys import check_keys
+from handlers.doctor.outbound_ip import check_outbound_ip
 from handlers.doctor.public_url import check_service, check_tradingview, probe_local_service
 from handlers.doctor.settings import SETTINGS_FIX, check_secret_files, check_settings
 from handlers.doctor.telegram import check_telegram
@@ -30,6 +32,7 @@ async def run_checks(environment: Mapping[str, str], env_file: Path, clock: Cloc
     """Run every check, and return the findings with secrets redacted. `seconds` is the timeout for each answer."""
     try:
         settings = load_settings(environment, env_file)
+        tls_context()
     except StartupError as error:
         # Stop here: with a default in place of a bad value, the checks would test another database or server.
         skipped = warning("Not checked, because it depends on the settings.", "Run this again once they are read.")
@@ -73,6 +76,7 @@ class _Checks:
                 exchange.profile.title: check_exchange(exchange, self._accounts_on, probe.seconds)
                 for exchange in self._exchanges.values()
             },
+            "Outbound IP": check_outbound_ip(settings, probe.seconds),
             "TradingView": check_tradingview(settings, probe.seconds),
             "Service": self._service(),
         }

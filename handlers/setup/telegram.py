@@ -4,6 +4,7 @@ from typing import Any
 
 import httpx
 
+from botsvc.common.tls import tls_context
 from botsvc.config import Settings
 from handlers.addresses import Addresses
 from handlers.doctor.http_probe import json_object, origin
@@ -25,7 +26,7 @@ class UpdatesTaken(TelegramFailed):
 
 
 def _client(proxy: str | None, seconds: float) -> httpx.Client:
-    return httpx.Client(proxy=proxy, verify=httpx.create_ssl_context(), trust_env=False, timeout=seconds)
+    return httpx.Client(proxy=proxy, verify=tls_context(), trust_env=False, timeout=seconds)
 
 
 def call(settings: Settings, method: str, **parameters: object) -> Any:

@@ -6,10 +6,9 @@ from dataclasses import fields
 
 from aiogram import Bot, Dispatcher
 from aiogram.client.default import DefaultBotProperties
-from aiogram.client.session.aiohttp import AiohttpSession
-from aiogram.client.telegram import TelegramAPIServer
 from aiogram.exceptions import AiogramError, TelegramNotFound, TelegramUnauthorizedError
 
+from botsvc.config import Settings
 from botsvc.errors import StartupError
 from botsvc.runtime import Runtime
 from handlers.addresses import Addresses
@@ -29,20 +28,21 @@ from handlers.telegram.routers import (
     welcome,
 )
 from handlers.telegram.sender import MessageSender
+from handlers.telegram.session import telegram_session
 
 _REQUEST_TIMEOUT_SECONDS = 15
 _TOKEN_CHECK_TIMEOUT_SECONDS = 3
 
 
 @asynccontextmanager
-async def open_bot(token: str, api_url: str) -> AsyncIterator[Bot]:
+async def open_bot(settings: Settings) -> AsyncIterator[Bot]:
     """Open the bot's session and check its token.
 
     Raise StartupError if Telegram refuses the token. If Telegram is merely down, startup goes on.
     """
-    session = AiohttpSession(api=TelegramAPIServer.from_base(api_url), timeout=_REQUEST_TIMEOUT_SECONDS)
+    session = telegram_session(settings, _REQUEST_TIMEOUT_SECONDS)
     # Link previews are off: Telegram would fetch the URLs in a message, and some contain a token.
-    async with Bot(token, session, DefaultBotProperties(link_preview_is_disabled=True)) as bot:
+    async with Bot(settings.bot_token(), session, DefaultBotProperties(link_preview_is_disabled=True)) as bot:
         with suppress(AiogramError):
             try:
                 await bot.get_me(request_timeout=_TOKEN_CHECK_TIMEOUT_SECONDS)

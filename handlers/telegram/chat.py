@@ -18,7 +18,7 @@ async def open_chat(runtime: Runtime, addresses: Addresses) -> AsyncIterator[Upd
     Raise StartupError if Telegram refuses the token.
     """
     context = runtime.context
-    async with open_bot(context.settings.bot_token(), context.settings.telegram_api_url) as bot:
+    async with open_bot(context.settings) as bot:
         sender = MessageSender(bot, context.timings)
         async with NotificationDelivery(runtime.outbox, sender, context.shards, context.timings).running():
             yield UpdateReceiver(bot, build_dispatcher(runtime, sender, addresses), runtime, addresses)

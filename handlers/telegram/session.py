@@ -16,6 +16,11 @@ class _RouteSession(AiohttpSession):
         self._connector_type = RouteConnector  # type: ignore[assignment]
         self._connector_init = {"route": route}
 
+    async def close(self) -> None:
+        # aiogram would then sleep for a quarter of a second, which this aiohttp does not need and a restart waits for.
+        if self._session is not None:
+            await self._session.close()
+
 
 def telegram_session(settings: Settings, timeout_seconds: float) -> AiohttpSession:
     """Return a session that goes through TELEGRAM_PROXY_URL if it is set, and trusts the shared certificates."""

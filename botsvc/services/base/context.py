@@ -10,6 +10,7 @@ from botsvc.config import Settings
 from botsvc.domain.accounts import Account, AccountLabel
 from botsvc.domain.errors import listed
 from botsvc.domain.markets import MarketKind, NotListed
+from botsvc.exchanges.outbound_ip import OutboundIp
 from botsvc.exchanges.ports import Exchange, PaperVenue, Venue
 from botsvc.services.base.shards import ShardManager
 from botsvc.storage.db.database import Database
@@ -26,6 +27,7 @@ class ServiceContext:
     clock: Clock
     timings: Timings
     shards: ShardManager
+    outbound_ip: OutboundIp
 
     def label(self, account: Account) -> AccountLabel:
         return AccountLabel(account.name, self.exchanges[account.exchange].profile.title)

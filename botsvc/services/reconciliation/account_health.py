@@ -93,7 +93,10 @@ class HealthMonitor:
         self._refusals += 1
         if self._refusals < _REFUSAL_THRESHOLD * self._threshold_factor and self.health is not Health.KEY_REFUSED:
             return self._context.timings.refusal_doubt_seconds
-        await self._change_health(Health.KEY_REFUSED, reason)
+        if self.health is not Health.KEY_REFUSED:
+            address = await self._context.outbound_ip.get()
+            reason = f"{reason} {address.sentence} If the key is bound to another, change that."
+            await self._change_health(Health.KEY_REFUSED, reason)
         return self._refused_key_delay()
 
     def _refused_key_delay(self) -> float:

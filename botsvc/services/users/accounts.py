@@ -15,6 +15,7 @@ from botsvc.domain.orders import LIVE, RESTING, Order, OrderReport, OrderStatus,
 from botsvc.domain.positions import Position
 from botsvc.domain.savings import Savings
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
+from botsvc.exchanges.outbound_ip import OutboundAddress
 from botsvc.exchanges.ports import Credentials, LeveragedSession, Profile, Session
 from botsvc.services.base.account_lookup import account_named, check_name, linked_accounts
 from botsvc.services.base.connections import AccountConnections, KeyUnusable
@@ -84,6 +85,10 @@ class AccountService:
             raise Refusal(f"After /connect comes the exchange: {listed(list(self._context.exchanges))}.")
         return exchange.profile
 
+    async def outbound_address(self) -> OutboundAddress:
+        """Return the IP address that a key should be bound to."""
+        return await self._context.outbound_ip.get()
+
     async def accounts(self, user: User) -> list[Account]:
         return await self._db.read(accounts.of_user, user.id)
 
@@ -121,7 +126,7 @@ class AccountService:
         except KeyRefused as error:
             raise Refusal(
                 f"{error} Nothing was stored. Check that the key comes first and the secret second, that both are "
-                "whole, and that the key allows this server's address."
+                f"whole, and that the key allows this server's address. {(await self.outbound_address()).sentence}"
             ) from None
         except ExchangeError as error:
             raise Refusal(f"{error} The key could not be tried, so it was not stored. Try again shortly.") from None
