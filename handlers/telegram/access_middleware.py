@@ -21,9 +21,10 @@ from botsvc.common.tasks import log_failure
 from botsvc.common.text import clean_text
 from botsvc.domain.accounts import User
 from botsvc.domain.errors import Refusal
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.runtime import Runtime
+from botsvc.storage.db.work_owner import working_for
 from handlers.telegram.api_key_filter import may_hold_a_key
 from handlers.telegram.buttons import CommandTap, ConfirmTap
 from handlers.telegram.command_line import CommandLine
@@ -36,6 +37,7 @@ from handlers.telegram.views.welcome import COMMANDS, MENU
 Question = tuple[str, str]
 Dispatch = Callable[[User, CommandLine | None, Question | None], Awaitable[Screen]]
 
+_ERASED = Screen(["That was not finished, because your data was erased meanwhile."])
 _MAX_AGE = timedelta(seconds=60)
 _SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause", "panic"})
 # Commands that pause, resume or reduce risk have their own queues, so that they never wait behind an ordinary command
@@ -68,6 +70,10 @@ class AccessMiddleware(BaseMiddleware):
         self, handler: Callable[[TelegramObject, dict[str, Any]], Awaitable[Any]], update: Any, data: dict[str, Any]
     ) -> None:
         async def dispatch(user: User, line: CommandLine | None, question: Question | None) -> Screen:
+            with working_for(user.id):
+                return await run_handler(user, line, question)
+
+        async def run_handler(user: User, line: CommandLine | None, question: Question | None) -> Screen:
             try:
                 screen: Screen = await handler(update, data | {"user": user, "line": line})
             except (Refusal, ExchangeError) as error:
@@ -200,6 +206,8 @@ class AccessMiddleware(BaseMiddleware):
         """
         try:
             return await answer() if await is_new else Screen()
+        except AccountRemoved:
+            return _ERASED
         except Exception as error:
             log_failure("update failed", error, update=update.update_id)
             return refusals.NO_DATABASE if isinstance(error, DatabaseUnavailable) else refusals.INTERNAL_ERROR

@@ -1,6 +1,7 @@
 """Deletes a user's data on request (/forgetme), and prunes old rows."""
 
 import asyncio
+import time
 from datetime import timedelta
 
 from sqlalchemy import Connection
@@ -14,6 +15,7 @@ from botsvc.services.base.shards import LEADER_ID
 from botsvc.services.users.accounts import Dependants, dependants_of, unlink
 from botsvc.storage.admin import retention
 from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.work_owner import WorkOwner
 from botsvc.storage.repositories import accounts, confirmations, hooks, jobs, users, web_auth
 
 ALERTS_KEPT = timedelta(days=90)
@@ -28,6 +30,7 @@ class Retention:
         self._context = context
         self._db = context.db
         self._tasks = Tasks()
+        self._db.was_erased = self._was_erased
 
     def start(self) -> None:
         self._tasks.spawn(run_forever(self._clean_up, Wakeup(), self._context.timings))
@@ -75,9 +78,16 @@ class Retention:
 
     def _erase(self, connection: Connection, user_id: int) -> None:
         """Erase the user's data. An admin from the BOTSVC_ADMINS setting is then admitted afresh."""
+        # A /connect that was in flight may have linked an account since the deletion began.
+        for account in accounts.of_user(connection, user_id):
+            announce(connection, Topic.ACCOUNTS, account.id)
         retention.erase_user(connection, user_id)
         if user_id in self._context.settings.admins:
             users.admit(connection, user_id, Admission.SETTING, self._context.clock())
+
+    def _was_erased(self, connection: Connection, owner: WorkOwner) -> bool:
+        age, now = timedelta(seconds=time.monotonic() - owner.began_at), self._context.clock()
+        return users.erased_since(connection, owner.user_id, now - age, now)
 
     async def _clean_up(self) -> float:
         """Finish interrupted deletions and prune old rows. Return the seconds until the next run."""

@@ -17,7 +17,7 @@ from botsvc.common.tasks import Tasks, Wakeup, run_forever
 from botsvc.domain.accounts import Health
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import RESTING, Order, OrderReport, OrderStatus
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError, KeyRefused
 from botsvc.exchanges.ports import Hint, SupportsUserStream
 from botsvc.exchanges.reconnect import ReconnectingStream
@@ -166,6 +166,9 @@ class AccountSync:
         except DatabaseUnavailable:
             # The stream itself is fine. The poll keeps trying until the database is back.
             self._poll_wakeup.set()
+        except AccountRemoved:
+            # The supervisor is about to stop this sync.
+            return
 
     async def _read_hinted(self) -> None:
         if not self._hints:
@@ -196,7 +199,7 @@ class AccountSync:
         except ExchangeError as error:
             log.info("poll failed", account=self.account_conn.account_id, reason=str(error))
             delay = await self.monitor.failed(str(error))
-        except DatabaseUnavailable:
+        except (DatabaseUnavailable, AccountRemoved):
             raise
         except Exception:
             log.exception("poll failed", account=self.account_conn.account_id)

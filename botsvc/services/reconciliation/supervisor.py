@@ -3,12 +3,15 @@
 import asyncio
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 
 from botsvc.common.tasks import Tasks, Wakeup, run_forever
 from botsvc.common.tokens import hash_token
 from botsvc.domain.accounts import Health
+from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import RESTING, OrderType
+from botsvc.errors import AccountRemoved
 from botsvc.exchanges.ports import TakesCallbacks
 from botsvc.services.base.connections import AccountConnections, KeyUnusable
 from botsvc.services.base.context import ServiceContext
@@ -16,6 +19,7 @@ from botsvc.services.base.shards import ShardSet
 from botsvc.services.reconciliation.account_health import set_health
 from botsvc.services.reconciliation.account_sync import AccountSync, SyncServices
 from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.work_owner import working_for
 from botsvc.storage.db.write_scope import writing_for
 from botsvc.storage.repositories import accounts, orders
 
@@ -82,9 +86,13 @@ class SyncSupervisor:
         if account is None or account.exchange != exchange:
             raise UnknownCallback
         try:
-            session = (await self._account_conns.all_of(account.id))[0].session
+            with working_for(account.user_id):
+                session = (await self._account_conns.all_of(account.id))[0].session
         except KeyUnusable:
             return False
+        except (Refusal, AccountRemoved):
+            # It was disconnected a moment ago.
+            raise UnknownCallback from None
         hint = session.read_callback(headers, body) if isinstance(session, TakesCallbacks) else None
         if hint is not None and (syncs := self.of(account.id)):
             syncs[0].hint(hint)
@@ -129,11 +137,17 @@ class SyncSupervisor:
         if account_id not in context.shards.owned or account_id in self._syncs:
             return
         for account in await context.db.read(accounts.in_service, account_id):
-            with context.shards.acting_for(account.user_id):
+            # A sync is stopped only after a disconnect has committed, and must store nothing in between.
+            is_linked = partial(accounts.is_linked, account_id=account_id)
+            with context.shards.acting_for(account.user_id), working_for(account.user_id, is_linked):
                 try:
                     account_conns = await self._account_conns.all_of(account_id)
                 except KeyUnusable as error:
-                    await context.db.write(set_health, context, account_id, Health.KEY_REFUSED, str(error))
+                    with suppress(AccountRemoved):
+                        await context.db.write(set_health, context, account_id, Health.KEY_REFUSED, str(error))
+                    return
+                except (Refusal, AccountRemoved):
+                    # It was disconnected a moment ago.
                     return
                 self._syncs[account_id] = [
                     AccountSync(context, account_conn, account.health, self._sync_services)

@@ -23,6 +23,7 @@ from botsvc.services.tracking.order_tracker import OrderTracker
 from botsvc.services.users.key_ownership import claim_key
 from botsvc.services.users.same_account import check_same_account
 from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.work_owner import working_for
 from botsvc.storage.db.write_scope import writing_for
 from botsvc.storage.repositories import accounts, emulated_stops, hooks, orders, positions, trades, users
 
@@ -154,7 +155,7 @@ class AccountService:
             )
 
         # A write for no user runs alone, so that two users cannot link one key at the same moment.
-        with writing_for(None):
+        with working_for(user.id), writing_for(None):
             return await self._db.write(write)
 
     async def open_paper(self, user: User, exchange: Profile, name: str) -> LinkResult:

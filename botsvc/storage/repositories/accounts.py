@@ -28,12 +28,22 @@ _USER_NOT_REVOKED = select(users.c.id).where(users.c.id == accounts.c.user_id, ~
 _ACCOUNTS = select(*accounts.c["id", "user_id", "exchange", "name", "health", "linked_at", "terms", "limits"])
 _GET = Prepared(_ACCOUNTS.where(*matching(accounts, "id")))
 _IN_SERVICE = Prepared(_ACCOUNTS.where(*matching(accounts, "id"), _LINKED, _USER_NOT_REVOKED))
+_IS_LINKED = Prepared(select(accounts.c.id).where(*matching(accounts, "id"), _LINKED))
 _CURSOR = Prepared(select(cursors.c.cursor).where(*matching(cursors, "account_id", "subject")))
 
 
 def get(connection: Connection, account_id: int) -> Account:
     """Return an account, even if it has been disconnected."""
     return _account(_GET.rows(connection, id_=account_id)[0])
+
+
+def user_id_of(connection: Connection, account_id: int) -> int | None:
+    """Return the id of an account's user, or None if the account was erased with them."""
+    return next((row.user_id for row in _GET.rows(connection, id_=account_id)), None)
+
+
+def is_linked(connection: Connection, account_id: int) -> bool:
+    return _IS_LINKED.value(connection, id_=account_id) is not None
 
 
 def of_user(connection: Connection, user_id: int) -> list[Account]:

@@ -36,6 +36,12 @@ def admit(connection: Connection, user_id: int, admission: Admission, now: datet
     connection.execute(insert(users).values(id=user_id, name="", admission=admission, joined_at=now, **flags))
 
 
+def erased_since(connection: Connection, user_id: int, since: datetime, now: datetime) -> bool:
+    """Return whether a user is erased or being erased, or was erased and admitted afresh between the two times."""
+    row = connection.execute(select(users.c.leaving_at, users.c.joined_at).where(users.c.id == user_id)).first()
+    return row is None or row.leaving_at is not None or since < row.joined_at <= now
+
+
 def change(connection: Connection, user_id: int, /, **values: Any) -> None:
     connection.execute(update(users).where(users.c.id == user_id).values(**values))
 
