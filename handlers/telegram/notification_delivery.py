@@ -1,6 +1,7 @@
 """Delivers the notifications in each user's outbox to their chat.
 
-Delivery is at least once: a crash may repeat a message, but never loses one.
+Delivery is at least once: a crash may repeat a message, but never loses one. A notification whose content
+Telegram refuses is sent in ever simpler forms, and at last skipped, so that it cannot block those behind it.
 """
 
 import asyncio
@@ -9,9 +10,11 @@ from collections import defaultdict, deque
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from enum import IntEnum, auto
+from itertools import takewhile
 
 import structlog
-from aiogram.exceptions import AiogramError, TelegramBadRequest, TelegramForbiddenError, TelegramRetryAfter
+from aiogram.exceptions import AiogramError, TelegramRetryAfter
 
 from botsvc.common.tasks import Tasks, Wakeup, log_failure, run_forever
 from botsvc.common.throttle import Priority
@@ -19,7 +22,8 @@ from botsvc.common.timings import Timings
 from botsvc.domain.events import Urgency
 from botsvc.services.base.shards import ShardManager, ShardSet
 from botsvc.services.notifications.outbox import Notification, Outbox
-from handlers.telegram.screen import MAX_LENGTH, Screen, text_length
+from handlers.telegram.plain_text import is_chat_unreachable, is_content_refused
+from handlers.telegram.screen import MAX_LENGTH, Node, Screen, text_length
 from handlers.telegram.sender import MessageSender, describe_error
 from handlers.telegram.views import notifications as views
 from handlers.telegram.views.delays import render_notification
@@ -31,6 +35,15 @@ _BURST = 3
 _FLUSH_SECONDS = 4
 # An unreachable chat is retried after these numbers of sweeps, and then at every multiple of the last.
 _RETRY_SWEEPS = (2, 4, 8, 16, 32, 64)
+
+
+class _Form(IntEnum):
+    """How a notification is sent. Each refusal moves it on to the next form."""
+
+    MERGED = auto()
+    ALONE = auto()
+    PLAIN = auto()
+    SHORT_NOTICE = auto()
 
 
 class NotificationDelivery:
@@ -51,6 +64,8 @@ class NotificationDelivery:
         self._sent_at: dict[int, deque[float]] = defaultdict(lambda: deque(maxlen=_BURST))
         self._sent_unmarked: dict[int, list[int]] = {}
         self._sweeps_waited: dict[int, int] = {}
+        # By id, the undelivered notifications that were in a message which Telegram refused.
+        self._forms: dict[int, _Form] = {}
         self._stopping = False
 
     @asynccontextmanager
@@ -155,17 +170,30 @@ class NotificationDelivery:
             await self._wakeups[user_id].wait(seconds_to_next)
             return True
 
-        screen, included = _merge(notifications)
+        first = notifications[0]
+        form = self._forms.get(first.id, _Form.MERGED)
+        mergeable = list(takewhile(lambda each: each.id not in self._forms, notifications))
+        screen, included = _merge(mergeable or [first])
+        if form is _Form.SHORT_NOTICE:
+            screen = views.refused_by_telegram(first.urgency)
+        send = self._message_sender.send if form < _Form.PLAIN else self._message_sender.send_plain
         try:
-            await self._message_sender.send(
-                user_id, screen, Priority.ORDER if included[0].urgency <= Urgency.URGENT else Priority.POLL
-            )
-        except (TelegramForbiddenError, TelegramBadRequest) as error:
-            if isinstance(error, TelegramBadRequest) and "chat not found" not in error.message:
+            await send(user_id, screen, Priority.ORDER if first.urgency <= Urgency.URGENT else Priority.POLL)
+        except Exception as error:
+            if is_chat_unreachable(error):
+                log.warning("user is unreachable; their messages will wait", user=user_id)
+                await self._outbox.set_reachable(user_id, False)
+                return True
+            if not is_content_refused(error):
                 raise
-            log.warning("user is unreachable; their messages will wait", user=user_id)
-            await self._outbox.set_reachable(user_id, False)
-            return True
+            details = {"notice": first.id, "kind": type(first.event).__name__, "reason": describe_error(error)}
+            if form is not _Form.SHORT_NOTICE:
+                log.warning("Telegram refused a notification; trying a simpler form", **details)
+                simpler = _Form.ALONE if len(included) > 1 else _Form(max(form, _Form.ALONE) + 1)
+                self._forms |= {notification.id: simpler for notification in included}
+                return True
+            log.error("Telegram refused a notification in every form, so it is skipped", **details)
+        self._forms.pop(first.id, None)
         sent_at.append(time.monotonic())
         self._sweeps_waited.pop(user_id, None)
         self._sent_unmarked[user_id] = [notification.id for notification in included]
@@ -180,14 +208,22 @@ def _merge(notifications: Sequence[Notification]) -> tuple[Screen, Sequence[Noti
     One with buttons goes alone, so that it is clear what they act on. Silent and audible ones are not mixed.
     """
     merged = _render(notifications[0])
-    size = text_length(merged.lines) if len(notifications) > 1 else 0
+    size = _length(merged.lines) if len(notifications) > 1 else 0
     for count, notification in enumerate(notifications[1:], start=1):
         screen = _render(notification)
-        size += text_length(["", *screen.lines])
+        size += _length(["", *screen.lines])
         if merged.rows or screen.rows or merged.silent != screen.silent or size > MAX_LENGTH:
             return merged, notifications[:count]
         merged = replace(merged, lines=[*merged.lines, "", *screen.lines])
     return merged, notifications
+
+
+def _length(lines: Sequence[Node]) -> int:
+    """Return the length of the lines. Text that cannot be encoded counts as too long, so that it goes alone."""
+    try:
+        return text_length(lines)
+    except UnicodeError:
+        return MAX_LENGTH + 1
 
 
 def _render(notification: Notification) -> Screen:

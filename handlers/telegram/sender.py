@@ -28,6 +28,7 @@ from aiogram.utils.formatting import Text
 
 from botsvc.common.throttle import Priority, RateLimit, Throttle
 from botsvc.common.timings import Timings
+from handlers.telegram.plain_text import is_content_refused, plain_messages
 from handlers.telegram.screen import Attachment, MessagePart, Screen, split_screen
 
 log = structlog.get_logger()
@@ -61,13 +62,23 @@ class MessageSender:
         for part in split_screen(screen):
             await self._post(partial(self._send, chat_id, screen.silent), part, priority)
 
+    async def send_plain(self, chat_id: int, screen: Screen, priority: Priority) -> None:
+        """Send only a screen's text, without formatting or buttons. Like `send`, it does not retry."""
+        for text in plain_messages(screen.lines, had_buttons=bool(screen.rows)):
+            async with self._throttle.turn(priority):
+                await self._bot.send_message(chat_id, text, parse_mode=None, disable_notification=screen.silent or None)
+
     async def reply(self, chat_id: int, screen: Screen, replacing: int | None = None) -> None:
         """Send a reply, in place of the message `replacing` if one is given.
 
         After a few attempts a failure is only logged: the user is present, and can ask again. A reply that cannot
         replace the message goes below it, and that message loses its buttons.
         """
-        parts = split_screen(screen)
+        try:
+            parts = split_screen(screen)
+        except UnicodeError:
+            await self._call_with_retries(partial(self.send_plain, chat_id, screen, Priority.LOOKUP))
+            return
         if replacing is not None and len(parts) == 1 and await self._replace(chat_id, replacing, parts[0]):
             return
         delivered = [await self._deliver(chat_id, part, screen.silent) for part in parts]
@@ -97,15 +108,23 @@ class MessageSender:
 
         If its attachment fails, the caption and buttons are sent without it.
         """
-        if await self._call_with_retries(
-            partial(self._post, partial(self._send, chat_id, silent), part, Priority.LOOKUP)
-        ):
+        if await self._call_with_retries(partial(self._post_reply, chat_id, part, silent)):
             return True
         if part.attachment is None:
             return False
         noun = "picture" if part.attachment.is_picture else "file"
         apology = Text(f"⚠️ Telegram did not take the {noun}.\n", part.text)
         return await self._deliver(chat_id, MessagePart(apology, part.rows), silent)
+
+    async def _post_reply(self, chat_id: int, part: MessagePart, silent: bool) -> None:
+        """Send one part of a reply, or only its text if Telegram refuses its content."""
+        try:
+            await self._post(partial(self._send, chat_id, silent), part, Priority.LOOKUP)
+        except (AiogramError, ValueError) as error:
+            if part.attachment or not is_content_refused(error):
+                raise
+            log.warning("Telegram refused a reply, so it goes as plain text", reason=describe_error(error))
+            await self.send_plain(chat_id, Screen([part.text], part.rows, silent=silent), Priority.LOOKUP)
 
     async def _post(self, call: _Call, part: MessagePart, priority: Priority) -> None:
         """Make a rate-limited call with the text as HTML, or as plain text if Telegram rejects the formatting."""
@@ -178,7 +197,7 @@ def _upload(attachment: Attachment) -> BufferedInputFile:
     return BufferedInputFile(attachment.content, name)
 
 
-def describe_error(error: AiogramError) -> str:
+def describe_error(error: Exception) -> str:
     """Return an error's type and the start of its message, for the log.
 
     `str(error)` is avoided because it can quote a whole response.

@@ -18,20 +18,27 @@ class TelegramFault(Enum):
     CONFLICT = auto()
     BAD_MARKUP = auto()
     BAD_REQUEST = auto()
+    TOO_LARGE = auto()
+    LOGGED_OUT = auto()
 
 
 @dataclass
 class PlannedFault:
-    """A fault to inject into the next `times_left` calls of a method, or into all of them if that is None."""
+    """A fault to inject into the next `times_left` calls of a method, or into all of them if that is None.
+
+    Only calls that have the text `containing` in one of their parameters are affected.
+    """
 
     method: str
     fault: TelegramFault
     times_left: int | None
     seconds: int
+    containing: str = ""
 
-    def applies(self, method: str, *, has_markup: bool) -> bool:
+    def applies(self, method: str, *, has_markup: bool, content: str = "") -> bool:
         return (
             self.times_left != 0
+            and self.containing in content
             and self.method in {"*", method}
             and (has_markup or self.fault is not TelegramFault.BAD_MARKUP)
         )
@@ -56,3 +63,7 @@ class PlannedFault:
                 return unparsable("Unexpected end tag at byte offset 0")
             case TelegramFault.BAD_REQUEST:
                 return bad_request("simulated refusal")
+            case TelegramFault.TOO_LARGE:
+                return ApiError(413, "Request Entity Too Large")
+            case TelegramFault.LOGGED_OUT:
+                return ApiError(400, "Logged out")

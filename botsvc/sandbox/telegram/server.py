@@ -102,14 +102,17 @@ class TelegramSim:
         """Return how often the method was called with the right token, whatever the response."""
         return self._calls[method.lower()]
 
-    def fail(self, method: str, fault: TelegramFault, times: int | None = 1, seconds: int = 1) -> None:
+    def fail(
+        self, method: str, fault: TelegramFault, times: int | None = 1, seconds: int = 1, containing: str = ""
+    ) -> None:
         """Inject a fault into the next `times` calls of a method, or of any method with "*".
 
         With `times=None`, the fault lasts until `heal()`. `seconds` is the `retry_after` of a RATE_LIMIT fault.
+        With `containing`, only calls that have that text in a parameter fail, such as in their text or their buttons.
         """
         if method != "*" and method.lower() not in self._methods.by_name:
             raise ValueError(f"The simulator has no method {method!r}")
-        planned = PlannedFault(method.lower(), fault, times, seconds)
+        planned = PlannedFault(method.lower(), fault, times, seconds, containing)
         self._faults.append(planned)
         # End any long poll in progress, which would otherwise deliver updates despite the fault.
         if planned.applies("getupdates", has_markup=False):
@@ -136,7 +139,7 @@ class TelegramSim:
         try:
             params = await Params.read(request)
             for planned in self._faults:
-                if planned.applies(method, has_markup=params.has_markup()):
+                if planned.applies(method, has_markup=params.has_markup(), content=params.all_text()):
                     return planned.strike(request)
             return web.json_response({"ok": True, "result": await self._methods.by_name[method](params)})
         except ApiError as error:

@@ -85,6 +85,9 @@ class Params:
     def has_markup(self) -> bool:
         return bool(self.text("parse_mode") or self.mapping("media").get("parse_mode"))
 
+    def all_text(self) -> str:
+        return "\n".join(self._values.values())
+
     def text(self, name: str) -> str:
         return self._values.get(name, "")
 

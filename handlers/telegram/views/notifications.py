@@ -120,6 +120,15 @@ def render_event(event: events.Event | None, times: int) -> Screen:
             assert_never(event)
 
 
+def refused_by_telegram(urgency: events.Urgency) -> Screen:
+    """Render the short notice that stands in for a notification which Telegram refused even as plain text."""
+    subjects = {events.Urgency.LIQUIDATION: "a liquidation warning", events.Urgency.URGENT: "an urgent message"}
+    subject = subjects.get(urgency, "a message")
+    return Screen(
+        [f"⚠️ I was unable to send you {subject}: Telegram refused it. Check /positions, /orders and /signals."]
+    )
+
+
 def _health(event: events.HealthChanged) -> list[Node]:
     account = phrases.account(event.account)
     if event.health is Health.OK:
