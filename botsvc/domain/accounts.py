@@ -35,10 +35,12 @@ class User:
     unreachable: bool
     default_account_id: int | None
     preferences: Preferences
+    # After a restore: the user may have been revoked since the backup, and can do nothing until they are confirmed.
+    unconfirmed: bool = False
 
     @property
     def is_admin(self) -> bool:
-        return self.admission is not Admission.INVITE
+        return self.admission is not Admission.INVITE and not self.unconfirmed
 
 
 class Health(StrEnum):
@@ -82,3 +84,5 @@ class Hook:
     name: str
     account_ids: tuple[int, ...]
     rules: HookRules
+    # After a restore: its URL may have been replaced since the backup, and it takes no alert until it is confirmed.
+    unconfirmed: bool = False

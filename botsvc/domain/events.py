@@ -9,7 +9,7 @@ from datetime import datetime
 from decimal import Decimal
 from enum import IntEnum, StrEnum
 
-from botsvc.domain.accounts import AccountLabel, Health
+from botsvc.domain.accounts import AccountLabel, Admission, Health
 from botsvc.domain.amounts import ZERO
 from botsvc.domain.downtime import WatchedStop
 from botsvc.domain.exit_goals import ExitReason
@@ -433,6 +433,49 @@ class BackupRestored:
     dropped: tuple[str, ...]
     # Descriptions of the spot holdings whose owner is no longer known.
     forgotten: tuple[str, ...]
+    # The names of the user's linked accounts, and of their hooks, which wait to be confirmed.
+    accounts: tuple[str, ...] = ()
+    hooks: tuple[str, ...] = ()
+    # For an admin: the number of users who wait to be confirmed.
+    waiting_users: int = 0
+    # For a user who waits to be confirmed: how they were admitted.
+    waits_as: Admission | None = None
+
+
+@dataclass(frozen=True)
+class UnconfirmedHookCalled:
+    """An alert was refused, because its hook has not been confirmed since a restore."""
+
+    hook_name: str
+    excerpt: str
+
+
+@dataclass(frozen=True)
+class AccessConfirmed:
+    """The user's access was confirmed after a restore."""
+
+    # For an admin: the number of users who still wait.
+    waiting_users: int = 0
+
+
+@dataclass(frozen=True)
+class BackupFailed:
+    """The daily backup could not be written."""
+
+    reason: str
+    # When the newest backup was taken, if there is one.
+    newest_at: datetime | None
+
+
+@dataclass(frozen=True)
+class AddressChanged:
+    """The service started with a different public address. None stands for no address."""
+
+    old: str | None
+    new: str | None
+    # The names of the user's hooks, and of their accounts that have a callback URL.
+    hooks: tuple[str, ...]
+    accounts: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -493,6 +536,10 @@ Event = (
     | PriceAlertFired
     | DailySummary
     | BackupRestored
+    | UnconfirmedHookCalled
+    | AccessConfirmed
+    | BackupFailed
+    | AddressChanged
     | StopBelowMinimum
     | ServiceStopping
     | ServiceWasDown
@@ -529,7 +576,7 @@ def urgency_of(event: Event) -> Urgency:
             return Urgency.URGENT if change in _URGENT_CHANGES or (failed and not order.is_entry) else Urgency.NORMAL
         case OrderDenied(is_entry=False) | SignalOffered() | HealthChanged() | GuardDataStale() | PositionLost():
             return Urgency.URGENT
-        case ExitDelayed() | ExitEnded():
+        case ExitDelayed() | ExitEnded() | UnconfirmedHookCalled() | AddressChanged():
             return Urgency.URGENT
         case BackupRestored() | CommandsInterrupted() | ServiceStopping() | ServiceWasDown():
             return Urgency.URGENT

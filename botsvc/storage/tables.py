@@ -14,6 +14,7 @@ from sqlalchemy import (
     Table,
     Text,
     UniqueConstraint,
+    false,
 )
 
 from botsvc.domain.exit_goals import ExitGoal
@@ -68,6 +69,8 @@ users = Table(
     # When the user was marked for deletion, between the two steps of /forgetme.
     Column("leaving_at", Timestamp, index=True),
     Column("joined_at", Timestamp, nullable=False),
+    # Set by a restore, until an admin confirms or revokes the user.
+    Column("unconfirmed", Boolean, nullable=False, server_default=false()),
 )
 
 # Unused invitation links, and the link with which the first admin claims the bot.
@@ -137,6 +140,8 @@ hooks = Table(
     Column("token_hash", Text, unique=True),
     Column("rules", Json(HookRules), nullable=False),
     Column("created_at", Timestamp, nullable=False),
+    # Set by a restore, until the owner confirms the hook or gives it a new URL.
+    Column("unconfirmed", Boolean, nullable=False, server_default=false()),
     UniqueConstraint("user_id", "name_key"),
     sqlite_autoincrement=True,
 )

@@ -30,7 +30,7 @@ from handlers.telegram.buttons import CommandTap, ConfirmTap
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Screen
 from handlers.telegram.sender import MessageSender
-from handlers.telegram.views import refusals
+from handlers.telegram.views import maintenance, refusals
 from handlers.telegram.views.welcome import COMMANDS, MENU
 
 # A pending question: the text that goes before and after the user's answer to make a command.
@@ -109,6 +109,8 @@ class AccessMiddleware(BaseMiddleware):
             user = await self._authenticate(sender, line)
             if user is None:
                 return self._limit_stranger_reply(sender.id, refusals.unknown_user(sender.id, line))
+            if user.unconfirmed:
+                return self._limit_stranger_reply(sender.id, maintenance.waiting(user.admission))
             question = await self._take_answered_question(user, line)
             if question and _CANCEL_WORDS.fullmatch(clean_text(message.text or "")):
                 return refusals.QUESTION_DROPPED
@@ -148,6 +150,8 @@ class AccessMiddleware(BaseMiddleware):
             user = await self._authenticate(tap.from_user, None) if in_own_chat else None
             if user is None:
                 return refusals.NO_ACCESS
+            if user.unconfirmed:
+                return self._limit_stranger_reply(user.id, maintenance.waiting(user.admission))
             await self._runtime.conversations.take_dialogue(user.id)
             return await dispatch(user, line, None)
 

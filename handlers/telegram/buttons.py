@@ -47,15 +47,31 @@ class DisconnectTap(CallbackData, prefix="disconnect"):
 
 
 class HookTap(CallbackData, prefix="hook"):
-    """A tap that renews a hook's URL or deletes the hook. Unless `confirmed`, it only asks for confirmation."""
+    """A tap that renews a hook's URL, keeps it after a restore, or deletes the hook.
+
+    Unless `confirmed`, it only asks for confirmation.
+    """
 
     hook_id: int
-    action: Literal["renew", "delete"]
+    action: Literal["renew", "keep", "delete"]
     confirmed: bool = False
 
 
 class RevokeTap(CallbackData, prefix="revoke"):
     """A tap that revokes a user's access. Unless `confirmed`, it only asks for confirmation."""
+
+    user_id: int
+    confirmed: bool = False
+
+
+class ConfirmUserTap(CallbackData, prefix="readmit"):
+    """A tap that gives a user their access back after a restore."""
+
+    user_id: int
+
+
+class EraseUserTap(CallbackData, prefix="erase"):
+    """A tap that erases a user whom a restore brought back. Unless `confirmed`, it only asks for confirmation."""
 
     user_id: int
     confirmed: bool = False

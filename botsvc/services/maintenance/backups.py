@@ -3,91 +3,144 @@
 A backup is a SQLite file, whichever database it was taken from.
 """
 
-import os
 import shutil
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
+from alembic import command
 from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError
 
 from botsvc.config import Settings
-from botsvc.domain.events import BackupRestored
-from botsvc.domain.markets import MarketKind
-from botsvc.domain.savings import Savings
 from botsvc.errors import StartupError
+from botsvc.services.maintenance.backup_drafts import draft_database, remove_abandoned_drafts
+from botsvc.services.maintenance.backup_space import estimated_size, require_space
+from botsvc.services.maintenance.restored_state import make_safe_to_restore
 from botsvc.storage.admin.bootstrap import (
+    alembic_config,
     database_name,
     database_path,
+    exclusive_use,
     migrate,
     migrated_engine,
     plain_engine,
     postgres_url,
 )
 from botsvc.storage.admin.copy import copy_all
+from botsvc.storage.admin.files import flush_to_disk
 from botsvc.storage.admin.master_key import find_vault
+from botsvc.storage.admin.set_aside import set_file_aside, set_tables_aside
+from botsvc.storage.admin.verify import count_mismatch, find_damage, row_counts
 from botsvc.storage.db.database import snapshot_engine
-from botsvc.storage.db.sqlite import sqlite_engine
-from botsvc.storage.repositories import (
-    accounts,
-    confirmations,
-    conversations,
-    db_metadata,
-    emulated_stops,
-    jobs,
-    outbox,
-    panics,
-    trades,
-    users,
-    web_auth,
-)
+from botsvc.storage.db.postgres import lock_all_writes
+from botsvc.storage.repositories import db_metadata, users
 
-_NOT_SENT_AGAIN = "It was waiting when a backup was taken, and is not sent after the restore."
+# Enough for the service to keep working. A daily backup, which nobody watches, leaves more.
+_MANUAL_RESERVE_BYTES = 50_000_000
 
 
-def back_up(settings: Settings, file: Path, now: datetime) -> int:
-    """Write a backup to a new file, and return the number of rows copied.
+def back_up(
+    settings: Settings,
+    file: Path,
+    now: datetime,
+    *,
+    reserve_bytes: int = _MANUAL_RESERVE_BYTES,
+    on_wrong_key: Callable[[str], None] | None = None,
+) -> int:
+    """Write a backup to a new file, verify it, and return the number of rows copied.
 
-    It is safe while the service runs. The file appears complete, or not at all.
+    It is safe while the service runs. The file appears complete, or not at all, and leaves `reserve_bytes` of its disk
+    free. If the master key is missing or does not fit, `on_wrong_key` is told why; without it, the backup fails.
     """
     if file.exists():
         raise StartupError(f"{file} already exists, and I overwrite nothing. Choose another name.")
-    if not postgres_url(settings) and not database_path(settings).is_file():
-        raise StartupError(f"There is no database at {database_path(settings)}. Check BOTSVC_DATA_DIR.")
-    with plain_engine(settings) as engine, _temporary_database(file.parent) as (draft, copy):
-        migrate(copy, str(file))
-        with snapshot_engine(engine).connect() as source, copy.begin() as target:
-            if _schema_version(source) != _schema_version(target):
-                raise StartupError(
-                    f"{database_name(settings)} is of another version of botsvc. Back it up with that one."
-                )
-            rows = copy_all(source, target, str(file))
-            _make_safe_to_restore(target, now)
-        # Closing the engine merges SQLite's journal into the database file.
+    _require_database(settings)
+    remove_abandoned_drafts(file.parent)
+    with plain_engine(settings) as engine, draft_database(file.parent) as (draft, copy):
+        with _naming_errors(file):
+            migrate(copy, str(file))
+            with snapshot_engine(engine).connect() as source, copy.begin() as target:
+                if _schema_version(source) != _schema_version(target):
+                    raise StartupError(
+                        f"{database_name(settings)} is of another version of botsvc. Back it up with that one."
+                    )
+                lock_all_writes(source)
+                check_space = partial(require_space, file.parent, reserve_bytes)
+                check_space(estimated_size(source))
+                rows = copy_all(source, target, str(file), before_batch=check_space)
+                damage = count_mismatch(row_counts(target), row_counts(source))
+                make_safe_to_restore(target, now, settings.admins)
+                counts = row_counts(target)
+        copy.dispose()
+        flush_to_disk(draft)
+        if damage := damage or find_damage(draft, counts):
+            raise StartupError(f"{file} failed its check, and was not kept: {damage}. Run botsvc doctor.")
+        try:
+            with copy.connect() as written:
+                _require_master_key(settings, written)
+        except StartupError as error:
+            if on_wrong_key is None:
+                raise
+            on_wrong_key(str(error))
         copy.dispose()
         draft.replace(file)
+        flush_to_disk(file.parent)
     return rows
 
 
 def restore(settings: Settings, file: Path) -> int:
-    """Copy a backup into the configured database, and return the number of rows. The file is not changed."""
-    with _temporary_database(None) as (draft, copy):
+    """Copy a backup into the configured database, which must be empty, and return the number of rows."""
+    with (
+        migrated_engine(settings, alone=True) as engine,
+        _prepared_backup(settings, file) as (_, copy),
+        engine.begin() as target,
+        copy.connect() as source,
+    ):
+        if users.list_all(target):
+            raise StartupError(
+                f"{database_name(settings)} already has users, and I overwrite nothing. "
+                "Add --replace to set it aside and restore in its place."
+            )
+        return copy_all(source, target, database_name(settings))
+
+
+def replace_with_backup(settings: Settings, file: Path, now: datetime) -> tuple[int, str | None]:
+    """Set the database aside, and restore a backup in its place. Return the rows, and where the old database now is.
+
+    The old database may be damaged, or from a newer release. It is not touched until the backup has passed its checks.
+    """
+    with exclusive_use(settings), _prepared_backup(settings, file) as (draft, copy):
+        if postgres_url(settings):
+            with plain_engine(settings) as engine, engine.begin() as target, copy.connect() as source:
+                kept_in = set_tables_aside(target, now)
+                command.upgrade(alembic_config(target), "head")
+                return copy_all(source, target, database_name(settings)), kept_in
+        with copy.connect() as source:
+            rows = sum(row_counts(source).values())
+        copy.dispose()
+        flush_to_disk(draft)
+        path = database_path(settings).resolve()
+        kept_in = set_file_aside(path, now)
+        draft.replace(path)
+        flush_to_disk(path.parent)
+        return rows, kept_in
+
+
+def set_aside(settings: Settings, now: datetime) -> str | None:
+    """Move the database out of the way, so that any release can restore a backup. Return where it is kept."""
+    _require_database(settings)
+    with exclusive_use(settings):
+        if postgres_url(settings):
+            with plain_engine(settings) as engine, engine.begin() as connection:
+                return set_tables_aside(connection, now)
         try:
-            shutil.copyfile(file, draft)
-            with copy.connect() as source:
-                is_backup = _schema_version(source) and db_metadata.get(source, db_metadata.BACKED_UP_AT)
-        except DBAPIError:
-            is_backup = None
-        if not is_backup:
-            raise StartupError(f"{file} is not a file that botsvc backup made.")
-        migrate(copy, str(file))
-        with migrated_engine(settings, alone=True) as engine, engine.begin() as target, copy.connect() as source:
-            return _copy_database(settings, source, target)
+            return set_file_aside(database_path(settings).resolve(), now)
+        except OSError as error:
+            raise StartupError(f"{database_path(settings)} cannot be moved: {error.strerror}.") from None
 
 
 def move_to_postgres(settings: Settings) -> int:
@@ -105,51 +158,59 @@ def move_to_postgres(settings: Settings) -> int:
         engine.begin() as target,
         origin.begin() as source,
     ):
-        rows = _copy_database(settings, source, target)
+        find_vault(settings, db_metadata.get(source, db_metadata.MASTER_KEY_ID), is_shared=True)
+        rows = copy_all(source, target, database_name(settings))
+        db_metadata.remove(target, db_metadata.BACKED_UP_AT)
         db_metadata.remove(target, db_metadata.MOVED)
         db_metadata.put(source, db_metadata.MOVED, "yes")
     return rows
 
 
-def _copy_database(settings: Settings, source: Connection, target: Connection) -> int:
-    """Check that the master key fits the source, then copy all its rows and return their number."""
-    find_vault(settings, db_metadata.get(source, db_metadata.MASTER_KEY_ID), postgres_url(settings) is not None)
-    rows = copy_all(source, target, database_name(settings))
-    db_metadata.remove(target, db_metadata.BACKED_UP_AT)
-    return rows
+@contextmanager
+def _prepared_backup(settings: Settings, file: Path) -> Iterator[tuple[Path, Engine]]:
+    """Yield a copy of a backup that is checked, migrated and safe to run on. The file itself is not changed."""
+    # Beside a SQLite database, so that it can be renamed into place.
+    folder = None if postgres_url(settings) else database_path(settings).resolve().parent
+    if folder:
+        remove_abandoned_drafts(folder)
+    with draft_database(folder) as (draft, copy):
+        try:
+            shutil.copyfile(file, draft)
+        except OSError as error:
+            raise StartupError(f"{file} cannot be copied to {draft.parent.parent}: {error.strerror}.") from None
+        with draft.open("rb") as start:
+            is_sqlite = start.read(6) == b"SQLite"
+        if is_sqlite and (damage := find_damage(draft, {})):
+            raise StartupError(f"{file} is damaged: {damage}. Restore another backup.")
+        if not is_sqlite or (backed_up_at := _backed_up_at(copy)) is None:
+            raise StartupError(f"{file} is not a file that botsvc backup made.")
+        with _naming_errors(file):
+            migrate(copy, str(file))
+            with copy.begin() as connection:
+                _require_master_key(settings, connection)
+                make_safe_to_restore(connection, backed_up_at, settings.admins)
+                db_metadata.remove(connection, db_metadata.BACKED_UP_AT)
+        yield draft, copy
 
 
-def _make_safe_to_restore(connection: Connection, now: datetime) -> None:
-    """Make a backup safe to restore: drop pending work, claims on spot coins and web tokens, and pause every user.
+def _backed_up_at(copy: Engine) -> datetime | None:
+    try:
+        with copy.connect() as source:
+            stored = _schema_version(source) and db_metadata.get(source, db_metadata.BACKED_UP_AT)
+    except DBAPIError:
+        return None
+    return datetime.fromisoformat(stored) if stored else None
 
-    The service keeps running after the backup is taken, so whatever was waiting in it may since have been done.
-    """
-    db_metadata.put(connection, db_metadata.BACKED_UP_AT, now.isoformat())
-    # The service ran on after the backup, so the time since then was not downtime.
-    db_metadata.remove(connection, db_metadata.ALIVE_AT)
-    confirmations.use_all(connection)
-    conversations.take_abandoned(connection)
-    for panic in panics.unfinished(connection):
-        panics.finish(connection, panic.ticket_id)
-    for user in users.list_all(connection):
-        dropped, forgotten = [], []
-        for account in accounts.of_user(connection, user.id):
-            for job in jobs.waiting(connection, account.id):
-                jobs.finish(connection, job.id, jobs.JobOutcome.DENIED, _NOT_SENT_AGAIN)
-                dropped.append(f"{job.payload.describe()} on {account.name}")
-            trades.set_savings(connection, account.id, Savings())
-            for trade in trades.open_on(connection, account.id):
-                if trade.goal:
-                    dropped.append(f"close the {trade.ref} on {account.name}")
-                is_claim = trade.pair.kind is MarketKind.SPOT and trade.tag
-                if is_claim:
-                    emulated_stops.remove(connection, account.id, stops := emulated_stops.of_trade(connection, trade))
-                    forgotten.append(f"{trade.ref} on {account.name}{', with its stops' * bool(stops)}")
-                trades.save(connection, replace(trade, goal=None, tag="" if is_claim else trade.tag))
-        web_auth.remove_all(connection, user.id)
-        users.change(connection, user.id, paused=True)
-        if not user.revoked:
-            outbox.add(connection, user.id, BackupRestored(now, tuple(dropped), tuple(forgotten)), now)
+
+def _require_database(settings: Settings) -> None:
+    if not postgres_url(settings) and not database_path(settings).is_file():
+        raise StartupError(f"There is no database at {database_path(settings)}. Check BOTSVC_DATA_DIR.")
+
+
+def _require_master_key(settings: Settings, backup: Connection) -> None:
+    """Raise StartupError unless the master key is the backup's. A database that has never been served has none."""
+    if key_id := db_metadata.get(backup, db_metadata.MASTER_KEY_ID):
+        find_vault(settings, key_id, postgres_url(settings) is not None)
 
 
 def _schema_version(connection: Connection) -> str | None:
@@ -157,16 +218,11 @@ def _schema_version(connection: Connection) -> str | None:
 
 
 @contextmanager
-def _temporary_database(folder: Path | None) -> Iterator[tuple[Path, Engine]]:
-    """Yield the path and engine of an empty, private SQLite file in a temporary directory under `folder`."""
+def _naming_errors(file: Path) -> Iterator[None]:
+    """Blame a failed write on the backup, where it would otherwise be reported as the live database's."""
     try:
-        with tempfile.TemporaryDirectory(prefix=".botsvc-", dir=folder) as directory:
-            path = Path(directory) / "draft.db"
-            os.close(os.open(path, os.O_CREAT, 0o600))
-            engine = sqlite_engine(path)
-            try:
-                yield path, engine
-            finally:
-                engine.dispose()
-    except OSError as error:
-        raise StartupError(f"{folder or error.filename} cannot be used: {error.strerror}.") from None
+        yield
+    except DBAPIError as error:
+        if getattr(error.orig, "sqlite_errorname", "").startswith(("SQLITE_FULL", "SQLITE_IOERR_WRITE")):
+            raise StartupError(f"A copy for {file} cannot be written: {error.orig}. Make room on its disk.") from None
+        raise

@@ -12,6 +12,7 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.jobs import DeleteUser
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import LEADER_ID
+from botsvc.services.users.access import unconfirmed_user
 from botsvc.services.users.accounts import Dependants, dependants_of, unlink
 from botsvc.storage.admin import retention
 from botsvc.storage.db.after_commit import Topic, announce
@@ -62,19 +63,34 @@ class Retention:
                 or now > confirmation.expires_at
             ):
                 raise Refusal("That button has expired, and nothing was erased. Send /forgetme again.")
-            for account in accounts.of_user(connection, user.id):
-                if jobs.waiting(connection, account.id):
-                    raise Refusal("An order of yours is still waiting its turn. Try again in a few seconds.")
-                unlink(connection, account, self._context.clock())
-            for hook in hooks.of_user(connection, user.id):
-                hooks.remove(connection, hook.id)
-            web_auth.remove_all(connection, user.id)
-            retention.mark_for_deletion(connection, user.id, now)
-            announce(connection, Topic.PRICE_ALERTS, user.id)
+            self._begin_deletion(connection, user.id)
 
         await self._db.write(begin_deletion)
+        await self._finish_deletion(user.id)
+
+    async def delete_unconfirmed_user(self, admin: User, user_id: int) -> None:
+        """Delete a user whom a restore brought back, as for one who had used /forgetme since the backup."""
+        await self._db.write(
+            lambda connection: self._begin_deletion(connection, unconfirmed_user(connection, admin, user_id).id)
+        )
+        await self._finish_deletion(user_id)
+
+    def _begin_deletion(self, connection: Connection, user_id: int) -> None:
+        """Remove the user's keys, hooks and access, and mark them for erasing."""
+        now = self._context.clock()
+        for account in accounts.of_user(connection, user_id):
+            if jobs.waiting(connection, account.id):
+                raise Refusal("An order is still waiting its turn. Try again in a few seconds.")
+            unlink(connection, account, now)
+        for hook in hooks.of_user(connection, user_id):
+            hooks.remove(connection, hook.id)
+        web_auth.remove_all(connection, user_id)
+        retention.mark_for_deletion(connection, user_id, now)
+        announce(connection, Topic.PRICE_ALERTS, user_id)
+
+    async def _finish_deletion(self, user_id: int) -> None:
         await asyncio.sleep(self._context.timings.eager_seconds)
-        await self._db.write(self._erase, user.id)
+        await self._db.write(self._erase, user_id)
 
     def _erase(self, connection: Connection, user_id: int) -> None:
         """Erase the user's data. An admin from the BOTSVC_ADMINS setting is then admitted afresh."""

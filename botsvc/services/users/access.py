@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from botsvc.common.tokens import hash_token, new_token
 from botsvc.domain.accounts import Admission, User
 from botsvc.domain.errors import Refusal
-from botsvc.domain.events import AccessRevoked, UserJoined
+from botsvc.domain.events import AccessConfirmed, AccessRevoked, UserJoined
 from botsvc.domain.orders import LIVE
 from botsvc.services.base.context import ServiceContext
 from botsvc.storage.db.after_commit import Topic, announce
@@ -29,7 +29,7 @@ class UserSummary:
 
 
 class AccessService:
-    """Admits, identifies and revokes users."""
+    """Admits, identifies, confirms and revokes users."""
 
     def __init__(self, context: ServiceContext) -> None:
         self._context = context
@@ -38,8 +38,8 @@ class AccessService:
     async def sync_admins(self) -> str | None:
         """Admit the admins in the BOTSVC_ADMINS setting, and revoke those who were removed from it.
 
-        If that leaves no admin at all, return a token with which someone can claim the bot. Earlier claim tokens stop
-        working.
+        If that leaves no admin, or only one who is unconfirmed, return a token with which someone can claim the bot.
+        Earlier claim tokens stop working.
         """
         token, admins, now = new_token(), self._context.settings.admins, self._context.clock()
 
@@ -73,11 +73,13 @@ class AccessService:
         def write(connection: Connection) -> bool:
             invite, existing = users.find_invite(connection, token_hash, now), users.get(connection, user_id)
             # An admin who tries their own link must not use it up.
-            if invite is None or (invite.invited_by and existing and not existing.revoked):
+            if invite is None or (invite.invited_by and existing and not (existing.revoked or existing.unconfirmed)):
                 return False
             users.drop_invite(connection, token_hash)
             users.admit(connection, user_id, Admission.INVITE if invite.invited_by else Admission.CLAIM, now)
             _announce_access(connection, user_id)
+            if existing and existing.unconfirmed:
+                self._notify_confirmed(connection, user_id)
             if invite.invited_by:
                 outbox.add(connection, invite.invited_by, UserJoined(user_id, name), now)
             return True
@@ -97,6 +99,18 @@ class AccessService:
             lambda connection: [_summarise(connection, user) for user in users.list_all(connection)]
         )
 
+    async def confirm(self, admin: User, user_id: int) -> User:
+        """Give back the access of a user who has waited since a restore. Their hooks are theirs to confirm."""
+
+        def write(connection: Connection) -> User:
+            user = unconfirmed_user(connection, admin, user_id)
+            users.change(connection, user_id, unconfirmed=False)
+            _announce_access(connection, user_id)
+            self._notify_confirmed(connection, user_id)
+            return user
+
+        return await self._db.write(write)
+
     async def preview_revoke(self, admin: User, user_id: int) -> UserSummary:
         """Return the summary of a user whom the admin may revoke, or raise Refusal."""
         return await self._db.read(
@@ -113,13 +127,28 @@ class AccessService:
 
         return await self._db.write(write)
 
+    def _notify_confirmed(self, connection: Connection, user_id: int) -> None:
+        everyone = users.list_all(connection)
+        is_admin = any(user.id == user_id and user.is_admin for user in everyone)
+        event = AccessConfirmed(sum(user.unconfirmed for user in everyone) if is_admin else 0)
+        outbox.add(connection, user_id, event, self._context.clock())
+
     def _revoke(self, connection: Connection, user: User) -> None:
-        users.change(connection, user.id, revoked=True)
+        users.change(connection, user.id, revoked=True, unconfirmed=False)
         users.drop_invites_by(connection, user.id)
         web_auth.remove_all(connection, user.id)
         _announce_access(connection, user.id)
         summary = _summarise(connection, user)
         outbox.add(connection, user.id, AccessRevoked(summary.open_orders, summary.positions), self._context.clock())
+
+
+def unconfirmed_user(connection: Connection, admin: User, user_id: int) -> User:
+    """Return a user who waits for this admin's decision after a restore, or raise Refusal."""
+    _require_admin(admin)
+    user = users.get(connection, user_id) if 0 < user_id < 2**63 else None
+    if user is None or user.revoked or not user.unconfirmed:
+        raise Refusal("That user is not waiting to be confirmed. /users lists everyone.")
+    return user
 
 
 def _require_admin(user: User) -> None:

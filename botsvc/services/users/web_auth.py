@@ -167,8 +167,8 @@ class WebAuth:
 
 
 def _require_user(connection: Connection, user_id: int, purpose: GrantPurpose) -> User:
-    """Return the user, or raise InvalidToken if they are unknown or revoked."""
+    """Return the user, or raise InvalidToken if they are unknown, revoked or unconfirmed."""
     user = users.get(connection, user_id)
-    if user is None or user.revoked:
+    if user is None or user.revoked or user.unconfirmed:
         raise InvalidToken(purpose)
     return user

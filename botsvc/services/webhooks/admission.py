@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from botsvc.common.tokens import hash_token
 from botsvc.domain.accounts import Hook
 from botsvc.domain.errors import Refusal
-from botsvc.domain.events import AlertForwarded, AlertRefused, AlertRepeated, Event, SignalRemark
+from botsvc.domain.events import AlertForwarded, AlertRefused, AlertRepeated, Event, SignalRemark, UnconfirmedHookCalled
 from botsvc.domain.jobs import ExecuteSignal
 from botsvc.domain.orders import LIVE
 from botsvc.domain.signals import Signal
@@ -25,6 +25,7 @@ from botsvc.storage.repositories import jobs, orders, outbox, positions, signals
 
 _EXCERPT_CHARACTERS = 300
 _FORWARDED_CHARACTERS = 1500
+UNCONFIRMED_REASON = "The bot was restored from a backup, and the hook takes no alert until its owner confirms it."
 
 
 class AlertStatus(StrEnum):
@@ -77,7 +78,11 @@ def admit_alert(
 
     `parsed` is the parsed alert, a refusal that intake has already decided on, or None for text to forward.
     """
-    if parsed is None:
+    # Exits are refused too: the URL may be one that leaked, and was replaced after the backup.
+    is_held = incoming.hook.unconfirmed and not isinstance(parsed, AlertResult)
+    if is_held:
+        result = AlertResult(AlertStatus.REFUSED, UNCONFIRMED_REASON)
+    elif parsed is None:
         result = _forward(connection, incoming)
     else:
         result = parsed if isinstance(parsed, AlertResult) else _admit_signals(connection, incoming, parsed)
@@ -88,7 +93,11 @@ def admit_alert(
     description = _describe(parsed) if isinstance(parsed, Alert) else None
     signal_id = incoming.store(connection, result.status, reason=result.reason, reading=description)
     excerpt = incoming.text[:_EXCERPT_CHARACTERS]
-    event = AlertRefused(hook.name, result.reason, excerpt) if result.reason else AlertRepeated(hook.name)
+    event: Event
+    if is_held:
+        event = UnconfirmedHookCalled(hook.name, excerpt)
+    else:
+        event = AlertRefused(hook.name, result.reason, excerpt) if result.reason else AlertRepeated(hook.name)
     # Refusals are merged into one notification only if their reasons match, apart from figures such as an age.
     reason_key = "".join(letter for letter in result.reason or "" if not letter.isdigit())
     window = timedelta(seconds=context.timings.repeat_seconds)

@@ -15,6 +15,7 @@ from botsvc.exchanges.errors import ExchangeError
 from botsvc.parsing.alerts.alert import read_alert
 from botsvc.services.base.account_lookup import account_named, check_name, choose_account
 from botsvc.services.base.context import ServiceContext
+from botsvc.services.webhooks.admission import UNCONFIRMED_REASON
 from botsvc.services.webhooks.alert_sequence import route_exits
 from botsvc.services.webhooks.signal_executor import SignalExecutor
 from botsvc.storage.repositories import accounts, hooks
@@ -104,15 +105,25 @@ class HookService:
         return await self._db.write(write)
 
     async def rotate_token(self, user: User, hook_id: int) -> tuple[HookInfo, str]:
-        """Give the hook a new token, and return it. The old URL stops working."""
+        """Give the hook a new token, and return it. The old URL stops working, so the hook needs no confirming."""
         token = new_token()
 
         def write(connection: Connection) -> HookInfo:
-            info = self._get_owned(connection, user, hook_id)
-            hooks.change(connection, hook_id, token_hash=hash_token(token))
-            return info
+            self._get_owned(connection, user, hook_id)
+            hooks.change(connection, hook_id, token_hash=hash_token(token), unconfirmed=False)
+            return self._get_owned(connection, user, hook_id)
 
         return await self._db.write(write), token
+
+    async def confirm(self, user: User, hook_id: int) -> HookInfo:
+        """Let a hook take alerts again after a restore, at the URL that it had in the backup."""
+
+        def write(connection: Connection) -> HookInfo:
+            self._get_owned(connection, user, hook_id)
+            hooks.change(connection, hook_id, unconfirmed=False)
+            return self._get_owned(connection, user, hook_id)
+
+        return await self._db.write(write)
 
     async def delete(self, user: User, hook_id: int) -> HookInfo:
         def write(connection: Connection) -> HookInfo:
@@ -125,6 +136,8 @@ class HookService:
     async def dry_run(self, info: HookInfo, body: bytes) -> list[SignalPreview]:
         """Return what each order of an alert would do on each account right now, without storing or trading it."""
         hook = info.hook
+        if hook.unconfirmed:
+            raise Refusal(f"It would be refused. {UNCONFIRMED_REASON} See /hook {hook.name}")
         if hook.rules.mode is HookMode.NOTIFY:
             raise Refusal("The hook only notifies, so it would forward that text and trade nothing.")
         alert = read_alert(body).under(hook.rules)

@@ -1,5 +1,7 @@
 """Copies a snapshot of one database into an empty one. Either may be SQLite or PostgreSQL."""
 
+from collections.abc import Callable
+
 from sqlalchemy import Connection, TypeDecorator, column, delete, func, insert, select, table, text
 
 from botsvc.errors import StartupError
@@ -9,10 +11,13 @@ from botsvc.storage.tables import metadata, users
 _BATCH_SIZE = 2000
 
 
-def copy_all(source: Connection, target: Connection, target_name: str) -> int:
+def copy_all(
+    source: Connection, target: Connection, target_name: str, before_batch: Callable[[], None] = lambda: None
+) -> int:
     """Copy every table and id sequence, and return the number of rows copied.
 
-    Both databases must be at the same migration. A target that already has users is refused.
+    Both databases must be at the same migration. A target that already has users is refused. `before_batch` is
+    called before each batch of rows is written, and may raise to stop the copy.
     """
     lock_all_writes(source)
     lock_all_writes(target)
@@ -26,6 +31,7 @@ def copy_all(source: Connection, target: Connection, target_name: str) -> int:
         types = {c.name: c.type.impl_instance if isinstance(c.type, TypeDecorator) else c.type for c in each.columns}
         raw = table(each.name, *(column(name, kind) for name, kind in types.items()))
         for rows in source.execute(select(raw).execution_options(yield_per=_BATCH_SIZE)).mappings().partitions():
+            before_batch()
             target.execute(insert(raw), [dict(row) for row in rows])
             copied += len(rows)
         if each.dialect_kwargs.get("sqlite_autoincrement"):

@@ -68,6 +68,11 @@ def with_callback(connection: Connection, callback_hash: str) -> Account | None:
     return next(iter(_where(connection, accounts.c.callback_hash == callback_hash, _USER_NOT_REVOKED)), None)
 
 
+def with_callback_urls(connection: Connection, user_id: int) -> list[Account]:
+    """Return a user's accounts that have been given a callback URL."""
+    return _where(connection, accounts.c.user_id == user_id, accounts.c.callback_hash.is_not(None))
+
+
 def with_key(connection: Connection, user_id: int, key_hash: str) -> Account | None:
     return next(iter(_where(connection, accounts.c.user_id == user_id, accounts.c.key_hash == key_hash)), None)
 

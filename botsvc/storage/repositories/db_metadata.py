@@ -6,6 +6,11 @@ from botsvc.storage.tables import facts
 
 MASTER_KEY_ID = "master_key_id"
 BACKED_UP_AT = "backed_up_at"
+# When the newest daily backup was taken. It is empty if there is none, and absent while daily backups are off.
+NEWEST_BACKUP_AT = "newest_backup_at"
+BACKUP_FAILURE_NOTIFIED_AT = "backup_failure_notified_at"
+# BOTSVC_PUBLIC_URL at the last start. It is empty if that was not set.
+PUBLIC_URL = "public_url"
 # Set in a SQLite file whose contents were moved to PostgreSQL.
 MOVED = "moved"
 # Written by the readiness check, to test that writes work.

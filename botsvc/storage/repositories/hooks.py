@@ -12,7 +12,7 @@ from botsvc.storage.db.prepared import Prepared, matching
 from botsvc.storage.tables import hook_accounts, hooks, users
 
 _WITH_ACCOUNTS = (
-    select(hooks.c.id, hooks.c.user_id, hooks.c.name, hooks.c.rules, hook_accounts.c.account_id)
+    select(hooks.c.id, hooks.c.user_id, hooks.c.name, hooks.c.rules, hooks.c.unconfirmed, hook_accounts.c.account_id)
     .outerjoin(hook_accounts)
     .order_by(hooks.c.id, hook_accounts.c.account_id)
 )
@@ -39,6 +39,10 @@ def change(connection: Connection, hook_id: int, /, **values: Any) -> None:
     connection.execute(update(hooks).where(hooks.c.id == hook_id).values(**values))
 
 
+def unconfirm_all(connection: Connection) -> None:
+    connection.execute(update(hooks).values(unconfirmed=True))
+
+
 def set_accounts(connection: Connection, hook_id: int, account_ids: Collection[int]) -> None:
     connection.execute(delete(hook_accounts).where(hook_accounts.c.hook_id == hook_id))
     for account_id in account_ids:
@@ -57,6 +61,6 @@ def _hooks(rows: list[Any]) -> list[Hook]:
     for row in rows:
         account_ids[row.id] += [row.account_id] if row.account_id else []
     return [
-        Hook(row.id, row.user_id, row.name, tuple(account_ids[row.id]), row.rules)
+        Hook(row.id, row.user_id, row.name, tuple(account_ids[row.id]), row.rules, row.unconfirmed)
         for row in {r.id: r for r in rows}.values()
     ]

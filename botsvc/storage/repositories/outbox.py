@@ -7,14 +7,17 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import Enum, auto
+from typing import TypeVar
 
-from sqlalchemy import Connection, Integer, bindparam, func, select, update
+from sqlalchemy import Connection, Integer, bindparam, delete, func, select, update
 
 from botsvc.domain.events import Event, Urgency, urgency_of
 from botsvc.storage.db.after_commit import Topic, announce
-from botsvc.storage.db.columns import pack, unpack
+from botsvc.storage.db.columns import STORED_NAMES, pack, unpack
 from botsvc.storage.db.prepared import Prepared, inserting, matching, setting
 from botsvc.storage.tables import outbox, users
+
+E = TypeVar("E")
 
 _WAITING = outbox.c.delivered_at.is_(None)
 _ADD = inserting(outbox)
@@ -102,6 +105,14 @@ def add_replacing(connection: Connection, user_id: int, event: Event, now: datet
 def withdraw(connection: Connection, subject: str, now: datetime) -> None:
     """Drop the undelivered notifications that have this subject."""
     connection.execute(update(outbox).where(outbox.c.subject == subject, _WAITING).values(delivered_at=now))
+
+
+def take_waiting(connection: Connection, user_id: int, kind: type[E]) -> list[E]:
+    """Delete a user's undelivered notifications of one kind, and return their events, oldest first."""
+    conditions = (_WAITING, outbox.c.user_id == user_id, outbox.c.kind == STORED_NAMES[kind])
+    rows = connection.execute(select(outbox).where(*conditions).order_by(outbox.c.id)).all()
+    connection.execute(delete(outbox).where(*conditions))
+    return [event for row in rows if isinstance(event := _event(row.kind, row.payload), kind)]
 
 
 def waiting_users(connection: Connection) -> list[int]:

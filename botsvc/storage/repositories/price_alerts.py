@@ -9,8 +9,9 @@ from botsvc.storage.tables import users, watches
 
 
 def of_user(connection: Connection, user_id: int) -> dict[int, PriceAlert]:
-    """Return a user's price alerts by id. A revoked user has none."""
-    query = select(watches).join(users).where(users.c.id == user_id, ~users.c.revoked).order_by(watches.c.id)
+    """Return a user's price alerts by id. A revoked or unconfirmed user has none."""
+    has_access = ~users.c.revoked & ~users.c.unconfirmed
+    query = select(watches).join(users).where(users.c.id == user_id, has_access).order_by(watches.c.id)
     return {row.id: row.watch for row in connection.execute(query)}
 
 

@@ -30,7 +30,7 @@ def list_all(connection: Connection) -> list[User]:
 def admit(connection: Connection, user_id: int, admission: Admission, now: datetime) -> None:
     """Create a user, or restore the access of an existing one and cancel any pending deletion."""
     if get(connection, user_id):
-        change(connection, user_id, admission=admission, revoked=False, leaving_at=None)
+        change(connection, user_id, admission=admission, revoked=False, unconfirmed=False, leaving_at=None)
         return
     flags = {"revoked": False, "paused": False, "unreachable": False, "preferences": Preferences()}
     connection.execute(insert(users).values(id=user_id, name="", admission=admission, joined_at=now, **flags))
@@ -48,7 +48,7 @@ def change(connection: Connection, user_id: int, /, **values: Any) -> None:
 
 def due_for_summary(connection: Connection, now: datetime) -> list[tuple[User, datetime]]:
     """Return the users whose daily summary is due, each with the time that it was due."""
-    due = select(users).where(users.c.summary_due <= now, ~users.c.revoked)
+    due = select(users).where(users.c.summary_due <= now, ~users.c.revoked, ~users.c.unconfirmed)
     return [(_user(row), row.summary_due) for row in connection.execute(due)]
 
 
@@ -72,6 +72,11 @@ def drop_invite(connection: Connection, token_hash: str) -> None:
     connection.execute(delete(invites).where(invites.c.token_hash == token_hash))
 
 
+def drop_all_invites(connection: Connection) -> None:
+    """Delete every invitation, and the claim link."""
+    connection.execute(delete(invites))
+
+
 def drop_invites_by(connection: Connection, invited_by: int | None) -> None:
     """Delete the invitations that a user made, or the claim link if `invited_by` is None."""
     connection.execute(delete(invites).where(invites.c.invited_by.is_not_distinct_from(invited_by)))
@@ -87,4 +92,5 @@ def _user(row: Row[Any]) -> User:
         row.unreachable,
         row.default_account_id,
         row.preferences,
+        row.unconfirmed,
     )

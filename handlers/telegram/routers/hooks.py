@@ -25,11 +25,11 @@ from handlers.telegram.views import hooks as views
 from handlers.telegram.views import signal_previews
 from handlers.telegram.views import signals as signal_views
 
-_ACTIONS = ("pause", "resume", "test", "settings", "accounts", "url", "delete")
+_ACTIONS = ("pause", "resume", "test", "settings", "accounts", "url", "confirm", "delete")
 
 
 def router() -> Router:
-    return routes({"hook": hook, "hooks": hook, "signals": signals}, {HookTap: renew_or_delete})
+    return routes({"hook": hook, "hooks": hook, "signals": signals}, {HookTap: change_url_or_delete})
 
 
 async def hook(
@@ -72,6 +72,8 @@ async def hook(
         )
     if word in ("url", "delete"):
         return views.confirm(info, HookTap(hook_id=info.hook.id, action="renew" if word == "url" else "delete"))
+    if word == "confirm":
+        return views.one_hook(info)
     if word not in ("", "settings"):
         suggestions = get_close_matches(word, [*_ACTIONS, *HOOK_SETTINGS], n=1)
         raise AmbiguousInput(
@@ -80,15 +82,18 @@ async def hook(
     return views.settings(info) if word else views.one_hook(info)
 
 
-async def renew_or_delete(
+async def change_url_or_delete(
     user: User, callback_data: HookTap, hook_service: HookService, addresses: Addresses
 ) -> Screen:
-    """Ask for confirmation or, once confirmed, give the hook a new URL or delete it."""
+    """Ask for confirmation or, once confirmed, give the hook a new URL, keep its URL, or delete it."""
     hook_id = callback_data.hook_id
     if not callback_data.confirmed:
         return views.confirm(await hook_service.get(user, hook_id), callback_data)
     if callback_data.action == "renew":
         return views.hook_url(*await hook_service.rotate_token(user, hook_id), addresses, replaces=True)
+    if callback_data.action == "keep":
+        info = await hook_service.confirm(user, hook_id)
+        return views.url_kept(info, await hook_service.of_user(user), is_user_paused=user.paused)
     return views.deleted(await hook_service.delete(user, hook_id))
 
 

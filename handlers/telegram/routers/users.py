@@ -6,7 +6,7 @@ from aiogram.utils.deep_linking import create_start_link
 from botsvc.domain.accounts import User
 from botsvc.services.maintenance.retention import Retention
 from botsvc.services.users.access import AccessService
-from handlers.telegram.buttons import DeleteUserTap, RevokeTap
+from handlers.telegram.buttons import ConfirmUserTap, DeleteUserTap, EraseUserTap, RevokeTap
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import by_name, routes
 from handlers.telegram.screen import Screen
@@ -14,7 +14,10 @@ from handlers.telegram.views import users as views
 
 
 def router() -> Router:
-    return routes(by_name(invite, users, forgetme), {RevokeTap: revoke, DeleteUserTap: confirm_forgetme})
+    return routes(
+        by_name(invite, users, forgetme),
+        {RevokeTap: revoke, ConfirmUserTap: confirm_user, EraseUserTap: erase_user, DeleteUserTap: confirm_forgetme},
+    )
 
 
 async def invite(user: User, access_service: AccessService, bot: Bot) -> Screen:
@@ -30,6 +33,20 @@ async def revoke(user: User, callback_data: RevokeTap, access_service: AccessSer
     if callback_data.confirmed:
         return views.revoked(await access_service.revoke(user, callback_data.user_id))
     return views.confirm_revoke(await access_service.preview_revoke(user, callback_data.user_id))
+
+
+async def confirm_user(user: User, callback_data: ConfirmUserTap, access_service: AccessService) -> Screen:
+    return views.confirmed(await access_service.confirm(user, callback_data.user_id))
+
+
+async def erase_user(
+    user: User, callback_data: EraseUserTap, access_service: AccessService, retention: Retention
+) -> Screen:
+    """Ask for confirmation or, once confirmed, erase a user whom a restore brought back."""
+    if callback_data.confirmed:
+        await retention.delete_unconfirmed_user(user, callback_data.user_id)
+        return views.USER_ERASED_AGAIN
+    return views.confirm_erase(await access_service.preview_revoke(user, callback_data.user_id))
 
 
 async def forgetme(user: User, retention: Retention) -> Screen:

@@ -21,7 +21,14 @@ _SAMPLE_ALERTS: list[Node] = [
     "Change the action and the size to yours. Or, for a strategy, keep your position in step with its own:",
     Pre('{"symbol": "{{ticker}}", "position": "{{strategy.position_size}}", "fired_at": "{{timenow}}"}'),
 ]
+_ACTION_QUESTIONS = {
+    "renew": "Give hook {} a new URL?",
+    "keep": "Keep the URL of hook {}?",
+    "delete": "Delete hook {}?",
+}
 _ACTION_WARNINGS = {
+    "keep": "The URL that it had at the time of the backup will trade again. Keep it only if you have not replaced it "
+    "or deleted the hook since. A URL that you got after the backup no longer works.",
     "renew": "Its present URL stops working at once, so your alerts will need the new one.",
     "delete": "Alerts sent to it will no longer trade. Its positions, orders and stops stay.",
 }
@@ -106,6 +113,8 @@ def hook_url(info: HookInfo, token: str, addresses: Addresses, *, replaces: bool
 def one_hook(info: HookInfo) -> Screen:
     """Show a hook's summary and sample alerts, with buttons to manage it."""
     hook, head = info.hook, f"/hook {info.hook.name}"
+    if hook.unconfirmed:
+        return review(info)
     lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {destination(info)}."), caps(hook.rules)]
     lines += ["It takes messages like this:", *_SAMPLE_ALERTS]
     toggle = "resume" if hook.rules.paused else "pause"
@@ -116,6 +125,30 @@ def one_hook(info: HookInfo) -> Screen:
     ]
     rows = command_buttons({label: f"{head} {word}" for label, word in actions.items()}, per_row=2, in_place=True)
     return Screen(lines, [*rows, row, *command_buttons({"‹ All hooks": "/hook"}, in_place=True)])
+
+
+def review(info: HookInfo) -> Screen:
+    """Ask whether a hook that a restore brought back should keep its URL, get a new one, or be deleted."""
+    hook = info.hook
+    lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {destination(info)}."), caps(hook.rules), ""]
+    lines += [Bold("Keep its URL?"), _ACTION_WARNINGS["keep"]]
+    keep = button("Confirm: keep its URL", HookTap(hook_id=hook.id, action="keep", confirmed=True))
+    row = [
+        button("New URL", HookTap(hook_id=hook.id, action="renew")),
+        button("Delete", HookTap(hook_id=hook.id, action="delete")),
+    ]
+    others = command_buttons({"Settings": f"/hook {hook.name} settings", "‹ All hooks": "/hook"}, in_place=True)
+    return Screen(lines, [[keep], row, *others])
+
+
+def url_kept(info: HookInfo, hooks: Sequence[HookInfo], *, is_user_paused: bool) -> Screen:
+    """Report that a hook was confirmed, with a button for each of the next few that still wait."""
+    lines: list[Node] = [Text("✅ ", Bold(f"Hook {info.hook.name}"), f" is confirmed, and {destination(info)}.")]
+    lines += ["Your entries are still paused: /resume"] if is_user_paused else []
+    waiting = [each.hook.name for each in hooks if each.hook.unconfirmed][:_PAGE_SIZE]
+    return Screen(
+        lines, command_buttons({f"Review {name}": f"/hook {name}" for name in waiting}, per_row=2), replaces=True
+    )
 
 
 def settings(info: HookInfo) -> Screen:
@@ -169,10 +202,12 @@ def ask_test(info: HookInfo) -> Screen:
 
 
 def confirm(info: HookInfo, tap: HookTap) -> Screen:
-    """Ask for confirmation before deleting a hook or renewing its URL."""
-    question = f"Delete hook {info.hook.name}?" if tap.action == "delete" else f"Give hook {info.hook.name} a new URL?"
+    """Ask for confirmation before deleting a hook, or renewing or keeping its URL."""
+    question = _ACTION_QUESTIONS[tap.action].format(info.hook.name)
     confirm_button = button("Confirm", tap.model_copy(update={"confirmed": True}))
-    keep_rows = command_buttons({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
+    keep_rows = command_buttons(
+        {"Not now" if tap.action == "keep" else "Keep it": f"/hook {info.hook.name}"}, in_place=True
+    )
     return Screen([Bold(question), _ACTION_WARNINGS[tap.action]], [[confirm_button], *keep_rows], replaces=True)
 
 
@@ -195,6 +230,8 @@ def destination(info: HookInfo) -> str:
         behaviour = "has no account left to trade on"
     else:
         behaviour = f"trades on {names}, {'asking you first' if rules.mode is HookMode.ASK else 'without asking'}"
+    if info.hook.unconfirmed:
+        return f"takes no alert until you confirm it; then it {behaviour}"
     return f"is paused for entries; it {behaviour}" if rules.paused else behaviour
 
 

@@ -14,6 +14,7 @@ from handlers.telegram.views import (
     fill_messages,
     funds,
     guard_events,
+    maintenance,
     order_events,
     phrases,
     previews,
@@ -106,7 +107,15 @@ def render_event(event: events.Event | None, times: int) -> Screen:
         case events.DailySummary():
             return profit.summary(event.report)
         case events.BackupRestored():
-            return Screen(_restored(event))
+            return maintenance.restored(event)
+        case events.UnconfirmedHookCalled():
+            return maintenance.unconfirmed_hook_called(event, repeats)
+        case events.AccessConfirmed():
+            return maintenance.access_confirmed(event)
+        case events.BackupFailed():
+            return maintenance.backup_failed(event)
+        case events.AddressChanged():
+            return maintenance.address_changed(event)
         case events.StopBelowMinimum():
             head = phrases.headline("⚠️", "Too small for its stop", event.asked)
             return Screen([head, event.warning, f"{phrases.account(event.account)} · hook {event.hook_name}"])
@@ -156,15 +165,3 @@ def _interrupted(event: events.CommandsInterrupted) -> list[Node]:
     return (
         [*lines, "If a message with a key is still in this chat, delete it."] if "connect" in event.commands else lines
     )
-
-
-def _restored(event: events.BackupRestored) -> list[Node]:
-    lines: list[Node] = [
-        Text("🚨 ", Bold(f"I was restored from a backup of {event.backed_up_at:%d %b %H:%M} UTC.")),
-        "Whatever you set since then is lost, and some fills may be told again.",
-    ]
-    if event.dropped:
-        lines += ["These were waiting, may have been sent since, and are not sent now:", *event.dropped]
-    if event.forgotten:
-        lines += ["These may have been sold since, so no hook or stop will sell them:", *event.forgotten]
-    return [*lines, "Entries are paused. Check /balance, /orders and /positions, then /resume."]
