@@ -24,7 +24,6 @@ from botsvc.domain.errors import Refusal
 from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.runtime import Runtime
-from botsvc.storage.db.work_owner import working_for
 from handlers.telegram.api_key_filter import may_hold_a_key
 from handlers.telegram.buttons import CommandTap, ConfirmTap
 from handlers.telegram.command_line import CommandLine
@@ -70,7 +69,7 @@ class AccessMiddleware(BaseMiddleware):
         self, handler: Callable[[TelegramObject, dict[str, Any]], Awaitable[Any]], update: Any, data: dict[str, Any]
     ) -> None:
         async def dispatch(user: User, line: CommandLine | None, question: Question | None) -> Screen:
-            with working_for(user.id):
+            with self._runtime.access_service.serving(user):
                 return await run_handler(user, line, question)
 
         async def run_handler(user: User, line: CommandLine | None, question: Question | None) -> Screen:

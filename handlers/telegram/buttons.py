@@ -47,14 +47,17 @@ class DisconnectTap(CallbackData, prefix="disconnect"):
 
 
 class HookTap(CallbackData, prefix="hook"):
-    """A tap that renews a hook's URL, keeps it after a restore, or deletes the hook.
-
-    Unless `confirmed`, it only asks for confirmation.
-    """
+    """A tap that renews a hook's URL or deletes the hook. Unless `confirmed`, it only asks for confirmation."""
 
     hook_id: int
-    action: Literal["renew", "keep", "delete"]
+    action: Literal["renew", "delete"]
     confirmed: bool = False
+
+
+class ConfirmHookTap(CallbackData, prefix="keepurl"):
+    """A tap that confirms a hook after a restore, with the URL that it had in the backup."""
+
+    hook_id: int
 
 
 class RevokeTap(CallbackData, prefix="revoke"):

@@ -132,7 +132,7 @@ async def test_failure_prunes_nothing_is_told_once_a_day_and_is_retried(
         await more_checks()
         await world.settle()
         assert (count_told(user, "backup failed"), count_told(guest, "backup failed")) == (1, 0)
-        assert set(folder.iterdir()) == old
+        assert set(folder.glob("*.db")) == old
         world.clock_shift = DAY
         await user.expect("The daily backup failed")
     await until(lambda: "backup written" in world.log.getvalue(), "the retry", seconds=60)

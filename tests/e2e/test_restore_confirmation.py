@@ -11,7 +11,7 @@ from botsvc.config import Settings
 from botsvc.domain.web_auth import GrantPurpose, WebGrant
 from botsvc.services.users.web_auth import InvalidToken
 from botsvc.storage.repositories import db_metadata
-from handlers.telegram.buttons import ConfirmUserTap, EraseUserTap, HookTap
+from handlers.telegram.buttons import ConfirmHookTap, ConfirmUserTap, EraseUserTap
 from tests.databases import MASTER_KEY, SqliteFile
 from tests.e2e.backup_helpers import botsvc, restore_and_start
 from tests.e2e.test_upgrades import HOOK_TOKEN_0002, load_0002, rows_0002
@@ -27,6 +27,7 @@ async def test_url_that_was_replaced_after_the_backup_closes_no_position(world, 
     await world.fire(leaked, "long BTCUSDT 0.01")
     await user.expect("Filled")
     await user.ask("/notify refusals off")
+    assert world.query("select 1 from users where preferences like ?", '%"refusals":"off"%')
     await botsvc(world, "backup", "saved.db")
     user.tap("Confirm", await user.ask("/hook trend url"))
     replaced = url_in(await user.expect("It is shown only now"))
@@ -61,7 +62,7 @@ async def test_each_hook_is_confirmed_by_itself_and_only_by_its_owner(world, use
     await botsvc(world, "backup", "saved.db")
     await restore_and_start(world)
     guest = await world.invite(77)
-    guest.tap_data(HookTap(hook_id=1, action="keep", confirmed=True).pack())
+    guest.tap_data(ConfirmHookTap(hook_id=1).pack())
     await guest.expect("no such hook")
     assert (await world.fire(trend)).status_code == 422
 
@@ -86,7 +87,7 @@ async def test_user_revoked_after_the_backup_is_not_back_in(world, user):
 
     await guest.expect("restored from a backup", WAIT)
     assert WAIT in (await guest.ask("/buy BTCUSDT 0.01")).text
-    for tap in (ConfirmUserTap(user_id=77), HookTap(hook_id=1, action="keep", confirmed=True)):
+    for tap in (ConfirmUserTap(user_id=77), ConfirmHookTap(hook_id=1)):
         guest.tap_data(tap.pack())
         await guest.expect(WAIT)
     assert WAIT in (await guest.ask(f"/start {unused}")).text

@@ -1,5 +1,6 @@
 """Decides who may use the bot. Nobody may until they are admitted."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -12,6 +13,7 @@ from botsvc.domain.events import AccessConfirmed, AccessRevoked, UserJoined
 from botsvc.domain.orders import LIVE
 from botsvc.services.base.context import ServiceContext
 from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.work_owner import working_for
 from botsvc.storage.repositories import accounts, hooks, orders, outbox, positions, users, web_auth
 
 INVITE_LIFETIME = timedelta(days=7)
@@ -65,6 +67,10 @@ class AccessService:
         if user.name != name:
             await self._db.write(users.change, user_id, name=name)
         return replace(user, name=name)
+
+    def serving(self, user: User) -> AbstractContextManager[None]:
+        """Mark a block as this user's request, so that it ends with AccountRemoved if they are erased meanwhile."""
+        return working_for(user.id)
 
     async def redeem(self, token: str, user_id: int, name: str) -> bool:
         """Admit a user with an invite or claim token, using it up. Return whether it was accepted."""

@@ -17,7 +17,7 @@ from botsvc.services.webhooks.history import AlertHistory
 from botsvc.services.webhooks.settings import HookInfo, HookService
 from handlers.addresses import Addresses
 from handlers.placeholders import filled_in, samples_for
-from handlers.telegram.buttons import HookTap, paged
+from handlers.telegram.buttons import ConfirmHookTap, HookTap, paged
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import routes
 from handlers.telegram.screen import Screen
@@ -29,7 +29,9 @@ _ACTIONS = ("pause", "resume", "test", "settings", "accounts", "url", "confirm",
 
 
 def router() -> Router:
-    return routes({"hook": hook, "hooks": hook, "signals": signals}, {HookTap: change_url_or_delete})
+    return routes(
+        {"hook": hook, "hooks": hook, "signals": signals}, {HookTap: renew_or_delete, ConfirmHookTap: confirm_hook}
+    )
 
 
 async def hook(
@@ -82,19 +84,21 @@ async def hook(
     return views.settings(info) if word else views.one_hook(info)
 
 
-async def change_url_or_delete(
+async def renew_or_delete(
     user: User, callback_data: HookTap, hook_service: HookService, addresses: Addresses
 ) -> Screen:
-    """Ask for confirmation or, once confirmed, give the hook a new URL, keep its URL, or delete it."""
+    """Ask for confirmation or, once confirmed, give the hook a new URL or delete it."""
     hook_id = callback_data.hook_id
     if not callback_data.confirmed:
         return views.confirm(await hook_service.get(user, hook_id), callback_data)
     if callback_data.action == "renew":
         return views.hook_url(*await hook_service.rotate_token(user, hook_id), addresses, replaces=True)
-    if callback_data.action == "keep":
-        info = await hook_service.confirm(user, hook_id)
-        return views.url_kept(info, await hook_service.of_user(user), is_user_paused=user.paused)
     return views.deleted(await hook_service.delete(user, hook_id))
+
+
+async def confirm_hook(user: User, callback_data: ConfirmHookTap, hook_service: HookService) -> Screen:
+    info = await hook_service.confirm(user, callback_data.hook_id)
+    return views.url_kept(info, await hook_service.of_user(user), is_user_paused=user.paused)
 
 
 async def signals(user: User, line: CommandLine, alert_history: AlertHistory, hook_service: HookService) -> Screen:

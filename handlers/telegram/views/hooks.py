@@ -11,7 +11,7 @@ from botsvc.domain.hook_rules import HookMode, HookRules
 from botsvc.parsing.chat.hooks import CHOICES, HOOK_SETTINGS
 from botsvc.services.webhooks.settings import HookInfo
 from handlers.addresses import Addresses
-from handlers.telegram.buttons import HookTap, button, command_buttons, paged
+from handlers.telegram.buttons import ConfirmHookTap, HookTap, button, command_buttons, paged
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Node, Screen
 
@@ -21,14 +21,11 @@ _SAMPLE_ALERTS: list[Node] = [
     "Change the action and the size to yours. Or, for a strategy, keep your position in step with its own:",
     Pre('{"symbol": "{{ticker}}", "position": "{{strategy.position_size}}", "fired_at": "{{timenow}}"}'),
 ]
-_ACTION_QUESTIONS = {
-    "renew": "Give hook {} a new URL?",
-    "keep": "Keep the URL of hook {}?",
-    "delete": "Delete hook {}?",
-}
+_KEEP_URL_WARNING = (
+    "The URL that it had at the time of the backup will trade again. Keep it only if you have not replaced it "
+    "or deleted the hook since. A URL that you got after the backup no longer works."
+)
 _ACTION_WARNINGS = {
-    "keep": "The URL that it had at the time of the backup will trade again. Keep it only if you have not replaced it "
-    "or deleted the hook since. A URL that you got after the backup no longer works.",
     "renew": "Its present URL stops working at once, so your alerts will need the new one.",
     "delete": "Alerts sent to it will no longer trade. Its positions, orders and stops stay.",
 }
@@ -131,8 +128,8 @@ def review(info: HookInfo) -> Screen:
     """Ask whether a hook that a restore brought back should keep its URL, get a new one, or be deleted."""
     hook = info.hook
     lines: list[Node] = [Text(Bold(f"Hook {hook.name}"), f" {destination(info)}."), caps(hook.rules), ""]
-    lines += [Bold("Keep its URL?"), _ACTION_WARNINGS["keep"]]
-    keep = button("Confirm: keep its URL", HookTap(hook_id=hook.id, action="keep", confirmed=True))
+    lines += [Bold("Keep its URL?"), _KEEP_URL_WARNING]
+    keep = button("Confirm: keep its URL", ConfirmHookTap(hook_id=hook.id))
     row = [
         button("New URL", HookTap(hook_id=hook.id, action="renew")),
         button("Delete", HookTap(hook_id=hook.id, action="delete")),
@@ -202,12 +199,10 @@ def ask_test(info: HookInfo) -> Screen:
 
 
 def confirm(info: HookInfo, tap: HookTap) -> Screen:
-    """Ask for confirmation before deleting a hook, or renewing or keeping its URL."""
-    question = _ACTION_QUESTIONS[tap.action].format(info.hook.name)
+    """Ask for confirmation before deleting a hook or renewing its URL."""
+    question = f"Delete hook {info.hook.name}?" if tap.action == "delete" else f"Give hook {info.hook.name} a new URL?"
     confirm_button = button("Confirm", tap.model_copy(update={"confirmed": True}))
-    keep_rows = command_buttons(
-        {"Not now" if tap.action == "keep" else "Keep it": f"/hook {info.hook.name}"}, in_place=True
-    )
+    keep_rows = command_buttons({"Keep it": f"/hook {info.hook.name}"}, in_place=True)
     return Screen([Bold(question), _ACTION_WARNINGS[tap.action]], [[confirm_button], *keep_rows], replaces=True)
 
 
