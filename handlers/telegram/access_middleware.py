@@ -21,7 +21,7 @@ from botsvc.common.tasks import log_failure
 from botsvc.common.text import clean_text
 from botsvc.domain.accounts import User
 from botsvc.domain.errors import Refusal
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.runtime import Runtime
 from handlers.telegram.api_key_filter import may_hold_a_key
@@ -29,13 +29,14 @@ from handlers.telegram.buttons import CommandTap, ConfirmTap
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.screen import Screen
 from handlers.telegram.sender import MessageSender
-from handlers.telegram.views import refusals
+from handlers.telegram.views import maintenance, refusals
 from handlers.telegram.views.welcome import COMMANDS, MENU
 
 # A pending question: the text that goes before and after the user's answer to make a command.
 Question = tuple[str, str]
 Dispatch = Callable[[User, CommandLine | None, Question | None], Awaitable[Screen]]
 
+_ERASED = Screen(["That was not finished, because your data was erased meanwhile."])
 _MAX_AGE = timedelta(seconds=60)
 _SAFE_WHEN_LATE = frozenset({"start", "help", "status", "pause", "panic"})
 # Commands that pause, resume or reduce risk have their own queues, so that they never wait behind an ordinary command
@@ -68,6 +69,10 @@ class AccessMiddleware(BaseMiddleware):
         self, handler: Callable[[TelegramObject, dict[str, Any]], Awaitable[Any]], update: Any, data: dict[str, Any]
     ) -> None:
         async def dispatch(user: User, line: CommandLine | None, question: Question | None) -> Screen:
+            with self._runtime.access_service.serving(user):
+                return await run_handler(user, line, question)
+
+        async def run_handler(user: User, line: CommandLine | None, question: Question | None) -> Screen:
             try:
                 screen: Screen = await handler(update, data | {"user": user, "line": line})
             except (Refusal, ExchangeError) as error:
@@ -103,6 +108,8 @@ class AccessMiddleware(BaseMiddleware):
             user = await self._authenticate(sender, line)
             if user is None:
                 return self._limit_stranger_reply(sender.id, refusals.unknown_user(sender.id, line))
+            if user.unconfirmed:
+                return self._limit_stranger_reply(sender.id, maintenance.waiting(user.admission))
             question = await self._take_answered_question(user, line)
             if question and _CANCEL_WORDS.fullmatch(clean_text(message.text or "")):
                 return refusals.QUESTION_DROPPED
@@ -142,6 +149,8 @@ class AccessMiddleware(BaseMiddleware):
             user = await self._authenticate(tap.from_user, None) if in_own_chat else None
             if user is None:
                 return refusals.NO_ACCESS
+            if user.unconfirmed:
+                return self._limit_stranger_reply(user.id, maintenance.waiting(user.admission))
             await self._runtime.conversations.take_dialogue(user.id)
             return await dispatch(user, line, None)
 
@@ -200,6 +209,8 @@ class AccessMiddleware(BaseMiddleware):
         """
         try:
             return await answer() if await is_new else Screen()
+        except AccountRemoved:
+            return _ERASED
         except Exception as error:
             log_failure("update failed", error, update=update.update_id)
             return refusals.NO_DATABASE if isinstance(error, DatabaseUnavailable) else refusals.INTERNAL_ERROR

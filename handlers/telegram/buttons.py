@@ -54,8 +54,27 @@ class HookTap(CallbackData, prefix="hook"):
     confirmed: bool = False
 
 
+class ConfirmHookTap(CallbackData, prefix="keepurl"):
+    """A tap that confirms a hook after a restore, with the URL that it had in the backup."""
+
+    hook_id: int
+
+
 class RevokeTap(CallbackData, prefix="revoke"):
     """A tap that revokes a user's access. Unless `confirmed`, it only asks for confirmation."""
+
+    user_id: int
+    confirmed: bool = False
+
+
+class ConfirmUserTap(CallbackData, prefix="readmit"):
+    """A tap that gives a user their access back after a restore."""
+
+    user_id: int
+
+
+class EraseUserTap(CallbackData, prefix="erase"):
+    """A tap that erases a user whom a restore brought back. Unless `confirmed`, it only asks for confirmation."""
 
     user_id: int
     confirmed: bool = False

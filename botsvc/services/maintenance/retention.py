@@ -1,6 +1,7 @@
 """Deletes a user's data on request (/forgetme), and prunes old rows."""
 
 import asyncio
+import time
 from datetime import timedelta
 
 from sqlalchemy import Connection
@@ -11,9 +12,11 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.jobs import DeleteUser
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import LEADER_ID
+from botsvc.services.users.access import unconfirmed_user
 from botsvc.services.users.accounts import Dependants, dependants_of, unlink
 from botsvc.storage.admin import retention
 from botsvc.storage.db.after_commit import Topic, announce
+from botsvc.storage.db.work_owner import WorkOwner
 from botsvc.storage.repositories import accounts, confirmations, hooks, jobs, users, web_auth
 
 ALERTS_KEPT = timedelta(days=90)
@@ -28,6 +31,7 @@ class Retention:
         self._context = context
         self._db = context.db
         self._tasks = Tasks()
+        self._db.was_erased = self._was_erased
 
     def start(self) -> None:
         self._tasks.spawn(run_forever(self._clean_up, Wakeup(), self._context.timings))
@@ -59,25 +63,47 @@ class Retention:
                 or now > confirmation.expires_at
             ):
                 raise Refusal("That button has expired, and nothing was erased. Send /forgetme again.")
-            for account in accounts.of_user(connection, user.id):
-                if jobs.waiting(connection, account.id):
-                    raise Refusal("An order of yours is still waiting its turn. Try again in a few seconds.")
-                unlink(connection, account, self._context.clock())
-            for hook in hooks.of_user(connection, user.id):
-                hooks.remove(connection, hook.id)
-            web_auth.remove_all(connection, user.id)
-            retention.mark_for_deletion(connection, user.id, now)
-            announce(connection, Topic.PRICE_ALERTS, user.id)
+            self._begin_deletion(connection, user.id)
 
         await self._db.write(begin_deletion)
+        await self._finish_deletion(user.id)
+
+    async def delete_unconfirmed_user(self, admin: User, user_id: int) -> None:
+        """Delete a user whom a restore brought back, as for one who had used /forgetme since the backup."""
+        await self._db.write(
+            lambda connection: self._begin_deletion(connection, unconfirmed_user(connection, admin, user_id).id)
+        )
+        await self._finish_deletion(user_id)
+
+    def _begin_deletion(self, connection: Connection, user_id: int) -> None:
+        """Remove the user's keys, hooks and access, and mark them for erasing."""
+        now = self._context.clock()
+        for account in accounts.of_user(connection, user_id):
+            if jobs.waiting(connection, account.id):
+                raise Refusal("An order is still waiting its turn. Try again in a few seconds.")
+            unlink(connection, account, now)
+        for hook in hooks.of_user(connection, user_id):
+            hooks.remove(connection, hook.id)
+        web_auth.remove_all(connection, user_id)
+        retention.mark_for_deletion(connection, user_id, now)
+        announce(connection, Topic.PRICE_ALERTS, user_id)
+
+    async def _finish_deletion(self, user_id: int) -> None:
         await asyncio.sleep(self._context.timings.eager_seconds)
-        await self._db.write(self._erase, user.id)
+        await self._db.write(self._erase, user_id)
 
     def _erase(self, connection: Connection, user_id: int) -> None:
         """Erase the user's data. An admin from the BOTSVC_ADMINS setting is then admitted afresh."""
+        # A /connect that was in flight may have linked an account since the deletion began.
+        for account in accounts.of_user(connection, user_id):
+            announce(connection, Topic.ACCOUNTS, account.id)
         retention.erase_user(connection, user_id)
         if user_id in self._context.settings.admins:
             users.admit(connection, user_id, Admission.SETTING, self._context.clock())
+
+    def _was_erased(self, connection: Connection, owner: WorkOwner) -> bool:
+        age, now = timedelta(seconds=time.monotonic() - owner.began_at), self._context.clock()
+        return users.erased_since(connection, owner.user_id, now - age, now)
 
     async def _clean_up(self) -> float:
         """Finish interrupted deletions and prune old rows. Return the seconds until the next run."""

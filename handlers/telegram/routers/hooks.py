@@ -17,7 +17,7 @@ from botsvc.services.webhooks.history import AlertHistory
 from botsvc.services.webhooks.settings import HookInfo, HookService
 from handlers.addresses import Addresses
 from handlers.placeholders import filled_in, samples_for
-from handlers.telegram.buttons import HookTap, paged
+from handlers.telegram.buttons import ConfirmHookTap, HookTap, paged
 from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import routes
 from handlers.telegram.screen import Screen
@@ -25,11 +25,13 @@ from handlers.telegram.views import hooks as views
 from handlers.telegram.views import signal_previews
 from handlers.telegram.views import signals as signal_views
 
-_ACTIONS = ("pause", "resume", "test", "settings", "accounts", "url", "delete")
+_ACTIONS = ("pause", "resume", "test", "settings", "accounts", "url", "confirm", "delete")
 
 
 def router() -> Router:
-    return routes({"hook": hook, "hooks": hook, "signals": signals}, {HookTap: renew_or_delete})
+    return routes(
+        {"hook": hook, "hooks": hook, "signals": signals}, {HookTap: renew_or_delete, ConfirmHookTap: confirm_hook}
+    )
 
 
 async def hook(
@@ -72,6 +74,8 @@ async def hook(
         )
     if word in ("url", "delete"):
         return views.confirm(info, HookTap(hook_id=info.hook.id, action="renew" if word == "url" else "delete"))
+    if word == "confirm":
+        return views.one_hook(info)
     if word not in ("", "settings"):
         suggestions = get_close_matches(word, [*_ACTIONS, *HOOK_SETTINGS], n=1)
         raise AmbiguousInput(
@@ -90,6 +94,11 @@ async def renew_or_delete(
     if callback_data.action == "renew":
         return views.hook_url(*await hook_service.rotate_token(user, hook_id), addresses, replaces=True)
     return views.deleted(await hook_service.delete(user, hook_id))
+
+
+async def confirm_hook(user: User, callback_data: ConfirmHookTap, hook_service: HookService) -> Screen:
+    info = await hook_service.confirm(user, callback_data.hook_id)
+    return views.url_kept(info, await hook_service.of_user(user), is_user_paused=user.paused)
 
 
 async def signals(user: User, line: CommandLine, alert_history: AlertHistory, hook_service: HookService) -> Screen:
