@@ -13,3 +13,7 @@ class DatabaseUnavailable(Exception):
 
     A commit that was interrupted may still have taken effect.
     """
+
+
+class AccountRemoved(Exception):
+    """Work in flight was for an account that has since been disconnected, or a user who has since been erased."""

@@ -35,6 +35,8 @@ from botsvc.services.exits.stop_monitor import StopMonitor
 from botsvc.services.jobs.dispatcher import Executors, JobDispatcher
 from botsvc.services.jobs.queues import AccountQueues
 from botsvc.services.jobs.recovery import recover
+from botsvc.services.maintenance.address_change import note_public_address
+from botsvc.services.maintenance.daily_backups import DailyBackups
 from botsvc.services.maintenance.downtime import DowntimeNotices
 from botsvc.services.maintenance.readiness import Readiness
 from botsvc.services.maintenance.retention import Retention
@@ -122,6 +124,7 @@ class Runtime:
         context, shards = self.context, self.context.shards
         downtime = DowntimeNotices(context)
         await downtime.note_start()
+        await context.db.write(note_public_address, context)
         async with AsyncExitStack() as stack:
             for worker in (
                 self.sync_supervisor,
@@ -136,7 +139,7 @@ class Runtime:
                 await shards.add_worker(worker)
             stack.push_async_callback(shards.begin_shutdown)
             await shards.start(lambda shard_set: context.db.write(recover, context, self.order_tracker, shard_set))
-            for scheduled in (self.daily_summaries, self.retention):
+            for scheduled in (self.daily_summaries, self.retention, DailyBackups(context)):
                 stack.push_async_callback(scheduled.stop)
                 scheduled.start()
             await stack.enter_async_context(downtime.running())

@@ -99,21 +99,52 @@ def migrate() -> None:
 @main.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 def backup(file: Path) -> None:
-    """Copy the database to FILE. The service may be running."""
+    """Copy the database to FILE, and verify the copy. The service may be running."""
     from botsvc.common.clock import system_clock
     from botsvc.services.maintenance.backups import back_up
 
-    rows = back_up(_settings(), file, system_clock())
-    click.echo(f"Saved {rows:,} rows to {file}. The master key is not in it: save that apart, or no key can be read.")
+    def warn(reason: str) -> None:
+        click.echo(f"Warning: this backup cannot be restored without its master key. {reason}", err=True)
+
+    rows = back_up(_settings(), file, system_clock(), on_wrong_key=warn)
+    click.echo(
+        f"Saved {rows:,} rows to {file}, and verified it. "
+        "The master key is not in it: save that apart, or no key can be read."
+    )
 
 
 @main.command()
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-def restore(file: Path) -> None:
-    """Fill an empty database from a backup."""
+@click.option("--replace", is_flag=True, help="Set the present database aside first. It is not deleted.")
+def restore(file: Path, replace: bool) -> None:
+    """Restore the database from a backup. Stop the service first."""
+    from botsvc.common.clock import system_clock
     from botsvc.services.maintenance import backups
 
-    click.echo(f"Restored {backups.restore(_settings(), file):,} rows. Each user's entries are paused until /resume.")
+    settings = _settings()
+    rows, kept_in = (
+        backups.replace_with_backup(settings, file, system_clock())
+        if replace
+        else (backups.restore(settings, file), None)
+    )
+    click.echo(f"Restored {rows:,} rows. Each user's entries are paused until /resume.")
+    if kept_in:
+        click.echo(f"The earlier database is kept in {kept_in}.")
+    click.echo("Start the service now. No hook trades, not even an exit, until its owner confirms it under /hook.")
+    click.echo("Invited users wait until an admin confirms them under /users.")
+    if not settings.admins:
+        click.echo("BOTSVC_ADMINS is not set, so open the link that the start logs to be the admin again.")
+
+
+@main.command("set-aside")
+def set_aside() -> None:
+    """Move the database aside, so that an earlier release can restore its backup."""
+    from botsvc.common.clock import system_clock
+    from botsvc.services.maintenance import backups
+
+    kept_in = backups.set_aside(_settings(), system_clock())
+    done = f"The database is now kept in {kept_in}." if kept_in else "The database is already empty."
+    click.echo(f"{done} Run botsvc restore FILE before the service starts again.")
 
 
 @main.command("move-to-postgres")

@@ -8,7 +8,7 @@ from typing import Any
 import structlog
 
 from botsvc.common.timings import Timings
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 
 log = structlog.get_logger()
 
@@ -17,6 +17,8 @@ def log_failure(event: str, error: Exception, **fields: object) -> None:
     """Log an unavailable database as a one-line warning, and any other error, which is a bug, with its traceback."""
     if isinstance(error, DatabaseUnavailable):
         log.warning(event, reason=f"database unavailable: {error}", **fields)
+    elif isinstance(error, AccountRemoved):
+        log.debug("work ended, because its account was removed", **fields)
     else:
         log.error(event, exc_info=error, **fields)
 
@@ -44,7 +46,7 @@ class Tasks:
 
     def _on_done(self, task: asyncio.Task[Any]) -> None:
         self._running.discard(task)
-        if not task.cancelled() and (error := task.exception()):
+        if not task.cancelled() and (error := task.exception()) and not isinstance(error, AccountRemoved):
             log.error("task failed", task=task.get_name(), exc_info=error)
 
 

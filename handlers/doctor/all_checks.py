@@ -15,6 +15,7 @@ from botsvc.exchanges.ports import Exchange
 from botsvc.exchanges.registry import open_exchanges
 from botsvc.runtime import PAPER_FOLLOWS
 from handlers.doctor.admins import check_admins
+from handlers.doctor.backups import check_backups
 from handlers.doctor.clock import check_clock
 from handlers.doctor.database import check_database
 from handlers.doctor.database_contents import DatabaseContents
@@ -69,6 +70,7 @@ class _Checks:
             "Secret files": asyncio.to_thread(check_secret_files, settings, environment, env_file),
             "Database": self._database(),
             "Master key": self._keys(),
+            "Backups": asyncio.to_thread(check_backups, settings, clock()),
             "Admin": self._admins(),
             "Clock": check_clock(settings, clock, probe),
             "Telegram": check_telegram(settings, clock, probe, self._is_running),

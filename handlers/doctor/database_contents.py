@@ -13,7 +13,7 @@ from botsvc.storage.repositories import db_metadata
 from botsvc.storage.tables import accounts, metadata, users
 from handlers.doctor.findings import Finding, Findings, failure, ok, warning
 
-RESTORE_FIX = "Stop the service, keep this database aside, and fill an empty one with botsvc restore."
+RESTORE_FIX = "Stop the service, and run botsvc restore --replace FILE with a backup. It keeps this database aside."
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,8 @@ def signed_in(handler: Callable[[SignedInRequest], Awaitable[web.Response]]) -> 
             form = await read_form(request)
             if not hmac.compare_digest(form.get("csrf", "").encode(), _csrf_token(session).encode()):
                 raise web.HTTPForbidden
-        return await handler(SignedInRequest(site, request, holder.user, holder.grants, session, form))
+        with site.runtime.access_service.serving(holder.user):
+            return await handler(SignedInRequest(site, request, holder.user, holder.grants, session, form))
 
     return checked
 

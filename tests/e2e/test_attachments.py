@@ -132,6 +132,6 @@ async def test_picture_is_sent_anew_when_the_tapped_message_is_gone(bot, courier
 async def test_tapped_picture_keeps_its_buttons_when_no_answer_arrives(telegram, courier, user):
     await courier.reply(user.id, HOURLY)
     await courier.reply(user.id, Screen(toast="Not yours"), replacing=user.received[0].id)
-    telegram.fail("sendMessage", TelegramFault.BAD_REQUEST)
+    telegram.fail("sendMessage", TelegramFault.BAD_REQUEST, times=None)
     await courier.reply(user.id, WORDS, replacing=user.received[0].id)
     assert received(user) == [("1h.png", "BTC <1h>", ["1d"])]

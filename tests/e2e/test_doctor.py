@@ -165,7 +165,7 @@ async def test_running_service_is_found_healthy_and_is_not_disturbed(world, user
     hook = await world.hook("trend main")
     findings = await doctor(PUBLIC_URL=world.url)
     # Loopback is no public address, and the tests' PostgreSQL runs without fsync.
-    warned = ["Disk", "TradingView"] if world.database.name == "postgres" else ["TradingView"]
+    warned = ["Disk", "Backups", "TradingView"] if world.database.name == "postgres" else ["Backups", "TradingView"]
     assert (at("failure", findings), at("warning", findings)) == ([], warned)
     assert {"Settings", "Database", "Schema", "Master key", "Admin", "Clock", "Updates", *EXCHANGES} < findings.keys()
     assert_found(findings["Stored keys"], "ok", "2 keys")
@@ -180,7 +180,7 @@ async def test_running_service_is_found_healthy_and_is_not_disturbed(world, user
 async def test_before_the_first_start_nothing_fails_and_nothing_is_made(doctor, tmp_path):
     before = files_in(tmp_path)
     findings = await doctor(DATA_DIR=str(tmp_path / "not" / "yet"))
-    assert (at("failure", findings), at("warning", findings)) == ([], ["Database", "TradingView", "Service"])
+    assert (at("failure", findings), at("warning", findings)) == ([], ["Database", "Backups", "TradingView", "Service"])
     assert_found(findings["Master key"], "ok", "The first start makes")
     assert files_in(tmp_path) == before
 

@@ -26,6 +26,7 @@ from botsvc.services.commands.positions import PositionCommands
 from botsvc.services.tracking.closes import close_position
 from botsvc.services.tracking.trade_book import TradeBook
 from botsvc.storage.db.after_commit import Topic
+from botsvc.storage.db.work_owner import working_for
 from botsvc.storage.repositories import accounts, confirmations, orders, outbox, panics, positions, trades
 from botsvc.storage.repositories.panics import OpenPanic
 
@@ -85,7 +86,8 @@ class PanicService:
         ]
         self._running = {panic: task for panic, task in self._running.items() if not task.done()}
         for panic in set(owned) - self._running.keys():
-            self._running[panic] = self._tasks.spawn(self._run(panic))
+            with working_for(panic.user_id):
+                self._running[panic] = self._tasks.spawn(self._run(panic))
         return self._context.timings.eager_seconds if owned else None
 
     async def _run(self, panic: OpenPanic) -> None:

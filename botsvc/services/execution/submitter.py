@@ -18,7 +18,7 @@ from botsvc.domain.jobs import Job
 from botsvc.domain.markets import MarketKind
 from botsvc.domain.orders import Order, OrderReport, OrderStatus, PositionEffect
 from botsvc.domain.plans import OrderPlan
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.client_ids import new_client_id
 from botsvc.exchanges.errors import AlreadyPlaced, ExchangeError, NoAnswer, NotSent, Rejected
 from botsvc.exchanges.ports import OrderRef, PlacesBatches
@@ -244,6 +244,8 @@ class OrderSubmitter:
                     partial(self._order_tracker.record_reply, account_conn, order.id, outcome)
                 )
                 return
+            except AccountRemoved:
+                raise
             except Exception:
                 log.exception("reply not recorded", order=order.id)
                 outcome = NoAnswer(_INTERNAL_ERROR)

@@ -17,7 +17,7 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.events import ExitDelayed
 from botsvc.domain.positions import PositionRef
 from botsvc.domain.trades import Trade
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError, Rejected
 from botsvc.services.base.connections import AccountConnections
 from botsvc.services.base.context import ServiceContext
@@ -165,7 +165,7 @@ class ExitController:
             progress.cause, progress.is_bounded = str(error), False
             progress.refusals += isinstance(error, Refusal | Rejected)
             log.info("exit failed", account=worker.account_id, reason=str(error))
-        except DatabaseUnavailable:
+        except (DatabaseUnavailable, AccountRemoved):
             raise
         except Exception:
             log.exception("exit failed", account=worker.account_id)

@@ -20,7 +20,7 @@ from botsvc.domain.jobs import (
     ModifyOrder,
     SubmitOrder,
 )
-from botsvc.errors import DatabaseUnavailable
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.services.base.connections import AccountConnection, AccountConnections
 from botsvc.services.base.context import ServiceContext
@@ -87,6 +87,9 @@ class JobDispatcher:
             await self._retries.write_until_stored(partial(self._context.db.write, self._deny, job, str(error)))
             metrics.DENIALS.inc()
             log.info("work denied", account=job.account_id, reason=str(error))
+        except AccountRemoved:
+            # Its user was erased, and the job with them.
+            return
         except DatabaseUnavailable:
             raise
         except Exception:

@@ -12,6 +12,7 @@ import structlog
 
 from botsvc.common.tasks import Tasks, Wakeup, log_failure
 from botsvc.domain.jobs import Job
+from botsvc.errors import AccountRemoved
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.base.shards import ShardSet
 from botsvc.services.jobs.dispatcher import JobDispatcher
@@ -112,7 +113,9 @@ class AccountQueues:
     async def _start_jobs(self, queue: _Queue) -> None:
         context, account_id = self._context, queue.account_id
         if account_id not in self._user_ids:
-            self._user_ids[account_id] = (await context.db.read(accounts.get, account_id)).user_id
+            if (user_id := await context.db.read(accounts.user_id_of, account_id)) is None:
+                return
+            self._user_ids[account_id] = user_id
         markets = await context.db.read(jobs.waiting_markets, account_id)
         for number, (market, priority_id) in enumerate(markets.items()):
             is_next = not number and not queue.running
@@ -143,6 +146,8 @@ class AccountQueues:
             await asyncio.sleep(context.timings.soon(failures))
             try:
                 await context.db.write(recover_job, context, self._order_tracker, job)
+                return
+            except AccountRemoved:
                 return
             except Exception as error:
                 failures += 1

@@ -14,6 +14,7 @@ from botsvc.common.tokens import hash_token
 from botsvc.domain.accounts import Hook
 from botsvc.domain.errors import Refusal
 from botsvc.domain.hook_rules import HookMode
+from botsvc.errors import AccountRemoved
 from botsvc.parsing.alerts.alert import MAX_BYTES, TOO_LARGE, Alert, read_alert, without_secrets
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.webhooks.admission import AlertResult, AlertStatus, IncomingAlert, admit_alert
@@ -53,7 +54,10 @@ class AlertIntake:
 
         `sender` is the client's address. Requests for unknown hooks, and most of a flood, are not stored.
         """
-        result = await self._receive(token, body, sender)
+        try:
+            result = await self._receive(token, body, sender)
+        except AccountRemoved:
+            result = _NO_HOOK
         metrics.ALERTS.labels(result.status).inc()
         return result
 

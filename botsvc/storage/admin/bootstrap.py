@@ -98,6 +98,17 @@ def migrated_engine(settings: Settings, *, alone: bool = False, allow_moved: boo
         yield engine
 
 
+@contextmanager
+def exclusive_use(settings: Settings) -> Iterator[None]:
+    """Keep every other botsvc from using the database, without reading or migrating it."""
+    with ExitStack() as stack:
+        if postgres_url(settings):
+            _lock_server(stack, stack.enter_context(plain_engine(settings)))
+        else:
+            _lock_file(stack, settings)
+        yield
+
+
 def migrate(engine: Engine, name: str) -> None:
     """Apply all pending migrations in one transaction. `name` is the database's name in error messages."""
     with engine.begin() as connection:

@@ -1,11 +1,13 @@
 """Counts of backlogs and problems across all replicas, for /metrics."""
 
+import math
 from datetime import datetime
 
 from sqlalchemy import ColumnElement, Connection, Table, func, select
 
 from botsvc.domain.accounts import Health
 from botsvc.domain.orders import OrderStatus
+from botsvc.storage.repositories import db_metadata
 from botsvc.storage.tables import accounts, jobs, orders, outbox, users
 
 
@@ -20,6 +22,7 @@ def read(connection: Connection, now: datetime) -> dict[str, tuple[str, float]]:
     oldest = connection.scalar(select(func.min(outbox.c.not_before)).where(deliverable)) or now
     unknown = (orders.c.account_id.in_(select(accounts.c.id).where(linked)), orders.c.state == OrderStatus.UNKNOWN)
     return {
+        **_backup_age(connection, now),
         "accounts": ("Linked accounts.", count(accounts, linked)),
         "accounts_unseen": (
             "Accounts that are blind, or whose key is refused.",
@@ -30,3 +33,11 @@ def read(connection: Connection, now: datetime) -> dict[str, tuple[str, float]]:
         "messages_waiting": ("Messages that wait for Telegram.", count(outbox, deliverable)),
         "oldest_message_seconds": ("How long the oldest of them has waited.", max(0, (now - oldest).total_seconds())),
     }
+
+
+def _backup_age(connection: Connection, now: datetime) -> dict[str, tuple[str, float]]:
+    """Return the gauge of the newest daily backup's age, which is infinite with none, or nothing if backups are off."""
+    if (newest := db_metadata.get(connection, db_metadata.NEWEST_BACKUP_AT)) is None:
+        return {}
+    age = max(0, (now - datetime.fromisoformat(newest)).total_seconds()) if newest else math.inf
+    return {"backup_age_seconds": ("The age of the newest daily backup.", age)}

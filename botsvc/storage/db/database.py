@@ -22,11 +22,13 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from sqlalchemy import Connection, Engine, exc
 
-from botsvc.errors import DatabaseUnavailable
+from botsvc.domain.errors import Refusal
+from botsvc.errors import AccountRemoved, DatabaseUnavailable
 from botsvc.storage.db import postgres
 from botsvc.storage.db.after_commit import Announcement, PostCommit, Topic, begin_post_commit
 from botsvc.storage.db.read_queue import ReadQueue
 from botsvc.storage.db.sqlite import LoopConnection
+from botsvc.storage.db.work_owner import WorkOwner, current_owner, require_linked
 from botsvc.storage.db.write_scope import WriteScope, current_scope
 
 P = ParamSpec("P")
@@ -80,6 +82,8 @@ class Database:
         self._writes: deque[_Write] = deque()
         self._write_task: asyncio.Task[None] | None = None
         self._closed = False
+        # Says whether a user has been erased since their work began. The service that erases users sets it.
+        self.was_erased: Callable[[Connection, WorkOwner], bool] = lambda _connection, _owner: False
         self._readers = ThreadPoolExecutor(_READER_THREADS, thread_name_prefix="db-long-reader")
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="db-writer")
         # On SQLite only: one connection for reads, and one for writes.
@@ -98,6 +102,13 @@ class Database:
 
     async def read(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Run a short read-only job on a consistent snapshot, and return its result."""
+        try:
+            return await self._read(job, *args, **kwargs)
+        except Exception as error:
+            await self._raise_if_erased(error)
+            raise
+
+    async def _read(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         if self._closed:
             raise DatabaseUnavailable("the database is closed")
         if self._loop_connections is None:
@@ -123,6 +134,7 @@ class Database:
         try:
             return await self._loop.run_in_executor(self._readers, run)
         except Exception as error:
+            await self._raise_if_erased(self._translate_error(error))
             raise self._translate_error(error) from None
 
     async def write(self, job: Callable[Concatenate[Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
@@ -130,11 +142,27 @@ class Database:
         if self._closed:
             raise DatabaseUnavailable("the database is closed")
         done: asyncio.Future[T] = self._loop.create_future()
-        self._writes.append(_Write(lambda connection: job(connection, *args, **kwargs), current_scope(), done))
+        owner = current_owner()
+
+        def run(connection: Connection) -> T:
+            require_linked(connection, owner)
+            return job(connection, *args, **kwargs)
+
+        self._writes.append(_Write(run, current_scope(), done))
         if self._write_task is None or self._write_task.done():
             # Use an empty context, so that the workers that it wakes do not inherit this caller's write scope.
             self._write_task = asyncio.create_task(self._write_all(), context=Context())
-        return await done
+        try:
+            return await done
+        except Exception as error:
+            await self._raise_if_erased(error)
+            raise
+
+    async def _raise_if_erased(self, error: Exception) -> None:
+        """Raise AccountRemoved if a job failed unexpectedly, as on a foreign key, and its user has been erased."""
+        owner, is_expected = current_owner(), isinstance(error, Refusal | DatabaseUnavailable | AccountRemoved)
+        if owner and not is_expected and await self._read(self.was_erased, owner):
+            raise AccountRemoved from None
 
     async def close(self) -> None:
         """Refuse new jobs, finish the queued ones, and stop the threads."""

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from botsvc.storage.db.work_owner import working_for
+
 
 @dataclass(frozen=True)
 class WriteScope:
@@ -28,6 +30,7 @@ def writing_for(user_id: int | None, epoch: int | None = None) -> Iterator[None]
     """Set the scope of the writes inside the block. Tasks that are started inside it inherit the scope."""
     token = _current.set(WriteScope(user_id, epoch))
     try:
-        yield
+        with working_for(user_id):
+            yield
     finally:
         _current.reset(token)

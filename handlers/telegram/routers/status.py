@@ -10,6 +10,7 @@ from handlers.telegram.command_line import CommandLine
 from handlers.telegram.routing import routes
 from handlers.telegram.screen import Screen
 from handlers.telegram.views import status as views
+from handlers.telegram.views.maintenance import with_waiting_hooks
 
 
 def router() -> Router:
@@ -17,7 +18,8 @@ def router() -> Router:
 
 
 async def status(user: User, line: CommandLine, overview: Overview, hook_service: HookService) -> Screen:
-    return views.status(user, await overview.status(user), len(await hook_service.of_user(user)), line)
+    hooks = await hook_service.of_user(user)
+    return with_waiting_hooks(views.status(user, await overview.status(user), len(hooks), line), hooks)
 
 
 async def pause(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:
@@ -26,12 +28,12 @@ async def pause(user: User, line: CommandLine, order_entry: OrderEntry) -> Scree
     return views.PAUSED_MORE_THAN_ASKED if _names_a_subset(line) else views.PAUSED
 
 
-async def resume(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:
+async def resume(user: User, line: CommandLine, order_entry: OrderEntry, hook_service: HookService) -> Screen:
     """Resume all of the user's entries. If the arguments ask for less than all, change nothing."""
     if _names_a_subset(line):
         return views.NOT_RESUMED
     await order_entry.set_paused(user, False)
-    return views.RESUMED
+    return with_waiting_hooks(views.RESUMED, await hook_service.of_user(user))
 
 
 def _names_a_subset(line: CommandLine) -> bool:
