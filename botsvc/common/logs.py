@@ -1,5 +1,6 @@
 """Configures logging to standard error, with secrets redacted from every line."""
 
+import atexit
 import logging
 import sys
 from contextlib import suppress
@@ -7,6 +8,7 @@ from typing import TextIO
 
 import structlog
 
+from botsvc.common.log_output import LogOutput
 from botsvc.common.redaction import redact
 
 # Below WARNING these print URLs, frames, updates or statement parameters, all of which can hold secrets.
@@ -23,6 +25,7 @@ _VERBOSE_LIBRARIES = (
     "socketio",
     "sqlalchemy",
 )
+_EXIT_WAIT_SECONDS = 1
 
 
 class _RedactingFormatter(structlog.stdlib.ProcessorFormatter):
@@ -33,7 +36,7 @@ class _RedactingFormatter(structlog.stdlib.ProcessorFormatter):
 class _StreamLogger:
     """Writes structlog's lines straight to the stream, which is faster than going through `logging`."""
 
-    def __init__(self, stream: TextIO) -> None:
+    def __init__(self, stream: TextIO | LogOutput) -> None:
         self._stream = stream
 
     def write(self, line: str) -> None:
@@ -41,6 +44,8 @@ class _StreamLogger:
         with suppress(OSError, ValueError):
             self._stream.write(f"{redact(line)}\n")
             self._stream.flush()
+        if isinstance(self._stream, LogOutput) and (dropped := self._stream.take_dropped()):
+            structlog.get_logger().warning("log lines were lost while the log could not be written", lines=dropped)
 
     debug = info = warning = error = critical = exception = write
 
@@ -59,13 +64,14 @@ def configure_logging(level: str, stream: TextIO | None = None, *, as_json: bool
         if as_json
         else [console]
     )
-    logger = _StreamLogger(stream or sys.stderr)
+    output = stream or _standard_error()
+    logger = _StreamLogger(output)
     structlog.configure(
         processors=[*annotators, *rendering],
         logger_factory=lambda *_: logger,
         wrapper_class=structlog.make_filtering_bound_logger(level),
     )
-    handler = logging.StreamHandler(stream or sys.stderr)
+    handler = logging.StreamHandler(output)
     handler.setFormatter(
         _RedactingFormatter(
             foreign_pre_chain=annotators, processors=[_RedactingFormatter.remove_processors_meta, *rendering]
@@ -78,3 +84,12 @@ def configure_logging(level: str, stream: TextIO | None = None, *, as_json: bool
     # nothing, since the code that reads a stream logs each disconnection.
     for name in ("engineio.client", "socketio.client"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def _standard_error() -> TextIO | LogOutput:
+    """Return standard error as a stream that never blocks, unless a program has replaced it with its own."""
+    if sys.__stderr__ is None or sys.stderr is not sys.__stderr__:
+        return sys.stderr
+    output = LogOutput(sys.__stderr__.fileno())
+    atexit.register(output.drain, _EXIT_WAIT_SECONDS)
+    return output
