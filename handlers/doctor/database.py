@@ -8,6 +8,7 @@ from botsvc.config import Settings
 from botsvc.domain.amounts import duration
 from botsvc.errors import StartupError
 from botsvc.storage.admin.bootstrap import database_path, postgres_url
+from botsvc.storage.db.sqlite import require_supported_version
 from handlers.doctor.database_contents import DatabaseCheck
 from handlers.doctor.findings import failure, startup_failure
 from handlers.doctor.postgres import check_postgres
@@ -44,6 +45,7 @@ def _inspect_database(settings: Settings, seconds: float) -> DatabaseCheck:
     if postgres_url(settings):
         return check_postgres(settings)
     try:
+        require_supported_version()
         return check_sqlite(database_path(settings), settings.data_dir, seconds)
     except StartupError as error:
         return DatabaseCheck({"Database": startup_failure(error, SETTINGS_FIX)})

@@ -11,12 +11,13 @@ from pathlib import Path
 from sqlalchemy import Connection, NullPool, create_engine
 from sqlalchemy.exc import DBAPIError
 
+from botsvc.storage.db.reserve import LOW_DISK_BYTES, DiskReserve
 from botsvc.storage.db.sqlite import BUSY_SECONDS
 from handlers.doctor.database_contents import RESTORE_FIX, DatabaseCheck, DatabaseContents, read_contents
 from handlers.doctor.findings import Finding, Findings, failure, ok, problem, quoted, warning
 
 _MEGABYTE = 1_000_000
-_FULL_BELOW, _LOW_BELOW = 50 * _MEGABYTE, 500 * _MEGABYTE
+_FULL_BELOW = 50 * _MEGABYTE
 _STEPS_PER_DEADLINE_CHECK = 1000
 _ACCESS_FIX = "Check BOTSVC_DATA_DIR, and run this as the user that runs the service."
 
@@ -27,7 +28,7 @@ def check_sqlite(path: Path, data_dir: Path, seconds: float) -> DatabaseCheck:
         if reason := _access_problem(path, data_dir.absolute()):
             return DatabaseCheck({"Database": failure(reason, _ACCESS_FIX)})
         check = _check_file(path, seconds) if path.exists() else _not_made_yet(path)
-        return DatabaseCheck(check.findings | {"Disk": _check_free_space(_nearest_existing(path))}, check.contents)
+        return DatabaseCheck(check.findings | {"Disk": _check_free_space(path)}, check.contents)
     except OSError as error:
         return DatabaseCheck({"Database": failure(f"{error.filename} cannot be used: {error.strerror}.", _ACCESS_FIX)})
 
@@ -93,11 +94,13 @@ def _check_integrity(connection: Connection, path: Path, seconds: float) -> Find
 
 
 def _check_free_space(path: Path) -> Finding:
-    free = shutil.disk_usage(path).free
-    if free >= _LOW_BELOW:
+    free = shutil.disk_usage(_nearest_existing(path)).free
+    if free >= LOW_DISK_BYTES:
         return ok(f"{free / (1000 * _MEGABYTE):,.1f} GB free.")
-    fix = "Make room: on a full disk no alert is taken and no order is sent."
-    return problem(f"Only {free // _MEGABYTE} MB free.", fix, is_failure=free < _FULL_BELOW)
+    fix = "Make room: on a full disk entries are refused, and once the reserve is used up no stop can fire."
+    reserve = DiskReserve(path)
+    in_use = f" The reserve is in use, with {reserve.size() // _MEGABYTE} MB left." if reserve.is_in_use else ""
+    return problem(f"Only {free // _MEGABYTE} MB free.{in_use}", fix, is_failure=free < _FULL_BELOW)
 
 
 def _nearest_existing(path: Path) -> Path:

@@ -10,7 +10,10 @@ from botsvc.domain.errors import Refusal
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.orders import Order, OrderStatus
 from botsvc.domain.trades import owner_of
+from botsvc.storage.db.reserve import is_on_reserve
 from botsvc.storage.repositories import accounts, orders, trades, users
+
+_DISK_FULL = "The server's disk is full, so entries are refused until an admin makes room. Exits still work."
 
 
 class UnknownOrderPending(Refusal):
@@ -18,7 +21,10 @@ class UnknownOrderPending(Refusal):
 
 
 def check_account(connection: Connection, account_id: int, is_entry: bool) -> None:
-    """Raise a Refusal if the account is out of service, its key is refused, or this is an entry during a pause."""
+    """Raise a Refusal if the account is out of service or its key is refused.
+
+    An entry is also refused during a pause, and while the disk is full.
+    """
     account = next(iter(accounts.in_service(connection, account_id)), None)
     if account is None:
         raise Refusal("The account was disconnected, or your access was revoked.")
@@ -26,6 +32,13 @@ def check_account(connection: Connection, account_id: int, is_entry: bool) -> No
     user = users.get(connection, account.user_id)
     if is_entry and user is not None and user.paused:
         raise Refusal("Entries are paused. /resume allows them again.")
+    if is_entry and (reason := disk_full_reason(connection)):
+        raise Refusal(reason)
+
+
+def disk_full_reason(connection: Connection) -> str | None:
+    """Return why entries are refused while the disk's last space is kept for exits, or None if it has room."""
+    return _DISK_FULL if is_on_reserve(connection) else None
 
 
 def check_key(account: Account) -> None:

@@ -16,7 +16,8 @@ from sqlalchemy.exc import DBAPIError
 from botsvc.config import Settings
 from botsvc.errors import StartupError
 from botsvc.storage.db.postgres import Lock, lock_all_writes, postgres_engine
-from botsvc.storage.db.sqlite import sqlite_engine
+from botsvc.storage.db.reserve import DiskReserve
+from botsvc.storage.db.sqlite import require_supported_version, sqlite_engine
 from botsvc.storage.repositories import db_metadata
 
 _POSTGRES = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
@@ -85,7 +86,11 @@ def migrated_engine(settings: Settings, *, alone: bool = False, allow_moved: boo
     with ExitStack() as stack:
         is_shared = postgres_url(settings) is not None
         if not is_shared:
+            # Moving to PostgreSQL is one remedy for an old SQLite, and works with it.
+            if not allow_moved:
+                require_supported_version()
             _lock_file(stack, settings)
+            DiskReserve(database_path(settings)).release_if_full()
         engine = stack.enter_context(plain_engine(settings))
         if is_shared and alone:
             _lock_server(stack, engine)

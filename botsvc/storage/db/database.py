@@ -18,6 +18,7 @@ from contextlib import contextmanager
 from contextvars import Context
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from sqlalchemy import Connection, Engine, exc
@@ -26,6 +27,7 @@ from botsvc.errors import DatabaseUnavailable
 from botsvc.storage.db import postgres
 from botsvc.storage.db.after_commit import Announcement, PostCommit, Topic, begin_post_commit
 from botsvc.storage.db.read_queue import ReadQueue
+from botsvc.storage.db.reserve import DiskReserve
 from botsvc.storage.db.sqlite import LoopConnection
 from botsvc.storage.db.write_scope import WriteScope, current_scope
 
@@ -53,7 +55,7 @@ class _Group:
         self.post_commit = PostCommit()
 
     def run(self, connection: Connection, ended_epochs: Container[int] = ()) -> None:
-        self.post_commit = begin_post_commit(connection)
+        self.results, self.post_commit = [], begin_post_commit(connection)
         for write in self.writes:
             self.running = write
             if write.scope.epoch in ended_epochs:
@@ -85,6 +87,10 @@ class Database:
         # On SQLite only: one connection for reads, and one for writes.
         self._loop_connections = None if self.is_shared else (LoopConnection(engine), LoopConnection(engine))
         self._short_reads = ReadQueue(partial(self._transaction, self._read_engine), self._translate_error)
+        self.reserve = None if self.is_shared else DiskReserve(Path(engine.url.database or ""))
+        if self.reserve and self._loop_connections:
+            for loop_connection in self._loop_connections:
+                self.reserve.attach(loop_connection.connection)
 
     def listen(self, topic: Topic, listener: Callable[[Any], None]) -> None:
         """Call the listener with the key of each announcement on the topic."""
@@ -164,17 +170,25 @@ class Database:
 
     async def _commit(self, group: _Group) -> None:
         in_thread = partial(self._loop.run_in_executor, self._writer)
-        if self._loop_connections is None:
+        if self._loop_connections is None or self.reserve is None:
             await in_thread(self._commit_shared, group)
             return
         writer = self._loop_connections[1]
-        try:
-            if not writer.try_begin_write():
-                await in_thread(writer.begin_write_blocking)
-            group.run(writer.connection)
-            await in_thread(writer.commit)
-        finally:
-            writer.roll_back()
+        while True:
+            try:
+                writer.keep_wal_small(self.reserve.is_in_use)
+                if not writer.try_begin_write():
+                    await in_thread(writer.begin_write_blocking)
+                group.run(writer.connection)
+                await in_thread(writer.commit)
+                return
+            except (sqlite3.OperationalError, exc.OperationalError) as error:
+                if not await in_thread(self.reserve.release_for, getattr(error, "orig", error)):
+                    raise
+            finally:
+                writer.roll_back()
+            # The disk was full, and now has a little room.
+            await in_thread(writer.checkpoint)
 
     def _commit_shared(self, group: _Group) -> None:
         with self._transaction(self._engine) as connection:

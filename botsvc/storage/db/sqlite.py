@@ -1,13 +1,30 @@
 """The SQLite engine, for a single process."""
 
 import sqlite3
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
 from sqlalchemy import URL, Connection, Engine, create_engine, event
 
+from botsvc.errors import StartupError
+
 # Shorter than TradingView's three-second timeout, so that it gets a 503 and retries instead of hanging up.
 BUSY_SECONDS = 2
+# The first with RETURNING and DROP COLUMN.
+_OLDEST_VERSION = (3, 35)
+# The WAL is reused from its start after this many pages. The first is SQLite's default.
+_WAL_PAGES, _SMALL_WAL_PAGES = 1000, 32
+
+
+def require_supported_version() -> None:
+    """Raise StartupError if Python's SQLite library is too old for the service's statements."""
+    if sqlite3.sqlite_version_info < _OLDEST_VERSION:
+        found, needed = (".".join(map(str, each)) for each in (sqlite3.sqlite_version_info, _OLDEST_VERSION))
+        raise StartupError(
+            f"This Python uses SQLite {found}, and botsvc needs {needed} or later. Use the Docker image, or a Python "
+            "with a newer SQLite, such as one from uv or conda-forge, or set BOTSVC_DATABASE_URL to a PostgreSQL."
+        )
 
 
 def sqlite_engine(path: Path) -> Engine:
@@ -36,13 +53,26 @@ def sqlite_engine(path: Path) -> Engine:
 class LoopConnection:
     """A long-lived connection for use on the event loop, with manual transactions.
 
-    Only `begin_write_blocking` waits for a lock. Call it and `commit`, which waits for the disk, from a thread.
+    Only `begin_write_blocking` waits for a lock. Call it, and `commit` and `checkpoint`, which wait for the disk, from
+    a thread.
     """
 
     def __init__(self, engine: Engine) -> None:
         self.connection = engine.connect().execution_options(by_hand=True)
         self._driver = cast(sqlite3.Connection, self.connection.connection.dbapi_connection)
         self._driver.execute("PRAGMA busy_timeout=0")
+        self._wal_pages = _WAL_PAGES
+
+    def keep_wal_small(self, is_wanted: bool) -> None:
+        """Checkpoint often, so that commits reuse the WAL's space, or go back to the usual pace."""
+        if (pages := _SMALL_WAL_PAGES if is_wanted else _WAL_PAGES) != self._wal_pages:
+            self._driver.execute(f"PRAGMA wal_autocheckpoint={pages}")
+            self._wal_pages = pages
+
+    def checkpoint(self) -> None:
+        """Copy the WAL into the database if that is possible now, so that the next commit can reuse its space."""
+        with suppress(sqlite3.OperationalError):
+            self._driver.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def begin_read(self) -> None:
         self._driver.execute("BEGIN")
