@@ -7,6 +7,7 @@ from typing import Any
 
 import structlog
 
+from botsvc.common.progress import LoopProgress
 from botsvc.common.timings import Timings
 from botsvc.errors import DatabaseUnavailable
 
@@ -65,22 +66,30 @@ class Wakeup:
         self._event.clear()
 
 
-async def run_forever(step: Callable[[], Awaitable[float | None]], wakeup: Wakeup, timings: Timings) -> None:
+async def run_forever(
+    step: Callable[[], Awaitable[float | None]], wakeup: Wakeup, timings: Timings, progress: LoopProgress | None = None
+) -> None:
     """Run `step` repeatedly until cancelled, logging each error and retrying with backoff.
 
     `step` returns the seconds to wait before its next run, or None to wait for `wakeup`, which also ends a timed wait
-    early.
+    early. `progress` is kept up to date with what the loop is doing.
     """
-    failures = 0
-    while True:
-        try:
-            delay = await step()
-        except Exception as error:
-            failures += 1
-            log_failure("background step failed", error, step=getattr(step, "__qualname__", None))
-            await asyncio.sleep(
-                timings.soon(failures) if isinstance(error, DatabaseUnavailable) else timings.backoff(failures)
-            )
-        else:
-            failures = 0
-            await wakeup.wait(delay)
+    failures, progress = 0, progress or LoopProgress("A background loop")
+    try:
+        while True:
+            progress.begin_step()
+            try:
+                delay = await step()
+            except Exception as error:
+                failures += 1
+                progress.failed(error)
+                log_failure("background step failed", error, step=getattr(step, "__qualname__", None))
+                await asyncio.sleep(
+                    timings.soon(failures) if isinstance(error, DatabaseUnavailable) else timings.backoff(failures)
+                )
+            else:
+                failures = 0
+                progress.succeeded()
+                await wakeup.wait(delay)
+    finally:
+        progress.ended()

@@ -12,6 +12,7 @@ from functools import partial
 import structlog
 from sqlalchemy import Connection
 
+from botsvc.common.progress import LoopProgress, TrackedLoops
 from botsvc.common.tasks import Tasks, Wakeup, log_failure, run_forever
 from botsvc.domain.errors import Refusal
 from botsvc.domain.events import ExitDelayed
@@ -40,6 +41,7 @@ class _Worker:
 
     account_id: int
     ref: PositionRef
+    loop: LoopProgress
     wakeup: Wakeup = field(default_factory=Wakeup)
     progress: ExitProgress = field(default_factory=ExitProgress)
     # The goals and the quantities as last seen, and the time before which they are not attempted again.
@@ -61,12 +63,13 @@ class ExitController:
         self._wakeup = Wakeup()
         self._loader, self._tasks = Tasks(), Tasks()
         self._is_stopping = False
+        self.loops = TrackedLoops("The exit controller")
 
     def start(self) -> None:
         for topic in (Topic.EXITS, Topic.ACCOUNTS):
             self._db.listen(topic, self._wake)
-        self._loader.spawn(run_forever(self._start_workers, self._wakeup, self._context.timings))
-        self._loader.spawn(run_forever(self._sweep, Wakeup(), self._context.timings))
+        self._loader.spawn(run_forever(self._start_workers, self._wakeup, self._context.timings, self.loops.add()))
+        self._loader.spawn(run_forever(self._sweep, Wakeup(), self._context.timings, self.loops.add()))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
         await self._sweep()
@@ -117,7 +120,7 @@ class ExitController:
                     worker.wakeup.set()
             for key in {(account_id, trade.ref) for trade in exiting} - self._workers.keys():
                 with self._context.shards.acting_for(user_id):
-                    worker = _Worker(*key)
+                    worker = _Worker(*key, self.loops.add())
                     task = self._tasks.spawn(self._work(worker))
                 self._workers[key] = (worker, task)
                 # Not in `_work`, since a task that is cancelled before its first step runs no `finally`.
@@ -125,6 +128,7 @@ class ExitController:
 
     def _forget(self, worker: _Worker, _task: asyncio.Task[None]) -> None:
         del self._workers[worker.account_id, worker.ref]
+        self.loops.remove(worker.loop)
         # A goal may have been set while this worker was ending.
         self._wake(worker.account_id)
 
@@ -132,11 +136,14 @@ class ExitController:
         reminders = asyncio.create_task(self._keep_user_informed(worker))
         try:
             while self._may_work(worker.account_id):
+                worker.loop.begin_step()
                 try:
                     delay = await self._step(worker)
                 except Exception as error:
+                    worker.loop.failed(error)
                     log_failure("exit held up", error, account=worker.account_id)
                     delay = self._context.timings.eager_seconds
+                worker.loop.end_step()
                 if delay is None:
                     return
                 await worker.wakeup.wait(delay)
@@ -155,19 +162,26 @@ class ExitController:
         try:
             account_conn = await self._account_conns.get(worker.account_id, worker.ref.pair.kind)
             with structlog.contextvars.bound_contextvars(trace=_trace_of(exiting[0])):
-                if not await self._attempts.attempt(account_conn, worker.ref, progress):
-                    return timings.hint_seconds / 4
+                has_sent = await self._attempts.attempt(account_conn, worker.ref, progress)
+            worker.loop.succeeded()
+            if not has_sent:
+                return timings.hint_seconds / 4
         except Waiting as waiting:
+            worker.loop.succeeded()
             progress.cause = str(waiting)
             # A change to its order wakes the worker, so a long wait needs only an occasional look.
             return min(timings.refire_seconds, max(timings.eager_seconds, (time.monotonic() - progress.started_at) / 8))
         except (Refusal, ExchangeError) as error:
+            # The loop itself works, and the user is told what holds up the exit.
+            worker.loop.succeeded()
             progress.cause, progress.is_bounded = str(error), False
             progress.refusals += isinstance(error, Refusal | Rejected)
             log.info("exit failed", account=worker.account_id, reason=str(error))
         except DatabaseUnavailable:
             raise
-        except Exception:
+        except Exception as error:
+            # The stored exit would fail again after a restart, which would interrupt every other user.
+            worker.loop.failed(error, may_need_restart=False)
             log.exception("exit failed", account=worker.account_id)
             progress.cause = "The service hit an error of its own. Its log has the details."
         # An order that was sent counts as a failure too, until a fill shows otherwise.

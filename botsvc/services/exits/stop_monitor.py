@@ -5,14 +5,16 @@ A mark price only says when to look. What fires or moves a stop is the order boo
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from decimal import Context, Decimal
 from functools import partial
 
 from sqlalchemy import Connection
 
+from botsvc.common.progress import LoopProgress, TrackedLoops
 from botsvc.common.tasks import Tasks, Wakeup, run_forever
+from botsvc.domain.accounts import AccountLabel
 from botsvc.domain.amounts import HUNDRED, ZERO
 from botsvc.domain.exit_goals import ExitGoal, ExitReason
 from botsvc.domain.exit_prices import BookTop, Evidence
@@ -21,6 +23,7 @@ from botsvc.domain.job_base import OrderSource
 from botsvc.domain.markets import MarketKind, Pair, Quote, Side
 from botsvc.domain.orders import OrderOrigin
 from botsvc.domain.trades import Trade
+from botsvc.errors import DatabaseUnavailable
 from botsvc.exchanges.errors import ExchangeError
 from botsvc.exchanges.ports import Venue
 from botsvc.services.base.context import ServiceContext
@@ -40,18 +43,47 @@ _INFINITY = Decimal("Infinity")
 _Armed = tuple[EmulatedStop, Trade]
 
 
+@dataclass(frozen=True)
+class MissedStop:
+    """A stop that was reached, and could not fire because the database took no writes."""
+
+    user_id: int
+    account_id: int
+    account: AccountLabel
+    stop: EmulatedStop
+
+    def is_still_set(self, connection: Connection) -> bool:
+        """Return whether the stop has neither fired nor been removed since."""
+        return any(
+            stop.id == self.stop.id and _is_armed(stop, trades.get(connection, stop.trade_id))
+            for stop in emulated_stops.of_accounts(connection, [self.account_id])
+        )
+
+
 @dataclass(eq=False)
 class _Watch:
     """One account's stops in one market."""
 
     account_id: int
     user_id: int
+    account: AccountLabel
     pair: Pair
     venue: Venue
     armed: list[_Armed] = field(default_factory=list)
     wakeup: Wakeup = field(default_factory=Wakeup)
     # Since when each stop has had partial evidence, by its id and `time.monotonic()`.
     doubtful_since: dict[int, float] = field(default_factory=dict)
+    # Set once the lease is lost. It then only reports the stops that are reached.
+    has_lost_lease: bool = False
+
+
+@dataclass(frozen=True)
+class _Running:
+    """A watch and the loop that checks it."""
+
+    watch: _Watch
+    task: asyncio.Task[None]
+    progress: LoopProgress
 
 
 class StopMonitor:
@@ -60,23 +92,37 @@ class StopMonitor:
     def __init__(self, context: ServiceContext, feeds: MarkFeeds) -> None:
         self._context = context
         self._feeds = feeds
-        self._watches: dict[int, dict[Pair, tuple[_Watch, asyncio.Task[None]]]] = {}
+        self._watches: dict[int, dict[Pair, _Running]] = {}
+        self._without_lease: list[_Running] = []
         self._changed: set[int] = set()
         self._wakeup = Wakeup()
         self._tasks = Tasks()
+        self.loops = TrackedLoops("The stop monitor")
+        self.on_missed: Callable[[MissedStop], None] = lambda _: None
 
     def start(self) -> None:
         for topic in (Topic.GUARD, Topic.ACCOUNTS):
             self._context.db.listen(topic, self._request_reload)
-        self._tasks.spawn(run_forever(self._reload, self._wakeup, self._context.timings))
+        self._tasks.spawn(run_forever(self._reload, self._wakeup, self._context.timings, self.loops.add()))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
+        while self._without_lease:
+            self._end(self._without_lease.pop())
         for account_id in await self._context.db.read(emulated_stops.accounts_with_any):
             self._request_reload(account_id)
 
     async def release_shards(self, shard_set: ShardSet) -> None:
+        """Stop watching these accounts. If the lease is lost, watch on without firing until there is a new one.
+
+        The database may be away for every replica, and nothing else would then see that a stop was reached.
+        """
         for account_id in [each for each in self._watches if each in shard_set]:
-            self._replace_watches(account_id, [])
+            for running in self._watches.pop(account_id).values():
+                if self._context.shards.epoch is None:
+                    running.watch.has_lost_lease = True
+                    self._without_lease.append(running)
+                else:
+                    self._end(running)
 
     async def stop(self) -> None:
         await self._tasks.stop()
@@ -103,7 +149,8 @@ class StopMonitor:
             for stop in emulated_stops.of_accounts(connection, [account_id]):
                 pair, trade = stop.position.pair, trades.get(connection, stop.trade_id)
                 venue = self._context.venue(account, pair.kind)
-                watch = watches.setdefault(pair, _Watch(account_id, account.user_id, pair, venue))
+                label = self._context.label(account)
+                watch = watches.setdefault(pair, _Watch(account_id, account.user_id, label, pair, venue))
                 watch.armed += [(stop, trade)] if _is_armed(stop, trade) else []
         return list(watches.values())
 
@@ -111,21 +158,27 @@ class StopMonitor:
         before, after = self._watches.pop(account_id, {}), {}
         for fresh in loaded:
             if running := before.pop(fresh.pair, None):
-                watch = running[0]
+                watch = running.watch
                 if watch.armed != fresh.armed:
                     watch.armed = fresh.armed
                     watch.wakeup.set()
             else:
                 self._feeds.of(fresh.venue).follow(fresh.wakeup.set, set(), {fresh.pair})
                 with self._context.shards.acting_for(fresh.user_id):
-                    loop = run_forever(partial(self._check, fresh), fresh.wakeup, self._context.timings)
-                    running = (fresh, self._tasks.spawn(loop))
+                    progress = self.loops.add()
+                    loop = run_forever(partial(self._check, fresh), fresh.wakeup, self._context.timings, progress)
+                    running = _Running(fresh, self._tasks.spawn(loop), progress)
             after[fresh.pair] = running
-        for watch, task in before.values():
-            self._feeds.of(watch.venue).follow(watch.wakeup.set, {watch.pair}, set())
-            task.cancel()
+        for running in before.values():
+            self._end(running)
         if after:
             self._watches[account_id] = after
+
+    def _end(self, running: _Running) -> None:
+        watch = running.watch
+        self._feeds.of(watch.venue).follow(watch.wakeup.set, {watch.pair}, set())
+        self.loops.remove(running.progress)
+        running.task.cancel()
 
     async def _check(self, watch: _Watch) -> float:
         """Look at the book if the mark is near a stop, or missing. Return the seconds until the next look."""
@@ -141,11 +194,21 @@ class StopMonitor:
         # A quote that is older than the mark could not confirm it.
         quote = await optional_quote(watch.venue, pair, min(timings.hint_seconds, feed.age(pair)))
         fired, moved = await self._judge(watch, quote, feed.usable([pair]).get(pair))
-        if fired or moved:
-            await self._context.db.write(self._apply, watch, fired, moved)
+        if watch.has_lost_lease:
+            self._report_missed(watch, fired)
+        elif fired or moved:
+            try:
+                await self._context.db.write(self._apply, watch, fired, moved)
+            except DatabaseUnavailable:
+                self._report_missed(watch, fired)
+                raise
         # Marks can come many times a second, and each look is a request.
         await asyncio.sleep(timings.hint_seconds)
         return timings.mark_seconds / 2 if mark else timings.refire_seconds
+
+    def _report_missed(self, watch: _Watch, fired: Sequence[tuple[EmulatedStop, Decimal | None]]) -> None:
+        for stop, _ in fired:
+            self.on_missed(MissedStop(watch.user_id, watch.account_id, watch.account, stop))
 
     async def _is_trading(self, watch: _Watch) -> bool:
         """Return whether a market with no mark is open, reading its rules again while they show a halt."""

@@ -11,7 +11,8 @@ from functools import partial
 
 from sqlalchemy import Connection
 
-from botsvc.common.tasks import Tasks, Wakeup, run_forever
+from botsvc.common.progress import LoopProgress, TrackedLoops
+from botsvc.common.tasks import Tasks, Wakeup, log_failure, run_forever
 from botsvc.domain.accounts import User
 from botsvc.domain.markets import MarketKind, Pair
 from botsvc.domain.positions import AccountPositions
@@ -39,6 +40,7 @@ class _Subscription:
     monitor: PositionMonitor
     feed: MarkFeed
     wake: Callable[[], None]
+    progress: LoopProgress
     followed: set[Pair] = field(default_factory=set)
     bands: dict[Pair, Band] = field(default_factory=dict)
 
@@ -72,12 +74,13 @@ class Guard:
         self._rounds = 0
         self._wakeup = Wakeup()
         self._tasks = Tasks()
+        self.loops = TrackedLoops("The liquidation guard")
 
     def start(self) -> None:
         self._position_tracker.on_change = self._request_reload
         for topic in (Topic.GUARD, Topic.ACCOUNTS):
             self._context.db.listen(topic, self._request_reload)
-        self._tasks.spawn(run_forever(self._step, self._wakeup, self._context.timings))
+        self._tasks.spawn(run_forever(self._step, self._wakeup, self._context.timings, self.loops.add()))
 
     async def take_shards(self, shard_set: ShardSet) -> None:
         """Start monitors for the accounts that this replica owns.
@@ -137,9 +140,19 @@ class Guard:
         return max(0, self._next_round_at - time.monotonic()) if self._subscriptions else None
 
     def _check(self, key: _Key) -> Awaitable[None] | None:
-        """Run one monitor. If it has writes due, return an awaitable that stores them."""
+        """Run one monitor, whose failure holds up no other. Return an awaitable that stores its writes, if any."""
         if (subscription := self._subscriptions.get(key)) is None:
             return None
+        try:
+            write = self._run_monitor(key, subscription)
+        except Exception as error:
+            subscription.progress.failed(error)
+            log_failure("position check failed", error, account=key[0])
+            return None
+        subscription.progress.succeeded()
+        return write
+
+    def _run_monitor(self, key: _Key, subscription: _Subscription) -> Awaitable[None] | None:
         snapshot = self._position_tracker.latest(*key)
         read_at = snapshot.last_complete_read_at if snapshot else None
         if writes := subscription.monitor.check(read_at):
@@ -189,11 +202,12 @@ class Guard:
             if state is None or not (state.exposure.positions or state.warnings):
                 if subscription := self._subscriptions.pop(key, None):
                     subscription.follow(set())
+                    self.loops.remove(subscription.progress)
                 continue
             if key not in self._subscriptions:
                 feed = self._feeds.of(self._context.exchanges[state.account.exchange].venues[kind])
                 self._subscriptions[key] = _Subscription(
-                    PositionMonitor(self._context, kind, feed, state), feed, partial(self._wake, key)
+                    PositionMonitor(self._context, kind, feed, state), feed, partial(self._wake, key), self.loops.add()
                 )
             subscription = self._subscriptions[key]
             subscription.monitor.state = state
