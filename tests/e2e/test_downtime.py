@@ -82,6 +82,20 @@ async def test_start_after_a_gap_says_how_long_and_what_was_crossed_and_trades_n
     assert len(world.query("select id from orders")) == 1
 
 
+async def test_user_with_only_a_leveraged_position_is_warned_and_told_and_an_admin_is_told(world, user):
+    leveraged, idle = await world.invite(77), await world.invite(78)
+    await world.link("bitdax", user=idle)
+    (await world.link("cobidex", user=leveraged)).open_elsewhere()
+    await until(lambda: world.query("select 1 from positions"))
+    await stay_down(world, 3)
+    await leveraged.expect(STOPPING, "no liquidation warning")
+    await world.start()
+    for each in (leveraged, user):
+        await each.expect(f"{WAS_DOWN} for 3 hours", "took no alert")
+    await world.settle()
+    assert (count_told(user, STOPPING), count_told(idle, "The bot")) == (0, 0)
+
+
 async def test_dip_from_before_the_gap_is_not_a_crossing(world, user, monkeypatch):
     await with_stop(world, user)
     add_dip(monkeypatch, world.now().timestamp() - 400, 54000)

@@ -1,4 +1,4 @@
-"""Tells the users whose stops are watched by the bot that the service is stopping, and how long it was down."""
+"""Tells the users with something at risk that the service is stopping, and them and admins how long it was down."""
 
 import asyncio
 from collections import defaultdict
@@ -21,7 +21,7 @@ from botsvc.services.base.context import ServiceContext, underlying_venue
 from botsvc.services.market_data.crossings import find_crossings
 from botsvc.storage.db import postgres
 from botsvc.storage.db.after_commit import Topic
-from botsvc.storage.repositories import accounts, db_metadata, emulated_stops, outbox, users
+from botsvc.storage.repositories import accounts, at_risk, db_metadata, emulated_stops, outbox, users
 
 log = structlog.get_logger()
 
@@ -40,6 +40,7 @@ class _Gap:
     since: datetime
     until: datetime
     stops: list[tuple[Account, WatchedStop]]
+    users_at_risk: set[int]
 
 
 class DowntimeNotices:
@@ -73,7 +74,9 @@ class DowntimeNotices:
     def _record_start(self, connection: Connection) -> _Gap | None:
         outbox.withdraw(connection, _STOPPING_SUBJECT, now := self._context.clock())
         since = _last_alive(connection)
-        return _Gap(since, now, self._watched_stops(connection)) if since and now - since > _REAL_GAP else None
+        if since is None or now - since <= _REAL_GAP:
+            return None
+        return _Gap(since, now, self._watched_stops(connection), set(at_risk.users_by_account(connection).values()))
 
     async def _keep_alive(self) -> float:
         """Report the gap, if there is one, and store the time. Return the seconds until the next run.
@@ -109,9 +112,10 @@ class DowntimeNotices:
         if _last_alive(connection) != gap.since:
             return
         self._mark_alive(connection)
-        for user_id in by_user.keys() & {account.user_id for account in accounts.in_service(connection)}:
+        in_service = {account.user_id for account in accounts.in_service(connection)}
+        for user_id in (gap.users_at_risk & in_service) | at_risk.admins(connection):
             zone = users.preferences(connection, user_id).zone
-            event = ServiceWasDown(gap.since, gap.until, zone, tuple(by_user[user_id]))
+            event = ServiceWasDown(gap.since, gap.until, zone, tuple(by_user.get(user_id, ())))
             outbox.add(connection, user_id, event, self._context.clock())
 
     async def _announce_stop(self) -> None:
@@ -135,9 +139,9 @@ class DowntimeNotices:
             self._mark_alive(connection)
         if self._db.is_shared and _others_carry_on(connection, self._context.shards.epoch):
             return []
-        by_user = defaultdict(list)
+        by_user: dict[int, list[WatchedStop]] = {each: [] for each in at_risk.users_by_account(connection).values()}
         for account, stop in self._watched_stops(connection):
-            by_user[account.user_id].append(stop)
+            by_user.setdefault(account.user_id, []).append(stop)
         for user_id, stops in by_user.items():
             event = ServiceStopping(tuple(stops))
             outbox.add(connection, user_id, event, self._context.clock(), subject=_STOPPING_SUBJECT)

@@ -16,11 +16,18 @@ _MAX_LISTED = 15
 
 
 def stopping(event: ServiceStopping) -> Screen:
+    at_risk = (
+        [
+            "These stops are watched by the bot, and cannot fire until it is back:",
+            *_shortened([f"• {_describe(stop)}" for stop in event.stops]),
+        ]
+        if event.stops
+        else ["Your positions get no liquidation warning or rescue until it is back, and exits under way wait."]
+    )
     return Screen(
         [
             Text("⚠️ ", Bold("The bot is shutting down.")),
-            "These stops are watched by the bot, and cannot fire until it is back:",
-            *_shortened([f"• {_describe(stop)}" for stop in event.stops]),
+            *at_risk,
             "A restart is over in moments: /status answers once it is. Until then, watch them on the exchange.",
         ]
     )
@@ -38,6 +45,10 @@ def was_down(event: ServiceWasDown) -> Screen:
             Bold(f"The bot was down for {duration((event.until - event.since).total_seconds())}"),
             f", from {since:%d %b %H:%M} to {until:%d %b %H:%M} {phrases.zone(event.zone)}.",
         ),
+    ]
+    if not stops:
+        return Screen([*lines, "In that time it took no alert, and guarded no position. Check /status and /positions."])
+    lines += [
         "Stops that are watched by the bot could not fire in that time:",
         *_shortened([f"• {_describe(stop)}: {_outcome(stop, zone)}." for stop in stops]),
         "They are watched again. A stop fires if the price is past it now, but not for a move that has reversed.",
