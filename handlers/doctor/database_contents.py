@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import Connection, inspect, select
+from sqlalchemy import Connection, func, inspect, select
 
 from botsvc.domain.accounts import Admission
 from botsvc.domain.errors import listed
 from botsvc.storage.admin import bootstrap
 from botsvc.storage.repositories import db_metadata
-from botsvc.storage.tables import accounts, metadata, users
+from botsvc.storage.tables import accounts, held_stops, metadata, users
 from handlers.doctor.findings import Finding, Findings, failure, ok, warning
 
 RESTORE_FIX = "Stop the service, keep this database aside, and fill an empty one with botsvc restore."
@@ -37,6 +37,7 @@ class DatabaseContents:
     # Admins who used the claim link. The other admins are in the settings.
     claimed_admins: frozenset[int] = frozenset()
     unreachable_users: frozenset[int] = frozenset()
+    held_stops: int = 0
 
 
 @dataclass(frozen=True)
@@ -86,4 +87,11 @@ def _read_rows(connection: Connection) -> DatabaseContents:
         tuple(StoredAccount(*row) for row in connection.execute(linked)),
         frozenset(user.id for user in active_users if user.admission == Admission.CLAIM),
         frozenset(user.id for user in active_users if user.unreachable),
+        _count_held_stops(connection),
     )
+
+
+def _count_held_stops(connection: Connection) -> int:
+    if not inspect(connection).has_table(held_stops.name):
+        return 0
+    return connection.scalar(select(func.count()).select_from(held_stops)) or 0

@@ -4,6 +4,7 @@ from aiogram import Router
 
 from botsvc.domain.accounts import User
 from botsvc.services.commands.order_entry import OrderEntry
+from botsvc.services.maintenance.health import ServiceHealth
 from botsvc.services.portfolio.overview import Overview
 from botsvc.services.webhooks.settings import HookService
 from handlers.telegram.command_line import CommandLine
@@ -16,8 +17,11 @@ def router() -> Router:
     return routes({"status": status, "pause": pause, "resume": resume})
 
 
-async def status(user: User, line: CommandLine, overview: Overview, hook_service: HookService) -> Screen:
-    return views.status(user, await overview.status(user), len(await hook_service.of_user(user)), line)
+async def status(
+    user: User, line: CommandLine, overview: Overview, hook_service: HookService, health: ServiceHealth
+) -> Screen:
+    accounts, hooks = await overview.status(user), await hook_service.of_user(user)
+    return views.status(user, accounts, len(hooks), line, await health.status(user))
 
 
 async def pause(user: User, line: CommandLine, order_entry: OrderEntry) -> Screen:

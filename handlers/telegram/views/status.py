@@ -7,6 +7,7 @@ from aiogram.utils.formatting import Bold, Code, Text
 from botsvc.domain.accounts import Health, User
 from botsvc.domain.amounts import duration
 from botsvc.domain.preferences import NotificationCategory, NotificationMode
+from botsvc.services.maintenance.health import HealthStatus
 from botsvc.services.portfolio.overview import AccountStatus
 from handlers.telegram.buttons import command_buttons, paged
 from handlers.telegram.command_line import CommandLine
@@ -39,10 +40,12 @@ NOT_RESUMED = Screen(
 RESUMED = Screen(["▶️ Resumed. Entries are placed again; those refused while paused are not."])
 
 
-def status(user: User, accounts: Sequence[AccountStatus], hook_count: int, line: CommandLine) -> Screen:
-    """Show whether trading is paused, and each account's connection, positions and orders."""
+def status(
+    user: User, accounts: Sequence[AccountStatus], hook_count: int, line: CommandLine, health: HealthStatus
+) -> Screen:
+    """Show whether trading is on, what is wrong with the service, and each account's connection and open counts."""
     shown, page_buttons = paged(accounts, line, _PAGE_SIZE)
-    lines: list[Node] = [Bold("⏸ Entries are paused: /resume" if user.paused else "▶️ Trading is on.")]
+    lines: list[Node] = [*_trading_state(user, health), *_service_problems(health)]
     for each in shown:
         lines += [
             "",
@@ -58,6 +61,32 @@ def status(user: User, accounts: Sequence[AccountStatus], hook_count: int, line:
     lines += ["", f"{phrases.counted(hook_count, 'hook')}: /hook" if accounts else "No account is linked yet: /connect"]
     settings = {name.title(): f"/{name}" for name in ("limits", "leverage", "guard", "notify", "stops", "signals")}
     return Screen(lines, [*page_buttons, *command_buttons(settings if accounts else {})])
+
+
+def _trading_state(user: User, health: HealthStatus) -> list[Node]:
+    lines: list[Node] = [Bold("⏸ Entries are paused: /resume")] if user.paused else []
+    if health.is_disk_full:
+        lines.append(Bold("⛔ The server's disk is full, so entries are refused. Exits still work."))
+    return lines or [Bold("▶️ Trading is on.")]
+
+
+def _service_problems(health: HealthStatus) -> list[Node]:
+    lines: list[Node] = []
+    if health.stall:
+        lines.append(f"🚨 {health.stall} Some stops may not fire until an admin has checked the log.")
+    if health.low_disk_bytes is not None:
+        lines.append(f"⚠️ The server's disk has only {health.low_disk_bytes // 1_000_000} MB free. Make room.")
+    if health.heartbeat_failure:
+        lines.append(f"⚠️ The heartbeat is not being sent. {health.heartbeat_failure}")
+    if health.needs_heartbeat:
+        lines.append(
+            Text(
+                "💡 The bot is watching stops, and nobody is told if it dies. Set ",
+                Code("BOTSVC_HEARTBEAT_URL"),
+                " to a check's URL from healthchecks.io or Uptime Kuma.",
+            )
+        )
+    return lines
 
 
 def connection_status(info: AccountStatus) -> str:
