@@ -24,7 +24,12 @@ print("done", flush=True)
 def run(stderr, **options):
     root = Path(__file__).parents[2]
     return subprocess.run(
-        [sys.executable, "-B", "-c", PROGRAM], cwd=root, stdout=subprocess.PIPE, stderr=stderr, timeout=60, **options
+        [sys.executable, "-B", "-E", "-c", PROGRAM],
+        cwd=root,
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        timeout=60,
+        **options,
     )
 
 
@@ -49,7 +54,7 @@ def test_lines_are_kept_whole_and_in_order_until_the_backlog_is_full_and_the_res
     reader, writer = os.pipe()
     os.set_blocking(reader, False)
     output, lines, read = LogOutput(writer), [f"{number:0999}\n" for number in range(2000)], b""
-    with open(reader, "rb", buffering=0) as pipe, open(writer, "wb"):
+    with os.fdopen(reader, "rb", buffering=0) as pipe, os.fdopen(writer, "wb"):
         for line in lines:
             output.write(line)
             output.flush()
