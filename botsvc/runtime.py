@@ -2,7 +2,7 @@
 
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from botsvc.common.clock import Clock
 from botsvc.common.redaction import register_secrets
@@ -38,6 +38,7 @@ from botsvc.services.jobs.recovery import recover
 from botsvc.services.maintenance.address_change import note_public_address
 from botsvc.services.maintenance.daily_backups import DailyBackups
 from botsvc.services.maintenance.downtime import DowntimeNotices
+from botsvc.services.maintenance.health import ServiceHealth
 from botsvc.services.maintenance.readiness import Readiness
 from botsvc.services.maintenance.retention import Retention
 from botsvc.services.market_data.last_prices import LastPriceCache
@@ -113,6 +114,12 @@ class Runtime:
     order_tracker: OrderTracker
     queues: AccountQueues
     exit_workers: tuple[ExitController | StopMonitor, ...] = ()
+    # Not an argument, so that the released constructor still works.
+    health: ServiceHealth = field(init=False)
+
+    def __post_init__(self) -> None:
+        health = ServiceHealth(self.context, self.readiness, (self.guard, *self.exit_workers))
+        object.__setattr__(self, "health", health)
 
     @asynccontextmanager
     async def working(self) -> AsyncIterator[None]:
@@ -126,6 +133,7 @@ class Runtime:
         await downtime.note_start()
         await context.db.write(note_public_address, context)
         async with AsyncExitStack() as stack:
+            await stack.enter_async_context(self.health.running())
             for worker in (
                 self.sync_supervisor,
                 *self.exit_workers,

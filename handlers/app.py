@@ -104,6 +104,9 @@ async def running(
         update_receiver = await _load_chat(notifications, runtime, addresses)
         await updates.enter_async_context(update_receiver.running(claim_token))
         await server.complete(build_app(runtime, update_receiver, addresses))
+        # Only now, so that a service that fails at every start, as with a revoked token, does not look alive.
+        await stack.enter_async_context(runtime.health.heartbeat.running())
+        await stack.enter_async_context(runtime.health.systemd.notifying())
         log.info("the chat is loaded")
         stack.callback(log.info, "stopping: finishing what is in flight")
         yield Service(runtime, port)

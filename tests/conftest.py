@@ -13,6 +13,8 @@ from tests.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
+# When systemd runs the tests, the services that they start must not notify it.
+os.environ.pop("NOTIFY_SOCKET", None)
 
 
 def pytest_addoption(parser):

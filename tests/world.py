@@ -30,7 +30,7 @@ OUTSIDE_ADDRESSES = {name.upper() for name, field in Settings.model_fields.items
 # Matches the messages that the bot sends on its own, as opposed to replies to a command.
 NOTICE = re.compile(
     r"^#\d+ · |\A(💸|📥|📤|🔔 [A-Z]|📊|⛔|👋|A duplicate|ℹ️|❔|📣|🛡|🛟|💥|🚨|🙈|⚠️ \d|⚠️ I was|✅ Panic|✅ The guard)"
-    r"|\A🔑 The key of|\A(🕒|⚠️ The bot |⚠️ Too small)",
+    r"|\A🔑 The key of|\A(🕒|⚠️ The bot |⚠️ Too small|✅ The bot's|(⚠️|✅) The server's)",
     re.MULTILINE,
 )
 
@@ -194,6 +194,9 @@ class World:
     async def __aexit__(self, *_):
         await self.stop()
         await self._stack.aclose()
+        # pytest keeps its temporary folders, and each reserve takes 32 MiB.
+        for reserve in self.folder.glob("*-disk-reserve"):
+            reserve.unlink()
 
     @property
     def environment(self):

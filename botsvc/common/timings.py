@@ -71,6 +71,13 @@ class Timings:
     exit_grace_seconds: float = 10
     # A stop that the trades have passed, but not the whole book, fires once that has lasted this long.
     hollow_seconds: float = 15
+    # The interval between checks of the database and its disk.
+    health_seconds: float = 5
+    # Users are told once writes have failed for this long, and again once they have worked for this long.
+    outage_seconds: float = 10
+    heartbeat_seconds: float = 60
+    # A step of the guard, the stop monitor or an exit that takes this long is stuck.
+    stuck_seconds: float = 180
     replicas: Replicas = field(default_factory=Replicas, init=False, compare=False)
 
     def backoff(self, failures: int) -> float:

@@ -21,6 +21,7 @@ from handlers.doctor.database import check_database
 from handlers.doctor.database_contents import DatabaseContents
 from handlers.doctor.exchanges import check_exchange
 from handlers.doctor.findings import Finding, Findings, failure, quoted, redacted, startup_failure, warning
+from handlers.doctor.heartbeat import check_heartbeat
 from handlers.doctor.http_probe import HttpProbe
 from handlers.doctor.keys import check_keys
 from handlers.doctor.outbound_ip import check_outbound_ip
@@ -72,6 +73,7 @@ class _Checks:
             "Master key": self._keys(),
             "Backups": asyncio.to_thread(check_backups, settings, clock()),
             "Admin": self._admins(),
+            "Heartbeat": self._heartbeat(),
             "Clock": check_clock(settings, clock, probe),
             "Telegram": check_telegram(settings, clock, probe, self._is_running),
             **{
@@ -91,6 +93,9 @@ class _Checks:
 
     async def _admins(self) -> Finding:
         return check_admins(self._settings, await self._contents())
+
+    async def _heartbeat(self) -> Finding:
+        return check_heartbeat(self._settings, await self._contents())
 
     async def _service(self) -> Findings:
         return await check_service(self._settings, self._probe, await self._local_service)

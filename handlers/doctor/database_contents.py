@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection, func, inspect, select
 
@@ -52,7 +51,7 @@ class DatabaseCheck:
 def read_contents(connection: Connection) -> tuple[Finding, DatabaseContents | None]:
     """Return a finding about the schema, and the contents unless that finding is a failure."""
     revisions = [script.revision for script in ScriptDirectory(bootstrap.migrations_folder()).walk_revisions()]
-    version = MigrationContext.configure(connection).get_current_revision()
+    version = bootstrap.schema_version(connection)
     tables = set(inspect(connection).get_table_names())
     if version is None:
         if clashing := sorted(tables & metadata.tables.keys()):

@@ -11,6 +11,7 @@ from dataclasses import replace
 import pytest
 from aiohttp import web
 
+from botsvc.errors import StartupError
 from botsvc.sandbox.exchanges import Fault
 from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.services.exits.attempts import ExitAttempts
@@ -114,6 +115,12 @@ async def test_first_heartbeat_comes_at_the_start_with_the_url_as_given_and_no_p
         await idle_world.start(HEARTBEAT_URL=monitor.url, PROXY_URL=proxy)
         await until(lambda: monitor.requests)
     assert monitor.requests == [("GET", PATH)]
+
+
+async def test_start_that_fails_on_its_token_does_not_look_alive(idle_world, monitor, systemd, attempts):
+    with pytest.raises(StartupError, match="Telegram refuses"):
+        await idle_world.start(HEARTBEAT_URL=monitor.url, TELEGRAM_TOKEN="1:revoked")
+    assert (len(attempts), monitor.requests, list(systemd)) == (0, [], [])
 
 
 async def test_idle_loops_are_not_stuck(world, monitor, systemd):

@@ -124,6 +124,7 @@ async def test_demo_once_returns_after_a_tour_that_happened():
     assert "one sale, of 0.01 BTC. The account's other 0.50166 BTC is untouched" in lines[-1]
 
 
-def test_what_takes_alerts_and_watches_stops_does_not_import_aiogram():
-    script = "import sys, handlers.app; print(sorted({'aiogram', 'matplotlib', 'botsvc.runtime'} & sys.modules.keys()))"
+def test_what_takes_alerts_and_watches_stops_imports_no_slow_library():
+    names = {"aiogram", "alembic", "matplotlib", "botsvc.runtime"}
+    script = f"import sys, handlers.app; print(sorted({names} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "['botsvc.runtime']\n"

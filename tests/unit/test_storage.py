@@ -3,11 +3,13 @@ import asyncio
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
+from alembic.script import ScriptDirectory
 from sqlalchemy import BigInteger, bindparam, func, insert, select, text
 
 from botsvc.config import Settings
 from botsvc.domain.errors import Refusal
 from botsvc.errors import DatabaseUnavailable, StartupError
+from botsvc.storage.admin import bootstrap
 from botsvc.storage.admin.bootstrap import migrated_engine
 from botsvc.storage.db.after_commit import Topic, announce
 from botsvc.storage.db.database import Database
@@ -166,3 +168,7 @@ async def test_connections_that_were_cut_while_idle_fail_nothing(settings, datab
             await until(lambda: not database.query(SERVICES_CONNECTIONS))
             assert [await run(known.get, "name") for _ in range(4)] == [None] * 4
         await ours.close()
+
+
+def test_latest_version_by_file_name_is_alembics_head():
+    assert [bootstrap.latest_schema_version()] == ScriptDirectory(bootstrap.migrations_folder()).get_heads()

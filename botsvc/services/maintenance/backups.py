@@ -11,7 +11,6 @@ from functools import partial
 from pathlib import Path
 
 from alembic import command
-from alembic.runtime.migration import MigrationContext
 from sqlalchemy import Connection, Engine
 from sqlalchemy.exc import DBAPIError
 
@@ -29,6 +28,7 @@ from botsvc.storage.admin.bootstrap import (
     migrated_engine,
     plain_engine,
     postgres_url,
+    schema_version,
 )
 from botsvc.storage.admin.copy import copy_all
 from botsvc.storage.admin.files import flush_to_disk
@@ -64,7 +64,7 @@ def back_up(
         with _naming_errors(file):
             migrate(copy, str(file))
             with snapshot_engine(engine).connect() as source, copy.begin() as target:
-                if _schema_version(source) != _schema_version(target):
+                if schema_version(source) != schema_version(target):
                     raise StartupError(
                         f"{database_name(settings)} is of another version of botsvc. Back it up with that one."
                     )
@@ -196,7 +196,7 @@ def _prepared_backup(settings: Settings, file: Path) -> Iterator[tuple[Path, Eng
 def _backed_up_at(copy: Engine) -> datetime | None:
     try:
         with copy.connect() as source:
-            stored = _schema_version(source) and db_metadata.get(source, db_metadata.BACKED_UP_AT)
+            stored = schema_version(source) and db_metadata.get(source, db_metadata.BACKED_UP_AT)
     except DBAPIError:
         return None
     return datetime.fromisoformat(stored) if stored else None
@@ -211,10 +211,6 @@ def _require_master_key(settings: Settings, backup: Connection) -> None:
     """Raise StartupError unless the master key is the backup's. A database that has never been served has none."""
     if key_id := db_metadata.get(backup, db_metadata.MASTER_KEY_ID):
         find_vault(settings, key_id, postgres_url(settings) is not None)
-
-
-def _schema_version(connection: Connection) -> str | None:
-    return MigrationContext.configure(connection).get_current_revision()
 
 
 @contextmanager

@@ -33,7 +33,7 @@ class SystemdNotifier:
     async def notifying(self, environment: Mapping[str, str] = os.environ) -> AsyncIterator[None]:
         """Report the service as ready inside the block, and as stopping after it. Without systemd, do nothing.
 
-        Enter it once alerts are taken. The watchdog's pings go on after the block, until `close`.
+        Enter it once the service has started. The watchdog's pings go on after the block, until `close`.
         """
         if not (address := environment.get("NOTIFY_SOCKET")):
             yield

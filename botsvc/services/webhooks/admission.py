@@ -19,6 +19,7 @@ from botsvc.domain.signals import Signal
 from botsvc.domain.trades import hook_tag
 from botsvc.parsing.alerts.alert import Alert, fingerprint
 from botsvc.services.base.context import ServiceContext
+from botsvc.services.risk.trading_state import disk_full_reason
 from botsvc.services.webhooks import deduplication
 from botsvc.services.webhooks.alert_sequence import apply_fire_order, route_exits
 from botsvc.storage.repositories import jobs, orders, outbox, positions, signals, trades
@@ -168,7 +169,7 @@ def _check_entries(connection: Connection, incoming: IncomingAlert, alert: Alert
     """
     hook = incoming.hook
     no_entry = alert.objection(incoming.at) or (
-        "The hook is paused. /hook resumes it." if hook.rules.paused else over_limit
+        "The hook is paused. /hook resumes it." if hook.rules.paused else over_limit or disk_full_reason(connection)
     )
     alert.require_exit(no_entry, partial(_has_something_to_exit, connection, hook))
     return no_entry

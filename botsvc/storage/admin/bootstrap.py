@@ -6,11 +6,9 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from alembic import command
-from alembic.config import Config
-from alembic.util import CommandError
-from sqlalchemy import Connection, Engine, text
+from sqlalchemy import Connection, Engine, inspect, text
 from sqlalchemy.exc import DBAPIError
 
 from botsvc.config import Settings
@@ -19,6 +17,9 @@ from botsvc.storage.db.postgres import Lock, lock_all_writes, postgres_engine
 from botsvc.storage.db.reserve import DiskReserve
 from botsvc.storage.db.sqlite import require_supported_version, sqlite_engine
 from botsvc.storage.repositories import db_metadata
+
+if TYPE_CHECKING:
+    from alembic.config import Config
 
 _POSTGRES = re.compile(r"postgres(?:ql)?(?:\+\w+)?://", re.IGNORECASE)
 # libpq misreads a password with an unencoded @ or /, and its errors then quote pieces of it as a host or a port.
@@ -31,10 +32,24 @@ def migrations_folder() -> Path:
     return storage / "migrations" if (storage / "migrations").is_dir() else storage.parents[1] / "migrations"
 
 
-def alembic_config(connection: Connection) -> Config:
+def alembic_config(connection: Connection) -> "Config":
+    from alembic.config import Config
+
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
     return config
+
+
+def latest_schema_version() -> str:
+    """Return the newest migration's revision, which is the number that its file's name starts with."""
+    return max(path.name.partition("_")[0] for path in migrations_folder().glob("versions/[0-9]*.py"))
+
+
+def schema_version(connection: Connection) -> str | None:
+    """Return the revision of the last migration that was applied, or None for an empty database."""
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.scalars(text("select version_num from alembic_version")).first()
 
 
 def postgres_url(settings: Settings) -> str | None:
@@ -118,6 +133,12 @@ def migrate(engine: Engine, name: str) -> None:
     """Apply all pending migrations in one transaction. `name` is the database's name in error messages."""
     with engine.begin() as connection:
         lock_all_writes(connection)
+        # Importing Alembic would add a sixth to a restart, during which no stop is watched.
+        if schema_version(connection) == latest_schema_version():
+            return
+        from alembic import command
+        from alembic.util import CommandError
+
         try:
             command.upgrade(alembic_config(connection), "head")
         except CommandError:
