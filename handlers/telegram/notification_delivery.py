@@ -11,6 +11,7 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from enum import IntEnum, auto
+from functools import partial
 from itertools import takewhile
 
 import structlog
@@ -20,6 +21,7 @@ from botsvc.common.tasks import Tasks, Wakeup, log_failure, run_forever
 from botsvc.common.throttle import Priority
 from botsvc.common.timings import Timings
 from botsvc.domain.events import Urgency
+from botsvc.errors import DatabaseUnavailable
 from botsvc.services.base.shards import ShardManager, ShardSet
 from botsvc.services.notifications.outbox import Notification, Outbox
 from handlers.telegram.plain_text import is_chat_unreachable, is_content_refused
@@ -66,14 +68,22 @@ class NotificationDelivery:
         self._sweeps_waited: dict[int, int] = {}
         # By id, the undelivered notifications that were in a message which Telegram refused.
         self._forms: dict[int, _Form] = {}
+        # By user, the notifications that were refused in every form, with no other message delivered since.
+        self._set_aside: dict[int, set[int]] = {}
+        # Those after which another message was delivered. They are tried once more, and skipped if refused.
+        self._on_last_try: set[int] = set()
         self._stopping = False
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Deliver notifications while the block runs. On exit, allow a few seconds to send those that are due."""
         self._outbox.subscribe(self._wake)
-        await self._shards.add_worker(self)
         retry_tasks = Tasks()
+        try:
+            await self._shards.add_worker(self)
+        except DatabaseUnavailable:
+            # Stops are already being watched, and a service that ended here could not report the outage.
+            retry_tasks.spawn(run_forever(partial(self.take_shards, self._shards.owned), Wakeup(), self._timings))
         retry_tasks.spawn(run_forever(self._retry_unreachable_chats, Wakeup(), self._timings))
         try:
             yield
@@ -170,6 +180,14 @@ class NotificationDelivery:
             await self._wakeups[user_id].wait(seconds_to_next)
             return True
 
+        notifications = [each for each in notifications if each.id not in self._set_aside.get(user_id, ())]
+        if not notifications:
+            # Telegram may be refusing every message for a while, so they are kept.
+            del self._set_aside[user_id]
+            if not self._stopping:
+                await self._wakeups[user_id].wait(self._timings.retry_cap_seconds)
+            return not self._stopping
+
         first = notifications[0]
         form = self._forms.get(first.id, _Form.MERGED)
         mergeable = list(takewhile(lambda each: each.id not in self._forms, notifications))
@@ -192,7 +210,15 @@ class NotificationDelivery:
                 simpler = _Form.ALONE if len(included) > 1 else _Form(max(form, _Form.ALONE) + 1)
                 self._forms |= {notification.id: simpler for notification in included}
                 return True
+            if first.id not in self._on_last_try:
+                log.warning("Telegram refused a notification in every form; it will be tried again", **details)
+                del self._forms[first.id]
+                self._set_aside.setdefault(user_id, set()).add(first.id)
+                return True
             log.error("Telegram refused a notification in every form, so it is skipped", **details)
+        else:
+            self._on_last_try |= self._set_aside.pop(user_id, set())
+        self._on_last_try -= {notification.id for notification in included}
         self._forms.pop(first.id, None)
         sent_at.append(time.monotonic())
         self._sweeps_waited.pop(user_id, None)

@@ -1,7 +1,10 @@
 """Builds the HTTP session that aiogram calls Telegram with."""
 
+from aiogram import Bot
 from aiogram.client.session.aiohttp import AiohttpSession
 from aiogram.client.telegram import TelegramAPIServer
+from aiogram.exceptions import TelegramNetworkError
+from aiogram.methods.base import TelegramMethod, TelegramType
 
 from botsvc.common.network.connector import RouteConnector
 from botsvc.common.network.proxy import Proxy
@@ -15,6 +18,18 @@ class _RouteSession(AiohttpSession):
         # aiogram's own proxy option drops the choice of certificates, and raises errors that it does not catch.
         self._connector_type = RouteConnector  # type: ignore[assignment]
         self._connector_init = {"route": route}
+
+    async def make_request(
+        self,
+        bot: Bot,
+        method: TelegramMethod[TelegramType],
+        timeout: int | None = None,  # noqa: ASYNC109
+    ) -> TelegramType:
+        try:
+            return await super().make_request(bot, method, timeout)
+        except UnicodeDecodeError:
+            # A front end's error page. aiogram lets this through, and callers retry only aiogram's own errors.
+            raise TelegramNetworkError(method, "The answer is not text.") from None
 
     async def close(self) -> None:
         # aiogram would then sleep for a quarter of a second, which this aiohttp does not need and a restart waits for.

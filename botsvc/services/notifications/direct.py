@@ -24,7 +24,10 @@ _MAX_RETRY_AFTER_SECONDS = 3600
 
 
 class DirectMessages:
-    """Keeps plain-text messages in memory, and retries each until it is delivered. A user's messages stay in order."""
+    """Keeps plain-text messages in memory, and retries each until it is delivered. A user's messages stay in order.
+
+    One that Telegram refuses is skipped once a later one is delivered.
+    """
 
     def __init__(self, settings: Settings, timings: Timings) -> None:
         self._settings = settings
@@ -58,27 +61,33 @@ class DirectMessages:
     async def _deliver_all(self, user_id: int) -> None:
         waiting = self._waiting[user_id]
         while waiting:
-            await self._deliver(user_id, waiting[0])
-            waiting.popleft()
+            for _ in range(await self._deliver_one(user_id, waiting)):
+                waiting.popleft()
         del self._waiting[user_id]
 
-    async def _deliver(self, user_id: int, text: str) -> None:
-        failures = 0
+    async def _deliver_one(self, user_id: int, waiting: deque[str]) -> int:
+        """Deliver the first message that Telegram takes. Return how many are done with, counting the refused ones."""
+        failures = refused = 0
         while True:
-            failures += 1
-            delay = self._timings.backoff(failures)
+            delay = self._timings.backoff(failures + 1)
             try:
-                response = await self._post(user_id, text)
+                response = await self._post(user_id, waiting[refused])
             except Exception as error:
                 # Only its type, because an error's text can quote the URL, which holds the token.
                 reason = type(error).__name__
             else:
                 if response.is_success:
-                    return
+                    if refused:
+                        log.warning("Telegram refused direct messages, so they were skipped", user=user_id)
+                    return refused + 1
                 if _is_unreachable(response):
                     log.warning("user is unreachable, so a direct message was dropped", user=user_id)
-                    return
+                    return refused + 1
+                if response.status_code == HTTPStatus.BAD_REQUEST and refused + 1 < len(waiting):
+                    refused += 1
+                    continue
                 reason, delay = f"HTTP {response.status_code}", max(delay, _retry_after(response))
+            failures, refused = failures + 1, 0
             if failures == 1:
                 log.warning("direct message not delivered yet", user=user_id, reason=reason)
             await asyncio.sleep(delay)
