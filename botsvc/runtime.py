@@ -1,5 +1,6 @@
 """Builds the services, starts their workers, and stops them in order."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
@@ -122,11 +123,11 @@ class Runtime:
         object.__setattr__(self, "health", health)
 
     @asynccontextmanager
-    async def working(self) -> AsyncIterator[None]:
+    async def working(self, started: asyncio.Event | None = None) -> AsyncIterator[None]:
         """Run the background workers for the length of the block.
 
         Jobs run and accounts are synced only inside it. Entering it recovers what the last owner of each shard left in
-        flight. Leaving it lets running jobs finish.
+        flight. Leaving it lets running jobs finish. If `started` is given, the service counts as down until it is set.
         """
         context, shards = self.context, self.context.shards
         downtime = DowntimeNotices(context)
@@ -150,7 +151,7 @@ class Runtime:
             for scheduled in (self.daily_summaries, self.retention, DailyBackups(context)):
                 stack.push_async_callback(scheduled.stop)
                 scheduled.start()
-            await stack.enter_async_context(downtime.running())
+            await stack.enter_async_context(downtime.running(started))
             yield
 
 

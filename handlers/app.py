@@ -93,7 +93,8 @@ async def running(
 
         # The chat starts last, but its two halves stop on either side of the workers. These stacks keep their places.
         notifications = await stack.enter_async_context(AsyncExitStack())
-        await stack.enter_async_context(runtime.working())
+        started = asyncio.Event()
+        await stack.enter_async_context(runtime.working(started))
         updates = await stack.enter_async_context(AsyncExitStack())
         server = HttpServer(_build_trading_app(runtime), file_limit)
         await stack.enter_async_context(server.running(listener))
@@ -105,6 +106,7 @@ async def running(
         await updates.enter_async_context(update_receiver.running(claim_token))
         await server.complete(build_app(runtime, update_receiver, addresses))
         # Only now, so that a service that fails at every start, as with a revoked token, does not look alive.
+        started.set()
         await stack.enter_async_context(runtime.health.heartbeat.running())
         await stack.enter_async_context(runtime.health.systemd.notifying())
         log.info("the chat is loaded")

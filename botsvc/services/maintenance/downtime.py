@@ -56,10 +56,19 @@ class DowntimeNotices:
         self._unreported = await self._db.write(self._record_start)
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
-        """Report a gap in the background and keep the last-alive time. Warn users when the block ends as planned."""
+    async def running(self, started: asyncio.Event | None = None) -> AsyncIterator[None]:
+        """Report a gap in the background and keep the last-alive time. Warn users when the block ends as planned.
+
+        The first two wait for `started`, so that hours of starts that fail are reported as one gap.
+        """
+
+        async def keep_alive() -> None:
+            if started:
+                await started.wait()
+            await run_forever(self._keep_alive, Wakeup(), self._context.timings)
+
         tasks, is_planned = Tasks(), True
-        tasks.spawn(run_forever(self._keep_alive, Wakeup(), self._context.timings))
+        tasks.spawn(keep_alive())
         try:
             yield
         except Exception:
