@@ -86,7 +86,8 @@ class Readiness:
                     await self._context.db.write(
                         db_metadata.put, db_metadata.PROBED_AT, self._context.clock().isoformat()
                     )
-        except (DatabaseUnavailable, TimeoutError) as error:
+        except Exception as error:
+            # Any error counts, such as a right that the service's role has lost.
             self._probe_failed_at = time.monotonic()
-            return str(error) or "it does not answer in time"
+            return str(error).partition("\n")[0] or "it does not answer in time"
         return ""

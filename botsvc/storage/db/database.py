@@ -255,10 +255,11 @@ class Database:
             call()
 
     def _translate_error(self, error: Exception) -> Exception:
-        """Return DatabaseUnavailable for a driver's operational error, and any other error unchanged."""
+        """Return DatabaseUnavailable for an operational error or a damaged file, and any other error unchanged."""
         driver = self._engine.dialect.loaded_dbapi if self.is_shared else sqlite3
         cause = error.orig if isinstance(error, exc.DBAPIError) else error
-        if isinstance(cause, (driver.OperationalError, driver.InternalError, driver.InterfaceError)):
+        is_damaged = getattr(cause, "sqlite_errorcode", 0) & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+        if is_damaged or isinstance(cause, (driver.OperationalError, driver.InternalError, driver.InterfaceError)):
             return DatabaseUnavailable(" ".join(str(cause).split()))
         return error
 
