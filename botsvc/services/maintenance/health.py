@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from botsvc.common.tasks import Tasks, Wakeup, run_forever
 from botsvc.domain.accounts import User
+from botsvc.exchanges.routing import proxy_failure
 from botsvc.services.base.context import ServiceContext
 from botsvc.services.exits.stop_monitor import StopMonitor
 from botsvc.services.maintenance.disk_space import DiskSpace
@@ -73,7 +74,7 @@ class ServiceHealth:
 
     async def why_stops_cannot_fire(self) -> str | None:
         """Return a sentence about what would keep a stop from firing on this replica now, or None."""
-        return await self._readiness.not_ready_reason() or self._stall()
+        return await self._readiness.not_ready_reason() or self._stall() or await self._proxy_problem()
 
     async def status(self, user: User) -> HealthStatus:
         db, reserve = self._context.db, self._context.db.reserve
@@ -89,6 +90,12 @@ class ServiceHealth:
             needs_heartbeat=not has_heartbeat and bool(await db.read(emulated_stops.accounts_with_any)),
             heartbeat_failure=self.heartbeat.failure,
         )
+
+    async def _proxy_problem(self) -> str | None:
+        """Return a sentence about a dead proxy, if anyone is at risk. The heartbeat itself does not go through it."""
+        if self.recipients.at_risk and (cause := await proxy_failure(self._context.settings, self._context.exchanges)):
+            return f"No exchange can be reached: {cause}."
+        return None
 
     def _stall(self) -> str | None:
         return next((stall.reason for stall in self._readiness.stalls()), None)
