@@ -7,10 +7,9 @@ import pytest
 
 from tests.e2e.health_helpers import hold_stop
 from tests.e2e.test_downtime import HOUR, STOPPING, WAS_DOWN, add_dip, stay_down
-from tests.faults.test_process import botsvc, serve_in_its_place
+from tests.processes import serve_in_its_place
 from tests.world import count_told
 
-__all__ = ["botsvc"]
 pytestmark = pytest.mark.slow
 
 

@@ -49,7 +49,7 @@ def test_messages_to_paste_are_read_once_tradingview_has_filled_them_in(page):
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for path, anchor in re.findall(r"\]\((?!https:)([^#)]*)#?(.*?)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
