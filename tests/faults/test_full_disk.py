@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import os
 import shutil
 import sys
 from contextlib import suppress
@@ -11,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from botsvc.storage.db.reserve import RESERVE_BYTES
+from tests.processes import CLEAN_ENVIRONMENT
 from tests.world import count_told, trade, until
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("database_kind", ["sqlite"])]
@@ -38,20 +38,20 @@ class SmallDisk:
             await asyncio.sleep(0.3)
 
     async def serve(self, world):
-        """Start the service with its data and its log on this disk, and wait until it is ready."""
-        clean = {name: value for name, value in os.environ.items() if not name.startswith("BOTSVC_")}
+        """Start the service with its data and its log on this disk, and wait until its chat is loaded."""
         with (self.outside / "log").open("ab") as log:
             process = await asyncio.create_subprocess_exec(
                 *("nsenter", "-t", str(self.processes[0].pid), "-U", "-m", "--preserve-credentials"),
                 *(f"--wd={self.folder.parent}", sys.executable, "-m", "handlers", "serve"),
-                env=clean | world.environment | {"BOTSVC_DATA_DIR": str(self.folder / "data")},
+                env=CLEAN_ENVIRONMENT | world.environment | {"BOTSVC_DATA_DIR": str(self.folder / "data")},
                 stderr=log,
             )
         self.processes.append(process)
         async with asyncio.timeout(SECONDS):
             while process.returncode is None:
                 with suppress(Exception):
-                    if (await world.http.get(f"{world.url}/readyz")).is_success:
+                    # The web pages are served last.
+                    if (await world.http.get(f"{world.url}/app/telegram")).is_success:
                         return process
                 await asyncio.sleep(0.1)
         raise AssertionError((self.outside / "log").read_text())
