@@ -22,6 +22,7 @@ from botsvc.errors import StartupError
 from botsvc.runtime import Runtime, open_runtime
 from handlers import monitoring, path_check
 from handlers.addresses import Addresses
+from handlers.bot_token import check_bot_token
 from handlers.server.http_server import HttpServer, listen
 from handlers.server.open_files import raise_file_limit
 from handlers.webhooks import bitdax, tradingview
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 log = structlog.get_logger()
 
+_TOKEN_WAIT_SECONDS = 1
 _CHAT_MODULES = ("handlers.telegram.chat", "handlers.web.site", "handlers.webhooks.telegram")
 # The event loop gives up the GIL at every system call and query, and would wait 5 ms each time to get it back from the
 # importing thread.
@@ -83,6 +85,9 @@ async def running(
     settings.bot_token()
     file_limit = raise_file_limit()
     async with AsyncExitStack() as stack:
+        token_check = asyncio.create_task(check_bot_token(settings))
+        stack.push_async_callback(asyncio.gather, token_check, return_exceptions=True)
+        stack.callback(token_check.cancel)
         runtime = await stack.enter_async_context(open_runtime(settings, clock, replace(pace or Timings())))
         listener = stack.enter_context(listen(settings))
         port = listener.getsockname()[1]
@@ -96,6 +101,9 @@ async def running(
         started = asyncio.Event()
         await stack.enter_async_context(runtime.working(started))
         updates = await stack.enter_async_context(AsyncExitStack())
+        # No alert is taken by a start that is about to fail, but a Telegram that hangs must not hold alerts up.
+        if (await asyncio.wait([token_check], timeout=_TOKEN_WAIT_SECONDS))[0]:
+            await token_check
         server = HttpServer(_build_trading_app(runtime), file_limit)
         await stack.enter_async_context(server.running(listener))
         log.info("listening", host=settings.host, port=port, telegram=settings.telegram_mode)
@@ -103,6 +111,7 @@ async def running(
             log.warning(f"BOTSVC_PUBLIC_URL is not set, so hook URLs will start with {addresses.base}")
 
         update_receiver = await _load_chat(notifications, runtime, addresses)
+        await token_check
         await updates.enter_async_context(update_receiver.running(claim_token))
         await server.complete(build_app(runtime, update_receiver, addresses))
         # Only now, so that a service that fails at every start, as with a revoked token, does not look alive.

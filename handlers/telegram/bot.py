@@ -1,15 +1,11 @@
 """Builds the aiogram bot and its dispatcher."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, suppress
 from dataclasses import fields
 
 from aiogram import Bot, Dispatcher
 from aiogram.client.default import DefaultBotProperties
-from aiogram.exceptions import AiogramError, TelegramNotFound, TelegramUnauthorizedError
 
 from botsvc.config import Settings
-from botsvc.errors import StartupError
 from botsvc.runtime import Runtime
 from handlers.addresses import Addresses
 from handlers.telegram.access_middleware import AccessMiddleware
@@ -31,24 +27,13 @@ from handlers.telegram.sender import MessageSender
 from handlers.telegram.session import telegram_session
 
 _REQUEST_TIMEOUT_SECONDS = 15
-_TOKEN_CHECK_TIMEOUT_SECONDS = 3
 
 
-@asynccontextmanager
-async def open_bot(settings: Settings) -> AsyncIterator[Bot]:
-    """Open the bot's session and check its token.
-
-    Raise StartupError if Telegram refuses the token. If Telegram is merely down, startup goes on.
-    """
+def open_bot(settings: Settings) -> Bot:
+    """Return the bot. Use it as a context manager, which closes its session."""
     session = telegram_session(settings, _REQUEST_TIMEOUT_SECONDS)
     # Link previews are off: Telegram would fetch the URLs in a message, and some contain a token.
-    async with Bot(settings.bot_token(), session, DefaultBotProperties(link_preview_is_disabled=True)) as bot:
-        with suppress(AiogramError):
-            try:
-                await bot.get_me(request_timeout=_TOKEN_CHECK_TIMEOUT_SECONDS)
-            except (TelegramUnauthorizedError, TelegramNotFound):
-                raise StartupError("Telegram refuses BOTSVC_TELEGRAM_TOKEN. Copy it again from @BotFather.") from None
-        yield bot
+    return Bot(settings.bot_token(), session, DefaultBotProperties(link_preview_is_disabled=True))
 
 
 def build_dispatcher(runtime: Runtime, message_sender: MessageSender, addresses: Addresses) -> Dispatcher:

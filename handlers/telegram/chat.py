@@ -13,10 +13,7 @@ from handlers.telegram.update_receiver import UpdateReceiver
 
 @asynccontextmanager
 async def open_chat(runtime: Runtime, addresses: Addresses) -> AsyncIterator[UpdateReceiver]:
-    """Deliver notifications while the block runs, and yield the receiver of updates, which is not yet running.
-
-    Raise StartupError if Telegram refuses the token.
-    """
+    """Deliver notifications while the block runs, and yield the receiver of updates, which is not yet running."""
     context = runtime.context
     async with open_bot(context.settings) as bot:
         sender = MessageSender(bot, context.timings)

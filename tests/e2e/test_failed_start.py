@@ -2,10 +2,13 @@
 
 # ruff: noqa: F811
 
+import asyncio
+
 import pytest
 
 from botsvc.errors import DatabaseUnavailable, StartupError
 from botsvc.services.notifications.outbox import Outbox
+from handlers import app
 from tests.e2e.health_helpers import WATCHFUL, away, hold_stop
 from tests.e2e.test_downtime import WAS_DOWN, stay_down
 from tests.e2e.test_http_server import chat_import, restart_up_to_the_chat  # noqa: F401
@@ -59,3 +62,29 @@ async def test_starts_that_keep_failing_count_as_time_down(world, user):
     await user.expect(f"{WAS_DOWN} for 6 minutes", "55,000")
     await world.settle()
     assert count_told(user, WAS_DOWN) == 1
+
+
+async def test_start_with_a_revoked_token_takes_no_alert(world, coindcx, monkeypatch):
+    # Longer than a busy machine needs for the answer.
+    monkeypatch.setattr(app, "_TOKEN_WAIT_SECONDS", 60)
+    await world.stop()
+    with pytest.raises(StartupError, match="Telegram refuses"):
+        await world.start(TELEGRAM_TOKEN="1:revoked")
+    assert world.log.getvalue().count("listening") == 1
+
+
+async def test_telegram_that_is_slow_to_refuse_holds_up_no_alert_and_still_fails_the_start(world, coindcx, monkeypatch):
+    url, may_answer, check = await world.hook(), asyncio.Event(), app.check_bot_token
+
+    async def check_slowly(settings):
+        await may_answer.wait()
+        await check(settings)
+
+    monkeypatch.setattr(app, "check_bot_token", check_slowly)
+    monkeypatch.setattr(app, "_TOKEN_WAIT_SECONDS", 0.01)
+    starting = asyncio.create_task(world.start(TELEGRAM_TOKEN="1:revoked"))
+    await until(lambda: world.log.getvalue().count("listening") == 2)
+    assert (await world.fire(url)).status_code == 200
+    may_answer.set()
+    with pytest.raises(StartupError, match="Telegram refuses"):
+        await starting
