@@ -1,5 +1,6 @@
 """Verifying a backup, replacing a database with one, and setting a database aside for a rollback."""
 
+import os
 import re
 import shutil
 import sqlite3
@@ -149,3 +150,14 @@ async def test_set_aside_leaves_room_for_a_restore_without_the_flag(world, saved
     await botsvc(world, "restore", "saved.db")
     assert hook_names(world.query) == ["before"]
     assert world.database.name == "sqlite" or world.query("select id from not_ours") == [(1,)]
+
+
+@on_sqlite
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file to another user")
+@pytest.mark.parametrize("flags", [["--replace"], []])
+async def test_restore_by_root_leaves_a_database_that_the_services_user_can_open(world, saved, flags):
+    os.chown(world.folder, 12345, 12345)
+    for file in world.folder.glob("botsvc.db*"):
+        file.unlink()
+    await botsvc(world, "restore", *flags, "saved.db")
+    assert {file.stat().st_uid for file in world.folder.glob("botsvc.db*")} == {12345}

@@ -3,9 +3,10 @@
 A backup is a SQLite file, whichever database it was taken from.
 """
 
+import os
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -95,6 +96,7 @@ def back_up(
 def restore(settings: Settings, file: Path) -> int:
     """Copy a backup into the configured database, which must be empty, and return the number of rows."""
     with (
+        _owned_by_the_service(settings),
         migrated_engine(settings, alone=True) as engine,
         _prepared_backup(settings, file) as (_, copy),
         engine.begin() as target,
@@ -113,7 +115,7 @@ def replace_with_backup(settings: Settings, file: Path, now: datetime) -> tuple[
 
     The old database may be damaged, or from a newer release. It is not touched until the backup has passed its checks.
     """
-    with exclusive_use(settings), _prepared_backup(settings, file) as (draft, copy):
+    with _owned_by_the_service(settings), exclusive_use(settings), _prepared_backup(settings, file) as (draft, copy):
         if postgres_url(settings):
             with plain_engine(settings) as engine, engine.begin() as target, copy.connect() as source:
                 kept_in = set_tables_aside(target, now)
@@ -191,6 +193,20 @@ def _prepared_backup(settings: Settings, file: Path) -> Iterator[tuple[Path, Eng
                 make_safe_to_restore(connection, backed_up_at, settings.admins)
                 db_metadata.remove(connection, db_metadata.BACKED_UP_AT)
         yield draft, copy
+
+
+@contextmanager
+def _owned_by_the_service(settings: Settings) -> Iterator[None]:
+    """If root runs the block, give the SQLite files to their folder's owner, or the service could not open them."""
+    try:
+        yield
+    finally:
+        if os.geteuid() == 0 and not postgres_url(settings):
+            path = database_path(settings).resolve()
+            for suffix in ("", "-wal", "-shm", ".lock"):
+                with suppress(OSError):
+                    if (owner := path.parent.stat()).st_uid:
+                        os.lchown(f"{path}{suffix}", owner.st_uid, owner.st_gid)
 
 
 def _backed_up_at(copy: Engine) -> datetime | None:
