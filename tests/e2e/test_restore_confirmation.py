@@ -201,3 +201,15 @@ async def test_upgrade_makes_no_user_or_hook_wait(idle_world):
     await botsvc(idle_world, "migrate")
     for table in ("users", "hooks"):
         assert idle_world.query(f"select distinct unconfirmed from {table}") == [(False,)]
+
+
+async def test_waiting_user_is_told_that_a_later_stop_is_lost_and_which_accounts_are_back(world):
+    guest = await world.invite(77)
+    await world.link("cobidex", "swing", user=guest)
+    await botsvc(world, "backup", "saved.db")
+    await trade(guest, "/long BTCUSDT 0.01 sl 58000")
+    await guest.expect("Held by me")
+    await restore_and_start(world)
+    assert world.query("select 1 from held_stops") == []
+    await guest.expect("restored from a backup", "A stop that you set after it may be gone", "Linked again: swing")
+    assert "that you set before the backup" in (await guest.ask("/stops")).text

@@ -20,14 +20,15 @@ _REVIEW_USERS = command_buttons({"Review users": "/users"})
 def restored(event: events.BackupRestored) -> Screen:
     lines: list[Node] = [
         Text("🚨 ", Bold(f"I was restored from a backup of {event.backed_up_at:%d %b %H:%M} UTC.")),
-        "Whatever you set since then is lost, and some fills may be told again.",
+        "Whatever you changed after the backup is lost. A stop that you set after it may be gone, and one that you "
+        "moved or removed may be back. Some fills may be reported again.",
     ]
     if event.dropped:
         lines += ["These were waiting, may have been sent since, and are not sent now:", *event.dropped]
     if event.forgotten:
         lines += ["These may have been sold since, so no hook or stop will sell them:", *event.forgotten]
     if event.waits_as:
-        return Screen([*lines, "", *waiting(event.waits_as).lines])
+        return Screen([*lines, "", *waiting(event.waits_as).lines, *_linked_again(event.accounts, "Once confirmed, ")])
     rows = []
     if event.hooks:
         lines += ["", _waiting_hooks(event.hooks)]
@@ -35,8 +36,7 @@ def restored(event: events.BackupRestored) -> Screen:
     if event.waiting_users:
         lines += ["", _waiting_users(event.waiting_users)]
         rows += _REVIEW_USERS
-    if event.accounts:
-        lines += ["", f"Linked again: {listed(event.accounts, 'and')}. /disconnect any that you had removed since."]
+    lines += _linked_again(event.accounts)
     return Screen([*lines, "Entries are paused. Check /balance, /orders, /positions and /stops, then /resume."], rows)
 
 
@@ -50,8 +50,8 @@ def waiting(admission: Admission) -> Screen:
     return Screen(
         [
             f"After a restore from a backup, I take no command or alert of yours until {how}.",
-            "Your liquidation warnings, and the stops on your leveraged positions, still work. "
-            "To close anything now, use the exchange.",
+            "Your liquidation warnings still work, and so do the stops on leveraged positions that you set before the "
+            "backup. To close or protect anything now, use the exchange.",
         ]
     )
 
@@ -109,16 +109,22 @@ def address_changed(event: events.AddressChanged) -> Screen:
         lines += [
             "",
             f"Alerts to the old address may be lost, exits too. Your hooks: {listed(event.hooks, 'and')}.",
-            "In each TradingView alert, put the new address at the start of the Webhook URL. "
+            "In each TradingView alert, replace the start of the Webhook URL with the new address. "
             "The rest, from /hooks/ on, stays the same.",
         ]
     if event.accounts:
         lines += [
             "",
             f"On the exchange, change the start of the callback URL for {listed(event.accounts, 'and')}; "
-            "the rest stays the same. Until then, fills are told a few seconds later.",
+            "the rest stays the same. Until then, fills are reported a few seconds later.",
         ]
     return Screen(lines)
+
+
+def _linked_again(accounts: Sequence[str], when: str = "") -> list[Node]:
+    if not accounts:
+        return []
+    return ["", f"Linked again: {listed(accounts, 'and')}. {when}/disconnect any that you had removed since."]
 
 
 def _waiting_users(count: int) -> str:
