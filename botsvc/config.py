@@ -192,6 +192,17 @@ def is_loopback(url: str) -> bool:
         return host == "localhost"
 
 
+def is_same_address(first: str, second: str) -> bool:
+    """Return whether two URLs differ at most in the host's capitals, the scheme's usual port or a final slash."""
+
+    def key(url: str) -> tuple[object, ...]:
+        parts = urlsplit(url)
+        port = parts.port or {"http": 80, "https": 443}.get(parts.scheme)
+        return parts.scheme, parts.username, parts.password, parts.hostname, port, parts.path.rstrip("/")
+
+    return key(first) == key(second)
+
+
 def parse_domain(text: str) -> str:
     """Return the host name in a BOTSVC_DOMAIN value, or raise ValueError.
 

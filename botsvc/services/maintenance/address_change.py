@@ -2,6 +2,7 @@
 
 from sqlalchemy import Connection
 
+from botsvc.config import is_same_address
 from botsvc.domain.events import AddressChanged
 from botsvc.services.base.context import ServiceContext
 from botsvc.storage.repositories import accounts, db_metadata, hooks, outbox, users
@@ -16,7 +17,7 @@ def note_public_address(connection: Connection, context: ServiceContext) -> None
     if old == new:
         return
     db_metadata.put(connection, db_metadata.PUBLIC_URL, new)
-    if old is None:
+    if old is None or is_same_address(old, new):
         return
     for user in users.list_all(connection):
         hook_names = tuple(hook.name for hook in hooks.of_user(connection, user.id))
