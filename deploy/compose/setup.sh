@@ -1,6 +1,6 @@
 #!/bin/sh
 # Runs botsvc setup in a container, starts the service with Compose, and checks it. The host needs no Python.
-# Arguments go to botsvc setup.
+# Arguments go to botsvc setup, which sees only this clone's files, and the two variables below.
 set -eu
 cd "$(dirname "$0")/../.."
 
@@ -13,6 +13,7 @@ if [ -t 0 ] && [ -t 1 ]; then terminal=--tty; fi
 user="$(id -u):$(id -g)"
 case $(docker info --format '{{.SecurityOptions}}') in *rootless*) user=0:0 ;; esac
 docker run --rm --interactive $terminal --user "$user" --volume "$PWD:/project" --workdir /project \
+    --env BOTSVC_TELEGRAM_TOKEN --env BOTSVC_HEARTBEAT_URL \
     botsvc-setup setup --reach compose --no-doctor "$@"
 
 if ! docker compose up --detach --build --wait; then

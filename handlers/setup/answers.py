@@ -34,7 +34,8 @@ class Answers:
         self._present: dict[str, str] = {}
         self._in_own_file: set[str] = set()
         entries = parse_env_file(env_file)
-        self._add({entry.key: entry.value for entry in entries if entry.key and entry.value is not None})
+        # A blank repeat, as the example file leaves below a pasted line, must not make us erase the value.
+        self._add({entry.key: entry.value for entry in entries if entry.key and entry.value})
         for entry in entries:
             found = re.match(rf"\s*(?:EXPORT +)?{PREFIX}(\w+)", entry.original.string.upper())
             if found and entry.value is None:

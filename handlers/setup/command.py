@@ -11,13 +11,6 @@ from handlers.doctor.command import doctor
 from handlers.setup.options import Options
 
 _MAX_TOKEN_FILE_BYTES = 4096
-# The ways of reaching the service that each flag applies to.
-_APPLIES_TO = {
-    "domain": ("compose",),
-    "public_url": ("proxy", "tunnel"),
-    "trusted_proxies": ("proxy", "tunnel"),
-    "backup_dir": ("proxy", "tunnel", "chat"),
-}
 
 
 @click.command()
@@ -59,10 +52,13 @@ def setup(
     from botsvc.common.text import decode
     from handlers.setup.steps import run_setup
 
-    _refuse_clashing_flags(flags, has_token_file=token_file is not None)
     if token_file:
+        if flags["token"] is not None:
+            raise click.UsageError("Give --token or --token-file, not both.")
         flags["token"] = decode(token_file.read(_MAX_TOKEN_FILE_BYTES))
     options = Options(**flags)
+    if options.reach or options.domain:
+        options.refuse_flags_that_do_not_apply(options.reach or "compose")
     is_interactive = not no_input and all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout))
     next_steps = run_setup(options, os.environ, Path(".env"), is_interactive=is_interactive)
     try:
@@ -71,12 +67,3 @@ def setup(
             context.invoke(doctor)
     finally:
         click.echo(f"\n{next_steps}")
-
-
-def _refuse_clashing_flags(flags: dict[str, Any], *, has_token_file: bool) -> None:
-    if has_token_file and flags["token"] is not None:
-        raise click.UsageError("Give --token or --token-file, not both.")
-    way = flags["reach"] or ("compose" if flags["domain"] else None)
-    for name, ways in _APPLIES_TO.items():
-        if way and way not in ways and flags[name] not in (None, "", "none"):
-            raise click.UsageError(f"--{name.replace('_', '-')} does not apply when the service is reached by {way}.")

@@ -1,12 +1,14 @@
 """Asks how the service is reached, and for the heartbeat URL and the backup folder."""
 
+import os
 import re
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import click
 
-from botsvc.config import validate_settings
+from botsvc.common.text import normalize_input
+from botsvc.config import is_same_address, validate_settings
 from botsvc.errors import StartupError
 from handlers.addresses import Addresses
 from handlers.setup.answers import Answers, domain_in
@@ -20,6 +22,11 @@ _WAYS = {
 }
 _TUNNEL_HOST = re.compile(r".+\.(ts\.net|ngrok(-free)?\.\w+)")
 _THIS_MACHINE = "127.0.0.1,::1"
+_HOST_NAME = re.compile(r"[\w-]+(\.[\w-]+)*|[0-9a-f:]*:[0-9a-f:.]*")
+# What is left of a mistyped scheme, and the host of the bot's own link.
+_NOT_OUR_HOSTS = ("http", "https", "t.me")
+_OUR_ROUTES = re.compile(r"/hooks(/|$)|/app/(key|login|telegram)\b|/(readyz|healthz|metrics)$")
+_BACKUP_FOLDER = "backups"
 
 
 def ask_reach(answers: Answers, options: Options) -> str:
@@ -28,6 +35,7 @@ def ask_reach(answers: Answers, options: Options) -> str:
     old_url = f"https://{domain_in(answers['domain'])}" if present == "compose" and answers["domain"] else ""
     old_url = old_url or answers["public_url"].rstrip("/")
     way = _choose_way(answers, options, present)
+    options.refuse_flags_that_do_not_apply(way)
     if way == "compose":
         answers["domain"] = answers.ask(
             "domain", "This server's domain", options.domain, flag="--domain", is_required=True, prepare=domain_in
@@ -44,7 +52,7 @@ def ask_reach(answers: Answers, options: Options) -> str:
         answers["domain"] = ""
     if answers["public_url"]:
         _warn_about(Addresses(answers["public_url"]))
-    if old_url and old_url != answers["public_url"]:
+    if old_url and not is_same_address(old_url, answers["public_url"]):
         click.secho("The address has changed. Alerts that still use the old one will not arrive.", fg="yellow")
     return way
 
@@ -75,6 +83,8 @@ def _choose_way(answers: Answers, options: Options, present: str) -> str:
 
 
 def _ask_proxy(answers: Answers, options: Options, way: str) -> None:
+    if way == "tunnel" and answers.is_interactive and not (options.public_url or answers["public_url"]):
+        click.echo("A tunnel gives its address when it starts (docs/deployment.md). With none yet, press Ctrl+C.")
     question = "The tunnel's address" if way == "tunnel" else "The public address, such as bot.example.com"
     answers["public_url"] = answers.ask(
         "public_url", question, options.public_url, flag="--public-url", is_required=True, prepare=_tidy_url
@@ -90,9 +100,14 @@ def _ask_proxy(answers: Answers, options: Options, way: str) -> None:
 
 
 def _tidy_url(text: str) -> str:
+    """Return the address without the punctuation that was pasted with it. Users put it in their alerts."""
+    text = normalize_input(text).lstrip("<(`").rstrip(">)`.,;")
     url = validate_settings({"public_url": text if "://" in text else f"https://{text}"}).public_url or ""
     parts = urlsplit(url)
-    if parts.scheme not in ("http", "https") or "/hooks/" in parts.path or "://" in url.partition("://")[2]:
+    host = parts.hostname or ""
+    is_email = "@" in parts.netloc and "://" not in text
+    is_server = _HOST_NAME.fullmatch(host) and host not in _NOT_OUR_HOSTS and not is_email
+    if parts.scheme not in ("http", "https") or not is_server or _OUR_ROUTES.search(parts.path) or "://" in parts.path:
         raise StartupError("BOTSVC_PUBLIC_URL must be the service's own address, like https://bot.example.com.")
     return url if "@" in parts.netloc else parts._replace(netloc=parts.netloc.lower()).geturl()
 
@@ -129,15 +144,16 @@ def ask_backups(answers: Answers, options: Options, way: str, *, is_first_run: b
         "Folder for daily backups, or none",
         options.backup_dir,
         flag="--backup-dir",
-        default="backups" if answers.is_interactive and is_first_run else "",
+        default=_BACKUP_FOLDER if answers.is_interactive and is_first_run else "",
         prepare=_tidy_folder,
     )
 
 
 def _tidy_folder(text: str) -> str:
     """Return the folder's full path, so that it does not depend on who starts the service, or where."""
+    name = _BACKUP_FOLDER if text.lower() in ("y", "yes", "on") else os.path.expandvars(text)
     try:
-        folder = Path(text).expanduser().absolute()
+        folder = Path(name).expanduser().absolute()
         if all(each.is_dir() or not each.exists() for each in (folder, *folder.parents)):
             return str(folder)
     except (OSError, RuntimeError):

@@ -15,11 +15,11 @@ from handlers.setup.options import Options
 from handlers.setup.server import ask_backups, ask_heartbeat, ask_reach
 
 _ASKED_ANYWAY = ("telegram_token", "admins", "domain", "public_url", "heartbeat_url", "backup_dir")
-_START = "make run, or under systemd: systemctl restart botsvc"
+_START = "make run. Under systemd, once the unit is installed: systemctl restart botsvc"
 _NEXT_STEPS = {
     "compose": "Start it with: docker compose up -d --build\nThen check it: docker compose exec botsvc botsvc doctor",
     "proxy": f"Start it with {_START}\nThen point the proxy at it (docs/deployment.md), and run botsvc doctor.",
-    "tunnel": f"Start it with {_START}\nThen start the tunnel (docs/deployment.md), and run botsvc doctor.",
+    "tunnel": f"Start it with {_START}\nThen, with the tunnel running, run botsvc doctor.",
     "chat": f"Start it with {_START}\nmake run ends with your terminal. docs/deployment.md says how to keep it up.",
 }
 
@@ -39,7 +39,7 @@ def run_setup(options: Options, environment: Mapping[str, str], path: Path, *, i
         ask_heartbeat(answers, options)
         ask_backups(answers, options, way, is_first_run=is_first_run)
         env_file.save(path, answers.changes)
-    except (click.Abort, KeyboardInterrupt, StartupError):
+    except (click.Abort, click.UsageError, KeyboardInterrupt, StartupError):
         if is_interactive and answers.changes:
             with suppress(StartupError):
                 env_file.save(draft, answers.changes)

@@ -85,3 +85,4 @@ def test_compose_script_goes_on_only_while_each_step_works(tmp_path, failing, la
     assert (done.returncode == 0) == (failing == "nothing")
     assert calls.read_text().rstrip().endswith(last_call)
     assert f"--volume {ROOT}:/project" in calls.read_text()
+    assert "--env BOTSVC_TELEGRAM_TOKEN --env BOTSVC_HEARTBEAT_URL" in calls.read_text()
