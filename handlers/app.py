@@ -86,8 +86,7 @@ async def running(
     file_limit = raise_file_limit()
     async with AsyncExitStack() as stack:
         token_check = asyncio.create_task(check_bot_token(settings))
-        stack.push_async_callback(asyncio.gather, token_check, return_exceptions=True)
-        stack.callback(token_check.cancel)
+        stack.push_async_callback(_discard, token_check)
         runtime = await stack.enter_async_context(open_runtime(settings, clock, replace(pace or Timings())))
         listener = stack.enter_context(listen(settings))
         port = listener.getsockname()[1]
@@ -142,6 +141,12 @@ async def _load_chat(stack: AsyncExitStack, runtime: Runtime, addresses: Address
         log.info("stopping once the chat is loaded")
         await loading
         raise
+
+
+async def _discard(task: asyncio.Task[None]) -> None:
+    """End a task, and ignore its error. The start has either raised that already, or has failed for another reason."""
+    task.cancel()
+    await asyncio.gather(task, return_exceptions=True)
 
 
 def _import_chat() -> None:

@@ -1,11 +1,13 @@
 """The few Bot API calls that setup makes, without aiogram, which takes seconds to load."""
 
+import asyncio
 from typing import Any
 
 import httpx
+from pydantic import SecretStr
 
-from botsvc.common.tls import tls_context
 from botsvc.config import Settings
+from botsvc.services.base.http_client import open_http_client
 from handlers.addresses import Addresses
 from handlers.doctor.http_probe import json_object, origin
 
@@ -25,19 +27,20 @@ class UpdatesTaken(TelegramFailed):
     """Another program, or a webhook, takes the bot's updates."""
 
 
-def _client(proxy: str | None, seconds: float) -> httpx.Client:
-    return httpx.Client(proxy=proxy, verify=tls_context(), trust_env=False, timeout=seconds)
+async def _request(method: str, url: str, proxy: SecretStr | None, seconds: float, body: object) -> httpx.Response:
+    async with asyncio.timeout(seconds), open_http_client(proxy) as client:
+        return await client.request(method, url, json=body)
 
 
 def call(settings: Settings, method: str, **parameters: object) -> Any:
     """Call a Bot API method, and return its result or raise TelegramFailed."""
-    proxy = settings.telegram_proxy_url.get_secret_value() if settings.telegram_proxy_url else None
+    proxy = settings.telegram_proxy_url
     server = origin(settings.telegram_api_url) + " through BOTSVC_TELEGRAM_PROXY_URL" * bool(proxy)
     # The errors' own text is left out, because it can quote the URL or the proxy's password.
     try:
-        with _client(proxy, _TIMEOUT_SECONDS) as client:
-            response = client.post(f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}", json=parameters)
-    except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError, ImportError) as error:
+        url = f"{settings.telegram_api_url}/bot{settings.bot_token()}/{method}"
+        response = asyncio.run(_request("POST", url, proxy, _TIMEOUT_SECONDS, parameters))
+    except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
         raise TelegramFailed(f"There is no answer from {server} ({type(error).__name__}).") from None
     body = json_object(response)
     if body.get("ok") and "result" in body:
@@ -52,7 +55,7 @@ def call(settings: Settings, method: str, **parameters: object) -> Any:
 def is_service_running(settings: Settings) -> bool:
     """Return whether a botsvc answers at HOST and PORT."""
     try:
-        with _client(None, _LOCAL_TIMEOUT_SECONDS) as client:
-            return json_object(client.get(f"{Addresses.local(settings).base}/healthz")) == {"status": "ok"}
-    except (httpx.HTTPError, httpx.InvalidURL, ValueError):
+        url = f"{Addresses.local(settings).base}/healthz"
+        return json_object(asyncio.run(_request("GET", url, None, _LOCAL_TIMEOUT_SECONDS, None))) == {"status": "ok"}
+    except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError):
         return False

@@ -4,15 +4,12 @@ from contextlib import AsyncExitStack
 from dataclasses import replace
 
 import pytest
-from aiohttp import web
 
 from botsvc.config import load_settings
 from botsvc.sandbox.exchanges import Fault
-from botsvc.sandbox.loopback import serve_on_loopback
 from botsvc.sandbox.telegram import TelegramFault
 from botsvc.services.base.shards import SHARD_COUNT
 from botsvc.services.maintenance.outages import OutageNotices
-from botsvc.services.notifications.direct import DirectMessages
 from handlers.app import running
 from tests.e2e.health_helpers import METRICS_TOKEN, WATCHFUL, away, count_calls, hold_stop, metrics, more, read_only
 from tests.world import count_told, trade, until
@@ -131,25 +128,6 @@ async def test_stop_during_an_outage_is_told_too(world, user):
         await user.expect(CANNOT_TRADE)
         await world.stop()
     assert count_told(user, "shutting down, and its database still takes no writes") == 1
-
-
-async def test_direct_message_goes_through_the_telegram_proxy(idle_world):
-    seen = []
-
-    async def proxy(request):
-        seen.append((request.raw_path, await request.json()))
-        return web.json_response({"ok": True})
-
-    app = web.Application()
-    app.router.add_post("/{path:.*}", proxy)
-    async with serve_on_loopback(app) as url:
-        settings = load_settings(idle_world.environment | {"BOTSVC_TELEGRAM_PROXY_URL": url})
-        messages = DirectMessages(settings, WATCHFUL)
-        messages.send(7, "<b>as typed</b>")
-        await until(lambda: not messages.is_waiting(7))
-        await messages.close()
-    target = f"{settings.telegram_api_url}/bot{settings.bot_token()}/sendMessage"
-    assert seen == [(target, {"chat_id": 7, "text": "<b>as typed</b>"})]
 
 
 @pytest.mark.slow

@@ -10,10 +10,12 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from botsvc.config import load_settings
 from botsvc.domain.markets import Pair
 from botsvc.exchanges import registry
 from botsvc.exchanges.ports import StreamsMarks, Subscribed
 from botsvc.sandbox.exchanges import Fault
+from botsvc.services.notifications.direct import DirectMessages
 from handlers.doctor.all_checks import run_checks
 from handlers.doctor.findings import report
 from tests.network.servers import PASSWORD, http_reply, network  # noqa: F401
@@ -156,3 +158,16 @@ async def test_doctor_blames_a_dead_proxy_and_does_not_go_around_it(idle_world, 
 async def test_doctor_names_an_unusable_ssl_cert_file(idle_world, net, tmp_path):
     net.trust(SSL_CERT_FILE=tmp_path / "missing.pem")
     assert "SSL_CERT_FILE" in (await run_doctor(idle_world, tmp_path))["Settings"].text
+
+
+@pytest.mark.parametrize("scheme", ["http", "socks5"])
+async def test_direct_message_goes_through_the_telegram_proxy(idle_world, user, net, scheme):
+    proxy = await net.proxy(scheme)
+    settings = load_settings(idle_world.environment | {"BOTSVC_TELEGRAM_PROXY_URL": proxy.url})
+    user.say("/start")
+    messages = DirectMessages(settings, NO_POLLS)
+    messages.send(user.id, "<b>as typed</b>")
+    await until(lambda: not messages.is_waiting(user.id))
+    await messages.close()
+    assert [message.text for message in user.received] == ["<b>as typed</b>"]
+    assert [port for _, port in proxy.targets] == [urlsplit(settings.telegram_api_url).port]
