@@ -52,6 +52,7 @@ async def test_bids_that_vanish_fire_no_stop_and_a_real_fall_then_does(idle_worl
     assert market.worst_sale > 57800
 
 
+@pytest.mark.slow
 async def test_asks_that_vanish_fire_no_stop_of_a_short(idle_world, user):
     market = await link_market(idle_world, "cobidex.P")
     await trade(user, "/short BTCUSDT 0.1 2x sl 62000")

@@ -2,6 +2,8 @@
 
 from datetime import timedelta, timezone
 
+import pytest
+
 from botsvc.sandbox.telegram import TelegramFault
 from tests.world import labels, until
 
@@ -35,6 +37,7 @@ async def test_late_warning_gives_its_time_and_says_that_it_no_longer_holds(worl
     assert "I repeat this" not in message.text
 
 
+@pytest.mark.slow
 async def test_late_warning_that_still_holds_keeps_its_buttons(world, user, leveraged):
     await warning_held_up(world, user, leveraged)
     await recover_telegram(world, 200)
@@ -43,6 +46,7 @@ async def test_late_warning_that_still_holds_keeps_its_buttons(world, user, leve
     assert "Acknowledge" in labels(message)
 
 
+@pytest.mark.slow
 async def test_warning_about_a_position_that_is_gone_says_so(world, user, leveraged):
     position = await warning_held_up(world, user, leveraged)
     leveraged.move_along(position, 105)

@@ -20,6 +20,7 @@ async def test_old_sqlite_is_refused_at_the_start_and_by_doctor_with_the_remedy(
 
 
 @pytest.mark.parametrize("database_kind", ["postgres"])
+@pytest.mark.slow
 async def test_postgres_needs_no_particular_sqlite(idle_world, user, monkeypatch):
     monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 34, 1))
     await idle_world.start()

@@ -51,6 +51,7 @@ async def test_of_two_links_at_once_only_one_is_stored(world, user):
     assert len(world.query("select id from accounts")) == 1
 
 
+@pytest.mark.slow
 async def test_dead_key_cannot_be_replaced_with_the_key_of_another_user(world, user, coindcx):
     other = await world.link("coindcx", user=await world.invite(77))
     coindcx.sim.revoke(coindcx.account)
@@ -58,6 +59,7 @@ async def test_dead_key_cannot_be_replaced_with_the_key_of_another_user(world, u
     assert TAKEN in (await user.ask(connect("coindcx", other.account))).text
 
 
+@pytest.mark.slow
 async def test_existing_double_link_trades_and_both_users_can_replace_the_key(world, user, coindcx):
     guest, shared = await world.invite(77), coindcx.account
     # An earlier release allowed the second link. Hiding the first one's hash has the same effect.

@@ -116,6 +116,7 @@ async def test_demos_outage_and_missing_bids_end_by_themselves(monkeypatch):
         assert (await page.get(ticker)).is_success
 
 
+@pytest.mark.slow
 async def test_demo_once_returns_after_a_tour_that_happened():
     lines = []
     await command.run_demo(lines.append, once=True, page_port=0)

@@ -110,6 +110,7 @@ async def test_link_expires_after_ten_minutes(world, tab):
     assert (await enter(tab, link, world.open_account("coindcx"))).status_code == 410
 
 
+@pytest.mark.slow
 async def test_form_replaces_a_dead_key(world, user, tab, coindcx):
     coindcx.sim.revoke(coindcx.account)
     await user.expect("is refused", "/connect coindcx main", timeout=20)

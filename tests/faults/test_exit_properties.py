@@ -169,6 +169,7 @@ class Model:
         ("cobidex", False),
     ],
 )
+@pytest.mark.slow
 async def test_hook_ends_flat_with_nobody_awake_and_sells_only_its_own(idle_world, exchange, is_spot, seed):
     rng = random.Random(f"{exchange} {is_spot} {seed}")
     await idle_world.start(TIMINGS)

@@ -10,6 +10,7 @@ from tests.processes import output_until, serve_in_its_place
 from tests.world import count_told, until
 
 
+@pytest.mark.slow
 async def test_kill_while_sending_doubles_no_order_and_loses_no_alert(world, user, botsvc):
     accounts = [await world.link("coindcx", "one"), await world.link("bitdax", "two")]
     url = await world.hook("both one two")
