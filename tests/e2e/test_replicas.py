@@ -17,9 +17,7 @@ from tests.world import NO_POLLS, QUICK, count_told, trade, until
 FAST_TIMINGS = replace(QUICK, lease_seconds=4)
 
 
-@pytest.fixture
-def database_kind():
-    return "postgres"
+pytestmark = pytest.mark.parametrize("database_kind", ["postgres"])
 
 
 class ReplicaPair:

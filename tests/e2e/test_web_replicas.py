@@ -4,7 +4,7 @@ from botsvc.domain.web_auth import REQUEST_BURST
 from tests.e2e import test_replicas
 from tests.e2e.web_client import Tab, link_from
 
-database_kind, pair = test_replicas.database_kind, test_replicas.pair
+pytestmark, pair = test_replicas.pytestmark, test_replicas.pair
 
 
 async def test_links_sessions_and_rate_limits_hold_when_each_request_goes_to_another_replica(idle_world, user, pair):
