@@ -20,7 +20,7 @@ def mark_repeats_slow(items):
     """
     cases = defaultdict(list)
     for item in items:
-        needs_postgres = "postgres_server" in item.fixturenames or _parameters(item).get("database_kind") == "postgres"
+        needs_postgres = "postgres_server" in item.fixturenames or "postgres" in _parameters(item).values()
         if needs_postgres or item.nodeid.startswith("tests/browser/"):
             item.add_marker(pytest.mark.slow)
         elif item.nodeid.startswith(_WHOLE_SERVICE) and not item.get_closest_marker("slow"):

@@ -160,3 +160,15 @@ def test_only_a_lack_of_space_frees_the_reserve_and_a_used_up_quota_is_one(datab
     reserve.refill()
     assert (reserve.is_in_use, reserve.size()) == (True, RESERVE_BYTES - PART_BYTES)
     reserve.path.unlink()
+
+
+async def test_full_disk_that_shows_free_space_is_told_once_and_so_is_its_recovery(world, user, disk, checks):
+    # As under a quota, or when room is made between the attempt to refill and the look at the free space.
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DiskReserve, "refill", lambda _: None)
+        disk.leave(0)
+        await user.expect("The server's disk is full.")
+        disk.leave(5000 * MEGABYTE)
+        await more(checks, 4)
+    await user.expect("has room again")
+    assert count_told(user, "The server's disk is full.") == 1

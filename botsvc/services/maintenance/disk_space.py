@@ -83,7 +83,7 @@ class DiskSpace:
                 "Once it is full, entries are refused, and later stops cannot fire."
             )
         else:
-            return _Level.ENOUGH if free >= _ENOUGH_BYTES else warned_of
+            return _Level.ENOUGH if level is _Level.ENOUGH and free >= _ENOUGH_BYTES else warned_of
         (log.warning if level > warned_of else log.info)("disk space", state=level.name.lower(), free=left)
         for user_id in admins:
             self._messages.send(user_id, text)
